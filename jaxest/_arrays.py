@@ -1,0 +1,45 @@
+"""Turning what users hand over into arrays."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxest._errors import InputError
+from jaxest._numerics.kernel import is_traced
+
+
+def as_numbers(what: str, value: Any) -> Any:
+    """A float64 NumPy copy, whose values can be checked, or a JAX array if it is traced."""
+    try:
+        if not isinstance(value, np.ndarray) and is_traced(value):
+            return jnp.asarray(value, jnp.result_type(float))
+        if isinstance(value, np.ma.MaskedArray):
+            value = np.ma.filled(value.astype(float), np.nan)
+        array = np.asarray(value)
+        if value is not None and array.dtype.kind in "biufO":
+            return np.array(array, dtype=float)
+    except (TypeError, ValueError):
+        pass
+    shown = " ".join(repr(value).split())
+    shown = shown if len(shown) <= 40 else shown[:37] + "..."
+    raise InputError(f"{what} must be a number or an array of numbers, not {shown}.")
+
+
+def on_device(array: Any) -> jax.Array:
+    """A JAX array in the working precision; unlike `jnp.asarray`, this compiles nothing."""
+    if isinstance(array, np.ndarray):
+        return jax.device_put(array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False))
+    return jnp.asarray(array)
+
+
+def cut(tree: Any, start: int, stop: int) -> Any:
+    """Rows `start:stop` of every leaf, without compiling a slice for each new length."""
+
+    def rows(leaf: Any) -> Any:
+        if start == 0 and stop == len(leaf):
+            return leaf
+        return leaf[start:stop] if is_traced(leaf) else on_device(np.asarray(leaf)[start:stop])
+
+    return jax.tree.map(rows, tree)

@@ -1,0 +1,1 @@
+"""Tables of times, inputs and measurements, and the files they come from."""

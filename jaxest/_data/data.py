@@ -1,0 +1,217 @@
+"""The table of times, inputs and measurements."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxest._arrays import as_numbers
+from jaxest._errors import InputError, UnknownNameError, check_type, suggestion
+from jaxest._names import Layout
+from jaxest._numerics.kernel import is_traced
+from jaxest._report.display import Displayable, time_frame
+from jaxest._report.plots import Curve, Panel
+from jaxest._report.tables import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@jax.tree_util.register_pytree_node_class
+class Data(Displayable):
+    """Columns of inputs and measurements against time. It is a pytree and may hold tracers.
+
+    NaN in an output column means "not measured". An input holds from its row until the next,
+    and NaN keeps the previous value.
+
+    Args:
+        time: Times that never decrease. They may be irregular and may repeat.
+        columns: Arrays by name, with one row per time. A single number fills its column. An
+            array of shape `(time, 3)` named `C` gives the columns `C[0]`, `C[1]` and `C[2]`.
+        t0: When the model's `initial` applies; by default the first time. The first row's
+            inputs hold from then.
+        interpolate: The inputs that change linearly between their values, or True for all.
+    """
+
+    def __init__(
+        self,
+        time: Any,
+        columns: Mapping[str, Any] | None = None,
+        *,
+        t0: Any = None,
+        interpolate: bool | str | Sequence[str] = False,
+    ) -> None:
+        time = _times(time)
+        columns = {} if columns is None else columns
+        check_type("The columns", columns, Mapping, "a dict (or use Data.from_frame)")
+        arrays = {name: _column(name, values, time) for name, values in columns.items()}
+        layout = Layout(tuple(arrays), tuple(array.shape[1:] for array in arrays.values()))
+        if len(set(layout.labels)) < layout.size:
+            twice = next(name for name in layout.labels if layout.labels.count(name) > 1)
+            raise InputError(f"The data hold the column {twice!r} twice.")
+        xp = jnp if is_traced(arrays) else np
+        parts = [array.reshape(len(time), -1) for array in arrays.values()]
+        values = xp.concatenate(parts, axis=1) if parts else np.zeros((len(time), 0))
+        leaves = time, values, _start(t0, time)
+        for leaf in leaves:
+            if isinstance(leaf, np.ndarray):
+                leaf.flags.writeable = False
+        self._set((layout, _interpolated(interpolate, layout)), leaves)
+
+    def _set(self, static: tuple[Layout, tuple[str, ...]], leaves: Any) -> None:
+        self._layout, self._interpolated = static
+        self._time, self._values, self._t0 = leaves
+        # Neither of these is part of the pytree, so neither can cause a recompilation.
+        self._notes: tuple[str, ...] = ()
+        self._cache: dict[Any, Any] = {}
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self._time, self._values, self._t0), (self._layout, self._interpolated)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, leaves: Any) -> "Data":
+        data = object.__new__(cls)
+        data._set(static, leaves)
+        return data
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: "pd.DataFrame",
+        *,
+        time: str | None = None,
+        t0: Any = None,
+        interpolate: bool | str | Sequence[str] = False,
+    ) -> "Data":
+        """Take the numeric columns of a pandas table.
+
+        Args:
+            frame: The table. Columns of text are left out.
+            time: The name of the column or index that holds the times; by default the index.
+            t0: As for `Data`.
+            interpolate: As for `Data`.
+        """
+        from jaxest._data.frames import split_frame
+
+        times, columns, notes = split_frame(frame, time)
+        data = cls(times, columns, t0=t0, interpolate=interpolate)
+        data._notes = notes
+        return data
+
+    @property
+    def time(self) -> Any:
+        """The time of each row."""
+        return self._time
+
+    @property
+    def t0(self) -> Any:
+        """The time at which the model's `initial` applies."""
+        return self._t0
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the columns."""
+        return self._layout.names
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was read and what was skipped, if the data came from a file or a frame."""
+        return self._notes
+
+    def __len__(self) -> int:
+        return self._time.shape[-1]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._layout.places
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self:
+            hint = suggestion(name, self.columns)
+            raise UnknownNameError(f"The data have no column {name!r}; {hint}")
+        return self._layout.take(self._values, name)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The columns, indexed by time."""
+        return time_frame(self._time, [(label, self[label]) for label in self._layout.labels])
+
+    def _showable(self) -> bool:
+        return not is_traced(self) and np.ndim(self._time) == 1
+
+    def _tables(self) -> list[Table]:
+        rows = []
+        for label, column in zip(self._layout.labels, np.asarray(self._values).T, strict=True):
+            present = column[~np.isnan(column)]
+            span = (present.min(), present.max()) if present.size else (np.nan, np.nan)
+            rows.append((label, present.size, *span))
+        time = np.asarray(self._time)
+        title = f"Data: {len(self)} rows, time {time[0]:g} to {time[-1]:g}"
+        return [Table(title, ("column", "values", "min", "max"), rows, self._notes)]
+
+    def _panels(self) -> list[Panel]:
+        return [
+            Panel(label, [Curve("measured", self._time, self[label], style="points")])
+            for label in self._layout.labels
+        ]
+
+
+def _times(time: Any) -> Any:
+    time = as_numbers("The time", time)
+    if time.ndim != 1:
+        raise InputError(f"The time must be one-dimensional, not of shape {time.shape}.")
+    if not len(time):
+        raise InputError("The data are empty: the time has no rows.")
+    if isinstance(time, np.ndarray):
+        if not np.isfinite(time).all():
+            row = int(np.argmin(np.isfinite(time)))
+            raise InputError(f"The time in row {row} is {time[row]}, but times must be finite.")
+        if np.any(falls := time[1:] < time[:-1]):
+            row = int(np.argmax(falls)) + 1
+            raise InputError(
+                f"The time decreases from {time[row - 1]:.12g} to {time[row]:.12g} in row {row}; "
+                "sort the rows by time."
+            )
+    return time
+
+
+def _column(name: Any, values: Any, time: Any) -> Any:
+    if not isinstance(name, str) or not name:
+        raise InputError(f"Column names must be non-empty strings, but one is {name!r}.")
+    array = as_numbers(f"The column {name!r}", values)
+    if array.ndim == 0:
+        array = array + np.zeros(len(time))
+    if len(array) != len(time):
+        raise InputError(
+            f"The column {name!r} has {len(array)} rows, but the time has {len(time)}."
+        )
+    if isinstance(array, np.ndarray) and np.isinf(array).any():
+        row = int(np.argwhere(np.isinf(array))[0, 0])
+        when = "" if is_traced(time) else f" (time {time[row]:g})"
+        raise InputError(
+            f"The column {name!r} is infinite in row {row}{when}; use NaN for a missing value."
+        )
+    return array
+
+
+def _start(t0: Any, time: Any) -> Any:
+    t0 = as_numbers("t0", time[0] if t0 is None else t0)
+    if t0.ndim:
+        raise InputError(f"t0 must be a single number, not of shape {t0.shape}.")
+    if not is_traced((t0, time)) and not -np.inf < t0 <= time[0]:
+        raise InputError(f"t0 is {t0:g}, but it must be at or before the first time, {time[0]:g}.")
+    return t0
+
+
+def _interpolated(interpolate: Any, layout: Layout) -> tuple[str, ...]:
+    if isinstance(interpolate, bool):
+        return layout.labels if interpolate else ()
+    names = (interpolate,) if isinstance(interpolate, str) else tuple(interpolate)
+    for name in names:
+        if name not in layout.places:
+            hint = suggestion(name, layout.names)
+            raise InputError(f"interpolate names {name!r}, which is not a column; {hint}")
+    return tuple(layout.labels[index] for name in names for index in layout.indices(name))

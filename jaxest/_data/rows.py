@@ -1,0 +1,158 @@
+"""The columns that one model needs, as arrays ready for a time loop."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxest._arrays import on_device
+from jaxest._data.data import Data
+from jaxest._errors import InputError, check_type, suggestion
+from jaxest._numerics.kernel import is_traced, under_transformation
+from jaxest._numerics.linalg import divide, epsilon
+
+
+class Row(NamedTuple):
+    """One row of data, or all of them along a leading axis. NaN marks an empty cell."""
+
+    time: Float[Array, "*rows"]
+    inputs: Float[Array, "*rows inputs"]
+    events: Float[Array, "*rows events"]
+    outputs: Float[Array, "*rows outputs"]
+
+
+class Rows(eqx.Module):
+    table: Row
+    t0: Float[Array, ""]
+    interpolated: tuple[bool, ...] = eqx.field(static=True)
+
+
+class Needs(NamedTuple):
+    """What a model asks of data."""
+
+    inputs: tuple[str, ...]
+    events: tuple[str, ...]
+    outputs: tuple[str, ...]
+    dt: float | None
+    optional: tuple[str, ...] = ()
+    """Columns that count as empty when the data lack them."""
+
+
+def padded_length(length: int) -> int:
+    """At most a quarter more rows, so that data of similar length share compiled code."""
+    unit = max(16, 2 ** max(0, (length - 1).bit_length() - 3))
+    return -(-length // unit) * unit
+
+
+def rows_for(needs: Needs, data: Data, length: int | None = None) -> Rows:
+    """Pick and check the columns, and add empty rows at the last time to reach `length`."""
+    check_type("The data", data, Data, "a jaxest.Data (see Data.from_frame and read)")
+    if is_traced(data):
+        return _pick(needs, data, length or len(data))
+    key = needs, length or padded_length(len(data)), epsilon()
+    if key in data._cache:
+        return data._cache[key]
+    _check_values(needs, data)
+    rows = _pick(needs, data, key[1])
+    if not under_transformation():
+        data._cache[key] = rows
+    return rows
+
+
+def _pick(needs: Needs, data: Data, length: int) -> Rows:
+    if data.time.ndim != 1:
+        raise InputError("These data are a batch; map over them with jax.vmap.")
+    extra = length - len(data)
+
+    def block(kind: str, names: tuple[str, ...]) -> Any:
+        columns = [_column(needs, data, kind, name) for name in names]
+        if is_traced(columns):
+            return jnp.pad(jnp.stack(columns, 1), ((0, extra), (0, 0)), constant_values=np.nan)
+        block = np.full((length, len(names)), np.nan)
+        for index, column in enumerate(columns):
+            block[: len(data), index] = column
+        return block
+
+    xp = jnp if is_traced(data.time) else np
+    time = xp.pad(data.time if xp is jnp else np.asarray(data.time), (0, extra), mode="edge")
+    kinds = zip(("input", "event", "output"), needs[:3], strict=True)
+    table = Row(time, *(block(kind, names) for kind, names in kinds))
+    interpolated = tuple(name in data._interpolated for name in needs.inputs)
+    return jax.tree.map(on_device, Rows(table, data.t0, interpolated))
+
+
+def _column(needs: Needs, data: Data, kind: str, name: str) -> Any:
+    if name not in data:
+        if name in needs.optional:
+            return np.full(len(data), np.nan)
+        taken = {*needs.inputs, *needs.events, *needs.outputs}
+        spare = [label for label in data._layout.labels if label not in taken]
+        hint = suggestion(name, spare) if spare else "add it, with NaN where there is no value."
+        raise InputError(f"The data have no column for the model's {kind} {name!r}; {hint}")
+    column = data[name]
+    if column.ndim != 1:
+        raise InputError(
+            f"The column {name!r} has shape {column.shape}, but the {kind} is a single number."
+        )
+    if kind == "input" and name in data._interpolated:
+        return _bridge(data.time, column)
+    return column
+
+
+def _bridge(time: Any, column: Any) -> Any:
+    """Fill the gaps between values linearly. Gaps at either end stay."""
+    xp: Any = jnp if is_traced((time, column)) else np
+    time, column = xp.asarray(time), xp.asarray(column)
+    present, order = ~xp.isnan(column), xp.arange(len(column))
+    running_max = lax.cummax if xp is jnp else np.maximum.accumulate
+    before = running_max(xp.where(present, order, 0))
+    after = len(column) - 1 - running_max(xp.where(present[::-1], order, 0))[::-1]
+    values, span = xp.where(present, column, 0), time[after] - time[before]
+    if xp is jnp:
+        share = divide(time - time[before], span, span > 0)
+    else:
+        share = (time - time[before]) / np.where(span > 0, span, 1)
+    bridged = values[before] + share * (values[after] - values[before])
+    return xp.where(present[before] & present[after], bridged, np.nan)
+
+
+def steps_off_grid(start: Any, end: Any, dt: float) -> Any:
+    """Whether the time between two rows is not a whole number of steps.
+
+    Times written with few decimals pass, to a hundredth of a step.
+    """
+    steps = (end - start) / dt
+    return abs(steps - steps.round()) > 0.01
+
+
+def _check_values(needs: Needs, data: Data) -> None:
+    time = np.concatenate([np.reshape(data.t0, 1), np.ravel(data.time)])
+    for name in needs.inputs:
+        if (
+            name in data
+            and name not in needs.optional
+            and np.isnan(np.asarray(data[name])[0]).any()
+        ):
+            raise InputError(
+                f"The input {name!r} has no value in the first row (time {time[1]:g})."
+            )
+    if needs.dt is not None:
+        off = steps_off_grid(time[0], time[1:], needs.dt) | steps_off_grid(
+            time[:-1], time[1:], needs.dt
+        )
+        if off.any():
+            raise InputError(
+                f"The time {time[1:][off][0]:.12g} is not a whole number of steps of "
+                f"dt = {needs.dt:g} after the start, {time[0]:.12g}."
+            )
+    if epsilon() > np.finfo(float).eps:
+        gaps, rounded = np.diff(time), np.diff(time.astype(np.float32))
+        if np.any(blurred := np.abs(rounded - gaps) > 0.01 * gaps):
+            raise InputError(
+                f"float32 cannot resolve the times near {time[1:][blurred][0]:.12g}; count time "
+                "from the start of the run, or use float64."
+            )

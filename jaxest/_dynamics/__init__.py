@@ -1,0 +1,1 @@
+"""Moving a state, and its uncertainty, through time."""

@@ -1,0 +1,246 @@
+"""Choosing the integrator's steps, from the errors of the mean and of the covariance."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxest._dynamics.integrator import Integrator, Step, order_of, set_scales, tolerances
+from jaxest._dynamics.timeline import Interval
+from jaxest._model.system import State, System
+from jaxest._numerics.jacobians import finite
+from jaxest._numerics.linalg import divide, epsilon, matmul, variances
+from jaxest._numerics.loops import Progress, select
+from jaxest._status import Cause, Fault, not_finite
+
+_MOST_GROWTH, _MOST_SHRINKAGE = 5.0, 0.2
+_SD_ALLOWANCE = 10.0
+_LOOK_AHEAD = 8
+
+
+class Memory(NamedTuple):
+    """What the integrator keeps from one interval to the next."""
+
+    scale: State
+    opening: Float[Array, ""]
+    """The length of step with which to begin."""
+
+    @classmethod
+    def of(cls, x: State) -> "Memory":
+        return cls(lax.stop_gradient(jnp.abs(x)), jnp.full((), jnp.inf, x.dtype))
+
+
+class Spread(NamedTuple):
+    """What a step did to the uncertainty, with the errors of that."""
+
+    before: Float[Array, "states _"]
+    """A factor of the covariance at the start of the step."""
+    matrix: Float[Array, "states states"]
+    matrix_error: Float[Array, "states states"]
+    noise: Float[Array, "states noises terms"]
+    noise_error: Float[Array, "states noises terms"]
+    missed: Float[Array, "states noises"]
+    """How far the noise's Legendre series misses its known value at the end of the step."""
+
+
+class Evidence(NamedTuple):
+    before: State
+    after: State
+    error: State
+    solved: Bool[Array, ""]
+    factor: Float[Array, "states _"] | None = None
+    spread: Spread | None = None
+    roughness: State | None = None
+    """For a random path, how nonlinear the step is over the noise's range; 1 is the limit."""
+
+
+class Notes(NamedTuple):
+    memory: Memory
+    peak_sd: State
+    attempts: Int[Array, ""]
+    fault: Fault
+
+
+def _aim(position: Array, size: Array) -> Array:
+    """Split what is left into equal steps, so that they hold still under small changes."""
+    count = jnp.ceil((1 - position) / size - 0.05)
+    return jnp.where(count <= 1, 1, position + (1 - position) / count)
+
+
+class Controller(NamedTuple):
+    system: System
+    integrator: Integrator
+    interval: Interval
+
+    def begin(self, x: State, memory: Memory) -> Progress:
+        zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
+        length = self.interval.length
+        if self.integrator.steps is None:
+            target = _aim(zero, jnp.maximum(memory.opening / length, epsilon()))
+        else:
+            target = zero + 1 / self.integrator.steps
+        notes = Notes(memory, jnp.zeros_like(x), count, Fault.none(self.interval.start, x))
+        active = (length > 0) & (length < jnp.inf)
+        return lax.stop_gradient(Progress(zero, target, count, active, notes))
+
+    def judge(self, progress: Progress, evidence: Evidence) -> Progress:
+        step = Step(self.system, self.integrator, self.interval, progress.position, progress.target)
+        fault = Fault.none(step.at(0.0)[0], evidence.before)._replace(reach=step.length)
+        fault = fault.otherwise(Cause.STATE, not_finite(evidence.after))
+        fault = fault.otherwise(Cause.NEWTON, ~evidence.solved & _worst(evidence))
+        if evidence.factor is not None:
+            fault = fault.otherwise(Cause.COVARIANCE, not_finite(variances(evidence.factor)))
+        if self.integrator.steps is None:
+            return self._adapt(step, progress, evidence, fault)
+        accepted = progress.accepted + fault.ok.astype(jnp.int32)
+        return Progress(
+            jnp.where(fault.ok, progress.target, progress.position),
+            (accepted + 1).astype(progress.target.dtype) / self.integrator.steps,
+            accepted,
+            fault.ok & (accepted < self.integrator.steps),
+            progress.notes._replace(fault=fault),
+        )
+
+    def _adapt(self, step: Step, progress: Progress, evidence: Evidence, fault: Fault) -> Progress:
+        notes: Notes = progress.notes
+        ratios, sd = self._error_ratios(step, progress, evidence)
+        ratio = jnp.where(fault.ok, jnp.max(ratios), jnp.inf)
+        accept = ratio <= 1
+        order = max(order_of(self.integrator), 2)
+        factor = jnp.clip(0.9 * ratio ** (-1 / order), _MOST_SHRINKAGE, _MOST_GROWTH)
+        size = (step.end - step.start) * factor
+        position = jnp.where(accept, step.end, step.start)
+        finished, attempts = position >= 1, notes.attempts + 1
+
+        stuck = ~accept & (size <= epsilon() * jnp.maximum(4 * position, epsilon()))
+        spent = ~finished & (attempts >= self.integrator.max_steps)
+        fault = fault._replace(ok=fault.ok | ~stuck, cause=jnp.where(stuck, fault.cause, 0))
+        worst = ratios >= jnp.max(ratios)
+        fault = fault.otherwise(Cause.STEP_TOO_SMALL, stuck & worst)
+        fault = fault.otherwise(Cause.TOO_MANY_STEPS, spent & worst)
+
+        scale, opening = notes.memory
+        proposal = size * self.interval.length
+        # A short interval that took one step says nothing against longer steps.
+        proposal = jnp.where(finished & (attempts == 1), jnp.maximum(proposal, opening), proposal)
+        opening = jnp.where(progress.accepted == 0, proposal, opening)
+        scale = jnp.maximum(scale, jnp.maximum(jnp.abs(evidence.before), jnp.abs(evidence.after)))
+        memory, peak = select(
+            accept,
+            (Memory(scale, opening), jnp.maximum(notes.peak_sd, sd)),
+            (notes.memory, notes.peak_sd),
+        )
+        return Progress(
+            position,
+            _aim(position, size),
+            progress.accepted + accept.astype(jnp.int32),
+            ~finished & fault.ok,
+            Notes(memory, peak, attempts, fault),
+        )
+
+    def _error_ratios(
+        self, step: Step, progress: Progress, evidence: Evidence
+    ) -> tuple[Array, Array]:
+        """Each state's error over its allowance, and its sd."""
+        rtol, atol = tolerances(self.integrator)
+        notes, spread = progress.notes, evidence.spread
+        steps_left = (1 - step.start) / (step.end - step.start)
+        size = jnp.maximum(jnp.abs(evidence.before), jnp.abs(evidence.after))
+        # A state that starts from zero has no scale yet, so take the one it is heading for.
+        heading = jnp.abs(evidence.after - evidence.before) * steps_left
+        scale = jnp.maximum(notes.memory.scale, heading)
+        if self.integrator.scale:
+            given = set_scales(self.integrator, self.system.states)
+            scale = jnp.where(given > 0, jnp.asarray(given, float), scale)
+        rate, rounding = _rate_and_rounding(step, evidence.before)
+        allowed = rtol * size + atol * scale + rounding
+        leap = jnp.where(_leaps(evidence, rate, allowed), jnp.inf, 0)
+        if spread is None or evidence.factor is None:
+            return _over(jnp.abs(evidence.error), allowed) + leap, jnp.zeros_like(size)
+
+        old, new = jnp.sqrt(variances(spread.before)), jnp.sqrt(variances(evidence.factor))
+        sd = jnp.maximum(old, new)
+        sd_scale = size + jnp.abs(new - old) * steps_left
+        sd_allowed = _SD_ALLOWANCE * (rtol * sd + atol * sd_scale + epsilon() * notes.peak_sd)
+        allowed = allowed + atol * sd
+        if evidence.roughness is not None:
+            # A random path need not be followed much more closely than its own noise.
+            allowed, sd_allowed = allowed + 1e-3 * sd, sd_allowed + 1e-3 * sd
+
+        def ratios(errors: Any) -> Array:
+            mean, carried, noise, noise_error, missed = errors
+            variance = jnp.sum(jnp.abs(noise * noise_error), axis=(1, 2))
+            variance += jnp.sum(jnp.abs(noise[:, :, -1] * missed), axis=1) / 8
+            sd_error = jnp.sqrt(variances(carried)) + divide(variance, sd, sd > 0)
+            return jnp.maximum(_over(jnp.abs(mean), allowed), _over(sd_error, sd_allowed))
+
+        carried = matmul(spread.matrix_error, spread.before)
+        errors = evidence.error, carried, spread.noise, spread.noise_error, spread.missed
+        ahead = jnp.where(progress.accepted > 0, jnp.minimum(steps_left - 0.5, _LOOK_AHEAD), 0)
+        result = _surviving(ratios, errors, spread.matrix, ahead) + leap
+        if evidence.roughness is not None:
+            # Where the noise dwarfs the state, as near a bound, no step is short enough.
+            result = jnp.maximum(
+                result, jnp.where(step.end - step.start > 1e-4, evidence.roughness, 0)
+            )
+        return result, sd
+
+
+def _surviving(ratios: Any, errors: Any, matrix: Array, ahead: Array) -> Array:
+    """The error ratios, forgiving what decays within the next `ahead` steps of the interval.
+
+    Without this, noise on a fast state would hold the steps to its time constant throughout.
+    The first step of an interval is forgiven nothing, and steps grow gradually, so that an
+    oscillation is always met at a step size at which it shows.
+    """
+
+    def going(carry: Any) -> Array:
+        done, _, _, best = carry
+        return (jnp.maximum(2 * done, 1) <= ahead) & (jnp.max(best) > 0.01)
+
+    def decay(carry: Any) -> Any:
+        done, power, errors, best = carry
+
+        def push(error: Array) -> Array:
+            return matmul(power, error.reshape(len(error), -1)).reshape(error.shape)
+
+        errors = jax.tree.map(push, errors)
+        power = jnp.where(done > 0, matmul(power, power), power)
+        new = ratios(errors)
+        return (
+            jnp.maximum(2 * done, 1),
+            power,
+            errors,
+            jnp.where(jnp.max(new) < jnp.max(best), new, best),
+        )
+
+    return lax.while_loop(going, decay, (jnp.zeros_like(ahead), matrix, errors, ratios(errors)))[-1]
+
+
+def _over(error: Array, allowed: Array) -> Array:
+    ratio = jnp.where(error == 0, 0, error / allowed)
+    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+
+
+def _rate_and_rounding(step: Step, x: State) -> tuple[State, State]:
+    """The field at the step's start, and the error that rounding causes where its terms cancel."""
+    jitter = jnp.asarray(np.cos(1 + np.arange(len(x)) * 2.4), x.dtype)
+    rate, change = jax.jvp(lambda x: step.field(0.0, x), (x,), (x * jitter,))
+    return rate, 10 * epsilon() * jnp.abs(finite(change))
+
+
+def _leaps(evidence: Evidence, rate: State, allowed: State) -> Bool[Array, " states"]:
+    """States that were racing away from zero and end on its other side.
+
+    A Rosenbrock method solves `x' = x^2` exactly, and so would step right across its pole.
+    """
+    sign, size = jnp.sign(evidence.before), jnp.abs(evidence.before)
+    return (sign * rate > size) & (sign * evidence.after < -allowed) & (size > allowed)
+
+
+def _worst(evidence: Evidence) -> Bool[Array, " states"]:
+    ratios = _over(jnp.abs(evidence.error), jnp.abs(evidence.before) + jnp.abs(evidence.after))
+    return ratios >= jnp.max(ratios)

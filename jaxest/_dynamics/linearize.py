@@ -1,0 +1,113 @@
+"""The Jacobians of a model at one point."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxest._arrays import as_numbers
+from jaxest._errors import InputError, check_type, suggestion
+from jaxest._model.blueprint import Blueprint
+from jaxest._model.model import Model, check_model, system_of
+from jaxest._names import Layout
+from jaxest._numerics.kernel import is_traced
+from jaxest._report.display import Displayable
+from jaxest._report.plots import Curve, Panel
+from jaxest._report.tables import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Linearization(Displayable, eqx.Module):
+    """Jacobians, with their axes in the model's order of states, inputs and outputs.
+
+    Attributes:
+        F: Of the drift or step, with respect to the states.
+        B: Of the drift or step, with respect to the inputs.
+        H: Of the outputs, with respect to the states.
+        D: Of the outputs, with respect to the inputs.
+    """
+
+    F: Float[Array, "states states"]
+    B: Float[Array, "states inputs"]
+    H: Float[Array, "outputs states"]
+    D: Float[Array, "outputs inputs"]
+    _plan: Blueprint = eqx.field(static=True)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The block matrix `[[F, B], [H, D]]`."""
+        import pandas as pd
+
+        plan = self._plan
+        pattern = "d{}/dt" if plan.drift else "next {}"
+        rows = [*map(pattern.format, plan.states.labels), *plan.outputs.labels]
+        block = np.block(
+            [[np.asarray(m) for m in row] for row in ((self.F, self.B), (self.H, self.D))]
+        )
+        return pd.DataFrame(block, pd.Index(rows, name="of"), [*plan.states.labels, *plan.inputs])
+
+    def _showable(self) -> bool:
+        return not is_traced(self) and self.F.ndim == 2
+
+    def _tables(self) -> list[Table]:
+        frame = self.to_frame()
+        notes = ["See to_frame() for the other columns."] * (frame.shape[1] > 10)
+        rows = [(name, *values[:10]) for name, *values in frame.itertuples(name=None)]
+        return [Table("Jacobians [[F, B], [H, D]]", ("of", *frame.columns[:10]), rows, notes)]
+
+    def _panels(self) -> list[Panel]:
+        poles = np.linalg.eigvals(self.F)
+        curve = Curve("eigenvalues", poles.real, poles.imag, style="points")
+        return [Panel("eigenvalues of F, imaginary part", [curve], "real part")]
+
+
+def linearize(
+    model: Model,
+    *,
+    state: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, Any] | None = None,
+    time: Any = 0.0,
+) -> Linearization:
+    """The Jacobians of a model at a point, by automatic differentiation. It is traceable.
+
+    Args:
+        model: The model.
+        state: Values by state; those left out take their initial means.
+        inputs: A value for every input.
+        time: The time.
+    """
+    t, x, u = operating_point(model, state, inputs, time)
+    system = system_of(model)
+    blocks = (jax.jacfwd(f, argnums=(1, 2))(t, x, u) for f in (system.dynamics, system.observe))
+    (f, b), (h, d) = blocks
+    return Linearization(f, b, h, d, model._blueprint)
+
+
+def operating_point(model: Model, state: Any, inputs: Any, time: Any) -> tuple[Array, Array, Array]:
+    """A time, states and inputs by name, as the flat `(t, x, u)`."""
+    plan = check_model(model)
+    x = _vector("state", plan.states, state, plan.states.unpack(system_of(model).initial()[0]))
+    u = _vector("inputs", Layout.of_scalars(plan.inputs), inputs, {})
+    return jnp.asarray(as_numbers("time", time), float), x, u
+
+
+def _vector(what: str, layout: Layout, given: Any, defaults: dict[str, Any]) -> Array:
+    check_type(what, {} if given is None else given, Mapping, "a dict by name")
+    values = dict(defaults)
+    for name, value in (given or {}).items():
+        if name not in layout.names:
+            raise InputError(
+                f"{what} has the unknown name {name!r}; {suggestion(name, layout.names)}"
+            )
+        values[name], shape = as_numbers(repr(name), value), layout.places[name][1]
+        if values[name].shape != shape:
+            raise InputError(f"{name!r} has shape {shape}, not {values[name].shape}.")
+    for name in layout.names:
+        if name not in values:
+            raise InputError(f"{what} needs a value for {name!r}.")
+    return layout.pack(values)

@@ -1,0 +1,92 @@
+"""Solving `y = start + f(y)`, the equation of an implicit Euler step."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxest._numerics.jacobians import Function, Structure, Vector, finite
+from jaxest._numerics.linalg import divide, epsilon
+from jaxest._numerics.loops import select
+
+_SLOW = 0.1
+"""The contraction per iteration above which the Jacobian is renewed."""
+_LEAST_DAMPING = 1 / 1024
+
+
+class _Iterate(NamedTuple):
+    y: Vector
+    step: Vector
+    damping: Float[Array, ""]
+    fresh: Bool[Array, ""]
+    """Whether the Jacobian was taken at `y`."""
+    renew: Bool[Array, ""]
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+
+
+def newton(
+    structure: Structure, function: Function, start: Vector, tol: float, most: int
+) -> tuple[Vector, Bool[Array, ""]]:
+    """The root and whether it was found. Derivatives follow from the implicit function theorem.
+
+    A Jacobian is kept for as long as it contracts well. Every test compares a state with its
+    own size, so units do not matter.
+    """
+    frozen = lax.stop_gradient
+    origin, tol = frozen(start), max(tol, 10 * epsilon())
+
+    def going(now: _Iterate) -> Array:
+        return ~now.converged & (now.iterations < most)
+
+    def with_new_jacobian(now: _Iterate) -> _Iterate:
+        jacobian = finite(frozen(structure.jacobian(function, now.y)))
+        factors = structure.factorise(jacobian, 1.0)
+        terms = structure.times(jnp.abs(jacobian), jnp.abs(now.y))
+        rounding = 4 * epsilon() * jnp.abs(structure.solve(factors, terms))
+
+        def correction(y: Vector) -> Vector:
+            return structure.solve(factors, origin + frozen(function(y)) - y)
+
+        def iterate(now: _Iterate) -> _Iterate:
+            trial = now.y + now.damping * now.step
+            step = correction(trial)
+            size = jnp.abs(origin) + jnp.abs(now.y) + jnp.abs(trial)
+            converged = jnp.all(jnp.abs(step) <= tol * size + rounding)
+            weights = size + jnp.abs(step) + rounding / tol
+            old, new = (jnp.sum(divide(x, weights, weights > 0) ** 2) for x in (now.step, step))
+            usable = jnp.all(jnp.isfinite(step))
+            better = converged | (usable & ((new < old) | (now.damping <= _LEAST_DAMPING)))
+            one, no = jnp.ones_like(now.damping), jnp.array(False)
+            moved = _Iterate(
+                trial, step, one, no, ~(new < _SLOW**2 * old), converged, now.iterations + 1
+            )
+            stayed = now._replace(
+                damping=now.damping / 2, renew=~now.fresh, iterations=now.iterations + 1
+            )
+            return select(better, moved, stayed)
+
+        now = _begin(now.y, correction(now.y), now.iterations)
+        return lax.while_loop(lambda now: going(now) & ~now.renew, iterate, now)
+
+    first = _begin(origin, jnp.zeros_like(origin), jnp.zeros((), jnp.int32))
+    last = frozen(lax.while_loop(going, with_new_jacobian, first))
+    root = last.y + jnp.where(last.converged, last.step, 0)
+    factors = structure.factorise(finite(frozen(structure.jacobian(function, root))), 1.0)
+
+    def tangent_solve(matrix: Function, b: Vector) -> Any:
+        return lax.custom_linear_solve(
+            matrix,
+            b,
+            lambda _, b: structure.solve(factors, b),
+            lambda _, b: structure.solve(factors, b, transposed=True),
+        )
+
+    root = lax.custom_root(lambda y: y - start - function(y), root, lambda _, y: y, tangent_solve)
+    return root, last.converged
+
+
+def _begin(y: Vector, step: Vector, iterations: Array) -> _Iterate:
+    no = jnp.array(False)
+    return _Iterate(y, step, jnp.ones((), y.dtype), ~no, no, no, iterations)

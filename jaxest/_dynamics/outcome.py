@@ -1,0 +1,108 @@
+"""From the first fault of a run to a status that names its origin."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from jaxest._dynamics.timeline import Clock, Interval
+from jaxest._errors import NumericalError
+from jaxest._model.system import Inputs, System
+from jaxest._numerics.kernel import under_transformation
+from jaxest._numerics.loops import select
+from jaxest._status import Cause, Fault, Names, Status, not_finite
+
+_Result = TypeVar("_Result")
+
+
+class Outcome(NamedTuple):
+    """The first fault of a run, with what is needed to look into it afterwards."""
+
+    fault: Fault
+    inputs: Inputs
+    rows: Int[Array, ""]
+    """How many rows went well."""
+
+    @classmethod
+    def begin(cls, clock: Clock, mean: Array, factor: Array) -> "Outcome":
+        wrong = not_finite(mean) | not_finite(factor)
+        fault = Fault.none(clock.time, mean).otherwise(Cause.INITIAL, wrong)
+        return lax.stop_gradient(cls(fault, clock.inputs, jnp.zeros((), jnp.int32)))
+
+    def after(self, interval: Interval, clock: Clock, moving: Fault, arriving: Fault) -> "Outcome":
+        """Take in the faults met within an interval and at the row that ends it."""
+        fault = moving.then(arriving)
+        inputs = jnp.where(moving.ok, clock.inputs, interval.first)
+        new = lax.stop_gradient(Outcome(fault, inputs, self.rows + fault.ok.astype(jnp.int32)))
+        return select(self.fault.ok, new, self)
+
+    def spoil(self, value: Array) -> Array:
+        """NaN if the run failed: by a product, so that derivatives are NaN as well."""
+        return value * jnp.where(self.fault.ok, 1, jnp.nan)
+
+    def mask(self, series: Any) -> Any:
+        """NaN in place of whatever was computed from the failing row onwards."""
+
+        def hide(x: Array) -> Array:
+            good = jax.lax.broadcasted_iota(jnp.int32, x.shape, 0) < self.rows
+            return jnp.where(good, x, False if x.dtype == bool else jnp.nan)
+
+        return jax.tree.map(hide, series)
+
+    def status(self, system: System) -> Status:
+        """Find where a NaN came from, as it soon spreads to every state."""
+        frozen = System(system.blueprint, lax.stop_gradient(system.values)).prepared()
+        fault, inputs = self.fault, self.inputs
+        t, x, cause = fault.time, fault.state, fault.cause
+        moving = (cause == Cause.STATE) | (cause == Cause.COVARIANCE) | (cause == Cause.NEWTON)
+        observing = cause == Cause.OUTPUT_DERIVATIVE
+
+        rate = frozen.dynamics(t, x, inputs)
+        found = Fault.none(t, x).otherwise(Cause.DYNAMICS, moving & not_finite(rate))
+        noise = frozen.process_noise(t, x, inputs)
+        found = found.otherwise(Cause.PROCESS_NOISE, moving & not_finite(noise))
+        rows, column = _infinite_entry(lambda x: frozen.dynamics(t, x, inputs), x)
+        found = found.otherwise(Cause.DYNAMICS_DERIVATIVE, (cause == Cause.COVARIANCE) & rows)
+        if system.continuous:
+            # The integrator stops just short of trouble, so look a little further on.
+            reach = 4 * fault.reach
+            ahead = jnp.maximum(t + reach, jnp.nextafter(t, jnp.inf)), x + reach * rate, inputs
+            for kind, function in (
+                (Cause.DYNAMICS, frozen.dynamics),
+                (Cause.PROCESS_NOISE, frozen.process_noise),
+            ):
+                found = found.otherwise(kind, moving & not_finite(function(*ahead)))
+        _, seen = _infinite_entry(lambda x: frozen.observe(t, x, inputs), x)
+
+        fault = found.then(fault)
+        plan = system.blueprint
+        names = Names(plan.states, plan.outputs, plan.inputs, "drift" if plan.drift else "step")
+        time, other = (
+            jnp.where(fault.ok, jnp.nan, t),
+            jnp.where(observing, seen, column).astype(jnp.int32),
+        )
+        return Status(time, fault.cause, fault.entry, other, self.rows, names)
+
+
+def _infinite_entry(function: Any, x: Array) -> tuple[Array, Array]:
+    """The rows and the first column in which a Jacobian is not finite.
+
+    Zero times infinity spoils a whole row in forward mode, and a whole column in reverse mode.
+    """
+    ones = jnp.ones_like(x)
+    value, forward = jax.jvp(function, (x,), (ones,))
+    try:
+        (backward,) = jax.vjp(function, x)[1](jnp.ones_like(value))
+    except (ValueError, NotImplementedError):  # The function has no reverse mode.
+        backward = jnp.where(x == 0, jnp.nan, 0)
+    return not_finite(forward), jnp.argmax(not_finite(backward))
+
+
+def deliver(result: Callable[[int], _Result], rows: int, status: Status, throw: bool) -> _Result:
+    """The result over all rows, or an error that holds the rows before the failure."""
+    if throw and not under_transformation() and not status:
+        raise NumericalError(status.message, result(min(int(status._rows), rows)))
+    return result(rows)

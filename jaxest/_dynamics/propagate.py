@@ -1,0 +1,173 @@
+"""Carrying a mean, and a linearisation about it, from one row to the next."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxest._dynamics.control import Controller, Evidence, Memory, Spread
+from jaxest._dynamics.integrator import Integrator, Step, legendre, noise_terms
+from jaxest._dynamics.timeline import Interval
+from jaxest._model.system import State, System
+from jaxest._numerics.jacobians import linearise
+from jaxest._numerics.linalg import compress, matmul, variances
+from jaxest._numerics.loops import Progress, select, stepping_loop
+from jaxest._status import Cause, Fault, not_finite
+
+
+class Transition(NamedTuple):
+    """The state at the end of an interval, as `mean + factor z` for unit noises `z`.
+
+    The factor's first columns, one per state, are the transition matrix times the factor that
+    went in. The others hold the process noise. It is None if no factor went in.
+    """
+
+    mean: State
+    factor: Float[Array, "states _"] | None = None
+
+
+def _add_noise(factor: Array, noise: Array, spare: bool) -> Array:
+    """Join a step's noise to a factor of fixed width: in spare columns, or by compression."""
+    n, width = noise.shape
+    if not width:
+        return factor
+    if spare:
+        return jnp.concatenate([factor[:, :n], factor[:, n + width :], noise], axis=1)
+    return jnp.concatenate([factor[:, :n], compress(factor[:, n:], noise)], axis=1)
+
+
+def _with_room(start: Transition, columns: int) -> Transition:
+    """A loop's state keeps its shape, so the columns for the noise start as zeros."""
+    if start.factor is None:
+        return start
+    return Transition(start.mean, jnp.pad(start.factor, ((0, 0), (0, columns))))
+
+
+def open_interval(
+    system: System, interval: Interval, x: State, factor: Any
+) -> tuple[Transition, Fault]:
+    """Apply the events with which the interval begins."""
+    fault = Fault.none(interval.start, x)
+    if not system.blueprint.events:
+        return Transition(x, factor), fault
+    x, matrix = linearise(
+        lambda x: system.jump(interval.start, x, interval.first, interval.events), x
+    )
+    start = Transition(x, None if factor is None else matmul(matrix, factor))
+    return start, fault.otherwise(Cause.JUMP, not_finite(x))
+
+
+def propagate(
+    system: System,
+    integrator: Integrator,
+    interval: Interval,
+    memory: Memory,
+    mean: State,
+    factor: Float[Array, "states states"] | None = None,
+) -> tuple[Transition, Memory, Fault]:
+    """Move a state over an interval; given a factor of its covariance, linearise as well."""
+    start, fault = open_interval(system, interval, mean, factor)
+    if system.continuous:
+        controller = Controller(system, integrator, interval)
+        end, memory, failure = integrate(controller, flow_step, start, memory)
+    else:
+        end, failure = iterate(system, interval, map_step, start)
+    return end, memory, fault.then(failure)
+
+
+def integrate(
+    controller: Controller,
+    advance: Callable[[Step, Transition], tuple[Transition, Evidence]],
+    start: Transition,
+    memory: Memory,
+) -> tuple[Transition, Memory, Fault]:
+    system, integrator, _ = controller
+    n, width = len(start.mean), system.blueprint.noise_widths[1] * noise_terms(integrator)
+    end, progress = stepping_loop(
+        lambda state, *span: advance(Step(*controller, *span), state),
+        lambda progress, _, __, evidence: controller.judge(progress, evidence),
+        _with_room(start, min(n, width * (integrator.steps or n))),
+        controller.begin(start.mean, memory),
+    )
+    return end, progress.notes.memory, progress.notes.fault
+
+
+def flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
+    x, steps = old.mean, step.integrator.steps
+    if old.factor is None:
+        done = step.take(x)
+        return Transition(done.end), Evidence(x, *done[:3])
+    # Error control needs the transition matrix itself; fixed steps only its product.
+    done = step.linearised(x, old.factor if steps else None)
+    assert done.columns is not None
+    assert done.column_errors is not None
+    n, k = len(x), old.factor.shape[1] if steps else len(x)
+    head, noise = done.columns[:, :k], done.columns[:, k:]
+    if steps:
+        factor = _add_noise(head, noise, spare=steps * noise.shape[1] <= n)
+        return Transition(done.end, factor), Evidence(x, *done[:3], factor)
+
+    factor = _add_noise(matmul(head, old.factor), noise, spare=False)
+    terms = noise_terms(step.integrator)
+    noise, noise_error = (
+        part[:, n:].reshape(n, -1, terms) for part in (done.columns, done.column_errors)
+    )
+    series_end = jnp.sum(noise * legendre(jnp.ones(()), terms)[None, None, :], axis=2)
+    missed = step.diffusion(1.0, done.end) - series_end
+    spread = Spread(old.factor, head, done.column_errors[:, :n], noise, noise_error, missed)
+    return Transition(done.end, factor), Evidence(x, *done[:3], factor, spread)
+
+
+def map_step(
+    system: System, time: Array, inputs: Array, old: Transition, done: Array
+) -> Transition:
+    if old.factor is None:
+        return Transition(system.dynamics(time, old.mean, inputs))
+    mean, matrix = linearise(lambda x: system.dynamics(time, x, inputs), old.mean)
+    noise = system.process_noise(time, old.mean, inputs)
+    factor = matmul(matrix, old.factor)
+    first = _add_noise(factor, noise, spare=True)
+    if system.blueprint.dt is None:
+        return Transition(mean, first)
+    return Transition(
+        mean, lax.cond(done == 0, lambda: first, lambda: _add_noise(factor, noise, False))
+    )
+
+
+def iterate(
+    system: System, interval: Interval, advance: Callable[..., Transition], start: Transition
+) -> tuple[Transition, Fault]:
+    """Apply a step model once per `dt`, or once if it has no `dt` and any time has passed."""
+    dt = system.blueprint.dt
+    zero = jnp.zeros_like(interval.length)
+
+    def check(time: Array, old: Transition, new: Transition) -> Fault:
+        fault = Fault.none(time, old.mean).otherwise(Cause.STATE, not_finite(new.mean))
+        if new.factor is None:
+            return fault
+        return fault.otherwise(Cause.COVARIANCE, not_finite(variances(new.factor)))
+
+    width = system.blueprint.noise_widths[1]
+    start = _with_room(start, len(start.mean) if width and dt else width)
+    if dt is None:
+        moved = advance(system, interval.start, interval.first, start, zero)
+        end = select(interval.length > 0, moved, start)
+        return end, check(interval.start, start, end)
+
+    count = lax.stop_gradient(jnp.round(interval.length / dt))
+
+    def step(old: Transition, done: Array, _: Array) -> tuple[Transition, Array]:
+        time, inputs = interval.start + done * dt, interval.at(done / count)[1]
+        return advance(system, time, inputs, old, done), time
+
+    def judge(progress: Progress, old: Transition, new: Transition, time: Array) -> Progress:
+        fault, done = check(time, old, new), progress.target
+        return Progress(done, done + 1, progress.accepted + 1, fault.ok & (done < count), fault)
+
+    fault = lax.stop_gradient(Fault.none(interval.start, start.mean))
+    active = (count > 0) & (count < jnp.inf)
+    progress = Progress(zero, zero + 1, jnp.zeros((), jnp.int32), active, fault)
+    end, progress = stepping_loop(step, judge, start, progress)
+    return end, progress.notes

@@ -1,0 +1,64 @@
+"""What happens between two rows of data: how much time passes, and under which inputs."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxest._data.rows import Needs, Row, Rows, steps_off_grid
+from jaxest._model.blueprint import Blueprint
+from jaxest._model.system import Inputs, State, System, Time
+from jaxest._status import Cause, Fault, not_finite
+
+
+class Interval(NamedTuple):
+    start: Time
+    length: Time
+    first: Inputs
+    change: Inputs | None
+    """How much the interpolated inputs move over the interval, if there are any."""
+    events: Float[Array, " events"]
+    """The events that open the interval."""
+
+    def at(self, fraction: Float[Array, ""]) -> tuple[Time, Inputs]:
+        inputs = self.first if self.change is None else self.first + fraction * self.change
+        return self.start + fraction * self.length, inputs
+
+
+class Clock(NamedTuple):
+    """The last row seen: its time, the inputs that hold from it, and its pending events."""
+
+    time: Time
+    inputs: Inputs
+    events: Float[Array, " events"]
+
+    @classmethod
+    def before(cls, rows: Rows) -> "Clock":
+        table = rows.table
+        return cls(rows.t0, table.inputs[0], jnp.full(table.events.shape[1:], jnp.nan))
+
+    def tick(
+        self, row: Row, interpolated: tuple[bool, ...], running: Bool[Array, ""]
+    ) -> tuple[Interval, "Clock"]:
+        """Move on to a row. Once a run has failed, its intervals are empty and cost nothing."""
+        inputs = jnp.where(jnp.isnan(row.inputs), self.inputs, row.inputs)
+        change = None
+        if any(interpolated):
+            change = jnp.where(np.array(interpolated), inputs - self.inputs, 0)
+        length = jnp.where(running, row.time - self.time, 0)
+        interval = Interval(self.time, length, self.inputs, change, self.events)
+        return interval, Clock(row.time, inputs, row.events)
+
+
+def check_row(system: System, interval: Interval, clock: Clock, state: State) -> Fault:
+    """The checks on data that have to wait until run time when the data are traced."""
+    wrong = ~((interval.length >= 0) & (interval.length < jnp.inf))
+    if system.blueprint.dt is not None:
+        wrong |= steps_off_grid(0, interval.length, system.blueprint.dt)
+    fault = Fault.none(clock.time, state).otherwise(Cause.TIME, wrong)
+    return fault.otherwise(Cause.INPUT, not_finite(clock.inputs))
+
+
+def needs_of(plan: Blueprint) -> Needs:
+    return Needs(plan.inputs, plan.event_names, plan.outputs.labels, plan.dt)

@@ -1,0 +1,1 @@
+"""State estimation: one time loop, and the methods that run in it."""

@@ -1,0 +1,71 @@
+"""The one predict-and-update step, and the time loop over it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxest._data.rows import Row, Rows
+from jaxest._dynamics.outcome import Outcome
+from jaxest._dynamics.timeline import Clock, check_row
+from jaxest._filters.method import Belief, Method, Update
+from jaxest._model.system import System
+from jaxest._status import Cause
+
+
+class Carry(NamedTuple):
+    belief: Belief
+    clock: Clock
+    outcome: Outcome
+
+
+def begin(system: System, method: Method, clock: Clock) -> Carry:
+    belief = method._init(system, clock)
+    return Carry(belief, clock, Outcome.begin(clock, belief.state.mean, belief.state.factor))
+
+
+def step(
+    system: System, method: Method, carry: Carry, row: Row, interpolated: tuple[bool, ...]
+) -> tuple[Carry, Update]:
+    """Predict up to a row and take in its measurements."""
+    interval, clock = carry.clock.tick(row, interpolated, carry.outcome.fault.ok)
+    checked = check_row(system, interval, clock, carry.belief.state.mean)
+    checked = checked.otherwise(Cause.MEASUREMENT, jnp.isinf(row.outputs))
+    predicted, moving = method._predict(system, carry.belief, interval)
+    belief, update, arriving = method._update(system, predicted, interval, clock, row.outputs)
+    outcome = carry.outcome.after(interval, clock, moving, checked.then(arriving))
+    return Carry(belief, clock, outcome), update
+
+
+def run(
+    system: System,
+    method: Method,
+    rows: Rows,
+    record: Callable[[Carry, Row, Update], Any],
+    remember: bool = False,
+) -> tuple[Carry, Carry, Any]:
+    """Step through all rows, and return the first and last carry and a record of each row.
+
+    With `remember`, each recorded state comes with its `past`, for a smoother.
+    """
+
+    def with_state(carry: Carry, state: Any) -> Carry:
+        return carry._replace(belief=carry.belief._replace(state=state))
+
+    def body(carry: Carry, row: Row) -> tuple[Carry, Any]:
+        if remember:
+            carry = with_state(carry, carry.belief.state.remembered())
+        carry, update = step(system, method, carry, row, rows.interpolated)
+        recorded = record(carry, row, update)
+        return with_state(carry, carry.belief.state._replace(past=None)), recorded
+
+    first = begin(system, method, Clock.before(rows))
+    last, records = lax.scan(body, first, rows.table)
+    return first, last, records
+
+
+def total_log_likelihood(system: System, method: Method, rows: Rows) -> Any:
+    """The log-likelihood of the rows, or NaN if the filter fails."""
+    _, last, terms = run(system, method, rows, lambda _, __, u: u.correction.log_likelihood)
+    return last.outcome.spoil(jnp.sum(terms))

@@ -1,0 +1,62 @@
+"""Estimators that correct a mean by a gain and have no covariance."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxest._dynamics.control import Memory
+from jaxest._dynamics.integrator import Integrator
+from jaxest._dynamics.propagate import propagate
+from jaxest._dynamics.timeline import Clock, Interval
+from jaxest._filters.gaussian import Correction, Gaussian, Observation
+from jaxest._filters.method import Belief, Method, Update
+from jaxest._model.system import State, System
+from jaxest._numerics.linalg import matvec
+from jaxest._status import Cause, Fault, not_finite
+
+
+def exactly(mean: Array) -> Gaussian:
+    return Gaussian(mean, jnp.zeros((len(mean), 0)))
+
+
+class Observer(Method):
+    gaussian: ClassVar[bool] = False
+    integrator: eqx.AbstractVar[Integrator]
+
+    @abc.abstractmethod
+    def _gain(self, system: System, clock: Clock, x: State) -> Float[Array, "states outputs"]: ...
+
+    def _init(self, system: System, clock: Clock) -> Belief:
+        mean, _ = system.initial()
+        return Belief(exactly(mean), Memory.of(mean))
+
+    def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
+        end, memory, fault = propagate(
+            system, self.integrator, interval, belief.memory, belief.state.mean
+        )
+        return Belief(exactly(end.mean), memory), fault
+
+    def _update(
+        self,
+        system: System,
+        belief: Belief,
+        interval: Interval,
+        clock: Clock,
+        measured: Float[Array, " outputs"],
+    ) -> tuple[Belief, Update, Fault]:
+        x, present = belief.state.mean, ~jnp.isnan(measured)
+        predicted = system.observe(clock.time, x, clock.inputs)
+        fault = Fault.none(clock.time, x).otherwise(Cause.OUTPUT, present & not_finite(predicted))
+        gain = jnp.where(present[None, :], self._gain(system, clock, x), 0)
+        fault = fault.otherwise(Cause.GAIN, not_finite(gain))
+        innovations = jnp.where(present, jnp.where(present, measured, 0) - predicted, 0)
+        mean = system.clip(x + matvec(gain, innovations))
+        nothing, zero = jnp.zeros((len(measured), 0)), jnp.zeros(())
+        observation = Observation(predicted, nothing, nothing, jnp.zeros_like(predicted))
+        update = Update(
+            belief.state, observation, Correction(gain, zero, zero, innovations), present, {}
+        )
+        return belief._replace(state=exactly(mean)), update, fault

@@ -1,0 +1,46 @@
+"""The estimator behind one-step errors, which believes every measurement of a state."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxest._dynamics.integrator import Integrator
+from jaxest._dynamics.timeline import Clock
+from jaxest._errors import InputError
+from jaxest._filters.observer import Observer
+from jaxest._model.model import Model, system_of
+from jaxest._model.system import State, System
+
+
+class Restart(Observer):
+    integrator: Integrator
+    sources: tuple[int, ...] = eqx.field(static=True)
+    """For each state, the output that equals it, or -1."""
+
+    def _gain(self, system: System, clock: Clock, x: State) -> Float[Array, "states outputs"]:
+        return jnp.asarray(np.equal.outer(self.sources, np.arange(system.outputs.size)), float)
+
+
+@jax.jit
+def _outputs_at(model: Model, states: Array, rest: Array) -> Array:
+    return jax.vmap(lambda x, r: system_of(model).observe(r[0], x, r[1:]))(states, rest)
+
+
+def measured_states(model: Model) -> tuple[int, ...]:
+    """For each state, the output that returns it unchanged at arbitrary points, or -1."""
+    random, plan = np.random.default_rng(0), model._blueprint
+    states, rest = (
+        (random.normal(size=(8, size)) * 10.0 ** np.arange(-4, 4)[:, None]).astype(np.float32)
+        for size in (plan.states.size, 1 + len(plan.inputs))
+    )
+    kind = jnp.result_type(float)
+    outputs = np.asarray(_outputs_at(model, states.astype(kind), rest.astype(kind)))
+    same = np.all(states[:, :, None] == outputs[:, None, :], axis=0)
+    if not same.any():
+        raise InputError(
+            "EquationError restarts from measured states, but no output equals a state; return "
+            "one from observe, or use LeastSquares."
+        )
+    return tuple(np.where(same.any(axis=1), same.argmax(axis=1), -1).tolist())

@@ -1,0 +1,186 @@
+"""The results of `filter`, `smooth` and `forecast`."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxest._dynamics.simulation import span
+from jaxest._filters.moments import Moments, available, covariances
+from jaxest._model.model import Model, system_of
+from jaxest._names import Named
+from jaxest._numerics.jacobians import linearise
+from jaxest._numerics.kernel import is_traced
+from jaxest._numerics.linalg import matmul
+from jaxest._report.display import Displayable, time_frame
+from jaxest._report.plots import Curve, Panel
+from jaxest._report.tables import Table
+from jaxest._status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Track(NamedTuple):
+    time: Float[Array, " time"]
+    inputs: Float[Array, "time inputs"]
+    states: Moments
+
+
+class Details(NamedTuple):
+    """What a filter knows of each update."""
+
+    predicted: Moments
+    gain: Float[Array, "time states outputs"]
+    innovations: Float[Array, "time outputs"]
+    innovation_factor: Float[Array, "time outputs _"] | None
+    residuals: Float[Array, "time outputs"] | None
+    nis: Float[Array, " time"] | None
+    present: Bool[Array, "time outputs"]
+    extras: dict[str, Any]
+
+
+class StateEstimate(Displayable, eqx.Module):
+    """Estimated states over time, from `smooth` or `forecast`.
+
+    Attributes:
+        status: Whether the run reached its end.
+    """
+
+    _track: Track
+    _measured: tuple[Float[Array, " rows"], Float[Array, "rows outputs"]]
+    _log_likelihood: Float[Array, ""] | None
+    status: Status
+    _model: Model
+    _kind: str = eqx.field(static=True)
+
+    @property
+    def time(self) -> Float[Array, " time"]:
+        """The time of each row."""
+        return self._track.time
+
+    @property
+    def mean(self) -> Named:
+        """The states' means by name, each with a leading time axis."""
+        return self._track.states.mean
+
+    @property
+    def std(self) -> Named:
+        """The states' standard deviations by name."""
+        return self._track.states.std
+
+    @property
+    def cov(self) -> Float[Array, "time states states"]:
+        """The covariances, with both axes in the order of `model.state_names`."""
+        return self._track.states.cov
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        """The log-likelihood of the measurements, constants included."""
+        return available(self._log_likelihood, "likelihood")
+
+    @property
+    def outputs(self) -> Moments:
+        """The outputs at the estimated states, without measurement noise: `.mean`, `.std`."""
+        return output_moments(self._model, self._track)
+
+    def _columns(self) -> list[tuple[str, Any, Any]]:
+        return _columns(self._track.states)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A column for each state's mean, and one named `X.sd` for its standard deviation."""
+        columns = []
+        for name, mean, sd in self._columns():
+            columns += [(name, mean)] + ([] if sd is None else [(f"{name}.sd", sd)])
+        return time_frame(self.time, columns)
+
+    def _showable(self) -> bool:
+        return not is_traced(self) and self._track.states._mean.ndim == 2
+
+    def _summary(self) -> dict[str, Any]:
+        if self._log_likelihood is None:
+            return {}
+        return {"log_likelihood": float(self._log_likelihood)}
+
+    def _notes(self) -> list[str]:
+        count = int(np.isfinite(self._measured[1]).sum())
+        if self._log_likelihood is None:
+            return self.status._notes()
+        value = float(self._log_likelihood)
+        return [f"Log-likelihood {value:.10g} from {count} measurements.", *self.status._notes()]
+
+    def _tables(self) -> list[Table]:
+        rows = [
+            (name, mean[0], None if sd is None else sd[0], mean[-1], None if sd is None else sd[-1])
+            for name, mean, sd in self._columns()
+            if len(mean)
+        ]
+        header = "state", "first", "sd", "last", "sd"
+        return [Table(f"{self._kind} states: {span(self.time)}", header, rows, self._notes())]
+
+    def _panels(self) -> list[Panel]:
+        label = self._kind.lower()
+        states = {name: Curve(label, self.time, mean, sd) for name, mean, sd in self._columns()}
+        panels = []
+        measured = np.asarray(self._measured[1]).T
+        for (name, mean, sd), values in zip(_columns(self.outputs), measured, strict=True):
+            if name in states and np.array_equal(states[name].y, mean, equal_nan=True):
+                del states[name]
+            points = Curve("measured", self._measured[0], values, style="points")
+            title = f"{name} (output)" if name in states else name
+            panels.append(Panel(title, [Curve(label, self.time, mean, sd), points]))
+        return panels + [Panel(name, [curve]) for name, curve in states.items()]
+
+
+class FilterResult(StateEstimate):
+    """Filtered states over time, with the details of every update."""
+
+    _details: Details
+
+    @property
+    def predicted(self) -> Moments:
+        """The states before each row's measurements: `.mean`, `.std` and `.cov`."""
+        return self._details.predicted
+
+    @property
+    def gain(self) -> Float[Array, "time states outputs"]:
+        """The gain, with zeros in the columns of outputs that were not measured."""
+        return self._details.gain
+
+    @property
+    def innovations(self) -> Named:
+        """Measurement less prediction, by output; NaN where there was no measurement."""
+        return Named(self._model._blueprint.outputs, self._details.innovations)
+
+    @property
+    def innovation_cov(self) -> Float[Array, "time outputs outputs"]:
+        """The innovations' covariance, over all outputs in the order of `model.output_names`."""
+        return covariances(available(self._details.innovation_factor, "covariance"))
+
+    @property
+    def nis(self) -> Float[Array, " time"]:
+        """Each row's normalised innovation squared; NaN for a row without measurements."""
+        return available(self._details.nis, "covariance")
+
+
+def _columns(moments: Moments) -> list[tuple[str, Any, Any]]:
+    mean = np.asarray(moments._mean)
+    sd = None if moments._std is None else np.asarray(moments._std)
+    return [
+        (name, mean[..., index], None if sd is None else sd[..., index])
+        for index, name in enumerate(moments._layout.labels)
+    ]
+
+
+@jax.jit
+def output_moments(model: Model, track: Track) -> Moments:
+    system = system_of(model)
+
+    def observe(time: Array, inputs: Array, mean: Array, factor: Array | None) -> Any:
+        value, matrix = linearise(lambda x: system.observe(time, x, inputs), mean)
+        return value, None if factor is None else matmul(matrix, factor)
+
+    states = track.states
+    return Moments.of(system.outputs, *jax.vmap(observe)(*track[:2], states._mean, states._factor))

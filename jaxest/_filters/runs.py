@@ -1,0 +1,38 @@
+"""Several runs of data, each with its model and its name."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from jaxest._data.data import Data
+from jaxest._errors import InputError, check_type
+from jaxest._model.model import Model, check_model
+
+_Member = Data | tuple[Model, Data]
+Runs = Data | Sequence[_Member] | Mapping[str, _Member]
+
+
+class Run(NamedTuple):
+    name: str
+    model: Model
+    data: Data
+
+
+def split_runs(model: Model, data: Any) -> list[Run]:
+    """Runs from a `Data`, a list or a dict of them, in which `(model, data)` pairs may stand."""
+    check_model(model)
+    if isinstance(data, Mapping) and all(isinstance(v, Data | tuple) for v in data.values()):
+        members = {str(name): member for name, member in data.items()}
+    else:
+        listed = data if isinstance(data, list | tuple) else [data]
+        members = {f"run {index + 1}": member for index, member in enumerate(listed)}
+    if not members:
+        raise InputError("The list of runs is empty.")
+    runs = []
+    for name, member in members.items():
+        paired = isinstance(member, tuple) and len(member) == 2
+        run = Run(name, *member) if paired else Run(name, model, member)
+        check_model(run.model)
+        what = "The data" if len(members) == 1 else f"The data of {name!r}"
+        check_type(what, run.data, Data, "a jaxest.Data (see Data.from_frame and read)")
+        runs.append(run)
+    return runs

@@ -1,0 +1,66 @@
+"""The backward pass of a smoother, for any method that keeps a Gaussian's past."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxest._data.rows import Rows
+from jaxest._filters.gaussian import Past
+from jaxest._filters.loop import Carry, run
+from jaxest._filters.method import Method
+from jaxest._model.system import System
+from jaxest._numerics.linalg import compress, matmul, matvec
+from jaxest._numerics.loops import select
+
+
+class Smoothed(NamedTuple):
+    """The state at each row and the state before it, given all the data.
+
+    Row k's state is `mean + factor z`, and its predecessor is `before + shared z + own v`.
+    """
+
+    mean: Float[Array, "time n"]
+    factor: Float[Array, "time n k"]
+    before: Float[Array, "time n"]
+    shared: Float[Array, "time n k"]
+    own: Float[Array, "time n _"]
+
+
+def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoothed, Any]:
+    """The last carry, the smoothed states, and each row's inputs and log-likelihood."""
+
+    def record(carry: Carry, _: Any, update: Any) -> Any:
+        state = carry.belief.state
+        # Rows from a failure onwards say nothing about the rows before it.
+        past = state.past
+        assert past is not None
+        k = len(past.offset)
+        silent = Past(jnp.zeros(k), jnp.eye(k), jnp.zeros_like(past.own))
+        state = state._replace(past=select(carry.outcome.fault.ok, past, silent))
+        return state, (carry.clock.inputs, update.correction.log_likelihood)
+
+    first, last, (states, rest) = run(system, method, rows, record, remember=True)
+    start = first.belief.state
+    earlier = [
+        jnp.concatenate([initial[None], later[:-1]])
+        for initial, later in zip(start[:2], states[:2], strict=True)
+    ]
+
+    def back(noises: Any, row: Any) -> Any:
+        (mean, factor), (state, old_mean, old_factor) = noises, row
+        offset = state.past.offset + matvec(state.past.shared, mean)
+        shared = matmul(state.past.shared, factor)
+        smoothed = Smoothed(
+            state.mean + matvec(state.factor, mean),
+            matmul(state.factor, factor),
+            old_mean + matvec(old_factor, offset),
+            matmul(old_factor, shared),
+            matmul(old_factor, state.past.own),
+        )
+        return (offset, compress(shared, state.past.own)), smoothed
+
+    k = start.factor.shape[1]
+    _, smoothed = lax.scan(back, (jnp.zeros(k), jnp.eye(k)), (states, *earlier), reverse=True)
+    return last, smoothed, rest

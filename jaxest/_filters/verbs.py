@@ -1,0 +1,195 @@
+"""`filter`, `smooth`, `forecast` and `log_likelihood`."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxest._arrays import cut
+from jaxest._data.data import Data
+from jaxest._data.rows import Row, Rows, rows_for
+from jaxest._dynamics.outcome import deliver
+from jaxest._dynamics.timeline import needs_of
+from jaxest._errors import InputError, check_type
+from jaxest._filters.ekf import EKF
+from jaxest._filters.loop import Carry, run, total_log_likelihood
+from jaxest._filters.method import Method, Update
+from jaxest._filters.moments import Moments, available
+from jaxest._filters.results import Details, FilterResult, StateEstimate, Track
+from jaxest._filters.runs import Runs, split_runs
+from jaxest._filters.smoother import smooth_rows
+from jaxest._model.model import Model, check_model, system_of
+from jaxest._numerics.kernel import Compiled, is_traced, under_transformation
+
+_DEFAULT = EKF()
+
+
+def check_method(method: Any) -> Method:
+    method = _DEFAULT if method is None else method
+    check_type("method", method, Method, "a method such as EKF()")
+    return method
+
+
+def _prepare(model: Model, data: Data, method: Any) -> tuple[Model, Method, Rows]:
+    return model, check_method(method), rows_for(needs_of(check_model(model)), data)
+
+
+def filter(
+    model: Model, data: Data, *, method: Method | None = None, throw: bool = True
+) -> FilterResult:
+    """Estimate the state at each row from the measurements up to that row.
+
+    Args:
+        model: The model.
+        data: Its inputs and measurements.
+        method: The estimator; by default `EKF()`.
+        throw: Whether a numerical failure raises `NumericalError`. Otherwise, and under a JAX
+            transformation, it shows in `.status`, and later rows are NaN.
+    """
+    arguments = _prepare(model, data, method)
+    series, totals, status = _filter(*arguments, size=model._blueprint.size)
+
+    def result(count: int) -> FilterResult:
+        track, details, measured = cut(series, 0, count)
+        total = totals[count < len(data)]
+        return FilterResult(
+            track, (track.time, measured), total, status, model, "Filtered", details
+        )
+
+    return deliver(result, len(data), status, throw)
+
+
+def smooth(
+    model: Model, data: Data, *, method: Method | None = None, throw: bool = True
+) -> StateEstimate:
+    """Estimate the state at each row from all the measurements. Arguments as for `filter`."""
+    arguments = _prepare(model, data, method)
+    available(arguments[1].gaussian or None, "smoother")
+    series, totals, status = _smooth(*arguments, size=model._blueprint.size)
+
+    def result(count: int) -> StateEstimate:
+        track, measured = cut(series, 0, count)
+        total = totals[count < len(data)]
+        return StateEstimate(track, (track.time, measured), total, status, model, "Smoothed")
+
+    return deliver(result, len(data), status, throw)
+
+
+def forecast(
+    model: Model,
+    data: Data,
+    future: Data | Any,
+    *,
+    method: Method | None = None,
+    throw: bool = True,
+) -> StateEstimate:
+    """Filter the data, then predict the state at later times.
+
+    Args:
+        model: The model.
+        data: The inputs and measurements so far.
+        future: The times, over which the last inputs hold; or a `Data` with the times, the
+            planned inputs and any events. Its measurements are not used.
+        method: As for `filter`.
+        throw: As for `filter`.
+    """
+    needs = needs_of(check_model(model))
+    known = cut(rows_for(needs, data).table, 0, len(data))
+    optional = needs.events + needs.outputs
+    if not isinstance(future, Data):
+        future, optional = Data(future), optional + needs.inputs
+    if not is_traced((data, future)) and future.time[0] < data.time[-1]:
+        raise InputError(
+            f"The forecast starts at {future.time[0]:g}, before the data end at {data.time[-1]:g}."
+        )
+    xp: Any = jnp if is_traced((data, future)) else np
+    empty = np.full(len(future), np.nan)
+    columns = {name: xp.concatenate([data[name], empty]) for name in needs.outputs}
+    for name in needs.inputs + needs.events:
+        planned = empty if name in optional and name not in future else future[name]
+        columns[name] = xp.concatenate([data[name], planned])
+    smooth = [name for name in columns if name in data._interpolated + future._interpolated]
+    whole = Data(xp.concatenate([data.time, future.time]), columns, t0=data.t0, interpolate=smooth)
+    filtered = filter(model, whole, method=method, throw=throw)
+    track = cut(filtered._track, len(data), len(whole))
+    measured = known.time, known.outputs
+    return StateEstimate(
+        track, measured, filtered._log_likelihood, filtered.status, model, "Forecast"
+    )
+
+
+def log_likelihood(
+    model: Model, data: Runs, *, method: Method | None = None, throw: bool = True
+) -> Float[Array, ""]:
+    """The log-likelihood of the measurements, constants included.
+
+    Args:
+        model: The model.
+        data: A `Data`, or a list of runs, whose log-likelihoods are added.
+        method: As for `filter`.
+        throw: Whether a numerical failure raises `NumericalError`. Otherwise, and under a JAX
+            transformation, the result is NaN; `filter` then says why.
+    """
+    values = []
+    for _, run_model, run_data in split_runs(model, data):
+        arguments = _prepare(run_model, run_data, method)
+        available(arguments[1].gaussian or None, "likelihood")
+        values.append(_log_likelihood(*arguments, size=run_model._blueprint.size))
+        if throw and not under_transformation() and not math.isfinite(values[-1]):
+            filter(run_model, run_data, method=method)
+    return sum(values[1:], values[0])
+
+
+@Compiled
+def _log_likelihood(model: Model, method: Method, rows: Rows) -> Array:
+    return total_log_likelihood(system_of(model), method, rows)
+
+
+def _totals(method: Method, last: Carry, terms: Array) -> tuple[Any, Any]:
+    """The log-likelihood of all rows, and of those before a failure."""
+    if not method.gaussian:
+        return None, None
+    good = jnp.sum(jnp.where(jnp.arange(len(terms), dtype=jnp.int32) < last.outcome.rows, terms, 0))
+    return last.outcome.spoil(good), good
+
+
+@Compiled
+def _filter(model: Model, method: Method, rows: Rows) -> Any:
+    system = system_of(model)
+
+    def spread(value: Array) -> Array | None:
+        return value if method.gaussian else None
+
+    def record(carry: Carry, row: Row, update: Update) -> Any:
+        state, predicted, correction = carry.belief.state, update.predicted, update.correction
+        measured = ~jnp.isnan(row.outputs)
+        innovations = jnp.where(measured, row.outputs, 0) - update.observation.mean
+        details = Details(
+            Moments.of(system.states, predicted.mean, spread(predicted.factor)),
+            correction.gain,
+            jnp.where(measured, innovations, jnp.nan),
+            spread(update.observation.factor),
+            spread(correction.residuals),
+            spread(jnp.where(jnp.any(update.present), correction.nis, jnp.nan)),
+            update.present,
+            update.extras,
+        )
+        states = Moments.of(system.states, state.mean, spread(state.factor))
+        return (carry.clock.inputs, states, details), correction.log_likelihood
+
+    _, last, (records, terms) = run(system, method, rows, record)
+    inputs, states, details = last.outcome.mask(records)
+    series = Track(rows.table.time, inputs, states), details, rows.table.outputs
+    return series, _totals(method, last, terms), last.outcome.status(system)
+
+
+@Compiled
+def _smooth(model: Model, method: Method, rows: Rows) -> Any:
+    system = system_of(model)
+    last, smoothed, (inputs, terms) = smooth_rows(system, method, rows)
+    states = Moments.of(system.states, jax.vmap(system.clip)(smoothed.mean), smoothed.factor)
+    series = Track(rows.table.time, inputs, last.outcome.mask(states)), rows.table.outputs
+    return series, _totals(method, last, terms), last.outcome.status(system)

@@ -1,0 +1,1 @@
+"""The model: its declaration, its parameters and its view as flat vectors."""

@@ -1,0 +1,151 @@
+"""The static half of a model: its declaration, with slots where the numbers were."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxest._errors import InputError, check_type
+from jaxest._model.declarations import Covariance, Normal, Param, name_tuple
+from jaxest._model.entries import Entry, Kind, Leaves, declare
+from jaxest._names import Layout
+
+Function = Callable[..., Any]
+NOISES = ("process_noise", "measurement_noise")
+_EMPTY = Layout((), ())
+
+
+class Slot(NamedTuple):
+    entry: int
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fields:
+    """A dict that keeps its order and can be hashed."""
+
+    items: tuple[tuple[str, Any], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tree:
+    """A pytree parameter of which only some leaves are estimated."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Constant:
+    value: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Blueprint:
+    drift: Function | None
+    step: Function | None
+    observe: Function
+    dt: float | None
+    inputs: tuple[str, ...]
+    events: tuple[tuple[str, Function], ...]
+    bounds: tuple[tuple[str, tuple[float, float]], ...]
+    params: Any
+    initial: Any
+    process_noise: Any
+    measurement_noise: Any
+    entries: tuple[Entry, ...]
+    states: Layout = _EMPTY
+    outputs: Layout = _EMPTY
+    noise_widths: tuple[int, ...] = ()
+    """How many independent noises the start, the process and the measurements have."""
+
+    @property
+    def size(self) -> int:
+        return self.states.size + self.outputs.size
+
+    @property
+    def random(self) -> bool:
+        """Whether the states have any uncertainty."""
+        return any(self.noise_widths[:2])
+
+    @property
+    def event_names(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.events)
+
+
+def fill(template: Any, values: Sequence[Any]) -> Any:
+    """A part of the declaration with its slots filled, one value per entry."""
+    match template:
+        case Slot(entry):
+            return values[entry]
+        case _Fields(items):
+            return {name: fill(part, values) for name, part in items}
+        case _Tree(structure, leaves):
+            return structure.unflatten([fill(leaf, values) for leaf in leaves])
+        case _Constant(value):
+            return value
+        case Normal(mean, sd):
+            return Normal(fill(mean, values), fill(sd, values))
+        case Covariance(names, matrix):
+            return Covariance(names, fill(matrix, values))
+    return template
+
+
+class Collector:
+    """Takes the numbers out of a declaration, in the order in which they were written."""
+
+    def __init__(self) -> None:
+        self.entries: list[Entry] = []
+        self.values: list[Leaves] = []
+
+    def _slot(self, name: str, kind: Kind, declared: Any) -> Slot:
+        if any(entry.name == name for entry in self.entries):
+            raise InputError(f"Two numbers of the model would both be named {name!r}.")
+        entry, leaves = declare(name, kind, declared)
+        self.entries.append(entry)
+        self.values.append(leaves)
+        return Slot(len(self.entries) - 1)
+
+    def _fields(self, what: str, declared: Any, convert: Callable[[str, Any], Any]) -> _Fields:
+        check_type(what, declared, Mapping, "a dict by name")
+        names = name_tuple(f"The keys of {what}", declared)
+        return _Fields(tuple((name, convert(name, declared[name])) for name in names))
+
+    def params(self, declared: Any) -> _Fields:
+        return self._fields("params", {} if declared is None else declared, self._parameter)
+
+    def _parameter(self, name: str, declared: Any) -> Any:
+        paths, structure = jax.tree.flatten_with_path(declared)
+        if isinstance(declared, Param) or not any(isinstance(leaf, Param) for _, leaf in paths):
+            return self._slot(name, "parameter", declared)
+        leaves = tuple(
+            _Constant(leaf)
+            if callable(leaf) or isinstance(leaf, str | bool)
+            else self._slot(name + path_label(path), "parameter", leaf)
+            for path, leaf in paths
+        )
+        return _Tree(structure, leaves)
+
+    def initial(self, declared: Any) -> Any:
+        def convert(name: str, start: Any) -> Any:
+            name = f"initial.{name}"
+            if isinstance(start, Normal):
+                mean = self._slot(name, "mean", start.mean)
+                return Normal(mean, self._slot(f"{name}.sd", "sd", start.sd))
+            return start if callable(start) else self._slot(name, "mean", start)
+
+        return declared if callable(declared) else self._fields("initial", declared, convert)
+
+    def noise(self, what: str, declared: Any) -> Any:
+        if declared is None or callable(declared):
+            return declared
+        if isinstance(declared, Covariance):
+            return Covariance(declared.names, self._slot(what, "covariance", declared.matrix))
+        return self._fields(what, declared, lambda name, sd: self._slot(f"{what}.{name}", "sd", sd))
+
+
+def path_label(path: Sequence[Any]) -> str:
+    """A pytree path as `.layers[0].weight`."""
+    return "".join(
+        f".{key.key}" if isinstance(key, jax.tree_util.DictKey) else str(key) for key in path
+    )

@@ -1,0 +1,233 @@
+"""A model as functions of flat vectors, which is how the algorithms see it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxest._arrays import as_numbers
+from jaxest._errors import InputError, suggestion
+from jaxest._model.blueprint import Blueprint, Function, fill
+from jaxest._model.declarations import Covariance, Normal, Param, name_tuple
+from jaxest._model.entries import Leaves
+from jaxest._model.namespace import Namespace
+from jaxest._names import Layout
+from jaxest._numerics.linalg import cholesky
+
+Time = Float[Array, ""]
+State = Float[Array, " states"]
+Inputs = Float[Array, " inputs"]
+
+_NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
+
+
+def call(what: str, function: Function, *args: Any) -> Any:
+    """Call a user's function, and put what goes wrong in it into one sentence."""
+    try:
+        return function(*args)
+    except InputError as error:
+        text = str(error)
+        raise InputError(f"In {what}, {text[:1].lower()}{text[1:]}") from error
+    except _NEEDS_A_VALUE as error:
+        raise InputError(
+            f"{what} applies Python's if, max or float, or math or NumPy, to a traced value; "
+            "use jax.numpy (jnp.where, jnp.maximum, jnp.exp) instead."
+        ) from error
+    except Exception as error:
+        reason = (str(error).splitlines() or [""])[0].rstrip(".")
+        raise InputError(f"{what} raised {type(error).__name__}: {reason}.") from error
+
+
+def named_arrays(what: str, returned: Any) -> dict[str, Any]:
+    """What a user's function returned, checked to be numbers by name."""
+    if not isinstance(returned, Mapping):
+        raise InputError(f"{what} must return a dict by name, not {type(returned).__name__}.")
+    names = name_tuple(f"The keys that {what} returns", returned)
+    return {name: _numbers(f"{what}'s {name!r}", returned[name]) for name in names}
+
+
+def _numbers(what: str, value: Any) -> Any:
+    if isinstance(value, Param):
+        raise InputError(f"{what} is a Param inside a function; declare it in params instead.")
+    return as_numbers(what, value)
+
+
+def _place(what: str, name: str, layout: Layout, kind: str) -> tuple[int, ...]:
+    if name not in layout.places:
+        hint = suggestion(name, layout.names)
+        raise InputError(f"{what} names {name!r}, which is not {kind}; {hint}")
+    return layout.places[name][1]
+
+
+def _spread(what: str, given: Any, shape: tuple[int, ...]) -> Array:
+    sd: Any = _numbers(what, given)
+    if sd.shape not in ((), shape):
+        raise InputError(f"{what} has shape {sd.shape}, but it needs {shape} or a single number.")
+    if isinstance(sd, np.ndarray) and np.any(sd < 0):
+        raise InputError(f"{what} is {sd.min():g}, but a standard deviation cannot be negative.")
+    return jnp.broadcast_to(jnp.asarray(sd, float), shape).ravel()
+
+
+def _selection(what: str, names: Sequence[str], layout: Layout) -> Float[np.ndarray, "size k"]:
+    """The matrix that puts the named entries in their places."""
+    indices = [index for name in names for index in layout.indices(name)]
+    if len(set(indices)) < len(indices):
+        twice = next(index for index in indices if indices.count(index) > 1)
+        raise InputError(f"{what} names {layout.labels[twice]!r} twice.")
+    return np.eye(layout.size)[:, indices]
+
+
+def noise_factor(what: str, noise: Any, layout: Layout, kind: str) -> Float[Array, "size k"]:
+    """A factor of the covariance that sds by name, or a `Covariance`, describe."""
+    if isinstance(noise, Covariance):
+        for name in noise.names:
+            _place(what, name, layout, kind)
+        selection = _selection(what, noise.names, layout)
+        matrix, k = _numbers(f"The matrix of {what}", noise.matrix), selection.shape[1]
+        if matrix.shape != (k, k):
+            raise InputError(f"The matrix of {what} has shape {matrix.shape}, not {(k, k)}.")
+        return jnp.asarray(selection, float) @ cholesky(jnp.asarray(matrix, float))
+    if not isinstance(noise, Mapping):
+        given = type(noise).__name__
+        raise InputError(f"{what} must return a dict of sds or a Covariance, not {given}.")
+    sds = [
+        _spread(f"'{what}.{name}'", sd, _place(what, name, layout, kind))
+        for name, sd in noise.items()
+    ]
+    selection = jnp.asarray(_selection(what, list(noise), layout), float)
+    return selection * jnp.concatenate(sds)[None, :] if sds else selection
+
+
+class System:
+    """The functions of a model at given values of its numbers. It lives within one trace."""
+
+    def __init__(self, blueprint: Blueprint, values: Sequence[Leaves]) -> None:
+        self.blueprint, self.values = blueprint, values
+        self.states, self.outputs = blueprint.states, blueprint.outputs
+        self.continuous = blueprint.drift is not None
+        self._filled = [e.assemble(v) for e, v in zip(blueprint.entries, values, strict=True)]
+        self.params = Namespace("parameter", fill(blueprint.params, self._filled))
+        # Constant noises are factored here, once, and not in every step.
+        self._noises: dict[str, Array] = {}
+
+    def prepared(self) -> "System":
+        for what in ("process_noise", "measurement_noise"):
+            if not callable(template := getattr(self.blueprint, what)):
+                self._noises[what] = self._factor(what, fill(template, self._filled) or {})
+        return self
+
+    def arguments(self, t: Time, x: State, u: Inputs, **more: Array) -> tuple[Any, ...]:
+        """The `(t, x, u, p)` of the user's functions."""
+        inputs = {name: u[index] for index, name in enumerate(self.blueprint.inputs)}
+        states = Namespace("state", self.states.unpack(x))
+        return t, states, Namespace("input", inputs | more), self.params
+
+    def starts(self) -> dict[str, Any]:
+        """Each state's initial value or `Normal`."""
+        starts = fill(self.blueprint.initial, self._filled)
+        if callable(starts):
+            starts = call("initial", starts, self.params)
+            if not isinstance(starts, Mapping):
+                raise InputError(f"initial must return a dict, not {type(starts).__name__}.")
+        name_tuple("The names of the states", starts)
+        return {
+            name: call(f"initial.{name}", start, self.params) if callable(start) else start
+            for name, start in starts.items()
+        }
+
+    @staticmethod
+    def means(starts: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            name: _numbers(f"'initial.{name}'", s.mean if isinstance(s, Normal) else s)
+            for name, s in starts.items()
+        }
+
+    def initial(self) -> tuple[State, Float[Array, "states k"]]:
+        """The initial mean, and a factor with a column for each uncertain entry."""
+        starts = self.starts()
+        sds = {
+            name: _spread(f"'initial.{name}.sd'", s.sd, shape).reshape(shape)
+            for (name, s), shape in zip(starts.items(), self.states.shapes, strict=True)
+            if isinstance(s, Normal)
+        }
+        factor = noise_factor("initial", sds, self.states, "a state")
+        return self.states.pack(self.means(starts)), factor
+
+    def _states_from(self, what: str, returned: Any, defaults: dict[str, Array]) -> State:
+        values = named_arrays(what, returned)
+        for name, value in values.items():
+            shape = _place(what, name, self.states, "a state")
+            if name not in self.states.names:
+                raise InputError(f"{what} returns the entry {name!r}; return the whole array.")
+            if value.shape != shape:
+                raise InputError(
+                    f"{what} returns shape {value.shape} for {name!r}, which has shape {shape}."
+                )
+        values = defaults | values
+        for name in self.states.names:
+            if name not in values:
+                raise InputError(f"{what} returns nothing for the state {name!r}.")
+        return self.states.pack(values)
+
+    def dynamics(self, t: Time, x: State, u: Inputs) -> State:
+        """The drift, or the next state."""
+        what = "drift" if self.continuous else "step"
+        returned = call(what, getattr(self.blueprint, what), *self.arguments(t, x, u))
+        return self._states_from(what, returned, {})
+
+    def named_outputs(self, t: Time, x: State, u: Inputs) -> dict[str, Any]:
+        returned = call("observe", self.blueprint.observe, *self.arguments(t, x, u))
+        return named_arrays("observe", returned)
+
+    def observe(self, t: Time, x: State, u: Inputs) -> Float[Array, " outputs"]:
+        return self.outputs.pack(self.named_outputs(t, x, u))
+
+    def jump(self, t: Time, x: State, u: Inputs, events: Float[Array, " events"]) -> State:
+        """The state after the events of a row, where NaN means that there is none."""
+        for index, (name, function) in enumerate(self.blueprint.events):
+
+            def happen(x: State, size: Array, name: str = name, jump: Function = function) -> State:
+                what = f"the event {name!r}"
+                returned = call(what, jump, *self.arguments(t, x, u, **{name: size}))
+                return self._states_from(what, returned, self.states.unpack(x))
+
+            absent = jnp.isnan(events[index])
+            x = lax.cond(absent, lambda x, _: x, happen, x, jnp.where(absent, 1, events[index]))
+        return x
+
+    def _factor(self, what: str, noise: Any) -> Array:
+        if what == "process_noise":
+            return noise_factor(what, noise, self.states, "a state")
+        return noise_factor(what, noise, self.outputs, "an output")
+
+    def _noise(self, what: str, t: Time, x: State, u: Inputs) -> Array:
+        if what in self._noises:
+            return self._noises[what]
+        return self._factor(
+            what, call(what, getattr(self.blueprint, what), *self.arguments(t, x, u))
+        )
+
+    def process_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "states k"]:
+        return self._noise("process_noise", t, x, u)
+
+    def measurement_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "outputs k"]:
+        return self._noise("measurement_noise", t, x, u)
+
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper bound of every state entry, infinite where there is none."""
+        limits = np.tile([-np.inf, np.inf], (self.states.size, 1))
+        for name, pair in self.blueprint.bounds:
+            _place("bounds", name, self.states, "a state")
+            limits[self.states.indices(name)] = pair
+        return limits[:, 0], limits[:, 1]
+
+    def clip(self, x: State) -> State:
+        """Move a state inside its bounds. `where` keeps the whole derivative on a bound."""
+        if not self.blueprint.bounds:
+            return x
+        lower, upper = (jnp.asarray(limit, float) for limit in self.limits())
+        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))

@@ -1,0 +1,1 @@
+"""Small-matrix algebra, loops and compilation: the only place that knows XLA's quirks."""

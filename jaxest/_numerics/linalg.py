@@ -1,0 +1,231 @@
+"""Covariances as factors: `P = F F'`, with any number of columns in `F`.
+
+A factor cannot stand for an indefinite matrix, and it spans twice as many decades as the
+covariance itself. Small matrices avoid LAPACK, which would not fit in a single kernel.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+SMALL = 16
+"""The largest order at which loops of elementwise operations are used in place of LAPACK."""
+_UNROLLED = 4
+_FUSED_PRODUCT = 256
+
+
+def epsilon() -> float:
+    """The rounding unit of the floating-point type in use."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    if a.size * b.shape[1] <= _FUSED_PRODUCT:
+        return jnp.sum(a[:, :, None] * b[None], axis=1)
+    # An explicit precision keeps accelerators from rounding float32 to fewer bits.
+    return jnp.matmul(a, b, precision="highest")
+
+
+def matvec(a: Float[Array, "i k"], v: Float[Array, " k"]) -> Float[Array, " i"]:
+    return jnp.sum(a * v[None, :], axis=1)
+
+
+def variances(factor: Float[Array, "*batch n k"]) -> Float[Array, "*batch n"]:
+    return jnp.sum(factor * factor, axis=-1)
+
+
+def covariance(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    product = matmul(factor, factor.T)
+    return (product + product.T) / 2
+
+
+def divide(a: Any, b: Array, where: Bool[Array, "..."]) -> Array:
+    """`a / b` where asked and zero elsewhere, with finite derivatives."""
+    return jnp.where(where, a / jnp.where(where, b, 1), 0)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with a derivative of zero at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def _sweep(step: Any, carry: Any, count: int) -> Any:
+    """`lax.scan` over `range(count)`, with static indices when there are few."""
+    if not 0 < count <= _UNROLLED:
+        return lax.scan(step, carry, jnp.arange(count))
+    outputs = []
+    for index in range(count):
+        carry, output = step(carry, index)
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *parts: jnp.stack(parts), *outputs)
+
+
+def _row(matrix: Array, index: Any) -> Array:
+    return lax.dynamic_index_in_dim(matrix, index, keepdims=False, allow_negative_indices=False)
+
+
+class Elimination(NamedTuple):
+    rows: Float[Array, "rows width"]
+    """What is left of each row once the pivot rows before it are projected out."""
+    passengers: Any
+    """The passengers after the same row operations."""
+    pivots: Float[Array, " count"]
+    """The squared lengths of the pivot rows; zero for those that were skipped."""
+    multipliers: Float[Array, "rows count"]
+    """The unit lower-triangular matrix of the multiples that were subtracted."""
+
+    @property
+    def factor(self) -> Float[Array, "rows count"]:
+        """The rows' coordinates along the normalised pivot rows."""
+        return self.multipliers * safe_sqrt(self.pivots)[None, :]
+
+
+def eliminate(
+    rows: Float[Array, "rows width"], floors: Float[Array, " count"], passengers: Any = ()
+) -> Elimination:
+    """Modified Gram-Schmidt on the first `count` rows.
+
+    Read each row as a Gaussian variable, a sum of independent unit noises: this conditions
+    the later variables on the first ones, one at a time. A pivot whose squared length is at or
+    below its floor says nothing new and is skipped. `passengers` is a pytree of arrays with
+    the same first axis as `rows`.
+    """
+    order, count = jnp.arange(len(rows)), len(floors)
+
+    def project(below: Any, head: Any, floor: Array, wanted: Any = True) -> Any:
+        pivot = variances(head[0])
+        used = ~(pivot <= floor)  # so that NaN spreads
+        multipliers = jnp.where(wanted, matvec(below[0], head[0]) * divide(1, pivot, used), 0)
+
+        def subtract(part: Array, row: Array) -> Array:
+            return part - multipliers.reshape((-1,) + (1,) * row.ndim) * row[None]
+
+        return jax.tree.map(subtract, below, head), (jnp.where(used, pivot, 0), multipliers)
+
+    def step(work: Any, index: Array) -> Any:
+        head = jax.tree.map(lambda part: _row(part, index), work)
+        return project(work, head, _row(floors, index), order > index)
+
+    work = rows, passengers
+    if not 0 < count <= _UNROLLED:
+        work, (pivots, multipliers) = lax.scan(step, work, jnp.arange(count))
+        return Elimination(work[0], work[1], pivots, multipliers.T + jnp.eye(len(rows), count))
+
+    # With static indices, the rows above a pivot can be left out of the arithmetic.
+    heads, records = [], []
+    for index in range(count):
+        heads.append(jax.tree.map(lambda part: part[0], work))
+        below = jax.tree.map(lambda part: part[1:], work)
+        work, (pivot, column) = project(below, heads[-1], floors[index])
+        records.append((pivot, jnp.concatenate([jnp.zeros(index), jnp.ones(1), column])))
+    work = jax.tree.map(lambda rest, *top: jnp.concatenate([jnp.stack(top), rest]), work, *heads)
+    pivots, multipliers = (jnp.stack(part, axis=-1) for part in zip(*records, strict=True))
+    return Elimination(work[0], work[1], pivots, multipliers)
+
+
+def rounding_floor(variance: Array) -> Array:
+    """The variance that rounding alone leaves behind when a row of this variance cancels."""
+    return lax.stop_gradient(variance) * (16 * epsilon()) ** 2
+
+
+def _triangularise(factor: Float[Array, "n k"]) -> tuple[Float[Array, "n n"], Float[Array, "k n"]]:
+    """`factor = L Q'` with orthonormal (or zero) columns in Q."""
+    if len(factor) > SMALL:
+        basis, upper = jnp.linalg.qr(factor.T)
+        return upper.T, basis
+    done = eliminate(factor, rounding_floor(variances(factor)))
+    lengths = jnp.sqrt(done.pivots)
+    return done.factor, done.rows.T * divide(1, lengths, lengths > 0)[None, :]
+
+
+@jax.custom_jvp
+def _compress_with_basis(factor: Array) -> tuple[Array, Array]:
+    return _triangularise(factor)
+
+
+@_compress_with_basis.defjvp
+def _compress_with_basis_jvp(primals: Any, tangents: Any) -> Any:
+    # Only second derivatives get here. The basis turns just enough to follow the row space.
+    (factor,), (tangent,) = primals, tangents
+    lower, basis = _compress_with_basis(factor)
+    n = len(factor)
+    along = matmul(tangent, basis)
+    floors = lax.stop_gradient(variances(factor)) * epsilon() ** 1.5
+    solved = eliminate(jnp.concatenate([factor, basis.T]), floors, jnp.eye(2 * n, n))
+    inverse = -solved.passengers[n:]
+    return (lower, basis), (along, matmul(inverse, tangent - matmul(along, basis.T)).T)
+
+
+@jax.custom_jvp
+def _compress(factor: Array) -> Array:
+    if len(factor) > SMALL:
+        return jnp.linalg.qr(factor.T, mode="r").T
+    return _triangularise(factor)[0]
+
+
+@_compress.defjvp
+def _compress_jvp(primals: Any, tangents: Any) -> Any:
+    # This tangent is not triangular, but it gives the exact tangent of L L' without a
+    # division, so it holds at zero variance too.
+    lower, basis = _compress_with_basis(*primals)
+    return lower, matmul(tangents[0], basis)
+
+
+def compress(*factors: Float[Array, "n _"]) -> Float[Array, "n n"]:
+    """A square factor of the sum of the factors' covariances.
+
+    Use the result only as a factor: its derivative does not keep it triangular.
+    """
+    joined = jnp.concatenate(factors, axis=1)
+    n, width = joined.shape
+    return _compress(joined) if width > n else jnp.pad(joined, ((0, 0), (0, n - width)))
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower factor of a covariance that may be singular; NaN if it is indefinite."""
+    n = len(matrix)
+    order = jnp.arange(n)
+    sizes = lax.stop_gradient(jnp.abs(jnp.diagonal(matrix)))
+
+    def step(rest: Array, index: Any) -> Any:
+        row = _row(rest, index)
+        pivot = _row(row, index)
+        used = pivot > 4 * n * epsilon() * _row(sizes, index)
+        column = jnp.where(used & (order >= index), row / jnp.sqrt(jnp.where(used, pivot, 1)), 0)
+        return rest - column[:, None] * column[None, :], column
+
+    rest, columns = _sweep(step, (matrix + matrix.T) / 2, n)
+    spread = jnp.sqrt(sizes)
+    explained = jnp.abs(rest) <= epsilon() ** 0.4 * spread[:, None] * spread[None, :]
+    return jnp.where(jnp.all(explained), columns.T, jnp.nan)
+
+
+@jax.custom_jvp
+def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of `I - h J`.
+
+    A small matrix is not pivoted, which keeps the result independent of the states' units. A
+    zero pivot needs a step as long as the time constant of an unstable part of the model.
+    """
+    n = len(matrix)
+    if n > SMALL:
+        return jnp.linalg.inv(matrix)
+    order = jnp.arange(n)
+
+    def step(work: Array, index: Any) -> Any:
+        here = order == index
+        row, column = _row(work, index), _row(work.T, index)
+        row = jnp.where(here, 1, row) / _row(row, index)
+        rest = jnp.where(here[None, :], 0, work) - column[:, None] * row[None, :]
+        return jnp.where(here[:, None], row[None, :], rest), ()
+
+    return _sweep(step, matrix, n)[0]
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> Any:
+    result = inverse(*primals)
+    return result, -matmul(result, matmul(tangents[0], result))

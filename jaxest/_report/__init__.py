@@ -1,0 +1,1 @@
+"""Plain tables and curves, drawn as text, HTML, CSV and plots."""

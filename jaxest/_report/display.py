@@ -1,0 +1,87 @@
+"""How every result prints, displays and plots."""
+
+import abc
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxest._errors import InputError, suggestion
+from jaxest._report.plots import Panel, draw
+from jaxest._report.tables import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+MOST_PANELS = 24
+
+
+class Displayable(abc.ABC):
+    """Gives `repr`, an HTML view and `plot` to whatever lists its tables and panels."""
+
+    @abc.abstractmethod
+    def _tables(self) -> list[Table]: ...
+
+    @abc.abstractmethod
+    def _panels(self) -> list[Panel]: ...
+
+    @abc.abstractmethod
+    def to_frame(self) -> "pd.DataFrame":
+        """The result as a pandas table."""
+
+    def _showable(self) -> bool:
+        """False while the values are traced or batched."""
+        return True
+
+    def _summary(self) -> dict[str, Any]:
+        """The headline figures, for JSON."""
+        return {}
+
+    def _shown(self) -> list[Table]:
+        if self._showable():
+            return self._tables()
+        return [Table(f"{type(self).__name__} (traced or batched)", (), ())]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(table.text() for table in self._shown())
+
+    def _repr_html_(self) -> str:
+        return "".join(table.html() for table in self._shown())
+
+    def plot(self, names: str | Sequence[str] | None = None) -> "Figure":
+        """Draw the result and return the matplotlib figure.
+
+        Args:
+            names: The panels to draw; an array's name stands for all its entries. By default,
+                the first 24.
+        """
+        if not self._showable():
+            raise InputError("A traced or batched result cannot be drawn; pick one member first.")
+        panels = self._panels()
+        if names is None:
+            cut = f"The first {MOST_PANELS} of {len(panels)} panels" * (len(panels) > MOST_PANELS)
+            return draw(panels[:MOST_PANELS], cut)
+        chosen = []
+        for name in [names] if isinstance(names, str) else names:
+            found = [
+                p
+                for p in panels
+                if p.title == name or p.title.startswith((f"{name}[", f"{name} ("))
+            ]
+            if not found:
+                hint = suggestion(name, [panel.title for panel in panels])
+                raise InputError(f"There is nothing named {name!r} to plot; {hint}")
+            chosen += found
+        return draw(chosen)
+
+
+def time_frame(time: Any, columns: Sequence[tuple[str, Any]]) -> "pd.DataFrame":
+    """A pandas table indexed by time."""
+    import pandas as pd
+
+    if np.ndim(time) != 1:
+        raise InputError("A batched result has no single table; pick one member first.")
+    values = np.stack([np.asarray(v, float) for _, v in columns], 1) if columns else None
+    index = pd.Index(np.asarray(time), name="time")
+    return pd.DataFrame(values, index=index, columns=[name for name, _ in columns])

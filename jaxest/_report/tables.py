@@ -1,0 +1,103 @@
+"""Tables, as terminal text, HTML and CSV. Whatever a cell holds stays plain text."""
+
+import csv
+import dataclasses
+import html
+import io
+import math
+import numbers
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+MOST_ROWS = 40
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, numbers.Integral | str):
+        return printable(str(value))
+    if value is None or math.isnan(value):
+        return "-"
+    return f"{float(value):.6g}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """A title, rows of text and numbers under a header, and sentences to go below."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    notes: Sequence[str] = ()
+
+    def _cells(self, most: int | None) -> tuple[list[list[str]], list[bool], list[str]]:
+        rows, notes = self.rows[:most], [printable(note) for note in self.notes]
+        if len(rows) < len(self.rows):
+            notes.insert(0, f"... and {len(self.rows) - len(rows)} more rows.")
+        left = [all(isinstance(row[i], str) for row in rows) for i in range(len(self.header))]
+        return [[cell(value) for value in row] for row in (self.header, *rows)], left, notes
+
+    def text(self, most: int | None = MOST_ROWS) -> str:
+        cells, left, notes = self._cells(most)
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        cells.insert(1, ["-" * width for width in widths])
+        lines = [
+            "  ".join(
+                text.ljust(width) if flush else text.rjust(width)
+                for text, width, flush in zip(row, widths, left, strict=True)
+            ).rstrip()
+            for row in cells
+        ]
+        wrapped = [textwrap.fill(note, 100, break_on_hyphens=False) for note in notes]
+        title = [printable(self.title)] * bool(self.title)
+        return "\n".join([*title, *(lines if self.rows else []), *wrapped])
+
+    def html(self, most: int | None = MOST_ROWS) -> str:
+        cells, left, notes = self._cells(most)
+
+        def row(tag: str, texts: list[str]) -> str:
+            sides = ("left" if flush else "right" for flush in left)
+            parts = (
+                f'<{tag} style="text-align:{side}">{html.escape(text)}</{tag}>'
+                for text, side in zip(texts, sides, strict=True)
+            )
+            return f"<tr>{''.join(parts)}</tr>"
+
+        body = "".join(row("td", texts) for texts in cells[1:])
+        table = f"<table><thead>{row('th', cells[0])}</thead><tbody>{body}</tbody></table>"
+        title = f"<p><strong>{html.escape(printable(self.title))}</strong></p>" * bool(self.title)
+        below = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+        # The classes keep a notebook from typesetting text between dollar signs.
+        classes = "jaxest tex2jax_ignore mathjax_ignore"
+        return f'<div class="{classes}">{title}{table if self.rows else ""}{below}</div>'
+
+
+def frame_table(title: str, frame: Any) -> Table:
+    flat = _flat(frame)
+    return Table(title, [str(name) for name in flat.columns], flat.astype(object).values.tolist())
+
+
+def _flat(frame: Any) -> Any:
+    named = any(name is not None for name in frame.index.names)
+    return frame.reset_index(allow_duplicates=True) if named else frame
+
+
+def csv_cell(value: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    if isinstance(value, str):
+        return f"'{value}" if value.lstrip().startswith(tuple("=+-@")) else value
+    return "" if value is None or value != value else value
+
+
+def frame_csv(frame: Any) -> str:
+    """A pandas table as CSV, with every digit of its numbers."""
+    flat, out = _flat(frame), io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerow(csv_cell(str(name)) for name in flat.columns)
+    writer.writerows(map(csv_cell, row) for row in flat.itertuples(index=False, name=None))
+    return out.getvalue()

@@ -1,0 +1,179 @@
+"""Why a run stopped, as codes inside compiled code and as sentences outside it."""
+
+import enum
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxest._names import Layout
+from jaxest._numerics.kernel import is_traced
+
+
+class Cause(enum.IntEnum):
+    NONE = 0
+    STATE = enum.auto()
+    DYNAMICS = enum.auto()
+    JUMP = enum.auto()
+    INITIAL = enum.auto()
+    DYNAMICS_DERIVATIVE = enum.auto()
+    COVARIANCE = enum.auto()
+    PROCESS_NOISE = enum.auto()
+    STEP_TOO_SMALL = enum.auto()
+    TOO_MANY_STEPS = enum.auto()
+    NEWTON = enum.auto()
+    OUTPUT = enum.auto()
+    OUTPUT_DERIVATIVE = enum.auto()
+    MEASUREMENT_NOISE = enum.auto()
+    CONTRADICTION = enum.auto()
+    PRECISION = enum.auto()
+    GAIN = enum.auto()
+    TIME = enum.auto()
+    INPUT = enum.auto()
+    MEASUREMENT = enum.auto()
+
+
+_MESSAGES = {
+    Cause.STATE: "the state {state} stopped being finite; if the integrator takes fixed steps, "
+    "use more of them or the default integrator, and otherwise check the model there",
+    Cause.DYNAMICS: "{function} returned NaN or infinity for the state {state}; look for a root, "
+    "logarithm or division outside its domain, or set bounds on the states",
+    Cause.JUMP: "an event made the state {state} NaN or infinite; check its function",
+    Cause.INITIAL: "the initial value or sd of the state {state} is not finite; check initial "
+    "and the parameters",
+    Cause.DYNAMICS_DERIVATIVE: "the derivative of {function} for {state} with respect to {other} "
+    "is infinite or undefined, as that of a root or power is at zero; start that state away from "
+    "zero, or smooth the expression",
+    Cause.COVARIANCE: "the variance of the state {state} stopped being finite; check whether the "
+    "model or the integrator's steps are unstable there",
+    Cause.PROCESS_NOISE: "the process noise of the state {state} is not finite, or its covariance "
+    "is not positive semi-definite; check process_noise",
+    Cause.STEP_TOO_SMALL: "the integrator's step shrank to nothing on the state {state}; the "
+    "solution may blow up there, so check the equations and parameters, or loosen rtol",
+    Cause.TOO_MANY_STEPS: "the integrator used up max_steps between two rows, held back by the "
+    "state {state}; use the default solver if the model is stiff, smooth any switch that "
+    "chatters, or set max_steps or that state's scale in the Integrator",
+    Cause.NEWTON: "the implicit solver's iteration did not converge on the state {state}; use "
+    "more steps, or the default integrator",
+    Cause.OUTPUT: "observe returned NaN or infinity for the output {output}; look for a root, "
+    "logarithm or division outside its domain, or set bounds on the states",
+    Cause.OUTPUT_DERIVATIVE: "the derivative of the output {output} with respect to {other} is "
+    "infinite or undefined, as that of a root or power is at zero; start that state away from "
+    "zero, or smooth the expression",
+    Cause.MEASUREMENT_NOISE: "the measurement noise of the output {output} is not finite, or its "
+    "covariance is not positive semi-definite; check measurement_noise",
+    Cause.CONTRADICTION: "the output {output} has neither noise nor any uncertainty, yet its "
+    "measurement differs from the prediction; give it a measurement_noise",
+    Cause.PRECISION: "the sd of the state {state} fell by more decades in one update than "
+    "{precision} can hold; narrow its initial sd{advice}",
+    Cause.GAIN: "the gain for the state {state} is not finite; check its function, or whether the "
+    "state can be observed there",
+    Cause.TIME: "the time decreases, is not finite, or is off the model's grid of steps; check the "
+    "data's times",
+    Cause.INPUT: "the input {input} has no finite value; check the data, or the controller",
+    Cause.MEASUREMENT: "the measurement of {output} is infinite; use NaN for a missing value",
+}
+
+
+class Fault(NamedTuple):
+    """The first thing that went wrong in a step, if any did."""
+
+    ok: Bool[Array, ""]
+    """Kept apart from the cause, so that a likelihood need not compute the rest."""
+    cause: Int[Array, ""]
+    entry: Int[Array, ""]
+    """The state, output or input concerned."""
+    time: Float[Array, ""]
+    state: Float[Array, " states"]
+    """The last good state."""
+    reach: Float[Array, ""]
+    """How much further the integrator was trying to go."""
+
+    @classmethod
+    def none(cls, time: Any, state: Any) -> "Fault":
+        zero = jnp.zeros((), jnp.int32)
+        return cls(jnp.array(True), zero, zero, time, state, jnp.zeros_like(time))
+
+    def otherwise(self, cause: Cause, wrong: Bool[Array, "..."]) -> "Fault":
+        """Blame the first entry that is `wrong`, unless something has failed already."""
+        wrong = jnp.atleast_1d(wrong)
+        if not wrong.size:
+            return self
+        first = jnp.min(jnp.where(wrong, jnp.arange(len(wrong), dtype=jnp.int32), len(wrong)))
+        fine = ~jnp.any(wrong)
+        new = self.ok & ~fine
+        return self._replace(
+            ok=self.ok & fine,
+            cause=jnp.where(new, jnp.int32(cause), self.cause),
+            entry=jnp.where(new, first, self.entry),
+        )
+
+    def then(self, later: "Fault") -> "Fault":
+        pairs = zip(later, self, strict=True)
+        return Fault(*(jnp.where(self.ok, new, old) for new, old in pairs))
+
+
+def not_finite(x: Array) -> Bool[Array, " rows"]:
+    """Which entries of a vector, or rows of a matrix, hold NaN or infinity."""
+    bad = ~jnp.isfinite(x)
+    return jnp.any(bad, axis=1) if x.ndim == 2 else bad
+
+
+class Names(NamedTuple):
+    states: Layout
+    outputs: Layout
+    inputs: tuple[str, ...]
+    function: str
+
+
+class Status(eqx.Module):
+    """Whether a run reached its end. It is a pytree, so it survives `jit` and `vmap`.
+
+    Attributes:
+        time: When the run failed; NaN if it did not.
+    """
+
+    time: Float[Array, ""]
+    _cause: Int[Array, ""]
+    _index: Int[Array, ""]
+    _other: Int[Array, ""]
+    _rows: Int[Array, ""]
+    _names: Names = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """True if nothing failed."""
+        return self._cause == Cause.NONE
+
+    def __bool__(self) -> bool:
+        return int(self._cause) == Cause.NONE
+
+    @property
+    def message(self) -> str:
+        """The time, the state or channel, the cause, and what to try."""
+        if is_traced(self) or self._cause.ndim:
+            return "Traced or batched; see status.ok."
+        if self:
+            return "Finished."
+
+        def label(labels: tuple[str, ...], index: Array) -> str:
+            return repr(labels[int(index)]) if int(index) < len(labels) else ""
+
+        names, single = self._names, self.time.dtype == jnp.float32
+        cause = _MESSAGES[Cause(int(self._cause))].format(
+            state=label(names.states.labels, self._index),
+            other=label(names.states.labels, self._other),
+            output=label(names.outputs.labels, self._index),
+            input=label(names.inputs, self._index),
+            function=names.function,
+            precision=self.time.dtype,
+            advice=", or use float64" * single,
+        )
+        return f"At time {float(self.time):.6g}, {cause}."
+
+    def _notes(self) -> list[str]:
+        return [] if self else [self.message]
+
+    def __repr__(self) -> str:
+        return f"Status({self.message!r})"
