@@ -1,0 +1,72 @@
+"""Differentiable state and parameter estimation for process models."""
+
+import os as _os
+
+import jax as _jax
+
+# Before the other imports, so that no array is ever made in float32 by accident.
+if "JAX_ENABLE_X64" not in _os.environ:
+    _jax.config.update("jax_enable_x64", True)
+
+from jaxest import solvers
+from jaxest._data.data import Data
+from jaxest._data.read import read
+from jaxest._dynamics.integrator import Integrator
+from jaxest._dynamics.linearize import linearize
+from jaxest._dynamics.simulate import simulate
+from jaxest._dynamics.simulation import Simulation
+from jaxest._errors import InputError, NumericalError
+from jaxest._filters.ekf import EKF
+from jaxest._filters.results import FilterResult, StateEstimate
+from jaxest._filters.verbs import filter, forecast, log_likelihood, smooth
+from jaxest._fitting.check_gradients import check_gradients
+from jaxest._fitting.error_models import Huber, Logarithmic, Relative, StudentT
+from jaxest._fitting.fit import fit, fit_each
+from jaxest._fitting.gradients import FiniteDifference, ForwardMode, ReverseMode
+from jaxest._fitting.least_squares import EquationError, LeastSquares
+from jaxest._fitting.objective import Likelihood
+from jaxest._fitting.result import FitResult
+from jaxest._fitting.steppers import GaussNewton
+from jaxest._model.declarations import Covariance, LogNormal, Normal, Param
+from jaxest._model.model import Model
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "EKF",
+    "Covariance",
+    "Data",
+    "EquationError",
+    "FilterResult",
+    "FiniteDifference",
+    "FitResult",
+    "ForwardMode",
+    "GaussNewton",
+    "Huber",
+    "InputError",
+    "Integrator",
+    "LeastSquares",
+    "Likelihood",
+    "LogNormal",
+    "Logarithmic",
+    "Model",
+    "Normal",
+    "NumericalError",
+    "Param",
+    "Relative",
+    "ReverseMode",
+    "Simulation",
+    "StateEstimate",
+    "StudentT",
+    "check_gradients",
+    "filter",
+    "fit",
+    "fit_each",
+    "forecast",
+    "linearize",
+    "log_likelihood",
+    "read",
+    "simulate",
+    "smooth",
+    "solvers",
+]

@@ -1,0 +1,5 @@
+"""`python -m jaxest`."""
+
+from jaxest._cli import main
+
+main()

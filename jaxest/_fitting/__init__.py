@@ -1,0 +1,1 @@
+"""Parameter estimation: objectives and the optimiser loop."""

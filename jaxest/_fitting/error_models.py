@@ -1,0 +1,130 @@
+"""Measurement errors that are not additive and Gaussian."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxest._errors import InputError, positive_number
+from jaxest._model.system import Inputs, State, System, Time
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Relative:
+    """Errors in proportion to the prediction: each sd is multiplied by `|prediction| + floor`."""
+
+    floor: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.floor != 0:
+            object.__setattr__(self, "floor", positive_number("floor", self.floor))
+
+
+@dataclasses.dataclass(frozen=True)
+class Logarithmic:
+    """Log-normal errors: logarithms are compared, and each sd is that of a logarithm."""
+
+
+@dataclasses.dataclass(frozen=True)
+class StudentT:
+    """Heavy-tailed errors: Student's t with `df` degrees of freedom, scaled by each sd."""
+
+    df: float = 4.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "df", positive_number("df", self.df))
+
+    def _weight(self, squares: Array) -> Array:
+        """The penalty over the square that it replaces."""
+        small = squares < 1e-6 * self.df
+        ratio = jnp.where(small, 1, squares / self.df)
+        weight = jnp.where(small, 1 - squares / self.df / 2, jnp.log1p(ratio) / ratio)
+        return (self.df + 1) / self.df * weight
+
+    def _log_normaliser(self) -> float:
+        gammas = math.lgamma(self.df / 2) - math.lgamma((self.df + 1) / 2)
+        return gammas + math.log(self.df * math.pi) / 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Huber:
+    """Errors that count by their square up to `threshold` sds, and linearly beyond."""
+
+    threshold: float = 1.345
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "threshold", positive_number("threshold", self.threshold))
+
+    def _weight(self, squares: Array) -> Array:
+        far = squares > self.threshold**2
+        share = self.threshold / jnp.sqrt(jnp.where(far, squares, 1))
+        return jnp.where(far, share * (2 - share), 1)
+
+    def _log_normaliser(self) -> float:
+        k = self.threshold
+        return math.log(
+            math.sqrt(2 * math.pi) * math.erf(k / math.sqrt(2)) + 2 * math.exp(-k * k / 2) / k
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Errors:
+    """At most one way to scale the errors, and at most one kind of heavy tails."""
+
+    scaling: Relative | Logarithmic | None = None
+    tails: StudentT | Huber | None = None
+
+    @classmethod
+    def of(cls, given: Any) -> "Errors":
+        parts = () if given is None else given if isinstance(given, list | tuple) else (given,)
+        scalings = [part for part in parts if isinstance(part, Relative | Logarithmic)]
+        tails = [part for part in parts if isinstance(part, StudentT | Huber)]
+        if len(scalings) > 1 or len(tails) > 1 or len(scalings) + len(tails) < len(parts):
+            raise InputError(
+                "errors must be Relative() or Logarithmic(), StudentT() or Huber(), or a pair with "
+                f"one of each, not {given!r}."
+            )
+        return cls(next(iter(scalings), None), next(iter(tails), None))
+
+    @property
+    def logarithmic(self) -> bool:
+        return isinstance(self.scaling, Logarithmic)
+
+    def transform(self, values: Array) -> Array:
+        return jnp.log(values) if self.logarithmic else values
+
+    def size(self, predicted: Array) -> Array:
+        """What the sds are multiplied by."""
+        if isinstance(self.scaling, Relative):
+            return jnp.abs(predicted) + self.scaling.floor
+        return jnp.ones_like(predicted)
+
+    def temper(self, residuals: Array) -> Array:
+        """Residuals whose squares are the penalties."""
+        if self.tails is None:
+            return residuals
+        return residuals * jnp.sqrt(self.tails._weight(residuals**2))
+
+    def extra_constant(self, measured: Array) -> Array:
+        """What the negative log-density of each value has beyond the Gaussian's constants."""
+        extra = (
+            0.0 if self.tails is None else self.tails._log_normaliser() - math.log(2 * math.pi) / 2
+        )
+        return extra + (jnp.log(measured) if self.logarithmic else jnp.zeros_like(measured))
+
+
+class ScaledSystem(System):
+    """A model whose outputs are seen through an error model."""
+
+    def __init__(self, system: System, errors: Errors) -> None:
+        vars(self).update(vars(system))
+        self._plain, self._errors = system, errors
+
+    def observe(self, t: Time, x: State, u: Inputs) -> Array:
+        return self._errors.transform(self._plain.observe(t, x, u))
+
+    def measurement_noise(self, t: Time, x: State, u: Inputs) -> Array:
+        size = self._errors.size(self._plain.observe(t, x, u))
+        return size[:, None] * self._plain.measurement_noise(t, x, u)

@@ -1,0 +1,142 @@
+"""`fit` and `fit_each`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxest._dynamics.simulate import key_data
+from jaxest._errors import InputError, whole_number
+from jaxest._filters.runs import Runs, split_runs
+from jaxest._fitting.batch import Member, drive
+from jaxest._fitting.gradients import GradientMode
+from jaxest._fitting.loss import common_lengths
+from jaxest._fitting.objective import Objective
+from jaxest._fitting.problem import Problem, check_objective
+from jaxest._fitting.result import FitResult, result_of
+from jaxest._fitting.search import Settings, Trace
+from jaxest._model.model import Model
+
+
+def fit(
+    model: Model,
+    data: Runs,
+    *,
+    objective: Objective | None = None,
+    optimizer: Any = None,
+    gradient: GradientMode | None = None,
+    starts: int | Sequence[Mapping[str, Any]] = 1,
+    key: Any = 0,
+    max_steps: int = 1000,
+    tol: float | None = None,
+    scaling: bool = True,
+    progress: bool | None = None,
+) -> FitResult:
+    """Estimate the model's `Param`s.
+
+    A trial point at which the model fails is rejected. Ctrl-C ends the search and returns the
+    best point so far.
+
+    Args:
+        model: The model, whose `Param`s give the start.
+        data: A `Data`; or, for one joint fit, a list of runs or a dict of them by name. A run
+            may be a `(model, data)` pair, whose parameters are tied to the others' by name.
+        objective: `Likelihood()`, the default, `LeastSquares()` or `EquationError()`.
+        optimizer: Any optax optimiser, or `GaussNewton()`; by default L-BFGS.
+        gradient: `ReverseMode()`, `ForwardMode()` or `FiniteDifference()`. The default is
+            reverse mode, or forward mode for `GaussNewton`.
+        starts: A number of starts: the model's own, and others scattered around it with an sd of
+            one in the optimiser's coordinates. Or a list of dicts of starting values.
+        key: The seed or JAX key for scattering the starts.
+        max_steps: The most optimiser steps from each start.
+        tol: The fit has converged when the loss can fall by no more than this, relative to the
+            sum of squares or, for a likelihood, to half the number of measurements. By default
+            4e-11 in float64.
+        scaling: Whether the optimiser sees log coordinates for one bound, logit for two, and
+            otherwise the value over its starting size. If not, it sees the values themselves.
+        progress: Whether to show a progress bar; by default, on long fits in a terminal.
+    """
+    problem = Problem(split_runs(model, data), check_objective(objective), scaling)
+    settings = Settings.of(problem.objective, optimizer, gradient, max_steps, tol)
+    members = [Member(problem, start, Trace()) for start in _starts(problem, starts, key)]
+    drive(members, settings, progress)
+    return finish(problem, settings, [member.trace for member in members])
+
+
+def finish(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> FitResult:
+    """The result of a single fit, which must not fail in silence."""
+    if not any(np.isfinite(trace.value) for trace in traces):
+        if traces[0].best is None:
+            raise KeyboardInterrupt
+        problem.refuse_start(traces[0].best)
+    result = result_of(problem, settings, traces)
+    if not result.converged:
+        warnings.warn(result.message, RuntimeWarning, stacklevel=3)
+    return result
+
+
+def _starts(problem: Problem, starts: Any, key: Any) -> list[np.ndarray]:
+    if isinstance(starts, list | tuple):
+        if not starts:
+            raise InputError("The list of starts is empty.")
+        return [problem.encode(start) for start in starts]
+    if whole_number("starts", starts) == 1:
+        return [problem.start]
+    random = np.random.default_rng(np.asarray(key_data(0 if key is None else key)))
+    spread = 1 if problem.coordinates.scaled else np.asarray(problem.coordinates.scale)
+    moves = spread * random.normal(size=(starts - 1, len(problem.start)))
+    return [problem.start, *(problem.start + moves)]
+
+
+def fit_each(
+    model: Model,
+    datasets: Sequence[Any] | Mapping[str, Any],
+    *,
+    objective: Objective | None = None,
+    optimizer: Any = None,
+    gradient: GradientMode | None = None,
+    starts: int | Sequence[Mapping[str, Any]] = 1,
+    key: Any = 0,
+    max_steps: int = 1000,
+    tol: float | None = None,
+    scaling: bool = True,
+    progress: bool | None = None,
+) -> Any:
+    """Fit the model to each data set by itself, in one batch that shares its compiled code.
+
+    A fit that fails does not stop the others: its loss is NaN and its message says why.
+
+    Args:
+        model: The model.
+        datasets: A list or a dict of what `fit` takes as data, or of `(model, data)` pairs.
+        objective: As for `fit`, like the other options.
+
+    Returns:
+        A list of results, or a dict of them if `datasets` is one.
+    """
+    if not isinstance(datasets, list | tuple | Mapping) or not datasets:
+        raise InputError("datasets must be a list or a dict with at least one data set.")
+    objective = check_objective(objective)
+    settings = Settings.of(objective, optimizer, gradient, max_steps, tol)
+    listed = datasets.values() if isinstance(datasets, Mapping) else datasets
+    sets = [split_runs(model, [data] if _is_pair(data) else data) for data in listed]
+    lengths = iter(common_lengths([len(run.data) for runs in sets for run in runs]))
+    problems = [Problem(runs, objective, scaling, [next(lengths) for _ in runs]) for runs in sets]
+    members = [[Member(p, start, Trace()) for start in _starts(p, starts, key)] for p in problems]
+    drive([member for group in members for member in group], settings, progress)
+    results = []
+    for problem, group in zip(problems, members, strict=True):
+        first = group[0].trace
+        if first.best is not None and not np.isfinite(first.value):
+            first.message = f"The fit cannot start. {problem.explain(first.best)}"
+        results.append(result_of(problem, settings, [member.trace for member in group]))
+    if missed := sum(not result.converged for result in results):
+        warnings.warn(
+            f"{missed} of {len(results)} fits did not converge; see .message.", RuntimeWarning, 2
+        )
+    return dict(zip(datasets, results, strict=True)) if isinstance(datasets, Mapping) else results
+
+
+def _is_pair(data: Any) -> bool:
+    return isinstance(data, tuple) and bool(data) and isinstance(data[0], Model)

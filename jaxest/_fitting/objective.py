@@ -1,0 +1,184 @@
+"""What a fit asks of an objective, and the likelihood as one."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxest._data.data import Data
+from jaxest._data.rows import Rows, rows_for
+from jaxest._dynamics.integrator import Integrator
+from jaxest._dynamics.simulate import simulate
+from jaxest._dynamics.timeline import needs_of
+from jaxest._errors import InputError
+from jaxest._filters.loop import run
+from jaxest._filters.method import Method
+from jaxest._filters.moments import Moments, available
+from jaxest._filters.results import Track, output_moments
+from jaxest._filters.smoother import smooth_rows
+from jaxest._filters.verbs import check_method
+from jaxest._fitting.error_models import Errors, ScaledSystem
+from jaxest._model.entries import Entry
+from jaxest._model.model import Model, system_of
+from jaxest._model.system import System
+from jaxest._numerics.kernel import Compiled
+from jaxest._report.plots import Curve, Panel
+from jaxest._status import Status
+
+
+class Objective(eqx.Module):
+    """What `fit` minimises, summed over the runs."""
+
+    _errors: eqx.AbstractVar[Errors]
+    _per_nat: ClassVar[float]
+    """The change in the loss for a change of one in the log-likelihood."""
+    _label: ClassVar[str]
+
+    def _estimates(self, entry: Entry) -> bool:
+        """Whether this objective can estimate a `Param`."""
+        return True
+
+    def _check(self, model: Model, data: Data, has_prior: bool) -> None:
+        if self._errors.logarithmic:
+            for name in self._columns(model, data):
+                if np.any(wrong := np.asarray(data[name]) <= 0):
+                    when = np.asarray(data.time)[np.argwhere(wrong)[0, 0]]
+                    raise InputError(
+                        f"{name!r} is not positive at time {when:g}, as Logarithmic needs."
+                    )
+
+    def _columns(self, model: Model, data: Data) -> tuple[str, ...]:
+        """The columns that are compared with predictions."""
+        return model.output_names
+
+    def _prepare(self, model: Model, data: Data, length: int | None) -> Any:
+        """The data as compiled code takes them, padded to a common length where possible."""
+        return rows_for(needs_of(model._blueprint), data, length)
+
+    @abc.abstractmethod
+    def _loss(self, model: Model, start: Model, prepared: Any) -> Float[Array, ""]:
+        """NaN if the model fails. `start` is the model as it was before the fit."""
+
+    @abc.abstractmethod
+    def _status(self, model: Model, prepared: Any) -> Status | None: ...
+
+    @abc.abstractmethod
+    def _panels(self, model: Model, data: Data) -> list[Panel]:
+        """The fit, drawn over the measurements."""
+
+
+class Likelihood(Objective):
+    """The negative log-likelihood of a filter's innovations, plus that of any priors.
+
+    Args:
+        method: The filter; by default `EKF()`.
+        errors: `Relative()` or `Logarithmic()`; `StudentT()` or `Huber()`; or one of each. Heavy
+            tails need a model without process noise or initial uncertainty.
+    """
+
+    method: Method
+    _errors: Errors = eqx.field(static=True)
+    _per_nat: ClassVar[float] = 1.0
+    _label: ClassVar[str] = "negative log-likelihood"
+
+    def __init__(self, method: Method | None = None, *, errors: Any = None) -> None:
+        self.method = check_method(method)
+        available(self.method.gaussian or None, "likelihood")
+        self._errors = Errors.of(errors)
+
+    def _check(self, model: Model, data: Data, has_prior: bool) -> None:
+        super()._check(model, data, has_prior)
+        random = model._blueprint.random
+        if not random and not model._blueprint.noise_widths[2]:
+            raise InputError(
+                "A model without any noise has no likelihood; give it a measurement_noise, or fit "
+                "it with objective=LeastSquares()."
+            )
+        if random and self._errors.tails is not None:
+            raise InputError(
+                "Heavy tails need a model without process noise or initial uncertainty; to "
+                "keep outliers out of a filter, use EKF(gate=...)."
+            )
+
+    def _view(self, model: Model, rows: Rows) -> tuple[System, Method, Rows]:
+        """The model and the data as the filter sees them."""
+        errors, system = self._errors, system_of(model)
+        if errors.scaling is None:
+            return system, self.method, rows
+        rows = eqx.tree_at(lambda r: r.table.outputs, rows, errors.transform(rows.table.outputs))
+        return ScaledSystem(system, errors), self.method, rows
+
+    def _run(self, model: Model, rows: Rows) -> Any:
+        errors, view = self._errors, self._view(model, rows)
+
+        def term(_: Any, __: Any, update: Any) -> Array:
+            correction = update.correction
+            if errors.tails is None:
+                return -correction.log_likelihood
+            residuals = jnp.where(update.present, correction.residuals, 0)
+            penalty = jnp.sum(errors.temper(residuals) ** 2) - correction.nis
+            return penalty / 2 - correction.log_likelihood
+
+        _, last, terms = run(*view, term)
+        return view[0], last.outcome, jnp.sum(terms)
+
+    def _loss(self, model: Model, start: Model, prepared: Rows) -> Array:
+        _, outcome, total = self._run(model, prepared)
+        if self._errors != Errors():
+            measured = prepared.table.outputs
+            total += jnp.sum(
+                jnp.where(jnp.isnan(measured), 0, self._errors.extra_constant(measured))
+            )
+        return outcome.spoil(total)
+
+    def _status(self, model: Model, prepared: Rows) -> Status:
+        system, outcome, _ = self._run(model, prepared)
+        return outcome.status(system)
+
+    def _panels(self, model: Model, data: Data) -> list[Panel]:
+        if not model._blueprint.random:
+            return simulated_panels(model, data, getattr(self.method, "integrator", None))
+        rows = self._prepare(model, data, None)
+        bands = np.asarray(_smoothed_outputs(self, model, rows, size=model._blueprint.size))
+        return [
+            over_measurements(name, data, Curve("smoothed", data.time, *band[:, : len(data)]))
+            for name, band in zip(model.output_names, bands.transpose(2, 0, 1), strict=True)
+        ]
+
+
+@Compiled
+def _smoothed_outputs(objective: Likelihood, model: Model, rows: Rows) -> Array:
+    """The means and the sds of the outputs."""
+    _, smoothed, (inputs, _) = smooth_rows(*objective._view(model, rows))
+    states = Moments.of(model._blueprint.states, smoothed.mean, smoothed.factor)
+    outputs = output_moments(model, Track(rows.table.time, inputs, states))
+    return jnp.stack([outputs._mean, outputs._std])
+
+
+def over_measurements(name: str, data: Data, curve: Curve) -> Panel:
+    return Panel(name, [curve, Curve("measured", data.time, data[name], style="points")])
+
+
+def simulated_panels(model: Model, data: Data, integrator: Integrator | None) -> list[Panel]:
+    """The noise-free path, with rows added so that a continuous model draws smoothly."""
+    plan, dense = model._blueprint, data
+    if plan.drift is not None and len(data) < 200:
+        time = np.asarray(data.time)
+        first = max(float(data.t0), time[0] - (time[-1] - time[0]) / 4)
+        extra = np.setdiff1d(np.linspace(first, time[-1], 256 - len(data)), time)
+        order = np.argsort(np.concatenate([time, extra]), kind="stable")
+        columns = {}
+        for name in plan.inputs + plan.event_names:
+            opening = data[name][0] if name in plan.inputs else np.nan
+            filler = np.where(extra < time[0], opening, np.nan)
+            columns[name] = np.concatenate([data[name], filler])[order]
+        linear = [name for name in columns if name in data._interpolated]
+        dense = Data(np.concatenate([time, extra])[order], columns, t0=data.t0, interpolate=linear)
+    outputs = simulate(model, dense, integrator=integrator, throw=False).outputs
+    return [
+        over_measurements(name, data, Curve("fit", dense.time, outputs[name]))
+        for name in model.output_names
+    ]

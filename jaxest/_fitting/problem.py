@@ -1,0 +1,192 @@
+"""One fit's runs, loss and start, with the compiled calls that evaluate it."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxest._errors import InputError, NumericalError, check_type
+from jaxest._filters.runs import Run
+from jaxest._fitting.coordinates import Coordinates
+from jaxest._fitting.gradients import GradientMode
+from jaxest._fitting.least_squares import SumOfSquares, Totals
+from jaxest._fitting.loss import Loss, common_lengths, models_at
+from jaxest._fitting.objective import Likelihood, Objective
+from jaxest._fitting.unknowns import collect, flatten
+from jaxest._model.entries import Entry
+from jaxest._model.model import Model
+from jaxest._numerics.kernel import Compiled, under_transformation
+
+
+class Point(NamedTuple):
+    z: np.ndarray
+    value: float
+    """Infinite where the model failed, or its gradient did."""
+    gradient: np.ndarray
+    curvature: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, z: np.ndarray, value: Any, gradient: Any, curvature: Any = None) -> "Point":
+        value, gradient = float(value), np.asarray(gradient, float)
+        fine = np.isfinite(value) and np.isfinite(gradient).all()
+        return cls(z, value if fine else np.inf, gradient, curvature)
+
+
+class Linearised(NamedTuple):
+    """A sum of squares and its priors, to second order."""
+
+    residuals: Any
+    jacobian: Any
+    prior: Any
+    prior_gradient: Any
+    prior_curvature: Any
+
+    def point(self, z: np.ndarray) -> Point:
+        r, jacobian, prior, prior_gradient, prior_curvature = (np.asarray(x, float) for x in self)
+        with np.errstate(invalid="ignore", over="ignore"):
+            curvature = 2 * jacobian.T @ jacobian + prior_curvature
+            return Point.of(z, r @ r + prior, 2 * r @ jacobian + prior_gradient, curvature)
+
+
+@Compiled
+def value_and_gradient(loss: Loss, mode: GradientMode, z: Any) -> Any:
+    return mode._differentiate(loss, z)
+
+
+@Compiled
+def linearised(loss: Loss, mode: GradientMode, z: Any) -> Linearised:
+    residuals = mode._differentiate(lambda z: loss.weighted(z)[0], z)
+    return Linearised(*residuals, *jax.value_and_grad(loss.prior)(z), jax.hessian(loss.prior)(z))
+
+
+@Compiled
+def _totals(loss: Loss, z: Any) -> Totals:
+    return loss.weighted(z)[1]
+
+
+@Compiled
+def _status(objective: Objective, model: Model, prepared: Any) -> Any:
+    return objective._status(model, prepared)
+
+
+_prior = jax.jit(Loss.prior)
+
+
+def check_objective(objective: Any) -> Objective:
+    objective = Likelihood() if objective is None else objective
+    check_type("objective", objective, Objective, "Likelihood(), LeastSquares() or EquationError()")
+    return objective
+
+
+class Problem:
+    def __init__(
+        self,
+        runs: Sequence[Run],
+        objective: Objective,
+        scaling: bool = True,
+        lengths: Sequence[int] | None = None,
+        wanted: Callable[[Entry], bool] | None = None,
+    ) -> None:
+        if under_transformation():
+            raise InputError(
+                "Fitting runs a Python loop and cannot be traced; see fit_each for batches."
+            )
+        self.runs, self.objective = runs, objective
+        wanted = wanted or objective._estimates
+        self.unknowns, self.start_values = collect(runs, wanted)
+        entries = (entry for run in runs for entry in run.model._blueprint.entries)
+        self.held = tuple(dict.fromkeys(e.name for e in entries if e.free and not wanted(e)))
+        self.coordinates = Coordinates.around(self.unknowns, self.start_values, bool(scaling))
+        self.start = self.coordinates.encode(self.start_values)
+        lengths = lengths or common_lengths([len(run.data) for run in runs])
+        self.loss = Loss.of(objective, self.coordinates, runs, lengths)
+        self.size = max(run.model._blueprint.size for run in runs)
+        self.measurements = 0
+        for _, model, data in runs:
+            objective._check(model, data, self.unknowns.has_prior)
+            self.measurements += sum(
+                int(np.isfinite(data[c]).sum()) for c in objective._columns(model, data)
+            )
+        if not self.measurements:
+            raise InputError("There is nothing to fit: every measurement in the data is NaN.")
+
+    def evaluator(
+        self, mode: GradientMode, curvature: bool = False
+    ) -> Callable[[np.ndarray], Point]:
+        """The function from `z` to the loss and its derivatives."""
+        kernel = linearised if curvature else value_and_gradient
+        loss, kind = jax.device_put(self.loss), jnp.result_type(float)
+        mode = jax.tree.map(lambda x: np.asarray(x, kind), mode)
+        compiled = kernel.specialise(loss, mode, self.start, size=self.size)
+
+        def evaluate(z: np.ndarray) -> Point:
+            result = compiled(loss, mode, z.astype(kind))
+            return result.point(z) if curvature else Point.of(z, *result)
+
+        return evaluate
+
+    def totals(self, z: np.ndarray) -> Totals:
+        return Totals(*map(float, _totals(self.loss, z, size=self.size)))  # type: ignore[arg-type]
+
+    @functools.cached_property
+    def _floor(self) -> float:
+        return 1e-6 * float(self.totals(self.start).magnitude)
+
+    def scale(self, value: float) -> float:
+        """The size against which a change in the loss counts as small.
+
+        A relative change in a sum of squares is worth that many times half the number of
+        measurements in log-likelihood. The floor lets a perfect fit converge.
+        """
+        if isinstance(self.objective, SumOfSquares):
+            prior = self.measurements * self.unknowns.has_prior
+            return abs(value) + self._floor + prior
+        return self.measurements / 2
+
+    def encode(self, values: Mapping[str, Any]) -> np.ndarray:
+        """The start with some values, in natural units, replaced."""
+        check_type("A start", values, Mapping, "a dict of values by name")
+        vector = self.start_values.copy()
+        for name, value in values.items():
+            member = self.unknowns.find(name)
+            vector[member.span] = flatten(member.entry, member.entry.accept(value))
+        return self.coordinates.encode(vector)
+
+    def models(self, z: np.ndarray) -> dict[str, Model]:
+        """Each run's model at `z`."""
+        return models_at(self.runs, self.unknowns, self.coordinates.natural(z))
+
+    def prior(self, z: np.ndarray) -> float:
+        return float(_prior(self.loss, z)) if self.unknowns.has_prior else 0.0
+
+    def explain(self, point: Point) -> str:
+        """Why the loss is not finite at a point."""
+        for run, model in zip(self.runs, self.models(point.z).values(), strict=True):
+            prepared = self.objective._prepare(model, run.data, None)
+            status = _status(self.objective, model, prepared, size=self.size)
+            if status is None:
+                try:
+                    self.objective.predict(model, run.data)  # type: ignore[attr-defined]
+                except NumericalError as error:
+                    return str(error)
+            elif not status:
+                return f"In {run.name!r}: " * (len(self.runs) > 1) + str(status.message)
+        if not np.isfinite(self.prior(point.z)):
+            return "A prior has no density at these values."
+        wrong = ~np.isfinite(point.gradient)
+        if wrong.any() and not wrong.all():
+            label = self.unknowns.labels[int(np.argmax(wrong))]
+            return (
+                f"The derivative with respect to {label!r} is infinite or undefined, as that of a "
+                "root or power is at zero; start that state away from zero, or smooth it."
+            )
+        return (
+            "The loss or its derivative is infinite or undefined; look for a root, power or "
+            "logarithm of a state or prediction that is zero, and move it away from zero."
+        )
+
+    def refuse_start(self, point: Point, opening: str = "The fit cannot start.") -> NoReturn:
+        raise NumericalError(f"{opening} {self.explain(point)}")

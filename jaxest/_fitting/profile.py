@@ -1,0 +1,202 @@
+"""Profile likelihoods: the best loss at each fixed value of one parameter."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxest._errors import InputError, suggestion
+from jaxest._fitting.problem import Point, Problem
+from jaxest._fitting.search import Settings, Trace, answer, search
+from jaxest._fitting.uncertainty import Uncertainty
+from jaxest._report.display import Displayable
+from jaxest._report.plots import Curve, Panel
+from jaxest._report.tables import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_REACH = np.log(1e4)
+"""How far to look before calling a side open: a factor of 10,000."""
+_FLAT = 0.1
+"""In sds: a profile that never rises beyond this is flat."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Profile(Displayable):
+    """The loss with one parameter fixed at each of a series of values and the rest refitted.
+
+    Attributes:
+        name: The parameter.
+        values: Its values, rising.
+        losses: The best loss at each.
+        threshold: The loss at which the interval ends.
+        interval: `(lower, upper)`. An open side reaches the parameter's bound, or infinity.
+        message: The finding in words.
+    """
+
+    name: str
+    values: np.ndarray
+    losses: np.ndarray
+    threshold: float
+    interval: tuple[float, float]
+    message: str
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The loss by value."""
+        import pandas as pd
+
+        return pd.DataFrame({"loss": self.losses}, pd.Index(self.values, name=self.name))
+
+    def _tables(self) -> list[Table]:
+        row = self.name, self.values[np.argmin(self.losses)], *self.interval
+        return [Table("Profile", ("parameter", "best", "from", "to"), [row], [self.message])]
+
+    def _panels(self) -> list[Panel]:
+        ends = self.values[[0, -1]]
+        curves = [
+            Curve("profile", self.values, self.losses, style="marked"),
+            Curve("end of the interval", ends, [self.threshold] * 2, style="dashed"),
+        ]
+        wide = ends[0] > 0 and ends[1] > 50 * ends[0]
+        return [Panel("loss", curves, self.name, ("log" if wide else "linear", "linear"))]
+
+
+class _Walk:
+    """Refits along one coordinate, each starting from those already made."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, best: Point, index: int, per_nat: float
+    ) -> None:
+        own = settings.optimizer if settings.curvature else None
+        self.settings = dataclasses.replace(
+            settings, optimizer=own, max_steps=200, tol=max(settings.tol, 1e-9)
+        )
+        self.problem, self.best, self.index, self.per_nat = problem, best, index, per_nat
+        self.evaluate = problem.evaluator(settings.mode, settings.curvature)
+        self.found = {float(best.z[index]): best}
+
+    def height(self, position: float) -> float:
+        """The rise of the profile at a position, in sds."""
+        if position not in self.found:
+            self.found[position] = self._refit(position)
+        return float(
+            np.sqrt(max(2 * (self.found[position].value - self.best.value) / self.per_nat, 0))
+        )
+
+    def _refit(self, position: float) -> Point:
+        rest = np.delete(np.arange(len(self.best.z)), self.index)
+
+        def evaluate(z: np.ndarray) -> Point:
+            point = self.evaluate(np.insert(z, self.index, position))
+            curvature = None if point.curvature is None else point.curvature[np.ix_(rest, rest)]
+            return Point(z, point.value, point.gradient[rest], curvature)
+
+        usable = (at for at, point in self.found.items() if np.isfinite(point.value))
+        near = sorted(usable, key=lambda at: abs(at - position))[:2]
+        starts = [self.found[near[0]].z[rest]]
+        if len(near) == 2:
+            slope = (starts[0] - self.found[near[1]].z[rest]) / (near[0] - near[1])
+            starts.append(starts[0] + slope * (position - near[0]))
+        trace, start = Trace(), min(starts, key=lambda z: evaluate(z).value)
+        bounded = self.problem.coordinates.bounded[rest]
+        answer(search(self.problem, self.settings, start, trace, bounded), evaluate)
+        assert trace.best is not None
+        return trace.best._replace(z=np.insert(trace.best.z, self.index, position))
+
+    def end(self, step: float, limit: float, critical: float) -> float | None:
+        """Where the profile crosses the threshold; None if it is open, NaN if the model fails."""
+        from scipy.optimize import brentq
+
+        here, height = float(self.best.z[self.index]), 0.0
+        for _ in range(60):
+            there = limit if abs(step) >= abs(limit - here) else here + step
+            new = self.height(there)
+            if new > height + 1.5 and abs(step) > 1e-9 * max(1, abs(here)):
+                del self.found[there]
+                step = (there - here) / 4
+            elif np.isinf(new):
+                break
+            elif new >= critical:
+                tolerance = 1e-4 * abs(there - here)
+                return float(
+                    brentq(lambda at: self.height(at) - critical, here, there, xtol=tolerance)
+                )
+            elif there == limit:
+                return None
+            else:
+                step *= min(2.0, 0.5 / max(new - height, 1e-3))
+                here, height = there, new
+        return np.nan
+
+
+def profile(
+    problem: Problem,
+    settings: Settings,
+    best: Point,
+    uncertainty: Uncertainty,
+    name: str,
+    level: float,
+    critical: float,
+) -> Profile:
+    coordinates, labels = problem.coordinates, problem.unknowns.labels
+    if name not in labels:
+        raise InputError(f"The fit has no single number named {name!r}; {suggestion(name, labels)}")
+    if any(m.entry.kind == "covariance" and name in m.labels for m in problem.unknowns.members):
+        raise InputError(f"{name!r} is an entry of a covariance matrix, which cannot be profiled.")
+    if not 0 < uncertainty.per_nat < np.inf:
+        raise InputError(
+            "A profile needs a noise level, and this fit leaves no residuals to give one."
+        )
+    index = labels.index(name)
+    walk = _Walk(problem, settings, best, index, uncertainty.per_nat)
+
+    def natural(position: float) -> float:
+        z = best.z.copy()
+        z[index] = position
+        return float(coordinates.natural(z)[index])
+
+    here, slope = best.z[index], coordinates.slopes(best.z)[index, index]
+    step = uncertainty.stderr[index] / abs(slope) / 2 if slope else np.nan
+    step = min(step, 0.5 * max(1, abs(here))) if step > 0 else 0.5
+    ends = []
+    for sign, bound in ((-1, coordinates.lower[index]), (1, coordinates.upper[index])):
+        direction = -sign if slope < 0 else sign
+        if coordinates.bounded[index]:
+            limit = direction * (max(direction * here, direction * problem.start[index]) + _REACH)
+        else:
+            limit = here + direction * np.exp(_REACH) * max(1, abs(here))
+            limit = np.clip(limit, coordinates.lower[index], coordinates.upper[index])
+        position = walk.end(direction * step, float(limit), critical)
+        state = "open" if position is None else "failed" if np.isnan(position) else "closed"
+        ends.append(
+            (
+                natural(position) if position is not None and state == "closed" else float(bound),
+                state,
+            )
+        )
+
+    points = sorted(
+        (natural(at), point.value) for at, point in walk.found.items() if np.isfinite(point.value)
+    )
+    values, losses = np.transpose(points)
+    rise = np.sqrt(2 * np.abs(losses - best.value) / uncertainty.per_nat)
+    message = _describe(name, level, ends, flat=bool(np.all(rise < _FLAT)))
+    if np.any((losses < best.value) & (rise > _FLAT)):
+        message += f" The loss is lower at {values[np.argmin(losses)]:.6g}: fit again from there."
+    threshold = best.value + uncertainty.per_nat * critical**2 / 2
+    return Profile(name, values, losses, threshold, (ends[0][0], ends[1][0]), message)
+
+
+def _describe(name: str, level: float, ends: list[tuple[float, str]], flat: bool) -> str:
+    (lower, below), (upper, above) = ends
+    interval = f"the {100 * level:g} % interval is {lower:.6g} to {upper:.6g}."
+    if flat and below == above == "open":
+        return f"The profile is flat: the data do not determine {name!r}, and {interval}"
+    words = {"open": "open {}", "failed": "cut short {}, where the model fails"}
+    sides = [
+        words[state].format(side)
+        for state, side in ((below, "below"), (above, "above"))
+        if state in words
+    ]
+    return f"The profile of {name!r} is {' and '.join(sides) or 'closed on both sides'}: {interval}"

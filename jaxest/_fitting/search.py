@@ -1,0 +1,142 @@
+"""The optimiser loop: stepping, deciding when to stop, and keeping the best point."""
+
+import dataclasses
+from collections.abc import Callable, Generator
+from typing import Any
+
+import numpy as np
+
+from jaxest._errors import InputError, positive_number, whole_number
+from jaxest._fitting.convergence import examine
+from jaxest._fitting.gradients import ForwardMode, GradientMode, ReverseMode, check_gradient
+from jaxest._fitting.least_squares import SumOfSquares
+from jaxest._fitting.problem import Point, Problem
+from jaxest._fitting.steppers import LBFGS, GaussNewton, LevenbergMarquardt, Optax, Stepper
+from jaxest._numerics.linalg import epsilon
+
+Requests = Generator[np.ndarray, Point, None]
+INTERRUPTED = "Interrupted; this is the best point so far."
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    optimizer: Any
+    mode: GradientMode
+    max_steps: int
+    tol: float
+
+    @classmethod
+    def of(
+        cls, objective: Any, optimizer: Any, gradient: Any, max_steps: Any, tol: Any
+    ) -> "Settings":
+        newton = isinstance(optimizer, GaussNewton)
+        if newton and not isinstance(objective, SumOfSquares):
+            raise InputError("GaussNewton needs objective=LeastSquares() or EquationError().")
+        is_optax = all(callable(getattr(optimizer, name, None)) for name in ("init", "update"))
+        if not (optimizer is None or newton or is_optax):
+            raise InputError(
+                f"optimizer must be GaussNewton() or an optax optimiser such as optax.adam(0.05), "
+                f"not {optimizer!r}."
+            )
+        return cls(
+            optimizer,
+            check_gradient(gradient, ForwardMode() if newton else ReverseMode()),
+            whole_number("max_steps", max_steps, least=0),
+            epsilon() ** (2 / 3) if tol is None else positive_number("tol", tol),
+        )
+
+    @property
+    def curvature(self) -> bool:
+        return isinstance(self.optimizer, GaussNewton)
+
+    def stepper(self, problem: Problem, bounded: np.ndarray) -> Stepper:
+        if self.optimizer is None:
+            return LBFGS(bounded)
+        if self.curvature:
+            return LevenbergMarquardt(bounded)
+        return Optax(self.optimizer, problem.loss, self.mode, problem.size)
+
+
+@dataclasses.dataclass
+class Trace:
+    """What a search has found so far. It is valid whenever the search is cut off."""
+
+    best: Point | None = None
+    history: list[float] = dataclasses.field(default_factory=list)
+    converged: bool = False
+    message: str = INTERRUPTED
+
+    def note(self, point: Point) -> None:
+        if self.best is None or point.value <= self.best.value:
+            self.best = point
+        self.history.append(point.value)
+
+    @property
+    def value(self) -> float:
+        return np.inf if self.best is None else self.best.value
+
+
+def search(
+    problem: Problem, settings: Settings, start: np.ndarray, trace: Trace, bounded: Any = None
+) -> Requests:
+    """Minimise from a start, recording into `trace`."""
+    bounded = problem.coordinates.bounded if bounded is None else bounded
+    point = yield start
+    trace.note(point)
+    if not np.isfinite(point.value):
+        trace.message = "The model fails at the start."
+        return
+    stepper, next_look = settings.stepper(problem, bounded), 0
+    window = 1 if stepper.descends else 10
+    while True:
+        steps = len(trace.history) - 1
+        new = (yield from stepper.step(point)) if steps < settings.max_steps else None
+        if new is not None:
+            trace.note(point := new)
+        assert trace.best is not None
+        small = settings.tol * problem.scale(trace.value)
+        recent = trace.history[-window - 1 :]
+        quiet = len(recent) > window and max(recent) - min(recent) <= 100 * small
+        if new is not None and not (quiet and steps >= next_look):
+            continue
+
+        remaining, better = yield from examine(trace.best, bounded, settings.mode._probe())
+        gain = trace.value - better.value
+        moved = stepper.descends and gain > 0 and len(trace.history) <= settings.max_steps
+        if moved:
+            trace.note(point := better)
+        ended = new is None and not (moved and gain > small)
+        # A search that can get no further has met the noise of the loss, and is judged by that.
+        loose = max(small, epsilon() ** (1 / 3) * problem.scale(trace.value))
+        if remaining <= (loose if ended else small):
+            trace.converged, trace.message = True, f"Converged in {len(trace.history) - 1} steps."
+            return
+        if ended:
+            trace.message = _verdict(steps, settings.max_steps, remaining)
+            return
+        next_look = steps + max(min(len(start), 30), 3 if stepper.descends else steps // 4)
+
+
+def _verdict(steps: int, most: int, remaining: float) -> str:
+    if steps >= most:
+        return (
+            f"Not converged after {steps} steps: the loss could fall by about {remaining:.2g} "
+            "more. Raise max_steps, or fit again from .model."
+        )
+    return (
+        f"Not converged: the optimiser stalled after {steps} steps, though the loss could fall by "
+        f"about {remaining:.2g} more. See check_gradients for a loss that is not smooth, or try "
+        "other starts."
+    )
+
+
+def answer(
+    requests: Generator[np.ndarray, Point, Any], evaluate: Callable[[np.ndarray], Point]
+) -> Any:
+    """Run one generator to its end, and return what it returns."""
+    try:
+        z = next(requests)
+        while True:
+            z = requests.send(evaluate(z))
+    except StopIteration as stop:
+        return stop.value
