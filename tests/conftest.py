@@ -1,0 +1,41 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import matplotlib
+import pytest
+
+import jaxest  # noqa: F401  (turns on float64 before any test module makes an array)
+
+matplotlib.use("agg")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+hypothesis.settings.register_profile(
+    "quick", derandomize=True, deadline=None, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture
+def reference():
+    """The folder of third-party data, which is not part of the repository."""
+    folder = os.environ.get("JAXEST_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("JAXEST_REFERENCE_DATA is not set")
+    return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    """Each executable holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,141 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxest as je
+from jaxest._cli import main
+
+MODEL = """
+import jaxest as je
+
+model = je.Model(
+    step=lambda t, x, u, p: {"level": x.level},
+    observe=lambda t, x, u, p: {"y": x.level},
+    initial={"level": je.Normal(je.Param(0.0), 1.0)},
+    measurement_noise={"y": 1.0},
+)
+"""
+TABLE = "t,y\n0,1\n1,2\n2,\n3,6\n"
+
+
+@pytest.fixture
+def jaxest(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "model.py").write_text(MODEL)
+    (tmp_path / "run.csv").write_text(TABLE)
+
+    def call(line):
+        with pytest.raises(SystemExit) as caught:
+            main(line.split())
+        return caught.value.code, *capsys.readouterr()
+
+    return call
+
+
+@pytest.mark.parametrize(
+    ("verb", "file", "expected"),
+    [
+        ("filter", "states", [1 / 2, 1, 1, 9 / 4]),
+        ("smooth", "states", [9 / 4] * 4),
+        ("simulate", "simulation", [0] * 4),
+    ],
+)
+def test_verbs_write_a_table_a_summary_and_a_report(jaxest, tmp_path, verb, file, expected):
+    code, printed, _ = jaxest(f"{verb} model.py run.csv")
+    out = tmp_path / "results" / f"model-{verb}"
+    assert code == 0
+    assert "level" in printed
+    assert_allclose(pd.read_csv(out / f"{file}.csv")["level"], expected)
+    assert json.loads((out / f"{file}.json").read_text())["version"] == 1
+    assert "data:image/png" in (out / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("objective", "expected"), [("likelihood", 3), ("least-squares", 3), ("equation-error", 0)]
+)
+def test_fit(jaxest, objective, expected):
+    assert jaxest(f"fit model.py run.csv --time t --objective {objective} --out o")[0] == 0
+    names = {}
+    exec(MODEL, names)
+    assert_allclose(
+        je.FitResult.load("o/fit.json", names["model"]).estimates["initial.level"], expected
+    )
+
+
+def test_a_fit_that_does_not_converge_has_its_own_exit_status(jaxest):
+    code, printed, _ = jaxest("fit model.py run.csv --max-steps 0")
+    assert code == 3
+    assert "Not converged" in printed
+
+
+@pytest.mark.parametrize(
+    ("model", "table", "options", "message"),
+    [
+        (
+            MODEL.replace("x.level},\n    init", "x.levl},\n    init"),
+            TABLE,
+            "",
+            "model.py, line 4: In observe",
+        ),
+        (MODEL.replace('"y": 1.0', '"y": -1.0'), TABLE, "", "'measurement_noise.y' is -1"),
+        (MODEL.replace("(0.0)", "(0.0, lower=1)"), TABLE, "", "outside its bounds"),
+        (MODEL.replace('{"y": 1.0}', '{"y": [1, 2]}'), TABLE, "", "has shape (2,)"),
+        (MODEL.replace('{"y": x.level}', '{"y": x.level / (t - 1)}'), TABLE, "", "At time 1"),
+        ("model = (", TABLE, "", "SyntaxError"),
+        ("x = 1", TABLE, "", "must define `model`"),
+        (MODEL, "t,z\n0,1\n", "", "output 'y'"),
+        (MODEL, "t,y\n0,inf\n", "", "'y' is infinite"),
+        (MODEL, "t,y\n", "", "empty"),
+        (MODEL, "", "", "empty"),
+        (MODEL, TABLE, "--time tt", "did you mean 't'"),
+        (MODEL, TABLE, "nothing.csv", "nothing.csv"),
+    ],
+)
+def test_a_failure_is_one_line_and_leaves_earlier_results_alone(
+    jaxest, tmp_path, model, table, options, message
+):
+    (tmp_path / "model.py").write_text(model)
+    (tmp_path / "run.csv").write_text(table)
+    (tmp_path / "o").mkdir()
+    (tmp_path / "o" / "report.html").write_text("earlier")
+    code, _, complaint = jaxest(f"filter model.py run.csv --out o {options}")
+    assert code == 1
+    assert message in complaint
+    assert complaint.count("\n") == 1
+    assert {file.name: file.read_text() for file in (tmp_path / "o").iterdir()} == {
+        "report.html": "earlier"
+    }
+
+
+def test_results_never_overwrite_an_input(jaxest, tmp_path):
+    (tmp_path / "states.csv").write_text(TABLE)
+    assert "would overwrite the input" in jaxest("filter model.py states.csv --out .")[2]
+    assert (tmp_path / "states.csv").read_text() == TABLE
+    assert "not a writable folder" in jaxest("filter model.py run.csv --out run.csv/o")[2]
+
+
+def test_an_unknown_problem(jaxest):
+    assert "did you mean 'ccix'" in jaxest("run cix")[2]
+
+
+def test_run_ccix_in_a_new_process_fills_the_cache(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    done = subprocess.run(
+        [sys.executable, "-m", "jaxest", "run", "ccix", "--out", "o"],
+        cwd=tmp_path,
+        env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "alpha = 0.2453 (J = 0.179215)" in done.stdout
+    assert "data:image/png" in (tmp_path / "o" / "report.html").read_text()
+    assert np.any([file.stat().st_size for file in (tmp_path / "jaxest").iterdir()])
