@@ -29,13 +29,15 @@ from jaxest._fitting.result import FitResult
 from jaxest._fitting.steppers import GaussNewton
 from jaxest._model.declarations import Covariance, LogNormal, Normal, Param
 from jaxest._model.model import Model
+from jaxest._model.tracking import track
+from jaxest._dynamics.discretize import discretize
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "EKF",
     "Covariance",
     "Data",
+    "EKF",
     "EquationError",
     "FilterResult",
     "FiniteDifference",
@@ -59,6 +61,7 @@ __all__ = [
     "StateEstimate",
     "StudentT",
     "check_gradients",
+    "discretize",
     "filter",
     "fit",
     "fit_each",
@@ -69,4 +72,5 @@ __all__ = [
     "simulate",
     "smooth",
     "solvers",
+    "track",
 ]

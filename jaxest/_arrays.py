@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxest._errors import InputError
-from jaxest._numerics.kernel import is_traced
+from jaxest._numerics.tracing import is_traced
 
 
 def as_numbers(what: str, value: Any) -> Any:
@@ -30,7 +30,7 @@ def as_numbers(what: str, value: Any) -> Any:
 def on_device(array: Any) -> jax.Array:
     """A JAX array in the working precision; unlike `jnp.asarray`, this compiles nothing."""
     if isinstance(array, np.ndarray):
-        return jax.device_put(array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False))
+        return jax.device_put(array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False), may_alias=True)
     return jnp.asarray(array)
 
 

@@ -12,13 +12,14 @@ from jaxest._dynamics.integrator import Integrator, Step, order_of, set_scales, 
 from jaxest._dynamics.timeline import Interval
 from jaxest._model.system import State, System
 from jaxest._numerics.jacobians import finite
-from jaxest._numerics.linalg import divide, epsilon, matmul, variances
+from jaxest._numerics.linalg import SMALL, divide, epsilon, matmul, variances
 from jaxest._numerics.loops import Progress, select
 from jaxest._status import Cause, Fault, not_finite
 
 _MOST_GROWTH, _MOST_SHRINKAGE = 5.0, 0.2
-_SD_ALLOWANCE = 10.0
+_SD_ALLOWANCE = 100.0
 _LOOK_AHEAD = 8
+_PROBES = 8
 
 
 class Memory(NamedTuple):
@@ -177,7 +178,7 @@ class Controller(NamedTuple):
             sd_error = jnp.sqrt(variances(carried)) + divide(variance, sd, sd > 0)
             return jnp.maximum(_over(jnp.abs(mean), allowed), _over(sd_error, sd_allowed))
 
-        carried = matmul(spread.matrix_error, spread.before)
+        carried = matmul(spread.matrix_error, _sketch(spread.before))
         errors = evidence.error, carried, spread.noise, spread.noise_error, spread.missed
         ahead = jnp.where(progress.accepted > 0, jnp.minimum(steps_left - 0.5, _LOOK_AHEAD), 0)
         result = _surviving(ratios, errors, spread.matrix, ahead) + leap
@@ -198,26 +199,29 @@ def _surviving(ratios: Any, errors: Any, matrix: Array, ahead: Array) -> Array:
     """
 
     def going(carry: Any) -> Array:
-        done, _, _, best = carry
-        return (jnp.maximum(2 * done, 1) <= ahead) & (jnp.max(best) > 0.01)
+        done, _, best, improved = carry
+        return (done + 1 <= ahead) & improved & (jnp.max(best) > 0.01)
+
+    def push(error: Array) -> Array:
+        return matmul(matrix, error.reshape(len(error), -1)).reshape(error.shape)
 
     def decay(carry: Any) -> Any:
-        done, power, errors, best = carry
-
-        def push(error: Array) -> Array:
-            return matmul(power, error.reshape(len(error), -1)).reshape(error.shape)
-
+        done, errors, best, _ = carry
         errors = jax.tree.map(push, errors)
-        power = jnp.where(done > 0, matmul(power, power), power)
         new = ratios(errors)
-        return (
-            jnp.maximum(2 * done, 1),
-            power,
-            errors,
-            jnp.where(jnp.max(new) < jnp.max(best), new, best),
-        )
+        improved = jnp.max(new) < 0.95 * jnp.max(best)
+        return done + 1, errors, jnp.where(improved, new, best), improved
 
-    return lax.while_loop(going, decay, (jnp.zeros_like(ahead), matrix, errors, ratios(errors)))[-1]
+    start = jnp.zeros_like(ahead), errors, ratios(errors), jnp.array(True)
+    return lax.while_loop(going, decay, start)[2]
+
+
+def _sketch(factor: Array) -> Array:
+    """A few fixed random combinations of a large factor's columns, good enough to size errors."""
+    if len(factor) <= SMALL:
+        return factor
+    signs = np.random.default_rng(0).choice([-1, 1], (factor.shape[1], _PROBES))
+    return matmul(factor, jnp.asarray(signs / np.sqrt(_PROBES), factor.dtype))
 
 
 def _over(error: Array, allowed: Array) -> Array:

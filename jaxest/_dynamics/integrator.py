@@ -28,7 +28,7 @@ class Integrator(eqx.Module):
     Args:
         solver: Any diffrax ODE solver; by default `jaxest.solvers.Rodas4()`.
         rtol: The error allowed per step, relative to each state. Standard deviations are
-            allowed ten times as much.
+            allowed a hundred times as much.
         atol: The error allowed per step, relative to each state's scale.
         steps: A fixed number of equal steps between two rows, with no error control.
         scale: Scales by state, in the state's unit. A state's scale is otherwise the largest

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -29,7 +30,7 @@ class _Iterate(NamedTuple):
 def newton(
     structure: Structure, function: Function, start: Vector, tol: float, most: int
 ) -> tuple[Vector, Bool[Array, ""]]:
-    """The root and whether it was found. Derivatives follow from the implicit function theorem.
+    """The root and whether it was found. Its first and second derivatives are exact.
 
     A Jacobian is kept for as long as it contracts well. Every test compares a state with its
     own size, so units do not matter.
@@ -75,16 +76,19 @@ def newton(
     root = last.y + jnp.where(last.converged, last.step, 0)
     factors = structure.factorise(finite(frozen(structure.jacobian(function, root))), 1.0)
 
-    def tangent_solve(matrix: Function, b: Vector) -> Any:
-        return lax.custom_linear_solve(
-            matrix,
-            b,
-            lambda _, b: structure.solve(factors, b),
-            lambda _, b: structure.solve(factors, b, transposed=True),
-        )
+    # With the Jacobian at the root, each further iteration gets one more derivative right.
+    shadow = root
+    for _ in range(2):
+        shadow = shadow + structure.solve(factors, start + function(shadow) - shadow)
+    return _with_derivatives_of(root, shadow), last.converged
 
-    root = lax.custom_root(lambda y: y - start - function(y), root, lambda _, y: y, tangent_solve)
-    return root, last.converged
+
+@jax.custom_jvp
+def _with_derivatives_of(value: Vector, shadow: Vector) -> Vector:
+    return value
+
+
+_with_derivatives_of.defjvp(lambda primals, tangents: (_with_derivatives_of(*primals), tangents[1]))
 
 
 def _begin(y: Vector, step: Vector, iterations: Array) -> _Iterate:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Int
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import NumericalError
 from jaxest._model.system import Inputs, System
-from jaxest._numerics.kernel import under_transformation
+from jaxest._numerics.tracing import under_transformation
+from jaxest._numerics.linalg import SMALL
 from jaxest._numerics.loops import select
 from jaxest._status import Cause, Fault, Names, Status, not_finite
 
@@ -44,9 +45,14 @@ class Outcome(NamedTuple):
         return value * jnp.where(self.fault.ok, 1, jnp.nan)
 
     def mask(self, series: Any) -> Any:
-        """NaN in place of whatever was computed from the failing row onwards."""
+        """NaN in place of whatever was computed from the failing row onwards.
+
+        Of a large matrix, only the first column is touched: that spoils a factor, and saves a copy.
+        """
 
         def hide(x: Array) -> Array:
+            if x.ndim == 3 and x.shape[1] > SMALL and x.shape[2] > SMALL:
+                return lax.dynamic_update_slice_in_dim(x, hide(x[:, :, :1]), 0, axis=2)
             good = jax.lax.broadcasted_iota(jnp.int32, x.shape, 0) < self.rows
             return jnp.where(good, x, False if x.dtype == bool else jnp.nan)
 
@@ -54,28 +60,27 @@ class Outcome(NamedTuple):
 
     def status(self, system: System) -> Status:
         """Find where a NaN came from, as it soon spreads to every state."""
-        frozen = System(system.blueprint, lax.stop_gradient(system.values)).prepared()
         fault, inputs = self.fault, self.inputs
         t, x, cause = fault.time, fault.state, fault.cause
         moving = (cause == Cause.STATE) | (cause == Cause.COVARIANCE) | (cause == Cause.NEWTON)
         observing = cause == Cause.OUTPUT_DERIVATIVE
 
-        rate = frozen.dynamics(t, x, inputs)
+        rate = system.dynamics(t, x, inputs)
         found = Fault.none(t, x).otherwise(Cause.DYNAMICS, moving & not_finite(rate))
-        noise = frozen.process_noise(t, x, inputs)
+        noise = system.process_noise(t, x, inputs)
         found = found.otherwise(Cause.PROCESS_NOISE, moving & not_finite(noise))
-        rows, column = _infinite_entry(lambda x: frozen.dynamics(t, x, inputs), x)
+        rows, column = _infinite_entry(lambda x: system.dynamics(t, x, inputs), x)
         found = found.otherwise(Cause.DYNAMICS_DERIVATIVE, (cause == Cause.COVARIANCE) & rows)
         if system.continuous:
             # The integrator stops just short of trouble, so look a little further on.
             reach = 4 * fault.reach
             ahead = jnp.maximum(t + reach, jnp.nextafter(t, jnp.inf)), x + reach * rate, inputs
             for kind, function in (
-                (Cause.DYNAMICS, frozen.dynamics),
-                (Cause.PROCESS_NOISE, frozen.process_noise),
+                (Cause.DYNAMICS, system.dynamics),
+                (Cause.PROCESS_NOISE, system.process_noise),
             ):
                 found = found.otherwise(kind, moving & not_finite(function(*ahead)))
-        _, seen = _infinite_entry(lambda x: frozen.observe(t, x, inputs), x)
+        _, seen = _infinite_entry(lambda x: system.observe(t, x, inputs), x)
 
         fault = found.then(fault)
         plan = system.blueprint
@@ -84,7 +89,7 @@ class Outcome(NamedTuple):
             jnp.where(fault.ok, jnp.nan, t),
             jnp.where(observing, seen, column).astype(jnp.int32),
         )
-        return Status(time, fault.cause, fault.entry, other, self.rows, names)
+        return Status(lax.stop_gradient(time), fault.cause, fault.entry, other, self.rows, names)
 
 
 def _infinite_entry(function: Any, x: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Carrying a mean, and a linearisation about it, from one row to the next."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxest._dynamics.integrator import Integrator, Step, legendre, noise_terms
 from jaxest._dynamics.timeline import Interval
 from jaxest._model.system import State, System
 from jaxest._numerics.jacobians import linearise
-from jaxest._numerics.linalg import compress, matmul, variances
+from jaxest._numerics.linalg import compress, join, matmul, variances
 from jaxest._numerics.loops import Progress, select, stepping_loop
 from jaxest._status import Cause, Fault, not_finite
 
@@ -28,14 +29,15 @@ class Transition(NamedTuple):
     factor: Float[Array, "states _"] | None = None
 
 
-def _add_noise(factor: Array, noise: Array, spare: bool) -> Array:
-    """Join a step's noise to a factor of fixed width: in spare columns, or by compression."""
+def _add_noise(factor: Array, matrix: Array | None, noise: Array, spare: bool) -> Array:
+    """Move a factor of fixed width and add a step's noise: in spare columns, or by compression."""
     n, width = noise.shape
-    if not width:
-        return factor
-    if spare:
-        return jnp.concatenate([factor[:, :n], factor[:, n + width :], noise], axis=1)
-    return jnp.concatenate([factor[:, :n], compress(factor[:, n:], noise)], axis=1)
+    carried, gathered = factor[:, :n], factor[:, n + width * spare :]
+    if matrix is not None:
+        carried, gathered = matmul(matrix, carried), matmul(matrix, gathered)
+    if spare or not width:
+        return join(carried, gathered, noise)
+    return join(carried, compress(gathered, noise))
 
 
 def _with_room(start: Transition, columns: int) -> Transition:
@@ -84,14 +86,31 @@ def integrate(
     memory: Memory,
 ) -> tuple[Transition, Memory, Fault]:
     system, integrator, _ = controller
-    n, width = len(start.mean), system.blueprint.noise_widths[1] * noise_terms(integrator)
+    n, steps = len(start.mean), integrator.steps
+    width = system.blueprint.noise_widths[1] * noise_terms(integrator)
+    if start.factor is not None and _queues(integrator, n, width):
+        start = start._replace(factor=join(jnp.zeros((n, width * (steps or 0))), start.factor))
+    else:
+        start = _with_room(start, n * bool(width))
     end, progress = stepping_loop(
         lambda state, *span: advance(Step(*controller, *span), state),
         lambda progress, _, __, evidence: controller.judge(progress, evidence),
-        _with_room(start, min(n, width * (integrator.steps or n))),
+        start,
         controller.begin(start.mean, memory),
+        rejects=steps is None,
     )
-    return end, progress.notes.memory, progress.notes.fault
+    fault = progress.notes.fault
+    if steps and end.factor is not None:
+        fault = fault.otherwise(Cause.COVARIANCE, not_finite(variances(end.factor)))
+    return end, progress.notes.memory, fault
+
+
+def _queues(integrator: Integrator, n: int, width: int) -> bool:
+    """Whether the noise of all fixed steps fits in a few columns, and needs no compression.
+
+    Those columns start as zeros in front. Each step drops some and appends its own.
+    """
+    return integrator.steps is not None and integrator.steps * width <= n
 
 
 def flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
@@ -99,17 +118,20 @@ def flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
     if old.factor is None:
         done = step.take(x)
         return Transition(done.end), Evidence(x, *done[:3])
+    n, width = len(x), step.system.blueprint.noise_widths[1] * noise_terms(step.integrator)
+    queued = _queues(step.integrator, n, width)
     # Error control needs the transition matrix itself; fixed steps only its product.
-    done = step.linearised(x, old.factor if steps else None)
+    done = step.linearised(x, old.factor[:, width * queued :] if steps else None)
     assert done.columns is not None
     assert done.column_errors is not None
-    n, k = len(x), old.factor.shape[1] if steps else len(x)
+    k = done.columns.shape[1] - width
     head, noise = done.columns[:, :k], done.columns[:, k:]
     if steps:
-        factor = _add_noise(head, noise, spare=steps * noise.shape[1] <= n)
-        return Transition(done.end, factor), Evidence(x, *done[:3], factor)
+        factor = done.columns if queued else _add_noise(head, None, noise, spare=False)
+        # An infinite derivative spoils every column, so one is enough to notice it.
+        return Transition(done.end, factor), Evidence(x, *done[:3], factor[:, :1])
 
-    factor = _add_noise(matmul(head, old.factor), noise, spare=False)
+    factor = _add_noise(old.factor, head, noise, spare=False)
     terms = noise_terms(step.integrator)
     noise, noise_error = (
         part[:, n:].reshape(n, -1, terms) for part in (done.columns, done.column_errors)
@@ -127,13 +149,8 @@ def map_step(
         return Transition(system.dynamics(time, old.mean, inputs))
     mean, matrix = linearise(lambda x: system.dynamics(time, x, inputs), old.mean)
     noise = system.process_noise(time, old.mean, inputs)
-    factor = matmul(matrix, old.factor)
-    first = _add_noise(factor, noise, spare=True)
-    if system.blueprint.dt is None:
-        return Transition(mean, first)
-    return Transition(
-        mean, lax.cond(done == 0, lambda: first, lambda: _add_noise(factor, noise, False))
-    )
+    first, later = (functools.partial(_add_noise, old.factor, matrix, noise, spare) for spare in (True, False))
+    return Transition(mean, first() if system.blueprint.dt is None else lax.cond(done == 0, first, later))
 
 
 def iterate(
@@ -169,5 +186,5 @@ def iterate(
     fault = lax.stop_gradient(Fault.none(interval.start, start.mean))
     active = (count > 0) & (count < jnp.inf)
     progress = Progress(zero, zero + 1, jnp.zeros((), jnp.int32), active, fault)
-    end, progress = stepping_loop(step, judge, start, progress)
+    end, progress = stepping_loop(step, judge, start, progress, rejects=False)
     return end, progress.notes

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxest._dynamics.newton import newton
 from jaxest._errors import positive_number, whole_number
 from jaxest._numerics.jacobians import Structure, Vector, finite, structure_of
+from jaxest._numerics.linalg import join
 
 Field = Callable[[Any, Vector], Vector]
 
@@ -144,22 +145,22 @@ class Rodas4(StiffSolver):
         # block triangular, and its lower block gives the bends: the changes of J and of the
         # forcing along each increment.
         seed, forcing = variation
-        k = len(y) if seed is None else seed.shape[1]
 
         def coefficients(node: Array, point: Vector, trend: Array, increment: Vector) -> Any:
             _, bends = jax.jvp(
                 lambda s, y: (jacobian(s, y), forcing(s, y)), (zero, y), (trend, increment)
             )
             bend, push = map(finite, bends)
-            bend = structure.dense(bend) if seed is None else structure.times(bend, seed)
-            return jacobian(node, point), jnp.concatenate([bend, push + forcing(node, point)], 1)
+            return jacobian(node, point), bend, push + forcing(node, point)
 
-        jacobians, sources = jax.vmap(coefficients)(nodes, jnp.stack(points), trends, jnp.stack(ks))
-        start = jnp.eye(len(y)) if seed is None else seed
-        start = jnp.pad(start, ((0, 0), (0, sources.shape[-1] - k)))
-        points, ks = _rodas_stages(
-            solve, lambda i, point: structure.times(jacobians[i], point) + sources[i], start
-        )
+        jacobians, bends, pushes = jax.vmap(coefficients)(nodes, jnp.stack(points), trends, jnp.stack(ks))
+
+        def rate(i: int, point: Array) -> Array:
+            bend = structure.dense(bends[i]) if seed is None else structure.times(bends[i], seed)
+            return structure.times(jacobians[i], point) + join(bend, pushes[i])
+
+        start = join(jnp.eye(len(y)) if seed is None else seed, jnp.zeros_like(pushes[0]))
+        points, ks = _rodas_stages(solve, rate, start)
         return done._replace(columns=points[-1] + ks[-1], column_errors=ks[-1])
 
 
@@ -199,8 +200,8 @@ class ImplicitEuler(StiffSolver):
         if variation is None:
             return done
         seed = jnp.eye(len(y)) if variation.seed is None else variation.seed
-        columns = structure.solve(factors, jnp.concatenate([seed, variation.forcing(one, end)], 1))
+        columns = structure.solve(factors, join(seed, variation.forcing(one, end)))
         first = structure.times(structure.jacobian(lambda y: field(zero, y), y), seed)
-        explicit = jnp.concatenate([seed + first, variation.forcing(zero, y)], axis=1)
+        explicit = join(seed + first, variation.forcing(zero, y))
         errors = structure.solve(factors, columns - explicit) / 2
         return done._replace(columns=columns, column_errors=errors)

@@ -11,6 +11,7 @@ from jaxest._numerics.linalg import (
     divide,
     eliminate,
     epsilon,
+    join,
     rounding_floor,
     variances,
 )
@@ -64,7 +65,7 @@ class Gaussian(NamedTuple):
 
 
 def _widen(narrow: Array, wide: Array) -> Array:
-    return jnp.pad(narrow, ((0, 0), (0, wide.shape[1] - narrow.shape[1])))
+    return join(narrow, jnp.zeros((len(narrow), wide.shape[1] - narrow.shape[1])))
 
 
 class Observation(NamedTuple):

@@ -12,7 +12,7 @@ from jaxest._filters.moments import Moments, available, covariances
 from jaxest._model.model import Model, system_of
 from jaxest._names import Named
 from jaxest._numerics.jacobians import linearise
-from jaxest._numerics.kernel import is_traced
+from jaxest._numerics.tracing import is_traced
 from jaxest._numerics.linalg import matmul
 from jaxest._report.display import Displayable, time_frame
 from jaxest._report.plots import Curve, Panel

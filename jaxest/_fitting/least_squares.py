@@ -167,9 +167,9 @@ class LeastSquares(SumOfSquares):
             return super()._compare(model, start, prepared)
         layout, predicted = _own_predictions(self.predict, model, prepared)
         measured = jnp.stack([prepared[label] for label in layout.labels], axis=1)
-        if callable(start._blueprint.measurement_noise):
-            raise InputError("With predict, measurement_noise must be numbers, not a function.")
         system = system_of(start)
+        if "measurement_noise" not in system._noises:
+            raise InputError("With predict, measurement_noise must be numbers, not a function.")
         known = safe_sqrt(variances(system._noises["measurement_noise"]))
         sds = dict(zip(system.outputs.labels, known, strict=True))
         sd = jnp.asarray([sds.get(label, 0.0) for label in layout.labels])

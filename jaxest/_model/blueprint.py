@@ -36,6 +36,11 @@ class _Tree:
 
 
 @dataclasses.dataclass(frozen=True)
+class _Parts:
+    parts: tuple[Any, ...]
+
+
+@dataclasses.dataclass(frozen=True)
 class _Constant:
     value: Any
 
@@ -73,6 +78,11 @@ class Blueprint:
         return tuple(name for name, _ in self.events)
 
 
+def parts_of(declared: Any) -> list[Any]:
+    """`initial` and the noises may each be given as a list of parts."""
+    return [] if declared is None else list(declared) if isinstance(declared, list) else [declared]
+
+
 def fill(template: Any, values: Sequence[Any]) -> Any:
     """A part of the declaration with its slots filled, one value per entry."""
     match template:
@@ -82,6 +92,8 @@ def fill(template: Any, values: Sequence[Any]) -> Any:
             return {name: fill(part, values) for name, part in items}
         case _Tree(structure, leaves):
             return structure.unflatten([fill(leaf, values) for leaf in leaves])
+        case _Parts(parts):
+            return [fill(part, values) for part in parts]
         case _Constant(value):
             return value
         case Normal(mean, sd):
@@ -130,18 +142,22 @@ class Collector:
         def convert(name: str, start: Any) -> Any:
             name = f"initial.{name}"
             if isinstance(start, Normal):
-                mean = self._slot(name, "mean", start.mean)
+                mean = start.mean if callable(start.mean) else self._slot(name, "mean", start.mean)
                 return Normal(mean, self._slot(f"{name}.sd", "sd", start.sd))
             return start if callable(start) else self._slot(name, "mean", start)
 
-        return declared if callable(declared) else self._fields("initial", declared, convert)
+        parts = parts_of(declared)
+        return _Parts(tuple(p if callable(p) else self._fields("initial", p, convert) for p in parts))
 
     def noise(self, what: str, declared: Any) -> Any:
-        if declared is None or callable(declared):
-            return declared
-        if isinstance(declared, Covariance):
-            return Covariance(declared.names, self._slot(what, "covariance", declared.matrix))
-        return self._fields(what, declared, lambda name, sd: self._slot(f"{what}.{name}", "sd", sd))
+        def convert(part: Any) -> Any:
+            if callable(part):
+                return part
+            if isinstance(part, Covariance):
+                return Covariance(part.names, self._slot(what, "covariance", part.matrix))
+            return self._fields(what, part, lambda name, sd: self._slot(f"{what}.{name}", "sd", sd))
+
+        return _Parts(tuple(map(convert, parts_of(declared))))
 
 
 def path_label(path: Sequence[Any]) -> str:

@@ -17,10 +17,10 @@ from jaxest._model.entries import Leaves
 from jaxest._model.namespace import Namespace
 from jaxest._model.system import System
 from jaxest._names import Layout
-from jaxest._numerics.kernel import is_traced
+from jaxest._numerics.tracing import is_traced
 from jaxest._report.tables import Table
 
-Noise = Mapping[str, Any] | Covariance | Function | None
+Noise = Mapping[str, Any] | Covariance | Function | list[Any] | None
 
 
 class Model(eqx.Module):
@@ -40,8 +40,8 @@ class Model(eqx.Module):
         inputs: The names of the data columns that drive the model.
         params: Numbers, arrays or pytrees by name.
         process_noise: Standard deviations by state, per square root of time for `drift` and per
-            step for `step`; or a `Covariance`; or a function that returns either. A state left
-            out has none.
+            step for `step`; or a `Covariance`; or a function that returns either; or a list of
+            these for different states. A state left out has none.
         measurement_noise: The same by output. A function sees the predicted state.
         dt: The time that one `step` takes. Without it, `step` is applied once per distinct time.
         bounds: `(lower, upper)` by state, with None for no bound. They move the means of
@@ -60,7 +60,7 @@ class Model(eqx.Module):
         drift: Function | None = None,
         step: Function | None = None,
         observe: Function,
-        initial: Mapping[str, Any] | Function,
+        initial: Mapping[str, Any] | Function | list[Any],
         inputs: Sequence[str] = (),
         params: Mapping[str, Any] | None = None,
         process_noise: Noise = None,
@@ -120,7 +120,7 @@ class Model(eqx.Module):
     @property
     def params(self) -> Namespace:
         """The parameters at their present values, as the model's functions see them."""
-        return System(self._blueprint, self._values).params
+        return System.of(self._blueprint, self._values, ()).params
 
     def free_values(self) -> dict[str, Any]:
         """The value of every `Param`, by name."""
@@ -172,7 +172,7 @@ class Model(eqx.Module):
 
 
 def system_of(model: Model) -> System:
-    return System(model._blueprint, model._values).prepared()
+    return System.of(model._blueprint, model._values)
 
 
 def with_leaves(model: Model, values: Sequence[Leaves]) -> Model:
@@ -236,13 +236,13 @@ def _rehearse(blueprint: Blueprint, values: Sequence[Leaves]) -> Blueprint:
 
     def trace(values: Sequence[Leaves]) -> None:
         nonlocal blueprint
-        starts = System(blueprint, values).starts()
+        starts = System.of(blueprint, values, ()).starts()
         blueprint = dataclasses.replace(blueprint, states=_layout("states", System.means(starts)))
-        system = System(blueprint, values)
+        system = System.of(blueprint, values, ())
         point = jnp.zeros(()), system.initial()[0], jnp.zeros(len(blueprint.inputs))
         outputs = _layout("outputs", system.named_outputs(*point))
         blueprint = dataclasses.replace(blueprint, outputs=outputs)
-        system = System(blueprint, values).prepared()
+        system = System.of(blueprint, values)
         system.dynamics(*point)
         noises = system.initial()[1], system.process_noise(*point), system.measurement_noise(*point)
         blueprint = dataclasses.replace(blueprint, noise_widths=tuple(f.shape[1] for f in noises))
@@ -258,7 +258,7 @@ def _rehearse(blueprint: Blueprint, values: Sequence[Leaves]) -> Blueprint:
 
 def _check_start(model: Model) -> None:
     plan = model._blueprint
-    lower, upper = System(plan, model._values).limits()
+    lower, upper = System.of(plan, model._values, ()).limits()
     for entry, leaves in zip(plan.entries, model._values, strict=True):
         if entry.kind == "mean" and not is_traced(leaves):
             indices = plan.states.indices(entry.name.removeprefix("initial."))

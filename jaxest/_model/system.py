@@ -1,7 +1,7 @@
 """A model as functions of flat vectors, which is how the algorithms see it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 
 from jaxest._arrays import as_numbers
 from jaxest._errors import InputError, suggestion
-from jaxest._model.blueprint import Blueprint, Function, fill
+from jaxest._model.blueprint import NOISES, Blueprint, Function, fill
 from jaxest._model.declarations import Covariance, Normal, Param, name_tuple
 from jaxest._model.entries import Leaves
 from jaxest._model.namespace import Namespace
 from jaxest._names import Layout
-from jaxest._numerics.linalg import cholesky
+from jaxest._numerics.linalg import cholesky, matmul
 
 Time = Float[Array, ""]
 State = Float[Array, " states"]
@@ -81,44 +81,57 @@ def _selection(what: str, names: Sequence[str], layout: Layout) -> Float[np.ndar
     return np.eye(layout.size)[:, indices]
 
 
-def noise_factor(what: str, noise: Any, layout: Layout, kind: str) -> Float[Array, "size k"]:
-    """A factor of the covariance that sds by name, or a `Covariance`, describe."""
-    if isinstance(noise, Covariance):
-        for name in noise.names:
-            _place(what, name, layout, kind)
-        selection = _selection(what, noise.names, layout)
-        matrix, k = _numbers(f"The matrix of {what}", noise.matrix), selection.shape[1]
-        if matrix.shape != (k, k):
-            raise InputError(f"The matrix of {what} has shape {matrix.shape}, not {(k, k)}.")
-        return jnp.asarray(selection, float) @ cholesky(jnp.asarray(matrix, float))
-    if not isinstance(noise, Mapping):
-        given = type(noise).__name__
-        raise InputError(f"{what} must return a dict of sds or a Covariance, not {given}.")
-    sds = [
-        _spread(f"'{what}.{name}'", sd, _place(what, name, layout, kind))
-        for name, sd in noise.items()
-    ]
-    selection = jnp.asarray(_selection(what, list(noise), layout), float)
-    return selection * jnp.concatenate(sds)[None, :] if sds else selection
+class Factor(NamedTuple):
+    """Noise given by a factor of its covariance."""
+
+    names: tuple[str, ...]
+    matrix: Float[Array, "entries k"]
+
+
+def noise_factor(what: str, parts: Sequence[Any], layout: Layout, kind: str) -> Float[Array, "size k"]:
+    """A factor of the covariance of independent parts: sds by name, or a `Covariance`."""
+    blocks, names = [], []
+    for part in parts:
+        if not isinstance(part, Mapping | Covariance | Factor):
+            given = type(part).__name__
+            raise InputError(f"{what} must return a dict of sds or a Covariance, not {given}.")
+        own = list(part if isinstance(part, Mapping) else part.names)
+        shapes = [_place(what, name, layout, kind) for name in own]
+        names += own
+        selection = jnp.asarray(_selection(what, own, layout), float)
+        if isinstance(part, Mapping):
+            sds = (_spread(f"'{what}.{n}'", part[n], s) for n, s in zip(own, shapes, strict=True))
+            blocks.append(selection * jnp.concatenate([jnp.zeros(0), *sds])[None, :])
+        elif isinstance(part, Factor):
+            blocks.append(matmul(selection, part.matrix))
+        else:
+            matrix, k = _numbers(f"The matrix of {what}", part.matrix), selection.shape[1]
+            if matrix.shape != (k, k):
+                raise InputError(f"The matrix of {what} has shape {matrix.shape}, not {(k, k)}.")
+            blocks.append(matmul(selection, cholesky(jnp.asarray(matrix, float))))
+    _selection(what, names, layout)
+    return jnp.concatenate([jnp.zeros((layout.size, 0)), *blocks], axis=1)
 
 
 class System:
     """The functions of a model at given values of its numbers. It lives within one trace."""
 
-    def __init__(self, blueprint: Blueprint, values: Sequence[Leaves]) -> None:
-        self.blueprint, self.values = blueprint, values
+    def __init__(
+        self, blueprint: Blueprint, params: Namespace, filled: Sequence[Any], noises: Sequence[str]
+    ) -> None:
+        self.blueprint, self.params, self._filled = blueprint, params, filled
         self.states, self.outputs = blueprint.states, blueprint.outputs
         self.continuous = blueprint.drift is not None
-        self._filled = [e.assemble(v) for e, v in zip(blueprint.entries, values, strict=True)]
-        self.params = Namespace("parameter", fill(blueprint.params, self._filled))
         # Constant noises are factored here, once, and not in every step.
         self._noises: dict[str, Array] = {}
+        for what in noises:
+            if not any(map(callable, parts := fill(getattr(blueprint, what), filled))):
+                self._noises[what] = self._factor(what, parts)
 
-    def prepared(self) -> "System":
-        for what in ("process_noise", "measurement_noise"):
-            if not callable(template := getattr(self.blueprint, what)):
-                self._noises[what] = self._factor(what, fill(template, self._filled) or {})
-        return self
+    @classmethod
+    def of(cls, blueprint: Blueprint, values: Sequence[Leaves], noises: Sequence[str] = NOISES) -> "System":
+        filled = [e.assemble(v) for e, v in zip(blueprint.entries, values, strict=True)]
+        return cls(blueprint, Namespace("parameter", fill(blueprint.params, filled)), filled, noises)
 
     def arguments(self, t: Time, x: State, u: Inputs, **more: Array) -> tuple[Any, ...]:
         """The `(t, x, u, p)` of the user's functions."""
@@ -128,16 +141,20 @@ class System:
 
     def starts(self) -> dict[str, Any]:
         """Each state's initial value or `Normal`."""
-        starts = fill(self.blueprint.initial, self._filled)
-        if callable(starts):
-            starts = call("initial", starts, self.params)
-            if not isinstance(starts, Mapping):
-                raise InputError(f"initial must return a dict, not {type(starts).__name__}.")
-        name_tuple("The names of the states", starts)
-        return {
-            name: call(f"initial.{name}", start, self.params) if callable(start) else start
-            for name, start in starts.items()
-        }
+
+        def resolve(name: str, start: Any) -> Any:
+            if isinstance(start, Normal):
+                return Normal(resolve(name, start.mean), start.sd)
+            return call(f"initial.{name}", start, self.params) if callable(start) else start
+
+        items = []
+        for part in fill(self.blueprint.initial, self._filled):
+            part = call("initial", part, self.params) if callable(part) else part
+            if not isinstance(part, Mapping):
+                raise InputError(f"initial must return a dict, not {type(part).__name__}.")
+            items += part.items()
+        name_tuple("The names of the states", [name for name, _ in items])
+        return {name: resolve(name, start) for name, start in items}
 
     @staticmethod
     def means(starts: Mapping[str, Any]) -> dict[str, Any]:
@@ -154,7 +171,7 @@ class System:
             for (name, s), shape in zip(starts.items(), self.states.shapes, strict=True)
             if isinstance(s, Normal)
         }
-        factor = noise_factor("initial", sds, self.states, "a state")
+        factor = noise_factor("initial", [sds], self.states, "a state")
         return self.states.pack(self.means(starts)), factor
 
     def _states_from(self, what: str, returned: Any, defaults: dict[str, Array]) -> State:
@@ -207,9 +224,8 @@ class System:
     def _noise(self, what: str, t: Time, x: State, u: Inputs) -> Array:
         if what in self._noises:
             return self._noises[what]
-        return self._factor(
-            what, call(what, getattr(self.blueprint, what), *self.arguments(t, x, u))
-        )
+        arguments, parts = self.arguments(t, x, u), fill(getattr(self.blueprint, what), self._filled)
+        return self._factor(what, [call(what, p, *arguments) if callable(p) else p for p in parts])
 
     def process_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "states k"]:
         return self._noise("process_noise", t, x, u)

@@ -5,9 +5,18 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._numerics.linalg import inverse, matmul, matvec
+from jaxest._numerics.kernel import LARGEST_KERNEL, regions_are_on
+from jaxest._numerics.sparse_lu import LUPlan
+from jaxest._numerics.sparsity import colour_columns, pattern_of
+
+_MOST_FILL = 0.35
+_DENSE_PRODUCT = 10
+"""Rows per colour, up to which a dense matrix product is the faster."""
 
 Vector = Float[Array, " n"]
 Function = Callable[[Vector], Vector]
@@ -36,7 +45,7 @@ class Structure(Protocol):
     def factorise(self, jacobian: Array, shift: float) -> Any:
         """Factors of `I - shift J`, differentiable by way of `solve`."""
 
-    def solve(self, factors: Any, b: Array, transposed: bool = False) -> Array: ...
+    def solve(self, factors: Any, b: Array) -> Array: ...
 
 
 class Dense:
@@ -52,10 +61,73 @@ class Dense:
     def factorise(self, jacobian: Array, shift: float) -> Array:
         return inverse(jnp.eye(len(jacobian)) - shift * jacobian)
 
-    def solve(self, factors: Array, b: Array, transposed: bool = False) -> Array:
-        return self.times(factors.T if transposed else factors, b)
+    def solve(self, factors: Array, b: Array) -> Array:
+        return self.times(factors, b)
+
+
+class Sparse:
+    """A Jacobian as its products with a few sums of unit vectors, one for each colour."""
+
+    def __init__(self, pattern: np.ndarray, colours: np.ndarray) -> None:
+        self._pattern, self._colours = pattern, colours
+        rows, columns = np.nonzero(pattern)
+        # For each row and colour, the column that the product holds; the diagonal if none.
+        self._columns = np.repeat(np.arange(len(pattern))[:, None], colours.max() + 1, axis=1)
+        self._columns[rows, colours[columns]] = columns
+        self._used = np.zeros(self._columns.shape, bool)
+        self._used[rows, colours[columns]] = True
+        # The planned factorisation is a long scalar loop, which only pays as a CPU kernel.
+        plan = LUPlan(pattern) if regions_are_on() else None
+        self._plan = plan if plan and len(plan.rows) <= _MOST_FILL * pattern.size else None
+
+    def _seeds(self, kind: Any) -> Array:
+        return jnp.asarray(np.equal.outer(np.arange(self._used.shape[1]), self._colours), kind)
+
+    def jacobian(self, function: Function, x: Vector) -> Array:
+        push = jax.vmap(lambda seed: jax.jvp(function, (x,), (seed,))[1], out_axes=1)
+        return jnp.where(self._used, push(self._seeds(x.dtype)), 0)
+
+    def dense(self, jacobian: Array) -> Array:
+        return jnp.where(self._pattern, matmul(jacobian, self._seeds(jacobian.dtype)), 0)
+
+    def times(self, jacobian: Array, b: Array) -> Array:
+        if b.ndim == 1:
+            return jnp.sum(jacobian * b[self._columns], axis=1)
+        if len(b) <= _DENSE_PRODUCT * self._used.shape[1]:
+            return matmul(self.dense(jacobian), b)
+        terms = (jacobian[:, c, None] * b[columns] for c, columns in enumerate(self._columns.T))
+        return sum(terms, jnp.zeros_like(b))
+
+    def factorise(self, jacobian: Array, shift: float) -> Any:
+        if self._plan is None:
+            return Dense().factorise(self.dense(jacobian), shift)
+        rows, columns = self._plan.rows, self._plan.columns
+        values = lax.optimization_barrier(lax.stop_gradient(jacobian))[rows, self._colours[columns]]
+        entries = jnp.where(self._pattern[rows, columns], -shift * values, 0)
+        return shift * jacobian, self._plan.factorise(jnp.where(rows == columns, 1 + entries, entries))
+
+    def solve(self, factors: Any, b: Array) -> Array:
+        if (plan := self._plan) is None:
+            return Dense().solve(factors, b)
+
+        def implicit(scaled: Array, values: Array, b: Array) -> Array:
+            return lax.custom_linear_solve(
+                lambda x: x - self.times(scaled, x),
+                b,
+                lambda _, b: plan.solve(values, b, False),
+                lambda _, b: plan.solve(values, b, True),
+            )
+
+        # The matrix itself enters only the derivative, so keep it out of the plain program.
+        solve = jax.custom_jvp(lambda _, values, b: plan.solve(values, b, False))
+        solve.defjvp(lambda primals, tangents: jax.jvp(implicit, primals, tangents))
+        return solve(*factors, b)
 
 
 def structure_of(function: Callable[[Any, Vector], Vector], x: Vector) -> Structure:
     """The best way to store the Jacobian of `function(time, x)` in `x`."""
-    return Dense()
+    if len(x) <= LARGEST_KERNEL:
+        return Dense()
+    pattern = pattern_of(function, x)
+    colours = colour_columns(pattern)
+    return Sparse(pattern, colours) if colours.max() < len(x) / 2 else Dense()

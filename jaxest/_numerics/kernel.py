@@ -1,13 +1,17 @@
-"""Compilation, and the fast path for small models on a CPU.
+"""The fast path on a CPU: loops compiled as one kernel.
 
-XLA's CPU runtime dispatches each operation of a loop body by itself, which for a small model
+XLA's CPU runtime dispatches each operation of a loop body by itself, which for small arrays
 costs far more than the arithmetic. A call tagged `xla_cpu_small_call` is emitted as one
-function instead, loops included. The tag is undocumented and not every operation survives it,
-so it is only tried where jaxest owns the compilation and can fall back to plain `jax.jit`.
+function instead, loops included. The tag is undocumented and not every operation survives it:
+
+- `Compiled` owns its compilation, so it tries the tag and falls back to plain `jax.jit`.
+- `region` may end up in the user's own `jit`, so it tags only operations known to be safe.
 """
 
+import contextvars
 import dataclasses
 import functools
+import math
 import os
 import re
 from collections.abc import Callable
@@ -16,7 +20,11 @@ from typing import Any
 import jax
 import jax.extend.core
 import jax.numpy as jnp
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.interpreters import ad, batching, mlir
+
+from jaxest._numerics.tracing import hoist, split, under_transformation
 
 SWITCH = "JAXEST_FAST_PATH"
 LARGEST_KERNEL = 24
@@ -28,32 +36,55 @@ _UNSUPPORTED = re.compile(
     r"stablehlo\.(custom_call|sort|fft|triangular_solve|cholesky)\b"
     r"|\}\) : \(tensor<\w+>, tensor<(\d+x){2,}u?i\d+>"  # a scatter to several places
 )
-# Library fusions cannot be emitted inside the kernel either.
+# Nor has it for the library fusions that XLA makes of larger reductions and matrix products.
 _OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-
-with jax.core.eval_context():
-    _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
-
-
-def under_transformation() -> bool:
-    """Whether the caller is being traced by `jit`, `grad`, `vmap` or the like."""
-    return bool(jax.extend.core.get_opaque_trace_state() != _TOP_LEVEL)
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is a tracer, whose value cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+_LARGEST_REDUCTION, _LARGEST_PRODUCT = 4095, 7
+_REDUCTIONS = frozenset("reduce_sum reduce_max reduce_min reduce_and reduce_or argmax argmin".split())
+_SAFE = frozenset(
+    """abs add add_any and atan broadcast_in_dim ceil clamp concatenate cond convert_element_type
+    copy cos custom_jvp_call custom_linear_solve div dynamic_slice dynamic_update_slice eq exp
+    expm1 floor gather ge gt integer_pow iota is_finite jaxest_region jit le log log1p logistic lt
+    max min mul ne neg not optimization_barrier or pad pow rem reshape rev round rsqrt scan
+    select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh tile
+    transpose unstack while xor closed_call checkpoint remat2 empty empty2 le_to lt_to""".split()
+)
+_within_kernel = contextvars.ContextVar("within_kernel", default=False)
 
 
-def _jit_is_disabled() -> bool:
-    return bool(getattr(jax.config, "jax_disable_jit", False))
+def kernels_are_on() -> bool:
+    wanted = os.environ.get(SWITCH) != "0" and not getattr(jax.config, "jax_disable_jit", False)
+    return wanted and jax.default_backend() == "cpu"
 
 
-def _on_one_cpu(leaves: list[Any]) -> bool:
-    if jax.default_backend() != "cpu":
-        return False
-    arrays = (leaf for leaf in leaves if isinstance(leaf, jax.Array))
-    return jax.device_count() == 1 or all(x.devices() == {jax.devices()[0]} for x in arrays)
+def _tagged(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)` as one kernel.
+
+    XLA aborts the whole process if optimisation leaves a parameter of such a call unused. So
+    empty arrays are made inside it, an extra result reads every other argument, and a barrier
+    keeps constant arguments from being folded in.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+    _, merge = split(shapes, [leaf.size > 0 for leaf in leaves])
+
+    @jax.jit
+    def kernel(*filled: jax.Array) -> Any:
+        leaves = [x if x.size else jnp.zeros(x.shape, x.dtype) for x in merge(filled)]
+        anchor = sum((x[(0,) * x.ndim].astype(float) for x in filled), jnp.zeros(()))
+        return function(*jax.tree.unflatten(structure, leaves)), anchor
+
+    results = kernel(*lax.optimization_barrier([leaf for leaf in leaves if leaf.size]))
+    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(results)[0]
+
+
+def _as_kernel(lower: Callable[..., Any], *args: Any) -> Any:
+    """Lower something, during which no region becomes a kernel of its own."""
+    token = _within_kernel.set(True)
+    try:
+        return lower(*args)
+    finally:
+        _within_kernel.reset(token)
 
 
 class Compiled:
@@ -63,7 +94,6 @@ class Compiled:
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
         self._plain = jax.jit(function)
         self._kernel = functools.lru_cache(maxsize=64)(self._compile_kernel)
 
@@ -72,49 +102,114 @@ class Compiled:
 
     def specialise(self, *args: Any, size: int) -> Callable[..., Any]:
         """The callable that serves arguments like these."""
+        if size > LARGEST_KERNEL or not kernels_are_on() or under_transformation():
+            return self._plain
         leaves, structure = jax.tree.flatten(args)
-        wanted = size <= LARGEST_KERNEL and os.environ.get(SWITCH) != "0"
-        if not wanted or _jit_is_disabled() or under_transformation():
+        arrays = (leaf for leaf in leaves if isinstance(leaf, jax.Array))
+        if jax.device_count() > 1 and any(x.devices() != {jax.devices()[0]} for x in arrays):
             return self._plain
-        if not _on_one_cpu(leaves):
-            return self._plain
-        types = tuple((jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
-        return self._kernel(structure, types)
+        return self._kernel(structure, tuple((jnp.shape(x), jnp.result_type(x)) for x in leaves))
 
     def _compile_kernel(self, structure: Any, types: tuple[Any, ...]) -> Callable[..., Any]:
         args = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*entry) for entry in types])
-        lowered = jax.jit(lambda *args: _tagged(self._plain, *args)).lower(*args)
+        lowered = _as_kernel(jax.jit(lambda *args: _tagged(self._plain, *args)).lower, *args)
         if _UNSUPPORTED.search(lowered.as_text()):
             return self._plain
         try:
-            return _Kernel(lowered.compile(_OPTIONS))
+            return lowered.compile(_OPTIONS)
         except jax.errors.JaxRuntimeError:
             return self._plain
 
 
-@dataclasses.dataclass(frozen=True)
-class _Kernel:
-    executable: Any
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Body:
+    """A traced function of flat arrays."""
 
-    def __call__(self, *args: Any) -> Any:
-        return self.executable(*args)[0]
+    jaxpr: Any
+    consts: Any
+
+    def __call__(self, *args: Any) -> list[Any]:
+        return list(jax.core.eval_jaxpr(self.jaxpr, self.consts, *args))
 
 
-def _tagged(function: Callable[..., Any], *args: Any) -> tuple[Any, jax.Array]:
-    """`function(*args)` as one kernel, and a number that the caller must keep alive.
+def region(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, which becomes a kernel within a larger program if that is safe.
 
-    XLA aborts the whole process if optimisation leaves a parameter of such a call unused. So
-    empty arrays are made inside it, and that number reads every other argument.
+    Differentiating it dissolves the region, so use it inside custom derivative rules.
     """
-    leaves, structure = jax.tree.flatten(args)
-    empty = [None if leaf.size else (leaf.shape, leaf.dtype) for leaf in leaves]
+    pure, traced, shapes = hoist(function, *args)
+    closed = jax.make_jaxpr(pure)(traced, *args)
+    if closed.effects:
+        return pure(traced, *args)
+    outputs = _region.bind(*jax.tree.leaves((traced, args)), body=_Body(closed.jaxpr, closed.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    @jax.jit
-    def kernel(*filled: jax.Array) -> Any:
-        rest = iter(filled)
-        leaves = [next(rest) if like is None else jnp.zeros(*like) for like in empty]
-        anchor = sum((x[(0,) * x.ndim].astype(float) for x in filled), jnp.zeros(()))
-        return function(*jax.tree.unflatten(structure, leaves)), anchor
 
-    results = kernel(*(leaf for leaf in leaves if leaf.size))
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+def _is_safe(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        name, shapes = equation.primitive.name, [v.aval.shape for v in equation.invars]
+        inner = list(jax.extend.core.jaxprs_in_params(equation.params))
+        if name == "jaxest_region":
+            inner = [equation.params["body"].jaxpr]
+        elif name == "custom_linear_solve":
+            inner = [equation.params["jaxprs"].solve.jaxpr]
+        if name == "dot_general":
+            safe = min(map(len, shapes)) <= 1 or max(shapes[0] + shapes[1]) <= _LARGEST_PRODUCT
+            safe &= max(map(math.prod, shapes)) <= _LARGEST_REDUCTION
+        else:
+            safe = math.prod(shapes[0]) <= _LARGEST_REDUCTION if name in _REDUCTIONS else name in _SAFE
+        plain = all(jnp.issubdtype(v.aval.dtype, jnp.number) or v.aval.dtype == bool for v in equation.invars)
+        if not (safe and plain and all(map(_is_safe, inner))):
+            if os.environ.get("DBG"): print("unsafe", name, shapes[:3], equation.params.get("_prim"), flush=True)
+            return False
+    return True
+
+
+@functools.cache
+def _limits_hold() -> bool:
+    """Whether this release of XLA compiles a kernel at the limits that `_is_safe` sets."""
+
+    def probe(long: jax.Array, square: jax.Array, wide: jax.Array) -> Any:
+        return jnp.sum(long * long), square @ square, wide @ wide[0]
+
+    side = math.isqrt(_LARGEST_REDUCTION)
+    shapes = (_LARGEST_REDUCTION,), (_LARGEST_PRODUCT,) * 2, (side, side)
+    args = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+    try:
+        with jax.core.eval_context():
+            jax.jit(lambda *args: _tagged(probe, *args)).lower(*args).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def regions_are_on() -> bool:
+    # A program spread over several devices could need collectives inside the kernel.
+    return kernels_are_on() and jax.device_count() == 1
+
+
+def _lower(context: Any, *args: Any, body: _Body) -> Any:
+    wanted = tuple(context.module_context.platforms) == ("cpu",) and not _within_kernel.get()
+    if wanted and regions_are_on() and _is_safe(body.jaxpr) and _limits_hold():
+        return _as_kernel(mlir.lower_fun(lambda *args: _tagged(body, *args), multiple_results=True), context, *args)
+    return mlir.lower_fun(body, multiple_results=True)(context, *args)
+
+
+def _jvp(primals: Any, tangents: Any, *, body: _Body) -> Any:
+    moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    chosen, merge = split(primals, moving)
+    return jax.jvp(lambda chosen: body(*merge(chosen)), (chosen,), (split(tangents, moving)[0],))
+
+
+def _batch(args: Any, axes: Any, *, body: _Body) -> Any:
+    outputs = region(jax.vmap(body, in_axes=tuple(axes)), *args)
+    return outputs, [0] * len(outputs)
+
+
+_region = jax.extend.core.Primitive("jaxest_region")
+_region.multiple_results = True
+_region.def_impl(lambda *args, body: body(*args))
+_region.def_abstract_eval(lambda *_, body: [v.aval for v in body.jaxpr.outvars])
+mlir.register_lowering(_region, _lower)
+ad.primitive_jvps[_region] = _jvp
+batching.primitive_batchers[_region] = _batch

@@ -4,16 +4,19 @@ A factor cannot stand for an indefinite matrix, and it spans twice as many decad
 covariance itself. Small matrices avoid LAPACK, which would not fit in a single kernel.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 SMALL = 16
 """The largest order at which loops of elementwise operations are used in place of LAPACK."""
-_UNROLLED = 4
+_UNROLLED = _THIN = 4
+_BLOCKED = 3 * SMALL
 _FUSED_PRODUCT = 256
 
 
@@ -26,11 +29,24 @@ def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"
     if a.size * b.shape[1] <= _FUSED_PRODUCT:
         return jnp.sum(a[:, :, None] * b[None], axis=1)
     # An explicit precision keeps accelerators from rounding float32 to fewer bits.
-    return jnp.matmul(a, b, precision="highest")
+    product = functools.partial(jnp.matmul, precision="highest")
+    # XLA would hand even a thin product to its thread pool, which takes longer than the work.
+    if len(a) <= _THIN:
+        return jnp.stack([product(row, b) for row in a])
+    if b.shape[1] <= _THIN:
+        return jnp.stack([product(a, column) for column in b.T], axis=1)
+    return product(a, b)
 
 
 def matvec(a: Float[Array, "i k"], v: Float[Array, " k"]) -> Float[Array, " i"]:
     return jnp.sum(a * v[None, :], axis=1)
+
+
+def join(*blocks: Float[Array, "n _"]) -> Float[Array, "n k"]:
+    """Blocks side by side. XLA copies large ones many times faster than it fuses them."""
+    if len(blocks[0]) <= SMALL:
+        return jnp.concatenate(blocks, axis=1)
+    return lax.optimization_barrier(jnp.concatenate(lax.optimization_barrier(blocks), axis=1))
 
 
 def variances(factor: Float[Array, "*batch n k"]) -> Float[Array, "*batch n"]:
@@ -94,6 +110,8 @@ def eliminate(
     the same first axis as `rows`.
     """
     order, count = jnp.arange(len(rows)), len(floors)
+    if len(rows) > max(count, _BLOCKED):
+        return _eliminate_in_blocks(rows, floors, passengers)
 
     def project(below: Any, head: Any, floor: Array, wanted: Any = True) -> Any:
         pivot = variances(head[0])
@@ -124,6 +142,26 @@ def eliminate(
     work = jax.tree.map(lambda rest, *top: jnp.concatenate([jnp.stack(top), rest]), work, *heads)
     pivots, multipliers = (jnp.stack(part, axis=-1) for part in zip(*records, strict=True))
     return Elimination(work[0], work[1], pivots, multipliers)
+
+
+def _eliminate_in_blocks(rows: Array, floors: Array, passengers: Any) -> Elimination:
+    """The pivot rows by themselves, then the rest by matrix products.
+
+    The triangular solve allows for the pivots' loss of orthogonality, which keeps this as
+    stable as the row-by-row form.
+    """
+    count = len(floors)
+    top = eliminate(rows[:count], floors, jax.tree.map(lambda part: part[:count], passengers))
+    scaled = top.rows * divide(1, top.pivots, top.pivots != 0)[:, None]
+    overlaps, products = matmul(scaled, top.rows.T), matmul(scaled, rows[count:].T)
+    multipliers = solve_triangular(overlaps, products, lower=True, unit_diagonal=True, check_finite=False).T
+
+    def update(part: Array, head: Array) -> Array:
+        change = matmul(multipliers, head.reshape(count, -1)).reshape(part[count:].shape)
+        return jnp.concatenate([head, part[count:] - change])
+
+    rows, passengers = jax.tree.map(update, (rows, passengers), (top.rows, top.passengers))
+    return Elimination(rows, passengers, top.pivots, jnp.concatenate([top.multipliers, multipliers]))
 
 
 def rounding_floor(variance: Array) -> Array:
@@ -179,7 +217,7 @@ def compress(*factors: Float[Array, "n _"]) -> Float[Array, "n n"]:
 
     Use the result only as a factor: its derivative does not keep it triangular.
     """
-    joined = jnp.concatenate(factors, axis=1)
+    joined = join(*factors)
     n, width = joined.shape
     return _compress(joined) if width > n else jnp.pad(joined, ((0, 0), (0, n - width)))
 

@@ -16,6 +16,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxest._numerics.linear_map import linear_map
+from jaxest._numerics.kernel import region
+from jaxest._numerics.tracing import hoist, split
 
 _CHECKPOINTS = 16
 
@@ -42,6 +44,7 @@ def stepping_loop(
     judge: Callable[[Progress, Any, Any, Any], Progress],
     state: Any,
     progress: Progress,
+    rejects: bool = True,
 ) -> tuple[Any, Progress]:
     """Attempt steps for as long as `progress.active` holds.
 
@@ -52,10 +55,11 @@ def stepping_loop(
             by counting it and moving the position to the target.
         state: A pytree of floating-point arrays.
         progress: The start.
+        rejects: Whether the loop can go on after a rejection, and so needs the old state.
     """
-    advance_pure, constants, (_, evidence) = _hoist(advance, state, *progress[:2])
-    judge_pure, settings, _ = _hoist(judge, progress, state, state, evidence)
-    loop = _Loop(advance_pure, judge_pure)
+    advance_pure, constants, (_, evidence) = hoist(advance, state, *progress[:2])
+    judge_pure, settings, _ = hoist(judge, progress, state, state, evidence)
+    loop = _Loop(advance_pure, judge_pure, rejects)
     state, progress = loop.differentiable()((constants, state), *_frozen((settings, progress)))
     return state, _frozen(progress)
 
@@ -63,25 +67,10 @@ def stepping_loop(
 _frozen = lax.stop_gradient
 
 
-def _hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any], Any]:
-    """Trace a function once, making the values it closes over its first argument."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
-    # Concrete constants stay in place, so that they remain known while tracing.
-    known = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
-
-    def pure(traced: Sequence[Any], *args: Any) -> Any:
-        rest = iter(traced)
-        constants = [next(rest) if c is None else c for c in known]
-        outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))
-        return jax.tree.unflatten(structure, outputs)
-
-    return pure, [c for c in closed.consts if isinstance(c, jax.core.Tracer)], shapes
-
-
 class _Loop(NamedTuple):
     advance: Callable[..., Any]
     judge: Callable[..., Any]
+    rejects: bool
 
     def run(self, inputs: Any, settings: Any, progress: Progress, until: Any = None) -> Any:
         constants, state = inputs
@@ -94,14 +83,16 @@ class _Loop(NamedTuple):
             state, old = carry
             candidate, evidence = self.advance(constants, state, old.position, old.target)
             new = self.judge(settings, old, *_frozen((state, candidate, evidence)))
-            return select(new.accepted > old.accepted, candidate, state), new
+            if self.rejects:
+                candidate = select(new.accepted > old.accepted, candidate, state)
+            return candidate, new
 
         return lax.while_loop(going, attempt, (state, progress))
 
     def differentiable(self) -> Callable[..., Any]:
         @jax.custom_jvp
         def loop(inputs: Any, settings: Any, progress: Progress) -> Any:
-            return self.run(inputs, settings, progress)
+            return region(self.run, inputs, settings, progress)
 
         def rule(primals: Any, tangents: Any) -> Any:
             state, end = loop(*primals)
@@ -119,26 +110,32 @@ class _Loop(NamedTuple):
         leaves, structure = jax.tree.flatten(residuals)
         state_structure, count = jax.tree.structure(like), sum(moving)
 
-        def split(constants: Any) -> tuple[list[Any], Callable[[Any], list[Any]]]:
-            def merge(chosen: Any) -> list[Any]:
-                rest = iter(chosen)
-                return [next(rest) if m else c for c, m in zip(constants, moving, strict=True)]
-
-            return [c for c, m in zip(constants, moving, strict=True) if m], merge
-
         def forward(leaves: Any, tangents: Any) -> list[Array]:
             (constants, state), settings, start, _, _ = jax.tree.unflatten(structure, leaves)
-            chosen, merge = split(constants)
-            _, pushed = jax.jvp(
-                lambda chosen, state: self.run((merge(chosen), state), settings, start)[0],
-                (chosen, state),
-                (list(tangents[:count]), jax.tree.unflatten(state_structure, tangents[count:])),
-            )
+
+            def advance(both: Any, pair: Any, *span: Array) -> Any:
+                constants, slopes = both[: len(moving)], both[len(moving) :]
+                chosen, merge = split(constants, moving)
+                new, pushed, evidence = jax.jvp(
+                    lambda chosen, state: self.advance(merge(chosen), state, *span),
+                    (chosen, pair[0]),
+                    (list(slopes), pair[1]),
+                    has_aux=True,
+                )
+                return (new, pushed), evidence
+
+            def judge(settings: Any, progress: Progress, old: Any, new: Any, evidence: Any) -> Any:
+                return self.judge(settings, progress, old[0], new[0], evidence)
+
+            # It is such a loop again, so that reverse mode works over forward mode.
+            pair = state, jax.tree.unflatten(state_structure, tangents[count:])
+            inputs = [*constants, *tangents[:count]], pair
+            (_, pushed), _ = _Loop(advance, judge, self.rejects).differentiable()(inputs, settings, start)
             return jax.tree.leaves(pushed)
 
         def backward(leaves: Any, cotangents: Any) -> list[Array]:
             (constants, state), settings, start, end, steps = jax.tree.unflatten(structure, leaves)
-            chosen, merge = split(constants)
+            chosen, merge = split(constants, moving)
 
             def pull(point: Any, end: Array, adjoints: Any) -> Any:
                 _, vjp = jax.vjp(

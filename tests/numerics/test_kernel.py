@@ -12,7 +12,7 @@ from support import Linear, run_python
 
 
 def is_kernel(function, *args):
-    return hasattr(Compiled(function).specialise(*args, size=1), "executable")
+    return isinstance(Compiled(function).specialise(*args, size=1), jax.stages.Compiled)
 
 
 def test_a_small_model_is_one_kernel_unless_switched_off(monkeypatch):

@@ -1,0 +1,1 @@
+"""jaxest beside its peers. Run `python -m benchmarks --help`."""

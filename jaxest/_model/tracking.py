@@ -1,0 +1,127 @@
+"""Turning a parameter, or an input that is not measured, into a state."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxest._errors import InputError, check_type, suggestion
+from jaxest._model.blueprint import Function, parts_of
+from jaxest._model.declarations import Normal
+from jaxest._model.model import Model, check_model, declaration
+from jaxest._model.namespace import Namespace, contents
+from jaxest._model.system import named_arrays
+
+
+def track(
+    model: Model,
+    name: str,
+    *,
+    sd: Any = 0.0,
+    noise: Any = None,
+    slope: Normal | None = None,
+    slope_noise: Any = None,
+    reversion: Any = None,
+    start: Any = None,
+) -> Model:
+    """A model in which a parameter or an input is a state, for a filter to follow.
+
+    The model's functions read it as before, and now get the state. It is a constant, unless
+    the options make it a random walk, a ramp or mean-reverting. The parameter of that name
+    remains as its starting value. Any of the numbers may be a `Param`.
+
+    Args:
+        model: The model.
+        name: The parameter or input.
+        sd: Its standard deviation at the start.
+        noise: Its process noise, which makes it a random walk.
+        slope: The start of its rate of change, the state `NAME_slope`, which makes it a ramp.
+        slope_noise: The process noise of that rate.
+        reversion: The rate, the parameter `NAME_reversion`, at which it returns to its starting
+            value. In a `step` model without `dt`, rates are per step.
+        start: Its starting value; needed for an input.
+    """
+    plan, arguments = check_model(model), declaration(model)
+    params, is_input = arguments["params"], name in plan.inputs
+    if not is_input and name not in params:
+        hint = suggestion(name, [*params, *plan.inputs])
+        raise InputError(f"The model has no parameter or input named {name!r}; {hint}")
+    if is_input and start is None:
+        raise InputError(f"To track the input {name!r}, give its starting value as start=.")
+    if slope is None and slope_noise is not None:
+        raise InputError("slope_noise needs a slope, such as slope=Normal(0, 0.1).")
+    for taken in {name, f"{name}_slope"} & set(plan.states.names):
+        raise InputError(f"The model already has a state named {taken!r}.")
+    if reversion is not None and f"{name}_reversion" in params:
+        raise InputError(f"The model already has a parameter named '{name}_reversion'.")
+
+    given = {name: start, f"{name}_reversion": reversion}
+    params |= {key: value for key, value in given.items() if value is not None}
+    starts: dict[str, Any] = {name: Normal(_Start(name), sd)}
+    if slope is not None:
+        check_type("slope", slope, Normal, "a Normal, such as Normal(0, 0.1)")
+        starts[f"{name}_slope"] = slope
+    noises = {key: value for key, value in ((name, noise), (f"{name}_slope", slope_noise)) if value is not None}
+
+    def redirect(part: Any) -> Any:
+        return _Redirected(part, name, is_input) if callable(part) else part
+
+    kind, span = ("drift", None) if plan.drift else ("step", plan.dt or 1.0)
+    return model.replace(
+        **{kind: _Extended(redirect(arguments[kind]), name, span, slope is not None, reversion is not None)},
+        observe=redirect(plan.observe),
+        inputs=[other for other in plan.inputs if other != name],
+        params=params,
+        initial=[*parts_of(arguments["initial"]), starts],
+        process_noise=[*map(redirect, parts_of(arguments["process_noise"])), noises],
+        measurement_noise=list(map(redirect, parts_of(arguments["measurement_noise"]))),
+        events={event: redirect(jump) for event, jump in plan.events},
+    )
+
+
+# These are classes and not closures so that equal transforms share compiled code.
+
+
+@dataclasses.dataclass(frozen=True)
+class _Start:
+    name: str
+
+    def __call__(self, p: Namespace) -> Any:
+        return p[self.name]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Redirected:
+    function: Function
+    name: str
+    is_input: bool
+
+    def __call__(self, t: Any, x: Namespace, u: Namespace, p: Namespace) -> Any:
+        tracked = {self.name: x[self.name]}
+        if self.is_input:
+            return self.function(t, x, Namespace("input", contents(u) | tracked), p)
+        return self.function(t, x, u, Namespace("parameter", contents(p) | tracked))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Extended:
+    function: Function
+    name: str
+    span: float | None
+    """The time that a step takes, or None for a drift."""
+    ramps: bool
+    reverts: bool
+
+    def __call__(self, t: Any, x: Namespace, u: Namespace, p: Namespace) -> Any:
+        name, span = self.name, self.span
+        result = named_arrays("drift" if span is None else "step", self.function(t, x, u, p))
+        value = x[name]
+        rate = jnp.zeros_like(value)
+        if self.ramps:
+            rate = slope = x[f"{name}_slope"]
+            result[f"{name}_slope"] = jnp.zeros_like(slope) if span is None else slope
+        if self.reverts:
+            speed = p[f"{name}_reversion"]
+            speed = speed if span is None else -jnp.expm1(-speed * span) / span
+            rate = rate + speed * (p[name] - value)
+        return result | {name: rate if span is None else value + span * rate}

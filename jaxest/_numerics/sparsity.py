@@ -1,0 +1,128 @@
+"""Which entries of a Jacobian can be non-zero, read from the program and never from values."""
+
+import enum
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+# The program that is read is the function's tangent, in which only linear operations touch it.
+_ELEMENTWISE = frozenset(
+    {"add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type", "copy"}
+)
+_MOVES = frozenset(
+    {
+        *("slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev", "tile", "split"),
+        *("concatenate", "stack", "unstack", "pad", "reduce_sum", "cumsum", "gather"),
+        *("dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "scatter_add"),
+    }
+)
+_PRODUCTS = frozenset({"dot_general", "conv_general_dilated"})
+
+
+class _Kind(enum.IntEnum):
+    CONSTANT = 0
+    UNKNOWN = 1
+    """It depends on parameters, inputs or the state, so it may take any value."""
+    TANGENT = 2
+    """Its value is positive wherever it depends on the seed."""
+
+
+class _Value(NamedTuple):
+    kind: _Kind
+    value: Any = None
+
+
+def pattern_of(function: Callable[[Any, Array], Array], x: Array) -> Bool[np.ndarray, "n n"]:
+    """The pattern of the Jacobian of `function(time, x)` in `x`, at any point.
+
+    An operation that is not understood is taken to couple all its inputs to all its outputs.
+    """
+
+    def tangent(time: Array, x: Array, seed: Array) -> Array:
+        return jax.jvp(lambda x: function(time, x), (x,), (seed,))[1]
+
+    closed = jax.make_jaxpr(tangent)(jnp.zeros((), x.dtype), x, x)
+    unknown = _Value(_Kind.UNKNOWN)
+
+    def reach(seed: Array) -> Array:
+        (result,) = _follow(closed, [unknown, unknown, _Value(_Kind.TANGENT, seed)])
+        return result.value != 0 if result.kind is _Kind.TANGENT else jnp.zeros(len(seed), bool)
+
+    with jax.core.eval_context():
+        return np.array(jax.jit(jax.vmap(reach))(np.eye(len(x), dtype=x.dtype))).T
+
+
+def _follow(closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
+    def constant(value: Any) -> _Value:
+        traced = isinstance(value, jax.core.Tracer)
+        return _Value(_Kind.UNKNOWN) if traced else _Value(_Kind.CONSTANT, value)
+
+    jaxpr = closed.jaxpr
+    known = dict(zip(jaxpr.constvars, map(constant, closed.consts), strict=True))
+    known |= zip(jaxpr.invars, arguments, strict=True)
+
+    def read(atom: Any) -> _Value:
+        return constant(atom.val) if isinstance(atom, jax.extend.core.Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        known |= zip(equation.outvars, _apply(equation, list(map(read, equation.invars))), strict=True)
+    return list(map(read, jaxpr.outvars))
+
+
+def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
+    name, kind = equation.primitive.name, max((v.kind for v in inputs), default=_Kind.CONSTANT)
+    avals, outputs = [v.aval for v in equation.invars], [v.aval for v in equation.outvars]
+
+    def bind(values: Sequence[Any]) -> list[_Value]:
+        result = equation.primitive.bind(*values, **equation.params)
+        return [_Value(kind, v) for v in (result if equation.primitive.multiple_results else [result])]
+
+    def everywhere(total: Any) -> list[_Value]:
+        return [
+            _Value(kind, jnp.broadcast_to(jnp.minimum(total, 1), aval.shape).astype(aval.dtype))
+            if _is_float(aval)
+            else _Value(_Kind.UNKNOWN)
+            for aval in outputs
+        ]
+
+    if name in ("jit", "pjit"):
+        return _follow(equation.params["jaxpr"], inputs)
+    nested = any(True for _ in jax.extend.core.jaxprs_in_params(equation.params))
+    if kind is _Kind.CONSTANT and not equation.effects and (name in _MOVES or not nested):
+        return bind([v.value for v in inputs])
+    if kind is not _Kind.TANGENT:
+        return [_Value(_Kind.UNKNOWN)] * len(outputs)
+
+    tangents = [v.value.astype(float) for v in inputs if v.kind is _Kind.TANGENT]
+    pairs = list(zip(inputs, avals, strict=True))
+    if name in _ELEMENTWISE:
+        total = sum(jnp.broadcast_to(t, outputs[0].shape) for t in tangents)
+        for factor in inputs if name == "mul" else ():
+            if factor.kind is _Kind.CONSTANT:
+                total = jnp.where(factor.value != 0, total, 0)
+        return everywhere(total)
+    if name in _PRODUCTS:
+        return bind([jnp.ones(a.shape, a.dtype) if v.value is None else jnp.asarray(v.value != 0, a.dtype) for v, a in pairs])
+    if name in _MOVES and all(_is_float(a) or v.kind is _Kind.CONSTANT for v, a in pairs):
+        blank = [_is_float(a) and v.kind is not _Kind.TANGENT for v, a in pairs]
+        return bind([jnp.zeros(a.shape, a.dtype) if b else v.value for (v, a), b in zip(pairs, blank, strict=True)])
+    return everywhere(sum(map(jnp.sum, tangents)))
+
+
+def _is_float(aval: Any) -> bool:
+    return bool(jnp.issubdtype(aval.dtype, jnp.inexact))
+
+
+def colour_columns(pattern: Bool[np.ndarray, "n n"]) -> np.ndarray:
+    """A colour per column, greedily, such that no two of one colour share a row."""
+    colours, taken = np.zeros(pattern.shape[1], int), np.zeros(pattern.shape, bool)
+    for column in np.argsort(-pattern.sum(axis=0), kind="stable"):
+        rows = pattern[:, column]
+        colours[column] = np.argmin(taken[rows].any(axis=0))
+        taken[rows, colours[column]] = True
+    return colours
