@@ -36,7 +36,12 @@ def difference(answer: Any, reference: Any) -> float:
 
 
 def race(
-    title: str, unit: str, units: float, ours: Callable[[], Any], *peers: Contender, rtol: float = 1e-6
+    title: str,
+    unit: str,
+    units: float,
+    ours: Callable[[], Any],
+    *peers: Contender,
+    rtol: float = 1e-6,
 ) -> None:
     """Print one table. The calls take turns, so that a busy machine slows them all alike."""
     field = [Contender("jaxest", ours), *peers]
@@ -59,7 +64,14 @@ def race(
     for contender, first, fastest, cost, gap in zip(field, firsts, best, each, gaps, strict=True):
         ratio, target = cost / each[0], contender.target
         verdict = "" if target is None else f"{target:g}: {'met' if ratio >= target else 'MISSED'}"
-        cells = contender.name, figure(cost * scale), f"{max(first - fastest, 0):.1f}", gap, figure(ratio), verdict
+        cells = (
+            contender.name,
+            figure(cost * scale),
+            f"{max(first - fastest, 0):.1f}",
+            gap,
+            figure(ratio),
+            verdict,
+        )
         print(f"| {' | '.join(cells)} |", flush=True)
 
 

@@ -62,7 +62,9 @@ def textbook_implicit(model: Flat, inputs: Array, measured: Array, h: float) -> 
             return x - share * move, r
 
         x, _ = jax.lax.while_loop(
-            lambda c: jnp.max(jnp.abs(c[1]) / (1 + jnp.abs(c[0]))) > 1e-6, newton, (start, residual(start))
+            lambda c: jnp.max(jnp.abs(c[1]) / (1 + jnp.abs(c[0]))) > 1e-6,
+            newton,
+            (start, residual(start)),
         )
         inverse = jnp.linalg.solve(jax.jacfwd(residual)(x), eye)
         return x, inverse @ (cov + h * model.q) @ inverse.T
@@ -79,7 +81,9 @@ def textbook_implicit(model: Flat, inputs: Array, measured: Array, h: float) -> 
 def dynamax(model: Flat, inputs: Array, measured: Array, unscented: bool = False) -> Array:
     from dynamax import nonlinear_gaussian_ssm as ssm
 
-    params = ssm.ParamsNLGSSM(model.mean, model.cov, model.f, model.q, lambda x, u: model.h(x), model.r)
+    params = ssm.ParamsNLGSSM(
+        model.mean, model.cov, model.f, model.q, lambda x, u: model.h(x), model.r
+    )
     # dynamax moves into a row with that row's input, and jaxest out of it.
     options = {"inputs": jnp.roll(inputs, 1, axis=0), "output_fields": []}
     if unscented:
@@ -105,7 +109,9 @@ def cd_dynamax(model: Flat, time: Array, inputs: Array, measured: Array) -> Any:
             diffusion_coefficient=constant(jnp.eye(len(model.mean))),
             diffusion_cov=constant(model.q),
         ),
-        emissions=SimpleNamespace(emission_function=function(lambda x, u, t: model.h(x)), emission_cov=constant(model.r)),
+        emissions=SimpleNamespace(
+            emission_function=function(lambda x, u, t: model.h(x)), emission_cov=constant(model.r)
+        ),
     )
     solving = {
         "solver": diffrax.Tsit5(),
@@ -114,4 +120,12 @@ def cd_dynamax(model: Flat, time: Array, inputs: Array, measured: Array) -> Any:
         "max_steps": 4096,
     }
     settings = cd.EKFHyperParams(diffeqsolve_settings=solving)
-    return cd.cdnlgssm_filter(params, measured, time[:, None], settings, inputs, output_fields=["filtered_means"], warn=False)
+    return cd.cdnlgssm_filter(
+        params,
+        measured,
+        time[:, None],
+        settings,
+        inputs,
+        output_fields=["filtered_means"],
+        warn=False,
+    )

@@ -78,18 +78,36 @@ def default_integrator() -> None:
         units=few - 1,
         agrees=lambda means: difference(list(means.T), list(expected.T)) < 1e-3,
     )
-    race("U-loop, default integrator, 601 samples", "sample", len(data), lambda: je.filter(model, data), contender)
+    race(
+        "U-loop, default integrator, 601 samples",
+        "sample",
+        len(data),
+        lambda: je.filter(model, data),
+        contender,
+    )
 
 
 def gradient() -> None:
     model, data, _, _ = setting(20, 30)
     print("\n### U-loop, likelihood gradient over 30 h\n")
-    print("| Integrator | Filter, s | Gradient, s | Compile, s | Filter runs | Peak memory so far, GB | Target |")
+    print(
+        "| Integrator | Filter, s | Gradient, s | Compile, s | Filter runs | Peak memory so "
+        "far, GB | Target |"
+    )
     print("|---|--:|--:|--:|--:|--:|---|")
     for name, method in ("the paper's scheme", uloop.PAPER_SCHEME), ("default", je.EKF()):
-        slope = jax.jit(jax.grad(lambda m, method=method: je.log_likelihood(m, data, method=method)))
-        calls = (lambda method=method: je.filter(model, data, method=method)), (lambda slope=slope: slope(model))
+        slope = jax.jit(
+            jax.grad(lambda m, method=method: je.log_likelihood(m, data, method=method))
+        )
+        calls = (
+            (lambda method=method: je.filter(model, data, method=method)),
+            (lambda slope=slope: slope(model)),
+        )
         (_, first), (once, both) = ([seconds(call)[0] for call in calls] for _ in range(2))
         peak = peak_memory()
         verdict = "met" if both <= 6 * once and peak <= 2 else "MISSED"
-        print(f"| {name} | {once:.2f} | {both:.2f} | {first - both:.0f} | {both / once:.1f} | {peak:.2f} | 6 runs, 2 GB: {verdict} |", flush=True)
+        print(
+            f"| {name} | {once:.2f} | {both:.2f} | {first - both:.0f} | {both / once:.1f} | "
+            f"{peak:.2f} | 6 runs, 2 GB: {verdict} |",
+            flush=True,
+        )

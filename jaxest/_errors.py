@@ -47,6 +47,13 @@ def suggestion(name: object, valid: Iterable[str]) -> str:
     return f"there is only {listing(valid)}." if valid else "there is none."
 
 
+def caseless_match(name: object, valid: Iterable[str]) -> str | None:
+    """The name itself, or else the only one that differs from it in letter case or spacing."""
+    valid, folded = list(valid), str(name).casefold().split()
+    close = [name] if name in valid else [v for v in valid if v.casefold().split() == folded]
+    return str(close[0]) if len(close) == 1 else None
+
+
 def check_type(what: str, value: object, kind: type, example: str) -> None:
     """Refuse a value of the wrong type, showing what is expected."""
     if not isinstance(value, kind):

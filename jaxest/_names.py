@@ -80,7 +80,7 @@ class Layout:
 class Named(Mapping[str, Array]):
     """A read-only mapping from names to slices along the last axis of one array."""
 
-    def __init__(self, layout: Layout, flat: Array) -> None:
+    def __init__(self, layout: Layout, flat: Any) -> None:
         self._layout, self._flat = layout, flat
 
     def __getitem__(self, name: str) -> Array:

@@ -29,6 +29,8 @@ class Cause(enum.IntEnum):
     CONTRADICTION = enum.auto()
     PRECISION = enum.auto()
     GAIN = enum.auto()
+    ADAPTATION = enum.auto()
+    SIGMA_POINT = enum.auto()
     TIME = enum.auto()
     INPUT = enum.auto()
     MEASUREMENT = enum.auto()
@@ -69,6 +71,10 @@ _MESSAGES = {
     "{precision} can hold; narrow its initial sd{advice}",
     Cause.GAIN: "the gain for the state {state} is not finite; check its function, or whether the "
     "state can be observed there",
+    Cause.ADAPTATION: "the adaptive noise's H G is singular, so the innovations cannot tell its "
+    "noises apart; let each column of its matrix reach an output in its own way",
+    Cause.SIGMA_POINT: "{function} returned NaN or infinity for the state {state} at a sigma "
+    "point; lower the UKF's alpha, or narrow the state's uncertainty",
     Cause.TIME: "the time decreases, is not finite, or is off the model's grid of steps; check the "
     "data's times",
     Cause.INPUT: "the input {input} has no finite value; check the data, or the controller",

@@ -34,9 +34,14 @@ def with_legend(figure: Any) -> Any:
     return figure
 
 
-def against_truth(truth: je.Simulation, estimates: Mapping[str, je.StateEstimate], titles: Mapping[str, str]) -> Any:
+def against_truth(
+    truth: je.Simulation,
+    estimates: Mapping[str, je.StateEstimate],
+    titles: Mapping[str, str],
+    xlabel: str = "time (h)",
+) -> Any:
     """The true states and each estimate of them, the first with its 95 % band."""
-    figure, grid = panels(list(titles.values()))
+    figure, grid = panels(list(titles.values()), xlabel)
     for axes, name in zip(grid, titles, strict=True):
         axes.plot(truth.time, truth.states[name], color="black", linewidth=0.9, label="truth")
         for index, (label, estimate) in enumerate(estimates.items()):
@@ -45,5 +50,7 @@ def against_truth(truth: je.Simulation, estimates: Mapping[str, je.StateEstimate
             if index == 0 and hasattr(estimate, "std"):
                 half = 1.96 * np.asarray(estimate.std[name])
                 style = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
-                axes.fill_between(estimate.time, mean - half, mean + half, label="95 % band", **style)
+                axes.fill_between(
+                    estimate.time, mean - half, mean + half, label="95 % band", **style
+                )
     return with_legend(figure)

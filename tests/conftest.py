@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# The tests run in several processes, in which the threads of BLAS would fight over the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import hypothesis
 import jax
 import matplotlib

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 
@@ -139,3 +140,54 @@ def test_run_ccix_in_a_new_process_fills_the_cache(tmp_path):
     assert "alpha = 0.2453 (J = 0.179215)" in done.stdout
     assert "data:image/png" in (tmp_path / "o" / "report.html").read_text()
     assert np.any([file.stat().st_size for file in (tmp_path / "jaxest").iterdir()])
+
+
+def test_the_reading_options_reach_the_reader(jaxest, tmp_path):
+    (tmp_path / "lab.csv").write_text(
+        "When;Level mm\n01/02/2024 10:00;1,000\n01/02/2024 10:30;<4,000\n"
+    )
+    options = (
+        "--time When --dayfirst --decimal , --censored half --unit min "
+        "--start 2024-02-01T09:00 --scale y=3"
+    )
+    with pytest.raises(SystemExit) as caught:
+        main([*f"filter model.py lab.csv --out o {options}".split(), "--rename", "Level mm=y"])
+    assert caught.value.code == 0
+    assert_allclose(pd.read_csv("o/states.csv")[["time", "level"]], [[60, 1.5], [90, 3]])
+    assert "--scale takes NAME=NUMBER" in jaxest("filter model.py lab.csv --scale y")[2]
+
+
+def test_follow_takes_only_whole_new_lines_and_resumes(jaxest, tmp_path):
+    command, file = (
+        "filter model.py run.csv --follow --idle 0 --window 2 --out o",
+        tmp_path / "run.csv",
+    )
+    file.write_text("t,y\n")
+    assert jaxest(command)[0] == 0
+    file.write_text("t,y\n0,1\n1,2\n4,6")
+    assert jaxest(command)[0] == 0
+    with open("o/follow.csv", "a") as log:
+        log.write("a row that was written but never saved\n")
+    file.write_text("t,y\n0,1\n1,2\n4,60\n3,7\n1,100\n")
+    code, _, complaint = jaxest(command)
+    assert code == 0
+    assert "Skipped row 5 of run.csv" in complaint
+    assert_allclose(
+        pd.read_csv("o/follow.csv")[["time", "level"]], [[0, 1 / 2], [1, 1], [4, 63 / 4], [4, 14]]
+    )
+    file.write_text("t,y\n0,5\n")
+    assert "no longer those that were filtered" in jaxest(command)[2]
+
+
+def test_follow_sees_a_file_grow_while_it_runs(jaxest, tmp_path, monkeypatch):
+    additions = iter(["4,1\n5,", "2\n"])
+
+    def instead_of_sleeping(_):
+        if (more := next(additions, None)) is None:
+            os.kill(os.getpid(), signal.SIGINT)
+        with open("run.csv", "a") as file:
+            file.write(more or "")
+
+    monkeypatch.setattr("jaxest._cli.follow.time.sleep", instead_of_sleeping)
+    assert jaxest("filter model.py run.csv --follow --out o")[0] == 0
+    assert_allclose(pd.read_csv("o/follow.csv")["level"].iloc[-1], 12 / 6)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxest._arrays import as_numbers
-from jaxest._errors import InputError, UnknownNameError, check_type, suggestion
+from jaxest._errors import InputError, UnknownNameError, caseless_match, check_type, suggestion
 from jaxest._names import Layout
 from jaxest._numerics.tracing import is_traced
 from jaxest._report.display import Displayable, time_frame
@@ -58,17 +58,22 @@ class Data(Displayable):
         for leaf in leaves:
             if isinstance(leaf, np.ndarray):
                 leaf.flags.writeable = False
-        self._set((layout, _interpolated(interpolate, layout)), leaves)
+        self._set((layout, _interpolated(interpolate, layout), False), leaves)
 
-    def _set(self, static: tuple[Layout, tuple[str, ...]], leaves: Any) -> None:
-        self._layout, self._interpolated = static
+    def _set(self, static: tuple[Layout, tuple[str, ...], bool], leaves: Any) -> None:
+        # Names that came from a file match whatever their letter case.
+        self._layout, self._interpolated, self._caseless = static
         self._time, self._values, self._t0 = leaves
         # Neither of these is part of the pytree, so neither can cause a recompilation.
         self._notes: tuple[str, ...] = ()
         self._cache: dict[Any, Any] = {}
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        return (self._time, self._values, self._t0), (self._layout, self._interpolated)
+        return (self._time, self._values, self._t0), (
+            self._layout,
+            self._interpolated,
+            self._caseless,
+        )
 
     @classmethod
     def tree_unflatten(cls, static: Any, leaves: Any) -> "Data":
@@ -126,14 +131,30 @@ class Data(Displayable):
     def __iter__(self) -> Iterator[str]:
         return iter(self.columns)
 
+    def _resolve(self, name: Any) -> str | None:
+        if name in self._layout.places:
+            return str(name)
+        return caseless_match(name, self._layout.places) if self._caseless else None
+
+    def _like(self, time: Any, columns: Mapping[str, Any], t0: Any) -> "Data":
+        """Other values under the same settings."""
+        data = Data(
+            time,
+            columns,
+            t0=t0,
+            interpolate=[n for n in columns if self._resolve(n) in self._interpolated],
+        )
+        data._caseless = self._caseless
+        return data
+
     def __contains__(self, name: object) -> bool:
-        return name in self._layout.places
+        return self._resolve(name) is not None
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self:
+        if (found := self._resolve(name)) is None:
             hint = suggestion(name, self.columns)
             raise UnknownNameError(f"The data have no column {name!r}; {hint}")
-        return self._layout.take(self._values, name)
+        return self._layout.take(self._values, found)
 
     def to_frame(self) -> "pd.DataFrame":
         """The columns, indexed by time."""

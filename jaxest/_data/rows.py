@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from jaxest._arrays import on_device
 from jaxest._data.data import Data
 from jaxest._errors import InputError, check_type, suggestion
-from jaxest._numerics.tracing import is_traced, under_transformation
 from jaxest._numerics.linalg import divide, epsilon
+from jaxest._numerics.tracing import is_traced, under_transformation
 
 
 class Row(NamedTuple):
@@ -52,7 +52,10 @@ def rows_for(needs: Needs, data: Data, length: int | None = None) -> Rows:
     """Pick and check the columns, and add empty rows at the last time to reach `length`."""
     check_type("The data", data, Data, "a jaxest.Data (see Data.from_frame and read)")
     if is_traced(data):
-        return _pick(needs, data, length or len(data))
+        # Only a long run needs a length that divides into pieces.
+        return _pick(
+            needs, data, length or (len(data) if len(data) < 10_000 else padded_length(len(data)))
+        )
     key = needs, length or padded_length(len(data)), epsilon()
     if key in data._cache:
         return data._cache[key]
@@ -81,7 +84,7 @@ def _pick(needs: Needs, data: Data, length: int) -> Rows:
     time = xp.pad(data.time if xp is jnp else np.asarray(data.time), (0, extra), mode="edge")
     kinds = zip(("input", "event", "output"), needs[:3], strict=True)
     table = Row(time, *(block(kind, names) for kind, names in kinds))
-    interpolated = tuple(name in data._interpolated for name in needs.inputs)
+    interpolated = tuple(data._resolve(name) in data._interpolated for name in needs.inputs)
     return jax.tree.map(on_device, Rows(table, data.t0, interpolated))
 
 
@@ -92,13 +95,15 @@ def _column(needs: Needs, data: Data, kind: str, name: str) -> Any:
         taken = {*needs.inputs, *needs.events, *needs.outputs}
         spare = [label for label in data._layout.labels if label not in taken]
         hint = suggestion(name, spare) if spare else "add it, with NaN where there is no value."
+        if any(f"column {name!r}" in note for note in data.notes):
+            hint = "the column of that name holds text, and was skipped."
         raise InputError(f"The data have no column for the model's {kind} {name!r}; {hint}")
     column = data[name]
     if column.ndim != 1:
         raise InputError(
             f"The column {name!r} has shape {column.shape}, but the {kind} is a single number."
         )
-    if kind == "input" and name in data._interpolated:
+    if kind == "input" and data._resolve(name) in data._interpolated:
         return _bridge(data.time, column)
     return column
 
@@ -138,7 +143,8 @@ def _check_values(needs: Needs, data: Data) -> None:
             and np.isnan(np.asarray(data[name])[0]).any()
         ):
             raise InputError(
-                f"The input {name!r} has no value in the first row (time {time[1]:g})."
+                f"The input {name!r} has no value in the first row (time {time[1]:g}); "
+                "fill that cell, or use the option before of read."
             )
     if needs.dt is not None:
         off = steps_off_grid(time[0], time[1:], needs.dt) | steps_off_grid(
@@ -156,3 +162,15 @@ def _check_values(needs: Needs, data: Data) -> None:
                 f"float32 cannot resolve the times near {time[1:][blurred][0]:.12g}; count time "
                 "from the start of the run, or use float64."
             )
+
+
+def with_empty_rows(data: Data, times: np.ndarray, inputs: tuple[str, ...]) -> Data:
+    """The same data with rows at these further times, which change no input."""
+    if not len(times):
+        return data
+    time = np.concatenate([data.time, times])
+    order, columns = np.argsort(time, kind="stable"), {}
+    for name in data._layout.labels:
+        filler = np.where((times < data.time[0]) & (name in inputs), data[name][0], np.nan)
+        columns[name] = np.concatenate([data[name], filler])[order]
+    return data._like(time[order], columns, data.t0)

@@ -17,7 +17,7 @@ from jaxest._numerics.loops import Progress, select
 from jaxest._status import Cause, Fault, not_finite
 
 _MOST_GROWTH, _MOST_SHRINKAGE = 5.0, 0.2
-_SD_ALLOWANCE = 100.0
+_SD_ALLOWANCE, _AMPLE_STEPS = 100.0, 25
 _LOOK_AHEAD = 8
 _PROBES = 8
 
@@ -151,37 +151,42 @@ class Controller(NamedTuple):
         steps_left = (1 - step.start) / (step.end - step.start)
         size = jnp.maximum(jnp.abs(evidence.before), jnp.abs(evidence.after))
         # A state that starts from zero has no scale yet, so take the one it is heading for.
-        heading = jnp.abs(evidence.after - evidence.before) * steps_left
-        scale = jnp.maximum(notes.memory.scale, heading)
+        move = evidence.after - evidence.before
+        scale = jnp.maximum(notes.memory.scale, jnp.abs(move) * steps_left)
         if self.integrator.scale:
             given = set_scales(self.integrator, self.system.states)
             scale = jnp.where(given > 0, jnp.asarray(given, float), scale)
         rate, rounding = _rate_and_rounding(step, evidence.before)
-        allowed = rtol * size + atol * scale + rounding
-        leap = jnp.where(_leaps(evidence, rate, allowed), jnp.inf, 0)
+        floor = atol * scale + rounding
+        leap = jnp.where(_leaps(evidence, rate, floor), jnp.inf, 0)
         if spread is None or evidence.factor is None:
-            return _over(jnp.abs(evidence.error), allowed) + leap, jnp.zeros_like(size)
+            return _over(jnp.abs(evidence.error), rtol * size + floor) + leap, jnp.zeros_like(size)
 
         old, new = jnp.sqrt(variances(spread.before)), jnp.sqrt(variances(evidence.factor))
         sd = jnp.maximum(old, new)
-        sd_scale = size + jnp.abs(new - old) * steps_left
-        sd_allowed = _SD_ALLOWANCE * (rtol * sd + atol * sd_scale + epsilon() * notes.peak_sd)
-        allowed = allowed + atol * sd
+        # Errors add up, so the allowance for uncertainty runs out in an interval of many steps.
+        ample = _SD_ALLOWANCE / (1 + (progress.accepted.astype(sd.dtype) / _AMPLE_STEPS) ** 2)
+        sd_floor = (
+            10 * atol * (size + jnp.abs(new - old) * steps_left) + 100 * epsilon() * notes.peak_sd
+        )
+        floor += atol * sd
         if evidence.roughness is not None:
             # A random path need not be followed much more closely than its own noise.
-            allowed, sd_allowed = allowed + 1e-3 * sd, sd_allowed + 1e-3 * sd
+            floor, sd_floor = floor + 1e-3 * sd, sd_floor + 1e-3 * sd
 
-        def ratios(errors: Any) -> Array:
-            mean, carried, noise, noise_error, missed = errors
-            variance = jnp.sum(jnp.abs(noise * noise_error), axis=(1, 2))
-            variance += jnp.sum(jnp.abs(noise[:, :, -1] * missed), axis=1) / 8
-            sd_error = jnp.sqrt(variances(carried)) + divide(variance, sd, sd > 0)
-            return jnp.maximum(_over(jnp.abs(mean), allowed), _over(sd_error, sd_allowed))
+        def ratios(errors: _Errors, size: State, sd: State) -> Array:
+            variance = jnp.sum(jnp.abs(errors.noise * errors.noise_error), axis=(1, 2))
+            variance += jnp.sum(jnp.abs(errors.noise[:, :, -1] * errors.missed), axis=1) / 8
+            sd_error = jnp.sqrt(variances(errors.carried)) + divide(variance, sd, sd > 0)
+            # An uncertain mean is allowed the error of its sd, up to that share of its own size.
+            allowed = rtol * (size + ample * jnp.minimum(sd, size)) + floor
+            sd_ratios = _over(sd_error, (10 + ample) * rtol * sd + sd_floor)
+            return jnp.maximum(_over(jnp.abs(errors.mean), allowed), sd_ratios)
 
         carried = matmul(spread.matrix_error, _sketch(spread.before))
-        errors = evidence.error, carried, spread.noise, spread.noise_error, spread.missed
+        errors = _Errors(evidence.error, carried, spread.noise, spread.noise_error, spread.missed)
         ahead = jnp.where(progress.accepted > 0, jnp.minimum(steps_left - 0.5, _LOOK_AHEAD), 0)
-        result = _surviving(ratios, errors, spread.matrix, ahead) + leap
+        result = _surviving(ratios, errors, evidence, ahead, size, sd) + leap
         if evidence.roughness is not None:
             # Where the noise dwarfs the state, as near a bound, no step is short enough.
             result = jnp.maximum(
@@ -190,30 +195,57 @@ class Controller(NamedTuple):
         return result, sd
 
 
-def _surviving(ratios: Any, errors: Any, matrix: Array, ahead: Array) -> Array:
+class _Errors(NamedTuple):
+    mean: State
+    carried: Float[Array, "states _"]
+    noise: Float[Array, "states noises terms"]
+    noise_error: Float[Array, "states noises terms"]
+    missed: Float[Array, "states noises"]
+
+
+def _surviving(
+    ratios: Any, errors: _Errors, evidence: Evidence, ahead: Array, size: State, sd: State
+) -> Array:
     """The error ratios, forgiving what decays within the next `ahead` steps of the interval.
 
-    Without this, noise on a fast state would hold the steps to its time constant throughout.
-    The first step of an interval is forgiven nothing, and steps grow gradually, so that an
+    Without this, noise on a fast state would hold the steps to its time constant throughout. The
+    mean and the sd are extrapolated too, as an error that only decays with them is as bad as
+    before. The first step of an interval is forgiven nothing, and steps grow gradually, so that an
     oscillation is always met at a step size at which it shows.
     """
+    assert evidence.spread is not None
+    assert evidence.factor is not None
+    matrix, n = evidence.spread.matrix, len(size)
+    leaves, structure = jax.tree.flatten(
+        (errors, evidence.after - evidence.before, _sketch(evidence.factor))
+    )
+    ends = np.cumsum([leaf.size // n for leaf in leaves])
 
     def going(carry: Any) -> Array:
-        done, _, best, improved = carry
+        done, _, _, _, best, improved = carry
         return (done + 1 <= ahead) & improved & (jnp.max(best) > 0.01)
 
-    def push(error: Array) -> Array:
-        return matmul(matrix, error.reshape(len(error), -1)).reshape(error.shape)
-
     def decay(carry: Any) -> Any:
-        done, errors, best, _ = carry
-        errors = jax.tree.map(push, errors)
-        new = ratios(errors)
+        done, columns, mean, gathered, best, _ = carry
+        columns = matmul(matrix, columns)
+        parts = zip(jnp.split(columns, ends[:-1], axis=1), leaves, strict=True)
+        later, move, factor = jax.tree.unflatten(
+            structure, [p.reshape(like.shape) for p, like in parts]
+        )
+        mean, later_sd = mean + move, jnp.sqrt(gathered + variances(factor))
+        new = ratios(later, jnp.minimum(size, jnp.abs(mean)), jnp.minimum(sd, later_sd))
         improved = jnp.max(new) < 0.95 * jnp.max(best)
-        return done + 1, errors, jnp.where(improved, new, best), improved
+        gathered += variances(later.noise.reshape(n, -1))
+        return done + 1, columns, mean, gathered, jnp.where(improved, new, best), improved
 
-    start = jnp.zeros_like(ahead), errors, ratios(errors), jnp.array(True)
-    return lax.while_loop(going, decay, start)[2]
+    columns = jnp.concatenate([leaf.reshape(n, -1) for leaf in leaves], axis=1)
+    start = (
+        columns,
+        evidence.after,
+        variances(errors.noise.reshape(n, -1)),
+        ratios(errors, size, sd),
+    )
+    return lax.while_loop(going, decay, (jnp.zeros_like(ahead), *start, jnp.array(True)))[4]
 
 
 def _sketch(factor: Array) -> Array:
@@ -242,7 +274,7 @@ def _leaps(evidence: Evidence, rate: State, allowed: State) -> Bool[Array, " sta
     A Rosenbrock method solves `x' = x^2` exactly, and so would step right across its pole.
     """
     sign, size = jnp.sign(evidence.before), jnp.abs(evidence.before)
-    return (sign * rate > size) & (sign * evidence.after < -allowed) & (size > allowed)
+    return (sign * rate > size) & (sign * evidence.after < 0) & (size > allowed)
 
 
 def _worst(evidence: Evidence) -> Bool[Array, " states"]:

@@ -10,7 +10,7 @@ from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.propagate import Transition, propagate
 from jaxest._dynamics.timeline import Interval
 from jaxest._errors import InputError, positive_number
-from jaxest._model.blueprint import Blueprint, fill
+from jaxest._model.blueprint import Blueprint
 from jaxest._model.model import Model, check_model, declaration
 from jaxest._model.namespace import Namespace, contents
 from jaxest._model.system import Factor, System
@@ -25,7 +25,11 @@ def discretize(model: Model, dt: float, *, integrator: Integrator | None = None)
     plan = check_model(model)
     if plan.drift is None:
         raise InputError("The model is in discrete time already.")
-    flow = _Flow(dataclasses.replace(plan, events=()), positive_number("dt", dt), check_integrator(integrator))
+    flow = _Flow(
+        dataclasses.replace(plan, events=()),
+        positive_number("dt", dt),
+        check_integrator(integrator),
+    )
     pairs = zip(plan.entries, model._values, strict=True)
     noises = {e.name: e.declaration(v) for e, v in pairs if e.name.startswith("process_noise")}
     return model.replace(
@@ -43,12 +47,23 @@ class _Flow:
     dt: float
     integrator: Integrator
 
-    def over_step(self, t: Any, x: Namespace, u: Namespace, p: Namespace, factor: Any) -> Transition:
+    def over_step(
+        self, t: Any, x: Namespace, u: Namespace, p: Namespace, factor: Any
+    ) -> Transition:
         plan, known = self.plan, contents(p)
-        system = System(plan, p, [known.get(entry.name) for entry in plan.entries], ("process_noise",))
-        state, inputs = plan.states.pack(contents(x)), jnp.asarray([u[name] for name in plan.inputs], float)
-        interval = Interval(jnp.asarray(t, float), jnp.asarray(self.dt, float), inputs, None, jnp.zeros(0))
-        end, _, fault = propagate(system, self.integrator, interval, Memory.of(state), state, factor)
+        system = System(
+            plan, p, [known.get(entry.name) for entry in plan.entries], ("process_noise",)
+        )
+        state, inputs = (
+            plan.states.pack(contents(x)),
+            jnp.asarray([u[name] for name in plan.inputs], float),
+        )
+        interval = Interval(
+            jnp.asarray(t, float), jnp.asarray(self.dt, float), inputs, None, jnp.zeros(0)
+        )
+        end, _, fault = propagate(
+            system, self.integrator, interval, Memory.of(state), state, factor
+        )
         return end._replace(mean=end.mean * jnp.where(fault.ok, 1, jnp.nan))
 
     def __call__(self, t: Any, x: Namespace, u: Namespace, p: Namespace) -> Any:

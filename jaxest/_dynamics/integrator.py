@@ -1,5 +1,6 @@
 """How a drift model is integrated, and one step of it."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jaxest._errors import InputError, check_type, positive_number, suggestion, 
 from jaxest._model.system import State, System
 from jaxest._names import Layout
 from jaxest._numerics.jacobians import structure_of
+from jaxest._numerics.kernel import LARGEST_KERNEL, region
 from jaxest._numerics.linalg import epsilon, matvec
 
 _PROBE = diffrax.ODETerm(lambda t, y, args: y)
@@ -27,8 +29,8 @@ class Integrator(eqx.Module):
 
     Args:
         solver: Any diffrax ODE solver; by default `jaxest.solvers.Rodas4()`.
-        rtol: The error allowed per step, relative to each state. Standard deviations are
-            allowed a hundred times as much.
+        rtol: The error allowed per step, relative to each state. In a filter, an sd and an
+            uncertain mean may err by up to a hundred times this share of the sd.
         atol: The error allowed per step, relative to each state's scale.
         steps: A fixed number of equal steps between two rows, with no error control.
         scale: Scales by state, in the state's unit. A state's scale is otherwise the largest
@@ -163,8 +165,10 @@ class Step(NamedTuple):
         """
         solver = self.integrator.solver
         if isinstance(solver, StiffSolver):
-            variation = Variation(seed, self.forcing)
-            return solver._unit_step(structure_of(self.field, x), self.field, x, variation)
+            structure, variation = structure_of(self.field, x), Variation(seed, self.forcing)
+            step = functools.partial(solver._unit_step, structure, self.field, x, variation)
+            # The loop around a large adaptive step holds library calls, but the step has none.
+            return region(step) if len(x) > LARGEST_KERNEL and seed is None else step()
         k = len(x) if seed is None else seed.shape[1]
 
         def take(z: Array) -> Any:

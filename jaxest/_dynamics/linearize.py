@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxest._arrays import as_numbers
 from jaxest._errors import InputError, check_type, suggestion
 from jaxest._model.blueprint import Blueprint
-from jaxest._model.model import Model, check_model, system_of
+from jaxest._model.model import Model, check_model, initial_state, system_of
 from jaxest._names import Layout
 from jaxest._numerics.tracing import is_traced
 from jaxest._report.display import Displayable
@@ -81,17 +81,21 @@ def linearize(
         inputs: A value for every input.
         time: The time.
     """
-    t, x, u = operating_point(model, state, inputs, time)
-    system = system_of(model)
-    blocks = (jax.jacfwd(f, argnums=(1, 2))(t, x, u) for f in (system.dynamics, system.observe))
-    (f, b), (h, d) = blocks
+    (f, b), (h, d) = jacobians(model, *operating_point(model, state, inputs, time))
     return Linearization(f, b, h, d, model._blueprint)
+
+
+@jax.jit
+def jacobians(model: Model, t: Array, x: Array, u: Array) -> Any:
+    """`(F, B), (H, D)`."""
+    system = system_of(model)
+    return [jax.jacfwd(f, argnums=(1, 2))(t, x, u) for f in (system.dynamics, system.observe)]
 
 
 def operating_point(model: Model, state: Any, inputs: Any, time: Any) -> tuple[Array, Array, Array]:
     """A time, states and inputs by name, as the flat `(t, x, u)`."""
     plan = check_model(model)
-    x = _vector("state", plan.states, state, plan.states.unpack(system_of(model).initial()[0]))
+    x = _vector("state", plan.states, state, plan.states.unpack(initial_state(model)[0]))
     u = _vector("inputs", Layout.of_scalars(plan.inputs), inputs, {})
     return jnp.asarray(as_numbers("time", time), float), x, u
 

@@ -1,6 +1,6 @@
 """Solving `y = start + f(y)`, the equation of an implicit Euler step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp

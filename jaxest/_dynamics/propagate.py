@@ -27,6 +27,8 @@ class Transition(NamedTuple):
 
     mean: State
     factor: Float[Array, "states _"] | None = None
+    cloud: Float[Array, "points states"] | None = None
+    """Further states that travel along, for an unscented filter."""
 
 
 def _add_noise(factor: Array, matrix: Array | None, noise: Array, spare: bool) -> Array:
@@ -44,7 +46,7 @@ def _with_room(start: Transition, columns: int) -> Transition:
     """A loop's state keeps its shape, so the columns for the noise start as zeros."""
     if start.factor is None:
         return start
-    return Transition(start.mean, jnp.pad(start.factor, ((0, 0), (0, columns))))
+    return start._replace(factor=jnp.pad(start.factor, ((0, 0), (0, columns))))
 
 
 def open_interval(
@@ -149,8 +151,12 @@ def map_step(
         return Transition(system.dynamics(time, old.mean, inputs))
     mean, matrix = linearise(lambda x: system.dynamics(time, x, inputs), old.mean)
     noise = system.process_noise(time, old.mean, inputs)
-    first, later = (functools.partial(_add_noise, old.factor, matrix, noise, spare) for spare in (True, False))
-    return Transition(mean, first() if system.blueprint.dt is None else lax.cond(done == 0, first, later))
+    first, later = (
+        functools.partial(_add_noise, old.factor, matrix, noise, spare) for spare in (True, False)
+    )
+    return Transition(
+        mean, first() if system.blueprint.dt is None else lax.cond(done == 0, first, later)
+    )
 
 
 def iterate(

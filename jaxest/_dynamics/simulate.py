@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._arrays import cut
@@ -24,6 +23,7 @@ from jaxest._errors import InputError, suggestion
 from jaxest._model.model import Model, check_model, system_of
 from jaxest._model.system import System, call, named_arrays
 from jaxest._numerics.kernel import Compiled
+from jaxest._numerics.loops import long_scan
 from jaxest._status import Cause, Fault, not_finite
 
 
@@ -171,7 +171,7 @@ def run_forwards(
 
     carry = x, Memory.of(x), planned, applied.inputs, Outcome.begin(applied, x, factor)
     order = jnp.arange(len(rows.table.time), dtype=jnp.uint32)
-    (*_, outcome), path = lax.scan(body, carry, (order, rows.table))
+    (*_, outcome), path = long_scan(body, carry, (order, rows.table), 0)
     return path, outcome
 
 

@@ -153,7 +153,9 @@ class Rodas4(StiffSolver):
             bend, push = map(finite, bends)
             return jacobian(node, point), bend, push + forcing(node, point)
 
-        jacobians, bends, pushes = jax.vmap(coefficients)(nodes, jnp.stack(points), trends, jnp.stack(ks))
+        jacobians, bends, pushes = jax.vmap(coefficients)(
+            nodes, jnp.stack(points), trends, jnp.stack(ks)
+        )
 
         def rate(i: int, point: Array) -> Array:
             bend = structure.dense(bends[i]) if seed is None else structure.times(bends[i], seed)

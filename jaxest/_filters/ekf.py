@@ -1,18 +1,24 @@
 """The extended Kalman filter."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from typing import Any
 
-from jaxest._dynamics.control import Memory
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxest._dynamics.frozen import propagate_frozen
 from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.propagate import propagate
 from jaxest._dynamics.timeline import Clock, Interval
+from jaxest._errors import check_type, positive_number, whole_number
+from jaxest._filters.adaptive import AdaptiveNoise
 from jaxest._filters.gaussian import Gaussian, Observation, condition
-from jaxest._filters.method import Belief, Method, Update
-from jaxest._model.system import System
+from jaxest._filters.method import Belief, Method, Update, initial_belief, screen
+from jaxest._model.system import State, System
 from jaxest._numerics.jacobians import linearise
-from jaxest._numerics.linalg import matmul, matvec, variances
-from jaxest._status import Cause, Fault, not_finite
+from jaxest._numerics.linalg import join, matmul, matvec, variances
+from jaxest._status import Cause, Fault
 
 
 class EKF(Method):
@@ -20,25 +26,51 @@ class EKF(Method):
 
     Args:
         integrator: How to integrate a `drift` model.
+        iterations: How often each update is linearised, each time about its latest result.
+        gate: Skip a measurement that lies more than this many sds from its prediction, and list
+            it in `.rejected`.
+        adaptive: `AdaptiveNoise`, to add process noise that follows the innovations.
+        frozen_jacobian: Whether a `drift` model's covariance moves by `expm(F dt)`, with F taken
+            at the start of the interval, in place of the exact transition matrix.
     """
 
     integrator: Integrator
+    iterations: int = eqx.field(static=True)
+    gate: float | None
+    adaptive: AdaptiveNoise | None
+    frozen_jacobian: bool = eqx.field(static=True)
 
-    def __init__(self, *, integrator: Integrator | None = None) -> None:
+    def __init__(
+        self,
+        *,
+        integrator: Integrator | None = None,
+        iterations: int = 1,
+        gate: float | None = None,
+        adaptive: AdaptiveNoise | None = None,
+        frozen_jacobian: bool = False,
+    ) -> None:
+        if adaptive is not None:
+            check_type("adaptive", adaptive, AdaptiveNoise, "an AdaptiveNoise")
         self.integrator = check_integrator(integrator)
+        self.iterations = whole_number("iterations", iterations)
+        self.gate = None if gate is None else positive_number("gate", gate)
+        self.adaptive, self.frozen_jacobian = adaptive, bool(frozen_jacobian)
 
     def _init(self, system: System, clock: Clock) -> Belief:
-        mean, factor = system.initial()
-        state = Gaussian(mean, factor)
+        belief = initial_belief(system)
         # Without any uncertainty the factor keeps no columns, and nothing is linearised.
-        if system.blueprint.random:
-            state = state.squared()
-        return Belief(state, Memory.of(mean))
+        if system.blueprint.random or self.adaptive is not None:
+            belief = belief._replace(state=belief.state.squared())
+        if self.adaptive is None:
+            return belief
+        noises = self.adaptive._matrix(system, clock.time, belief.state.mean, clock.inputs).shape[1]
+        return belief._replace(own={"history": jnp.zeros((self.adaptive.window, noises))})
 
     def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
         state = belief.state
         factor = state.factor if state.factor.size else None
-        end, memory, fault = propagate(
+        move = propagate_frozen if self.frozen_jacobian and system.continuous else propagate
+        end, memory, fault = move(
             system, self.integrator, interval, belief.memory, state.mean, factor
         )
         moved = state.moved(end.mean, state.factor if end.factor is None else end.factor)
@@ -52,30 +84,53 @@ class EKF(Method):
         clock: Clock,
         measured: Float[Array, " outputs"],
     ) -> tuple[Belief, Update, Fault]:
-        prior, present = belief.state, ~jnp.isnan(measured)
-        observation = observe(system, clock, prior)
-        fault = check_observation(clock, prior, observation, present)
-        state, correction, fault = condition(prior, observation, measured, present, fault)
+        prior, extras = belief.state, {}
+        observation, matrix = observe(system, clock, prior, prior.mean)
+        present, fault = screen(clock, prior, observation, measured, self.gate)
+        if self.adaptive is not None:
+            entry = self.adaptive._matrix(system, clock.time, prior.mean, interval.first)
+            active, old = jnp.any(present) & (interval.length > 0), belief.own["history"]
+            history, sds, singular = self.adaptive._estimate(
+                old, matmul(matrix, entry), observation, measured, present
+            )
+            fault = fault.otherwise(Cause.ADAPTATION, active & singular)
+            belief = belief._replace(own={"history": jnp.where(active, history, old)})
+            extras["adapted_noise"] = sds = jnp.where(active, sds, 0)
+            prior = prior.moved(prior.mean, join(prior.factor, entry * sds[None, :]))
+            observation = observe(system, clock, prior, prior.mean)[0]
+
+        def improve(about: State, _: Any) -> Any:
+            linear = observe(system, clock, prior, about)[0]
+            return system.clip(condition(prior, linear, measured, present, fault)[0].mean), None
+
+        linear = observation
+        if self.iterations > 1:
+            about, _ = lax.scan(improve, prior.mean, length=self.iterations - 1)
+            linear = observe(system, clock, prior, about)[0]
+            fault = fault.then(
+                screen(
+                    clock, prior._replace(mean=about), linear, jnp.where(present, measured, jnp.nan)
+                )[1]
+            )
+        state, correction, fault = condition(prior, linear, measured, present, fault)
         state = state._replace(mean=system.clip(state.mean))
         state = state.squared() if prior.factor.size else prior._replace(mean=state.mean)
-        update = Update(prior, observation, correction, present, {})
-        return belief._replace(state=state), update, fault
+        return (
+            belief._replace(state=state),
+            Update(prior, observation, correction, present, extras),
+            fault,
+        )
 
 
-def observe(system: System, clock: Clock, state: Gaussian) -> Observation:
-    """The outputs, linearised about the state's mean."""
+def observe(
+    system: System, clock: Clock, state: Gaussian, about: State
+) -> tuple[Observation, Float[Array, "outputs states"]]:
+    """The outputs of a belief, linearised about a state, and their Jacobian there."""
     noise = system.measurement_noise(clock.time, state.mean, clock.inputs)
-    mean, matrix = linearise(lambda x: system.observe(clock.time, x, clock.inputs), state.mean)
+    mean, matrix = linearise(lambda x: system.observe(clock.time, x, clock.inputs), about)
     if not state.factor.size:
-        return Observation(mean, jnp.zeros((len(mean), 0)), noise, jnp.zeros_like(mean))
+        return Observation(mean, jnp.zeros((len(mean), 0)), noise, jnp.zeros_like(mean)), matrix
+    if about is not state.mean:
+        mean = mean + matvec(matrix, state.mean - about)
     magnitude = matvec(jnp.abs(matrix), jnp.sqrt(variances(state.factor)))
-    return Observation(mean, matmul(matrix, state.factor), noise, magnitude)
-
-
-def check_observation(
-    clock: Clock, state: Gaussian, observation: Observation, present: Bool[Array, " outputs"]
-) -> Fault:
-    fault = Fault.none(clock.time, state.mean)
-    fault = fault.otherwise(Cause.OUTPUT, present & not_finite(observation.mean))
-    fault = fault.otherwise(Cause.OUTPUT_DERIVATIVE, present & not_finite(observation.signal))
-    return fault.otherwise(Cause.MEASUREMENT_NOISE, present & not_finite(observation.noise))
+    return Observation(mean, matmul(matrix, state.factor), noise, magnitude), matrix

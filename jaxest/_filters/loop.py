@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+from jaxtyping import Array, Float
 
 from jaxest._data.rows import Row, Rows
 from jaxest._dynamics.outcome import Outcome
 from jaxest._dynamics.timeline import Clock, check_row
 from jaxest._filters.method import Belief, Method, Update
 from jaxest._model.system import System
+from jaxest._numerics.loops import long_scan
 from jaxest._status import Cause
 
 
@@ -18,11 +19,15 @@ class Carry(NamedTuple):
     belief: Belief
     clock: Clock
     outcome: Outcome
+    log_likelihood: Float[Array, ""]
+    """Of the rows before any failure."""
 
 
 def begin(system: System, method: Method, clock: Clock) -> Carry:
     belief = method._init(system, clock)
-    return Carry(belief, clock, Outcome.begin(clock, belief.state.mean, belief.state.factor))
+    return Carry(
+        belief, clock, Outcome.begin(clock, belief.state.mean, belief.state.factor), jnp.zeros(())
+    )
 
 
 def step(
@@ -35,7 +40,8 @@ def step(
     predicted, moving = method._predict(system, carry.belief, interval)
     belief, update, arriving = method._update(system, predicted, interval, clock, row.outputs)
     outcome = carry.outcome.after(interval, clock, moving, checked.then(arriving))
-    return Carry(belief, clock, outcome), update
+    total = carry.log_likelihood + jnp.where(outcome.fault.ok, update.correction.log_likelihood, 0)
+    return Carry(belief, clock, outcome, total), update
 
 
 def run(
@@ -61,11 +67,11 @@ def run(
         return with_state(carry, carry.belief.state._replace(past=None)), recorded
 
     first = begin(system, method, Clock.before(rows))
-    last, records = lax.scan(body, first, rows.table)
+    last, records = long_scan(body, first, rows.table, system.states.size)
     return first, last, records
 
 
 def total_log_likelihood(system: System, method: Method, rows: Rows) -> Any:
     """The log-likelihood of the rows, or NaN if the filter fails."""
-    _, last, terms = run(system, method, rows, lambda _, __, u: u.correction.log_likelihood)
-    return last.outcome.spoil(jnp.sum(terms))
+    _, last, _ = run(system, method, rows, lambda *_: None)
+    return last.outcome.spoil(last.log_likelihood)

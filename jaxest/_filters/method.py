@@ -4,13 +4,16 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxest._dynamics.control import Memory
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._filters.gaussian import Correction, Gaussian, Observation
+from jaxest._model.model import Model
 from jaxest._model.system import System
-from jaxest._status import Fault
+from jaxest._numerics.linalg import variances
+from jaxest._status import Cause, Fault, not_finite
 
 
 class Belief(NamedTuple):
@@ -18,8 +21,8 @@ class Belief(NamedTuple):
 
     state: Gaussian
     memory: Memory
-    own: Any = ()
-    """Whatever else the method needs."""
+    own: dict[str, Array]
+    """Whatever else the method needs. These names go into saved files."""
 
 
 class Update(NamedTuple):
@@ -39,6 +42,9 @@ class Method(eqx.Module):
     gaussian: ClassVar[bool] = True
     """Whether the method has a covariance and a likelihood."""
 
+    def _check(self, model: Model, clock: Clock) -> None:
+        """Refuse, or warn of, what can be seen to be wrong before a run."""
+
     @abc.abstractmethod
     def _init(self, system: System, clock: Clock) -> Belief: ...
 
@@ -56,3 +62,25 @@ class Method(eqx.Module):
         clock: Clock,
         measured: Float[Array, " outputs"],
     ) -> tuple[Belief, Update, Fault]: ...
+
+
+def initial_belief(system: System) -> Belief:
+    mean, factor = system.initial()
+    return Belief(Gaussian(mean, factor), Memory.of(mean), {})
+
+
+def screen(
+    clock: Clock,
+    state: Gaussian,
+    observation: Observation,
+    measured: Float[Array, " outputs"],
+    gate: float | None = None,
+) -> tuple[Bool[Array, " outputs"], Fault]:
+    """The measurements to take in, and any fault in their predictions."""
+    present, fault = ~jnp.isnan(measured), Fault.none(clock.time, state.mean)
+    fault = fault.otherwise(Cause.OUTPUT, present & not_finite(observation.mean))
+    fault = fault.otherwise(Cause.OUTPUT_DERIVATIVE, present & not_finite(observation.signal))
+    fault = fault.otherwise(Cause.MEASUREMENT_NOISE, present & not_finite(observation.noise))
+    if gate is not None:
+        present &= (measured - observation.mean) ** 2 <= gate**2 * variances(observation.factor)
+    return present, fault

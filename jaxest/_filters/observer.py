@@ -13,7 +13,7 @@ from jaxest._dynamics.propagate import propagate
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._filters.gaussian import Correction, Gaussian, Observation
 from jaxest._filters.method import Belief, Method, Update
-from jaxest._model.system import State, System
+from jaxest._model.system import System
 from jaxest._numerics.linalg import matvec
 from jaxest._status import Cause, Fault, not_finite
 
@@ -27,17 +27,19 @@ class Observer(Method):
     integrator: eqx.AbstractVar[Integrator]
 
     @abc.abstractmethod
-    def _gain(self, system: System, clock: Clock, x: State) -> Float[Array, "states outputs"]: ...
+    def _gain(
+        self, system: System, clock: Clock, belief: Belief
+    ) -> Float[Array, "states outputs"]: ...
 
     def _init(self, system: System, clock: Clock) -> Belief:
         mean, _ = system.initial()
-        return Belief(exactly(mean), Memory.of(mean))
+        return Belief(exactly(mean), Memory.of(mean), {})
 
     def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
         end, memory, fault = propagate(
             system, self.integrator, interval, belief.memory, belief.state.mean
         )
-        return Belief(exactly(end.mean), memory), fault
+        return Belief(exactly(end.mean), memory, belief.own), fault
 
     def _update(
         self,
@@ -50,7 +52,7 @@ class Observer(Method):
         x, present = belief.state.mean, ~jnp.isnan(measured)
         predicted = system.observe(clock.time, x, clock.inputs)
         fault = Fault.none(clock.time, x).otherwise(Cause.OUTPUT, present & not_finite(predicted))
-        gain = jnp.where(present[None, :], self._gain(system, clock, x), 0)
+        gain = jnp.where(present[None, :], self._gain(system, clock, belief), 0)
         fault = fault.otherwise(Cause.GAIN, not_finite(gain))
         innovations = jnp.where(present, jnp.where(present, measured, 0) - predicted, 0)
         mean = system.clip(x + matvec(gain, innovations))

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.timeline import Clock
 from jaxest._errors import InputError
+from jaxest._filters.method import Belief
 from jaxest._filters.observer import Observer
 from jaxest._model.model import Model, system_of
-from jaxest._model.system import State, System
+from jaxest._model.system import System
 
 
 class Restart(Observer):
@@ -19,7 +20,7 @@ class Restart(Observer):
     sources: tuple[int, ...] = eqx.field(static=True)
     """For each state, the output that equals it, or -1."""
 
-    def _gain(self, system: System, clock: Clock, x: State) -> Float[Array, "states outputs"]:
+    def _gain(self, system: System, clock: Clock, belief: Belief) -> Float[Array, "states outputs"]:
         return jnp.asarray(np.equal.outer(self.sources, np.arange(system.outputs.size)), float)
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxest._dynamics.simulation import span
-from jaxest._filters.moments import Moments, available, covariances
+from jaxest._filters.moments import Moments, NotAvailableError, available, covariances
 from jaxest._model.model import Model, system_of
 from jaxest._names import Named
 from jaxest._numerics.jacobians import linearise
-from jaxest._numerics.tracing import is_traced
 from jaxest._numerics.linalg import matmul
+from jaxest._numerics.tracing import is_traced
 from jaxest._report.display import Displayable, time_frame
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
@@ -163,6 +163,51 @@ class FilterResult(StateEstimate):
     def nis(self) -> Float[Array, " time"]:
         """Each row's normalised innovation squared; NaN for a row without measurements."""
         return available(self._details.nis, "covariance")
+
+    @property
+    def rejected(self) -> "pd.DataFrame":
+        """The measurements that the method's gate skipped, each with its distance in sds."""
+        import pandas as pd
+
+        details = self._details
+        innovations = np.asarray(details.innovations)
+        rows, outputs = np.nonzero(np.isfinite(innovations) & ~np.asarray(details.present))
+        factors = details.innovation_factor
+        sds = 1 if factors is None else np.linalg.norm(np.asarray(factors)[rows, outputs], axis=-1)
+        columns = {
+            "time": np.asarray(self.time)[rows],
+            "output": np.array(self._model.output_names)[outputs],
+            "value": np.asarray(self._measured[1])[rows, outputs],
+            "sds": innovations[rows, outputs] / sds,
+        }
+        return pd.DataFrame(columns)
+
+    @property
+    def adapted_noise(self) -> Float[Array, "time noises"]:
+        """The sds that `AdaptiveNoise` added at each row."""
+        return self._extra("adapted_noise", "EKF(adaptive=...)")
+
+    @property
+    def parameters(self) -> Moments:
+        """The paths of the parameters that `RPE` estimates: `.mean`, `.std` and `.cov`."""
+        return self._extra("parameters", "RPE")
+
+    def _extra(self, name: str, source: str) -> Any:
+        if name not in self._details.extras:
+            raise NotAvailableError(f"Only {source} gives {name}.")
+        return self._details.extras[name]
+
+    def _columns(self) -> list[tuple[str, Any, Any]]:
+        paths = self._details.extras.get("parameters")
+        return super()._columns() + ([] if paths is None else _columns(paths))
+
+    def _notes(self) -> list[str]:
+        skipped = np.sum(
+            np.isfinite(self._details.innovations) & ~np.asarray(self._details.present)
+        )
+        return super()._notes() + [f"The gate skipped {skipped} of them; see .rejected."] * bool(
+            skipped
+        )
 
 
 def _columns(moments: Moments) -> list[tuple[str, Any, Any]]:

@@ -11,7 +11,7 @@ from jaxest._filters.gaussian import Past
 from jaxest._filters.loop import Carry, run
 from jaxest._filters.method import Method
 from jaxest._model.system import System
-from jaxest._numerics.linalg import compress, matmul, matvec
+from jaxest._numerics.linalg import compress, matmul, matvec, safe_sqrt, variances
 from jaxest._numerics.loops import select
 
 
@@ -23,15 +23,16 @@ class Smoothed(NamedTuple):
 
     mean: Float[Array, "time n"]
     factor: Float[Array, "time n k"]
+    std: Float[Array, "time n"]
     before: Float[Array, "time n"]
     shared: Float[Array, "time n k"]
     own: Float[Array, "time n _"]
 
 
 def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoothed, Any]:
-    """The last carry, the smoothed states, and each row's inputs and log-likelihood."""
+    """The last carry, the smoothed states, and each row's inputs."""
 
-    def record(carry: Carry, _: Any, update: Any) -> Any:
+    def record(carry: Carry, *_: Any) -> Any:
         state = carry.belief.state
         # Rows from a failure onwards say nothing about the rows before it.
         past = state.past
@@ -39,7 +40,7 @@ def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoo
         k = len(past.offset)
         silent = Past(jnp.zeros(k), jnp.eye(k), jnp.zeros_like(past.own))
         state = state._replace(past=select(carry.outcome.fault.ok, past, silent))
-        return state, (carry.clock.inputs, update.correction.log_likelihood)
+        return state, carry.clock.inputs
 
     first, last, (states, rest) = run(system, method, rows, record, remember=True)
     start = first.belief.state
@@ -54,7 +55,8 @@ def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoo
         shared = matmul(state.past.shared, factor)
         smoothed = Smoothed(
             state.mean + matvec(state.factor, mean),
-            matmul(state.factor, factor),
+            spread := matmul(state.factor, factor),
+            safe_sqrt(variances(spread)),
             old_mean + matvec(old_factor, offset),
             matmul(old_factor, shared),
             matmul(old_factor, state.past.own),

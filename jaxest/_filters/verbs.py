@@ -12,7 +12,7 @@ from jaxest._arrays import cut
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
 from jaxest._dynamics.outcome import deliver
-from jaxest._dynamics.timeline import needs_of
+from jaxest._dynamics.timeline import Clock, needs_of
 from jaxest._errors import InputError, check_type
 from jaxest._filters.ekf import EKF
 from jaxest._filters.loop import Carry, run, total_log_likelihood
@@ -35,7 +35,10 @@ def check_method(method: Any) -> Method:
 
 
 def _prepare(model: Model, data: Data, method: Any) -> tuple[Model, Method, Rows]:
-    return model, check_method(method), rows_for(needs_of(check_model(model)), data)
+    method, rows = check_method(method), rows_for(needs_of(check_model(model)), data)
+    if not method.gaussian and not under_transformation():
+        method._check(model, Clock.before(rows))
+    return model, method, rows
 
 
 def filter(
@@ -112,7 +115,9 @@ def forecast(
     for name in needs.inputs + needs.events:
         planned = empty if name in optional and name not in future else future[name]
         columns[name] = xp.concatenate([data[name], planned])
-    smooth = [name for name in columns if name in data._interpolated + future._interpolated]
+    smooth = [
+        name for name in columns if any(d._resolve(name) in d._interpolated for d in (data, future))
+    ]
     whole = Data(xp.concatenate([data.time, future.time]), columns, t0=data.t0, interpolate=smooth)
     filtered = filter(model, whole, method=method, throw=throw)
     track = cut(filtered._track, len(data), len(whole))
@@ -149,12 +154,11 @@ def _log_likelihood(model: Model, method: Method, rows: Rows) -> Array:
     return total_log_likelihood(system_of(model), method, rows)
 
 
-def _totals(method: Method, last: Carry, terms: Array) -> tuple[Any, Any]:
+def _totals(method: Method, last: Carry) -> tuple[Any, Any]:
     """The log-likelihood of all rows, and of those before a failure."""
     if not method.gaussian:
         return None, None
-    good = jnp.sum(jnp.where(jnp.arange(len(terms), dtype=jnp.int32) < last.outcome.rows, terms, 0))
-    return last.outcome.spoil(good), good
+    return last.outcome.spoil(last.log_likelihood), last.log_likelihood
 
 
 @Compiled
@@ -179,18 +183,20 @@ def _filter(model: Model, method: Method, rows: Rows) -> Any:
             update.extras,
         )
         states = Moments.of(system.states, state.mean, spread(state.factor))
-        return (carry.clock.inputs, states, details), correction.log_likelihood
+        return carry.clock.inputs, states, details
 
-    _, last, (records, terms) = run(system, method, rows, record)
+    _, last, records = run(system, method, rows, record)
     inputs, states, details = last.outcome.mask(records)
     series = Track(rows.table.time, inputs, states), details, rows.table.outputs
-    return series, _totals(method, last, terms), last.outcome.status(system)
+    return series, _totals(method, last), last.outcome.status(system)
 
 
 @Compiled
 def _smooth(model: Model, method: Method, rows: Rows) -> Any:
     system = system_of(model)
-    last, smoothed, (inputs, terms) = smooth_rows(system, method, rows)
-    states = Moments.of(system.states, jax.vmap(system.clip)(smoothed.mean), smoothed.factor)
+    last, smoothed, inputs = smooth_rows(system, method, rows)
+    states = Moments(
+        jax.vmap(system.clip)(smoothed.mean), smoothed.std, smoothed.factor, system.states
+    )
     series = Track(rows.table.time, inputs, last.outcome.mask(states)), rows.table.outputs
-    return series, _totals(method, last, terms), last.outcome.status(system)
+    return series, _totals(method, last), last.outcome.status(system)

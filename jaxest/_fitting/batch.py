@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxest._fitting.em import em_evaluator, iterate
 from jaxest._fitting.problem import Point, Problem
 from jaxest._fitting.progress import Report, progress_bar
 from jaxest._fitting.search import Settings, Trace, answer, search
+from jaxest._fitting.steppers import EM
 
 
 class Member(NamedTuple):
@@ -27,10 +29,16 @@ def drive(members: Sequence[Member], settings: Settings, progress: bool | None) 
 
 def _drive_one(member: Member, settings: Settings, report: Report, done: int) -> None:
     problem, start, trace = member
-    compiled = problem.evaluator(settings.mode, settings.curvature)
+    by_em = isinstance(settings.optimizer, EM)
+    compiled = (
+        em_evaluator(problem) if by_em else problem.evaluator(settings.mode, settings.curvature)
+    )
 
     def evaluate(z: np.ndarray) -> Point:
         report(done + len(trace.history), trace.value)
         return compiled(z)
 
-    answer(search(problem, settings, start, trace), evaluate)
+    answer(
+        iterate(settings, start, trace) if by_em else search(problem, settings, start, trace),
+        evaluate,
+    )

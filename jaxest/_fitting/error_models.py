@@ -122,6 +122,9 @@ class ScaledSystem(System):
         vars(self).update(vars(system))
         self._plain, self._errors = system, errors
 
+    def changed(self, values: Any) -> System:
+        return ScaledSystem(self._plain.changed(values), self._errors)
+
     def observe(self, t: Time, x: State, u: Inputs) -> Array:
         return self._errors.transform(self._plain.observe(t, x, u))
 

@@ -1,4 +1,4 @@
-"""`fit` and `fit_each`."""
+"""`fit`, `em` and `fit_each`."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -8,14 +8,17 @@ import numpy as np
 
 from jaxest._dynamics.simulate import key_data
 from jaxest._errors import InputError, whole_number
-from jaxest._filters.runs import Runs, split_runs
+from jaxest._filters.method import Method
+from jaxest._filters.runs import Run, Runs, split_runs
+from jaxest._fitting import em_step
 from jaxest._fitting.batch import Member, drive
 from jaxest._fitting.gradients import GradientMode
 from jaxest._fitting.loss import common_lengths
-from jaxest._fitting.objective import Objective
+from jaxest._fitting.objective import Likelihood, Objective
 from jaxest._fitting.problem import Problem, check_objective
 from jaxest._fitting.result import FitResult, result_of
 from jaxest._fitting.search import Settings, Trace
+from jaxest._fitting.steppers import EM
 from jaxest._model.model import Model
 
 
@@ -43,7 +46,7 @@ def fit(
         data: A `Data`; or, for one joint fit, a list of runs or a dict of them by name. A run
             may be a `(model, data)` pair, whose parameters are tied to the others' by name.
         objective: `Likelihood()`, the default, `LeastSquares()` or `EquationError()`.
-        optimizer: Any optax optimiser, or `GaussNewton()`; by default L-BFGS.
+        optimizer: Any optax optimiser, `GaussNewton()` or `EM()`; by default L-BFGS.
         gradient: `ReverseMode()`, `ForwardMode()` or `FiniteDifference()`. The default is
             reverse mode, or forward mode for `GaussNewton`.
         starts: A number of starts: the model's own, and others scattered around it with an sd of
@@ -57,11 +60,55 @@ def fit(
             otherwise the value over its starting size. If not, it sees the values themselves.
         progress: Whether to show a progress bar; by default, on long fits in a terminal.
     """
-    problem = Problem(split_runs(model, data), check_objective(objective), scaling)
-    settings = Settings.of(problem.objective, optimizer, gradient, max_steps, tol)
+    objective = check_objective(objective)
+    settings = Settings.of(objective, optimizer, gradient, max_steps, tol)
+    (problem,) = problems_of([split_runs(model, data)], objective, settings, scaling)
     members = [Member(problem, start, Trace()) for start in _starts(problem, starts, key)]
     drive(members, settings, progress)
     return finish(problem, settings, [member.trace for member in members])
+
+
+def em(
+    model: Model,
+    data: Runs,
+    *,
+    method: Method | None = None,
+    accelerate: bool = True,
+    max_steps: int = 2000,
+    tol: float | None = None,
+    progress: bool | None = None,
+) -> FitResult:
+    """Estimate noises and initial means by the extended EM algorithm.
+
+    It estimates whichever sds, covariances and initial means are `Param`s, and holds the others.
+
+    Args:
+        model: The model, whose `Param`s give the start.
+        data: As for `fit`.
+        method: The filter behind the smoother; by default `EKF()`.
+        accelerate: Whether to extrapolate from the last steps, where that lowers the loss.
+        max_steps: The most smoother passes.
+        tol: Stop when a pass changes the log-likelihood by less than this; by default 1e-7.
+        progress: As for `fit`.
+    """
+    options: dict[str, Any] = {"max_steps": max_steps, "tol": tol, "progress": progress}
+    return fit(
+        model, data, objective=Likelihood(method), optimizer=EM(accelerate=accelerate), **options
+    )
+
+
+def problems_of(
+    sets: Sequence[Sequence[Run]], objective: Objective, settings: Settings, scaling: bool
+) -> list[Problem]:
+    """One problem for each set of runs, padded so that they share compiled code."""
+    wanted = None
+    if isinstance(settings.optimizer, EM):
+        wanted, scaling = em_step.estimates, True
+        sets = [[em_step.prepare(run) for run in runs] for runs in sets]
+    lengths = iter(common_lengths([len(run.data) for runs in sets for run in runs]))
+    return [
+        Problem(runs, objective, scaling, [next(lengths) for _ in runs], wanted) for runs in sets
+    ]
 
 
 def finish(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> FitResult:
@@ -121,8 +168,7 @@ def fit_each(
     settings = Settings.of(objective, optimizer, gradient, max_steps, tol)
     listed = datasets.values() if isinstance(datasets, Mapping) else datasets
     sets = [split_runs(model, [data] if _is_pair(data) else data) for data in listed]
-    lengths = iter(common_lengths([len(run.data) for runs in sets for run in runs]))
-    problems = [Problem(runs, objective, scaling, [next(lengths) for _ in runs]) for runs in sets]
+    problems = problems_of(sets, objective, settings, scaling)
     members = [[Member(p, start, Trace()) for start in _starts(p, starts, key)] for p in problems]
     drive([member for group in members for member in group], settings, progress)
     results = []

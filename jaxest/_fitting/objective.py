@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxest._data.data import Data
-from jaxest._data.rows import Rows, rows_for
+from jaxest._data.rows import Rows, rows_for, with_empty_rows
 from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.simulate import simulate
 from jaxest._dynamics.timeline import needs_of
@@ -114,16 +114,13 @@ class Likelihood(Objective):
     def _run(self, model: Model, rows: Rows) -> Any:
         errors, view = self._errors, self._view(model, rows)
 
-        def term(_: Any, __: Any, update: Any) -> Array:
-            correction = update.correction
-            if errors.tails is None:
-                return -correction.log_likelihood
-            residuals = jnp.where(update.present, correction.residuals, 0)
-            penalty = jnp.sum(errors.temper(residuals) ** 2) - correction.nis
-            return penalty / 2 - correction.log_likelihood
+        def excess(_: Any, __: Any, update: Any) -> Array:
+            """What heavy tails add to the Gaussian's penalty."""
+            residuals = jnp.where(update.present, update.correction.residuals, 0)
+            return jnp.sum(errors.temper(residuals) ** 2 - residuals**2) / 2
 
-        _, last, terms = run(*view, term)
-        return view[0], last.outcome, jnp.sum(terms)
+        _, last, terms = run(*view, excess if errors.tails else lambda *_: None)
+        return view[0], last.outcome, (jnp.sum(terms) if errors.tails else 0) - last.log_likelihood
 
     def _loss(self, model: Model, start: Model, prepared: Rows) -> Array:
         _, outcome, total = self._run(model, prepared)
@@ -152,7 +149,7 @@ class Likelihood(Objective):
 @Compiled
 def _smoothed_outputs(objective: Likelihood, model: Model, rows: Rows) -> Array:
     """The means and the sds of the outputs."""
-    _, smoothed, (inputs, _) = smooth_rows(*objective._view(model, rows))
+    _, smoothed, inputs = smooth_rows(*objective._view(model, rows))
     states = Moments.of(model._blueprint.states, smoothed.mean, smoothed.factor)
     outputs = output_moments(model, Track(rows.table.time, inputs, states))
     return jnp.stack([outputs._mean, outputs._std])
@@ -169,14 +166,7 @@ def simulated_panels(model: Model, data: Data, integrator: Integrator | None) ->
         time = np.asarray(data.time)
         first = max(float(data.t0), time[0] - (time[-1] - time[0]) / 4)
         extra = np.setdiff1d(np.linspace(first, time[-1], 256 - len(data)), time)
-        order = np.argsort(np.concatenate([time, extra]), kind="stable")
-        columns = {}
-        for name in plan.inputs + plan.event_names:
-            opening = data[name][0] if name in plan.inputs else np.nan
-            filler = np.where(extra < time[0], opening, np.nan)
-            columns[name] = np.concatenate([data[name], filler])[order]
-        linear = [name for name in columns if name in data._interpolated]
-        dense = Data(np.concatenate([time, extra])[order], columns, t0=data.t0, interpolate=linear)
+        dense = with_empty_rows(data, extra, plan.inputs)
     outputs = simulate(model, dense, integrator=integrator, throw=False).outputs
     return [
         over_measurements(name, data, Curve("fit", dense.time, outputs[name]))

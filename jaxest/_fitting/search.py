@@ -8,10 +8,12 @@ import numpy as np
 
 from jaxest._errors import InputError, positive_number, whole_number
 from jaxest._fitting.convergence import examine
+from jaxest._fitting.error_models import Errors
 from jaxest._fitting.gradients import ForwardMode, GradientMode, ReverseMode, check_gradient
 from jaxest._fitting.least_squares import SumOfSquares
+from jaxest._fitting.objective import Likelihood
 from jaxest._fitting.problem import Point, Problem
-from jaxest._fitting.steppers import LBFGS, GaussNewton, LevenbergMarquardt, Optax, Stepper
+from jaxest._fitting.steppers import EM, LBFGS, GaussNewton, LevenbergMarquardt, Optax, Stepper
 from jaxest._numerics.linalg import epsilon
 
 Requests = Generator[np.ndarray, Point, None]
@@ -29,6 +31,13 @@ class Settings:
     def of(
         cls, objective: Any, optimizer: Any, gradient: Any, max_steps: Any, tol: Any
     ) -> "Settings":
+        steps = whole_number("max_steps", max_steps, least=0)
+        if isinstance(optimizer, EM):
+            plain = isinstance(objective, Likelihood) and objective._errors == Errors()
+            if not plain or gradient is not None:
+                raise InputError("EM maximises the plain Likelihood, and takes no gradient.")
+            tol = 1e-7 if tol is None else 0.0 if tol == 0 else positive_number("tol", tol)
+            return cls(optimizer, ReverseMode(), steps, tol)
         newton = isinstance(optimizer, GaussNewton)
         if newton and not isinstance(objective, SumOfSquares):
             raise InputError("GaussNewton needs objective=LeastSquares() or EquationError().")
@@ -41,7 +50,7 @@ class Settings:
         return cls(
             optimizer,
             check_gradient(gradient, ForwardMode() if newton else ReverseMode()),
-            whole_number("max_steps", max_steps, least=0),
+            steps,
             epsilon() ** (2 / 3) if tol is None else positive_number("tol", tol),
         )
 
@@ -66,6 +75,13 @@ class Trace:
     converged: bool = False
     message: str = INTERRUPTED
 
+    def begin(self, point: Point) -> bool:
+        """Note the start, and say whether a search can go on from it."""
+        self.note(point)
+        if not np.isfinite(point.value):
+            self.message = "The model fails at the start."
+        return bool(np.isfinite(point.value))
+
     def note(self, point: Point) -> None:
         if self.best is None or point.value <= self.best.value:
             self.best = point
@@ -82,9 +98,7 @@ def search(
     """Minimise from a start, recording into `trace`."""
     bounded = problem.coordinates.bounded if bounded is None else bounded
     point = yield start
-    trace.note(point)
-    if not np.isfinite(point.value):
-        trace.message = "The model fails at the start."
+    if not trace.begin(point):
         return
     stepper, next_look = settings.stepper(problem, bounded), 0
     window = 1 if stepper.descends else 10

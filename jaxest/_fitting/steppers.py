@@ -102,6 +102,13 @@ class GaussNewton:
     """The Gauss-Newton optimiser with Levenberg-Marquardt damping, for sums of squares."""
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EM:
+    """The extended EM algorithm as the `optimizer` of `fit` or `fit_each`; see `em`."""
+
+    accelerate: bool = True
+
+
 class LevenbergMarquardt:
     """Gauss-Newton steps, damped to fit in a trust region."""
 

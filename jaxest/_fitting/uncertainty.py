@@ -38,6 +38,7 @@ class Uncertainty:
 
 def assess(problem: Problem, best: Point, mode: GradientMode, curvature: bool) -> Uncertainty:
     evaluate = problem.evaluator(mode, curvature)
+    best = evaluate(best.z)  # EM leaves no gradient.
     on_bound = _bounds_reached(problem, best, evaluate)
     inside = np.flatnonzero(np.isnan(on_bound))
     per_nat, dof = problem.objective._per_nat, np.inf
@@ -139,7 +140,7 @@ def _separated(directions: np.ndarray) -> np.ndarray:
     """The same span in reduced row echelon form, so that each row involves few parameters."""
     rows = directions.copy()
     for index in range(len(rows)):
-        row, column = np.unravel_index(np.argmax(np.abs(rows[index:])), rows[index:].shape)
+        row, column = divmod(int(np.argmax(np.abs(rows[index:]))), rows.shape[1])
         rows[[index, index + row]] = rows[[index + row, index]]
         pivot = rows[index] / rows[index, column]
         rows -= np.outer(rows[:, column], pivot)

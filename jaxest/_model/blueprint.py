@@ -147,7 +147,9 @@ class Collector:
             return start if callable(start) else self._slot(name, "mean", start)
 
         parts = parts_of(declared)
-        return _Parts(tuple(p if callable(p) else self._fields("initial", p, convert) for p in parts))
+        return _Parts(
+            tuple(p if callable(p) else self._fields("initial", p, convert) for p in parts)
+        )
 
     def noise(self, what: str, declared: Any) -> Any:
         def convert(part: Any) -> Any:

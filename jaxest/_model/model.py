@@ -175,6 +175,12 @@ def system_of(model: Model) -> System:
     return System.of(model._blueprint, model._values)
 
 
+@jax.jit
+def initial_state(model: Model) -> tuple[jax.Array, jax.Array]:
+    """The initial mean and a factor of its covariance."""
+    return system_of(model).initial()
+
+
 def with_leaves(model: Model, values: Sequence[Leaves]) -> Model:
     """A copy with other arrays, unchecked."""
     return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(list(values)))

@@ -88,7 +88,9 @@ class Factor(NamedTuple):
     matrix: Float[Array, "entries k"]
 
 
-def noise_factor(what: str, parts: Sequence[Any], layout: Layout, kind: str) -> Float[Array, "size k"]:
+def noise_factor(
+    what: str, parts: Sequence[Any], layout: Layout, kind: str
+) -> Float[Array, "size k"]:
     """A factor of the covariance of independent parts: sds by name, or a `Covariance`."""
     blocks, names = [], []
     for part in parts:
@@ -129,9 +131,22 @@ class System:
                 self._noises[what] = self._factor(what, parts)
 
     @classmethod
-    def of(cls, blueprint: Blueprint, values: Sequence[Leaves], noises: Sequence[str] = NOISES) -> "System":
+    def of(
+        cls, blueprint: Blueprint, values: Sequence[Leaves], noises: Sequence[str] = NOISES
+    ) -> "System":
         filled = [e.assemble(v) for e, v in zip(blueprint.entries, values, strict=True)]
-        return cls(blueprint, Namespace("parameter", fill(blueprint.params, filled)), filled, noises)
+        return cls(
+            blueprint, Namespace("parameter", fill(blueprint.params, filled)), filled, noises
+        )
+
+    def value(self, entry: int) -> Any:
+        return self._filled[entry]
+
+    def changed(self, values: Mapping[int, Any]) -> "System":
+        """The same model with other values for some entries."""
+        filled = [values.get(index, old) for index, old in enumerate(self._filled)]
+        params = Namespace("parameter", fill(self.blueprint.params, filled))
+        return System(self.blueprint, params, filled, NOISES)
 
     def arguments(self, t: Time, x: State, u: Inputs, **more: Array) -> tuple[Any, ...]:
         """The `(t, x, u, p)` of the user's functions."""
@@ -147,7 +162,7 @@ class System:
                 return Normal(resolve(name, start.mean), start.sd)
             return call(f"initial.{name}", start, self.params) if callable(start) else start
 
-        items = []
+        items: list[tuple[str, Any]] = []
         for part in fill(self.blueprint.initial, self._filled):
             part = call("initial", part, self.params) if callable(part) else part
             if not isinstance(part, Mapping):
@@ -224,7 +239,10 @@ class System:
     def _noise(self, what: str, t: Time, x: State, u: Inputs) -> Array:
         if what in self._noises:
             return self._noises[what]
-        arguments, parts = self.arguments(t, x, u), fill(getattr(self.blueprint, what), self._filled)
+        arguments, parts = (
+            self.arguments(t, x, u),
+            fill(getattr(self.blueprint, what), self._filled),
+        )
         return self._factor(what, [call(what, p, *arguments) if callable(p) else p for p in parts])
 
     def process_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "states k"]:

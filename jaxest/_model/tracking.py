@@ -61,14 +61,22 @@ def track(
     if slope is not None:
         check_type("slope", slope, Normal, "a Normal, such as Normal(0, 0.1)")
         starts[f"{name}_slope"] = slope
-    noises = {key: value for key, value in ((name, noise), (f"{name}_slope", slope_noise)) if value is not None}
+    noises = {
+        key: value
+        for key, value in ((name, noise), (f"{name}_slope", slope_noise))
+        if value is not None
+    }
 
     def redirect(part: Any) -> Any:
         return _Redirected(part, name, is_input) if callable(part) else part
 
     kind, span = ("drift", None) if plan.drift else ("step", plan.dt or 1.0)
     return model.replace(
-        **{kind: _Extended(redirect(arguments[kind]), name, span, slope is not None, reversion is not None)},
+        **{
+            kind: _Extended(
+                redirect(arguments[kind]), name, span, slope is not None, reversion is not None
+            )
+        },
         observe=redirect(plan.observe),
         inputs=[other for other in plan.inputs if other != name],
         params=params,

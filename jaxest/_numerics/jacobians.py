@@ -9,14 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._numerics.linalg import inverse, matmul, matvec
-from jaxest._numerics.kernel import LARGEST_KERNEL, regions_are_on
+from jaxest._numerics.kernel import LARGEST_KERNEL, region, regions_are_on
+from jaxest._numerics.linalg import inverse, matmul, matvec, pick
 from jaxest._numerics.sparse_lu import LUPlan
 from jaxest._numerics.sparsity import colour_columns, pattern_of
 
 _MOST_FILL = 0.35
-_DENSE_PRODUCT = 10
-"""Rows per colour, up to which a dense matrix product is the faster."""
 
 Vector = Float[Array, " n"]
 Function = Callable[[Vector], Vector]
@@ -81,22 +79,33 @@ class Sparse:
         self._plan = plan if plan and len(plan.rows) <= _MOST_FILL * pattern.size else None
 
     def _seeds(self, kind: Any) -> Array:
-        return jnp.asarray(np.equal.outer(np.arange(self._used.shape[1]), self._colours), kind)
+        return jnp.asarray(np.equal.outer(np.arange(len(self._used.T)), self._colours), kind)
 
     def jacobian(self, function: Function, x: Vector) -> Array:
         push = jax.vmap(lambda seed: jax.jvp(function, (x,), (seed,))[1], out_axes=1)
         return jnp.where(self._used, push(self._seeds(x.dtype)), 0)
 
     def dense(self, jacobian: Array) -> Array:
-        return jnp.where(self._pattern, matmul(jacobian, self._seeds(jacobian.dtype)), 0)
+        return jnp.where(self._pattern, jacobian[:, self._colours], 0)
 
     def times(self, jacobian: Array, b: Array) -> Array:
         if b.ndim == 1:
             return jnp.sum(jacobian * b[self._columns], axis=1)
-        if len(b) <= _DENSE_PRODUCT * self._used.shape[1]:
+
+        def by_matrix(jacobian: Array, b: Array) -> Array:
             return matmul(self.dense(jacobian), b)
-        terms = (jacobian[:, c, None] * b[columns] for c, columns in enumerate(self._columns.T))
-        return sum(terms, jnp.zeros_like(b))
+
+        def by_rows(jacobian: Array, b: Array) -> Array:
+            def row(inputs: Any) -> Array:
+                return sum(
+                    (v * pick(b, i) for v, i in zip(*inputs, strict=True)), jnp.zeros_like(b[0])
+                )
+
+            return lax.map(row, (jacobian, self._columns.astype(np.int32)))
+
+        if self._plan is None:
+            return by_matrix(jacobian, b)
+        return _differentiated_as(by_matrix, lambda *args: region(by_rows, *args), jacobian, b)
 
     def factorise(self, jacobian: Array, shift: float) -> Any:
         if self._plan is None:
@@ -104,7 +113,9 @@ class Sparse:
         rows, columns = self._plan.rows, self._plan.columns
         values = lax.optimization_barrier(lax.stop_gradient(jacobian))[rows, self._colours[columns]]
         entries = jnp.where(self._pattern[rows, columns], -shift * values, 0)
-        return shift * jacobian, self._plan.factorise(jnp.where(rows == columns, 1 + entries, entries))
+        return shift * jacobian, self._plan.factorise(
+            jnp.where(rows == columns, 1 + entries, entries)
+        )
 
     def solve(self, factors: Any, b: Array) -> Array:
         if (plan := self._plan) is None:
@@ -112,16 +123,27 @@ class Sparse:
 
         def implicit(scaled: Array, values: Array, b: Array) -> Array:
             return lax.custom_linear_solve(
-                lambda x: x - self.times(scaled, x),
+                lambda x: (
+                    x - (self.times(scaled, x) if x.ndim == 1 else matmul(self.dense(scaled), x))
+                ),
                 b,
                 lambda _, b: plan.solve(values, b, False),
                 lambda _, b: plan.solve(values, b, True),
             )
 
         # The matrix itself enters only the derivative, so keep it out of the plain program.
-        solve = jax.custom_jvp(lambda _, values, b: plan.solve(values, b, False))
-        solve.defjvp(lambda primals, tangents: jax.jvp(implicit, primals, tangents))
-        return solve(*factors, b)
+        return _differentiated_as(
+            implicit, lambda _, values, b: plan.solve(values, b, False), *factors, b
+        )
+
+
+def _differentiated_as(
+    twin: Callable[..., Array], function: Callable[..., Array], *args: Array
+) -> Array:
+    """`function(*args)`, with the derivatives of an equal function that has them."""
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(lambda primals, tangents: jax.jvp(twin, primals, tangents))
+    return wrapped(*args)
 
 
 def structure_of(function: Callable[[Any, Vector], Vector], x: Vector) -> Structure:

@@ -79,7 +79,8 @@ def _sweep(step: Any, carry: Any, count: int) -> Any:
     return carry, jax.tree.map(lambda *parts: jnp.stack(parts), *outputs)
 
 
-def _row(matrix: Array, index: Any) -> Array:
+def pick(matrix: Array, index: Any) -> Array:
+    """`matrix[index]` as a plain slice, with none of the gather and checks of indexing."""
     return lax.dynamic_index_in_dim(matrix, index, keepdims=False, allow_negative_indices=False)
 
 
@@ -124,8 +125,8 @@ def eliminate(
         return jax.tree.map(subtract, below, head), (jnp.where(used, pivot, 0), multipliers)
 
     def step(work: Any, index: Array) -> Any:
-        head = jax.tree.map(lambda part: _row(part, index), work)
-        return project(work, head, _row(floors, index), order > index)
+        head = jax.tree.map(lambda part: pick(part, index), work)
+        return project(work, head, pick(floors, index), order > index)
 
     work = rows, passengers
     if not 0 < count <= _UNROLLED:
@@ -154,14 +155,35 @@ def _eliminate_in_blocks(rows: Array, floors: Array, passengers: Any) -> Elimina
     top = eliminate(rows[:count], floors, jax.tree.map(lambda part: part[:count], passengers))
     scaled = top.rows * divide(1, top.pivots, top.pivots != 0)[:, None]
     overlaps, products = matmul(scaled, top.rows.T), matmul(scaled, rows[count:].T)
-    multipliers = solve_triangular(overlaps, products, lower=True, unit_diagonal=True, check_finite=False).T
+    multipliers = solve_triangular(
+        overlaps, products, lower=True, unit_diagonal=True, check_finite=False
+    ).T
 
     def update(part: Array, head: Array) -> Array:
         change = matmul(multipliers, head.reshape(count, -1)).reshape(part[count:].shape)
         return jnp.concatenate([head, part[count:] - change])
 
     rows, passengers = jax.tree.map(update, (rows, passengers), (top.rows, top.passengers))
-    return Elimination(rows, passengers, top.pivots, jnp.concatenate([top.multipliers, multipliers]))
+    return Elimination(
+        rows, passengers, top.pivots, jnp.concatenate([top.multipliers, multipliers])
+    )
+
+
+def pseudo_inverse(matrix: Float[Array, "m k"]) -> tuple[Float[Array, "k m"], Bool[Array, " _"]]:
+    """The least-squares inverse, and which rows (or columns, if they are fewer) are independent."""
+    m, k = matrix.shape
+    if m >= k:
+        inverse, independent = right_inverse(matrix.T)
+        return inverse.T, independent
+    return right_inverse(matrix)
+
+
+def right_inverse(matrix: Array) -> tuple[Array, Array]:
+    """A right inverse of the rows independent of those before them, and which those are."""
+    m, k = matrix.shape
+    floors = lax.stop_gradient(variances(matrix)) * epsilon() ** 1.5
+    done = eliminate(jnp.concatenate([matrix, jnp.eye(k)]), floors, jnp.eye(m + k, m))
+    return -done.passengers[m:], done.pivots > 0
 
 
 def rounding_floor(variance: Array) -> Array:
@@ -189,11 +211,8 @@ def _compress_with_basis_jvp(primals: Any, tangents: Any) -> Any:
     # Only second derivatives get here. The basis turns just enough to follow the row space.
     (factor,), (tangent,) = primals, tangents
     lower, basis = _compress_with_basis(factor)
-    n = len(factor)
     along = matmul(tangent, basis)
-    floors = lax.stop_gradient(variances(factor)) * epsilon() ** 1.5
-    solved = eliminate(jnp.concatenate([factor, basis.T]), floors, jnp.eye(2 * n, n))
-    inverse = -solved.passengers[n:]
+    inverse = matmul(basis.T, right_inverse(factor)[0])
     return (lower, basis), (along, matmul(inverse, tangent - matmul(along, basis.T)).T)
 
 
@@ -229,9 +248,9 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     sizes = lax.stop_gradient(jnp.abs(jnp.diagonal(matrix)))
 
     def step(rest: Array, index: Any) -> Any:
-        row = _row(rest, index)
-        pivot = _row(row, index)
-        used = pivot > 4 * n * epsilon() * _row(sizes, index)
+        row = pick(rest, index)
+        pivot = pick(row, index)
+        used = pivot > 4 * n * epsilon() * pick(sizes, index)
         column = jnp.where(used & (order >= index), row / jnp.sqrt(jnp.where(used, pivot, 1)), 0)
         return rest - column[:, None] * column[None, :], column
 
@@ -255,8 +274,8 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     def step(work: Array, index: Any) -> Any:
         here = order == index
-        row, column = _row(work, index), _row(work.T, index)
-        row = jnp.where(here, 1, row) / _row(row, index)
+        row, column = pick(work, index), pick(work.T, index)
+        row = jnp.where(here, 1, row) / pick(row, index)
         rest = jnp.where(here[None, :], 0, work) - column[:, None] * row[None, :]
         return jnp.where(here[:, None], row[None, :], rest), ()
 

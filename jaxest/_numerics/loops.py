@@ -5,7 +5,8 @@ tangent is a linear primitive: evaluated, it runs the loop forwards with tangent
 it replays the accepted steps backwards from a few checkpoints.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +16,13 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._numerics.linear_map import linear_map
 from jaxest._numerics.kernel import region
+from jaxest._numerics.linear_map import linear_map
 from jaxest._numerics.tracing import hoist, split
 
 _CHECKPOINTS = 16
+# Roughly what reverse mode stores for a row of a filter, and how much of that is acceptable.
+_BYTES_PER_ROW, _BYTES_PER_ENTRY, _MOST_STORED = 2000, 96, 500e6
 
 
 class Progress(NamedTuple):
@@ -130,7 +133,9 @@ class _Loop(NamedTuple):
             # It is such a loop again, so that reverse mode works over forward mode.
             pair = state, jax.tree.unflatten(state_structure, tangents[count:])
             inputs = [*constants, *tangents[:count]], pair
-            (_, pushed), _ = _Loop(advance, judge, self.rejects).differentiable()(inputs, settings, start)
+            (_, pushed), _ = _Loop(advance, judge, self.rejects).differentiable()(
+                inputs, settings, start
+            )
             return jax.tree.leaves(pushed)
 
         def backward(leaves: Any, cotangents: Any) -> list[Array]:
@@ -199,3 +204,15 @@ def _zero_tangent(x: Any) -> Any:
 
 def _instantiate(tangent: Any) -> Any:
     return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
+
+
+def long_scan(body: Callable[[Any, Any], Any], carry: Any, rows: Any, states: int) -> Any:
+    """`lax.scan`, for whose reverse pass a long run is recomputed in pieces and not stored."""
+    length = len(jax.tree.leaves(rows)[0])
+    if length * (_BYTES_PER_ROW + _BYTES_PER_ENTRY * states**2) <= _MOST_STORED:
+        return lax.scan(body, carry, rows)
+    piece = math.gcd(length, 2 ** (length.bit_length() // 2))
+    pieces = jax.tree.map(lambda x: x.reshape(length // piece, piece, *x.shape[1:]), rows)
+    inner = jax.checkpoint(lambda carry, rows: lax.scan(body, carry, rows), prevent_cse=False)
+    carry, records = lax.scan(inner, carry, pieces)
+    return carry, jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), records)

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxest._numerics.kernel import region
+from jaxest._numerics.linalg import pick
 
 _WIDTH = 4
 """How many products one line of a table subtracts."""
@@ -42,7 +43,10 @@ class LUPlan:
         rows = []
         for line in lines:
             for start in range(0, max(len(line.products), 1), _WIDTH):
-                chunk, last = line.products[start : start + _WIDTH], start + _WIDTH >= len(line.products)
+                chunk, last = (
+                    line.products[start : start + _WIDTH],
+                    start + _WIDTH >= len(line.products),
+                )
                 chunk += [(self._zero, idle(line))] * (_WIDTH - len(chunk))
                 ending = (line.scale, line.invert) if last else (self._one, False)
                 rows.append([line.target, *ending, *np.transpose(chunk).ravel()])
@@ -56,17 +60,26 @@ class LUPlan:
                 through = np.flatnonzero(filled[i] & filled[:, j] & (rank < min(rank[i], rank[j])))
                 products = list(zip(slot[i, through], slot[through, j], strict=True))
                 if products or rank[j] <= rank[i]:
-                    lines.append(_Line(slot[i, j], products, slot[j, j] if rank[j] < rank[i] else self._one, i == j))
+                    lines.append(
+                        _Line(
+                            slot[i, j],
+                            products,
+                            slot[j, j] if rank[j] < rank[i] else self._one,
+                            i == j,
+                        )
+                    )
         table = self._table(lines, lambda _: self._zero)
 
-        def step(values: Array, line: Array) -> Any:
+        def step(values: Array, line: Any) -> Any:
             def at(column: int) -> Array:
-                return _pick(values, line[column])
+                return pick(values, line[column])
 
             value = (at(0) - sum(at(3 + k) * at(3 + _WIDTH + k) for k in range(_WIDTH))) * at(1)
             return _put(values, jnp.where(line[2] == 1, 1 / value, value), line[0]), None
 
-        start = jnp.concatenate([lax.optimization_barrier(entries), jnp.arange(2, dtype=entries.dtype)])
+        start = jnp.concatenate(
+            [lax.optimization_barrier(entries), jnp.arange(2, dtype=entries.dtype)]
+        )
         return region(lambda start: lax.scan(step, start, table)[0], start)
 
     def solve(self, factors: Array, b: Float[Array, "n ..."], transposed: bool) -> Array:
@@ -75,23 +88,26 @@ class LUPlan:
         for forwards in (True, False):
             for i in self._order if forwards else self._order[::-1]:
                 solved = self._rank < self._rank[i] if forwards else self._rank > self._rank[i]
-                products = [(slot[i, j], j) for j in np.flatnonzero(filled[i] & solved)]
+                products = [(int(slot[i, j]), int(j)) for j in np.flatnonzero(filled[i] & solved)]
                 if products or forwards == transposed:
-                    lines.append(_Line(i, products, slot[i, i] if forwards == transposed else self._one))
+                    lines.append(
+                        _Line(i, products, int(slot[i, i]) if forwards == transposed else self._one)
+                    )
         table = self._table(lines, lambda line: line.target)
 
         def run(factors: Array, b: Array) -> Array:
-            def step(x: Array, line: Array) -> Any:
-                terms = (_pick(factors, line[3 + k]) * _pick(x, line[3 + _WIDTH + k]) for k in range(_WIDTH))
-                return _put(x, (_pick(x, line[0]) - sum(terms)) * _pick(factors, line[1]), line[0]), None
+            def step(x: Array, line: Any) -> Any:
+                terms = (
+                    pick(factors, line[3 + k]) * pick(x, line[3 + _WIDTH + k])
+                    for k in range(_WIDTH)
+                )
+                return _put(
+                    x, (pick(x, line[0]) - sum(terms)) * pick(factors, line[1]), line[0]
+                ), None
 
             return lax.scan(step, b, table)[0]
 
         return region(run, factors, b)
-
-
-def _pick(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def _put(array: Array, value: Array, index: Array) -> Array:
@@ -106,7 +122,10 @@ def _eliminate(pattern: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pivot = int(np.argmin(np.where(left, in_row * in_column, np.inf)))
         order.append(pivot)
         left[pivot] = False
-        rows, columns = np.flatnonzero(filled[:, pivot] & left), np.flatnonzero(filled[pivot] & left)
+        rows, columns = (
+            np.flatnonzero(filled[:, pivot] & left),
+            np.flatnonzero(filled[pivot] & left),
+        )
         new = ~filled[np.ix_(rows, columns)]
         filled[np.ix_(rows, columns)] = True
         in_row[rows] += new.sum(axis=1) - 1

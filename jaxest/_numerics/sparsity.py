@@ -70,7 +70,9 @@ def _follow(closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
         return constant(atom.val) if isinstance(atom, jax.extend.core.Literal) else known[atom]
 
     for equation in jaxpr.eqns:
-        known |= zip(equation.outvars, _apply(equation, list(map(read, equation.invars))), strict=True)
+        known |= zip(
+            equation.outvars, _apply(equation, list(map(read, equation.invars))), strict=True
+        )
     return list(map(read, jaxpr.outvars))
 
 
@@ -80,7 +82,9 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
 
     def bind(values: Sequence[Any]) -> list[_Value]:
         result = equation.primitive.bind(*values, **equation.params)
-        return [_Value(kind, v) for v in (result if equation.primitive.multiple_results else [result])]
+        return [
+            _Value(kind, v) for v in (result if equation.primitive.multiple_results else [result])
+        ]
 
     def everywhere(total: Any) -> list[_Value]:
         return [
@@ -107,10 +111,22 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
                 total = jnp.where(factor.value != 0, total, 0)
         return everywhere(total)
     if name in _PRODUCTS:
-        return bind([jnp.ones(a.shape, a.dtype) if v.value is None else jnp.asarray(v.value != 0, a.dtype) for v, a in pairs])
+        return bind(
+            [
+                jnp.ones(a.shape, a.dtype)
+                if v.value is None
+                else jnp.asarray(v.value != 0, a.dtype)
+                for v, a in pairs
+            ]
+        )
     if name in _MOVES and all(_is_float(a) or v.kind is _Kind.CONSTANT for v, a in pairs):
         blank = [_is_float(a) and v.kind is not _Kind.TANGENT for v, a in pairs]
-        return bind([jnp.zeros(a.shape, a.dtype) if b else v.value for (v, a), b in zip(pairs, blank, strict=True)])
+        return bind(
+            [
+                jnp.zeros(a.shape, a.dtype) if b else v.value
+                for (v, a), b in zip(pairs, blank, strict=True)
+            ]
+        )
     return everywhere(sum(map(jnp.sum, tangents)))
 
 

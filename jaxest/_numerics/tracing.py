@@ -27,7 +27,9 @@ def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any],
     Returns the new function, those tracers, and the shapes of the results.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr, _ = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)
+    jaxpr, _ = partial_eval.dce_jaxpr(
+        closed.jaxpr, [True] * len(closed.out_avals), instantiate=True
+    )
     structure = jax.tree.structure(shapes)
     # Concrete constants stay in place, so that they remain known while tracing.
     known = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
@@ -41,7 +43,9 @@ def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any],
     return pure, [c for c in closed.consts if isinstance(c, jax.core.Tracer)], shapes
 
 
-def split(values: Sequence[Any], chosen: Sequence[bool]) -> tuple[list[Any], Callable[[Any], list[Any]]]:
+def split(
+    values: Sequence[Any], chosen: Sequence[bool]
+) -> tuple[list[Any], Callable[[Any], list[Any]]]:
     """The chosen values, and a function that puts others in their places."""
 
     def merge(new: Any) -> list[Any]:

@@ -10,6 +10,7 @@ from .model import (
     separation_model,
     thesis_separation_model,
 )
+from .observers import filter_model, observer_error, observer_gain, observer_plant, predictor_form
 from .study import run
 
 __all__ = [
@@ -17,9 +18,14 @@ __all__ = [
     "coefficients",
     "costates",
     "direct_solve",
+    "filter_model",
     "load_run",
     "load_series",
     "normalised_change",
+    "observer_error",
+    "observer_gain",
+    "observer_plant",
+    "predictor_form",
     "run",
     "separation_model",
     "thesis_descent",

@@ -20,6 +20,7 @@ from .model import (
     separation_model,
     thesis_separation_model,
 )
+from .observers import observer_sections
 
 NORMALISED = je.LeastSquares(normalised_change)
 THESIS_GRADIENT = je.FiniteDifference(step=1e-3)
@@ -42,6 +43,7 @@ def run(full: bool = False) -> dict[str, Any]:
             # Several of these searches are cut off on purpose; the tables say which.
             warnings.filterwarnings("ignore", "Not converged")
             sections |= _coefficient_methods() | _separation_methods() | _all_runs()
+        sections |= observer_sections()
         gradients = je.check_gradients(separation_model(), load_run(1), objective=NORMALISED)
         sections["Autodiff against finite differences"] = gradients
     return sections

@@ -15,7 +15,12 @@ import jaxest as je
 
 LENGTH, AREA, TANK_VOLUME = 12.0, 0.03, 0.25
 SENSORS = {"O at 4 m": 4, "O at 7 m": 7, "O at 10 m": 10}
-DRIFTING = {"mu_max": (0.37, 2, 0.04), "gamma_S": (1.78, 2, 0.1), "gamma_O": (0.78, 2, 0.1), "C_FS": (792, 0.5, 10)}
+DRIFTING = {
+    "mu_max": (0.37, 2, 0.04),
+    "gamma_S": (1.78, 2, 0.1),
+    "gamma_O": (0.78, 2, 0.1),
+    "C_FS": (792, 0.5, 10),
+}
 """The mean, the rate of reversion and the noise of each parameter that drifts."""
 CONSTANTS = {
     "F_R": 100.0,

@@ -38,7 +38,9 @@ def start_up(
     model: je.Model, *, key: Any = None, hours: float = 30, integrator: je.Integrator = PLANT_SCHEME
 ) -> je.Simulation:
     """The plant under feedback, every 15 s. Without a key it is free of noise."""
-    return je.simulate(model, planned_feeds(hours), key=key, integrator=integrator, controller=feedback)
+    return je.simulate(
+        model, planned_feeds(hours), key=key, integrator=integrator, controller=feedback
+    )
 
 
 def sampled(plant: je.Simulation) -> je.Data:

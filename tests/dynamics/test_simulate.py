@@ -20,13 +20,12 @@ def states(model, data):
 
 @pytest.mark.parametrize(("t0", "head_start"), [(None, 0), (-1.5, 3)])
 def test_an_input_acts_exactly_from_its_time_stamp(t0, head_start):
-    """Field case 13. NaN holds an input, and of two rows at one time the later holds on."""
+    """NaN holds an input, and of two rows at one time the later holds on."""
     data = je.Data([0, 1, 3, 3, 4, 6], {"u": [2, np.nan, 100, -1, np.nan, 50], "y": np.nan}, t0=t0)
     assert_allclose(states(TANK, data), np.array([0, 2, 6, 6, 5, 3]) + head_start, atol=1e-12)
 
 
 def test_a_short_pulse_between_distant_rows():
-    """Field case 12."""
     data = je.Data([0, 500, 500.001, 1000], {"u": [0, 1000, 0, 0], "y": [np.nan] * 4})
     model = TANK.with_values({"k": 0.002})
     expected = -1000 / 0.002 * np.expm1(-0.002 * 0.001) * np.exp(-0.002 * 499.999)

@@ -197,7 +197,6 @@ def _single(drift, start, **more):
 
 
 def test_a_root_of_a_state_that_starts_at_zero():
-    """Field case 20."""
     model = _single(lambda t, x: 1 - jnp.sqrt(x), 0.0, process_noise={"x": 0.1})
     root = np.sqrt(je.simulate(model, [0, 1]).states["x"][1])
     assert_allclose(-2 * root - 2 * np.log(1 - root), 1, rtol=1e-5)

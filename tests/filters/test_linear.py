@@ -47,7 +47,6 @@ def test_agrees_with_statsmodels(n, m):
 
 @given(seeds, st.floats(0, 1))
 def test_any_gaps_with_correlated_noise_and_an_offset(seed, missing):
-    """Field case 3."""
     system = Linear.random(seed)
     data = system.data(seed, missing=missing)
     filtered, smoothed = je.filter(system.model(), data), je.smooth(system.model(), data)

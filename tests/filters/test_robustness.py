@@ -13,7 +13,7 @@ from support import Linear, central_differences, decay_model, run_python
 
 
 def test_ten_thousand_ill_conditioned_steps():
-    """Field case 7. A straight line seen through noise has a closed-form covariance."""
+    """A straight line seen through noise has a closed-form covariance."""
     rows, sd = 10_000, 1e-5
     system = Linear.random(0, 2, 1).but(
         A=[[1, 1], [0, 1]], C=[[1, 0]], Q=np.zeros((2, 2)), R=[[sd**2]], sd=[1e6, 1e6]
@@ -34,7 +34,6 @@ SINGULAR = Linear.random(9).but(Q=np.outer([1, 2, 0], [1, 2, 0]), R=np.diag([0, 
 
 
 def test_exact_sensor_singular_noise_and_exact_start():
-    """Field case 8."""
     data = SINGULAR.data(9, t0=-1)
     result, (mean, cov, value) = je.smooth(SINGULAR.model(), data), SINGULAR.posterior(data)
     assert_allclose(result.mean["x"], mean, atol=1e-8)
@@ -73,7 +72,6 @@ def test_an_exact_sensor_may_repeat_itself_but_not_contradict_itself():
 
 
 def test_float32_with_a_wide_prior():
-    """Field case 6."""
     printed = run_python(
         """
         import numpy as np
@@ -120,7 +118,6 @@ def _breaking_model(kind):
 
 @pytest.mark.parametrize(("kind", "time", "good"), [("drift", "4.5", 5), ("step", "5", 6)])
 def test_nan_halfway(kind, time, good):
-    """Field case 9."""
     model, data = _breaking_model(kind), je.Data(np.arange(10), {"y": np.ones(10)})
     early = je.Data(np.arange(good), {"y": np.ones(good)})
     message = f"At time {time}, {kind} returned NaN or infinity for the state 'b'"

@@ -127,7 +127,7 @@ def test_vmap_of_grad_over_data_and_grad_of_a_closure():
 
 
 def test_new_values_and_new_data_compile_nothing():
-    """Field case 16. The lengths differ a little, too."""
+    """The lengths differ a little, too."""
 
     def work(k, rows):
         model = decay_model(params={"k": je.Param(k, lower=0)}, initial={"x": je.Normal(k, 2 * k)})

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from curves import CURVE, TIME, curve_model, decay, noisy_decay
 from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxest as je
+from curves import CURVE, TIME, curve_model, decay, noisy_decay
 from jaxest._fitting import problem
 from support import Linear, decay_model
 
@@ -80,7 +80,6 @@ def test_a_perfect_fit_converges():
 
 
 def test_parameters_nine_decades_apart():
-    """Field case 19."""
     time = np.linspace(0, 3e5, 25)
     model = curve_model(
         lambda t, p: p.a * jnp.exp(-p.k * t) + p.c,
@@ -103,7 +102,6 @@ def test_parameters_nine_decades_apart():
     ],
 )
 def test_a_parameter_that_ends_on_its_bound_is_reported(rate, bound, optimizer):
-    """Field case 19."""
     fit = je.fit(
         CURVE.replace(params={"a": je.Param(1.0), "k": rate}),
         DATA,
@@ -141,7 +139,6 @@ def test_a_failed_trial_point_is_rejected(optimizer):
 
 
 def test_a_failed_start_is_passed_over_unless_it_is_the_only_one():
-    """Field case 15."""
     fit = je.fit(FRAGILE, DATA, objective=LS, starts=[{"k": 2.0}, {"k": 0.1}])
     assert_allclose(values(fit), BEST, rtol=1e-6)
     assert np.isinf(fit.start_losses[0])

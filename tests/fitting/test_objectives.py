@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from curves import CURVE, TIME, decay, noisy_decay
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
 import jaxest as je
+from curves import CURVE, TIME, decay, noisy_decay
 from support import Linear, central_differences
 
 DATA = je.Data(TIME, {"y": np.abs(noisy_decay(1)["y"]) + 1.5 * (np.arange(25) == 7)})
@@ -123,7 +123,6 @@ def test_equation_error_is_a_regression_on_the_previous_row():
 
 
 def test_runs_of_unequal_length_add_up_in_value_and_gradient():
-    """Field case 1."""
     system = Linear.random(3)
     runs = [system.data(seed, np.arange(rows)) for seed, rows in enumerate([3, 40, 17])]
     params = {"A": system.A, "b": je.Param(system.b), "C": system.C, "offset": system.offset}

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from curves import CURVE, TIME, curve_model, noisy_decay
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxest as je
+from curves import CURVE, TIME, curve_model, noisy_decay
 from support import Linear
 
 LS, DATA = je.LeastSquares(), noisy_decay(4)
@@ -71,7 +71,6 @@ def test_intervals_cover_the_truth():
 @pytest.mark.parametrize("objective", [LS, je.Likelihood()])
 @pytest.mark.parametrize("lower", [0, None])
 def test_only_a_product_can_be_identified(objective, lower):
-    """Field cases 17 and 18."""
     free = {"a": je.Param(1.0), "k1": je.Param(1.0, lower=lower), "k2": je.Param(3.0, lower=lower)}
     fit = je.fit(
         curve_model(lambda t, p: p.a * jnp.exp(-p.k1 * p.k2 * t), 0.05, **free),
@@ -114,7 +113,6 @@ def test_a_profile_that_is_open_on_one_side():
 
 @pytest.mark.parametrize("missing", [0.95, 1.0])
 def test_a_channel_that_is_mostly_or_wholly_missing(missing):
-    """Field case 2."""
     system = Linear.random(5).but(R=np.diag([0.5, 0.5]))
     y = np.array(je.simulate(system.model(), je.Data(np.arange(200), {"u": 0}), key=1).outputs["y"])
     y[np.arange(200) % 20 < 20 * missing, 1] = np.nan

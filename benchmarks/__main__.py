@@ -1,0 +1,52 @@
+"""Run the benchmarks, each in a process of its own, and print their tables as Markdown."""
+
+import argparse
+import importlib
+import os
+import platform
+import subprocess
+import sys
+
+BENCHMARKS = (
+    "fermenter.step",
+    "fermenter.drift",
+    "fermenter.unscented",
+    "fermenter.online",
+    "uloop.papers_scheme",
+    "uloop.default_integrator",
+    "uloop.gradient",
+    "fitting.gradient_modes",
+    "fitting.ion_exchange",
+    "fitting.em",
+    "reading.million_rows",
+)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help=f"any part of a name among: {', '.join(BENCHMARKS)}"
+    )
+    parser.add_argument("--here", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.here:
+        module, function = arguments.here.split(".")
+        getattr(importlib.import_module(f"benchmarks.{module}"), function)()
+        return
+    chosen = [b for b in BENCHMARKS if any(name in b for name in arguments.names or [""])]
+    if not chosen:
+        parser.error("no benchmark has such a name")
+    import jax
+
+    print(
+        f"{os.cpu_count()} cores, {platform.machine()}, {jax.devices()[0].device_kind}; Python "
+        f"{platform.python_version()}, JAX {jax.__version__}.",
+        flush=True,
+    )
+    codes = [
+        subprocess.call([sys.executable, "-m", "benchmarks", "--here", name]) for name in chosen
+    ]
+    sys.exit(any(codes))
+
+
+main()

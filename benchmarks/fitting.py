@@ -1,0 +1,174 @@
+"""The cost of gradients, of a whole fit, and of EM."""
+
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import integrate, optimize, special
+
+import jaxest as je
+from jaxest_problems import ccix, fermenter
+
+from .harness import Contender, figure, race
+
+
+def _culture(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+    """A chemostat whose growth rate is a network with one hidden layer and three weights a unit."""
+    mu = (
+        0.4
+        * x.S
+        / (1 + x.S)
+        * (1 + jnp.mean(p.out * jnp.tanh(p.into * x.S + p.bias)))
+        * jnp.exp(p.level)
+    )
+    return {"X": (mu - u.D) * x.X, "S": u.D * (10 - x.S) - mu * x.X / 0.5}
+
+
+def _both(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+    return {"biomass": x.X, "substrate": x.S}
+
+
+def gradient_modes() -> None:
+    inputs = je.Data(
+        np.arange(96) / 2, {"D": je.signals.prbs(96, hold=8, levels=(0.1, 0.3), shift=5)}
+    )
+    print("\n### One gradient by the number of parameters: a neural growth rate, 96 samples\n")
+    print(
+        "| Parameters | Reverse, ms | Forward, ms | Forward differences, ms | Central, ms | Error "
+        "of forward differences | Of central |"
+    )
+    print("|--:|--:|--:|--:|--:|--:|--:|")
+    for units in 1, 3, 10, 33, 333:
+        weights = np.random.default_rng(units).uniform(0.2, 1, (3, units))
+        params = dict(zip(("into", "bias", "out"), map(je.Param, weights), strict=True))
+        model = je.Model(
+            drift=_culture,
+            observe=_both,
+            inputs="D",
+            initial={"X": 1.0, "S": 5.0},
+            params=params | {"level": je.Param(0.1) if units > 1 else 0.1},
+        )
+        data = je.simulate(model.with_values({"level": -0.1}), inputs).data
+        check = je.check_gradients(model, data, objective=je.LeastSquares(), steps=[1e-5, 1e-7])
+        errors = check.to_frame().loc["all parameters"].min()
+        cells = (
+            len(check.gradient),
+            *(figure(1e3 * s) for s in check.times.values()),
+            *(f"{e:.0e}" for e in errors),
+        )
+        print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def ion_exchange() -> None:
+    """SciPy gets the same start, coordinates and way to the steady state."""
+    model, data, objective = (
+        ccix.separation_model(),
+        ccix.load_run(1),
+        je.LeastSquares(ccix.normalised_change),
+    )
+    measured = np.stack([data[f"stage {n}"][2:] for n in range(1, 7)])
+
+    def residuals(z: np.ndarray) -> np.ndarray:
+        alpha, d, fresh = np.exp(z[0]), np.exp(z[1]), special.expit(z[2])
+
+        def rate(t: float, x: np.ndarray, ratio: float) -> np.ndarray:
+            mixture = alpha + (1 - alpha) * x
+            y = x / mixture
+            flows = (
+                np.concatenate([[1], x[:-1]]) - x + ratio * (np.concatenate([y[1:], [fresh]]) - y)
+            )
+            return flows / (0.5 / 11.25 + ratio / d * alpha / mixture**2)
+
+        before, after = 0.59 * 1.4 / 11.25 / data["feed"][:2]
+        options: dict[str, Any] = {"method": "LSODA", "rtol": 1e-7, "atol": 1e-10}
+        start = integrate.solve_ivp(rate, (0, 300), np.full(6, 0.2), args=(before,), **options).y[
+            :, -1
+        ]
+        x = integrate.solve_ivp(
+            rate, (0, 18), start, t_eval=np.arange(1, 19), args=(after,), **options
+        ).y
+        return ((x - start[:, None]) / (x[:, -1:] - start[:, None]) - measured).ravel()
+
+    def by_scipy() -> float:
+        return (
+            2
+            * optimize.least_squares(
+                residuals, [np.log(0.6), np.log(2 / 3), special.logit(0.05)], diff_step=1e-5
+            ).cost
+        )
+
+    rival = Contender("SciPy `least_squares` over `solve_ivp`", by_scipy, 10)
+    for name, optimizer in ("L-BFGS, the default", None), ("Gauss-Newton", je.GaussNewton()):
+        race(
+            f"Ion exchange, a whole fit by {name}",
+            "fit",
+            1,
+            lambda o=optimizer: je.fit(model, data, objective=objective, optimizer=o).loss,
+            rival,
+            rtol=1e-5,
+        )
+
+
+def _linear(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+    return {"x": p.A @ x.x}
+
+
+def _seen(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+    return {"y": p.C @ x.x}
+
+
+def em() -> None:
+    import pykalman
+
+    warnings.filterwarnings("ignore", "Not converged")
+    random, rows, passes = np.random.default_rng(0), 2048, 5
+    a, c = 0.9 * np.linalg.qr(random.normal(size=(4, 4)))[0], random.normal(size=(2, 4))
+    model = je.Model(
+        step=_linear,
+        observe=_seen,
+        initial={"x": je.Normal(np.zeros(4), 1)},
+        params={"A": a, "C": c},
+        process_noise=je.Covariance(["x"], je.Param(np.eye(4))),
+        measurement_noise=je.Covariance(["y"], je.Param(np.eye(2))),
+    )
+    data = je.simulate(model.replace(process_noise={"x": 0.3}), np.arange(rows), key=0).data
+
+    def ours() -> Any:
+        return list(
+            je.em(model, data, accelerate=False, max_steps=passes, tol=0).estimates.values()
+        )
+
+    def theirs() -> Any:
+        peer = pykalman.KalmanFilter(a, c).em(
+            np.array(data["y"]),
+            n_iter=passes,
+            em_vars=["transition_covariance", "observation_covariance"],
+        )
+        return [peer.transition_covariance, peer.observation_covariance]
+
+    title = f"EM on a linear model: 4 states, {rows:,} samples, a whole call of {passes} iterations"
+    race(title, "sample and iteration", rows * passes, ours, Contender("pykalman", theirs, 100))
+
+    print("\n### Accelerated EM on the fermenter: smoother passes, mean of 5 runs\n")
+    print(
+        "| Data | Plain, to a change of 5e-4 | Accelerated, to the same loss | Largest share | "
+        "Accelerated, to its own end | Target |\n|---|--:|--:|--:|--:|---|"
+    )
+    for name in "single-rate", "multi-rate":
+        runs = [data for _, data in fermenter.experiments(5, 2000, multi_rate=name == "multi-rate")]
+        plain = je.fit_each(
+            fermenter.guessed_model(), runs, optimizer=je.EM(accelerate=False), tol=5e-4
+        )
+        quick = je.fit_each(fermenter.guessed_model(), runs, optimizer=je.EM())
+        counts = np.array(
+            [
+                (len(p.history), 1 + np.flatnonzero(q.history <= p.loss)[0], len(q.history))
+                for p, q in zip(plain, quick, strict=True)
+            ]
+        )
+        share, (slow, fast, whole) = np.max(counts[:, 1] / counts[:, 0]), counts.mean(axis=0)
+        print(
+            f"| {name} | {slow:.0f} | {fast:.0f} | {share:.2f} | {whole:.0f} | 0.25: "
+            f"{'met' if share <= 0.25 else 'MISSED'} |"
+        )

@@ -1,0 +1,161 @@
+"""The commands."""
+
+import contextlib
+import enum
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import typer
+
+import jaxest as je
+from jaxest._cli.job import Job, Out, check_folder, publish, sentence, with_job
+from jaxest._errors import suggestion
+from jaxest._report.tables import printable
+
+NOT_CONVERGED = 3
+
+app = typer.Typer(
+    help="Estimate the states and parameters of process models.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+class Objective(enum.StrEnum):
+    LIKELIHOOD = "likelihood"
+    LEAST_SQUARES = "least-squares"
+    EQUATION_ERROR = "equation-error"
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxest {je.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    _keep_compiled_code()
+
+
+def _keep_compiled_code() -> None:
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxest"
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@app.command()
+def run(
+    problem: Annotated[str, typer.Argument(metavar="PROBLEM", help="A study, such as ccix.")],
+    out: Out = None,
+    full: Annotated[
+        bool, typer.Option("--full", help="Run the whole study, which is slower.")
+    ] = False,
+) -> None:
+    """Run a published study and write its report."""
+    problems = metadata.entry_points(group="jaxest.problems")
+    if problem not in problems.names:
+        hint = suggestion(problem, sorted(problems.names))
+        raise je.InputError(f"There is no problem named {problem!r}; {hint}")
+    out = check_folder(out, problem)
+    publish(f"jaxest run {problem}", problems[problem].load()(full=full), out)
+
+
+@app.command()
+@with_job
+def filter(
+    job: Job,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Keep reading as the files grow; resume if stopped.")
+    ] = False,
+    window: Annotated[
+        float | None, typer.Option(help="With --follow: how late a row may be.")
+    ] = None,
+    idle: Annotated[
+        float | None, typer.Option(help="With --follow: stop after this many quiet seconds.")
+    ] = None,
+) -> None:
+    """Estimate the states from the measurements up to each time."""
+    if follow:
+        from jaxest._cli import follow as following
+
+        following.follow(job, window, idle)
+    elif (window, idle) != (None, None):
+        raise je.InputError("--window and --idle go with --follow.")
+    else:
+        job.publish("States", je.filter(job.model, job.data, method=job.method))
+
+
+@app.command()
+@with_job
+def smooth(job: Job) -> None:
+    """Estimate the states from all the measurements."""
+    job.publish("States", je.smooth(job.model, job.data, method=job.method))
+
+
+@app.command()
+@with_job
+def simulate(
+    job: Job,
+    seed: Annotated[int | None, typer.Option(help="Draw the noise, with this seed.")] = None,
+) -> None:
+    """Run the model at the data's times, under the data's inputs."""
+    job.publish("Simulation", je.simulate(job.model, job.data, key=seed, integrator=job.integrator))
+
+
+@app.command()
+@with_job
+def fit(
+    job: Job,
+    objective: Annotated[
+        Objective | None, typer.Option(help="By default the file's `objective`, or the likelihood.")
+    ] = None,
+    starts: Annotated[int, typer.Option(help="How many starts to search from.")] = 1,
+    max_steps: Annotated[int, typer.Option(help="The most optimiser steps per start.")] = 1000,
+) -> None:
+    """Estimate the model's Params. The exit status is 3 if the fit does not converge."""
+    chosen = None if objective else job.names.get("objective")
+    if objective is Objective.LEAST_SQUARES:
+        chosen = je.LeastSquares(integrator=job.integrator)
+    elif objective is Objective.EQUATION_ERROR:
+        chosen = je.EquationError(integrator=job.integrator)
+    elif chosen is None:
+        chosen = je.Likelihood(job.method)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Not converged|Interrupted")  # The table says so.
+        result = je.fit(job.model, job.data, objective=chosen, starts=starts, max_steps=max_steps)
+    job.publish("Fit", result)
+    if not result.converged:
+        raise typer.Exit(NOT_CONVERGED)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. A failure is one line on stderr, unless JAXEST_DEBUG is set."""
+    try:
+        app(arguments, prog_name="jaxest")
+    except Exception as error:
+        if os.environ.get("JAXEST_DEBUG"):
+            raise
+        print(f"Error: {printable(sentence(error))}", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,171 @@
+"""What the commands on a model file share: their options, their inputs, and writing results."""
+
+import dataclasses
+import functools
+import inspect
+import os
+import runpy
+import sys
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxest as je
+from jaxest._report.files import write_files
+from jaxest._report.page import render
+from jaxest._report.tables import printable
+
+Out = Annotated[
+    Path | None, typer.Option(help="The folder for the results.  [default: results/NAME]")
+]
+
+
+def _text(text: str, *flags: str, metavar: str | None = None) -> Any:
+    return typer.Option(*flags, help=text, metavar=metavar, show_default=False)
+
+
+@dataclasses.dataclass
+class Job:
+    """The fields are the command line's arguments; those from `time` on are options of `read`."""
+
+    verb: str
+    path: Annotated[
+        Path,
+        typer.Argument(
+            metavar="MODEL.py",
+            help="A file that defines `model`, and perhaps `method` and `objective`.",
+        ),
+    ]
+    files: Annotated[list[Path], typer.Argument(metavar="DATA...", help="Files, merged by time.")]
+    out: Out = None
+    time: Annotated[
+        list[str] | None, _text("The time column; repeat it if the files name it differently.")
+    ] = None
+    columns: Annotated[list[str] | None, _text("A column to keep; repeat it for more.")] = None
+    rename: Annotated[list[str] | None, _text("Rename a column.", metavar="OLD=NEW")] = None
+    scale: Annotated[list[str] | None, _text("Multiply a column.", metavar="NAME=FACTOR")] = None
+    long: Annotated[
+        tuple[str, str] | None, _text("The columns of a long table.", metavar="NAME VALUE")
+    ] = None
+    missing: Annotated[list[str] | None, _text("A further word or number for no value.")] = None
+    censored: Annotated[str | None, _text("What <0.1 becomes: missing, zero or half.")] = None
+    decimal: Annotated[str | None, _text("The decimal sign.")] = None
+    dayfirst: Annotated[
+        bool | None, _text("The order in 01/02/2024.", "--dayfirst/--monthfirst")
+    ] = None
+    timezone: Annotated[str | None, _text("The zone of stamps that name none.")] = None
+    separator: Annotated[str | None, _text("The character between cells.")] = None
+    encoding: Annotated[str | None, _text("The files' encoding.")] = None
+    header: Annotated[int | None, _text("The line of the column names.")] = None
+    sheet: Annotated[str | None, _text("The sheet of a workbook.")] = None
+    start: Annotated[str | None, _text("The stamp or number that becomes time zero.")] = None
+    unit: Annotated[str, typer.Option(help="What stamps become: s, min, h or d.")] = "h"
+    before: Annotated[
+        list[str] | None, _text("An input until its first value.", metavar="NAME=VALUE")
+    ] = None
+    t0: Annotated[float | None, _text("The time of the initial state.", "--t0")] = None
+    interpolate: Annotated[list[str] | None, _text("An input to interpolate linearly.")] = None
+
+    def __post_init__(self) -> None:
+        self.folder = check_folder(self.out, f"{self.path.stem}-{self.verb}")
+        self.names = _execute(self.path)
+        if not isinstance(self.names.get("model"), je.Model):
+            raise je.InputError(f"{self.path} must define `model`, a jaxest.Model.")
+        self.model: je.Model = self.names["model"]
+        self.method = self.names.get("method")
+        self.integrator = getattr(self.method, "integrator", None)
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The options for `read`."""
+        options = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[4:]}
+        for name, convert in ("rename", str), ("scale", float), ("before", float):
+            options[name] = _pairs(name, options[name] or (), convert)
+        return options | {"interpolate": self.interpolate or False}
+
+    @functools.cached_property
+    def data(self) -> je.Data:
+        return je.read(self.files, **self.reading)
+
+    def publish(self, title: str, result: Any) -> None:
+        sources = [self.path, *self.files]
+        heading = f"jaxest {self.verb} {' '.join(source.name for source in sources)}"
+        publish(heading, {"Data": " ".join(self.data.notes), title: result}, self.folder, sources)
+
+
+def with_job(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the arguments of `Job`, which it receives as its first."""
+    shared = list(inspect.signature(Job).parameters.values())[1:]
+    own = list(inspect.signature(command).parameters.values())[1:]
+
+    def run(**given: Any) -> None:
+        command(Job(command.__name__, *(given.pop(p.name) for p in shared)), **given)
+
+    parameters = [*shared[:3], *own, *shared[3:]]
+    run.__name__, run.__doc__ = command.__name__, command.__doc__
+    run.__annotations__ = {p.name: p.annotation for p in parameters}
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return run
+
+
+def _pairs(option: str, given: Sequence[str], convert: Callable[[str], Any]) -> dict[str, Any]:
+    pairs = {}
+    for pair in given:
+        try:
+            name, value = pair.rsplit("=", 1)
+            pairs[name] = convert(value)
+        except ValueError:
+            form = "OLD=NEW" if convert is str else "NAME=NUMBER"
+            raise je.InputError(f"--{option} takes {form}, not {pair!r}.") from None
+    return pairs
+
+
+def _execute(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise je.InputError(f"There is no model file {path}.")
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        return runpy.run_path(str(path), run_name="jaxest_model")
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        raise je.InputError(f"{path}{''.join(lines[-1:])}: {sentence(error)}") from error
+
+
+def sentence(error: BaseException) -> str:
+    if isinstance(error, je.InputError | je.NumericalError):
+        return str(error)
+    return f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
+
+
+def check_folder(out: Path | None, name: str) -> Path:
+    """The folder for the results, checked before the work and made only after it."""
+    out = out or Path("results") / name
+    existing = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise je.InputError(f"Cannot write to {out}: {existing} is not a writable folder.")
+    return out
+
+
+def protect(sources: Sequence[Path], targets: Sequence[Path]) -> None:
+    for target in targets:
+        if any(
+            target.exists() and source.exists() and target.samefile(source) for source in sources
+        ):
+            raise je.InputError(
+                f"The results would overwrite the input {target}; choose another --out."
+            )
+
+
+def publish(
+    heading: str, sections: Mapping[str, Any], out: Path, sources: Sequence[Path] = ()
+) -> None:
+    text, files = render(heading, sections, f"jaxest {je.__version__}")
+    print(text)
+    protect(sources, [out / name for name in files])
+    out.mkdir(parents=True, exist_ok=True)
+    write_files({out / name: content for name, content in files.items()})
+    print(f"\nReport: {printable(str(out / 'report.html'))}")

@@ -1,0 +1,1 @@
+"""Data files as people and instruments write them."""

@@ -1,0 +1,83 @@
+"""Carrying sigma points from one row to the next, in step with their centre."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxest._dynamics.control import Controller, Evidence, Memory
+from jaxest._dynamics.integrator import Integrator, Step
+from jaxest._dynamics.propagate import (
+    Transition,
+    flow_step,
+    integrate,
+    iterate,
+    map_step,
+    open_interval,
+)
+from jaxest._dynamics.timeline import Interval
+from jaxest._model.system import State, System
+from jaxest._numerics.linalg import join
+from jaxest._status import Cause, Fault, not_finite
+
+
+def propagate_cloud(
+    system: System,
+    integrator: Integrator,
+    interval: Interval,
+    memory: Memory,
+    mean: State,
+    factor: Float[Array, "states states"],
+    cloud: Float[Array, "points states"],
+) -> tuple[Transition, Memory, Fault]:
+    """Move a centre and its points. The process noise is gathered along the centre's path."""
+    start, fault = open_interval(system, interval, mean, factor)
+    cloud = jax.vmap(lambda x: system.jump(interval.start, x, interval.first, interval.events))(
+        cloud
+    )
+    start = start._replace(cloud=cloud)
+    if system.continuous:
+        end, memory, failure = integrate(
+            Controller(system, integrator, interval), _flow_step, start, memory
+        )
+    else:
+        end, failure = iterate(system, interval, _map_step, start)
+    assert end.cloud is not None
+    return end, memory, fault.then(failure).otherwise(Cause.SIGMA_POINT, not_finite(end.cloud.T))
+
+
+def _flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
+    """All points take the same steps, so that their differences are as smooth as the flow."""
+    new, evidence = flow_step(step, old)
+    assert old.cloud is not None
+    points = jax.vmap(step.take)(old.cloud)
+    # A point that has left the model's domain is reported afterwards, and must not stall the rest.
+    errors = jnp.where(jnp.isfinite(points.end), jnp.abs(points.error), 0)
+    sizes = jnp.abs(points.end) + jnp.abs(old.cloud)
+    centre = jnp.abs(evidence.before) + jnp.abs(evidence.after)
+    scaled = errors * jnp.where(sizes > centre[None], centre[None] / sizes, 1)
+    error = jnp.maximum(jnp.abs(evidence.error), jnp.max(jnp.nan_to_num(scaled), axis=0))
+    return new._replace(cloud=points.end), evidence._replace(
+        error=error, solved=evidence.solved & jnp.all(points.solved)
+    )
+
+
+def _map_step(
+    system: System, time: Array, inputs: Array, old: Transition, done: Array
+) -> Transition:
+    assert old.factor is not None
+    assert old.cloud is not None
+    both = jax.vmap(lambda x: system.dynamics(time, x, inputs))(
+        jnp.concatenate([old.mean[None], old.cloud])
+    )
+    noise = system.process_noise(time, old.mean, inputs)
+    # Only noise from earlier steps of the interval needs a Jacobian.
+    factor: Any = join(jnp.zeros((len(noise), old.factor.shape[1] - noise.shape[1])), noise)
+    if system.blueprint.dt is not None and noise.size:
+        first = factor
+        factor = lax.cond(
+            done == 0, lambda: first, lambda: map_step(system, time, inputs, old, done).factor
+        )
+    return Transition(both[0], factor, both[1:])

@@ -1,0 +1,58 @@
+"""Propagation in which the covariance sees the Jacobian of the interval's start throughout."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxest._dynamics.control import Memory
+from jaxest._dynamics.integrator import Integrator
+from jaxest._dynamics.propagate import Transition, open_interval, propagate
+from jaxest._dynamics.timeline import Interval
+from jaxest._model.system import Inputs, State, System, Time
+from jaxest._numerics.jacobians import linearise
+from jaxest._numerics.linalg import matvec
+from jaxest._status import Fault
+
+
+class _Deviation(System):
+    """The linear system of deviations from one point."""
+
+    def __init__(self, system: System, t: Time, x: State, u: Inputs) -> None:
+        vars(self).update(vars(system))
+        self._matrix = linearise(lambda x: system.dynamics(t, x, u), x)[1]
+        self._diffusion = system.process_noise(t, x, u)
+
+    def dynamics(self, t: Time, x: State, u: Inputs) -> State:
+        return matvec(self._matrix, x)
+
+    def process_noise(self, t: Time, x: State, u: Inputs) -> Any:
+        return self._diffusion
+
+    def jump(self, t: Time, x: State, u: Inputs, events: Any) -> State:
+        return x
+
+
+def propagate_frozen(
+    system: System,
+    integrator: Integrator,
+    interval: Interval,
+    memory: Memory,
+    mean: State,
+    factor: Any,
+) -> tuple[Transition, Memory, Fault]:
+    end, memory, fault = propagate(system, integrator, interval, memory, mean)
+    if factor is None:
+        return end, memory, fault
+    start, _ = open_interval(system, interval, mean, factor)
+    linear, zero = (
+        _Deviation(system, interval.start, start.mean, interval.first),
+        jnp.zeros_like(mean),
+    )
+    spread, _, failure = propagate(
+        linear, integrator, interval, memory._replace(scale=zero), zero, start.factor
+    )
+    return (
+        Transition(end.mean, spread.factor),
+        memory,
+        fault.then(failure._replace(state=start.mean)),
+    )

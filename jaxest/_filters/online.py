@@ -1,0 +1,223 @@
+"""The filter, one row at a time."""
+
+import bisect
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxest._arrays import as_numbers
+from jaxest._errors import InputError, check_type, positive_number, suggestion
+from jaxest._filters import snapshots
+from jaxest._filters.method import Method
+from jaxest._filters.moments import available
+from jaxest._filters.stepper import RowStepper
+from jaxest._filters.verbs import check_method
+from jaxest._model.model import Model, check_model
+from jaxest._names import Named
+from jaxest._report.files import write_files
+from jaxest._report.tables import Table
+
+_SPACING = 32
+"""Rows between the states that are kept for late rows."""
+
+
+class Online:
+    """A running filter. It takes the same step as `filter`, and so gives the same results.
+
+    A call that fails leaves it as it was.
+
+    Args:
+        model: The model.
+        method: As for `filter`.
+        window: How far behind the latest time a row may be stamped, such as a late assay. Such a
+            row is taken in at its own time, and the rows since are filtered again.
+        t0: When the model's `initial` applies; by default the time of the first row.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        method: Method | None = None,
+        window: float = 0.0,
+        t0: float | None = None,
+    ) -> None:
+        self._plan = check_model(model)
+        self._stepper = RowStepper(model, check_method(method))
+        self._window = 0.0 if window == 0 else positive_number("window", window)
+        self._t0 = None if t0 is None else _finite("t0", t0)
+        self._state = self._stepper.begin(
+            np.full(self._stepper.width, self._t0 or 0.0), checked=False
+        )
+        # The rows within the window, and the state before some of them, by their index.
+        self._rows: list[np.ndarray] = []
+        self._marks: dict[int, np.ndarray] = {}
+        self._extra: Any = None
+
+    def update(self, time: float, values: Mapping[str, Any] | None = None) -> "Online":
+        """Take in one row: any inputs, measurements and events, by name.
+
+        What is left out, None or NaN is treated as NaN is in `Data`. The first row must give
+        every input. Returns the filter itself.
+        """
+        row = self._row(time, {} if values is None else values)
+        rows, marks, state = self._rows, self._marks, self._state
+        if not rows:
+            self._t0_is_respected(row[0])
+            state = self._stepper.begin(row, t0=self._t0)
+            self._state, self._rows, self._marks = self._stepper.step(state, row), [row], {0: state}
+            self._t0 = row[0] if self._t0 is None else self._t0
+            return self
+        self._check_time(row[0])
+        if row[0] >= rows[-1][0]:
+            self._state = self._stepper.step(state, row)
+            if len(rows) - next(reversed(marks)) >= _SPACING:
+                marks[len(rows)] = state
+            rows.append(row)
+        else:
+            self._insert(row)
+        self._forget()
+        return self
+
+    def _insert(self, row: np.ndarray) -> None:
+        place = bisect.bisect_right(self._rows, row[0], key=lambda old: old[0])
+        rows = [*self._rows[:place], row, *self._rows[place:]]
+        marks = {index: state for index, state in self._marks.items() if index <= place}
+        first = next(reversed(marks))
+        state = marks[first]
+        for index in range(first, len(rows)):
+            if (index - first) % _SPACING == 0:
+                marks[index] = state
+            state = self._stepper.step(state, rows[index])
+        self._state, self._rows, self._marks = state, rows, marks
+
+    def _forget(self) -> None:
+        horizon, marks = self._rows[-1][0] - self._window, iter(self._marks)
+        next(marks)
+        second = next(marks, None)
+        if second is not None and self._rows[second - 1][0] <= horizon:
+            self._rows = self._rows[second:]
+            self._marks = {
+                index - second: state for index, state in self._marks.items() if index >= second
+            }
+            self._forget()
+
+    def _t0_is_respected(self, time: float) -> None:
+        if self._t0 is None:
+            return
+        if time < self._t0:
+            raise InputError(f"The time {time:g} is before the start, t0 = {self._t0:g}.")
+        if (dt := self._plan.dt) and abs(math.remainder(time - self._t0, dt)) > 0.01 * dt:
+            raise InputError(
+                f"The time {time:.12g} is not a whole number of steps of dt = {dt:g} after the "
+                f"start, {self._t0:.12g}."
+            )
+
+    def _check_time(self, time: float) -> None:
+        if time < self.time - self._window:
+            raise InputError(
+                f"The time {time:g} is {self.time - time:g} before the latest row, "
+                f"beyond the window of {self._window:g}; give Online a longer window."
+            )
+        self._t0_is_respected(time)
+
+    def _row(self, time: Any, values: Mapping[str, Any]) -> np.ndarray:
+        check_type("values", values, Mapping, "a dict by name")
+        layout, row = self._stepper.columns, np.full(self._stepper.width, np.nan)
+        row[0] = _finite("The time", time)
+        for name, value in values.items():
+            if name not in layout.places:
+                hint = suggestion(name, layout.names)
+                raise InputError(f"The model has no input, output or event named {name!r}; {hint}")
+            offset, shape = layout.places[name]
+            if value is not None:
+                array = as_numbers(repr(name), value)
+                if array.shape != shape:
+                    raise InputError(f"{name!r} has shape {shape}, not {array.shape}.")
+                row[1 + offset : 1 + offset + array.size] = array.ravel()
+        if np.isinf(row).any():
+            name = layout.labels[int(np.argmax(np.isinf(row))) - 1]
+            raise InputError(f"{name!r} is infinite; use NaN for a missing value.")
+        return row
+
+    @property
+    def time(self) -> float:
+        """The latest time; NaN before the first row."""
+        return float(self._rows[-1][0]) if self._rows else math.nan
+
+    @property
+    def mean(self) -> Named:
+        """The states' means at the latest time, by name."""
+        return Named(self._plan.states, self._stepper.part(self._state, "mean"))
+
+    @property
+    def std(self) -> Named:
+        """The states' standard deviations, by name."""
+        return Named(self._plan.states, np.linalg.norm(self._factor(), axis=1))
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The covariance, with both axes in the order of `model.state_names`."""
+        factor = self._factor()
+        return factor @ factor.T
+
+    @property
+    def parameters(self) -> Named:
+        """The present values of the parameters that `RPE` estimates."""
+        return self._stepper.parameters(self._state)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood of all measurements so far."""
+        available(self._stepper.method.gaussian or None, "likelihood")
+        return float(self._stepper.part(self._state, "log_likelihood"))
+
+    def _factor(self) -> np.ndarray:
+        available(self._stepper.method.gaussian or None, "covariance")
+        return self._stepper.part(self._state, "factor")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the filter as versioned JSON. A crash leaves the old file or the new, whole."""
+        contents = snapshots.Snapshot(
+            self._window, self._t0, self._state, self._marks.get(0), self._rows, self._extra
+        )
+        write_files({Path(path): snapshots.encode(self._stepper, contents)})
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], model: Model, *, method: Method | None = None
+    ) -> "Online":
+        """Resume a saved filter. A damaged file, or another model or kind of method, is refused."""
+        online = cls(model, method=method)
+        saved = snapshots.decode(online._stepper, path)
+        online._window, online._t0, online._state = saved.window, saved.t0, saved.state
+        online._rows, online._extra = saved.rows, saved.extra
+        online._marks = {} if saved.oldest is None else {0: saved.oldest}
+        return online
+
+    def _table(self) -> Table:
+        sds = self.std if self._stepper.method.gaussian else {}
+        rows = [(name, self.mean[name], sds.get(name)) for name in self._plan.states.labels]
+        title = (
+            f"Online filter at time {self.time:g}"
+            if self._rows
+            else "Online filter, before its first row"
+        )
+        return Table(title, ("state", "mean", "sd"), rows)
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+def _finite(what: str, value: Any) -> float:
+    number = as_numbers(what, value)
+    if number.shape or not np.isfinite(number):
+        raise InputError(f"{what} must be one finite number, not {value!r}.")
+    return float(number)

@@ -1,0 +1,151 @@
+"""The filter's step between two flat arrays, which is the cheapest way to call it from Python."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxest._data.rows import Row
+from jaxest._dynamics.control import Memory
+from jaxest._dynamics.outcome import Outcome
+from jaxest._dynamics.timeline import Clock
+from jaxest._errors import InputError, NumericalError
+from jaxest._filters import loop
+from jaxest._filters.gaussian import Gaussian
+from jaxest._filters.method import Belief, Method
+from jaxest._filters.moments import NotAvailableError
+from jaxest._filters.rpe import RPE
+from jaxest._model.blueprint import Blueprint
+from jaxest._model.model import Model, system_of
+from jaxest._names import Layout, Named
+from jaxest._numerics.kernel import Compiled
+
+
+def _parts(carry: loop.Carry) -> dict[str, Array]:
+    """The carry by name. Saved files use these names."""
+    belief, clock = carry.belief, carry.clock
+    own = {f"method.{name}": belief.own[name] for name in sorted(belief.own)}
+    return {
+        "mean": belief.state.mean,
+        "factor": belief.state.factor,
+        "time": clock.time,
+        "inputs": clock.inputs,
+        "events": clock.events,
+        "scale": belief.memory.scale,
+        "opening_step": belief.memory.opening,
+        "log_likelihood": carry.log_likelihood,
+        **own,
+    }
+
+
+def _carry(parts: dict[str, Array]) -> loop.Carry:
+    own = {
+        name.removeprefix("method."): v for name, v in parts.items() if name.startswith("method.")
+    }
+    state, memory = (
+        Gaussian(parts["mean"], parts["factor"]),
+        Memory(parts["scale"], parts["opening_step"]),
+    )
+    clock = Clock(parts["time"], parts["inputs"], parts["events"])
+    outcome = Outcome.begin(clock, state.mean, state.factor)
+    return loop.Carry(Belief(state, memory, own), clock, outcome, parts["log_likelihood"])
+
+
+def _split(plan: Blueprint, row: Array) -> Row:
+    time, inputs, events, outputs = jnp.split(
+        row, np.cumsum([1, len(plan.inputs), len(plan.events)])
+    )
+    return Row(time[0], inputs, events, outputs)
+
+
+@jax.jit
+def _begin(model: Model, method: Method, row: Array) -> Named:
+    first = _split(model._blueprint, row)
+    clock = Clock(first.time, first.inputs, jnp.full_like(first.events, jnp.nan))
+    parts = _parts(loop.begin(system_of(model), method, clock))
+    return Named(layout := Layout.of(parts), layout.pack(parts))
+
+
+def _advance(model: Model, method: Method, state: Named, row: Array) -> loop.Carry:
+    plan = model._blueprint
+    return loop.step(
+        system_of(model),
+        method,
+        _carry(dict(state)),
+        _split(plan, row),
+        (False,) * len(plan.inputs),
+    )[0]
+
+
+@Compiled
+def _step(model: Model, method: Method, state: Named, row: Array) -> Array:
+    """The new state, and last whether it is sound."""
+    carry = _advance(model, method, state, row)
+    return jnp.append(
+        state._layout.pack(_parts(carry)), jnp.where(carry.outcome.fault.ok, 1.0, 0.0)
+    )
+
+
+@Compiled
+def _status(model: Model, method: Method, state: Named, row: Array) -> Any:
+    return _advance(model, method, state, row).outcome.status(system_of(model))
+
+
+class RowStepper:
+    """A row is the time, then the inputs, events and outputs."""
+
+    def __init__(self, model: Model, method: Method) -> None:
+        self.model, self.method, plan = model, method, model._blueprint
+        scalars = Layout.of_scalars(plan.inputs + plan.event_names)
+        self.columns = Layout(
+            scalars.names + plan.outputs.names, scalars.shapes + plan.outputs.shapes
+        )
+        self.width, self._kind = 1 + self.columns.size, jnp.result_type(float)
+        self.layout: Layout = _begin.eval_shape(model, method, np.zeros(self.width))._layout
+
+    def begin(self, row: np.ndarray, t0: float | None = None, checked: bool = True) -> np.ndarray:
+        """The state before a first row, whose inputs hold from `t0`."""
+        plan = self.model._blueprint
+        row = np.r_[row[0] if t0 is None else t0, row[1:]]
+        inputs = row[1 : 1 + len(plan.inputs)]
+        if checked and np.isnan(inputs).any():
+            raise InputError(
+                "The first row needs a value for the input "
+                f"{plan.inputs[int(np.argmax(np.isnan(inputs)))]!r}."
+            )
+        if checked:
+            self.method._check(self.model, Clock(*map(jnp.asarray, (row[0], inputs, np.zeros(0)))))
+        return np.asarray(_begin(self.model, self.method, row)._flat)
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        settings = jax.device_put(jax.tree.map(np.asarray, (self.model, self.method)))
+        state, row = Named(self.layout, np.zeros(self.layout.size)), np.zeros(self.width)
+        return functools.partial(
+            _step.specialise(*settings, state, row, size=self.model._blueprint.size), *settings
+        )
+
+    def step(self, state: np.ndarray, row: np.ndarray) -> np.ndarray:
+        arguments = (
+            Named(self.layout, state.astype(self._kind, copy=False)),
+            row.astype(self._kind, copy=False),
+        )
+        new = np.array(self._compiled(*arguments))
+        if not new[-1]:
+            status = _status(self.model, self.method, *arguments, size=self.model._blueprint.size)
+            raise NumericalError(status.message)
+        new.flags.writeable = False
+        return new[:-1]
+
+    def part(self, state: Any, name: str) -> Any:
+        return self.layout.take(state, name)
+
+    def parameters(self, state: np.ndarray) -> Named:
+        if not isinstance(self.method, RPE):
+            raise NotAvailableError("Only RPE gives parameters.")
+        return Named(
+            self.method._places(self.model._blueprint)[0], self.part(state, "method.rpe_values")
+        )

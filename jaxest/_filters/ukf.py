@@ -1,0 +1,120 @@
+"""The unscented Kalman filter."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxest._dynamics.cloud import propagate_cloud
+from jaxest._dynamics.integrator import Integrator, check_integrator
+from jaxest._dynamics.timeline import Clock, Interval
+from jaxest._errors import positive_number
+from jaxest._filters.gaussian import Gaussian, Observation, condition
+from jaxest._filters.method import Belief, Method, Update, initial_belief, screen
+from jaxest._model.system import System
+from jaxest._numerics.linalg import join, variances
+from jaxest._status import Fault
+
+
+class UKF(Method):
+    """The unscented Kalman filter, in square-root form. On a linear model it is exact.
+
+    Sigma points lie `alpha * sqrt(states + kappa)` sds from the mean, along the columns of the
+    Cholesky factor. They are drawn once for each prediction and once for each update.
+
+    Args:
+        integrator: How to integrate a `drift` model.
+        alpha: The spread of the points.
+        beta: The extra weight of the centre in covariances; 2 suits a Gaussian.
+        kappa: A further spread, zero or more.
+        gate: As for `EKF`.
+    """
+
+    integrator: Integrator
+    alpha: float = eqx.field(static=True)
+    beta: float = eqx.field(static=True)
+    kappa: float = eqx.field(static=True)
+    gate: float | None
+
+    def __init__(
+        self,
+        *,
+        integrator: Integrator | None = None,
+        alpha: float = 1.0,
+        beta: float = 2.0,
+        kappa: float = 0.0,
+        gate: float | None = None,
+    ) -> None:
+        self.integrator, self.alpha = check_integrator(integrator), positive_number("alpha", alpha)
+        self.beta = 0.0 if beta == 0 else positive_number("beta", beta)
+        self.kappa = 0.0 if kappa == 0 else positive_number("kappa", kappa)
+        self.gate = None if gate is None else positive_number("gate", gate)
+
+    def _radius(self, n: int) -> float:
+        return self.alpha * math.sqrt(n + self.kappa)
+
+    def _points(self, state: Gaussian) -> Float[Array, "2*states states"]:
+        moves = self._radius(len(state.mean)) * state.factor.T
+        return state.mean[None] + jnp.concatenate([moves, -moves])
+
+    def _moments(self, centre: Array, images: Array) -> tuple[Array, Array]:
+        """The unscented mean, and a factor whose first columns are the images of the old ones.
+
+        Central differences give those columns and second differences the rest, so that no
+        weight is negative even where the textbook's is.
+        """
+        n = len(images) // 2
+        radius, up, down = self._radius(n), images[:n].T, images[n:].T
+        bends = (up + down) / 2 - centre[:, None]
+        total = jnp.sum(bends, axis=1)
+        share = (math.sqrt(max(1 + (self.beta - self.alpha**2) * n / radius**2, 0)) - 1) / n
+        return centre + total / radius**2, join(
+            (up - down) / 2, bends + share * total[:, None]
+        ) / radius
+
+    def _init(self, system: System, clock: Clock) -> Belief:
+        belief = initial_belief(system)
+        return belief._replace(state=belief.state.squared().squared(triangular=True))
+
+    def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
+        state = belief.state
+        end, memory, fault = propagate_cloud(
+            system,
+            self.integrator,
+            interval,
+            belief.memory,
+            state.mean,
+            state.factor,
+            self._points(state),
+        )
+        assert end.factor is not None
+        assert end.cloud is not None
+        mean, factor = self._moments(end.mean, end.cloud)
+        moved = state.moved(mean, join(factor, end.factor[:, len(mean) :]))
+        return Belief(moved.squared(triangular=True), memory, belief.own), fault
+
+    def _update(
+        self,
+        system: System,
+        belief: Belief,
+        interval: Interval,
+        clock: Clock,
+        measured: Float[Array, " outputs"],
+    ) -> tuple[Belief, Update, Fault]:
+        prior = belief.state
+        points = jnp.concatenate([prior.mean[None], self._points(prior)])
+        images = jax.vmap(lambda x: system.observe(clock.time, x, clock.inputs))(points)
+        mean, signal = self._moments(images[0], images[1:])
+        noise = system.measurement_noise(clock.time, prior.mean, clock.inputs)
+        # Differences carry the rounding of the values themselves.
+        observation = Observation(mean, signal, noise, jnp.sqrt(variances(signal)) + jnp.abs(mean))
+        present, fault = screen(clock, prior, observation, measured, self.gate)
+        state, correction, fault = condition(prior, observation, measured, present, fault)
+        state = state._replace(mean=system.clip(state.mean)).squared(triangular=True)
+        return (
+            belief._replace(state=state),
+            Update(prior, observation, correction, present, {}),
+            fault,
+        )

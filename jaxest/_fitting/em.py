@@ -1,0 +1,130 @@
+"""The EM iteration, plain or accelerated."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxest._errors import InputError
+from jaxest._fitting.em_step import statistics
+from jaxest._fitting.loss import Loss
+from jaxest._fitting.problem import Point, Problem
+from jaxest._fitting.search import Requests, Settings, Trace
+from jaxest._numerics.kernel import Compiled
+
+_MEMORY = 8
+_SLACK = 5e-4
+"""The rise in the loss that linearisation can cause in a plain step."""
+
+
+@Compiled
+def _pass(loss: Loss, values: Any) -> Any:
+    method = loss.objective.method  # type: ignore[attr-defined]
+
+    def over(group: Any) -> Any:
+        return group.map(
+            lambda model, _, rows: statistics(model, method, rows, group.entries), values
+        )
+
+    return [over(group) for group in loss.groups]
+
+
+def em_evaluator(problem: Problem) -> Callable[[np.ndarray], Point]:
+    """The function from `z` to the loss there, with the EM step in place of a gradient."""
+    coordinates, members = problem.coordinates, problem.unknowns.members
+    loss = jax.device_put(problem.loss)
+    compiled = functools.partial(_pass.specialise(loss, problem.start, size=problem.size), loss)
+    indices = [
+        np.arange(len(problem.start))[None] if g.indices is None else np.asarray(g.indices)
+        for g in loss.groups
+    ]
+    is_sd, is_matrix = (
+        np.concatenate([[m.entry.kind == kind] * len(m.labels) for m in members])
+        for kind in ("sd", "covariance")
+    )
+    lower, upper = np.where(is_matrix, -np.inf, coordinates.lower), coordinates.upper
+
+    def evaluate(z: np.ndarray) -> Point:
+        old, value, sums, weights = coordinates.natural(z), 0.0, np.zeros(len(z)), np.zeros(len(z))
+        for at, (terms, more, heavier) in zip(
+            indices, compiled(old.astype(jax.numpy.result_type(float))), strict=True
+        ):
+            value -= float(np.asarray(terms).sum())
+            np.add.at(sums, at, np.asarray(more))
+            np.add.at(weights, at, np.asarray(heavier))
+        new = sums / np.where(weights > 0, weights, 1)
+        new = np.where(weights > 0, np.where(is_sd, np.sqrt(np.abs(new)), new), old)
+        # A value beyond a bound goes most of the way there, and so stays inside.
+        for bound, beyond in (lower, new <= lower), (upper, new >= upper):
+            near = np.where(beyond, bound, 0) + 1e-3 * (old - np.where(beyond, bound, 0))
+            new = np.where(beyond, np.where(near == bound, old, near), new)
+        for share in 0.5 ** np.arange(8 * np.isfinite(new).all()):
+            try:
+                return Point.of(z, value, coordinates.encode(old + share * (new - old)) - z)
+            except InputError:  # A covariance that is no longer positive definite.
+                continue
+        return Point.of(z, value, np.zeros(len(z)))
+
+    return evaluate
+
+
+def iterate(settings: Settings, start: np.ndarray, trace: Trace) -> Requests:
+    """Run EM from a start. The history gains one entry per smoother pass.
+
+    The acceleration is Anderson's: it extrapolates from the last few steps, within a trust
+    region, and a result that is no better is dropped for the plain step.
+    """
+    point = yield start
+    if not trace.begin(point):
+        return
+    accelerate, past = settings.optimizer.accelerate, [point]
+    radius, share, quiet, leap = 0.5, 1.0, 0, False
+    while len(trace.history) <= settings.max_steps:
+        move = point.gradient + _extrapolation(past, radius) if leap else share * point.gradient
+        trial = yield point.z + move
+        if leap:
+            taken = trial.value < point.value
+            radius = min(2 * radius, 4.0) if taken else radius / 3
+        else:
+            # The step for a diffusion can overshoot, and any step can leave the model's domain.
+            taken = trial.value <= point.value + _SLACK or (
+                share < 0.1 and np.isfinite(trial.value)
+            )
+            share = min(2 * share, 1.0) if taken else share / 2
+        if taken:
+            # Linearisation leaves EM's fixed point beside the minimum; the drift there is no gain.
+            change = point.value - trial.value
+            quiet = (
+                quiet + 1 if (max(change, 0) if accelerate else abs(change)) < settings.tol else 0
+            )
+            point, past = trial, [*past[-_MEMORY:], trial]
+        else:
+            past = past[-2:]
+        leap = accelerate and taken and len(past) > 2
+        trace.best = point
+        trace.history.append(point.value)
+        if quiet > 2 * accelerate:
+            trace.converged, trace.message = (
+                True,
+                f"Converged in {len(trace.history) - 1} smoother passes.",
+            )
+            return
+        if share < 1e-6:
+            trace.message = "Not converged: the model fails wherever EM would go next."
+            return
+    trace.message = (
+        f"Not converged after {settings.max_steps} smoother passes. "
+        "Raise max_steps, or go on from .model."
+    )
+
+
+def _extrapolation(past: list[Point], radius: float) -> np.ndarray:
+    steps = np.array([point.gradient for point in past])
+    images = np.array([point.z for point in past]) + steps
+    weights = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], rcond=1e-10)[0]
+    extra = -np.diff(images, axis=0).T @ weights
+    # Where the steps are still growing, the fixed point that they suggest lies behind.
+    extra = -extra if extra @ steps[-1] < -(steps[-1] @ steps[-1]) else extra
+    return extra * min(1.0, radius / max(np.abs(extra).max(), 1e-300))

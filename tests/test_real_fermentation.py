@@ -1,0 +1,118 @@
+"""From three instruments' raw exports to a soft sensor, on Paul Senck's yeast fed-batch F7."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxest as je
+
+PUBLISHED = {8.45: [0.49, 0.17, 0.38, 0.46], 25.4: [1.73, 0.16, 0.35, 0.59]}
+CHANNELS = ["cX", "cS", "cE", "CO2"]
+
+
+def rates(x, p):
+    glucose, ethanol = x.mS / x.V, x.mE / x.V
+    uptake = p.qSmax * glucose / (jnp.abs(glucose) + 0.1)
+    upkeep = jnp.minimum(uptake, 0.01)
+    oxidised = jnp.minimum(uptake - upkeep, p.qO2max / 0.34248)
+    reduced = uptake - upkeep - oxidised
+    wanted = 0.2361 * ethanol / (jnp.abs(ethanol) + 0.1) * 0.1 / (jnp.abs(glucose) + 0.1)
+    burnt = jnp.minimum(wanted, (p.qO2max - 0.34248 * oxidised) / 1.52737)
+    growth = p.Yox * oxidised + 0.05 * reduced + 0.76327 * burnt
+    co2 = 1.46571 * upkeep + 0.51840 * oxidised + 0.43287 * reduced + 0.87905 * burnt
+    return uptake, growth, 0.42550 * reduced - burnt, co2
+
+
+def drift(t, x, u, p):
+    (uptake, growth, ethanol, _), feed = rates(x, p), jnp.where(t > 0.3, p.F, 0)
+    changes = (
+        200 * feed - uptake * x.mX,
+        growth * x.mX,
+        ethanol * x.mX,
+        feed,
+        200 * p.kb * growth * x.mX,
+    )
+    return dict(zip(("mS", "mX", "mE", "V", "base"), changes, strict=True))
+
+
+def observe(t, x, u, p):
+    co2 = 100 * rates(x, p)[3] * x.mX / 44.01 * 0.08314 * 305.15 / 1.002 / 30
+    return {"cX": x.mX / x.V, "cS": x.mS / x.V, "cE": x.mE / x.V, "CO2": co2, "BASET": x.base}
+
+
+MODEL = je.Model(
+    drift=drift,
+    observe=observe,
+    initial={"mS": 1.0, "mX": 0.914172, "mE": 1e-4, "V": 0.5, "base": 0},
+    params={
+        n: je.Param(v, lower=0)
+        for n, v in {
+            "qSmax": 1.6,
+            "qO2max": 0.164745,
+            "Yox": 0.5389,
+            "kb": 0.007395,
+            "F": 0.0069,
+        }.items()
+    },
+    # The off-gas has 1,538 values whose errors are far from independent, against 24 assays.
+    measurement_noise={"cX": 0.45, "cS": 0.08, "cE": 0.15, "CO2": 3.0, "BASET": 3.0},
+)
+
+
+def rmse(predicted, data, name, until):
+    return np.sqrt(np.nanmean((np.asarray(predicted) - data[name])[data.time <= until + 1e-9] ** 2))
+
+
+def test_the_files_fit_and_drive_a_soft_sensor(reference):
+    folder = reference / "yeast_fedbatch_F7"
+    files = [folder / name for name in ("online.CSV", "CO2.dat", "offline.csv")]
+    assert [len(je.read(file)) for file in files] == [310, 1538, 25]
+    assert je.read(files[1])["Pressure [Bar]"][0] == 1.003
+    data = je.read(
+        files,
+        rename={"Concentration [Vol.%]": "CO2"},
+        columns=[*CHANNELS, "BASET"],
+        start="2020-12-09 09:39",
+    )
+    assert [np.isfinite(data[name]).sum() for name in ("CO2", "cX", "BASET")] == [1538, 24, 309]
+
+    fit = je.fit(MODEL, data, objective=je.LeastSquares(), optimizer=je.GaussNewton(), tol=1e-6)
+    before, after = (je.simulate(model, data).outputs for model in (MODEL, fit.model))
+    for until, published in PUBLISHED.items():
+        old, new = (
+            [rmse(outputs[name], data, name, until) for name in CHANNELS]
+            for outputs in (before, after)
+        )
+        print(
+            f"RMSE of {CHANNELS} up to {until} h: defaults {np.round(old, 3)}, fitted "
+            f"{np.round(new, 3)}"
+        )
+        np.testing.assert_allclose(old, published, atol=0.011)
+        assert np.all(np.array(new) <= published)
+
+    online_only = je.Data(data.time, {name: data[name] for name in ("CO2", "BASET")}, t0=0)
+    errors = {}
+    for factor in 1.0, 1.5, 0.5:
+        sensor = fit.model.replace(
+            observe=_soft_outputs,
+            initial={
+                "mS": 1.0,
+                "mX": je.Normal(factor * 0.914172, 0.45),
+                "mE": 1e-4,
+                "V": 0.5,
+                "base": 0,
+            },
+            process_noise={"mX": 0.05},
+            measurement_noise={"CO2": 3.0, "BASET": 0.5},
+            bounds={"mS": (0, None), "mE": (0, None)},
+        )
+        both = je.simulate(sensor, online_only).states, je.filter(sensor, online_only).mean
+        errors[factor] = [rmse(states["mX"] / states["V"], data, "cX", 8.45) for states in both]
+        print(
+            f"Biomass RMSE up to 8.45 h from {factor} times the start: open loop "
+            f"{errors[factor][0]:.2f}, soft sensor {errors[factor][1]:.2f} g/L"
+        )
+    assert all(errors[factor][1] < errors[factor][0] for factor in (1.5, 0.5))
+
+
+def _soft_outputs(t, x, u, p):
+    return {name: observe(t, x, u, p)[name] for name in ("CO2", "BASET")}
