@@ -50,7 +50,7 @@ def test_stiff_linear_systems(name, at_rest, clock, units):
 
 
 def test_gaps_from_seconds_to_days_and_repeated_stamps():
-    """Field case 4, in hours."""
+    """Time is in hours."""
     system = Linear.random(14, continuous=True)
     data = system.data(14, np.cumsum([0, 1 / 3600, 0, 0.1, 72, 0, 0, 2 / 3600, 240, 1]))
     result, (mean, cov, value) = je.smooth(system.model(), data), system.posterior(data)

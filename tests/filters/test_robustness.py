@@ -42,7 +42,7 @@ def test_exact_sensor_singular_noise_and_exact_start():
 
 
 def test_gradients_at_zero_variance_are_right():
-    """Field case 8, against differences of the joint Gaussian."""
+    """Against differences of the joint Gaussian."""
     data = SINGULAR.data(9, t0=-1)
 
     def total(model):

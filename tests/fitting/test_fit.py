@@ -133,7 +133,7 @@ FRAGILE = curve_model(
     [None, je.GaussNewton(), optax.adam(optax.exponential_decay(1.0, 20, 0.5, end_value=0.01))],
 )
 def test_a_failed_trial_point_is_rejected(optimizer):
-    """Field case 15: a first step of one in log k lands where the model fails."""
+    """A first step of one in log k lands where the model fails."""
     fit = je.fit(FRAGILE, DATA, objective=LS, optimizer=optimizer)
     assert_allclose(values(fit), BEST, rtol=1e-4)
 

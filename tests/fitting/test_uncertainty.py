@@ -90,7 +90,7 @@ def test_only_a_product_can_be_identified(objective, lower):
 
 
 def test_a_profile_that_is_open_on_one_side():
-    """Field case 18: the data show only that the rise is over by the first sample."""
+    """The data show only that the rise is over by the first sample."""
     time, y = TIME[4:], 1 + 0.05 * np.cos(7 * TIME[4:]) - 0.04 * (np.arange(21) == 0)
     fit = je.fit(
         curve_model(lambda t, p: 1 - jnp.exp(-p.k * t), 0.05, k=je.Param(1.0, lower=0)),
