@@ -158,7 +158,7 @@ class Controller(NamedTuple):
             scale = jnp.where(given > 0, jnp.asarray(given, float), scale)
         rate, rounding = _rate_and_rounding(step, evidence.before)
         floor = atol * scale + rounding
-        leap = jnp.where(_leaps(evidence, rate, floor), jnp.inf, 0)
+        leap = jnp.where(_leaps(evidence, rate, atol * notes.memory.scale + rounding), jnp.inf, 0)
         if spread is None or evidence.factor is None:
             return _over(jnp.abs(evidence.error), rtol * size + floor) + leap, jnp.zeros_like(size)
 

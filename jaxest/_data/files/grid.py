@@ -15,6 +15,9 @@ from jaxest._data.files.text import check_extent
 from jaxest._errors import InputError, caseless_match
 
 _SAMPLE = 300
+# From pandas 3.1 every number is read exactly, and the option is deprecated.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _EXACT_BELOW = 10_000_000
 """Characters up to which numbers are rounded exactly; the faster parser can be a last digit off."""
 _UNIT = re.compile(
@@ -208,7 +211,7 @@ def read_grid(text: str, options: Options, separator: str | None = None) -> Grid
             skipinitialspace=True,
             skip_blank_lines=False,
             low_memory=False,
-            float_precision="round_trip" if len(body) < _EXACT_BELOW else None,
+            **(_EXACT if len(body) < _EXACT_BELOW else {}),
         )
     except pd.errors.ParserError as error:
         line = re.search(r"(line|row) (\d+)", str(error))
