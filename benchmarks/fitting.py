@@ -61,7 +61,7 @@ def gradient_modes() -> None:
 
 
 def ion_exchange() -> None:
-    """SciPy gets the same start, coordinates and way to the steady state."""
+    """SciPy gets the same start and coordinates, and also integrates to the steady state."""
     model, data, objective = (
         ccix.separation_model(),
         ccix.load_run(1),
@@ -122,7 +122,7 @@ def em() -> None:
     import pykalman
 
     warnings.filterwarnings("ignore", "Not converged")
-    random, rows, passes = np.random.default_rng(0), 2048, 5
+    random, rows, passes = np.random.default_rng(0), 2048, 10
     a, c = 0.9 * np.linalg.qr(random.normal(size=(4, 4)))[0], random.normal(size=(2, 4))
     model = je.Model(
         step=_linear,

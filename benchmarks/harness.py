@@ -53,7 +53,7 @@ def race(
             raise SystemExit(f"{title}: {peer.name} and jaxest disagree ({gap}).")
         gaps.append("checked" if gap is None else f"{gap:.0e}")
     rounds: list[list[float]] = []
-    while len(rounds) < 25 and np.sum(rounds) < 4:
+    while len(rounds) < 2 or (len(rounds) < 25 and np.sum(rounds) < 4):
         rounds.append([seconds(contender.call)[0] for contender in field])
     best = np.min(rounds, axis=0)
     each = best / [contender.units or units for contender in field]

@@ -134,7 +134,9 @@ class Online:
                 hint = suggestion(name, layout.names)
                 raise InputError(f"The model has no input, output or event named {name!r}; {hint}")
             offset, shape = layout.places[name]
-            if value is not None:
+            if isinstance(value, float) and not shape:
+                row[1 + offset] = value
+            elif value is not None:
                 array = as_numbers(repr(name), value)
                 if array.shape != shape:
                     raise InputError(f"{name!r} has shape {shape}, not {array.shape}.")
@@ -217,6 +219,8 @@ class Online:
 
 
 def _finite(what: str, value: Any) -> float:
+    if isinstance(value, float) and math.isfinite(value):
+        return value
     number = as_numbers(what, value)
     if number.shape or not np.isfinite(number):
         raise InputError(f"{what} must be one finite number, not {value!r}.")

@@ -1,5 +1,6 @@
 """The filter's step between two flat arrays, which is the cheapest way to call it from Python."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -80,13 +81,22 @@ def _advance(model: Model, method: Method, state: Named, row: Array) -> loop.Car
     )[0]
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    """What the numbers of a step stand for: the structure of `(model, method)`, and the state's."""
+
+    structure: Any
+    layout: Layout
+
+
 @Compiled
-def _step(model: Model, method: Method, state: Named, row: Array) -> Array:
+def _step(form: _Form, settings: list[Array], state_and_row: Array) -> Array:
     """The new state, and last whether it is sound."""
-    carry = _advance(model, method, state, row)
-    return jnp.append(
-        state._layout.pack(_parts(carry)), jnp.where(carry.outcome.fault.ok, 1.0, 0.0)
-    )
+    model, method = jax.tree.unflatten(form.structure, settings)
+    state, row = jnp.split(state_and_row, [form.layout.size])
+    carry = _advance(model, method, Named(form.layout, state), row)
+    return jnp.append(form.layout.pack(_parts(carry)), jnp.where(carry.outcome.fault.ok, 1.0, 0.0))
 
 
 @Compiled
@@ -122,19 +132,15 @@ class RowStepper:
 
     @functools.cached_property
     def _compiled(self) -> Any:
-        settings = jax.device_put(jax.tree.map(np.asarray, (self.model, self.method)))
-        state, row = Named(self.layout, np.zeros(self.layout.size)), np.zeros(self.width)
-        return functools.partial(
-            _step.specialise(*settings, state, row, size=self.model._blueprint.size), *settings
-        )
+        leaves, structure = jax.tree.flatten((self.model, self.method))
+        fixed = _Form(structure, self.layout), [jax.device_put(np.asarray(x)) for x in leaves]
+        example, size = np.zeros(self.layout.size + self.width), self.model._blueprint.size
+        return functools.partial(_step.specialise(*fixed, example, size=size), *fixed)
 
     def step(self, state: np.ndarray, row: np.ndarray) -> np.ndarray:
-        arguments = (
-            Named(self.layout, state.astype(self._kind, copy=False)),
-            row.astype(self._kind, copy=False),
-        )
-        new = np.array(self._compiled(*arguments))
+        new = np.array(self._compiled(np.concatenate([state, row], dtype=self._kind)))
         if not new[-1]:
+            arguments = Named(self.layout, state.astype(self._kind)), row.astype(self._kind)
             status = _status(self.model, self.method, *arguments, size=self.model._blueprint.size)
             raise NumericalError(status.message)
         new.flags.writeable = False

@@ -28,7 +28,7 @@ def progress_bar(total: int, wanted: bool | None) -> Iterator[Report]:
     try:
         yield report
     finally:
-        if bar is not None:
+        if bar is not None and not bar.disable:  # Older rich prints a blank line even then.
             bar.stop()
 
 

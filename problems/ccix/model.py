@@ -5,6 +5,7 @@
 
 from typing import Any
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -85,7 +86,14 @@ def separation_model(
 
 def normalised_change(model: je.Model, data: je.Data) -> dict[str, Array]:
     """What Hendry reported: each stage's change since the step, over its change in the run."""
-    x = je.simulate(model, data, integrator=je.Integrator(rtol=1e-7)).states["x"]
+    # Settling is stiff, but forgets the errors on its way. The response to the step is not stiff.
+    before = je.Data(data.time[:1], {"feed": data["feed"][:1]}, t0=data.t0)
+    steady = je.simulate(model, before, integrator=je.Integrator(rtol=1e-3)).states["x"][0]
+    x = je.simulate(
+        model.with_values({"initial.x": steady}),
+        je.Data(data.time, {"feed": data["feed"]}),
+        integrator=je.Integrator(diffrax.Tsit5(), rtol=1e-7),
+    ).states["x"]
     change = (x - x[:1]) / (x[-1:] - x[:1])
     names = (f"stage {n + 1}" for n in range(x.shape[1]))
     return {name: change[:, n] for n, name in enumerate(names) if name in data}

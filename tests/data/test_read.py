@@ -183,6 +183,7 @@ def test_files_merge_with_their_own_options(save):
             [1, nan],
         ),
         ("t,k,v\n0,y,1\n1,y,2\n", "no column 'y'", {"long": ("k", "v")}, [1, 2]),
+        ("date,y\n45730.25,1\n45730.5,2\n", "day numbers", {"scale": {"date": 24}}, [1, 2]),
     ],
 )
 def test_an_ambiguous_file_names_the_option_that_settles_it(
@@ -273,3 +274,7 @@ def test_written_data_reads_back(tmp_path_factory, values, signs):
     frame = pd.DataFrame({"time": np.arange(len(values)) + 0.5, "C[0,1]": values, "=1+1": 1.0})
     frame.to_csv(path, sep=signs[0], decimal=signs[1], index=False)
     assert_array_equal(table(je.read(path)), frame)
+
+
+def test_a_row_of_symbols_below_the_header_is_units(save):
+    assert list(je.read(save("t,cost,n\n,$,-\n0,1.5,2\n1,2.5,3\n"))) == ["cost", "n"]

@@ -21,7 +21,7 @@ _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _EXACT_BELOW = 10_000_000
 """Characters up to which numbers are rounded exactly; the faster parser can be a last digit off."""
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[^ ]*[/%°µμ^·³²][^ ]*|[-1]|unit|units|value"
+    r"[(\[].*[)\]]|[^ ]*[/%°µμ^·³²][^ ]*|1|\W+|unit|units|value"
     r"|(m|k|c|u|n)?(s|g|l|m|mol|pa|bar|v|a|w|hz)"
     r"|h|hr|hrs|hours?|d|days?|min|minutes?|sec|seconds?|k|c|degc|rpm|ppm|ph|od|au|lpm|vvm|slpm|"
     r"(dd|mm|yy+|hh|ss|[-./: ])+",

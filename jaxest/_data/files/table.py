@@ -118,6 +118,8 @@ def _interpret(path: str, source: str, grid: Grid, options: Options, growing: bo
         )
     else:
         times, kind = found, "number"
+        if not caseless_match(time_names[0], options.scale):
+            _refuse_day_counts(time_names[0], times)
 
     rest = frame.drop(columns=time_names)
     folded = [name.casefold() for name in rest.columns]
@@ -159,6 +161,15 @@ def _interpret(path: str, source: str, grid: Grid, options: Options, growing: bo
     return FileTable(
         path, times, kind, columns, notes, [*time_names, *(name for name, _ in sources)], bool(long)
     )
+
+
+def _refuse_day_counts(name: str, times: np.ndarray) -> None:
+    """A spreadsheet saves unformatted dates as days since 1900, which would pass for hours."""
+    if re.search("dat|stamp", name, re.IGNORECASE) and np.all((times > 3e4) & (times < 6e4)):
+        raise InputError(
+            f"the time column {name!r} seems to hold a spreadsheet's day numbers; give it the "
+            "factor 24 in the option scale for hours, or 1 to keep it as it is."
+        )
 
 
 def _rows_with_values(frame: Any, time: str, options: Options, notes: list[str]) -> Any:
