@@ -179,6 +179,7 @@ def test_recovery_of_the_coefficients():
     assert_allclose(values(fit), np.r_[a, b], atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_whole_study():
     sections = ccix.run(full=True)
     runs = sections["The four runs"].set_index("data")
