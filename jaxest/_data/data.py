@@ -53,7 +53,7 @@ class Data(Displayable):
             raise InputError(f"The data hold the column {twice!r} twice.")
         xp = jnp if is_traced(arrays) else np
         parts = [array.reshape(len(time), -1) for array in arrays.values()]
-        values = xp.concatenate(parts, axis=1) if parts else np.zeros((len(time), 0))
+        values = xp.concatenate([p.T for p in parts]).T if parts else np.zeros((len(time), 0))
         leaves = time, values, _start(t0, time)
         for leaf in leaves:
             if isinstance(leaf, np.ndarray):

@@ -278,3 +278,9 @@ def test_written_data_reads_back(tmp_path_factory, values, signs):
 
 def test_a_row_of_symbols_below_the_header_is_units(save):
     assert list(je.read(save("t,cost,n\n,$,-\n0,1.5,2\n1,2.5,3\n"))) == ["cost", "n"]
+
+
+def test_text_far_down_a_long_column_leaves_its_decimal_commas_alone(save):
+    rows = "".join(f"{k};1,125\n" for k in range(300_000))
+    data = je.read(save(f"t;y\n{rows}300000;<0,5\n"), censored="half")
+    assert_array_equal(data["y"][[0, -2, -1]], [1.125, 1.125, 0.25])

@@ -3,7 +3,9 @@
 import collections
 import csv
 import io
+import itertools
 import re
+import warnings
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -163,13 +165,13 @@ def _locate(rows: list[list[str]], options: Options) -> tuple[int, int]:
 def read_grid(text: str, options: Options, separator: str | None = None) -> Grid:
     if declared := re.match(r'"?sep=(.)"?\n', text):
         separator, text = declared[1], text[declared.end() - 1 :]
-    lines = text.split("\n", _SAMPLE)[:_SAMPLE]
+    lines = _opening(text)
     if not _body(lines):
         raise NoRowsError("it is empty: there is no row of values.")
     shown = separator = options.separator or separator or _separator(lines)
     if separator == " ":
         text, separator = _spaces_to_tabs(text, lines), "\t"
-        lines = text.split("\n", _SAMPLE)[:_SAMPLE]
+        lines = _opening(text)
     rows = _split(
         [
             line.removeprefix("#") if _is_remark(line) and separator in line else line
@@ -199,8 +201,8 @@ def read_grid(text: str, options: Options, separator: str | None = None) -> Grid
         if cell and (is_stamp(cell) or CLOCK.fullmatch(cell))
     }
     try:
-        frame = pd.read_csv(
-            io.BytesIO(body.encode()),
+        frame = _parse(
+            body.encode(),
             sep=separator,
             names=range(width + 1),
             header=None,
@@ -210,7 +212,6 @@ def read_grid(text: str, options: Options, separator: str | None = None) -> Grid
             keep_default_na=False,
             skipinitialspace=True,
             skip_blank_lines=False,
-            low_memory=False,
             **(_EXACT if len(body) < _EXACT_BELOW else {}),
         )
     except pd.errors.ParserError as error:
@@ -224,6 +225,20 @@ def read_grid(text: str, options: Options, separator: str | None = None) -> Grid
         raise InputError(f"{where} {fault}.") from None
     frame.index = pd.RangeIndex(first + 1, first + 1 + len(frame))
     return Grid(_name_columns(frame, rows[header], separator, notes), decimal, shown, notes)
+
+
+def _parse(content: bytes, **settings: Any) -> Any:
+    """In pieces, which is faster; but whole if the pieces disagree on a column's type."""
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.DtypeWarning):
+            return pd.read_csv(io.BytesIO(content), **settings)
+    except pd.errors.DtypeWarning:
+        return pd.read_csv(io.BytesIO(content), low_memory=False, **settings)
+
+
+def _opening(text: str) -> list[str]:
+    """The first lines, without copying the rest."""
+    return [match[0] for match in itertools.islice(re.finditer("(?m)^.*", text), _SAMPLE)]
 
 
 def _is_remark(line: str) -> bool:

@@ -81,7 +81,8 @@ def _encoding(raw: bytes, growing: bool) -> str:
     if max(even, odd) > max(len(raw[:4000]) / 5, 4 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"
     try:
-        codecs.getincrementaldecoder("utf-8")().decode(raw, final=not growing)
+        if not raw.isascii():
+            codecs.getincrementaldecoder("utf-8")().decode(raw, final=not growing)
     except UnicodeError:
         pass
     else:
