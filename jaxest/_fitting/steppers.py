@@ -192,11 +192,15 @@ class Optax:
         if self._state is None:
             self._state = self._optimizer.init(jnp.asarray(point.z))
         # A schedule may pause, and momentum may take a while to turn away from failing points.
-        for _ in range(self._PATIENCE):
+        random = np.random.default_rng(0)
+        for attempt in range(self._PATIENCE):
             update, self._state = self._update(self._state, point.z, point.value, point.gradient)
             move = np.asarray(update, float)
             if not np.isfinite(move).all():
                 break
+            if attempt >= self._PATIENCE // 2:
+                # The descent itself leads into failing points, so slide along their edge.
+                move = move * random.integers(2, size=len(move))
             for halvings in range(10):
                 if np.array_equal(z := point.z + move / 2**halvings, point.z):
                     break
