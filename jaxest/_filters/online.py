@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxest._arrays import as_numbers
+from jaxest._data.rows import steps_off_grid
 from jaxest._errors import InputError, check_type, positive_number, suggestion
 from jaxest._filters import snapshots
 from jaxest._filters.method import Method
@@ -111,7 +112,7 @@ class Online:
             return
         if time < self._t0:
             raise InputError(f"The time {time:g} is before the start, t0 = {self._t0:g}.")
-        if (dt := self._plan.dt) and abs(math.remainder(time - self._t0, dt)) > 0.01 * dt:
+        if (dt := self._plan.dt) and steps_off_grid(self._t0, time, dt):
             raise InputError(
                 f"The time {time:.12g} is not a whole number of steps of dt = {dt:g} after the "
                 f"start, {self._t0:.12g}."

@@ -93,7 +93,7 @@ class RPE(Method):
     ) -> tuple[Belief, Any]:
         """Take a step of the filter, and carry its derivatives in the parameters along."""
         own = belief.own
-        inner = {name: value for name, value in own.items() if not name.startswith("rpe_")}
+        inner = _of_the_filter(own)
 
         def take(change: Array) -> Any:
             mean = belief.state.mean + matvec(own["rpe_mean_slopes"], change)
@@ -139,7 +139,7 @@ class RPE(Method):
         measured: Float[Array, " outputs"],
     ) -> tuple[Belief, Update, Fault]:
         (layout, indices), own = self._places(system.blueprint), belief.own
-        inner = {name: value for name, value in own.items() if not name.startswith("rpe_")}
+        inner = _of_the_filter(own)
 
         def rehearse(values: Array, change: Array) -> Any:
             """The filter's prediction of the outputs, as it moves with the parameters."""
@@ -192,3 +192,7 @@ class RPE(Method):
             correction=before.correction._replace(gain=after.correction.gain), extras=extras
         )
         return belief, update, fault.then(learning).then(later)
+
+
+def _of_the_filter(own: dict[str, Array]) -> dict[str, Array]:
+    return {name: value for name, value in own.items() if not name.startswith("rpe_")}

@@ -18,6 +18,7 @@ from jaxest._fitting.least_squares import SumOfSquares, Totals
 from jaxest._fitting.objective import Objective
 from jaxest._fitting.unknowns import Unknowns, name_in, size_of, unflatten
 from jaxest._model.model import Model, with_leaves
+from jaxest._numerics.kernel import type_of
 
 
 class Group(eqx.Module):
@@ -88,7 +89,7 @@ def common_lengths(lengths: Sequence[int]) -> list[int]:
 def signature(tree: Any) -> Any:
     """What compiled code is specialised to."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+    return structure, tuple(map(type_of, leaves))
 
 
 def stack(trees: Sequence[Any]) -> Any:

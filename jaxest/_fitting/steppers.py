@@ -191,8 +191,8 @@ class Optax:
     def step(self, point: Point) -> Step:
         if self._state is None:
             self._state = self._optimizer.init(jnp.asarray(point.z))
-        # A schedule may pause, and momentum may take a while to turn away from failing points.
         random = np.random.default_rng(0)
+        # A schedule may pause, and momentum may take a while to turn away from failing points.
         for attempt in range(self._PATIENCE):
             update, self._state = self._update(self._state, point.z, point.value, point.gradient)
             move = np.asarray(update, float)

@@ -163,7 +163,7 @@ def _as_kernel(lower: Callable[..., Any], *args: Any) -> Any:
         _within_kernel.reset(token)
 
 
-def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any]:
+def type_of(leaf: Any) -> tuple[tuple[int, ...], Any]:
     # jnp.result_type alone would take longer than filtering a short run.
     if hasattr(leaf, "dtype"):
         return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
@@ -194,7 +194,7 @@ class Compiled:
         arrays = (leaf for leaf in leaves if isinstance(leaf, jax.Array))
         if jax.device_count() > 1 and any(x.devices() != {jax.devices()[0]} for x in arrays):
             return self._plain
-        return self._kernel(structure, tuple(map(_type_of, leaves)))
+        return self._kernel(structure, tuple(map(type_of, leaves)))
 
     def _compile_kernel(self, structure: Any, types: tuple[Any, ...]) -> Callable[..., Any]:
         args = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*entry) for entry in types])

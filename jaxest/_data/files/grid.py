@@ -43,8 +43,9 @@ class Grid(NamedTuple):
     notes: list[str]
 
 
-def _is_value(cell: str) -> bool:
-    return bool(cells.NUMBER.fullmatch(cell)) or is_stamp(cell)
+def is_value(cell: Any) -> bool:
+    """Whether a cell, as text or already parsed, is a number or a stamp."""
+    return not isinstance(cell, str) or bool(cells.NUMBER.fullmatch(cell.strip())) or is_stamp(cell)
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
@@ -68,7 +69,7 @@ def _separator(lines: list[str]) -> str:
     body = _body(lines)
     for separator in "\t;|,":
         divided = [
-            row for row in _split(body, separator) if len(row) > 1 and any(map(_is_value, row))
+            row for row in _split(body, separator) if len(row) > 1 and any(map(is_value, row))
         ]
         # A decimal comma divides the rows too, but no header.
         headed = any(
@@ -91,18 +92,16 @@ def _spaces_to_tabs(text: str, lines: list[str]) -> str:
 
 def _locate(rows: list[list[str]], options: Options) -> tuple[int, int]:
     """The indices of the header and of the first row of values."""
-    body = [row for row in rows if any(map(_is_value, row))]
+    body = [row for row in rows if any(map(is_value, row))]
     if not body:
         raise NoRowsError("it is empty: there is no row of values.")
     later = body[len(body) // 2 :]
-    counts = collections.Counter(
-        i for row in later for i, cell in enumerate(row) if _is_value(cell)
-    )
+    counts = collections.Counter(i for row in later for i, cell in enumerate(row) if is_value(cell))
     anchor = min(i for i, count in counts.items() if count >= 0.7 * max(counts.values()))
     width = len(counts)
 
     def holds_values(row: list[str]) -> bool:
-        return len(row) > anchor and _is_value(row[anchor])
+        return len(row) > anchor and is_value(row[anchor])
 
     def filled(row: list[str]) -> int:
         return len({cell for cell in row if cell})
@@ -132,7 +131,7 @@ def _locate(rows: list[list[str]], options: Options) -> tuple[int, int]:
         above = [
             i
             for i in candidates
-            if i < start and sum(map(_is_value, rows[i])) <= filled(rows[i]) / 2
+            if i < start and sum(map(is_value, rows[i])) <= filled(rows[i]) / 2
         ]
         above = above or [i for i in candidates if i < start]
         while (
@@ -155,7 +154,7 @@ def _locate(rows: list[list[str]], options: Options) -> tuple[int, int]:
     below = (
         i
         for i in range(header + 1, len(rows))
-        if holds_values(rows[i]) or (any(map(_is_value, rows[i])) and not is_units(rows[i]))
+        if holds_values(rows[i]) or (any(map(is_value, rows[i])) and not is_units(rows[i]))
     )
     if (first := next(below, None)) is None:
         raise NoRowsError("it is empty: there is no row of values below the header.")
@@ -190,7 +189,7 @@ def read_grid(text: str, options: Options, separator: str | None = None) -> Grid
     if "\n#" in body:
         body, count = re.subn(r"(?m)^#(?![A-Z/0]+[!?]?(\W|$)).*", "", body)
         notes += [f"Skipped {count} comment lines."] * bool(count)
-    sample = [row for row in rows[first:] if any(map(_is_value, row))]
+    sample = [row for row in rows[first:] if any(map(is_value, row))]
     width = max(len(row) for row in [rows[header], *sample])
     check_extent(body.count("\n"), width)
     decimal = cells.Decimal.of(options.decimal, (cell for row in sample for cell in row), shown)

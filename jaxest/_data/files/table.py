@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxest._data.files import cells
-from jaxest._data.files.grid import Grid, read_grid
+from jaxest._data.files.grid import Grid, is_value, read_grid
 from jaxest._data.files.options import Options
 from jaxest._data.files.stamps import CLOCK, is_stamp, parse_stamps
 from jaxest._data.files.text import check_extent, load_text
@@ -180,7 +180,7 @@ def _rows_with_values(frame: Any, time: str, options: Options, notes: list[str])
             notes.append(f"Skipped the header where it repeats, first in line {repeats[0]}.")
             frame = frame.drop(index=repeats)
         keep = len(frame)
-        while keep > 1 and not any(map(_is_value, frame.iloc[keep - 1].dropna())):
+        while keep > 1 and not any(map(is_value, frame.iloc[keep - 1].dropna())):
             keep -= 1
         if (closing := frame.iloc[keep:].dropna(how="all")).size:
             notes.append(f"Skipped the closing text from line {closing.index[0]}.")
@@ -188,14 +188,10 @@ def _rows_with_values(frame: Any, time: str, options: Options, notes: list[str])
     untimed = frame[time].isna().to_numpy()
     if untimed.any():
         for line, row in frame[untimed].dropna(how="all").iterrows():
-            if any(map(_is_value, row.dropna())):
+            if any(map(is_value, row.dropna())):
                 raise InputError(f"line {line} has values but no time.")
         frame = frame[~untimed]
     return frame
-
-
-def _is_value(cell: Any) -> bool:
-    return not isinstance(cell, str) or bool(cells.NUMBER.fullmatch(cell.strip())) or is_stamp(cell)
 
 
 def _spread_out(frame: Any, long: tuple[str, ...]) -> list[tuple[str, Any]]:
