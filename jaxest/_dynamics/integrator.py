@@ -18,8 +18,9 @@ from jaxest._errors import InputError, check_type, positive_number, suggestion, 
 from jaxest._model.system import State, System
 from jaxest._names import Layout
 from jaxest._numerics.jacobians import structure_of
-from jaxest._numerics.kernel import LARGEST_KERNEL, region
+from jaxest._numerics.kernel import LARGEST_KERNEL
 from jaxest._numerics.linalg import epsilon, matvec
+from jaxest._numerics.region import region
 
 _PROBE = diffrax.ODETerm(lambda t, y, args: y)
 

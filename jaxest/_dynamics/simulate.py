@@ -22,7 +22,7 @@ from jaxest._dynamics.timeline import Clock, check_row, needs_of
 from jaxest._errors import InputError, suggestion
 from jaxest._model.model import Model, check_model, system_of
 from jaxest._model.system import System, call, named_arrays
-from jaxest._numerics.kernel import Compiled
+from jaxest._numerics.compiled import Compiled
 from jaxest._numerics.loops import long_scan
 from jaxest._status import Cause, Fault, not_finite
 

@@ -12,7 +12,7 @@ from jaxest._fitting.em_step import statistics
 from jaxest._fitting.loss import Loss
 from jaxest._fitting.problem import Point, Problem
 from jaxest._fitting.search import Requests, Settings, Trace
-from jaxest._numerics.kernel import Compiled
+from jaxest._numerics.compiled import Compiled
 
 _MEMORY = 8
 _SLACK = 5e-4

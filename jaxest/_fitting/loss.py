@@ -18,7 +18,7 @@ from jaxest._fitting.least_squares import SumOfSquares, Totals
 from jaxest._fitting.objective import Objective
 from jaxest._fitting.unknowns import Unknowns, name_in, size_of, unflatten
 from jaxest._model.model import Model, with_leaves
-from jaxest._numerics.kernel import type_of
+from jaxest._numerics.compiled import signature
 
 
 class Group(eqx.Module):
@@ -84,12 +84,6 @@ def common_lengths(lengths: Sequence[int]) -> list[int]:
     """One padded length for all runs, unless that would more than double the work."""
     own = [padded_length(length) for length in lengths]
     return [max(own)] * len(own) if max(own) * len(own) <= 2 * sum(own) + 256 else own
-
-
-def signature(tree: Any) -> Any:
-    """What compiled code is specialised to."""
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(map(type_of, leaves))
 
 
 def stack(trees: Sequence[Any]) -> Any:

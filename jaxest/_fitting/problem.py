@@ -18,7 +18,7 @@ from jaxest._fitting.objective import Likelihood, Objective
 from jaxest._fitting.unknowns import collect, flatten
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model
-from jaxest._numerics.kernel import Compiled
+from jaxest._numerics.compiled import Compiled
 from jaxest._numerics.tracing import under_transformation
 
 

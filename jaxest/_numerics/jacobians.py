@@ -9,10 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._numerics.kernel import LARGEST_KERNEL, region, regions_are_on
+from jaxest._numerics.kernel import LARGEST_KERNEL
 from jaxest._numerics.linalg import inverse, matmul, matvec, pick
+from jaxest._numerics.region import region, regions_are_on
 from jaxest._numerics.sparse_lu import LUPlan
 from jaxest._numerics.sparsity import colour_columns, pattern_of
+from jaxest._numerics.tracing import differentiated_as
 
 _MOST_FILL = 0.35
 
@@ -105,7 +107,7 @@ class Sparse:
 
         if self._plan is None:
             return by_matrix(jacobian, b)
-        return _differentiated_as(by_matrix, lambda *args: region(by_rows, *args), jacobian, b)
+        return differentiated_as(by_matrix, lambda *args: region(by_rows, *args), jacobian, b)
 
     def factorise(self, jacobian: Array, shift: float) -> Any:
         if self._plan is None:
@@ -132,18 +134,9 @@ class Sparse:
             )
 
         # The matrix itself enters only the derivative, so keep it out of the plain program.
-        return _differentiated_as(
+        return differentiated_as(
             implicit, lambda _, values, b: plan.solve(values, b, False), *factors, b
         )
-
-
-def _differentiated_as(
-    twin: Callable[..., Array], function: Callable[..., Array], *args: Array
-) -> Array:
-    """`function(*args)`, with the derivatives of an equal function that has them."""
-    wrapped = jax.custom_jvp(function)
-    wrapped.defjvp(lambda primals, tangents: jax.jvp(twin, primals, tangents))
-    return wrapped(*args)
 
 
 def structure_of(function: Callable[[Any, Vector], Vector], x: Vector) -> Structure:

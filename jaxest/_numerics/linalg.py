@@ -5,6 +5,7 @@ covariance itself. Small matrices avoid LAPACK, which would not fit in a single 
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,8 @@ SMALL = 16
 _UNROLLED = _THIN = 4
 _BLOCKED = 3 * SMALL
 _FUSED_PRODUCT = 256
+_OWN_SHARE = 0.01
+"""The least share of each variance that the states before it must leave unexplained."""
 
 
 def epsilon() -> float:
@@ -50,6 +53,9 @@ def join(*blocks: Float[Array, "n _"]) -> Float[Array, "n k"]:
 
 
 def variances(factor: Float[Array, "*batch n k"]) -> Float[Array, "*batch n"]:
+    if factor.ndim == 2 and len(factor) > SMALL:
+        # XLA sums the rows of a large transposed matrix fifty times more slowly than this.
+        return jnp.matmul(factor * factor, jnp.ones_like(factor[0]), precision="highest")
     return jnp.sum(factor * factor, axis=-1)
 
 
@@ -191,11 +197,32 @@ def rounding_floor(variance: Array) -> Array:
     return lax.stop_gradient(variance) * (16 * epsilon()) ** 2
 
 
+def _by_cholesky_or(by_qr: Callable[[], Any], factor: Array, finish: Callable[[Array], Any]) -> Any:
+    """`finish` of the Cholesky factor of `F F'`, which is several times cheaper than a QR of `F`.
+
+    It is as accurate only while no row nearly depends on those before it. That is rare unless
+    noise drives every state, so a narrower factor goes straight to the QR.
+    """
+    if factor.shape[1] < 2 * len(factor):
+        return by_qr()
+    square = matmul(factor, factor.T)
+    lower = lax.linalg.cholesky(square, symmetrize_input=False)
+    independent = jnp.all(jnp.diagonal(lower) ** 2 > _OWN_SHARE * jnp.diagonal(square))
+    return lax.cond(independent, lambda: finish(lower), by_qr)
+
+
 def _triangularise(factor: Float[Array, "n k"]) -> tuple[Float[Array, "n n"], Float[Array, "k n"]]:
     """`factor = L Q'` with orthonormal (or zero) columns in Q."""
-    if len(factor) > SMALL:
+
+    def by_qr() -> tuple[Array, Array]:
         basis, upper = jnp.linalg.qr(factor.T)
         return upper.T, basis
+
+    def with_basis(lower: Array) -> tuple[Array, Array]:
+        return lower, solve_triangular(lower, factor, lower=True).T
+
+    if len(factor) > SMALL:
+        return _by_cholesky_or(by_qr, factor, with_basis)
     done = eliminate(factor, rounding_floor(variances(factor)))
     lengths = jnp.sqrt(done.pivots)
     return done.factor, done.rows.T * divide(1, lengths, lengths > 0)[None, :]
@@ -219,7 +246,7 @@ def _compress_with_basis_jvp(primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def _compress(factor: Array) -> Array:
     if len(factor) > SMALL:
-        return jnp.linalg.qr(factor.T, mode="r").T
+        return _by_cholesky_or(lambda: jnp.linalg.qr(factor.T, mode="r").T, factor, lambda x: x)
     return _triangularise(factor)[0]
 
 

@@ -5,6 +5,7 @@ tangent is a linear primitive: evaluated, it runs the loop forwards with tangent
 it replays the accepted steps backwards from a few checkpoints.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,9 +17,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._numerics.kernel import region
 from jaxest._numerics.linear_map import linear_map
-from jaxest._numerics.tracing import hoist, split
+from jaxest._numerics.region import region
+from jaxest._numerics.tracing import differentiated_as, hoist, split
 
 _CHECKPOINTS = 16
 # Roughly what reverse mode stores for a row of a filter, and how much of that is acceptable.
@@ -212,7 +213,15 @@ def long_scan(body: Callable[[Any, Any], Any], carry: Any, rows: Any, states: in
     if length * (_BYTES_PER_ROW + _BYTES_PER_ENTRY * states**2) <= _MOST_STORED:
         return lax.scan(body, carry, rows)
     piece = math.gcd(length, 2 ** (length.bit_length() // 2))
-    pieces = jax.tree.map(lambda x: x.reshape(length // piece, piece, *x.shape[1:]), rows)
-    inner = jax.checkpoint(lambda carry, rows: lax.scan(body, carry, rows), prevent_cse=False)
-    carry, records = lax.scan(inner, carry, pieces)
-    return carry, jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), records)
+    pure, traced, _ = hoist(body, carry, jax.tree.map(lambda x: x[0], rows))
+
+    def whole(traced: Any, carry: Any, rows: Any) -> Any:
+        return lax.scan(functools.partial(pure, traced), carry, rows)
+
+    def in_pieces(traced: Any, carry: Any, rows: Any) -> Any:
+        pieces = jax.tree.map(lambda x: x.reshape(length // piece, piece, *x.shape[1:]), rows)
+        inner = jax.checkpoint(functools.partial(whole, traced), prevent_cse=False)
+        carry, records = lax.scan(inner, carry, pieces)
+        return carry, jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), records)
+
+    return differentiated_as(in_pieces, whole, traced, carry, rows)

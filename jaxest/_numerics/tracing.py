@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.extend.core
+from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import partial_eval
 
 with jax.core.eval_context():
@@ -32,15 +33,15 @@ def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any],
     )
     structure = jax.tree.structure(shapes)
     # Concrete constants stay in place, so that they remain known while tracing.
-    known = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+    constants = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+    moving = [c is None for c in constants]
+    merge = split(constants, moving)[1]
 
     def pure(traced: Sequence[Any], *args: Any) -> Any:
-        rest = iter(traced)
-        constants = [next(rest) if c is None else c for c in known]
-        outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))
+        outputs = jax.core.eval_jaxpr(jaxpr, merge(traced), *jax.tree.leaves(args))
         return jax.tree.unflatten(structure, outputs)
 
-    return pure, [c for c in closed.consts if isinstance(c, jax.core.Tracer)], shapes
+    return pure, split(closed.consts, moving)[0], shapes
 
 
 def split(
@@ -53,3 +54,27 @@ def split(
         return [next(rest) if take else old for old, take in zip(values, chosen, strict=True)]
 
     return [value for value, take in zip(values, chosen, strict=True) if take], merge
+
+
+def moving_jvp(function: Callable[..., Any], primals: Any, tangents: Any, still: type) -> Any:
+    """`jax.jvp` of a function of arrays, in those whose tangent is not of the type `still`."""
+    moving = [not isinstance(tangent, still) for tangent in tangents]
+    chosen, merge = split(primals, moving)
+    return jax.jvp(
+        lambda chosen: function(*merge(chosen)), (chosen,), (split(tangents, moving)[0],)
+    )
+
+
+def differentiated_as(twin: Callable[..., Any], function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, with the derivatives of an equal function. Neither may hold a tracer."""
+    leaves, structure = jax.tree.flatten(args)
+
+    def flat(f: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *leaves: f(*jax.tree.unflatten(structure, leaves))
+
+    wrapped = jax.custom_jvp(flat(function))
+    wrapped.defjvp(
+        lambda primals, tangents: moving_jvp(flat(twin), primals, tangents, SymbolicZero),
+        symbolic_zeros=True,
+    )
+    return wrapped(*leaves)

@@ -10,6 +10,7 @@ from jaxest._numerics import linalg
 from jaxest._numerics.loops import Progress, stepping_loop
 
 seeds = st.integers(0, 10**6)
+_compress = jax.jit(linalg.compress)
 
 
 @jax.jit
@@ -26,6 +27,17 @@ def test_compress_keeps_the_covariance_and_its_slope_at_any_rank(n, seed, rank):
     square, slope = _square_and_slope(factor, direction)
     assert_allclose(square, factor @ factor.T, atol=1e-10)
     assert_allclose(slope, factor @ direction.T + direction @ factor.T, atol=1e-9)
+
+
+@given(seeds, st.integers(0, 12))
+def test_a_wide_factor_keeps_its_smallest_variance_however_correlated_its_rows(seed, decades):
+    rng = np.random.default_rng(seed)
+    factor, direction = rng.normal(size=(2, 20, 45))
+    factor[-1] = factor[0] + 10.0**-decades * factor[-1]
+    own = np.abs(np.diag(np.linalg.qr(factor.T, mode="r")))
+    assert_allclose(np.abs(np.diag(_compress(factor))), own, rtol=1e-14 * 10.0**decades)
+    _, slope = _square_and_slope(factor, direction)
+    assert_allclose(slope, factor @ direction.T + direction @ factor.T, atol=1e-11)
 
 
 @pytest.mark.parametrize("n", [3, 7])
