@@ -9,9 +9,15 @@ import sys
 
 BENCHMARKS = (
     "fermenter.step",
+    "fermenter.step_without_dt",
     "fermenter.drift",
     "fermenter.unscented",
     "fermenter.online",
+    "linear.gaps",
+    "linear.sizes",
+    "scale.cold_start",
+    "scale.starts",
+    "scale.samples",
     "uloop.papers_scheme",
     "uloop.default_integrator",
     "uloop.gradient",

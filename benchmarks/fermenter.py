@@ -16,17 +16,21 @@ from jaxest_problems import fermenter
 from jaxest_problems.fermenter import model as equations
 
 from . import peers
-from .harness import Contender, peak_memory, race
+from .harness import Contender, peak_memory, race, table, verdict
 
 SAMPLES = 5000
 KINETICS = ("mu_m", "K_m")
 
 
+def measurements(samples: int) -> Any:
+    return fermenter.experiments(1, samples)[0][1].to_frame().iloc[1:]
+
+
 class Setting:
     """One model and one run, for jaxest and, by the logs of the parameters, for its peers."""
 
-    def __init__(self, continuous: bool) -> None:
-        frame = fermenter.experiments(1, SAMPLES)[0][1].to_frame().iloc[1:]
+    def __init__(self, continuous: bool, frame: Any = None) -> None:
+        frame = measurements(SAMPLES) if frame is None else frame
         self.data, self.continuous = je.Data.from_frame(frame), continuous
         self.arrays = (
             jnp.asarray(frame[["D", "Sf"]].to_numpy()),
@@ -69,6 +73,9 @@ class Setting:
         compiled = jax.jit(jax.value_and_grad(value) if gradient else value)
         return Contender(name, lambda: compiled(self.logs, *self.arrays), target)
 
+    def cd_dynamax(self, model: peers.Flat, *arrays: Any) -> Any:
+        return peers.cd_dynamax(model, self.data.time, *arrays).marginal_loglik
+
     def value(self, method: Any = None) -> Callable[[], Any]:
         return lambda: je.log_likelihood(self.model, self.data, method=method)
 
@@ -93,45 +100,38 @@ class Setting:
 
 
 def step() -> None:
-    s, options = Setting(continuous=False), {"rtol": 1e-4}  # dynamax adds 1e-9 to diagonals.
-    for title, ours, gradient in (
-        ("log-likelihood", s.value(), False),
-        ("value and gradient in `fit`", s.as_in_fit(), True),
+    _step("Fermenter", Setting(continuous=False))
+
+
+def step_without_dt() -> None:
+    """One step for each row, as in the peers, so that no loop has to count the steps."""
+    s = Setting(continuous=False)
+    s.model = s.model.replace(dt=None)
+    _step("Fermenter without `dt`", s)
+
+
+def _step(name: str, s: Setting) -> None:
+    rivals = {"dynamax": peers.dynamax, "cuthbert": peers.cuthbert}
+    values = [s.peer(*rival, 15) for rival in rivals.items()]
+    gradients = [s.peer(*rival, 15, gradient=True) for rival in rivals.items()]
+    own = s.peer("dynamax", peers.dynamax, 1.5, gradient=True)
+    for title, ours, field in (
+        ("log-likelihood", s.value(), values),
+        ("value and gradient in `fit`", s.as_in_fit(), gradients),
+        ("the user's own `jit(value_and_grad(...))`", s.by_own_jit(), [own]),
     ):
-        rivals = (
-            s.peer("dynamax", peers.dynamax, 10, gradient),
-            s.peer("textbook JAX", peers.textbook, None, gradient),
-        )
-        race(f"Fermenter, {title}", "sample", SAMPLES, ours, *rivals, **options)
-    rival = s.peer("dynamax", peers.dynamax, 1.5, gradient=True)
-    race(
-        "Fermenter, the user's own `jit(value_and_grad(...))`",
-        "sample",
-        SAMPLES,
-        s.by_own_jit(),
-        rival,
-        **options,
-    )
+        # dynamax adds 1e-9 to diagonals.
+        race(f"{name}, {title}", "sample", SAMPLES, ours, *field, rtol=1e-4)
 
 
 def drift() -> None:
     s = Setting(continuous=True)
-
-    def rival(model: peers.Flat, *arrays: Any) -> Any:
-        return peers.cd_dynamax(model, s.data.time, *arrays).marginal_loglik
-
     for title, ours, gradient in (
         ("log-likelihood", s.value(), False),
         ("value and gradient in `fit`", s.as_in_fit(), True),
     ):
-        race(
-            f"Fermenter as a `drift` model, {title}",
-            "sample",
-            SAMPLES,
-            ours,
-            s.peer("cd-dynamax", rival, 5, gradient),
-            rtol=1e-4,
-        )
+        rival = s.peer("cd-dynamax", s.cd_dynamax, 10, gradient)
+        race(f"Fermenter as a `drift` model, {title}", "sample", SAMPLES, ours, rival, rtol=1e-4)
 
 
 def unscented() -> None:
@@ -153,12 +153,7 @@ def online() -> None:
         if lap == 0:
             np.testing.assert_allclose(sensor.log_likelihood, s.value()(), rtol=1e-10)
             peaks[0] = peak_memory()
-    cost = np.mean(spans[1:])
-    print(
-        "\n### Fermenter, online\n\n| µs per update | Growth of peak memory over 100,000 updates, "
-        "MB | Target |\n|--:|--:|---|"
-    )
-    print(
-        f"| {cost:.0f} | {1e3 * (peaks[-1] - peaks[0]):.1f} | 200 µs: "
-        f"{'met' if cost <= 200 else 'MISSED'} |"
-    )
+    cost = float(np.mean(spans[1:]))
+    header = "µs per update", "Growth of peak memory over 100,000 updates, MB", "Target"
+    row = cost, 1e3 * (peaks[-1] - peaks[0]), verdict("200 µs", cost <= 200)
+    table("Fermenter, online", header, [row])

@@ -1,6 +1,7 @@
 """The cost of gradients, of a whole fit, and of EM."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +11,8 @@ from scipy import integrate, optimize, special
 import jaxest as je
 from jaxest_problems import ccix, fermenter
 
-from .harness import Contender, figure, race
+from .harness import Contender, race, table, verdict
+from .linear import random_model
 
 
 def _culture(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
@@ -30,15 +32,14 @@ def _both(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
 
 
 def gradient_modes() -> None:
-    inputs = je.Data(
-        np.arange(96) / 2, {"D": je.signals.prbs(96, hold=8, levels=(0.1, 0.3), shift=5)}
-    )
-    print("\n### One gradient by the number of parameters: a neural growth rate, 96 samples\n")
-    print(
-        "| Parameters | Reverse, ms | Forward, ms | Forward differences, ms | Central, ms | Error "
-        "of forward differences | Of central |"
-    )
-    print("|--:|--:|--:|--:|--:|--:|--:|")
+    times = "Reverse, ms", "Forward, ms", "Forward differences, ms", "Central, ms"
+    title = "One gradient by the number of parameters: a neural growth rate, 96 samples"
+    table(title, ("Parameters", *times, "Error of forward differences", "Of central"), _modes())
+
+
+def _modes() -> Iterator[tuple[Any, ...]]:
+    dilution = je.signals.prbs(96, hold=8, levels=(0.1, 0.3), shift=5)
+    inputs = je.Data(np.arange(96) / 2, {"D": dilution})
     for units in 1, 3, 10, 33, 333:
         weights = np.random.default_rng(units).uniform(0.2, 1, (3, units))
         params = dict(zip(("into", "bias", "out"), map(je.Param, weights), strict=True))
@@ -52,12 +53,8 @@ def gradient_modes() -> None:
         data = je.simulate(model.with_values({"level": -0.1}), inputs).data
         check = je.check_gradients(model, data, objective=je.LeastSquares(), steps=[1e-5, 1e-7])
         errors = check.to_frame().loc["all parameters"].min()
-        cells = (
-            len(check.gradient),
-            *(figure(1e3 * s) for s in check.times.values()),
-            *(f"{e:.0e}" for e in errors),
-        )
-        print(f"| {' | '.join(map(str, cells))} |", flush=True)
+        times = (1e3 * seconds for seconds in check.times.values())
+        yield len(check.gradient), *times, *(f"{error:.0e}" for error in errors)
 
 
 def ion_exchange() -> None:
@@ -110,29 +107,17 @@ def ion_exchange() -> None:
         )
 
 
-def _linear(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
-    return {"x": p.A @ x.x}
-
-
-def _seen(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
-    return {"y": p.C @ x.x}
-
-
 def em() -> None:
     import pykalman
 
     warnings.filterwarnings("ignore", "Not converged")
-    random, rows, passes = np.random.default_rng(0), 2048, 10
-    a, c = 0.9 * np.linalg.qr(random.normal(size=(4, 4)))[0], random.normal(size=(2, 4))
-    model = je.Model(
-        step=_linear,
-        observe=_seen,
-        initial={"x": je.Normal(np.zeros(4), 1)},
-        params={"A": a, "C": c},
+    rows, passes, plant = 2048, 10, random_model(4, 2)
+    a, c = np.asarray(plant.params.A), np.asarray(plant.params.C)
+    model = plant.replace(
         process_noise=je.Covariance(["x"], je.Param(np.eye(4))),
         measurement_noise=je.Covariance(["y"], je.Param(np.eye(2))),
     )
-    data = je.simulate(model.replace(process_noise={"x": 0.3}), np.arange(rows), key=0).data
+    data = je.simulate(plant, np.arange(rows), key=0).data
 
     def ours() -> Any:
         return list(
@@ -149,12 +134,12 @@ def em() -> None:
 
     title = f"EM on a linear model: 4 states, {rows:,} samples, a whole call of {passes} iterations"
     race(title, "sample and iteration", rows * passes, ours, Contender("pykalman", theirs, 100))
+    header = "Data", "Plain, to a change of 5e-4", "Accelerated, to that loss", "Largest share"
+    title = "Accelerated EM on the fermenter: smoother passes, mean of 5 runs"
+    table(title, (*header, "Accelerated, to its own end", "Target"), _passes())
 
-    print("\n### Accelerated EM on the fermenter: smoother passes, mean of 5 runs\n")
-    print(
-        "| Data | Plain, to a change of 5e-4 | Accelerated, to the same loss | Largest share | "
-        "Accelerated, to its own end | Target |\n|---|--:|--:|--:|--:|---|"
-    )
+
+def _passes() -> Iterator[tuple[Any, ...]]:
     for name in "single-rate", "multi-rate":
         runs = [data for _, data in fermenter.experiments(5, 2000, multi_rate=name == "multi-rate")]
         plain = je.fit_each(
@@ -168,7 +153,4 @@ def em() -> None:
             ]
         )
         share, (slow, fast, whole) = np.max(counts[:, 1] / counts[:, 0]), counts.mean(axis=0)
-        print(
-            f"| {name} | {slow:.0f} | {fast:.0f} | {share:.2f} | {whole:.0f} | 0.25: "
-            f"{'met' if share <= 0.25 else 'MISSED'} |"
-        )
+        yield name, slow, fast, share, whole, verdict("0.25", share <= 0.25)

@@ -1,10 +1,12 @@
 """Timing several ways to get one answer, after checking that they do get it."""
 
 import dataclasses
+import math
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -29,6 +31,36 @@ def seconds(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, answer
 
 
+def first_call(call: Callable[[], Any]) -> tuple[float, Any, float]:
+    """Seconds, the answer, and the most MB that the process held beyond what it held before.
+
+    Only Linux can reset its record of the peak; elsewhere the last is NaN.
+    """
+
+    def held(field: str) -> float:
+        lines = Path("/proc/self/status").read_text().splitlines()
+        return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
+
+    try:
+        Path("/proc/self/clear_refs").write_text("5")
+    except OSError:
+        return *seconds(call), math.nan
+    before = held("VmRSS")
+    return *seconds(call), max(held("VmHWM") - before, 0)
+
+
+def verdict(target: str, met: Any) -> str:
+    return f"{target}: {'met' if met else 'MISSED'}"
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print Markdown, each row as soon as it is there."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        cells = (figure(cell) if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
 def difference(answer: Any, reference: Any) -> float:
     """The largest difference in any leaf, relative to that leaf's largest entry."""
     pairs = zip(jax.tree.leaves(answer), jax.tree.leaves(reference), strict=True)
@@ -45,7 +77,7 @@ def race(
 ) -> None:
     """Print one table. The calls take turns, so that a busy machine slows them all alike."""
     field = [Contender("jaxest", ours), *peers]
-    firsts, answers = zip(*(seconds(contender.call) for contender in field), strict=True)
+    firsts, answers, peaks = zip(*(first_call(contender.call) for contender in field), strict=True)
     gaps = ["-"]
     for peer, answer in zip(peers, answers[1:], strict=True):
         gap = None if peer.agrees else difference(answer, answers[0])
@@ -58,21 +90,14 @@ def race(
     best = np.min(rounds, axis=0)
     each = best / [contender.units or units for contender in field]
     scale, prefix = (1e6, "µs") if each[0] < 2e-4 else (1e3, "ms")
-    print(f"\n### {title}\n")
-    print(f"| | {prefix} per {unit} | Compile, s | Differs by | jaxest is faster by | Target |")
-    print("|---|--:|--:|--:|--:|---|")
-    for contender, first, fastest, cost, gap in zip(field, firsts, best, each, gaps, strict=True):
-        ratio, target = cost / each[0], contender.target
-        verdict = "" if target is None else f"{target:g}: {'met' if ratio >= target else 'MISSED'}"
-        cells = (
-            contender.name,
-            figure(cost * scale),
-            f"{max(first - fastest, 0):.1f}",
-            gap,
-            figure(ratio),
-            verdict,
-        )
-        print(f"| {' | '.join(cells)} |", flush=True)
+    rows = []
+    for at, contender in enumerate(field):
+        ratio, target = each[at] / each[0], contender.target
+        cost = each[at] * scale, f"{max(firsts[at] - best[at], 0):.1f}", f"{peaks[at]:.0f}"
+        outcome = "" if target is None else verdict(f"{target:g}", ratio >= target)
+        rows.append((contender.name, *cost, gaps[at], ratio, outcome))
+    costs = f"{prefix} per {unit}", "Compile, s", "Peak MB added"
+    table(title, ("", *costs, "Differs by", "jaxest is faster by", "Target"), rows)
 
 
 def figure(value: float) -> str:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -26,17 +27,6 @@ def _update(model: Flat, x: Array, cov: Array, y: Array) -> tuple[Array, Array, 
     cov = cov - gain @ spread @ gain.T
     term = jnp.linalg.slogdet(2 * jnp.pi * spread)[1] + error @ jnp.linalg.solve(spread, error)
     return x + gain @ error, (cov + cov.T) / 2, -term / 2
-
-
-def textbook(model: Flat, inputs: Array, measured: Array) -> Array:
-    """The log-likelihood by an EKF in `lax.scan` with `jnp.linalg`."""
-
-    def step(carry: Any, row: Any) -> Any:
-        x, cov, term = _update(model, *carry, row[1])
-        phi = jax.jacfwd(model.f)(x, row[0])
-        return (model.f(x, row[0]), phi @ cov @ phi.T + model.q), term
-
-    return jax.lax.scan(step, (model.mean, model.cov), (inputs, measured))[1].sum()
 
 
 def textbook_implicit(model: Flat, inputs: Array, measured: Array, h: float) -> tuple[Array, Array]:
@@ -90,6 +80,44 @@ def dynamax(model: Flat, inputs: Array, measured: Array, unscented: bool = False
         settings = ssm.UKFHyperParams(alpha=1.0, beta=2, kappa=0)
         return ssm.unscented_kalman_filter(params, measured, settings, **options).marginal_loglik
     return ssm.extended_kalman_filter(params, measured, **options).marginal_loglik
+
+
+def cuthbert(model: Flat, inputs: Array, measured: Array) -> Array:
+    """Its square-root EKF, which predicts before every row; so the first prediction is idle."""
+    import cuthbert as library
+    from cuthbert.gaussian import moments
+
+    start, q, r = map(jnp.linalg.cholesky, (model.cov, model.q, model.r))
+
+    def dynamics(state: Any, row: Any) -> Any:
+        first, u, _ = row
+        noise = jnp.where(first, 0 * q, q)
+        return lambda x: (jnp.where(first, x, model.f(x, u)), noise), state.mean
+
+    def observation(state: Any, row: Any) -> Any:
+        return lambda x: (model.h(x), r), state.mean, row[2]
+
+    method = moments.build_filter(model.mean, start, dynamics, observation)
+    rows = jnp.arange(len(inputs)) == 0, jnp.roll(inputs, 1, axis=0), measured
+    return library.filter(method, rows, method.init_prepare()).log_normalizing_constant[-1]
+
+
+def statsmodels(matrices: list[Any], measured: Any, shortcut: bool = True) -> Callable[[], float]:
+    """The likelihood of a linear model that starts from a standard normal.
+
+    With its shortcut, statsmodels stops updating the covariance once that has converged.
+    """
+    from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+    a, c, q, r = matrices
+    eye = np.eye(len(a))
+    peer = KalmanFilter(
+        len(c), len(a), transition=a, design=c, selection=eye, state_cov=q, obs_cov=r
+    )
+    peer.bind(np.ascontiguousarray(measured))
+    peer.initialize_known(np.zeros(len(a)), eye)
+    peer.tolerance *= shortcut
+    return peer.loglike
 
 
 def cd_dynamax(model: Flat, time: Array, inputs: Array, measured: Array) -> Any:

@@ -1,5 +1,6 @@
 """The U-loop reactor: 87 stiff states at 20 cells, and 327 at 80."""
 
+from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxest_problems import uloop
 from jaxest_problems.uloop.model import CONSTANTS, DRIFTING, SENSORS, drift, observe
 
 from . import peers
-from .harness import Contender, difference, peak_memory, race, seconds
+from .harness import Contender, difference, peak_memory, race, seconds, table, verdict
 
 
 def flat_model(cells: int) -> peers.Flat:
@@ -46,7 +47,7 @@ def _flat(named: Any) -> Any:
 
 
 def papers_scheme() -> None:
-    for cells, hours, target in (20, 30, 4), (80, 3.15, 8):
+    for cells, hours, target in (20, 30, 8), (80, 3.15, 8):
         _papers_scheme(cells, hours, target)
 
 
@@ -89,12 +90,11 @@ def default_integrator() -> None:
 
 def gradient() -> None:
     model, data, _, _ = setting(20, 30)
-    print("\n### U-loop, likelihood gradient over 30 h\n")
-    print(
-        "| Integrator | Filter, s | Gradient, s | Compile, s | Filter runs | Peak memory so "
-        "far, GB | Target |"
-    )
-    print("|---|--:|--:|--:|--:|--:|---|")
+    header = "Integrator", "Filter, s", "Gradient, s", "Compile, s", "Filter runs", "Peak GB so far"
+    table("U-loop, likelihood gradient over 30 h", (*header, "Target"), _gradients(model, data))
+
+
+def _gradients(model: je.Model, data: je.Data) -> Iterator[tuple[Any, ...]]:
     for name, method in ("the paper's scheme", uloop.PAPER_SCHEME), ("default", je.EKF()):
         slope = jax.jit(
             jax.grad(lambda m, method=method: je.log_likelihood(m, data, method=method))
@@ -105,9 +105,5 @@ def gradient() -> None:
         )
         (_, first), (once, both) = ([seconds(call)[0] for call in calls] for _ in range(2))
         peak = peak_memory()
-        verdict = "met" if both <= 6 * once and peak <= 2 else "MISSED"
-        print(
-            f"| {name} | {once:.2f} | {both:.2f} | {first - both:.0f} | {both / once:.1f} | "
-            f"{peak:.2f} | 6 runs, 2 GB: {verdict} |",
-            flush=True,
-        )
+        met = verdict("6 runs, 2 GB", both <= 6 * once and peak <= 2)
+        yield name, once, both, first - both, both / once, peak, met

@@ -27,6 +27,7 @@ def decay(t, a, k):
 
 
 CURVE = curve_model(lambda t, p: p.a * jnp.exp(-p.k * t), a=je.Param(1.0), k=je.Param(1.0, lower=0))
+LINE = curve_model(lambda t, p: p.a + p.b * t, a=je.Param(1.0), b=je.Param(1.0))
 
 
 def noisy_decay(seed, a=2.0, k=0.5, time=TIME, sd=0.05):

@@ -147,6 +147,14 @@ class Data(Displayable):
         data._caseless = self._caseless
         return data
 
+    def _overwritten(self, labels: Sequence[str], values: np.ndarray) -> "Data":
+        """A copy with other values in some columns."""
+        table = np.array(self._values)
+        table[:, [self._layout.places[self._resolve(label) or label][0] for label in labels]] = (
+            values
+        )
+        return self.tree_unflatten(self.tree_flatten()[1], (self._time, table, self._t0))
+
     def __contains__(self, name: object) -> bool:
         return self._resolve(name) is not None
 

@@ -1,44 +1,112 @@
-"""Running the searches of one or many fits."""
+"""Running the searches of one or many fits in step, so that one call evaluates a whole chunk."""
 
-import contextlib
-from collections.abc import Sequence
-from typing import NamedTuple
+import collections
+import concurrent.futures as futures
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxest._fitting.em import em_evaluator, iterate
-from jaxest._fitting.problem import Point, Problem
-from jaxest._fitting.progress import Report, progress_bar
-from jaxest._fitting.search import Settings, Trace, answer, search
+from jaxest._fitting.em import em_evaluation, iterate
+from jaxest._fitting.problem import Evaluation, Problem
+from jaxest._fitting.search import Requests, Settings, Trace, search, search_pinned
 from jaxest._fitting.steppers import EM
+from jaxest._numerics.chunk import Chunk, cores, takes_turns
+from jaxest._numerics.compiled import signature
 
 
 class Member(NamedTuple):
     problem: Problem
     start: np.ndarray
     trace: Trace
+    pinned: int | None = None
+    """A coordinate that keeps its starting value."""
+
+    def search(self, settings: Settings) -> Requests:
+        if isinstance(settings.optimizer, EM):
+            return iterate(settings, self.start, self.trace)
+        if self.pinned is None:
+            return search(self.problem, settings, self.start, self.trace)
+        return search_pinned(self.problem, settings, self.start, self.trace, self.pinned)
 
 
-def drive(members: Sequence[Member], settings: Settings, progress: bool | None) -> None:
-    """Run every member's search into its trace. Ctrl-C stops them and keeps what they have."""
-    total = len(members) * settings.max_steps
-    with contextlib.suppress(KeyboardInterrupt), progress_bar(total, progress) as report:
-        for index, member in enumerate(members):
-            _drive_one(member, settings, report, index * settings.max_steps)
+class _Team:
+    """The members of one chunk, and the point that each is waiting to have evaluated."""
+
+    def __init__(
+        self, pairs: Sequence[tuple[Member, Evaluation]], settings: Settings, slots: int
+    ) -> None:
+        self.members, self._evaluations = zip(*pairs, strict=True)
+        first, starts = self._evaluations[0], [member.start for member in self.members]
+        fixed = [evaluation.fixed for evaluation in self._evaluations]
+        size = self.members[0].problem.size
+        self.chunk = Chunk(first.function, fixed, starts, slots=slots, size=size)
+        self._searches = [member.search(settings) for member in self.members]
+        self.waiting = dict(enumerate(map(next, self._searches)))
+
+    def answer(self, results: dict[int, Any]) -> None:
+        for index, result in results.items():
+            point = self._evaluations[index].point(self.waiting.pop(index), result)
+            try:
+                self.waiting[index] = self._searches[index].send(point)
+            except StopIteration:
+                self.members[index].trace.finished = True
 
 
-def _drive_one(member: Member, settings: Settings, report: Report, done: int) -> None:
-    problem, start, trace = member
-    by_em = isinstance(settings.optimizer, EM)
-    compiled = (
-        em_evaluator(problem) if by_em else problem.evaluator(settings.mode, settings.curvature)
-    )
+def _teams(members: Sequence[Member], settings: Settings, threads: int) -> Iterator[_Team]:
+    """Members that share compiled code, in even chunks. Each is loaded when it is asked for."""
+    alike: dict[Any, list[tuple[Member, Evaluation]]] = collections.defaultdict(list)
+    known = {}
+    for member in members:
+        if (problem := member.problem) not in known:
+            by_em = isinstance(settings.optimizer, EM)
+            evaluation = (
+                em_evaluation(problem)
+                if by_em
+                else problem.evaluation(settings.mode, settings.curvature)
+            )
+            known[problem] = evaluation, alike[signature(evaluation.fixed)]
+        known[problem][1].append((member, known[problem][0]))
+    for pairs in alike.values():
+        slots = pairs[0][0].problem.slots(len(pairs), settings.curvature)
+        count = min(threads * math.ceil(len(pairs) / slots / threads), len(pairs))
+        for part in range(count):
+            yield _Team(pairs[part::count], settings, slots)
 
-    def evaluate(z: np.ndarray) -> Point:
-        report(done + len(trace.history), trace.value)
-        return compiled(z)
 
-    answer(
-        iterate(settings, start, trace) if by_em else search(problem, settings, start, trace),
-        evaluate,
-    )
+def drive(
+    members: Sequence[Member],
+    settings: Settings,
+    report: Callable[[], None] = lambda: None,
+    threads: int | None = None,
+) -> None:
+    """Run every member's search into its trace.
+
+    Only the compiled calls go to other threads. The optimisers stay in this one, where Ctrl-C
+    and JAX's settings reach them.
+    """
+    threads = min(threads or cores(), len(members)) if takes_turns() else 1
+    running: dict[futures.Future[Any], _Team] = {}
+    with futures.ThreadPoolExecutor(threads) as pool:
+
+        def serve() -> None:
+            for call in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                team = running.pop(call)
+                team.answer(call.result())
+                if team.waiting:
+                    running[pool.submit(team.chunk, team.waiting)] = team
+            report()
+
+        for team in _teams(members, settings, threads):
+            if threads > 1 and team.chunk.single_threaded:
+                running[pool.submit(team.chunk, team.waiting)] = team
+                # One team more than threads keeps the cores busy while an optimiser thinks.
+                while len(running) > threads:
+                    serve()
+                continue
+            while team.waiting:
+                report()
+                team.answer(team.chunk(team.waiting))
+        while running:
+            serve()

@@ -1,27 +1,22 @@
 """The EM iteration, plain or accelerated."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxest._errors import InputError
 from jaxest._fitting.em_step import statistics
 from jaxest._fitting.loss import Loss
-from jaxest._fitting.problem import Point, Problem
+from jaxest._fitting.problem import Evaluation, Point, Problem
 from jaxest._fitting.search import Requests, Settings, Trace
-from jaxest._numerics.compiled import Compiled
 
 _MEMORY = 8
 _SLACK = 5e-4
 """The rise in the loss that linearisation can cause in a plain step."""
 
 
-@Compiled
-def _pass(loss: Loss, values: Any) -> Any:
-    method = loss.objective.method  # type: ignore[attr-defined]
+def _pass(loss: Loss, z: Any) -> Any:
+    method, values = loss.objective.method, loss.coordinates.natural(z)  # type: ignore[attr-defined]
 
     def over(group: Any) -> Any:
         return group.map(
@@ -31,11 +26,9 @@ def _pass(loss: Loss, values: Any) -> Any:
     return [over(group) for group in loss.groups]
 
 
-def em_evaluator(problem: Problem) -> Callable[[np.ndarray], Point]:
-    """The function from `z` to the loss there, with the EM step in place of a gradient."""
-    coordinates, members = problem.coordinates, problem.unknowns.members
-    loss = jax.device_put(problem.loss)
-    compiled = functools.partial(_pass.specialise(loss, problem.start, size=problem.size), loss)
+def em_evaluation(problem: Problem) -> Evaluation:
+    """The loss at a point, with the EM step in place of a gradient."""
+    coordinates, members, loss = problem.coordinates, problem.unknowns.members, problem.loss
     indices = [
         np.arange(len(problem.start))[None] if g.indices is None else np.asarray(g.indices)
         for g in loss.groups
@@ -46,11 +39,9 @@ def em_evaluator(problem: Problem) -> Callable[[np.ndarray], Point]:
     )
     lower, upper = np.where(is_matrix, -np.inf, coordinates.lower), coordinates.upper
 
-    def evaluate(z: np.ndarray) -> Point:
+    def point(z: np.ndarray, groups: Any) -> Point:
         old, value, sums, weights = coordinates.natural(z), 0.0, np.zeros(len(z)), np.zeros(len(z))
-        for at, (terms, more, heavier) in zip(
-            indices, compiled(old.astype(jax.numpy.result_type(float))), strict=True
-        ):
+        for at, (terms, more, heavier) in zip(indices, groups, strict=True):
             value -= float(np.asarray(terms).sum())
             np.add.at(sums, at, np.asarray(more))
             np.add.at(weights, at, np.asarray(heavier))
@@ -67,7 +58,7 @@ def em_evaluator(problem: Problem) -> Callable[[np.ndarray], Point]:
                 continue
         return Point.of(z, value, np.zeros(len(z)))
 
-    return evaluate
+    return Evaluation(_pass, loss, point)
 
 
 def iterate(settings: Settings, start: np.ndarray, trace: Trace) -> Requests:

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxest._errors import InputError, positive_number
@@ -47,6 +48,9 @@ class StudentT:
         gammas = math.lgamma(self.df / 2) - math.lgamma((self.df + 1) / 2)
         return gammas + math.log(self.df * math.pi) / 2
 
+    def _draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return random.standard_t(self.df, shape)
+
 
 @dataclasses.dataclass(frozen=True)
 class Huber:
@@ -67,6 +71,18 @@ class Huber:
         return math.log(
             math.sqrt(2 * math.pi) * math.erf(k / math.sqrt(2)) + 2 * math.exp(-k * k / 2) / k
         )
+
+    def _draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """Invert the mass beyond a point, which is exponential outside the threshold."""
+        from scipy.special import ndtr, ndtri
+
+        k, root = self.threshold, math.sqrt(2 * math.pi)
+        beyond = (1 - random.uniform(size=shape)) * math.exp(self._log_normaliser()) / 2
+        inside = np.maximum(beyond - math.exp(-k * k / 2) / k, 0)
+        size = np.where(
+            inside > 0, -ndtri(ndtr(-k) + inside / root), k / 2 - np.log(k * beyond) / k
+        )
+        return size * random.choice([-1, 1], shape)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,6 +122,10 @@ class Errors:
         if self.tails is None:
             return residuals
         return residuals * jnp.sqrt(self.tails._weight(residuals**2))
+
+    def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """Errors in units of their sd."""
+        return random.normal(size=shape) if self.tails is None else self.tails._draw(random, shape)
 
     def extra_constant(self, measured: Array) -> Array:
         """What the negative log-density of each value has beyond the Gaussian's constants."""

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from jaxest._errors import InputError, whole_number
 from jaxest._filters.method import Method
 from jaxest._filters.runs import Run, Runs, split_runs
 from jaxest._fitting import em_step
-from jaxest._fitting.batch import Member, drive
+from jaxest._fitting.batch import Member
+from jaxest._fitting.dispatch import run_batch
 from jaxest._fitting.gradients import GradientMode
 from jaxest._fitting.loss import common_lengths
 from jaxest._fitting.objective import Likelihood, Objective
@@ -34,6 +36,7 @@ def fit(
     max_steps: int = 1000,
     tol: float | None = None,
     scaling: bool = True,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> FitResult:
     """Estimate the model's `Param`s.
@@ -58,13 +61,15 @@ def fit(
             4e-11 in float64.
         scaling: Whether the optimiser sees log coordinates for one bound, logit for two, and
             otherwise the value over its starting size. If not, it sees the values themselves.
+        executor: Where to run the starts, such as a Dask client's `get_executor()`. By default
+            they run as one batch on this machine's devices.
         progress: Whether to show a progress bar; by default, on long fits in a terminal.
     """
     objective = check_objective(objective)
     settings = Settings.of(objective, optimizer, gradient, max_steps, tol)
     (problem,) = problems_of([split_runs(model, data)], objective, settings, scaling)
     members = [Member(problem, start, Trace()) for start in _starts(problem, starts, key)]
-    drive(members, settings, progress)
+    run_batch(members, settings, executor, progress)
     return finish(problem, settings, [member.trace for member in members])
 
 
@@ -114,9 +119,10 @@ def problems_of(
 def finish(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> FitResult:
     """The result of a single fit, which must not fail in silence."""
     if not any(np.isfinite(trace.value) for trace in traces):
-        if traces[0].best is None:
+        tried = [trace.best for trace in traces if trace.best is not None]
+        if not tried:
             raise KeyboardInterrupt
-        problem.refuse_start(traces[0].best)
+        problem.refuse_start(tried[0])
     result = result_of(problem, settings, traces)
     if not result.converged:
         warnings.warn(result.message, RuntimeWarning, stacklevel=3)
@@ -148,9 +154,10 @@ def fit_each(
     max_steps: int = 1000,
     tol: float | None = None,
     scaling: bool = True,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """Fit the model to each data set by itself, in one batch that shares its compiled code.
+    """Fit the model to each data set by itself, as one batch.
 
     A fit that fails does not stop the others: its loss is NaN and its message says why.
 
@@ -170,7 +177,7 @@ def fit_each(
     sets = [split_runs(model, [data] if _is_pair(data) else data) for data in listed]
     problems = problems_of(sets, objective, settings, scaling)
     members = [[Member(p, start, Trace()) for start in _starts(p, starts, key)] for p in problems]
-    drive([member for group in members for member in group], settings, progress)
+    run_batch([member for group in members for member in group], settings, executor, progress)
     results = []
     for problem, group in zip(problems, members, strict=True):
         first = group[0].trace

@@ -97,6 +97,11 @@ class SumOfSquares(Objective):
     def _loss(self, model: Model, start: Model, prepared: Any) -> Array:
         return jnp.sum(self._weighted(model, start, prepared)[0] ** 2)
 
+    def _expected(self, model: Model, start: Model, prepared: Any, key: Array) -> Any:
+        predicted, _, sd, spoil = self._compare(model, start, prepared)
+        sd = jnp.where(sd != 0, sd, 1) * self._errors.size(predicted)
+        return spoil(self._errors.transform(predicted)), jax.vmap(jnp.diag)(sd)
+
     def _status(self, model: Model, prepared: Any) -> Status | None:
         return self._path(model, prepared)[2].status(system_of(model))
 
@@ -239,6 +244,12 @@ class EquationError(SumOfSquares):
         # A row at the starting time has had no step.
         stepped = (rows.table.time > rows.t0)[:, None]
         return path, jnp.where(stepped, rows.table.outputs, jnp.nan), last.outcome
+
+    def _expected(self, model: Model, start: Model, prepared: Any, key: Array) -> Any:
+        raise InputError(
+            "EquationError gives no model from which to draw new data; to bootstrap, fit with "
+            "Likelihood() or LeastSquares()."
+        )
 
     def _panels(self, model: Model, data: Data) -> list[Panel]:
         return self._predicted_panels(model, data, "one step ahead")

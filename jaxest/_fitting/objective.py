@@ -4,14 +4,15 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxest._data.data import Data
 from jaxest._data.rows import Rows, rows_for, with_empty_rows
-from jaxest._dynamics.integrator import Integrator
-from jaxest._dynamics.simulate import simulate
+from jaxest._dynamics.integrator import Integrator, check_integrator
+from jaxest._dynamics.simulate import run_forwards, simulate
 from jaxest._dynamics.timeline import needs_of
 from jaxest._errors import InputError
 from jaxest._filters.loop import run
@@ -61,6 +62,15 @@ class Objective(eqx.Module):
     @abc.abstractmethod
     def _loss(self, model: Model, start: Model, prepared: Any) -> Float[Array, ""]:
         """NaN if the model fails. `start` is the model as it was before the fit."""
+
+    @abc.abstractmethod
+    def _expected(
+        self, model: Model, start: Model, prepared: Any, key: Array
+    ) -> tuple[Float[Array, "time columns"], Float[Array, "time columns k"]]:
+        """The measurements along one random path, without their noise, and a factor of that noise.
+
+        Both are on the scale on which errors are added.
+        """
 
     @abc.abstractmethod
     def _status(self, model: Model, prepared: Any) -> Status | None: ...
@@ -130,6 +140,14 @@ class Likelihood(Objective):
                 jnp.where(jnp.isnan(measured), 0, self._errors.extra_constant(measured))
             )
         return outcome.spoil(total)
+
+    def _expected(self, model: Model, start: Model, prepared: Rows, key: Array) -> Any:
+        system, _, rows = self._view(model, prepared)
+        integrator = check_integrator(getattr(self.method, "integrator", None))
+        path, outcome = run_forwards(system, rows, integrator, key=key, measured_only=True)
+        points = rows.table.time, path.states, path.inputs
+        mean, noise = (jax.vmap(f)(*points) for f in (system.observe, system.measurement_noise))
+        return outcome.spoil(mean), noise
 
     def _status(self, model: Model, prepared: Rows) -> Status:
         system, outcome, _ = self._run(model, prepared)

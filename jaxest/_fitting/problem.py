@@ -1,5 +1,6 @@
 """One fit's runs, loss and start, with the compiled calls that evaluate it."""
 
+import copy
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxest._data.data import Data
 from jaxest._errors import InputError, NumericalError, check_type
 from jaxest._filters.runs import Run
 from jaxest._fitting.coordinates import Coordinates
@@ -18,7 +20,9 @@ from jaxest._fitting.objective import Likelihood, Objective
 from jaxest._fitting.unknowns import collect, flatten
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model
+from jaxest._numerics.chunk import Chunk, slots_for
 from jaxest._numerics.compiled import Compiled
+from jaxest._numerics.loops import stored_bytes
 from jaxest._numerics.tracing import under_transformation
 
 
@@ -33,34 +37,36 @@ class Point(NamedTuple):
     def of(cls, z: np.ndarray, value: Any, gradient: Any, curvature: Any = None) -> "Point":
         value, gradient = float(value), np.asarray(gradient, float)
         fine = np.isfinite(value) and np.isfinite(gradient).all()
+        if curvature is not None:
+            curvature = np.asarray(curvature, float)
+            fine = fine and np.isfinite(curvature).all()
         return cls(z, value if fine else np.inf, gradient, curvature)
 
 
-class Linearised(NamedTuple):
-    """A sum of squares and its priors, to second order."""
+class Evaluation(NamedTuple):
+    """`point(z, function(fixed, z))`, of which the inner call is compiled."""
 
-    residuals: Any
-    jacobian: Any
-    prior: Any
-    prior_gradient: Any
-    prior_curvature: Any
-
-    def point(self, z: np.ndarray) -> Point:
-        r, jacobian, prior, prior_gradient, prior_curvature = (np.asarray(x, float) for x in self)
-        with np.errstate(invalid="ignore", over="ignore"):
-            curvature = 2 * jacobian.T @ jacobian + prior_curvature
-            return Point.of(z, r @ r + prior, 2 * r @ jacobian + prior_gradient, curvature)
+    function: Callable[[Any, Any], Any]
+    fixed: Any
+    point: Callable[[np.ndarray, Any], Point]
 
 
-@Compiled
-def value_and_gradient(loss: Loss, mode: GradientMode, z: Any) -> Any:
+def _value_and_gradient(fixed: tuple[Loss, GradientMode], z: Any) -> Any:
+    loss, mode = fixed
     return mode._differentiate(loss, z)
 
 
-@Compiled
-def linearised(loss: Loss, mode: GradientMode, z: Any) -> Linearised:
-    residuals = mode._differentiate(lambda z: loss.weighted(z)[0], z)
-    return Linearised(*residuals, *jax.value_and_grad(loss.prior)(z), jax.hessian(loss.prior)(z))
+def _with_curvature(fixed: tuple[Loss, GradientMode], z: Any) -> Any:
+    """A sum of squares and its priors, with the Hessian of Gauss and Newton."""
+    loss, mode = fixed
+    residuals, jacobian = mode._differentiate(lambda z: loss.weighted(z)[0], z)
+    prior, slope = jax.value_and_grad(loss.prior)(z)
+    product = functools.partial(jnp.matmul, precision="highest")
+    return (
+        product(residuals, residuals) + prior,
+        2 * product(residuals, jacobian) + slope,
+        2 * product(jacobian.T, jacobian) + jax.hessian(loss.prior)(z),
+    )
 
 
 @Compiled
@@ -102,9 +108,10 @@ class Problem:
         self.held = tuple(dict.fromkeys(e.name for e in entries if e.free and not wanted(e)))
         self.coordinates = Coordinates.around(self.unknowns, self.start_values, bool(scaling))
         self.start = self.coordinates.encode(self.start_values)
-        lengths = lengths or common_lengths([len(run.data) for run in runs])
-        self.loss = Loss.of(objective, self.coordinates, runs, lengths)
+        self._lengths = lengths or common_lengths([len(run.data) for run in runs])
+        self.loss = Loss.of(objective, self.coordinates, runs, self._lengths)
         self.size = max(run.model._blueprint.size for run in runs)
+        self.numbers = sum(map(np.size, jax.tree.leaves(self.loss)))
         self.measurements = 0
         for _, model, data in runs:
             objective._check(model, data, self.unknowns.has_prior)
@@ -114,20 +121,33 @@ class Problem:
         if not self.measurements:
             raise InputError("There is nothing to fit: every measurement in the data is NaN.")
 
+    def with_data(self, datasets: Sequence[Data]) -> "Problem":
+        """The same problem with other measurements in the same cells."""
+        other = copy.copy(self)
+        vars(other).pop("_floor", None)
+        other.runs = [run._replace(data=d) for run, d in zip(self.runs, datasets, strict=True)]
+        other.loss = Loss.of(self.objective, self.coordinates, other.runs, self._lengths)
+        return other
+
+    def evaluation(self, mode: GradientMode, curvature: bool = False) -> Evaluation:
+        function = _with_curvature if curvature else _value_and_gradient
+        return Evaluation(function, (self.loss, mode), lambda z, result: Point.of(z, *result))
+
+    def slots(self, members: int, curvature: bool) -> int:
+        """How many of so many problems like this one go into a chunk."""
+        numbers = self.numbers + curvature * len(self.start) ** 2
+        working = sum(stored_bytes(length, self.size) for length in self._lengths)
+        return slots_for(members, numbers, working)
+
     def evaluator(
         self, mode: GradientMode, curvature: bool = False
     ) -> Callable[[np.ndarray], Point]:
         """The function from `z` to the loss and its derivatives."""
-        kernel = linearised if curvature else value_and_gradient
-        loss, kind = jax.device_put(self.loss), jnp.result_type(float)
-        mode = jax.tree.map(lambda x: np.asarray(x, kind), mode)
-        compiled = kernel.specialise(loss, mode, self.start, size=self.size)
-
-        def evaluate(z: np.ndarray) -> Point:
-            result = compiled(loss, mode, z.astype(kind))
-            return result.point(z) if curvature else Point.of(z, *result)
-
-        return evaluate
+        function, fixed, point = self.evaluation(mode, curvature)
+        chunk = Chunk(
+            function, [fixed], [self.start], slots=self.slots(1, curvature), size=self.size
+        )
+        return lambda z: point(z, chunk({0: z})[0])
 
     def totals(self, z: np.ndarray) -> Totals:
         return Totals(*map(float, _totals(self.loss, z, size=self.size)))  # type: ignore[arg-type]

@@ -1,13 +1,17 @@
 """Profile likelihoods: the best loss at each fixed value of one parameter."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxest._arrays import as_numbers
 from jaxest._errors import InputError, suggestion
+from jaxest._fitting.batch import Member
+from jaxest._fitting.dispatch import check_executor, run_batch
 from jaxest._fitting.problem import Point, Problem
-from jaxest._fitting.search import Settings, Trace, answer, search
+from jaxest._fitting.search import Settings, Trace
 from jaxest._fitting.uncertainty import Uncertainty
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
@@ -79,30 +83,29 @@ class _Walk:
     def height(self, position: float) -> float:
         """The rise of the profile at a position, in sds."""
         if position not in self.found:
-            self.found[position] = self._refit(position)
-        return float(
-            np.sqrt(max(2 * (self.found[position].value - self.best.value) / self.per_nat, 0))
-        )
+            self.refit([position])
+        rise = self.found[position].value - self.best.value
+        return float(np.sqrt(max(2 * rise / self.per_nat, 0)))
 
-    def _refit(self, position: float) -> Point:
-        rest = np.delete(np.arange(len(self.best.z)), self.index)
+    def refit(self, positions: Sequence[float], executor: Any = None) -> None:
+        members = [Member(self.problem, self._start(at), Trace(), self.index) for at in positions]
+        if not run_batch(members, self.settings, executor, None if len(members) > 1 else False):
+            raise KeyboardInterrupt
+        for position, member in zip(positions, members, strict=True):
+            if (best := member.trace.best) is not None:
+                self.found[position] = best._replace(z=np.insert(best.z, self.index, position))
 
-        def evaluate(z: np.ndarray) -> Point:
-            point = self.evaluate(np.insert(z, self.index, position))
-            curvature = None if point.curvature is None else point.curvature[np.ix_(rest, rest)]
-            return Point(z, point.value, point.gradient[rest], curvature)
-
+    def _start(self, position: float) -> np.ndarray:
+        """The nearest refit, or the line through the nearest two if that is better."""
         usable = (at for at, point in self.found.items() if np.isfinite(point.value))
         near = sorted(usable, key=lambda at: abs(at - position))[:2]
-        starts = [self.found[near[0]].z[rest]]
+        starts = [self.found[near[0]].z.copy()]
         if len(near) == 2:
-            slope = (starts[0] - self.found[near[1]].z[rest]) / (near[0] - near[1])
+            slope = (starts[0] - self.found[near[1]].z) / (near[0] - near[1])
             starts.append(starts[0] + slope * (position - near[0]))
-        trace, start = Trace(), min(starts, key=lambda z: evaluate(z).value)
-        bounded = self.problem.coordinates.bounded[rest]
-        answer(search(self.problem, self.settings, start, trace, bounded), evaluate)
-        assert trace.best is not None
-        return trace.best._replace(z=np.insert(trace.best.z, self.index, position))
+        for start in starts:
+            start[self.index] = position
+        return min(starts, key=lambda z: self.evaluate(z).value)
 
     def end(self, step: float, limit: float, critical: float) -> float | None:
         """Where the profile crosses the threshold; None if it is open, NaN if the model fails."""
@@ -138,6 +141,8 @@ def profile(
     name: str,
     level: float,
     critical: float,
+    further: Any,
+    executor: Any,
 ) -> Profile:
     coordinates, labels = problem.coordinates, problem.unknowns.labels
     if name not in labels:
@@ -148,7 +153,9 @@ def profile(
         raise InputError(
             "A profile needs a noise level, and this fit leaves no residuals to give one."
         )
+    check_executor(executor)
     index = labels.index(name)
+    positions = _positions(problem, index, further)
     walk = _Walk(problem, settings, best, index, uncertainty.per_nat)
 
     def natural(position: float) -> float:
@@ -176,6 +183,8 @@ def profile(
             )
         )
 
+    if positions:
+        walk.refit(positions, executor)
     points = sorted(
         (natural(at), point.value) for at, point in walk.found.items() if np.isfinite(point.value)
     )
@@ -186,6 +195,22 @@ def profile(
         message += f" The loss is lower at {values[np.argmin(losses)]:.6g}: fit again from there."
     threshold = best.value + uncertainty.per_nat * critical**2 / 2
     return Profile(name, values, losses, threshold, (ends[0][0], ends[1][0]), message)
+
+
+def _positions(problem: Problem, index: int, values: Any) -> list[float]:
+    """Values of one unknown in the optimiser's coordinate."""
+    coordinates, positions = problem.coordinates, []
+    lower, upper = coordinates.lower[index], coordinates.upper[index]
+    for value in np.unique(as_numbers("values", values)):
+        if not lower < value < upper:
+            raise InputError(
+                f"A profile of {problem.unknowns.labels[index]!r} needs values between {lower:g} "
+                f"and {upper:g}, not {value:g}."
+            )
+        vector = problem.start_values.copy()
+        vector[index] = value
+        positions.append(float(coordinates.encode(vector)[index]))
+    return positions
 
 
 def _describe(name: str, level: float, ends: list[tuple[float, str]], flat: bool) -> str:

@@ -1,34 +1,48 @@
 """A progress bar that appears only once a fit has run for a while."""
 
 import contextlib
+import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from jaxest._fitting.search import Trace
+
 _DELAY = 2.0
-Report = Callable[[int, float], None]
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, wanted: bool | None) -> Iterator[Report]:
-    """Yield a function that takes the steps done and the best loss.
+def progress_bar(
+    traces: Sequence[Trace], max_steps: int, wanted: bool | None
+) -> Iterator[Callable[[], None]]:
+    """Yield a function that shows how far the searches have come.
 
     With `wanted=None` the bar shows in terminals and notebooks, after two seconds.
     """
-    began = time.monotonic()
+    due = time.monotonic() + (0 if wanted else _DELAY if wanted is None else math.inf)
+    single = len(traces) == 1
+    total = max_steps if single else len(traces)
     bar: Any = None
 
-    def report(done: int, loss: float) -> None:
-        nonlocal bar
-        if bar is None and (wanted or (wanted is None and time.monotonic() - began > _DELAY)):
-            bar = _start(total, forced=bool(wanted))
-        if bar is not None:
-            bar.update(bar.task_ids[0], completed=done, loss=f"{loss:.8g}")
+    def report() -> None:
+        nonlocal bar, due
+        if time.monotonic() < due:
+            return
+        bar, due = bar or _start(total, forced=bool(wanted)), time.monotonic() + 0.1
+        if single:
+            done = len(traces[0].history)
+            text = f"step {done} of at most {total}, loss {traces[0].value:.8g}"
+        else:
+            done = sum(trace.finished for trace in traces)
+            text = f"{done} of {total} searches finished"
+        bar.update(bar.task_ids[0], completed=done, text=text)
 
     try:
         yield report
     finally:
         if bar is not None and not bar.disable:  # Older rich prints a blank line even then.
+            due = 0
+            report()
             bar.stop()
 
 
@@ -40,13 +54,13 @@ def _start(total: int, forced: bool) -> Any:
     bar = Progress(
         "Fitting",
         BarColumn(),
-        "step {task.completed:.0f} of at most {task.total:.0f}, loss {task.fields[loss]}",
+        "{task.fields[text]}",
         TimeElapsedColumn(),
         console=console,
         transient=not forced,
         disable=not (forced or console.is_terminal or _has_widgets(console)),
     )
-    bar.add_task("", total=total, loss="")
+    bar.add_task("", total=total, text="")
     bar.start()
     return bar
 

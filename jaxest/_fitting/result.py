@@ -4,6 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxest._data.data import Data
 from jaxest._errors import InputError
 from jaxest._filters.runs import Run, split_runs
 from jaxest._fitting import record as storage
+from jaxest._fitting.bootstrap import Bootstrap, bootstrap
 from jaxest._fitting.least_squares import SumOfSquares
 from jaxest._fitting.loss import models_at
 from jaxest._fitting.problem import Point, Problem
@@ -49,12 +51,8 @@ class FitResult(Displayable):
     def __init__(
         self, record: Record, unknowns: Unknowns, runs: Sequence[Run], context: Context | None
     ) -> None:
-        self._record, self._unknowns, self._runs, self._known_context = (
-            record,
-            unknowns,
-            runs,
-            context,
-        )
+        self._record, self._unknowns = record, unknowns
+        self._runs, self._known_context = runs, context
 
     @property
     def estimates(self) -> dict[str, Any]:
@@ -146,10 +144,47 @@ class FitResult(Displayable):
         lower, upper = map(self._unknowns.by_name, ends)
         return {name: (lower[name], upper[name]) for name in lower}
 
-    def profile(self, name: str, *, level: float = 0.95) -> Profile:
-        """Fix one number at a series of values, refit the rest, and find its interval from that."""
-        threshold = critical_value(self._uncertainty, check_level(level))
-        return profile(*self._context("A profile"), self._uncertainty, name, level, threshold)
+    def profile(
+        self, name: str, *, level: float = 0.95, values: Any = (), executor: Executor | None = None
+    ) -> Profile:
+        """Fix one number at a series of values, refit the rest, and find its interval from that.
+
+        Args:
+            name: The number, such as `"mu_max"` or `"k[2]"`.
+            level: The interval's confidence level.
+            values: Values to refit at, as one batch, besides those that find the interval.
+            executor: Where to run that batch; see `fit`.
+        """
+        context, uncertainty = self._context("A profile"), self._uncertainty
+        critical = critical_value(uncertainty, check_level(level))
+        return profile(*context, uncertainty, name, level, critical, values, executor)
+
+    def bootstrap(
+        self,
+        replicates: int = 200,
+        *,
+        key: Any = 0,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Draw new measurements from the fitted model, and refit each set, as one batch.
+
+        A replicate keeps the data's times, inputs, events and gaps. A likelihood fit draws the
+        start and both noises. A least-squares fit adds errors to the predictions, with the
+        residuals' variance where the model gives no noise. Ctrl-C keeps the finished replicates.
+
+        Args:
+            replicates: How many.
+            key: A seed or JAX key. A replicate depends only on it and on its own number.
+            executor: As for `fit`.
+            progress: As for `fit`.
+        """
+        context, spread = self._context("A bootstrap"), 1.0
+        if isinstance(objective := context.problem.objective, SumOfSquares):
+            spread = math.sqrt(self._uncertainty.per_nat / objective._per_nat)
+        if math.isinf(spread):
+            raise InputError("A bootstrap needs a noise level, and this fit leaves no residuals.")
+        return bootstrap(*context, spread, replicates, key, executor, progress)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per number: the estimate, its standard error and its 95 % interval."""
@@ -173,7 +208,7 @@ class FitResult(Displayable):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], model: Model | Sequence[Model]) -> "FitResult":
-        """Read a saved fit. It has no data, so it has no `profile` and plots only its history.
+        """Read a saved fit. It has no data, so it cannot be profiled or bootstrapped.
 
         Args:
             path: The file.

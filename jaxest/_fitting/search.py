@@ -1,7 +1,8 @@
 """The optimiser loop: stepping, deciding when to stop, and keeping the best point."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,7 @@ class Trace:
     history: list[float] = dataclasses.field(default_factory=list)
     converged: bool = False
     message: str = INTERRUPTED
+    finished: bool = False
 
     def begin(self, point: Point) -> bool:
         """Note the start, and say whether a search can go on from it."""
@@ -144,13 +146,15 @@ def _verdict(steps: int, most: int, remaining: float) -> str:
     )
 
 
-def answer(
-    requests: Generator[np.ndarray, Point, Any], evaluate: Callable[[np.ndarray], Point]
-) -> Any:
-    """Run one generator to its end, and return what it returns."""
-    try:
-        z = next(requests)
+def search_pinned(
+    problem: Problem, settings: Settings, start: np.ndarray, trace: Trace, index: int
+) -> Requests:
+    """`search` with one coordinate held. The trace's points leave that coordinate out."""
+    rest = np.delete(np.arange(len(start)), index)
+    inner = search(problem, settings, start[rest], trace, problem.coordinates.bounded[rest])
+    with contextlib.suppress(StopIteration):
+        z = next(inner)
         while True:
-            z = requests.send(evaluate(z))
-    except StopIteration as stop:
-        return stop.value
+            whole = yield np.insert(z, index, start[index])
+            curvature = None if whole.curvature is None else whole.curvature[np.ix_(rest, rest)]
+            z = inner.send(Point(z, whole.value, whole.gradient[rest], curvature))

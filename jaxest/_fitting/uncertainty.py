@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxest._fitting.gradients import ForwardMode, GradientMode, ReverseMode
 from jaxest._fitting.least_squares import SumOfSquares
-from jaxest._fitting.problem import Point, Problem, linearised
+from jaxest._fitting.problem import Point, Problem
 from jaxest._numerics.linalg import epsilon
 
 _INVOLVED = 1e-3
@@ -103,7 +103,8 @@ def _bounds_reached(
 def _gauss_newton(problem: Problem, best: Point, mode: GradientMode) -> tuple[np.ndarray, float]:
     """The Hessian without the residuals' own curvature, and the eigenvalue that counts as zero."""
     mode = mode if isinstance(mode, ForwardMode | ReverseMode) else ForwardMode()
-    curvature = linearised(problem.loss, mode, best.z, size=problem.size).point(best.z).curvature
+    curvature = problem.evaluator(mode, curvature=True)(best.z).curvature
+    assert curvature is not None
     return np.nan_to_num(curvature, nan=0, posinf=0, neginf=0), 100 * len(best.z) * epsilon()
 
 

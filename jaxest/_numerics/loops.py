@@ -207,10 +207,15 @@ def _instantiate(tangent: Any) -> Any:
     return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
 
 
+def stored_bytes(rows: int, states: int) -> float:
+    """Roughly how much memory reverse mode takes for a filter's `long_scan`."""
+    return min(rows * (_BYTES_PER_ROW + _BYTES_PER_ENTRY * states**2), _MOST_STORED)
+
+
 def long_scan(body: Callable[[Any, Any], Any], carry: Any, rows: Any, states: int) -> Any:
     """`lax.scan`, for whose reverse pass a long run is recomputed in pieces and not stored."""
     length = len(jax.tree.leaves(rows)[0])
-    if length * (_BYTES_PER_ROW + _BYTES_PER_ENTRY * states**2) <= _MOST_STORED:
+    if stored_bytes(length, states) < _MOST_STORED:
         return lax.scan(body, carry, rows)
     piece = math.gcd(length, 2 ** (length.bit_length() // 2))
     pure, traced, _ = hoist(body, carry, jax.tree.map(lambda x: x[0], rows))

@@ -26,13 +26,14 @@ _REDUCTIONS = frozenset(
     ["reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin"]
 )
 _SAFE_NAMES = """
-    abs add add_any and atan broadcast_in_dim ceil checkpoint clamp closed_call concatenate cond
-    convert_element_type copy cos custom_jvp_call custom_linear_solve div dynamic_slice
-    dynamic_update_slice empty empty2 eq exp expm1 floor gather ge gt integer_pow iota is_finite
-    jaxest_region jit le le_to log log1p logistic lt lt_to max min mul ne neg not
-    optimization_barrier or pad pow rem remat2 reshape rev round rsqrt scan select_n sign sin
-    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
-    while xor
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil checkpoint clamp closed_call concatenate cond
+    convert_element_type copy cos cosh custom_jvp_call custom_linear_solve div dynamic_slice
+    dynamic_update_slice empty empty2 eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow
+    iota is_finite jaxest_region jit le le_to lgamma log log1p logistic lt lt_to max min mul ne
+    neg nextafter not one_minus_square optimization_barrier or pad platform_index polynomial pow
+    rem remat2 reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
 """
 _SAFE = frozenset(_SAFE_NAMES.split())
 

@@ -10,11 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxest as je
-from curves import CURVE, TIME, curve_model, noisy_decay
+from curves import CURVE, LINE, TIME, curve_model, noisy_decay
 from support import Linear
 
 LS, DATA = je.LeastSquares(), noisy_decay(4)
-LINE = curve_model(lambda t, p: p.a + p.b * t, a=je.Param(1.0), b=je.Param(1.0))
 OLS = sm.OLS(np.array(DATA["y"]), sm.add_constant(TIME)).fit()
 
 
@@ -57,6 +56,15 @@ def test_the_profile_of_a_noise_level():
     assert "closed on both sides" in repr(profile)
     assert profile.plot().axes[0].get_xlabel() == "measurement_noise.y"
     assert len(profile.to_frame()) > 8
+
+
+def test_a_profile_at_chosen_values_is_the_parabola_of_a_straight_line():
+    fit, slopes = je.fit(LINE, DATA, objective=LS), np.linspace(-1, 0.5, 40)
+    losses = fit.profile("b", values=slopes).to_frame()["loss"]
+    expected = [25 * np.var(DATA["y"] - slope * TIME) for slope in slopes]
+    assert_allclose(np.interp(slopes, losses.index, losses), expected, rtol=1e-8)
+    with pytest.raises(je.InputError, match="'k' needs values between 0 and inf, not -1"):
+        je.fit(CURVE, DATA, objective=LS).profile("k", values=[1, -1])
 
 
 def test_intervals_cover_the_truth():
@@ -123,19 +131,6 @@ def test_a_channel_that_is_mostly_or_wholly_missing(missing):
     assert_allclose(fit.loss, -system.but(R=np.diag(sds**2)).posterior(data)[2])
     assert_allclose(sds[0], 0.5**0.5, atol=3 * fit.stderr["measurement_noise.y"][0])
     assert ("say nothing about 'measurement_noise.y[1]'" in repr(fit)) == (missing == 1)
-
-
-def test_fit_each_goes_on_after_a_failure():
-    model = curve_model(
-        lambda t, p: p.a + p.b * t + 0 * jnp.log(7 - t), a=je.Param(1.0), b=je.Param(1.0)
-    )
-    with pytest.warns(RuntimeWarning, match="1 of 2 fits"):
-        fits = je.fit_each(
-            model, {"late": je.Data(TIME + 5, {"y": 1.0}), "fine": DATA}, objective=LS
-        )
-    assert_allclose(list(fits["fine"].estimates.values()), OLS.params, rtol=1e-6)
-    assert np.isnan(fits["late"].loss)
-    assert "At time 7, observe returned NaN" in repr(fits["late"])
 
 
 def test_a_saved_fit_loads_whole(tmp_path):

@@ -1,0 +1,84 @@
+"""Linear models, on which every filter gives the exact likelihood."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxest as je
+
+from . import peers
+from .harness import Contender, race
+
+
+def _step(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+    return {"x": p.A @ x.x}
+
+
+def _observe(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+    return {"y": p.C @ x.x}
+
+
+def random_model(states: int, outputs: int) -> je.Model:
+    """Dense, stable dynamics, with noise on every state."""
+    random = np.random.default_rng(0)
+    a = 0.9 * np.linalg.qr(random.normal(size=(states, states)))[0]
+    return je.Model(
+        step=_step,
+        observe=_observe,
+        initial={"x": je.Normal(np.zeros(states), 1)},
+        params={"A": a, "C": random.normal(size=(outputs, states))},
+        process_noise={"x": 0.3},
+        measurement_noise={"y": 1.0},
+    )
+
+
+def _matrices(model: je.Model) -> list[np.ndarray]:
+    a, c = np.asarray(model.params.A), np.asarray(model.params.C)
+    return [a, c, 0.3**2 * np.eye(len(a)), np.eye(len(c))]
+
+
+def gaps() -> None:
+    model, rows = random_model(4, 2), 5000
+    measured = np.array(je.simulate(model, np.arange(rows), key=0).outputs["y"])
+    measured[np.random.default_rng(1).uniform(size=measured.shape) < 0.2] = np.nan
+    data = je.Data(np.arange(rows), {"y": measured})
+    race(
+        "Linear model, 4 states, 2 outputs, a fifth of the values missing",
+        "sample",
+        rows,
+        lambda: je.log_likelihood(model, data),
+        Contender("statsmodels", peers.statsmodels(_matrices(model), measured), 3),
+    )
+
+
+def sizes() -> None:
+    for states, outputs, rows in (10, 3, 2048), (30, 5, 1024), (100, 10, 256):
+        _size(states, outputs, rows)
+
+
+def _size(states: int, outputs: int, rows: int) -> None:
+    model = random_model(states, outputs)
+    data = je.simulate(model, np.arange(rows), key=0).data
+    arrays = jax.device_put([*_matrices(model), np.asarray(data["y"])])
+
+    def in_jax(peer: Callable[..., Any]) -> Callable[[], Any]:
+        @jax.jit
+        def value(a: Any, c: Any, q: Any, r: Any, measured: Any) -> Any:
+            start = np.zeros(states), np.eye(states)
+            flat = peers.Flat(lambda x, _: a @ x, lambda x: c @ x, *start, q, r)
+            return peer(flat, np.zeros((rows, 1)), measured)
+
+        return lambda: value(*arrays)
+
+    race(
+        f"Linear model, {states} states, {outputs} outputs",
+        "sample",
+        rows,
+        lambda: je.log_likelihood(model, data),
+        Contender("statsmodels", peers.statsmodels(_matrices(model), data["y"]), 1),
+        Contender("without its shortcut", peers.statsmodels(_matrices(model), data["y"], False), 1),
+        Contender("dynamax", in_jax(peers.dynamax), 1),
+        Contender("cuthbert", in_jax(peers.cuthbert), 1),
+    )

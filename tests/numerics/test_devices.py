@@ -1,0 +1,123 @@
+"""What can be checked for accelerators without one: lowering, and sharding over CPU devices."""
+
+import json
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxest as je
+from jaxest._filters.runs import split_runs
+from jaxest._fitting import steppers
+from jaxest._fitting.em import em_evaluation
+from jaxest._fitting.problem import Problem
+from jaxest._numerics import chunk
+from jaxest._numerics.compiled import signature
+from jaxest_problems import fermenter, uloop
+from support import Linear, decay_model, run_python
+
+ON_DEVICE = re.compile(r"cu(solver|blas)_\w+|cu_\w+")
+
+
+def assert_stays_on_a_gpu(function, *args):
+    text = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+    calls = set(re.findall(r"custom_call @([\w.]+)", text))
+    assert all(map(ON_DEVICE.fullmatch, calls)), calls
+    assert not re.search(r"xla_cpu|callback|stablehlo\.(send|recv|infeed|outfeed)", text)
+    return calls
+
+
+def setting(name):
+    if name == "U-loop":
+        model = uloop.reactor_with_drift(8)
+        model = model.replace(measurement_noise=dict.fromkeys(model.output_names, je.Param(0.01)))
+    else:
+        model = fermenter.guessed_model() if name == "step" else decay_model()
+    return model, je.Data(np.arange(4), dict.fromkeys(model.input_names + model.output_names, 1.0))
+
+
+def assert_a_chunk_stays_on_a_gpu(evaluation, problem):
+    form = signature(evaluation.fixed)
+    program, _ = chunk._program(evaluation.function, form, (jax.devices()[0],), side_by_side=True)
+    table = np.zeros((4, sum(map(np.size, jax.tree.leaves(evaluation.fixed)))))
+    assert_stays_on_a_gpu(program._plain, table, np.zeros((4, len(problem.start) + 1)))
+
+
+@pytest.mark.parametrize("name", ["step", "drift", "U-loop"])
+def test_filter_gradient_and_fit_step_lower_for_cuda(name, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    model, data = setting(name)
+    calls = assert_stays_on_a_gpu(je.filter, model, data)
+    assert ("cusolver_geqrf_ffi" in calls) == (name == "U-loop")
+    assert_stays_on_a_gpu(jax.grad(je.log_likelihood), model, data)
+    problem = Problem(split_runs(model, data), je.Likelihood())
+    assert_a_chunk_stays_on_a_gpu(problem.evaluation(je.ReverseMode()), problem)
+    if name == "step":
+        assert_a_chunk_stays_on_a_gpu(em_evaluation(problem), problem)
+        z, adam = problem.start, optax.adam(0.1)
+        assert_stays_on_a_gpu(steppers._lbfgs_update, z, steppers._lbfgs_init(z), z)
+        fixed = steppers._Static(adam), problem.loss, je.ReverseMode()
+        assert_stays_on_a_gpu(steppers._optax_update._plain, *fixed, adam.init(z), z, 0.0, z)
+
+
+def test_a_program_traced_on_a_cpu_is_exported_without_its_kernels():
+    assert_stays_on_a_gpu(jax.grad(je.log_likelihood), *setting("step"))
+
+
+def test_the_check_notices_a_callback():
+    """Without a GPU, JAX itself refuses to lower one."""
+    with pytest.raises((AssertionError, ValueError), match=r"callback|lowering platform"):
+        assert_stays_on_a_gpu(lambda x: jax.pure_callback(np.sin, x, x), np.ones(2))
+
+
+SYSTEM = Linear.random(2, n=2, m=1)
+DATASETS = [SYSTEM.data(seed, np.arange(16.0)) for seed in range(7)]
+
+
+def fitted_offsets():
+    params = {"A": SYSTEM.A, "b": SYSTEM.b, "C": SYSTEM.C, "offset": je.Param([0.5])}
+    model = SYSTEM.model(params=params, dt=1)
+    return [fit.estimates["offset"][0] for fit in je.fit_each(model, DATASETS)]
+
+
+def best_offset(data):
+    """The likelihood is a parabola in the offset."""
+    low, middle, high = (SYSTEM.but(offset=[x]).posterior(data)[2] for x in (-1, 0, 1))
+    return (low - high) / (2 * (low - 2 * middle + high))
+
+
+def test_members_side_by_side_as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(chunk, "_side_by_side", lambda: True)
+    monkeypatch.setenv("JAXEST_FAST_PATH", "0")
+    assert_allclose(fitted_offsets(), list(map(best_offset, DATASETS)), atol=1e-6)
+    assert chunk.slots_for(members=7, numbers=100, working_bytes=1e3) == 8
+    assert chunk.slots_for(members=10**6, numbers=100, working_bytes=4e8) == 4
+
+
+def test_a_batch_sharded_over_three_devices():
+    here = Path(__file__).parent
+    printed = run_python(
+        f"""
+        import json, sys
+        sys.path += {[str(here), str(here.parent)]}
+        import jax
+        from test_devices import chunk, fitted_offsets
+
+        call, shards = chunk.Chunk.__call__, set()
+
+        def spy(self, points):
+            shards.add((len(self._table.devices()), isinstance(self._call, jax.stages.Compiled)))
+            return call(self, points)
+
+        chunk.Chunk.__call__ = spy
+        print(json.dumps([fitted_offsets(), list(shards)]))
+        """,
+        JAX_NUM_CPU_DEVICES="3",
+    )
+    offsets, shards = json.loads(printed)
+    assert shards == [[3, True]]
+    assert_allclose(offsets, list(map(best_offset, DATASETS)), atol=1e-6)
