@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs notebooks bench
 
 demo: $(VENV)/installed
 	$(BIN)/jaxest run ccix
@@ -15,6 +15,12 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build
+
+notebooks: $(VENV)/installed-notebooks
+	$(BIN)/jupyter-execute --inplace --timeout=180 notebooks/*.ipynb
 
 bench: $(VENV)/installed-peers
 	$(BIN)/python -m benchmarks $(ARGS)

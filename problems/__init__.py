@@ -1,4 +1,4 @@
 """Published studies, written against jaxest's public interface.
 
-Each package has a `run(full=False)`, which returns the sections of its report by title.
+Each package has a `run(*, full=False)`, which returns the sections of its report by title.
 """

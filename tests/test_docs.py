@@ -1,10 +1,14 @@
 """The examples in the README and the manual run, and do what their text says."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+import jaxest as je
 
 ROOT = Path(__file__).parents[1]
 
@@ -14,7 +18,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(page):
-        names = {}
+        names = {"__name__": "__main__"}
         for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S):
             exec(block, names)
         return names
@@ -38,14 +42,28 @@ def test_the_soft_sensor_finds_the_biomass(run):
     assert names["resumed"].mean["X"] == online.mean["X"]
 
 
-@pytest.mark.slow
 def test_the_shorter_examples(run):
     assert np.isfinite(run("docs/model.md")["slope"])
     assert len(run("docs/data.md")["data"]) == 3
     assert run("docs/fitting.md")["fit"].converged
+    for fit in run("docs/gpus-and-clusters.md")["fits"]:
+        assert abs(fit.estimates["a"] - 0.8) < 4 * fit.stderr["a"]
 
 
-def test_links_lead_somewhere():
-    for page in ROOT / "README.md", *ROOT.glob("docs/*.md"):
-        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)
+def test_no_example_goes_untested():
+    pages = {p.name for p in ROOT.glob("docs/**/*.md") if "```python" in p.read_text("utf-8")}
+    assert pages == set(re.findall(r'run\("docs/(.+?\.md)"', Path(__file__).read_text()))
+
+
+def test_the_readmes_links_lead_somewhere():
+    for target in re.findall(r"\]\((?!https:)([^)#]+)", (ROOT / "README.md").read_text("utf-8")):
+        assert (ROOT / target).exists(), target
+
+
+def test_the_manual_builds_and_its_reference_is_complete(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--site-dir", str(tmp_path)]
+    subprocess.run(command, cwd=ROOT, check=True)
+    reference = (tmp_path / "reference.html").read_text("utf-8")
+    for module in je, je.signals, je.solvers:
+        for name in set(module.__all__) - {"signals", "solvers"}:
+            assert f'id="{module.__name__}.{name}"' in reference

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-@jax.tree_util.register_pytree_node_class
 class Data(Displayable):
     """Columns of inputs and measurements against time. It is a pytree and may hold tracers.
 
@@ -68,15 +67,12 @@ class Data(Displayable):
         self._notes: tuple[str, ...] = ()
         self._cache: dict[Any, Any] = {}
 
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return (self._time, self._values, self._t0), (
-            self._layout,
-            self._interpolated,
-            self._caseless,
-        )
+    def _flatten(self) -> tuple[Any, Any]:
+        static = self._layout, self._interpolated, self._caseless
+        return (self._time, self._values, self._t0), static
 
     @classmethod
-    def tree_unflatten(cls, static: Any, leaves: Any) -> "Data":
+    def _unflatten(cls, static: Any, leaves: Any) -> "Data":
         data = object.__new__(cls)
         data._set(static, leaves)
         return data
@@ -153,7 +149,7 @@ class Data(Displayable):
         table[:, [self._layout.places[self._resolve(label) or label][0] for label in labels]] = (
             values
         )
-        return self.tree_unflatten(self.tree_flatten()[1], (self._time, table, self._t0))
+        return self._unflatten(self._flatten()[1], (self._time, table, self._t0))
 
     def __contains__(self, name: object) -> bool:
         return self._resolve(name) is not None
@@ -186,6 +182,9 @@ class Data(Displayable):
             Panel(label, [Curve("measured", self._time, self[label], style="points")])
             for label in self._layout.labels
         ]
+
+
+jax.tree_util.register_pytree_node(Data, Data._flatten, Data._unflatten)
 
 
 def _times(time: Any) -> Any:

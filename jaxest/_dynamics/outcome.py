@@ -85,10 +85,8 @@ class Outcome(NamedTuple):
         fault = found.then(fault)
         plan = system.blueprint
         names = Names(plan.states, plan.outputs, plan.inputs, "drift" if plan.drift else "step")
-        time, other = (
-            jnp.where(fault.ok, jnp.nan, t),
-            jnp.where(observing, seen, column).astype(jnp.int32),
-        )
+        time = jnp.where(fault.ok, jnp.nan, t)
+        other = jnp.where(observing, seen, column).astype(jnp.int32)
         return Status(lax.stop_gradient(time), fault.cause, fault.entry, other, self.rows, names)
 
 

@@ -39,7 +39,7 @@ class Update(NamedTuple):
 class Method(eqx.Module):
     """A state estimator: `init`, then `predict` and `update` for every row."""
 
-    gaussian: ClassVar[bool] = True
+    _gaussian: ClassVar[bool] = True
     """Whether the method has a covariance and a likelihood."""
 
     def _check(self, model: Model, clock: Clock) -> None:

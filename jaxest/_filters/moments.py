@@ -33,7 +33,7 @@ class Moments(eqx.Module):
     _layout: Layout = eqx.field(static=True)
 
     @classmethod
-    def of(cls, layout: Layout, mean: Array, factor: Array | None) -> "Moments":
+    def _of(cls, layout: Layout, mean: Array, factor: Array | None) -> "Moments":
         return cls(mean, None if factor is None else safe_sqrt(variances(factor)), factor, layout)
 
     @property

@@ -23,7 +23,7 @@ def exactly(mean: Array) -> Gaussian:
 
 
 class Observer(Method):
-    gaussian: ClassVar[bool] = False
+    _gaussian: ClassVar[bool] = False
     integrator: eqx.AbstractVar[Integrator]
 
     @abc.abstractmethod

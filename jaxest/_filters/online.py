@@ -176,11 +176,11 @@ class Online:
     @property
     def log_likelihood(self) -> float:
         """The log-likelihood of all measurements so far."""
-        available(self._stepper.method.gaussian or None, "likelihood")
+        available(self._stepper.method._gaussian or None, "likelihood")
         return float(self._stepper.part(self._state, "log_likelihood"))
 
     def _factor(self) -> np.ndarray:
-        available(self._stepper.method.gaussian or None, "covariance")
+        available(self._stepper.method._gaussian or None, "covariance")
         return self._stepper.part(self._state, "factor")
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -203,7 +203,7 @@ class Online:
         return online
 
     def _table(self) -> Table:
-        sds = self.std if self._stepper.method.gaussian else {}
+        sds = self.std if self._stepper.method._gaussian else {}
         rows = [(name, self.mean[name], sds.get(name)) for name in self._plan.states.labels]
         title = (
             f"Online filter at time {self.time:g}"

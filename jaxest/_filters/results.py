@@ -228,4 +228,4 @@ def output_moments(model: Model, track: Track) -> Moments:
         return value, None if factor is None else matmul(matrix, factor)
 
     states = track.states
-    return Moments.of(system.outputs, *jax.vmap(observe)(*track[:2], states._mean, states._factor))
+    return Moments._of(system.outputs, *jax.vmap(observe)(*track[:2], states._mean, states._factor))

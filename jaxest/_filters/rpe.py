@@ -60,7 +60,7 @@ class RPE(Method):
                     raise InputError(f"'{what}.{name}' must be finite and not negative.")
             self._spreads[what] = jax.tree.map(on_device, arrays)
         self._names = tuple(sd)
-        if not sd or isinstance(self.method, RPE) or not self.method.gaussian:
+        if not sd or isinstance(self.method, RPE) or not self.method._gaussian:
             raise InputError(
                 "RPE needs at least one parameter in sd, and an EKF or UKF as its method."
             )
@@ -187,7 +187,7 @@ class RPE(Method):
             return belief, rest
 
         belief, (after, later) = self._differentiate(system, belief, correct)
-        extras = after.extras | {"parameters": Moments.of(layout, values, new.factor)}
+        extras = after.extras | {"parameters": Moments._of(layout, values, new.factor)}
         update = before._replace(
             correction=before.correction._replace(gain=after.correction.gain), extras=extras
         )

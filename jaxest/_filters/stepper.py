@@ -46,10 +46,8 @@ def _carry(parts: dict[str, Array]) -> loop.Carry:
     own = {
         name.removeprefix("method."): v for name, v in parts.items() if name.startswith("method.")
     }
-    state, memory = (
-        Gaussian(parts["mean"], parts["factor"]),
-        Memory(parts["scale"], parts["opening_step"]),
-    )
+    state = Gaussian(parts["mean"], parts["factor"])
+    memory = Memory(parts["scale"], parts["opening_step"])
     clock = Clock(parts["time"], parts["inputs"], parts["events"])
     outcome = Outcome.begin(clock, state.mean, state.factor)
     return loop.Carry(Belief(state, memory, own), clock, outcome, parts["log_likelihood"])

@@ -36,7 +36,7 @@ def check_method(method: Any) -> Method:
 
 def _prepare(model: Model, data: Data, method: Any) -> tuple[Model, Method, Rows]:
     method, rows = check_method(method), rows_for(needs_of(check_model(model)), data)
-    if not method.gaussian and not under_transformation():
+    if not method._gaussian and not under_transformation():
         method._check(model, Clock.before(rows))
     return model, method, rows
 
@@ -71,7 +71,7 @@ def smooth(
 ) -> StateEstimate:
     """Estimate the state at each row from all the measurements. Arguments as for `filter`."""
     arguments = _prepare(model, data, method)
-    available(arguments[1].gaussian or None, "smoother")
+    available(arguments[1]._gaussian or None, "smoother")
     series, totals, status = _smooth(*arguments, size=model._blueprint.size)
 
     def result(count: int) -> StateEstimate:
@@ -142,7 +142,7 @@ def log_likelihood(
     values = []
     for _, run_model, run_data in split_runs(model, data):
         arguments = _prepare(run_model, run_data, method)
-        available(arguments[1].gaussian or None, "likelihood")
+        available(arguments[1]._gaussian or None, "likelihood")
         values.append(_log_likelihood(*arguments, size=run_model._blueprint.size))
         if throw and not under_transformation() and not math.isfinite(values[-1]):
             filter(run_model, run_data, method=method)
@@ -156,7 +156,7 @@ def _log_likelihood(model: Model, method: Method, rows: Rows) -> Array:
 
 def _totals(method: Method, last: Carry) -> tuple[Any, Any]:
     """The log-likelihood of all rows, and of those before a failure."""
-    if not method.gaussian:
+    if not method._gaussian:
         return None, None
     return last.outcome.spoil(last.log_likelihood), last.log_likelihood
 
@@ -166,14 +166,14 @@ def _filter(model: Model, method: Method, rows: Rows) -> Any:
     system = system_of(model)
 
     def spread(value: Array) -> Array | None:
-        return value if method.gaussian else None
+        return value if method._gaussian else None
 
     def record(carry: Carry, row: Row, update: Update) -> Any:
         state, predicted, correction = carry.belief.state, update.predicted, update.correction
         measured = ~jnp.isnan(row.outputs)
         innovations = jnp.where(measured, row.outputs, 0) - update.observation.mean
         details = Details(
-            Moments.of(system.states, predicted.mean, spread(predicted.factor)),
+            Moments._of(system.states, predicted.mean, spread(predicted.factor)),
             correction.gain,
             jnp.where(measured, innovations, jnp.nan),
             spread(update.observation.factor),
@@ -182,7 +182,7 @@ def _filter(model: Model, method: Method, rows: Rows) -> Any:
             update.present,
             update.extras,
         )
-        states = Moments.of(system.states, state.mean, spread(state.factor))
+        states = Moments._of(system.states, state.mean, spread(state.factor))
         return carry.clock.inputs, states, details
 
     _, last, records = run(system, method, rows, record)

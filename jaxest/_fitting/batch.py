@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxest._fitting.em import em_evaluation, iterate
-from jaxest._fitting.problem import Evaluation, Problem
+from jaxest._fitting.evaluation import Evaluation, gradient_evaluation
+from jaxest._fitting.problem import Problem
 from jaxest._fitting.search import Requests, Settings, Trace, search, search_pinned
 from jaxest._fitting.steppers import EM
 from jaxest._numerics.chunk import Chunk, cores, takes_turns
@@ -54,18 +55,19 @@ class _Team:
                 self.members[index].trace.finished = True
 
 
+def _evaluation(problem: Problem, settings: Settings) -> Evaluation:
+    if isinstance(settings.optimizer, EM):
+        return em_evaluation(problem)
+    return gradient_evaluation(problem.loss, settings.mode, settings.curvature)
+
+
 def _teams(members: Sequence[Member], settings: Settings, threads: int) -> Iterator[_Team]:
     """Members that share compiled code, in even chunks. Each is loaded when it is asked for."""
     alike: dict[Any, list[tuple[Member, Evaluation]]] = collections.defaultdict(list)
     known = {}
     for member in members:
         if (problem := member.problem) not in known:
-            by_em = isinstance(settings.optimizer, EM)
-            evaluation = (
-                em_evaluation(problem)
-                if by_em
-                else problem.evaluation(settings.mode, settings.curvature)
-            )
+            evaluation = _evaluation(problem, settings)
             known[problem] = evaluation, alike[signature(evaluation.fixed)]
         known[problem][1].append((member, known[problem][0]))
     for pairs in alike.values():

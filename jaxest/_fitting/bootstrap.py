@@ -11,7 +11,8 @@ from jaxest._dynamics.simulate import key_data
 from jaxest._errors import NumericalError, whole_number
 from jaxest._fitting.batch import Member
 from jaxest._fitting.dispatch import check_executor, run_batch
-from jaxest._fitting.problem import Point, Problem
+from jaxest._fitting.evaluation import Point
+from jaxest._fitting.problem import Problem
 from jaxest._fitting.replicates import Sampler
 from jaxest._fitting.search import Settings, Trace
 from jaxest._fitting.steppers import EM, GaussNewton
@@ -35,6 +36,9 @@ class Bootstrap(Displayable):
         converged: Whether each replicate's fit converged.
         messages: Why each replicate's fit stopped.
     """
+
+    converged: np.ndarray
+    messages: list[str]
 
     def __init__(
         self, unknowns: Unknowns, fitted: np.ndarray, values: np.ndarray, traces: list[Trace]

@@ -8,7 +8,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from jaxest._fitting.problem import Point
+from jaxest._fitting.evaluation import Point
 from jaxest._fitting.steppers import longest_step
 
 _MOST_DIRECTIONS = 30

@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxest._errors import InputError
 from jaxest._fitting.em_step import statistics
+from jaxest._fitting.evaluation import Evaluation, Point
 from jaxest._fitting.loss import Loss
-from jaxest._fitting.problem import Evaluation, Point, Problem
+from jaxest._fitting.problem import Problem
 from jaxest._fitting.search import Requests, Settings, Trace
 
 _MEMORY = 8
@@ -97,10 +98,8 @@ def iterate(settings: Settings, start: np.ndarray, trace: Trace) -> Requests:
         trace.best = point
         trace.history.append(point.value)
         if quiet > 2 * accelerate:
-            trace.converged, trace.message = (
-                True,
-                f"Converged in {len(trace.history) - 1} smoother passes.",
-            )
+            trace.converged = True
+            trace.message = f"Converged in {len(trace.history) - 1} smoother passes."
             return
         if share < 1e-6:
             trace.message = "Not converged: the model fails wherever EM would go next."

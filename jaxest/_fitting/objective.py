@@ -96,7 +96,7 @@ class Likelihood(Objective):
 
     def __init__(self, method: Method | None = None, *, errors: Any = None) -> None:
         self.method = check_method(method)
-        available(self.method.gaussian or None, "likelihood")
+        available(self.method._gaussian or None, "likelihood")
         self._errors = Errors.of(errors)
 
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:
@@ -168,7 +168,7 @@ class Likelihood(Objective):
 def _smoothed_outputs(objective: Likelihood, model: Model, rows: Rows) -> Array:
     """The means and the sds of the outputs."""
     _, smoothed, inputs = smooth_rows(*objective._view(model, rows))
-    states = Moments.of(model._blueprint.states, smoothed.mean, smoothed.factor)
+    states = Moments._of(model._blueprint.states, smoothed.mean, smoothed.factor)
     outputs = output_moments(model, Track(rows.table.time, inputs, states))
     return jnp.stack([outputs._mean, outputs._std])
 

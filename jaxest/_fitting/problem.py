@@ -3,16 +3,16 @@
 import copy
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxest._data.data import Data
 from jaxest._errors import InputError, NumericalError, check_type
 from jaxest._filters.runs import Run
 from jaxest._fitting.coordinates import Coordinates
+from jaxest._fitting.evaluation import Point, gradient_evaluation
 from jaxest._fitting.gradients import GradientMode
 from jaxest._fitting.least_squares import SumOfSquares, Totals
 from jaxest._fitting.loss import Loss, common_lengths, models_at
@@ -24,49 +24,6 @@ from jaxest._numerics.chunk import Chunk, slots_for
 from jaxest._numerics.compiled import Compiled
 from jaxest._numerics.loops import stored_bytes
 from jaxest._numerics.tracing import under_transformation
-
-
-class Point(NamedTuple):
-    z: np.ndarray
-    value: float
-    """Infinite where the model failed, or its gradient did."""
-    gradient: np.ndarray
-    curvature: np.ndarray | None = None
-
-    @classmethod
-    def of(cls, z: np.ndarray, value: Any, gradient: Any, curvature: Any = None) -> "Point":
-        value, gradient = float(value), np.asarray(gradient, float)
-        fine = np.isfinite(value) and np.isfinite(gradient).all()
-        if curvature is not None:
-            curvature = np.asarray(curvature, float)
-            fine = fine and np.isfinite(curvature).all()
-        return cls(z, value if fine else np.inf, gradient, curvature)
-
-
-class Evaluation(NamedTuple):
-    """`point(z, function(fixed, z))`, of which the inner call is compiled."""
-
-    function: Callable[[Any, Any], Any]
-    fixed: Any
-    point: Callable[[np.ndarray, Any], Point]
-
-
-def _value_and_gradient(fixed: tuple[Loss, GradientMode], z: Any) -> Any:
-    loss, mode = fixed
-    return mode._differentiate(loss, z)
-
-
-def _with_curvature(fixed: tuple[Loss, GradientMode], z: Any) -> Any:
-    """A sum of squares and its priors, with the Hessian of Gauss and Newton."""
-    loss, mode = fixed
-    residuals, jacobian = mode._differentiate(lambda z: loss.weighted(z)[0], z)
-    prior, slope = jax.value_and_grad(loss.prior)(z)
-    product = functools.partial(jnp.matmul, precision="highest")
-    return (
-        product(residuals, residuals) + prior,
-        2 * product(residuals, jacobian) + slope,
-        2 * product(jacobian.T, jacobian) + jax.hessian(loss.prior)(z),
-    )
 
 
 @Compiled
@@ -129,10 +86,6 @@ class Problem:
         other.loss = Loss.of(self.objective, self.coordinates, other.runs, self._lengths)
         return other
 
-    def evaluation(self, mode: GradientMode, curvature: bool = False) -> Evaluation:
-        function = _with_curvature if curvature else _value_and_gradient
-        return Evaluation(function, (self.loss, mode), lambda z, result: Point.of(z, *result))
-
     def slots(self, members: int, curvature: bool) -> int:
         """How many of so many problems like this one go into a chunk."""
         numbers = self.numbers + curvature * len(self.start) ** 2
@@ -143,7 +96,7 @@ class Problem:
         self, mode: GradientMode, curvature: bool = False
     ) -> Callable[[np.ndarray], Point]:
         """The function from `z` to the loss and its derivatives."""
-        function, fixed, point = self.evaluation(mode, curvature)
+        function, fixed, point = gradient_evaluation(self.loss, mode, curvature)
         chunk = Chunk(
             function, [fixed], [self.start], slots=self.slots(1, curvature), size=self.size
         )

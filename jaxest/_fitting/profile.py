@@ -10,7 +10,8 @@ from jaxest._arrays import as_numbers
 from jaxest._errors import InputError, suggestion
 from jaxest._fitting.batch import Member
 from jaxest._fitting.dispatch import check_executor, run_batch
-from jaxest._fitting.problem import Point, Problem
+from jaxest._fitting.evaluation import Point
+from jaxest._fitting.problem import Problem
 from jaxest._fitting.search import Settings, Trace
 from jaxest._fitting.uncertainty import Uncertainty
 from jaxest._report.display import Displayable

@@ -15,9 +15,10 @@ from jaxest._errors import InputError
 from jaxest._filters.runs import Run, split_runs
 from jaxest._fitting import record as storage
 from jaxest._fitting.bootstrap import Bootstrap, bootstrap
+from jaxest._fitting.evaluation import Point
 from jaxest._fitting.least_squares import SumOfSquares
 from jaxest._fitting.loss import models_at
-from jaxest._fitting.problem import Point, Problem
+from jaxest._fitting.problem import Problem
 from jaxest._fitting.profile import Profile, profile
 from jaxest._fitting.record import Criteria, Record
 from jaxest._fitting.search import Settings, Trace

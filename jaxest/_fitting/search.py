@@ -10,10 +10,11 @@ import numpy as np
 from jaxest._errors import InputError, positive_number, whole_number
 from jaxest._fitting.convergence import examine
 from jaxest._fitting.error_models import Errors
+from jaxest._fitting.evaluation import Point
 from jaxest._fitting.gradients import ForwardMode, GradientMode, ReverseMode, check_gradient
 from jaxest._fitting.least_squares import SumOfSquares
 from jaxest._fitting.objective import Likelihood
-from jaxest._fitting.problem import Point, Problem
+from jaxest._fitting.problem import Problem
 from jaxest._fitting.steppers import EM, LBFGS, GaussNewton, LevenbergMarquardt, Optax, Stepper
 from jaxest._numerics.linalg import epsilon
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jaxest._fitting.evaluation import Point
 from jaxest._fitting.gradients import GradientMode
 from jaxest._fitting.loss import Loss
-from jaxest._fitting.problem import Point
 from jaxest._numerics.compiled import Compiled
 
 Step = Generator[np.ndarray, Point, Point | None]

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxest._fitting.evaluation import Point
 from jaxest._fitting.gradients import ForwardMode, GradientMode, ReverseMode
 from jaxest._fitting.least_squares import SumOfSquares
-from jaxest._fitting.problem import Point, Problem
+from jaxest._fitting.problem import Problem
 from jaxest._numerics.linalg import epsilon
 
 _INVOLVED = 1e-3

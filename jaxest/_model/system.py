@@ -239,10 +239,8 @@ class System:
     def _noise(self, what: str, t: Time, x: State, u: Inputs) -> Array:
         if what in self._noises:
             return self._noises[what]
-        arguments, parts = (
-            self.arguments(t, x, u),
-            fill(getattr(self.blueprint, what), self._filled),
-        )
+        arguments = self.arguments(t, x, u)
+        parts = fill(getattr(self.blueprint, what), self._filled)
         return self._factor(what, [call(what, p, *arguments) if callable(p) else p for p in parts])
 
     def process_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "states k"]:

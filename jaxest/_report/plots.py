@@ -1,6 +1,7 @@
 """Panels of curves, drawn with matplotlib."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
@@ -68,7 +69,16 @@ def draw(panels: Sequence[Panel], title: str = "") -> "Figure":
         figure.legend(handles.values(), labels, loc="outside lower center", ncols=4, frameon=False)
     if title:
         figure.suptitle(plain(title), fontsize=11)
+    vars(figure)["_repr_mimebundle_"] = functools.partial(_show_once, figure)
     return figure
+
+
+def _show_once(figure: "Figure", **_: Any) -> None:
+    """A notebook shows a cell's value and then its open figures, so close one that is the value."""
+    import matplotlib.pyplot as plt
+
+    if "inline" in plt.get_backend():
+        plt.close(figure)
 
 
 def _draw_curve(axes: Any, curve: Curve, colour: str) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from jax import Array
 
 import jaxest as je
 
-from ..figures import against_truth, panels, with_legend
+from .._figures import against_truth, panels, with_legend
 from .model import bilinear_rate, coefficients
 
 OBSERVER_SET = [1.0, 0.8, 0.6, 0.4, 0.3, 0.1], [0.01, 0.05, 0.10, 0.20, 0.30, 0.35]

@@ -26,15 +26,15 @@ NORMALISED = je.LeastSquares(normalised_change)
 THESIS_GRADIENT = je.FiniteDifference(step=1e-3)
 
 
-def run(full: bool = False) -> dict[str, Any]:
+def run(*, full: bool = False) -> dict[str, Any]:
     """Fit the separation factor to Hendry's first run; with `full`, compare every method."""
     fit = je.fit(separation_model(), load_run(1), objective=NORMALISED)
     sections: dict[str, Any] = {
         "Separation factor": (
             f"alpha = {fit.estimates['alpha']:.4f} (J = {fit.loss:.6f}) for run 1 of "
-            "B. A. Hendry's "
-            "step tests (University of Cape Town, 1982), as tabulated by N. M. Dube (2017). The "
-            "plots show each stage's normalised change against minutes since the step."
+            "B. A. Hendry's step tests (University of Cape Town, 1982), as tabulated by "
+            "N. M. Dube (2017). The plots show each stage's normalised change against minutes "
+            "since the step."
         ),
         "Fit": fit,
     }

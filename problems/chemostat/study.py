@@ -7,7 +7,7 @@ import pandas as pd
 
 import jaxest as je
 
-from ..figures import panels, with_legend
+from .._figures import panels, with_legend
 from .model import adaptive_filter, filter_model, plant_model
 from .offgas import offgas_balance
 
@@ -58,7 +58,7 @@ def rms_errors(truth: pd.DataFrame, found: pd.DataFrame) -> pd.Series:
     return (errors.iloc[119:] ** 2).mean() ** 0.5
 
 
-def run(full: bool = False) -> dict[str, Any]:
+def run(*, full: bool = False) -> dict[str, Any]:
     """Every simulation with one seed; with `full`, medians over eight."""
     seeds, adaptive = range(8 if full else 1), adaptive_filter()
     errors, sweep, figures = {}, {}, {}
@@ -90,10 +90,9 @@ def run(full: bool = False) -> dict[str, Any]:
     inputs = dict(truth[["D", "sf"]].iloc[0])
     return {
         "Chemostat": (
-            "Vallino's (1985) filter knows the mass balances but no kinetics, and "
-            "adapts its process "
-            "noise to follow kLa, the growth rate and the yields. The runs are "
-            "simulated; the report quotes no error figures, so these are ours."
+            "Vallino's (1985) filter knows the mass balances but no kinetics, and adapts its "
+            "process noise to follow kLa, the growth rate and the yields. The runs are simulated; "
+            "the report quotes no error figures, so these are ours."
         ),
         "RMS errors in per cent, but s in g per L": pd.DataFrame(errors)
         .T.rename_axis(["simulation", "filter"])

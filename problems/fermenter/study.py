@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxest as je
 
-from ..figures import against_truth, panels, with_legend
+from .._figures import against_truth, panels, with_legend
 from .model import (
     OUTPUTS,
     SAMPLE_TIME,
@@ -98,7 +98,7 @@ def squared_errors(model: je.Model, truth: je.Simulation, data: je.Data) -> np.n
     )
 
 
-def run(full: bool = False) -> dict[str, Any]:
+def run(*, full: bool = False) -> dict[str, Any]:
     """Identify the noises from one run of each kind; with `full`, average over ten."""
     count, guess = 10 if full else 1, guessed_model()
     estimates, errors = [], []
@@ -139,10 +139,9 @@ def run(full: bool = False) -> dict[str, Any]:
     (truth, data), tuned = checks[0], with_noises(found["EM"][0])
     return {
         "Continuous fermenter": (
-            "Process and measurement noise identified from 2,000 simulated samples, as "
-            "in Bavdekar and "
-            "Patwardhan, and checked on 500 more. Their tables are for one run of "
-            "their own, with a "
+            "Process and measurement noise identified from 2,000 simulated samples, as in Bavdekar "
+            "and Patwardhan, and checked on 500 more. Their tables are for one run of their own, "
+            "with a "
             f"full Q. Ours are for a diagonal Q, averaged over {count} run{'s' * (count > 1)}."
         ),
         "Variances, times 1000": pd.DataFrame(

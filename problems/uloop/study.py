@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxest as je
 
-from ..figures import against_truth
+from .._figures import against_truth
 from .model import AREA, DRIFTING, LENGTH, SENSORS, TANK_VOLUME, reactor_with_drift
 
 SAMPLE_TIME, UPDATES_PER_SAMPLE = 0.05, 12
@@ -60,7 +60,7 @@ def errors(plant: je.Simulation, estimate: je.FilterResult) -> dict[str, float]:
     return found
 
 
-def run(full: bool = False) -> dict[str, Any]:
+def run(*, full: bool = False) -> dict[str, Any]:
     """One start-up and the paper's filter; with `full`, the default integrator beside it."""
     model = reactor_with_drift()
     plant = start_up(model, key=0)

@@ -8,12 +8,13 @@ from .analytical import analytical_observer, sensitivities, smooth_growth_rate
 from .model import observer_model, plant_model, scenario
 from .predictor import Arx, resample
 from .recursive import asymptotic_observer, recursive_estimate
-from .study import run
+from .study import measure, run, true_run
 
 __all__ = [
     "Arx",
     "analytical_observer",
     "asymptotic_observer",
+    "measure",
     "observer_model",
     "plant_model",
     "recursive_estimate",
@@ -22,4 +23,5 @@ __all__ = [
     "scenario",
     "sensitivities",
     "smooth_growth_rate",
+    "true_run",
 ]

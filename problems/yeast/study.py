@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxest as je
 
-from ..figures import panels, with_legend
+from .._figures import panels, with_legend
 from .analytical import analytical_observer, sensitivities, smooth_growth_rate
 from .model import plant_model, scenario
 from .predictor import Arx, Prefilter
@@ -18,6 +18,7 @@ GASES, NOISES = ("OUR", "CPR"), {"none": 0.0, "low": 0.01, "high": 0.1}
 
 
 def true_run(name: str = "A", *, shift: int = 0) -> pd.DataFrame:
+    """The plant's states and outputs under a `scenario`."""
     return je.simulate(
         plant_model(), scenario(name, shift=shift), integrator=je.Integrator(rtol=1e-8)
     ).to_frame()
@@ -100,7 +101,7 @@ def predictor_errors(seeds: int) -> pd.DataFrame:
     )
 
 
-def run(full: bool = False) -> dict[str, Any]:
+def run(*, full: bool = False) -> dict[str, Any]:
     """Compare the estimators, by medians over five seeds; with `full`, over twenty."""
     truth, seeds = true_run(), 20 if full else 5
     tables = {
@@ -125,12 +126,10 @@ def run(full: bool = False) -> dict[str, Any]:
         axes.plot(truth[column], color="black", linewidth=0.9, label="truth")
     return {
         "Baker's yeast": (
-            "Biomass, ethanol and the growth rate from the off-gas of a simulated "
-            "fed-batch, by the "
-            "observers of Franken (1993). The thesis's free form loses the biomass; "
-            "tying the growth "
-            "rate to the stoichiometry, which is our change, repairs it. Low and high "
-            "noise are sds of 0.01 and 0.1 mol/h."
+            "Biomass, ethanol and the growth rate from the off-gas of a simulated fed-batch, by "
+            "the observers of Franken (1993). The thesis's free form loses the biomass; tying the "
+            "growth rate to the stoichiometry, which is our change, repairs it. Low and high noise "
+            "are sds of 0.01 and 0.1 mol/h."
         ),
         "Estimates at low noise": with_legend(figure),
         **tables,

@@ -1,6 +1,7 @@
 """On linear models the filter and smoother must be exact."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,6 +12,7 @@ import jaxest as je
 from support import Linear
 
 seeds = st.integers(0, 10**6)
+either_filter = pytest.mark.parametrize("method", [je.EKF(), je.UKF()], ids=["EKF", "UKF"])
 EXACT = {"rtol": 1e-8, "atol": 1e-9}
 
 
@@ -45,17 +47,36 @@ def test_agrees_with_statsmodels(n, m):
         assert_allclose(value, peer.llf, rtol=1e-11)
 
 
+@either_filter
 @given(seeds, st.floats(0, 1))
-def test_any_gaps_with_correlated_noise_and_an_offset(seed, missing):
+def test_any_gaps_with_correlated_noise_and_an_offset(method, seed, missing):
     system = Linear.random(seed)
     data = system.data(seed, missing=missing)
-    filtered, smoothed = je.filter(system.model(), data), je.smooth(system.model(), data)
+    filtered, smoothed = (v(system.model(), data, method=method) for v in (je.filter, je.smooth))
     mean, cov, value = system.posterior(data)
     assert_allclose(smoothed.mean["x"], mean, **EXACT)
     assert_allclose(smoothed.cov, cov, **EXACT)
     assert_allclose(filtered.log_likelihood, value, **EXACT)
     assert_allclose(filtered.mean["x"], system.filtered(data)[0], **EXACT)
     assert np.all(np.asarray(smoothed.std["x"]) <= np.asarray(filtered.std["x"]) * (1 + 1e-12))
+    assert np.linalg.eigvalsh(filtered.cov - smoothed.cov).min() > -1e-12
+
+
+@either_filter
+@given(seeds, st.sets(st.integers(1, 14)), st.lists(st.integers(0, 15), max_size=4))
+def test_empty_rows_change_nothing(method, seed, removed, repeated):
+    """They may fill in steps of `dt`, or repeat a time."""
+    system, kept = Linear.random(seed), sorted(set(range(16)) - removed)[:12]
+    sparse = system.data(seed, kept)
+    extra = [*sorted(removed)[: 4 - len(repeated)], *repeated]
+    frame = sparse.to_frame()
+    empty = pd.DataFrame(np.nan, np.array(extra, float), frame.columns)
+    padded = je.Data.from_frame(pd.concat([frame, empty]).sort_index(kind="stable"))
+    before, after = (je.smooth(system.model(dt=1), d, method=method) for d in (sparse, padded))
+    rows = np.searchsorted(padded.time, kept)
+    assert_allclose(np.asarray(after.mean["x"])[rows], before.mean["x"], **EXACT)
+    assert_allclose(np.asarray(after.cov)[rows], before.cov, **EXACT)
+    assert_allclose(after.log_likelihood, before.log_likelihood, **EXACT)
 
 
 def test_innovation_covariance_nis_and_outputs():
@@ -74,8 +95,9 @@ def test_innovation_covariance_nis_and_outputs():
     assert_allclose(result.outputs.cov, system.C @ cov @ system.C.T, **EXACT)
 
 
+@either_filter
 @given(seeds)
-def test_states_in_wildly_different_units(seed):
+def test_states_in_wildly_different_units(method, seed):
     system, units = Linear.random(seed), np.array([1e-9, 1.0, 1e6])
     data = system.data(seed)
     scaled = system.but(
@@ -86,20 +108,24 @@ def test_states_in_wildly_different_units(seed):
         mean=units * system.mean,
         sd=units * system.sd,
     )
-    result, (mean, cov, value) = je.smooth(scaled.model(), data), system.posterior(data)
+    result = je.smooth(scaled.model(), data, method=method)
+    mean, cov, value = system.posterior(data)
     assert_allclose(np.asarray(result.mean["x"]) / units, mean, **EXACT)
     assert_allclose(np.asarray(result.cov) / np.outer(units, units), cov, **EXACT)
     assert_allclose(result.log_likelihood, value, **EXACT)
 
 
+@either_filter
 @given(seeds, st.permutations(range(3)))
-def test_the_order_of_the_states_does_not_matter(seed, order):
+def test_the_order_of_the_states_does_not_matter(method, seed, order):
     system, block = Linear.random(seed), np.ix_(order, order)
     data = system.data(seed)
     vectors = {name: getattr(system, name)[order] for name in ("b", "mean", "sd")}
     permuted = system.but(A=system.A[block], Q=system.Q[block], C=system.C[:, order], **vectors)
     assert_allclose(
-        je.smooth(permuted.model(), data).mean["x"], system.posterior(data)[0][:, order], **EXACT
+        je.smooth(permuted.model(), data, method=method).mean["x"],
+        system.posterior(data)[0][:, order],
+        **EXACT,
     )
 
 

@@ -10,7 +10,7 @@ from scipy import optimize
 
 import jaxest as je
 from curves import CURVE, TIME, curve_model, decay, noisy_decay
-from jaxest._fitting import problem
+from jaxest._fitting import evaluation
 from support import Linear, decay_model
 
 LS = je.LeastSquares()
@@ -166,7 +166,7 @@ def test_a_fit_that_runs_out_of_steps_says_so():
 
 
 def test_ctrl_c_keeps_the_best_point(monkeypatch):
-    original, seen = problem.Point.of, []
+    original, seen = evaluation.Point.of, []
 
     def interrupted(z, value, *rest):
         if len(seen) == 5:
@@ -175,7 +175,7 @@ def test_ctrl_c_keeps_the_best_point(monkeypatch):
         seen.append(float(value))
         return original(z, value, *rest)
 
-    monkeypatch.setattr(problem.Point, "of", interrupted)
+    monkeypatch.setattr(evaluation.Point, "of", interrupted)
     with pytest.warns(RuntimeWarning, match="Interrupted"):
         fit = je.fit(CURVE, DATA, objective=LS)
     assert not fit.converged

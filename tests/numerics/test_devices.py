@@ -14,6 +14,7 @@ import jaxest as je
 from jaxest._filters.runs import split_runs
 from jaxest._fitting import steppers
 from jaxest._fitting.em import em_evaluation
+from jaxest._fitting.evaluation import gradient_evaluation
 from jaxest._fitting.problem import Problem
 from jaxest._numerics import chunk
 from jaxest._numerics.compiled import signature
@@ -55,7 +56,7 @@ def test_filter_gradient_and_fit_step_lower_for_cuda(name, monkeypatch):
     assert ("cusolver_geqrf_ffi" in calls) == (name == "U-loop")
     assert_stays_on_a_gpu(jax.grad(je.log_likelihood), model, data)
     problem = Problem(split_runs(model, data), je.Likelihood())
-    assert_a_chunk_stays_on_a_gpu(problem.evaluation(je.ReverseMode()), problem)
+    assert_a_chunk_stays_on_a_gpu(gradient_evaluation(problem.loss, je.ReverseMode()), problem)
     if name == "step":
         assert_a_chunk_stays_on_a_gpu(em_evaluation(problem), problem)
         z, adam = problem.start, optax.adam(0.1)

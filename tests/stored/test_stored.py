@@ -1,0 +1,35 @@
+"""Files that earlier releases wrote must open whole. Never rewrite the files in this folder."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxest as je
+from curves import LINE
+from support import Linear
+
+HERE = Path(__file__).parent
+TIME, Y = np.arange(5.0), np.array([1.0, 2.5, 2.9, 4.4, 5.0])
+SYSTEM = Linear(
+    *(np.array(x) for x in ([[0.9]], [1.0], [[2.0]], [0.5], [[0.04]], [[0.25]], [0.0], [1.0]))
+)
+DATA = je.Data(TIME, {"u": 0.5, "y": Y[:, None]})
+
+
+def test_a_fit_of_version_1():
+    fit, line = je.FitResult.load(HERE / "fit-1.json", LINE), stats.linregress(TIME, Y)
+    assert_allclose([fit.model.params.a, fit.model.params.b], [line.intercept, line.slope])
+    assert_allclose(list(fit.stderr.values()), [line.intercept_stderr, line.stderr])
+    assert "5 measurements" in repr(fit)
+
+
+def test_an_online_filter_of_version_1_still_takes_a_late_row():
+    """It was saved after all rows but the one at time 3, with a window of 2."""
+    online = je.Online.load(HERE / "online-1.json", SYSTEM.model())
+    online.update(3.0, {"u": 0.5, "y": [Y[3]]})
+    mean, cov, value = SYSTEM.posterior(DATA)
+    assert_allclose(online.mean["x"], mean[-1])
+    assert_allclose(online.cov, cov[-1])
+    assert_allclose(online.log_likelihood, value)

@@ -1,0 +1,89 @@
+"""The public names and signatures, which programs rely on.
+
+`interface.txt` may gain names and optional arguments, and must never lose or change any. After
+adding one, rewrite the file with `python tests/test_interface.py`.
+"""
+
+import importlib
+import inspect
+from pathlib import Path
+
+import typer
+
+import jaxest as je
+from jaxest._analysis.diagnose import Diagnosis
+from jaxest._analysis.observability import Observability
+from jaxest._cli.commands import app
+from jaxest._dynamics.linearize import Linearization
+from jaxest._filters.moments import Moments
+from jaxest._fitting.bootstrap import Bootstrap
+from jaxest._fitting.check_gradients import GradientCheck
+from jaxest._fitting.profile import Profile
+from jaxest._status import Status
+
+PINNED = Path(__file__).with_name("interface.txt")
+STUDIES = "ccix", "chemostat", "fermenter", "uloop", "yeast"
+MODULES = "jaxest", "jaxest.signals", "jaxest.solvers", *(f"jaxest_problems.{s}" for s in STUDIES)
+RETURNED = (
+    Bootstrap,
+    Diagnosis,
+    GradientCheck,
+    Linearization,
+    Moments,
+    Observability,
+    Profile,
+    Status,
+)
+"""Users get these from calls and never construct them."""
+
+
+def arguments(function):
+    """The signature without annotations, and with only such defaults as print alike everywhere."""
+
+    def bare(parameter):
+        plain = isinstance(parameter.default, bool | int | float | str | tuple | None)
+        default = parameter.default if plain or parameter.default is parameter.empty else ...
+        return parameter.replace(annotation=parameter.empty, default=default)
+
+    given = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([bare(p) for p in given if p.name != "self"]))
+
+
+def members(name, kind):
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxest")]
+    found = {key for base in ours for key in (*vars(base), *inspect.get_annotations(base))}
+    for key in sorted(key for key in found if not key.startswith("_")):
+        value = getattr(kind, key, None)
+        yield f"{name}.{key}" + (
+            arguments(value) if inspect.isroutine(value) and callable(value) else ""
+        )
+
+
+def interface():
+    for module in map(importlib.import_module, MODULES):
+        for key in sorted(module.__all__):
+            name, value = f"{module.__name__}.{key}", getattr(module, key)
+            made_by_us = value in (je.FilterResult, je.FitResult, je.Simulation, je.StateEstimate)
+            if made_by_us or value is je.InputError or not callable(value):
+                yield name
+            else:
+                yield name + arguments(value)
+            if inspect.isclass(value):
+                yield from members(name, value)
+    for kind in RETURNED:
+        yield from members(kind.__name__, kind)
+    for name, command in sorted(typer.main.get_command(app).commands.items()):
+        flags = (flag for p in command.params for flag in (*p.opts, *p.secondary_opts))
+        yield f"$ jaxest {name} {' '.join(flags)}"
+
+
+def test_the_interface_is_the_pinned_one():
+    assert list(interface()) == PINNED.read_text().splitlines()
+
+
+def test_nothing_else_looks_public():
+    assert {name for name in vars(je) if not name.startswith("_")} == set(je.__all__)
+
+
+if __name__ == "__main__":
+    PINNED.write_text("".join(line + "\n" for line in interface()))
