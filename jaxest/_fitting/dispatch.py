@@ -41,6 +41,8 @@ def run_batch(
 ) -> bool:
     """Fill in the members' traces. Ctrl-C keeps what they have, and makes this return False."""
     check_executor(executor)
+    if not members:
+        return True
     try:
         with progress_bar([m.trace for m in members], settings.max_steps, progress) as report:
             if executor is None:

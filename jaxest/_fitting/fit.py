@@ -1,7 +1,7 @@
 """`fit`, `em` and `fit_each`."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -67,10 +67,10 @@ def fit(
     """
     objective = check_objective(objective)
     settings = Settings.of(objective, optimizer, gradient, max_steps, tol)
-    (problem,) = problems_of([split_runs(model, data)], objective, settings, scaling)
+    (problem,) = _problems({"data": split_runs(model, data)}, objective, settings, scaling)
     members = [Member(problem, start, Trace()) for start in _starts(problem, starts, key)]
     run_batch(members, settings, executor, progress)
-    return finish(problem, settings, [member.trace for member in members])
+    return _finish(problem, settings, [member.trace for member in members])
 
 
 def em(
@@ -102,21 +102,36 @@ def em(
     )
 
 
-def problems_of(
-    sets: Sequence[Sequence[Run]], objective: Objective, settings: Settings, scaling: bool
+def _problems(
+    sets: Mapping[str, Sequence[Run]], objective: Objective, settings: Settings, scaling: bool
 ) -> list[Problem]:
     """One problem for each set of runs, padded so that they share compiled code."""
     wanted = None
     if isinstance(settings.optimizer, EM):
         wanted, scaling = em_step.estimates, True
-        sets = [[em_step.prepare(run) for run in runs] for runs in sets]
-    lengths = iter(common_lengths([len(run.data) for runs in sets for run in runs]))
-    return [
-        Problem(runs, objective, scaling, [next(lengths) for _ in runs], wanted) for runs in sets
-    ]
+        sets = _each(sets, lambda runs: [em_step.prepare(run) for run in runs])
+    lengths = iter(common_lengths([len(run.data) for runs in sets.values() for run in runs]))
+
+    def problem(runs: Sequence[Run]) -> Problem:
+        return Problem(runs, objective, scaling, [next(lengths) for _ in runs], wanted)
+
+    return list(_each(sets, problem).values())
 
 
-def finish(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> FitResult:
+def _each(sets: Mapping[str, Any], function: Callable[[Any], Any]) -> dict[str, Any]:
+    """Apply a function to every data set, and say in an error which one is at fault."""
+    results = {}
+    for name, member in sets.items():
+        try:
+            results[name] = function(member)
+        except InputError as error:
+            if len(sets) == 1:
+                raise
+            raise InputError(f"In {name}: {error}") from error
+    return results
+
+
+def _finish(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> FitResult:
     """The result of a single fit, which must not fail in silence."""
     if not any(np.isfinite(trace.value) for trace in traces):
         tried = [trace.best for trace in traces if trace.best is not None]
@@ -134,6 +149,8 @@ def _starts(problem: Problem, starts: Any, key: Any) -> list[np.ndarray]:
         if not starts:
             raise InputError("The list of starts is empty.")
         return [problem.encode(start) for start in starts]
+    if isinstance(starts, Mapping):
+        raise InputError("starts must be a number, or a list of dicts such as [{'k': 0.5}].")
     if whole_number("starts", starts) == 1:
         return [problem.start]
     random = np.random.default_rng(np.asarray(key_data(0 if key is None else key)))
@@ -159,7 +176,8 @@ def fit_each(
 ) -> Any:
     """Fit the model to each data set by itself, as one batch.
 
-    A fit that fails does not stop the others: its loss is NaN and its message says why.
+    A fit that fails numerically does not stop the others: its loss is NaN and its message says
+    why. Data that do not suit the model are refused before any fit starts.
 
     Args:
         model: The model.
@@ -173,9 +191,10 @@ def fit_each(
         raise InputError("datasets must be a list or a dict with at least one data set.")
     objective = check_objective(objective)
     settings = Settings.of(objective, optimizer, gradient, max_steps, tol)
-    listed = datasets.values() if isinstance(datasets, Mapping) else datasets
-    sets = [split_runs(model, [data] if _is_pair(data) else data) for data in listed]
-    problems = problems_of(sets, objective, settings, scaling)
+    pairs = datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets)
+    named = {f"datasets[{name!r}]": data for name, data in pairs}
+    sets = _each(named, lambda data: split_runs(model, [data] if _is_pair(data) else data))
+    problems = _problems(sets, objective, settings, scaling)
     members = [[Member(p, start, Trace()) for start in _starts(p, starts, key)] for p in problems]
     run_batch([member for group in members for member in group], settings, executor, progress)
     results = []

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
+from jaxest._arrays import as_numbers
 from jaxest._data.data import Data
 from jaxest._errors import InputError, NumericalError, check_type
 from jaxest._filters.runs import Run
@@ -123,10 +124,15 @@ class Problem:
     def encode(self, values: Mapping[str, Any]) -> np.ndarray:
         """The start with some values, in natural units, replaced."""
         check_type("A start", values, Mapping, "a dict of values by name")
-        vector = self.start_values.copy()
+        vector, labels = self.start_values.copy(), self.unknowns.labels
         for name, value in values.items():
-            member = self.unknowns.find(name)
-            vector[member.span] = flatten(member.entry, member.entry.accept(value))
+            if name in labels and not any(member.name == name for member in self.unknowns.members):
+                if (number := as_numbers(repr(name), value)).shape or not np.isfinite(number):
+                    raise InputError(f"The start of {name!r} must be one finite number.")
+                vector[labels.index(name)] = number
+                continue
+            for member in self.unknowns.find(name):
+                vector[member.span] = flatten(member.entry, member.entry.accept(value))
         return self.coordinates.encode(vector)
 
     def models(self, z: np.ndarray) -> dict[str, Model]:

@@ -46,6 +46,7 @@ class Profile(Displayable):
     threshold: float
     interval: tuple[float, float]
     message: str
+    _estimate: float
 
     def to_frame(self) -> "pd.DataFrame":
         """The loss by value."""
@@ -54,8 +55,8 @@ class Profile(Displayable):
         return pd.DataFrame({"loss": self.losses}, pd.Index(self.values, name=self.name))
 
     def _tables(self) -> list[Table]:
-        row = self.name, self.values[np.argmin(self.losses)], *self.interval
-        return [Table("Profile", ("parameter", "best", "from", "to"), [row], [self.message])]
+        row = self.name, self._estimate, *self.interval
+        return [Table("Profile", ("parameter", "estimate", "from", "to"), [row], [self.message])]
 
     def _panels(self) -> list[Panel]:
         ends = self.values[[0, -1]]
@@ -178,10 +179,7 @@ def profile(
         position = walk.end(direction * step, float(limit), critical)
         state = "open" if position is None else "failed" if np.isnan(position) else "closed"
         ends.append(
-            (
-                natural(position) if position is not None and state == "closed" else float(bound),
-                state,
-            )
+            (float(bound) if position is None or np.isnan(position) else natural(position), state)
         )
 
     if positions:
@@ -193,20 +191,26 @@ def profile(
     rise = np.sqrt(2 * np.abs(losses - best.value) / uncertainty.per_nat)
     message = _describe(name, level, ends, flat=bool(np.all(rise < _FLAT)))
     if np.any((losses < best.value) & (rise > _FLAT)):
-        message += f" The loss is lower at {values[np.argmin(losses)]:.6g}: fit again from there."
+        message = (
+            f"The loss is lower at {values[np.argmin(losses)]:.6g}: fit again from there. What "
+            f"follows holds only for the fit's own, local minimum. {message}"
+        )
     threshold = best.value + uncertainty.per_nat * critical**2 / 2
-    return Profile(name, values, losses, threshold, (ends[0][0], ends[1][0]), message)
+    interval = ends[0][0], ends[1][0]
+    return Profile(name, values, losses, threshold, interval, message, natural(here))
 
 
 def _positions(problem: Problem, index: int, values: Any) -> list[float]:
     """Values of one unknown in the optimiser's coordinate."""
     coordinates, positions = problem.coordinates, []
     lower, upper = coordinates.lower[index], coordinates.upper[index]
-    for value in np.unique(as_numbers("values", values)):
+    if (values := as_numbers("values", values)).ndim != 1:
+        raise InputError("values must be a list of the values to refit at, as from np.linspace.")
+    for value in np.unique(values):
         if not lower < value < upper:
             raise InputError(
-                f"A profile of {problem.unknowns.labels[index]!r} needs values between {lower:g} "
-                f"and {upper:g}, not {value:g}."
+                f"A profile of {problem.unknowns.labels[index]!r} needs values strictly between "
+                f"{lower:g} and {upper:g}, not {value:g}."
             )
         vector = problem.start_values.copy()
         vector[index] = value

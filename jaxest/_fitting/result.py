@@ -14,7 +14,7 @@ from jaxest._data.data import Data
 from jaxest._errors import InputError
 from jaxest._filters.runs import Run, split_runs
 from jaxest._fitting import record as storage
-from jaxest._fitting.bootstrap import Bootstrap, bootstrap
+from jaxest._fitting.bootstrap import Base, Bootstrap, bootstrap
 from jaxest._fitting.evaluation import Point
 from jaxest._fitting.least_squares import SumOfSquares
 from jaxest._fitting.loss import models_at
@@ -153,7 +153,8 @@ class FitResult(Displayable):
         Args:
             name: The number, such as `"mu_max"` or `"k[2]"`.
             level: The interval's confidence level.
-            values: Values to refit at, as one batch, besides those that find the interval.
+            values: A list of values to refit at, as one batch, besides those that find the
+                interval. Their losses show in the result's `plot()` and `to_frame()`.
             executor: Where to run that batch; see `fit`.
         """
         context, uncertainty = self._context("A profile"), self._uncertainty
@@ -172,7 +173,9 @@ class FitResult(Displayable):
 
         A replicate keeps the data's times, inputs, events and gaps. A likelihood fit draws the
         start and both noises. A least-squares fit adds errors to the predictions, with the
-        residuals' variance where the model gives no noise. Ctrl-C keeps the finished replicates.
+        residuals' variance where the model gives no noise. Each refit starts from the estimates
+        and runs until it converges, by L-BFGS in place of an optax optimiser. Ctrl-C keeps the
+        finished replicates.
 
         Args:
             replicates: How many.
@@ -180,12 +183,8 @@ class FitResult(Displayable):
             executor: As for `fit`.
             progress: As for `fit`.
         """
-        context, spread = self._context("A bootstrap"), 1.0
-        if isinstance(objective := context.problem.objective, SumOfSquares):
-            spread = math.sqrt(self._uncertainty.per_nat / objective._per_nat)
-        if math.isinf(spread):
-            raise InputError("A bootstrap needs a noise level, and this fit leaves no residuals.")
-        return bootstrap(*context, spread, replicates, key, executor, progress)
+        base = Base(*self._context("A bootstrap"), self._uncertainty, self.converged)
+        return bootstrap(base, replicates, key, executor, progress)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per number: the estimate, its standard error and its 95 % interval."""

@@ -26,18 +26,24 @@ def critical_value(uncertainty: Uncertainty, level: float) -> float:
     return float(special.ndtri(tail) if np.isinf(dof) else special.stdtrit(max(dof, 1), tail))
 
 
-def intervals(
-    unknowns: Unknowns, values: np.ndarray, uncertainty: Uncertainty, level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Wald intervals, taken in the log or logit of a bounded number and mapped back."""
-    lower, upper = np.full((2, len(values)), [[-np.inf], [np.inf]])
+def limits(unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds of every number, in natural units."""
+    lower, upper = np.full((2, unknowns.size), [[-np.inf], [np.inf]])
     for member in unknowns.members:
         entry = member.entry
         if entry.kind == "covariance":
             lower[member.span] = flatten(entry, [np.where(np.eye(entry.shapes[0][0]), 0, -np.inf)])
         else:
-            limits = zip(*map(entry.limits, entry.shapes), strict=True)
-            lower[member.span], upper[member.span] = (flatten(entry, side) for side in limits)
+            sides = zip(*map(entry.limits, entry.shapes), strict=True)
+            lower[member.span], upper[member.span] = (flatten(entry, side) for side in sides)
+    return lower, upper
+
+
+def intervals(
+    unknowns: Unknowns, values: np.ndarray, uncertainty: Uncertainty, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Wald intervals, taken in the log or logit of a bounded number and mapped back."""
+    lower, upper = limits(unknowns)
     below, above = values - lower, upper - values
     half = critical_value(uncertainty, level) * uncertainty.stderr
 

@@ -107,10 +107,10 @@ class Unknowns:
     def has_prior(self) -> bool:
         return any(member.entry.prior is not None for member in self.members)
 
-    def find(self, name: str) -> Unknown:
-        for member in self.members:
-            if member.name == name:
-                return member
+    def find(self, name: str) -> list[Unknown]:
+        """The unknown of this name, or every run's copy of it."""
+        if found := [m for m in self.members if name in (m.name, m.entry.name)]:
+            return found
         hint = suggestion(name, [member.name for member in self.members])
         raise InputError(f"The fit does not estimate {name!r}; {hint}")
 

@@ -50,18 +50,20 @@ def draw(panels: Sequence[Panel], title: str = "") -> "Figure":
     figure, grid = plt.subplots(down, across, figsize=size, layout="constrained", squeeze=False)
     colours: dict[str, str] = {"measured": "#222222"}
     handles: dict[str, Any] = {}
-    for index, (axes, panel) in enumerate(zip(grid.flat, panels, strict=False)):
+    for axes, panel in zip(grid.flat, panels, strict=False):
         for curve in panel.curves:
             colour = colours.setdefault(curve.label, _COLOURS[(len(colours) - 1) % len(_COLOURS)])
             handles |= _draw_curve(axes, curve, colour)
         axes.set_title(plain(panel.title), fontsize=10, loc="left")
-        below = panels[index + across] if index + across < len(panels) else None
-        if below is None or below.xlabel != panel.xlabel:
-            axes.set_xlabel(plain(panel.xlabel))
+        axes.set_xlabel(plain(panel.xlabel))
         axes.set(xscale=panel.scales[0], yscale=panel.scales[1])
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25, linewidth=0.5)
         _ignore_wide_bands(axes, panel)
+    for above, below in zip(grid.flat, grid.flat[across : len(panels)], strict=False):
+        alike = np.allclose(above.get_xlim(), below.get_xlim(), 0, 0.1 * np.ptp(below.get_xlim()))
+        if alike and above.get_xlabel() == below.get_xlabel():
+            above.set_xlabel("")
     for axes in grid.flat[len(panels) :]:
         axes.remove()
     if len(handles) > 1:

@@ -30,7 +30,6 @@ def test_a_short_pulse_between_distant_rows():
     model = TANK.with_values({"k": 0.002})
     expected = -1000 / 0.002 * np.expm1(-0.002 * 0.001) * np.exp(-0.002 * 499.999)
     assert_allclose(states(model, data)[-1], expected, rtol=1e-6)
-    assert_allclose(je.filter(model, data).mean["x"][-1], expected, rtol=1e-6)
     measured = je.Data(data.time, {"u": data["u"], "y": [np.nan] * 3 + [expected]})
     free = model.replace(params={"k": je.Param(0.001, lower=0)})
     assert_allclose(

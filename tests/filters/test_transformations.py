@@ -1,5 +1,7 @@
 """The verbs under jit, vmap, grad, jacfwd and hessian, and without recompiling."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -142,3 +144,20 @@ def test_new_values_and_new_data_compile_nothing():
         work(0.7, 43)
     assert first
     assert not second
+
+
+def test_a_run_too_long_to_store_has_the_same_derivatives(monkeypatch):
+    monkeypatch.setattr("jaxest._numerics.loops._MOST_STORED", 1)
+    model = decay_model(drift=None, step=lambda t, x, u, p: {"x": p.k * x.x + u.u}, dt=0.4)
+
+    def value(values):
+        names = "k", "process_noise.x", "measurement_noise.y"
+        return je.log_likelihood(model.with_values(dict(zip(names, values, strict=True))), DATA)
+
+    def slopes(values):
+        return central_differences(lambda v: exact("step", v)[3], values, 1e-5)
+
+    program = jax.jit(jax.grad(value)).trace(POINT)
+    assert re.search("checkpoint|remat", str(program.jaxpr))
+    assert_allclose(program.lower().compile()(POINT), slopes(POINT), rtol=1e-6)
+    assert_allclose(jax.hessian(value)(POINT), central_differences(slopes, POINT, 1e-4), rtol=1e-4)

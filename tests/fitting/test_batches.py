@@ -63,6 +63,23 @@ def test_members_of_different_shapes_and_a_failed_one_in_one_batch():
     assert_allclose(estimates(fits.values()), LINES[:3], rtol=1e-6)
 
 
+def test_an_unfit_data_set_is_named():
+    with pytest.raises(je.InputError, match=r"In datasets\['empty'\]: There is nothing to fit"):
+        je.fit_each(LINE, {"ok": DATASETS[0], "empty": je.Data(TIME, {"y": np.nan})}, objective=LS)
+    with pytest.raises(je.InputError, match=r"In datasets\[1\]: The data have no column"):
+        je.fit_each(LINE, [DATASETS[0], je.Data(TIME, {"z": 1.0})], objective=LS)
+
+
+@pytest.mark.filterwarnings("ignore:Not converged")
+def test_a_start_may_name_an_entry_one_runs_copy_or_all_copies():
+    model = curve_model(lambda t, p: p.k[0] + p.k[1] * t, k=je.Param([1.0, 1.0], per_run=True))
+    start = {"k": [2.0, 3.0], "k[run 2][1]": 4.0}
+    fit = je.fit(model, DATASETS[:2], objective=LS, starts=[start], max_steps=0)
+    assert_allclose(list(fit.estimates.values()), [[2, 3], [2, 4]])
+    with pytest.raises(je.InputError, match="a list of dicts"):
+        je.fit(model, DATASETS[:2], objective=LS, starts=start)
+
+
 def test_em_in_a_batch_equals_em_alone():
     system = Linear.random(1)
     model = system.model(measurement_noise={"y": je.Param([1.0, 1.0])})

@@ -87,6 +87,42 @@ def test_replicates_whose_path_fails_are_left_out_and_counted():
     assert "failed along the simulated path" in repr(result)
 
 
+def test_what_the_data_do_not_determine_gets_no_small_error():
+    free = {"a": je.Param(1.0), "b": je.Param(1.0, lower=0), "c": je.Param(1.0)}
+    fit = je.fit(curve_model(lambda t, p: p.a + p.b * p.c * t, **free), GAPPY, objective=LS)
+    with pytest.warns(RuntimeWarning, match="do not determine 'b', 'c'"):
+        result = fit.bootstrap(50)
+    assert (result.stderr["b"], result.intervals()["b"]) == (np.inf, (0, np.inf))
+    assert_allclose(result.stderr["a"], OLS.bse[0], rtol=0.3)
+
+
+def test_replicates_can_leave_a_bound_and_misleading_spreads_are_flagged():
+    """A mean that is bounded at zero and ends there is positive in half of the replicates."""
+    model = curve_model(lambda t, p: p.a + 0 * t, 2.0, a=je.Param(1.0, lower=0))
+    data = je.Data([0, 1], {"y": [-1, -2]})
+    with pytest.warns(RuntimeWarning, match="'a' on a bound"):
+        result = je.fit(model, data).bootstrap(100)
+    assert stats.binomtest(int(np.sum(result.estimates["a"] > 1e-3)), 100).pvalue > 0.01
+    assert "use a profile" in repr(result)
+    held = model.replace(params={"a": je.Param(1.0, prior=je.Normal(1, 0.1))})
+    with pytest.warns(RuntimeWarning, match="The prior of 'a'"):
+        je.fit(held, data).bootstrap(2)
+
+
+def test_ctrl_c_keeps_the_finished_replicates(monkeypatch):
+    fit, run, waves = je.fit(LINE, GAPPY, objective=LS), bootstrap.run_batch, []
+
+    def interrupted(members, *args):
+        waves.append(len(members))
+        return len(waves) < 3 and run(members, *args)
+
+    monkeypatch.setattr(bootstrap, "_MOST_NUMBERS", 300)
+    monkeypatch.setattr(bootstrap, "run_batch", interrupted)
+    with pytest.warns(RuntimeWarning, match="left out. The first: Interrupted"):
+        result = fit.bootstrap(50)
+    assert result.converged.sum() == sum(waves[:2])
+
+
 def test_what_cannot_be_bootstrapped():
     with pytest.raises(je.InputError, match="replicates must be a whole number of at least 2"):
         je.fit(CURVE, GAPPY, objective=LS).bootstrap(1)

@@ -63,8 +63,10 @@ def test_a_profile_at_chosen_values_is_the_parabola_of_a_straight_line():
     losses = fit.profile("b", values=slopes).to_frame()["loss"]
     expected = [25 * np.var(DATA["y"] - slope * TIME) for slope in slopes]
     assert_allclose(np.interp(slopes, losses.index, losses), expected, rtol=1e-8)
-    with pytest.raises(je.InputError, match="'k' needs values between 0 and inf, not -1"):
+    with pytest.raises(je.InputError, match="'k' needs values strictly between 0 and inf, not -1"):
         je.fit(CURVE, DATA, objective=LS).profile("k", values=[1, -1])
+    with pytest.raises(je.InputError, match="values must be a list"):
+        fit.profile("b", values=20)
 
 
 def test_intervals_cover_the_truth():
