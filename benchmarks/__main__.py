@@ -9,7 +9,6 @@ import sys
 
 BENCHMARKS = (
     "fermenter.step",
-    "fermenter.step_without_dt",
     "fermenter.drift",
     "fermenter.unscented",
     "fermenter.online",

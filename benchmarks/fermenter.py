@@ -100,17 +100,7 @@ class Setting:
 
 
 def step() -> None:
-    _step("Fermenter", Setting(continuous=False))
-
-
-def step_without_dt() -> None:
-    """One step for each row, as in the peers, so that no loop has to count the steps."""
     s = Setting(continuous=False)
-    s.model = s.model.replace(dt=None)
-    _step("Fermenter without `dt`", s)
-
-
-def _step(name: str, s: Setting) -> None:
     rivals = {"dynamax": peers.dynamax, "cuthbert": peers.cuthbert}
     values = [s.peer(*rival, 15) for rival in rivals.items()]
     gradients = [s.peer(*rival, 15, gradient=True) for rival in rivals.items()]
@@ -121,7 +111,7 @@ def _step(name: str, s: Setting) -> None:
         ("the user's own `jit(value_and_grad(...))`", s.by_own_jit(), [own]),
     ):
         # dynamax adds 1e-9 to diagonals.
-        race(f"{name}, {title}", "sample", SAMPLES, ours, *field, rtol=1e-4)
+        race(f"Fermenter, {title}", "sample", SAMPLES, ours, *field, rtol=1e-4)
 
 
 def drift() -> None:
