@@ -91,7 +91,7 @@ def samples() -> None:
 def _growth() -> Iterator[tuple[Any, ...]]:
     frame = measurements(1000)
     for work, make in ("Log-likelihood", Setting.value), ("Gradient in `fit`", Setting.as_in_fit):
-        make(Setting(continuous=False, frame=frame))()  # The compiler's own start is not at issue.
+        make(Setting(continuous=False, frame=frame))()  # Warms up the compiler itself.
         calls, firsts = [], []
         for repeats in 10, 100, 1000:
             long = pd.concat([frame] * repeats, ignore_index=True)

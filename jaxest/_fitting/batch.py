@@ -13,7 +13,7 @@ from jaxest._fitting.evaluation import Evaluation, gradient_evaluation
 from jaxest._fitting.problem import Problem
 from jaxest._fitting.search import Requests, Settings, Trace, search, search_pinned
 from jaxest._fitting.steppers import EM
-from jaxest._numerics.chunk import Chunk, cores, takes_turns
+from jaxest._numerics.chunk import Chunk, threads_for
 from jaxest._numerics.compiled import signature
 
 
@@ -88,7 +88,8 @@ def drive(
     Only the compiled calls go to other threads. The optimisers stay in this one, where Ctrl-C
     and JAX's settings reach them.
     """
-    threads = min(threads or cores(), len(members)) if takes_turns() else 1
+    threads = threads or threads_for(max(member.problem.working_bytes for member in members))
+    threads = min(threads, len(members))
     running: dict[futures.Future[Any], _Team] = {}
     with futures.ThreadPoolExecutor(threads) as pool:
 

@@ -70,6 +70,7 @@ class Problem:
         self.loss = Loss.of(objective, self.coordinates, runs, self._lengths)
         self.size = max(run.model._blueprint.size for run in runs)
         self.numbers = sum(map(np.size, jax.tree.leaves(self.loss)))
+        self.working_bytes = sum(stored_bytes(length, self.size) for length in self._lengths)
         self.measurements = 0
         for _, model, data in runs:
             objective._check(model, data, self.unknowns.has_prior)
@@ -90,8 +91,7 @@ class Problem:
     def slots(self, members: int, curvature: bool) -> int:
         """How many of so many problems like this one go into a chunk."""
         numbers = self.numbers + curvature * len(self.start) ** 2
-        working = sum(stored_bytes(length, self.size) for length in self._lengths)
-        return slots_for(members, numbers, working)
+        return slots_for(members, numbers, self.working_bytes)
 
     def evaluator(
         self, mode: GradientMode, curvature: bool = False

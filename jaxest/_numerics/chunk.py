@@ -35,14 +35,14 @@ def _side_by_side() -> bool:
     return bool(_devices()[0].platform != "cpu")
 
 
-def takes_turns() -> bool:
+def _takes_turns() -> bool:
     """Whether there is just one device, and it is a CPU."""
     return len(_devices()) == 1 and not _side_by_side()
 
 
 def slots_for(members: int, numbers: int, working_bytes: float) -> int:
     """How many members a chunk holds, given the size of one member and what evaluating it takes."""
-    if takes_turns():
+    if _takes_turns():
         # Idle slots are free here, so one program serves a single member and any batch.
         return _power_below(min(_CPU_SLOTS, _CPU_NUMBERS / numbers))
     if members == 1:
@@ -56,8 +56,13 @@ def _power_below(limit: float) -> int:
     return 1 << max(int(limit).bit_length() - 1, 0)
 
 
-def cores() -> int:
+def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def threads_for(working_bytes: float) -> int:
+    """How many chunks may be evaluated at once."""
+    return max(min(_cores(), int(_DEVICE_BYTES / working_bytes)), 1) if _takes_turns() else 1
 
 
 class Chunk:
@@ -97,7 +102,8 @@ class Chunk:
         self._points[:, -1] = 0
         for index, z in points.items():
             self._points[self._slots[index]] = np.append(z, 1)
-        leaves, structure = jax.tree.flatten(self._call(self._table, self._points.copy()))
+        with jax.enable_x64(self._points.dtype == np.float64):  # It may differ between threads.
+            leaves, structure = jax.tree.flatten(self._call(self._table, self._points.copy()))
         leaves = list(map(np.asarray, leaves))
         return {
             i: jax.tree.unflatten(structure, [x[self._slots[i]] for x in leaves]) for i in points

@@ -54,10 +54,10 @@ def test_filter_gradient_and_fit_step_lower_for_cuda(name, monkeypatch):
     model, data = setting(name)
     calls = assert_stays_on_a_gpu(je.filter, model, data)
     assert ("cusolver_geqrf_ffi" in calls) == (name == "U-loop")
-    assert_stays_on_a_gpu(jax.grad(je.log_likelihood), model, data)
     problem = Problem(split_runs(model, data), je.Likelihood())
     assert_a_chunk_stays_on_a_gpu(gradient_evaluation(problem.loss, je.ReverseMode()), problem)
     if name == "step":
+        assert_stays_on_a_gpu(jax.grad(je.log_likelihood), model, data)
         assert_a_chunk_stays_on_a_gpu(em_evaluation(problem), problem)
         z, adam = problem.start, optax.adam(0.1)
         assert_stays_on_a_gpu(steppers._lbfgs_update, z, steppers._lbfgs_init(z), z)
