@@ -20,13 +20,12 @@ class Flat(NamedTuple):
     r: Array
 
 
-def _update(model: Flat, x: Array, cov: Array, y: Array) -> tuple[Array, Array, Array]:
+def _update(model: Flat, x: Array, cov: Array, y: Array) -> tuple[Array, Array]:
     h, error = jax.jacfwd(model.h)(x), y - model.h(x)
     spread = h @ cov @ h.T + model.r
     gain = jnp.linalg.solve(spread, h @ cov).T
     cov = cov - gain @ spread @ gain.T
-    term = jnp.linalg.slogdet(2 * jnp.pi * spread)[1] + error @ jnp.linalg.solve(spread, error)
-    return x + gain @ error, (cov + cov.T) / 2, -term / 2
+    return x + gain @ error, (cov + cov.T) / 2
 
 
 def textbook_implicit(model: Flat, inputs: Array, measured: Array, h: float) -> tuple[Array, Array]:
@@ -60,7 +59,7 @@ def textbook_implicit(model: Flat, inputs: Array, measured: Array, h: float) -> 
         return x, inverse @ (cov + h * model.q) @ inverse.T
 
     def step(carry: Any, row: Any) -> Any:
-        x, cov, _ = _update(model, *carry, row[1])
+        x, cov = _update(model, *carry, row[1])
         x = jnp.maximum(x, 0)
         moved = jax.lax.fori_loop(0, 6, lambda _, c: substep(*c, row[0]), (x, cov))
         return moved, (x, jnp.sqrt(jnp.diag(cov)))

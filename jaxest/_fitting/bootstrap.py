@@ -77,8 +77,7 @@ class Bootstrap(Displayable):
 
     def intervals(self, *, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """`(lower, upper)` by name: the percentiles of the estimates."""
-        lower, upper = map(self._unknowns.by_name, self._ends(check_level(level)))
-        return {name: (lower[name], upper[name]) for name in lower}
+        return self._unknowns.ends_by_name(self._ends(check_level(level)))
 
     def _ends(self, level: float) -> np.ndarray:
         ends = np.quantile(self._used, [(1 - level) / 2, (1 + level) / 2], axis=0)

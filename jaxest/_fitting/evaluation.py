@@ -1,15 +1,14 @@
 """What an optimiser learns at a point, and the compiled functions that tell it."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxest._fitting.gradients import GradientMode
 from jaxest._fitting.loss import Loss
+from jaxest._numerics.linalg import dot
 
 
 class Point(NamedTuple):
@@ -52,9 +51,8 @@ def _with_curvature(fixed: tuple[Loss, GradientMode], z: Any) -> Any:
     loss, mode = fixed
     residuals, jacobian = mode._differentiate(lambda z: loss.weighted(z)[0], z)
     prior, slope = jax.value_and_grad(loss.prior)(z)
-    product = functools.partial(jnp.matmul, precision="highest")
     return (
-        product(residuals, residuals) + prior,
-        2 * product(residuals, jacobian) + slope,
-        2 * product(jacobian.T, jacobian) + jax.hessian(loss.prior)(z),
+        dot(residuals, residuals) + prior,
+        2 * dot(residuals, jacobian) + slope,
+        2 * dot(jacobian.T, jacobian) + jax.hessian(loss.prior)(z),
     )

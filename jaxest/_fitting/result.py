@@ -142,8 +142,7 @@ class FitResult(Displayable):
     def intervals(self, *, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """`(lower, upper)` by name, symmetric in the optimiser's coordinates and so in bounds."""
         ends = intervals(self._unknowns, self._record.values, self._uncertainty, check_level(level))
-        lower, upper = map(self._unknowns.by_name, ends)
-        return {name: (lower[name], upper[name]) for name in lower}
+        return self._unknowns.ends_by_name(ends)
 
     def profile(
         self, name: str, *, level: float = 0.95, values: Any = (), executor: Executor | None = None

@@ -122,6 +122,11 @@ class Unknowns:
             for k, v in values.items()
         }
 
+    def ends_by_name(self, ends: Any) -> dict[str, tuple[Any, Any]]:
+        """`(lower, upper)` by name, from a vector of each."""
+        lower, upper = map(self.by_name, ends)
+        return {name: (lower[name], upper[name]) for name in lower}
+
     def log_prior(self, vector: Float[Array, " p"]) -> Array:
         priors = (m.log_prior(vector) for m in self.members if m.entry.prior is not None)
         return sum(priors, jnp.zeros(()))

@@ -4,7 +4,6 @@ A factor cannot stand for an indefinite matrix, and it spans twice as many decad
 covariance itself. Small matrices avoid LAPACK, which would not fit in a single kernel.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,17 +27,20 @@ def epsilon() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b`, with a precision that keeps accelerators from rounding float32 to fewer bits."""
+    return jnp.matmul(a, b, precision="highest")
+
+
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
     if a.size * b.shape[1] <= _FUSED_PRODUCT:
         return jnp.sum(a[:, :, None] * b[None], axis=1)
-    # An explicit precision keeps accelerators from rounding float32 to fewer bits.
-    product = functools.partial(jnp.matmul, precision="highest")
     # XLA would hand even a thin product to its thread pool, which takes longer than the work.
     if len(a) <= _THIN:
-        return jnp.stack([product(row, b) for row in a])
+        return jnp.stack([dot(row, b) for row in a])
     if b.shape[1] <= _THIN:
-        return jnp.stack([product(a, column) for column in b.T], axis=1)
-    return product(a, b)
+        return jnp.stack([dot(a, column) for column in b.T], axis=1)
+    return dot(a, b)
 
 
 def matvec(a: Float[Array, "i k"], v: Float[Array, " k"]) -> Float[Array, " i"]:
@@ -55,7 +57,7 @@ def join(*blocks: Float[Array, "n _"]) -> Float[Array, "n k"]:
 def variances(factor: Float[Array, "*batch n k"]) -> Float[Array, "*batch n"]:
     if factor.ndim == 2 and len(factor) > SMALL:
         # XLA sums the rows of a large transposed matrix fifty times more slowly than this.
-        return jnp.matmul(factor * factor, jnp.ones_like(factor[0]), precision="highest")
+        return dot(factor * factor, jnp.ones_like(factor[0]))
     return jnp.sum(factor * factor, axis=-1)
 
 
