@@ -1,13 +1,16 @@
 """Files that earlier releases wrote must open whole. Never rewrite the files in this folder."""
 
+import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxest as je
 from curves import LINE
+from sensors import AFTER, CULTURE, METHODS, estimates
 from support import Linear
 
 HERE = Path(__file__).parent
@@ -33,3 +36,12 @@ def test_an_online_filter_of_version_1_still_takes_a_late_row():
     assert_allclose(online.mean["x"], mean[-1])
     assert_allclose(online.cov, cov[-1])
     assert_allclose(online.log_likelihood, value)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_an_online_drift_filter_of_version_1_goes_on_as_its_release_did(name):
+    """The estimates are those that release b768fa2 gave on saving, and after each further row."""
+    expected = json.loads((HERE / "online-1-estimates.json").read_text())[name]
+    online = je.Online.load(HERE / f"online-1-{name}.json", CULTURE, method=METHODS[name])
+    assert_allclose(estimates(online), expected[0], rtol=1e-14)
+    assert_allclose([estimates(online.update(*row)) for row in AFTER], expected[1:], rtol=1e-9)
