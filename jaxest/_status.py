@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxest._names import Layout
-from jaxest._numerics.tracing import is_traced
+from jaxest._numerics.xla.tracing import is_traced
 
 
 class Cause(enum.IntEnum):

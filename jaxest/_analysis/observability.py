@@ -19,9 +19,9 @@ from jaxest._dynamics.simulate import simulate
 from jaxest._dynamics.timeline import Clock, needs_of
 from jaxest._errors import InputError, listing, positive_number
 from jaxest._model.model import Model, check_model, initial_state, system_of
-from jaxest._numerics.compiled import Compiled
-from jaxest._numerics.jacobians import linearise
-from jaxest._numerics.linalg import epsilon, matmul
+from jaxest._numerics.linalg.dense import epsilon, matmul
+from jaxest._numerics.linalg.jacobians import linearise
+from jaxest._numerics.xla.compiled import Compiled
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table

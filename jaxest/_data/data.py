@@ -10,7 +10,7 @@ import numpy as np
 from jaxest._arrays import as_numbers
 from jaxest._errors import InputError, UnknownNameError, caseless_match, check_type, suggestion
 from jaxest._names import Layout
-from jaxest._numerics.tracing import is_traced
+from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.display import Displayable, time_frame
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table

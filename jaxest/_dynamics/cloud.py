@@ -19,7 +19,7 @@ from jaxest._dynamics.propagate import (
 )
 from jaxest._dynamics.timeline import Interval
 from jaxest._model.system import State, System
-from jaxest._numerics.linalg import join
+from jaxest._numerics.linalg.dense import join
 from jaxest._status import Cause, Fault, not_finite
 
 

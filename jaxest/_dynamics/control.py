@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxest._dynamics.integrator import Integrator, Step, order_of, set_scales, tolerances
 from jaxest._dynamics.timeline import Interval
 from jaxest._model.system import State, System
-from jaxest._numerics.jacobians import finite
-from jaxest._numerics.linalg import SMALL, divide, epsilon, matmul, variances
-from jaxest._numerics.loops import Progress, select
+from jaxest._numerics.linalg.dense import SMALL, divide, epsilon, matmul, variances
+from jaxest._numerics.linalg.jacobians import finite
+from jaxest._numerics.xla.loops import Progress, select
 from jaxest._status import Cause, Fault, not_finite
 
 _MOST_GROWTH, _MOST_SHRINKAGE = 5.0, 0.2

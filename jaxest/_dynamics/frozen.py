@@ -9,8 +9,8 @@ from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.propagate import Transition, open_interval, propagate
 from jaxest._dynamics.timeline import Interval
 from jaxest._model.system import Inputs, State, System, Time
-from jaxest._numerics.jacobians import linearise
-from jaxest._numerics.linalg import matvec
+from jaxest._numerics.linalg.dense import matvec
+from jaxest._numerics.linalg.jacobians import linearise
 from jaxest._status import Fault
 
 

@@ -13,11 +13,11 @@ from jaxtyping import Array, Float
 from jaxest._arrays import as_numbers
 from jaxest._dynamics.discretize import discretize
 from jaxest._dynamics.linearize import Linearization, operating_point
+from jaxest._dynamics.placement import hidden_states, pair_up, place
 from jaxest._errors import InputError, listing
 from jaxest._model.model import Model, check_model, system_of
-from jaxest._numerics.linalg import covariance, epsilon
-from jaxest._numerics.placement import hidden_states, pair_up, place
-from jaxest._numerics.tracing import is_traced
+from jaxest._numerics.linalg.dense import covariance, epsilon
+from jaxest._numerics.xla.tracing import is_traced
 
 
 def place_poles(

@@ -17,10 +17,10 @@ from jaxest._dynamics.timeline import Interval
 from jaxest._errors import InputError, check_type, positive_number, suggestion, whole_number
 from jaxest._model.system import State, System
 from jaxest._names import Layout
-from jaxest._numerics.jacobians import structure_of
-from jaxest._numerics.kernel import LARGEST_KERNEL
-from jaxest._numerics.linalg import epsilon, matvec
-from jaxest._numerics.region import region
+from jaxest._numerics.linalg.dense import epsilon, matvec
+from jaxest._numerics.linalg.jacobians import structure_of
+from jaxest._numerics.xla.kernel import LARGEST_KERNEL
+from jaxest._numerics.xla.region import region
 
 _PROBE = diffrax.ODETerm(lambda t, y, args: y)
 

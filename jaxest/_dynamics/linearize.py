@@ -14,7 +14,7 @@ from jaxest._errors import InputError, check_type, suggestion
 from jaxest._model.blueprint import Blueprint
 from jaxest._model.model import Model, check_model, initial_state, system_of
 from jaxest._names import Layout
-from jaxest._numerics.tracing import is_traced
+from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._numerics.jacobians import Function, Structure, Vector, finite
-from jaxest._numerics.linalg import divide, epsilon
-from jaxest._numerics.loops import select
+from jaxest._numerics.linalg.dense import divide, epsilon
+from jaxest._numerics.linalg.jacobians import Function, Structure, Vector, finite
+from jaxest._numerics.xla.loops import select
 
 _SLOW = 0.1
 """The contraction per iteration above which the Jacobian is renewed."""

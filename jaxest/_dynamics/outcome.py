@@ -11,9 +11,9 @@ from jaxtyping import Array, Int
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import NumericalError
 from jaxest._model.system import Inputs, System
-from jaxest._numerics.linalg import SMALL
-from jaxest._numerics.loops import select
-from jaxest._numerics.tracing import under_transformation
+from jaxest._numerics.linalg.dense import SMALL
+from jaxest._numerics.xla.loops import select
+from jaxest._numerics.xla.tracing import under_transformation
 from jaxest._status import Cause, Fault, Names, Status, not_finite
 
 _Result = TypeVar("_Result")

@@ -12,9 +12,9 @@ from jaxest._dynamics.control import Controller, Evidence, Memory, Spread
 from jaxest._dynamics.integrator import Integrator, Step, legendre, noise_terms
 from jaxest._dynamics.timeline import Interval
 from jaxest._model.system import State, System
-from jaxest._numerics.jacobians import linearise
-from jaxest._numerics.linalg import compress, join, matmul, variances
-from jaxest._numerics.loops import Progress, select, stepping_loop
+from jaxest._numerics.linalg.dense import compress, join, matmul, variances
+from jaxest._numerics.linalg.jacobians import linearise
+from jaxest._numerics.xla.loops import Progress, select, stepping_loop
 from jaxest._status import Cause, Fault, not_finite
 
 

@@ -20,7 +20,7 @@ from jaxest._dynamics.propagate import (
 )
 from jaxest._dynamics.timeline import Interval
 from jaxest._model.system import State, System
-from jaxest._numerics.linalg import divide, matvec, variances
+from jaxest._numerics.linalg.dense import divide, matvec, variances
 from jaxest._status import Fault
 
 _MOST_BEND = 0.02

@@ -22,8 +22,8 @@ from jaxest._dynamics.timeline import Clock, check_row, needs_of
 from jaxest._errors import InputError, suggestion
 from jaxest._model.model import Model, check_model, system_of
 from jaxest._model.system import System, call, named_arrays
-from jaxest._numerics.compiled import Compiled
-from jaxest._numerics.loops import long_scan
+from jaxest._numerics.xla.compiled import Compiled
+from jaxest._numerics.xla.loops import long_scan
 from jaxest._status import Cause, Fault, not_finite
 
 

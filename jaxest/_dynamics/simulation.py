@@ -10,7 +10,7 @@ from jaxest._data.data import Data
 from jaxest._data.rows import Row
 from jaxest._model.blueprint import Blueprint
 from jaxest._names import Named
-from jaxest._numerics.tracing import is_traced
+from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.display import Displayable, time_frame
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table

@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxest._dynamics.newton import newton
 from jaxest._errors import positive_number, whole_number
-from jaxest._numerics.jacobians import Structure, Vector, finite, structure_of
-from jaxest._numerics.linalg import join
+from jaxest._numerics.linalg.dense import join
+from jaxest._numerics.linalg.jacobians import Structure, Vector, finite, structure_of
 
 Field = Callable[[Any, Vector], Vector]
 

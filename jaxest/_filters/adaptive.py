@@ -13,7 +13,7 @@ from jaxest._filters.gaussian import Observation
 from jaxest._model.blueprint import Function
 from jaxest._model.declarations import name_tuple
 from jaxest._model.system import System, call, named_arrays, noise_factor
-from jaxest._numerics.linalg import divide, matvec, pseudo_inverse, safe_sqrt, variances
+from jaxest._numerics.linalg.dense import divide, matvec, pseudo_inverse, safe_sqrt, variances
 
 
 class AdaptiveNoise(eqx.Module):

@@ -16,8 +16,8 @@ from jaxest._filters.adaptive import AdaptiveNoise
 from jaxest._filters.gaussian import Gaussian, Observation, condition
 from jaxest._filters.method import Belief, Method, Update, initial_belief, screen
 from jaxest._model.system import State, System
-from jaxest._numerics.jacobians import linearise
-from jaxest._numerics.linalg import join, matmul, matvec, variances
+from jaxest._numerics.linalg.dense import join, matmul, matvec, variances
+from jaxest._numerics.linalg.jacobians import linearise
 from jaxest._status import Cause, Fault
 
 

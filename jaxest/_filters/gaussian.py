@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxest._numerics.linalg import (
+from jaxest._numerics.linalg.dense import (
     compress,
     divide,
     eliminate,

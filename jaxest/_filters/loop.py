@@ -11,7 +11,7 @@ from jaxest._dynamics.outcome import Outcome
 from jaxest._dynamics.timeline import Clock, check_row
 from jaxest._filters.method import Belief, Method, Update
 from jaxest._model.system import System
-from jaxest._numerics.loops import long_scan
+from jaxest._numerics.xla.loops import long_scan
 from jaxest._status import Cause
 
 

@@ -12,6 +12,7 @@ from jaxest._arrays import as_numbers, on_device
 from jaxest._dynamics.gains import check_design, check_poles
 from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.linearize import jacobians
+from jaxest._dynamics.placement import place
 from jaxest._dynamics.propagate import propagate
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import InputError
@@ -20,10 +21,9 @@ from jaxest._filters.observer import Observer, exactly
 from jaxest._model.blueprint import Function
 from jaxest._model.model import Model, initial_state
 from jaxest._model.system import System, call
-from jaxest._numerics.jacobians import linearise
-from jaxest._numerics.linalg import matmul
-from jaxest._numerics.loops import select
-from jaxest._numerics.placement import place
+from jaxest._numerics.linalg.dense import matmul
+from jaxest._numerics.linalg.jacobians import linearise
+from jaxest._numerics.xla.loops import select
 from jaxest._status import Fault
 
 

@@ -12,7 +12,7 @@ from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._filters.gaussian import Correction, Gaussian, Observation
 from jaxest._model.model import Model
 from jaxest._model.system import System
-from jaxest._numerics.linalg import variances
+from jaxest._numerics.linalg.dense import variances
 from jaxest._status import Cause, Fault, not_finite
 
 

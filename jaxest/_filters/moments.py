@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxest._errors import InputError
 from jaxest._names import Layout, Named
-from jaxest._numerics.linalg import covariance, safe_sqrt, variances
+from jaxest._numerics.linalg.dense import covariance, safe_sqrt, variances
 
 
 class NotAvailableError(InputError, AttributeError):

@@ -14,7 +14,7 @@ from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._filters.gaussian import Correction, Gaussian, Observation
 from jaxest._filters.method import Belief, Method, Update
 from jaxest._model.system import System
-from jaxest._numerics.linalg import matvec
+from jaxest._numerics.linalg.dense import matvec
 from jaxest._status import Cause, Fault, not_finite
 
 

@@ -11,9 +11,9 @@ from jaxest._dynamics.simulation import span
 from jaxest._filters.moments import Moments, NotAvailableError, available, covariances
 from jaxest._model.model import Model, system_of
 from jaxest._names import Named
-from jaxest._numerics.jacobians import linearise
-from jaxest._numerics.linalg import matmul
-from jaxest._numerics.tracing import is_traced
+from jaxest._numerics.linalg.dense import matmul
+from jaxest._numerics.linalg.jacobians import linearise
+from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.display import Displayable, time_frame
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table

@@ -19,7 +19,7 @@ from jaxest._filters.moments import Moments
 from jaxest._model.blueprint import Blueprint
 from jaxest._model.system import System, noise_factor
 from jaxest._names import Layout
-from jaxest._numerics.linalg import compress, matmul, matvec, variances
+from jaxest._numerics.linalg.dense import compress, matmul, matvec, variances
 from jaxest._status import Fault
 
 

@@ -11,8 +11,8 @@ from jaxest._filters.gaussian import Past
 from jaxest._filters.loop import Carry, run
 from jaxest._filters.method import Method
 from jaxest._model.system import System
-from jaxest._numerics.linalg import compress, matmul, matvec, safe_sqrt, variances
-from jaxest._numerics.loops import select
+from jaxest._numerics.linalg.dense import compress, matmul, matvec, safe_sqrt, variances
+from jaxest._numerics.xla.loops import select
 
 
 class Smoothed(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 from jaxest._errors import InputError
 from jaxest._filters.stepper import RowStepper
 from jaxest._model.model import Model, system_of
-from jaxest._numerics.linalg import covariance, epsilon
+from jaxest._numerics.linalg.dense import covariance, epsilon
 from jaxest._report.files import load_json, to_json
 
 FORMAT, VERSION = "jaxest-online", 1

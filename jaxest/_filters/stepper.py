@@ -22,7 +22,7 @@ from jaxest._filters.rpe import RPE
 from jaxest._model.blueprint import Blueprint
 from jaxest._model.model import Model, system_of
 from jaxest._names import Layout, Named
-from jaxest._numerics.compiled import Compiled
+from jaxest._numerics.xla.compiled import Compiled
 
 
 def _parts(carry: loop.Carry) -> dict[str, Array]:

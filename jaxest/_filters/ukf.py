@@ -14,7 +14,7 @@ from jaxest._errors import positive_number
 from jaxest._filters.gaussian import Gaussian, Observation, condition
 from jaxest._filters.method import Belief, Method, Update, initial_belief, screen
 from jaxest._model.system import System
-from jaxest._numerics.linalg import join, variances
+from jaxest._numerics.linalg.dense import join, variances
 from jaxest._status import Fault
 
 

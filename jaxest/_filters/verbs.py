@@ -22,8 +22,8 @@ from jaxest._filters.results import Details, FilterResult, StateEstimate, Track
 from jaxest._filters.runs import Runs, split_runs
 from jaxest._filters.smoother import smooth_rows
 from jaxest._model.model import Model, check_model, system_of
-from jaxest._numerics.compiled import Compiled
-from jaxest._numerics.tracing import is_traced, under_transformation
+from jaxest._numerics.xla.compiled import Compiled
+from jaxest._numerics.xla.tracing import is_traced, under_transformation
 
 _DEFAULT = EKF()
 

@@ -13,8 +13,8 @@ from jaxest._fitting.evaluation import Evaluation, gradient_evaluation
 from jaxest._fitting.problem import Problem
 from jaxest._fitting.search import Requests, Settings, Trace, search, search_pinned
 from jaxest._fitting.steppers import EM
-from jaxest._numerics.chunk import Chunk, threads_for
-from jaxest._numerics.compiled import signature
+from jaxest._numerics.xla.chunk import Chunk, threads_for
+from jaxest._numerics.xla.compiled import signature
 
 
 class Member(NamedTuple):

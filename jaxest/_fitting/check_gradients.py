@@ -14,7 +14,7 @@ from jaxest._fitting.gradients import FiniteDifference, ForwardMode, ReverseMode
 from jaxest._fitting.objective import Objective
 from jaxest._fitting.problem import Problem, check_objective
 from jaxest._model.model import Model
-from jaxest._numerics.linalg import epsilon
+from jaxest._numerics.linalg.dense import epsilon
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table

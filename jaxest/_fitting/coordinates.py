@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxest._errors import InputError
 from jaxest._fitting.unknowns import Unknown, Unknowns, flatten, unflatten
-from jaxest._numerics.tracing import is_traced
+from jaxest._numerics.xla.tracing import is_traced
 
 
 class Coordinates(eqx.Module):

@@ -21,8 +21,15 @@ from jaxest._model.declarations import Covariance
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model, initial_state, system_of, with_leaves
 from jaxest._model.system import System
-from jaxest._numerics.jacobians import linearise
-from jaxest._numerics.linalg import covariance, eliminate, join, matmul, rounding_floor, variances
+from jaxest._numerics.linalg.dense import (
+    covariance,
+    eliminate,
+    join,
+    matmul,
+    rounding_floor,
+    variances,
+)
+from jaxest._numerics.linalg.jacobians import linearise
 
 _LEAST_SHARE = 0.1
 """How far one pass may shrink the variance of a diffusion."""

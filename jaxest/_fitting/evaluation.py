@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxest._fitting.gradients import GradientMode
 from jaxest._fitting.loss import Loss
-from jaxest._numerics.linalg import dot
+from jaxest._numerics.linalg.dense import dot
 
 
 class Point(NamedTuple):

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._errors import check_type, positive_number
-from jaxest._numerics.jacobians import linearise
-from jaxest._numerics.linalg import epsilon
+from jaxest._numerics.linalg.dense import epsilon
+from jaxest._numerics.linalg.jacobians import linearise
 
 Function = Callable[[Float[Array, " p"]], Array]
 

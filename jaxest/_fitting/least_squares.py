@@ -25,8 +25,8 @@ from jaxest._model.entries import Entry
 from jaxest._model.model import Model, system_of
 from jaxest._model.system import call, named_arrays
 from jaxest._names import Layout, Named
-from jaxest._numerics.compiled import Compiled
-from jaxest._numerics.linalg import safe_sqrt, variances
+from jaxest._numerics.linalg.dense import safe_sqrt, variances
+from jaxest._numerics.xla.compiled import Compiled
 from jaxest._report.plots import Curve, Panel
 from jaxest._status import Status
 

@@ -18,7 +18,7 @@ from jaxest._fitting.least_squares import SumOfSquares, Totals
 from jaxest._fitting.objective import Objective
 from jaxest._fitting.unknowns import Unknowns, name_in, size_of, unflatten
 from jaxest._model.model import Model, with_leaves
-from jaxest._numerics.compiled import signature
+from jaxest._numerics.xla.compiled import signature
 
 
 class Group(eqx.Module):

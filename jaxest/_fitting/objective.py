@@ -25,7 +25,7 @@ from jaxest._fitting.error_models import Errors, ScaledSystem
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model, system_of
 from jaxest._model.system import System
-from jaxest._numerics.compiled import Compiled
+from jaxest._numerics.xla.compiled import Compiled
 from jaxest._report.plots import Curve, Panel
 from jaxest._status import Status
 

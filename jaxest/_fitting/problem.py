@@ -21,10 +21,10 @@ from jaxest._fitting.objective import Likelihood, Objective
 from jaxest._fitting.unknowns import collect, flatten
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model
-from jaxest._numerics.chunk import Chunk, slots_for
-from jaxest._numerics.compiled import Compiled
-from jaxest._numerics.loops import stored_bytes
-from jaxest._numerics.tracing import under_transformation
+from jaxest._numerics.xla.chunk import Chunk, slots_for
+from jaxest._numerics.xla.compiled import Compiled
+from jaxest._numerics.xla.loops import stored_bytes
+from jaxest._numerics.xla.tracing import under_transformation
 
 
 @Compiled

@@ -9,7 +9,7 @@ from jaxest._data.data import Data
 from jaxest._filters.runs import Run
 from jaxest._fitting.objective import Objective
 from jaxest._model.model import Model
-from jaxest._numerics.compiled import Compiled
+from jaxest._numerics.xla.compiled import Compiled
 
 
 @Compiled

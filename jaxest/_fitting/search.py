@@ -16,7 +16,7 @@ from jaxest._fitting.least_squares import SumOfSquares
 from jaxest._fitting.objective import Likelihood
 from jaxest._fitting.problem import Problem
 from jaxest._fitting.steppers import EM, LBFGS, GaussNewton, LevenbergMarquardt, Optax, Stepper
-from jaxest._numerics.linalg import epsilon
+from jaxest._numerics.linalg.dense import epsilon
 
 Requests = Generator[np.ndarray, Point, None]
 INTERRUPTED = "Interrupted; this is the best point so far."

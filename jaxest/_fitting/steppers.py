@@ -17,7 +17,7 @@ import optax
 from jaxest._fitting.evaluation import Point
 from jaxest._fitting.gradients import GradientMode
 from jaxest._fitting.loss import Loss
-from jaxest._numerics.compiled import Compiled
+from jaxest._numerics.xla.compiled import Compiled
 
 Step = Generator[np.ndarray, Point, Point | None]
 

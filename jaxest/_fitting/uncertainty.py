@@ -10,7 +10,7 @@ from jaxest._fitting.evaluation import Point
 from jaxest._fitting.gradients import ForwardMode, GradientMode, ReverseMode
 from jaxest._fitting.least_squares import SumOfSquares
 from jaxest._fitting.problem import Problem
-from jaxest._numerics.linalg import epsilon
+from jaxest._numerics.linalg.dense import epsilon
 
 _INVOLVED = 1e-3
 """The weight in a flat direction above which a parameter counts as part of it."""

@@ -17,7 +17,7 @@ from jaxest._model.entries import Leaves
 from jaxest._model.namespace import Namespace
 from jaxest._model.system import System
 from jaxest._names import Layout
-from jaxest._numerics.tracing import is_traced
+from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.tables import Table
 
 Noise = Mapping[str, Any] | Covariance | Function | list[Any] | None

@@ -16,7 +16,7 @@ from jaxest._model.declarations import Covariance, Normal, Param, name_tuple
 from jaxest._model.entries import Leaves
 from jaxest._model.namespace import Namespace
 from jaxest._names import Layout
-from jaxest._numerics.linalg import cholesky, matmul
+from jaxest._numerics.linalg.dense import cholesky, matmul
 
 Time = Float[Array, ""]
 State = Float[Array, " states"]

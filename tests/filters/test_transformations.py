@@ -147,7 +147,7 @@ def test_new_values_and_new_data_compile_nothing():
 
 
 def test_a_run_too_long_to_store_has_the_same_derivatives(monkeypatch):
-    monkeypatch.setattr("jaxest._numerics.loops._MOST_STORED", 1)
+    monkeypatch.setattr("jaxest._numerics.xla.loops._MOST_STORED", 1)
     model = decay_model(drift=None, step=lambda t, x, u, p: {"x": p.k * x.x + u.u}, dt=0.4)
 
     def value(values):

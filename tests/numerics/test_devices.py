@@ -16,8 +16,8 @@ from jaxest._fitting import steppers
 from jaxest._fitting.em import em_evaluation
 from jaxest._fitting.evaluation import gradient_evaluation
 from jaxest._fitting.problem import Problem
-from jaxest._numerics import chunk
-from jaxest._numerics.compiled import signature
+from jaxest._numerics.xla import chunk
+from jaxest._numerics.xla.compiled import signature
 from jaxest_problems import fermenter, uloop
 from support import Linear, decay_model, run_python
 

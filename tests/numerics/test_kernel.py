@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxest as je
-from jaxest._numerics.compiled import Compiled
-from jaxest._numerics.kernel import SWITCH
+from jaxest._numerics.xla.compiled import Compiled
+from jaxest._numerics.xla.kernel import SWITCH
 from support import Linear, central_differences, run_python
 
 
@@ -99,7 +99,7 @@ def test_unused_and_empty_arguments_do_not_abort_the_process():
     printed = run_python(
         """
         import jax, jax.numpy as jnp
-        from jaxest._numerics.compiled import Compiled
+        from jaxest._numerics.xla.compiled import Compiled
 
         def f(a, unused, empty):
             body = lambda c: (c[0] + 1, c[1] * unused, c[2])

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxest._numerics.linalg import pick
-from jaxest._numerics.region import region
+from jaxest._numerics.linalg.dense import pick
+from jaxest._numerics.xla.region import region
 
 _WIDTH = 4
 """How many products one line of a table subtracts."""

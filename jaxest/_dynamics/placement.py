@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._numerics.linalg import epsilon, matmul, right_inverse, variances
+from jaxest._numerics.linalg.dense import epsilon, matmul, right_inverse, variances
 
 
 def pair_up(poles: Any) -> tuple[Float[Array, "pairs 2 2"], Float[Array, " odd"]]:

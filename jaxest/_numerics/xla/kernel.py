@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxest._numerics.tracing import split
+from jaxest._numerics.xla.tracing import split
 
 SWITCH = "JAXEST_FAST_PATH"
 LARGEST_KERNEL = 24

@@ -16,9 +16,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad, batching, mlir
 
-from jaxest._numerics.kernel import kernels_are_on, lower_as_kernel, tagged, within_kernel
-from jaxest._numerics.linear_map import linear_map
-from jaxest._numerics.tracing import hoist, moving_jvp, split
+from jaxest._numerics.xla.kernel import kernels_are_on, lower_as_kernel, tagged, within_kernel
+from jaxest._numerics.xla.linear_map import linear_map
+from jaxest._numerics.xla.tracing import hoist, moving_jvp, split
 
 # Beyond these sizes XLA makes library fusions, for which a kernel has no code.
 _LARGEST_REDUCTION, _LARGEST_PRODUCT = 4095, 7

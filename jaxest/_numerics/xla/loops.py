@@ -17,9 +17,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._numerics.linear_map import linear_map
-from jaxest._numerics.region import region
-from jaxest._numerics.tracing import differentiated_as, hoist, split
+from jaxest._numerics.xla.linear_map import linear_map
+from jaxest._numerics.xla.region import region
+from jaxest._numerics.xla.tracing import differentiated_as, hoist, split
 
 _CHECKPOINTS = 16
 # Roughly what reverse mode stores for a row of a filter, and how much of that is acceptable.

@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._numerics.kernel import LARGEST_KERNEL
-from jaxest._numerics.linalg import inverse, matmul, matvec, pick
-from jaxest._numerics.region import region, regions_are_on
-from jaxest._numerics.sparse_lu import LUPlan
-from jaxest._numerics.sparsity import colour_columns, pattern_of
-from jaxest._numerics.tracing import differentiated_as
+from jaxest._numerics.linalg.dense import inverse, matmul, matvec, pick
+from jaxest._numerics.linalg.sparse_lu import LUPlan
+from jaxest._numerics.linalg.sparsity import colour_columns, pattern_of
+from jaxest._numerics.xla.kernel import LARGEST_KERNEL
+from jaxest._numerics.xla.region import region, regions_are_on
+from jaxest._numerics.xla.tracing import differentiated_as
 
 _MOST_FILL = 0.35
 

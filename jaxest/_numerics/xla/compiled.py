@@ -8,9 +8,9 @@ from typing import Any
 import jax
 from jax.sharding import NamedSharding
 
-from jaxest._numerics.kernel import LARGEST_KERNEL, kernels_are_on, lower_as_kernel, tagged
-from jaxest._numerics.region import whole_region
-from jaxest._numerics.tracing import under_transformation
+from jaxest._numerics.xla.kernel import LARGEST_KERNEL, kernels_are_on, lower_as_kernel, tagged
+from jaxest._numerics.xla.region import whole_region
+from jaxest._numerics.xla.tracing import under_transformation
 
 # LAPACK routines and callbacks are custom calls. The single-function emitter has no code for
 # them, or for the other operations here, and writes to stderr before it gives up.

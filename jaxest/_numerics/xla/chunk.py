@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxest._numerics.compiled import Compiled, signature
+from jaxest._numerics.xla.compiled import Compiled, signature
 
 _CPU_SLOTS, _CPU_NUMBERS = 32, 2**17
 """The most members, and the most numbers, in a chunk on one CPU device."""
