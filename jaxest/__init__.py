@@ -29,13 +29,14 @@ from jaxest._filters.rpe import RPE
 from jaxest._filters.ukf import UKF
 from jaxest._filters.verbs import filter, forecast, log_likelihood, smooth
 from jaxest._fitting.check_gradients import check_gradients
-from jaxest._fitting.error_models import Huber, Logarithmic, Relative, StudentT
 from jaxest._fitting.fit import em, fit, fit_each
-from jaxest._fitting.gradients import FiniteDifference, ForwardMode, ReverseMode
-from jaxest._fitting.least_squares import EquationError, LeastSquares
-from jaxest._fitting.objective import Likelihood
+from jaxest._fitting.objectives.error_models import Huber, Logarithmic, Relative, StudentT
+from jaxest._fitting.objectives.least_squares import EquationError, LeastSquares
+from jaxest._fitting.objectives.objective import Likelihood
+from jaxest._fitting.optimisers.em import EM
+from jaxest._fitting.optimisers.gauss_newton import GaussNewton
+from jaxest._fitting.problem.gradients import FiniteDifference, ForwardMode, ReverseMode
 from jaxest._fitting.result import FitResult
-from jaxest._fitting.steppers import EM, GaussNewton
 from jaxest._model.declarations import Covariance, LogNormal, Normal, Param
 from jaxest._model.model import Model
 from jaxest._model.tracking import track

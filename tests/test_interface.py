@@ -16,9 +16,9 @@ from jaxest._analysis.observability import Observability
 from jaxest._cli.commands import app
 from jaxest._dynamics.linearize import Linearization
 from jaxest._filters.moments import Moments
-from jaxest._fitting.bootstrap import Bootstrap
 from jaxest._fitting.check_gradients import GradientCheck
-from jaxest._fitting.profile import Profile
+from jaxest._fitting.inference.bootstrap import Bootstrap
+from jaxest._fitting.inference.profile import Profile
 from jaxest._status import Status
 
 PINNED = Path(__file__).with_name("interface.txt")

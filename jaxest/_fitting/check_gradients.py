@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxest._errors import InputError, listing, positive_number
 from jaxest._filters.runs import Runs, split_runs
-from jaxest._fitting.evaluation import Point
-from jaxest._fitting.gradients import FiniteDifference, ForwardMode, ReverseMode
-from jaxest._fitting.objective import Objective
-from jaxest._fitting.problem import Problem, check_objective
+from jaxest._fitting.objectives.objective import Objective
+from jaxest._fitting.problem.evaluation import Point
+from jaxest._fitting.problem.gradients import FiniteDifference, ForwardMode, ReverseMode
+from jaxest._fitting.problem.problem import Problem, check_objective
 from jaxest._model.model import Model
 from jaxest._numerics.linalg.dense import epsilon
 from jaxest._report.display import Displayable

@@ -11,16 +11,17 @@ from jaxest._dynamics.simulate import key_data
 from jaxest._errors import InputError, whole_number
 from jaxest._filters.method import Method
 from jaxest._filters.runs import Run, Runs, split_runs
-from jaxest._fitting import em_step
-from jaxest._fitting.batch import Member
-from jaxest._fitting.dispatch import run_batch
-from jaxest._fitting.gradients import GradientMode
-from jaxest._fitting.loss import common_lengths
-from jaxest._fitting.objective import Likelihood, Objective
-from jaxest._fitting.problem import Problem, check_objective
+from jaxest._fitting.batches.batch import Member
+from jaxest._fitting.batches.dispatch import run_batch
+from jaxest._fitting.objectives.objective import Likelihood, Objective
+from jaxest._fitting.optimisers import em_step
+from jaxest._fitting.optimisers.em import EM
+from jaxest._fitting.optimisers.search import Settings
+from jaxest._fitting.optimisers.trace import Trace
+from jaxest._fitting.problem.gradients import GradientMode
+from jaxest._fitting.problem.loss import common_lengths
+from jaxest._fitting.problem.problem import Problem, check_objective
 from jaxest._fitting.result import FitResult, result_of
-from jaxest._fitting.search import Settings, Trace
-from jaxest._fitting.steppers import EM
 from jaxest._model.model import Model
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxest._errors import InputError
-from jaxest._fitting.uncertainty import Uncertainty
+from jaxest._fitting.inference.uncertainty import Uncertainty
 from jaxest._report.files import load_json
 
 FORMAT, VERSION = "jaxest-fit", 1

@@ -14,17 +14,19 @@ from jaxest._data.data import Data
 from jaxest._errors import InputError
 from jaxest._filters.runs import Run, split_runs
 from jaxest._fitting import record as storage
-from jaxest._fitting.bootstrap import Base, Bootstrap, bootstrap
-from jaxest._fitting.evaluation import Point
-from jaxest._fitting.least_squares import SumOfSquares
-from jaxest._fitting.loss import models_at
-from jaxest._fitting.problem import Problem
-from jaxest._fitting.profile import Profile, profile
+from jaxest._fitting.inference.bootstrap import Base, Bootstrap, bootstrap
+from jaxest._fitting.inference.intervals import check_level, critical_value, intervals
+from jaxest._fitting.inference.profile import Profile, profile
+from jaxest._fitting.inference.uncertainty import Uncertainty, assess
+from jaxest._fitting.objectives.least_squares import SumOfSquares
+from jaxest._fitting.optimisers.search import Settings
+from jaxest._fitting.optimisers.trace import Trace
+from jaxest._fitting.parameters.unknowns import Unknowns, collect
+from jaxest._fitting.problem.evaluation import Point
+from jaxest._fitting.problem.loss import models_at
+from jaxest._fitting.problem.problem import Problem
 from jaxest._fitting.record import Criteria, Record
-from jaxest._fitting.search import Settings, Trace
-from jaxest._fitting.summary import check_level, critical_value, intervals, remarks
-from jaxest._fitting.uncertainty import Uncertainty, assess
-from jaxest._fitting.unknowns import Unknowns, collect
+from jaxest._fitting.summary import remarks
 from jaxest._model.model import Model
 from jaxest._report.display import Displayable
 from jaxest._report.files import to_json, write_files

@@ -9,8 +9,8 @@ from scipy import integrate, stats
 
 import jaxest as je
 from curves import CURVE, LINE, TIME, curve_model, noisy_decay
-from jaxest._fitting import bootstrap
-from jaxest._fitting.error_models import Errors
+from jaxest._fitting.inference import bootstrap
+from jaxest._fitting.objectives.error_models import Errors
 
 LS = je.LeastSquares()
 GAPPY = je.Data(TIME, {"y": np.where(np.arange(25) % 3, np.nan, noisy_decay(4)["y"])})

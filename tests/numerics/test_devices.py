@@ -12,10 +12,11 @@ from numpy.testing import assert_allclose
 
 import jaxest as je
 from jaxest._filters.runs import split_runs
-from jaxest._fitting import steppers
-from jaxest._fitting.em import em_evaluation
-from jaxest._fitting.evaluation import gradient_evaluation
-from jaxest._fitting.problem import Problem
+from jaxest._fitting.optimisers import lbfgs
+from jaxest._fitting.optimisers import optax as any_optax
+from jaxest._fitting.optimisers.em import em_evaluation
+from jaxest._fitting.problem.evaluation import gradient_evaluation
+from jaxest._fitting.problem.problem import Problem
 from jaxest._numerics.xla import chunk
 from jaxest._numerics.xla.compiled import signature
 from jaxest_problems import fermenter, uloop
@@ -60,9 +61,9 @@ def test_filter_gradient_and_fit_step_lower_for_cuda(name, monkeypatch):
         assert_stays_on_a_gpu(jax.grad(je.log_likelihood), model, data)
         assert_a_chunk_stays_on_a_gpu(em_evaluation(problem), problem)
         z, adam = problem.start, optax.adam(0.1)
-        assert_stays_on_a_gpu(steppers._lbfgs_update, z, steppers._lbfgs_init(z), z)
-        fixed = steppers._Static(adam), problem.loss, je.ReverseMode()
-        assert_stays_on_a_gpu(steppers._optax_update._plain, *fixed, adam.init(z), z, 0.0, z)
+        assert_stays_on_a_gpu(lbfgs._lbfgs_update, z, lbfgs._lbfgs_init(z), z)
+        fixed = any_optax._Static(adam), problem.loss, je.ReverseMode()
+        assert_stays_on_a_gpu(any_optax._optax_update._plain, *fixed, adam.init(z), z, 0.0, z)
 
 
 def test_a_program_traced_on_a_cpu_is_exported_without_its_kernels():

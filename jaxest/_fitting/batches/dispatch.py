@@ -15,9 +15,10 @@ import cloudpickle
 import jax
 
 from jaxest._errors import InputError
-from jaxest._fitting.batch import Member, drive
-from jaxest._fitting.progress import progress_bar
-from jaxest._fitting.search import Settings, Trace
+from jaxest._fitting.batches.batch import Member, drive
+from jaxest._fitting.batches.progress import progress_bar
+from jaxest._fitting.optimisers.search import Settings
+from jaxest._fitting.optimisers.trace import Trace
 
 _MOST_TASKS, _MOST_PER_TASK = 64, 32
 

@@ -11,15 +11,17 @@ import numpy as np
 
 from jaxest._dynamics.simulate import key_data
 from jaxest._errors import InputError, NumericalError, listing, whole_number
-from jaxest._fitting.batch import Member
-from jaxest._fitting.dispatch import check_executor, run_batch
-from jaxest._fitting.evaluation import Point
-from jaxest._fitting.problem import Problem
-from jaxest._fitting.replicates import Sampler
-from jaxest._fitting.search import Settings, Trace
-from jaxest._fitting.steppers import EM, GaussNewton
-from jaxest._fitting.summary import check_level, limits
-from jaxest._fitting.uncertainty import Uncertainty
+from jaxest._fitting.batches.batch import Member
+from jaxest._fitting.batches.dispatch import check_executor, run_batch
+from jaxest._fitting.inference.intervals import check_level, limits
+from jaxest._fitting.inference.replicates import Sampler
+from jaxest._fitting.inference.uncertainty import Uncertainty
+from jaxest._fitting.optimisers.em import EM
+from jaxest._fitting.optimisers.gauss_newton import GaussNewton
+from jaxest._fitting.optimisers.search import Settings
+from jaxest._fitting.optimisers.trace import Trace
+from jaxest._fitting.problem.evaluation import Point
+from jaxest._fitting.problem.problem import Problem
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxest._fitting.gradients import GradientMode
-from jaxest._fitting.loss import Loss
+from jaxest._fitting.problem.gradients import GradientMode
+from jaxest._fitting.problem.loss import Loss
 from jaxest._numerics.linalg.dense import dot
 
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxest._fitting.em import em_evaluation, iterate
-from jaxest._fitting.evaluation import Evaluation, gradient_evaluation
-from jaxest._fitting.problem import Problem
-from jaxest._fitting.search import Requests, Settings, Trace, search, search_pinned
-from jaxest._fitting.steppers import EM
+from jaxest._fitting.optimisers.em import EM, em_evaluation, iterate
+from jaxest._fitting.optimisers.search import Settings, search, search_pinned
+from jaxest._fitting.optimisers.trace import Requests, Trace
+from jaxest._fitting.problem.evaluation import Evaluation, gradient_evaluation
+from jaxest._fitting.problem.problem import Problem
 from jaxest._numerics.xla.chunk import Chunk, threads_for
 from jaxest._numerics.xla.compiled import signature
 
@@ -26,7 +26,9 @@ class Member(NamedTuple):
 
     def search(self, settings: Settings) -> Requests:
         if isinstance(settings.optimizer, EM):
-            return iterate(settings, self.start, self.trace)
+            return iterate(
+                settings.optimizer, settings.max_steps, settings.tol, self.start, self.trace
+            )
         if self.pinned is None:
             return search(self.problem, settings, self.start, self.trace)
         return search_pinned(self.problem, settings, self.start, self.trace, self.pinned)

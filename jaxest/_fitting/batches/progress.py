@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jaxest._fitting.search import Trace
+from jaxest._fitting.optimisers.trace import Trace
 
 _DELAY = 2.0
 

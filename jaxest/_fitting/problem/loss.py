@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, Int
 from jaxest._arrays import on_device
 from jaxest._data.rows import padded_length
 from jaxest._filters.runs import Run
-from jaxest._fitting.coordinates import Coordinates
-from jaxest._fitting.least_squares import SumOfSquares, Totals
-from jaxest._fitting.objective import Objective
-from jaxest._fitting.unknowns import Unknowns, name_in, size_of, unflatten
+from jaxest._fitting.objectives.least_squares import SumOfSquares, Totals
+from jaxest._fitting.objectives.objective import Objective
+from jaxest._fitting.parameters.coordinates import Coordinates
+from jaxest._fitting.parameters.unknowns import Unknowns, name_in, size_of, unflatten
 from jaxest._model.model import Model, with_leaves
 from jaxest._numerics.xla.compiled import signature
 

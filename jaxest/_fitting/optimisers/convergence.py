@@ -8,8 +8,8 @@ from collections.abc import Generator
 
 import numpy as np
 
-from jaxest._fitting.evaluation import Point
-from jaxest._fitting.steppers import longest_step
+from jaxest._fitting.optimisers.stepping import longest_step
+from jaxest._fitting.problem.evaluation import Point
 
 _MOST_DIRECTIONS = 30
 

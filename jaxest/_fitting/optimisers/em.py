@@ -1,19 +1,27 @@
 """The EM iteration, plain or accelerated."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from jaxest._errors import InputError
-from jaxest._fitting.em_step import statistics
-from jaxest._fitting.evaluation import Evaluation, Point
-from jaxest._fitting.loss import Loss
-from jaxest._fitting.problem import Problem
-from jaxest._fitting.search import Requests, Settings, Trace
+from jaxest._fitting.optimisers.em_step import statistics
+from jaxest._fitting.optimisers.trace import Requests, Trace
+from jaxest._fitting.problem.evaluation import Evaluation, Point
+from jaxest._fitting.problem.loss import Loss
+from jaxest._fitting.problem.problem import Problem
 
 _MEMORY = 8
 _SLACK = 5e-4
 """The rise in the loss that linearisation can cause in a plain step."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EM:
+    """The extended EM algorithm as the `optimizer` of `fit` or `fit_each`; see `em`."""
+
+    accelerate: bool = True
 
 
 def _pass(loss: Loss, z: Any) -> Any:
@@ -62,7 +70,7 @@ def em_evaluation(problem: Problem) -> Evaluation:
     return Evaluation(_pass, loss, point)
 
 
-def iterate(settings: Settings, start: np.ndarray, trace: Trace) -> Requests:
+def iterate(optimizer: EM, max_steps: int, tol: float, start: np.ndarray, trace: Trace) -> Requests:
     """Run EM from a start. The history gains one entry per smoother pass.
 
     The acceleration is Anderson's: it extrapolates from the last few steps, within a trust
@@ -71,9 +79,9 @@ def iterate(settings: Settings, start: np.ndarray, trace: Trace) -> Requests:
     point = yield start
     if not trace.begin(point):
         return
-    accelerate, past = settings.optimizer.accelerate, [point]
+    accelerate, past = optimizer.accelerate, [point]
     radius, share, quiet, leap = 0.5, 1.0, 0, False
-    while len(trace.history) <= settings.max_steps:
+    while len(trace.history) <= max_steps:
         move = point.gradient + _extrapolation(past, radius) if leap else share * point.gradient
         trial = yield point.z + move
         if leap:
@@ -88,9 +96,7 @@ def iterate(settings: Settings, start: np.ndarray, trace: Trace) -> Requests:
         if taken:
             # Linearisation leaves EM's fixed point beside the minimum; the drift there is no gain.
             change = point.value - trial.value
-            quiet = (
-                quiet + 1 if (max(change, 0) if accelerate else abs(change)) < settings.tol else 0
-            )
+            quiet = quiet + 1 if (max(change, 0) if accelerate else abs(change)) < tol else 0
             point, past = trial, [*past[-_MEMORY:], trial]
         else:
             past = past[-2:]
@@ -105,8 +111,7 @@ def iterate(settings: Settings, start: np.ndarray, trace: Trace) -> Requests:
             trace.message = "Not converged: the model fails wherever EM would go next."
             return
     trace.message = (
-        f"Not converged after {settings.max_steps} smoother passes. "
-        "Raise max_steps, or go on from .model."
+        f"Not converged after {max_steps} smoother passes. Raise max_steps, or go on from .model."
     )
 
 

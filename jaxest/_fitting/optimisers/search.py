@@ -2,24 +2,25 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Generator
 from typing import Any
 
 import numpy as np
 
 from jaxest._errors import InputError, positive_number, whole_number
-from jaxest._fitting.convergence import examine
-from jaxest._fitting.error_models import Errors
-from jaxest._fitting.evaluation import Point
-from jaxest._fitting.gradients import ForwardMode, GradientMode, ReverseMode, check_gradient
-from jaxest._fitting.least_squares import SumOfSquares
-from jaxest._fitting.objective import Likelihood
-from jaxest._fitting.problem import Problem
-from jaxest._fitting.steppers import EM, LBFGS, GaussNewton, LevenbergMarquardt, Optax, Stepper
+from jaxest._fitting.objectives.error_models import Errors
+from jaxest._fitting.objectives.least_squares import SumOfSquares
+from jaxest._fitting.objectives.objective import Likelihood
+from jaxest._fitting.optimisers.convergence import examine
+from jaxest._fitting.optimisers.em import EM
+from jaxest._fitting.optimisers.gauss_newton import GaussNewton, LevenbergMarquardt
+from jaxest._fitting.optimisers.lbfgs import LBFGS
+from jaxest._fitting.optimisers.optax import Optax
+from jaxest._fitting.optimisers.stepping import Stepper
+from jaxest._fitting.optimisers.trace import Requests, Trace
+from jaxest._fitting.problem.evaluation import Point
+from jaxest._fitting.problem.gradients import ForwardMode, GradientMode, ReverseMode, check_gradient
+from jaxest._fitting.problem.problem import Problem
 from jaxest._numerics.linalg.dense import epsilon
-
-Requests = Generator[np.ndarray, Point, None]
-INTERRUPTED = "Interrupted; this is the best point so far."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,33 +67,6 @@ class Settings:
         if self.curvature:
             return LevenbergMarquardt(bounded)
         return Optax(self.optimizer, problem.loss, self.mode, problem.size)
-
-
-@dataclasses.dataclass
-class Trace:
-    """What a search has found so far. It is valid whenever the search is cut off."""
-
-    best: Point | None = None
-    history: list[float] = dataclasses.field(default_factory=list)
-    converged: bool = False
-    message: str = INTERRUPTED
-    finished: bool = False
-
-    def begin(self, point: Point) -> bool:
-        """Note the start, and say whether a search can go on from it."""
-        self.note(point)
-        if not np.isfinite(point.value):
-            self.message = "The model fails at the start."
-        return bool(np.isfinite(point.value))
-
-    def note(self, point: Point) -> None:
-        if self.best is None or point.value <= self.best.value:
-            self.best = point
-        self.history.append(point.value)
-
-    @property
-    def value(self) -> float:
-        return np.inf if self.best is None else self.best.value
 
 
 def search(

@@ -19,8 +19,8 @@ from jaxest._dynamics.simulate import Path, run_forwards
 from jaxest._errors import InputError, suggestion
 from jaxest._filters.loop import run
 from jaxest._filters.restart import Restart, measured_states
-from jaxest._fitting.error_models import Errors
-from jaxest._fitting.objective import Objective, over_measurements, simulated_panels
+from jaxest._fitting.objectives.error_models import Errors
+from jaxest._fitting.objectives.objective import Objective, over_measurements, simulated_panels
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model, system_of
 from jaxest._model.system import call, named_arrays

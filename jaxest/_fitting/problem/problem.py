@@ -12,13 +12,13 @@ from jaxest._arrays import as_numbers
 from jaxest._data.data import Data
 from jaxest._errors import InputError, NumericalError, check_type
 from jaxest._filters.runs import Run
-from jaxest._fitting.coordinates import Coordinates
-from jaxest._fitting.evaluation import Point, gradient_evaluation
-from jaxest._fitting.gradients import GradientMode
-from jaxest._fitting.least_squares import SumOfSquares, Totals
-from jaxest._fitting.loss import Loss, common_lengths, models_at
-from jaxest._fitting.objective import Likelihood, Objective
-from jaxest._fitting.unknowns import collect, flatten
+from jaxest._fitting.objectives.least_squares import SumOfSquares, Totals
+from jaxest._fitting.objectives.objective import Likelihood, Objective
+from jaxest._fitting.parameters.coordinates import Coordinates
+from jaxest._fitting.parameters.unknowns import collect, flatten
+from jaxest._fitting.problem.evaluation import Point, gradient_evaluation
+from jaxest._fitting.problem.gradients import GradientMode
+from jaxest._fitting.problem.loss import Loss, common_lengths, models_at
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model
 from jaxest._numerics.xla.chunk import Chunk, slots_for

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxest._data.data import Data
 from jaxest._filters.runs import Run
-from jaxest._fitting.objective import Objective
+from jaxest._fitting.objectives.objective import Objective
 from jaxest._model.model import Model
 from jaxest._numerics.xla.compiled import Compiled
 

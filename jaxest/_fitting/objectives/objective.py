@@ -21,7 +21,7 @@ from jaxest._filters.moments import Moments, available
 from jaxest._filters.results import Track, output_moments
 from jaxest._filters.smoother import smooth_rows
 from jaxest._filters.verbs import check_method
-from jaxest._fitting.error_models import Errors, ScaledSystem
+from jaxest._fitting.objectives.error_models import Errors, ScaledSystem
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model, system_of
 from jaxest._model.system import System

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxest._fitting.evaluation import Point
-from jaxest._fitting.gradients import ForwardMode, GradientMode, ReverseMode
-from jaxest._fitting.least_squares import SumOfSquares
-from jaxest._fitting.problem import Problem
+from jaxest._fitting.objectives.least_squares import SumOfSquares
+from jaxest._fitting.problem.evaluation import Point
+from jaxest._fitting.problem.gradients import ForwardMode, GradientMode, ReverseMode
+from jaxest._fitting.problem.problem import Problem
 from jaxest._numerics.linalg.dense import epsilon
 
 _INVOLVED = 1e-3

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxest._errors import InputError
-from jaxest._fitting.unknowns import Unknown, Unknowns, flatten, unflatten
+from jaxest._fitting.parameters.unknowns import Unknown, Unknowns, flatten, unflatten
 from jaxest._numerics.xla.tracing import is_traced
 
 

@@ -1,0 +1,1 @@
+"""The optimisers, and the search that runs them."""

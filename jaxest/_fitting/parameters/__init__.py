@@ -1,0 +1,1 @@
+"""What a fit estimates, and the coordinates in which it does."""

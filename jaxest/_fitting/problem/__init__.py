@@ -1,0 +1,1 @@
+"""The loss of one fit, and its derivatives."""
