@@ -84,7 +84,7 @@ class Setting:
         problem, made = Problem(split_runs(self.model, self.data), je.Likelihood()), []
 
         def call() -> Any:
-            made[:] = made or [problem.evaluator(je.ReverseMode())]
+            made[:] = made or [problem.evaluator(problem.default_mode)]
             point = made[0](problem.start)
             return -point.value, -point.gradient
 

@@ -1,45 +1,13 @@
 """Differentiable state and parameter estimation for process models."""
 
-import os as _os
+import typing as _typing
 
-import jax as _jax
+from jaxest._precision import default_to_float64 as _default_to_float64
 
-# Before the other imports, so that no array is ever made in float32 by accident.
-if "JAX_ENABLE_X64" not in _os.environ:
-    _jax.config.update("jax_enable_x64", True)
+_default_to_float64()
 
-from jaxest import signals, solvers
-from jaxest._analysis.diagnose import diagnose
-from jaxest._analysis.observability import observability
-from jaxest._data.data import Data
-from jaxest._data.read import read
-from jaxest._dynamics.discretize import discretize
-from jaxest._dynamics.gains import place_poles, steady_state_gain
-from jaxest._dynamics.integrator import Integrator
-from jaxest._dynamics.linearize import linearize
-from jaxest._dynamics.simulate import simulate
-from jaxest._dynamics.simulation import Simulation
-from jaxest._errors import InputError, NumericalError
-from jaxest._filters.adaptive import AdaptiveNoise
-from jaxest._filters.ekf import EKF
-from jaxest._filters.luenberger import Luenberger
-from jaxest._filters.online import Online
-from jaxest._filters.results import FilterResult, StateEstimate
-from jaxest._filters.rpe import RPE
-from jaxest._filters.ukf import UKF
-from jaxest._filters.verbs import filter, forecast, log_likelihood, smooth
-from jaxest._fitting.check_gradients import check_gradients
-from jaxest._fitting.fit import em, fit, fit_each
-from jaxest._fitting.objectives.error_models import Huber, Logarithmic, Relative, StudentT
-from jaxest._fitting.objectives.least_squares import EquationError, LeastSquares
-from jaxest._fitting.objectives.objective import Likelihood
-from jaxest._fitting.optimisers.em import EM
-from jaxest._fitting.optimisers.gauss_newton import GaussNewton
-from jaxest._fitting.problem.gradients import FiniteDifference, ForwardMode, ReverseMode
-from jaxest._fitting.result import FitResult
-from jaxest._model.declarations import Covariance, LogNormal, Normal, Param
-from jaxest._model.model import Model
-from jaxest._model.tracking import track
+if _typing.TYPE_CHECKING:
+    from jaxest._public import *  # noqa: F403
 
 __version__ = "0.1.0"
 
@@ -95,3 +63,18 @@ __all__ = [
     "steady_state_gain",
     "track",
 ]
+
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        """The library loads at the first use of a name, so that `jaxest --help` needs no JAX."""
+        if name not in __all__:
+            raise AttributeError(f"module 'jaxest' has no attribute {name!r}")
+        from jaxest import _public
+
+        globals().update({key: getattr(_public, key) for key in __all__})
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

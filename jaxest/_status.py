@@ -1,10 +1,15 @@
 """Why a run stopped, as codes inside compiled code and as sentences outside it."""
 
+import contextlib
+import contextvars
 import enum
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxest._names import Layout
@@ -82,11 +87,20 @@ _MESSAGES = {
 }
 
 
-class Fault(NamedTuple):
-    """The first thing that went wrong in a step, if any did."""
+_explaining = contextvars.ContextVar("explaining", default=False)
 
-    ok: Bool[Array, ""]
-    """Kept apart from the cause, so that a likelihood need not compute the rest."""
+
+@contextlib.contextmanager
+def explaining(wanted: bool = True) -> Iterator[None]:
+    """Trace a program that records why it fails. Others only notice that they do, and are smaller."""
+    token = _explaining.set(wanted)
+    try:
+        yield
+    finally:
+        _explaining.reset(token)
+
+
+class Clue(NamedTuple):
     cause: Int[Array, ""]
     entry: Int[Array, ""]
     """The state, output or input concerned."""
@@ -96,28 +110,53 @@ class Fault(NamedTuple):
     reach: Float[Array, ""]
     """How much further the integrator was trying to go."""
 
+
+class Fault(NamedTuple):
+    """The first thing that went wrong in a step, if any did."""
+
+    ok: Bool[Array, ""]
+    clue: Clue | None
+    """Only while `explaining`."""
+
     @classmethod
-    def none(cls, time: Any, state: Any) -> "Fault":
+    def none(cls, time: Any, state: Any, reach: Any = 0.0) -> "Fault":
+        if not _explaining.get():
+            return cls(np.True_, None)  # type: ignore[arg-type]
         zero = jnp.zeros((), jnp.int32)
-        return cls(jnp.array(True), zero, zero, time, state, jnp.zeros_like(time))
+        return cls(jnp.array(True), Clue(zero, zero, time, state, jnp.asarray(reach, time.dtype)))
 
     def otherwise(self, cause: Cause, wrong: Bool[Array, "..."]) -> "Fault":
         """Blame the first entry that is `wrong`, unless something has failed already."""
-        wrong = jnp.atleast_1d(wrong)
         if not wrong.size:
             return self
+        fine = ~jnp.any(wrong) if wrong.ndim else ~wrong
+        if self.clue is None:
+            return Fault(fine if self.ok is np.True_ else self.ok & fine, None)
+        wrong, new = jnp.atleast_1d(wrong), self.ok & ~fine
         first = jnp.min(jnp.where(wrong, jnp.arange(len(wrong), dtype=jnp.int32), len(wrong)))
-        fine = ~jnp.any(wrong)
-        new = self.ok & ~fine
-        return self._replace(
-            ok=self.ok & fine,
-            cause=jnp.where(new, jnp.int32(cause), self.cause),
-            entry=jnp.where(new, first, self.entry),
+        clue = self.clue._replace(
+            cause=jnp.where(new, jnp.int32(cause), self.clue.cause),
+            entry=jnp.where(new, first, self.clue.entry),
         )
+        return Fault(self.ok & fine, clue)
+
+    def blaming(self, cause: Cause, when: Bool[Array, ""], ratios: Callable[[], Array]) -> "Fault":
+        """`otherwise` for the entry with the largest ratio, which only a clue needs."""
+        if self.clue is None:
+            return self.otherwise(cause, when)
+        sizes = ratios()
+        return self.otherwise(cause, when & (sizes >= jnp.max(sizes)))
+
+    def only_if(self, counts: Bool[Array, ""]) -> "Fault":
+        clue = self.clue and self.clue._replace(cause=jnp.where(counts, self.clue.cause, 0))
+        return Fault(self.ok | ~counts, clue)
+
+    def at(self, state: Array) -> "Fault":
+        return Fault(self.ok, self.clue and self.clue._replace(state=state))
 
     def then(self, later: "Fault") -> "Fault":
-        pairs = zip(later, self, strict=True)
-        return Fault(*(jnp.where(self.ok, new, old) for new, old in pairs))
+        clue = jax.tree.map(lambda new, old: jnp.where(self.ok, new, old), later.clue, self.clue)
+        return Fault(jnp.logical_and(self.ok, later.ok), clue)
 
 
 def not_finite(x: Array) -> Bool[Array, " rows"]:
@@ -174,7 +213,7 @@ class Status(eqx.Module):
             input=label(names.inputs, self._index),
             function=names.function,
             precision=self.time.dtype,
-            advice=", or use float64" * single,
+            advice=", or use float64" if single else "",
         )
         return f"At time {float(self.time):.6g}, {cause}."
 

@@ -3,6 +3,21 @@
 They work in `jaxest.Integrator` and in `diffrax.diffeqsolve`.
 """
 
-from jaxest._dynamics.solvers import ImplicitEuler, Rodas4
+import typing as _typing
 
 __all__ = ["ImplicitEuler", "Rodas4"]
+
+if _typing.TYPE_CHECKING:
+    from jaxest._dynamics.solvers import ImplicitEuler, Rodas4
+else:
+
+    def __getattr__(name: str) -> object:
+        """diffrax takes a while to import, and stored code runs without it."""
+        if name not in __all__:
+            raise AttributeError(f"module 'jaxest.solvers' has no attribute {name!r}")
+        from jaxest._dynamics import solvers
+
+        return getattr(solvers, name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -1,8 +1,17 @@
+import atexit
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 # The tests run in several processes, in which the threads of BLAS would fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Compiled code is shared between the processes of one run, and never with an earlier run.
+if "JAXEST_TEST_CACHE" not in os.environ:
+    os.environ["JAXEST_TEST_CACHE"] = tempfile.mkdtemp(prefix="jaxest-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAXEST_TEST_CACHE"], ignore_errors=True)
+os.environ["XDG_CACHE_HOME"] = os.environ["JAXEST_TEST_CACHE"]
 
 import hypothesis
 import jax

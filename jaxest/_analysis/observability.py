@@ -123,7 +123,7 @@ def observability(
     else:
         needs = needs_of(plan)
         rows = rows_for(needs._replace(optional=needs.outputs), data)
-        blocks = np.asarray(_sensitivities(model, rows, size=plan.size))[: len(data)] * scales
+        blocks = np.asarray(_sensitivities(model, rows, owner=plan))[: len(data)] * scales
         seen = np.stack(
             [
                 ~np.isnan(data[name]) if name in data else np.ones(len(data), bool)

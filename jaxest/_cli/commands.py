@@ -1,21 +1,18 @@
 """The commands."""
 
-import contextlib
 import enum
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import metadata
-from pathlib import Path
 from typing import Annotated
 
-import jax
 import typer
 
 import jaxest as je
-from jaxest._cli.job import Job, Out, check_folder, publish, sentence, with_job
-from jaxest._errors import suggestion
+from jaxest._cli.job import Job, Out, check_folder, draw_off_screen, publish, sentence, with_job
+from jaxest._errors import InputError, suggestion
 from jaxest._report.tables import printable
 
 NOT_CONVERGED = 3
@@ -48,21 +45,7 @@ def _options(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    import matplotlib
-
-    matplotlib.use("agg")
-    _keep_compiled_code()
-
-
-def _keep_compiled_code() -> None:
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxest"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    pass
 
 
 @app.command()
@@ -77,8 +60,9 @@ def run(
     problems = metadata.entry_points(group="jaxest.problems")
     if problem not in problems.names:
         hint = suggestion(problem, sorted(problems.names))
-        raise je.InputError(f"There is no problem named {problem!r}; {hint}")
+        raise InputError(f"There is no problem named {problem!r}; {hint}")
     out = check_folder(out, problem)
+    draw_off_screen()
     publish(f"jaxest run {problem}", problems[problem].load()(full=full), out)
 
 
@@ -102,7 +86,7 @@ def filter(
 
         following.follow(job, window, idle)
     elif (window, idle) != (None, None):
-        raise je.InputError("--window and --idle go with --follow.")
+        raise InputError("--window and --idle go with --follow.")
     else:
         job.publish("States", je.filter(job.model, job.data, method=job.method))
 

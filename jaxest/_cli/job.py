@@ -14,8 +14,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxest as je
-from jaxest._report.files import write_files
-from jaxest._report.page import render
+from jaxest._errors import InputError, NumericalError
 from jaxest._report.tables import printable
 
 Out = Annotated[
@@ -70,10 +69,11 @@ class Job:
     interpolate: Annotated[list[str] | None, _text("An input to interpolate linearly.")] = None
 
     def __post_init__(self) -> None:
+        draw_off_screen()
         self.folder = check_folder(self.out, f"{self.path.stem}-{self.verb}")
         self.names = _execute(self.path)
         if not isinstance(self.names.get("model"), je.Model):
-            raise je.InputError(f"{self.path} must define `model`, a jaxest.Model.")
+            raise InputError(f"{self.path} must define `model`, a jaxest.Model.")
         self.model: je.Model = self.names["model"]
         self.method = self.names.get("method")
         self.integrator = getattr(self.method, "integrator", None)
@@ -87,7 +87,7 @@ class Job:
         return options | {"interpolate": self.interpolate or False}
 
     @functools.cached_property
-    def data(self) -> je.Data:
+    def data(self) -> "je.Data":
         return je.read(self.files, **self.reading)
 
     def publish(self, title: str, result: Any) -> None:
@@ -111,6 +111,12 @@ def with_job(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
+def draw_off_screen() -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+
+
 def _pairs(option: str, given: Sequence[str], convert: Callable[[str], Any]) -> dict[str, Any]:
     pairs = {}
     for pair in given:
@@ -119,24 +125,24 @@ def _pairs(option: str, given: Sequence[str], convert: Callable[[str], Any]) -> 
             pairs[name] = convert(value)
         except ValueError:
             form = "OLD=NEW" if convert is str else "NAME=NUMBER"
-            raise je.InputError(f"--{option} takes {form}, not {pair!r}.") from None
+            raise InputError(f"--{option} takes {form}, not {pair!r}.") from None
     return pairs
 
 
 def _execute(path: Path) -> dict[str, Any]:
     if not path.is_file():
-        raise je.InputError(f"There is no model file {path}.")
+        raise InputError(f"There is no model file {path}.")
     sys.path.insert(0, str(path.resolve().parent))
     try:
         return runpy.run_path(str(path), run_name="jaxest_model")
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
-        raise je.InputError(f"{path}{''.join(lines[-1:])}: {sentence(error)}") from error
+        raise InputError(f"{path}{''.join(lines[-1:])}: {sentence(error)}") from error
 
 
 def sentence(error: BaseException) -> str:
-    if isinstance(error, je.InputError | je.NumericalError):
+    if isinstance(error, InputError | NumericalError):
         return str(error)
     return f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
 
@@ -146,7 +152,7 @@ def check_folder(out: Path | None, name: str) -> Path:
     out = out or Path("results") / name
     existing = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise je.InputError(f"Cannot write to {out}: {existing} is not a writable folder.")
+        raise InputError(f"Cannot write to {out}: {existing} is not a writable folder.")
     return out
 
 
@@ -155,7 +161,7 @@ def protect(sources: Sequence[Path], targets: Sequence[Path]) -> None:
         if any(
             target.exists() and source.exists() and target.samefile(source) for source in sources
         ):
-            raise je.InputError(
+            raise InputError(
                 f"The results would overwrite the input {target}; choose another --out."
             )
 
@@ -163,6 +169,9 @@ def protect(sources: Sequence[Path], targets: Sequence[Path]) -> None:
 def publish(
     heading: str, sections: Mapping[str, Any], out: Path, sources: Sequence[Path] = ()
 ) -> None:
+    from jaxest._report.files import write_files
+    from jaxest._report.page import render
+
     text, files = render(heading, sections, f"jaxest {je.__version__}")
     print(text)
     protect(sources, [out / name for name in files])

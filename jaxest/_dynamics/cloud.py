@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._dynamics.control import Controller, Evidence, Memory
-from jaxest._dynamics.integrator import Integrator, Step
+from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.propagate import (
     Transition,
     flow_step,
@@ -17,8 +17,10 @@ from jaxest._dynamics.propagate import (
     map_step,
     open_interval,
 )
+from jaxest._dynamics.step import Step
 from jaxest._dynamics.timeline import Interval
-from jaxest._model.system import State, System
+from jaxest._model.source import State
+from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import join
 from jaxest._status import Cause, Fault, not_finite
 

@@ -8,9 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._dynamics.integrator import Integrator, Step, order_of, set_scales, tolerances
+from jaxest._dynamics.integrator import Integrator, order_of, set_scales, tolerances
+from jaxest._dynamics.step import Step
 from jaxest._dynamics.timeline import Interval
-from jaxest._model.system import State, System
+from jaxest._model.source import State
+from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import SMALL, divide, epsilon, matmul, variances
 from jaxest._numerics.linalg.jacobians import finite
 from jaxest._numerics.xla.loops import Progress, select
@@ -89,9 +91,9 @@ class Controller(NamedTuple):
 
     def judge(self, progress: Progress, evidence: Evidence) -> Progress:
         step = Step(self.system, self.integrator, self.interval, progress.position, progress.target)
-        fault = Fault.none(step.at(0.0)[0], evidence.before)._replace(reach=step.length)
+        fault = Fault.none(step.at(0.0)[0], evidence.before, step.length)
         fault = fault.otherwise(Cause.STATE, not_finite(evidence.after))
-        fault = fault.otherwise(Cause.NEWTON, ~evidence.solved & _worst(evidence))
+        fault = fault.blaming(Cause.NEWTON, ~evidence.solved, lambda: _relative_errors(evidence))
         if evidence.factor is not None:
             fault = fault.otherwise(Cause.COVARIANCE, not_finite(variances(evidence.factor)))
         if self.integrator.steps is None:
@@ -118,10 +120,8 @@ class Controller(NamedTuple):
 
         stuck = ~accept & (size <= epsilon() * jnp.maximum(4 * position, epsilon()))
         spent = ~finished & (attempts >= self.integrator.max_steps)
-        fault = fault._replace(ok=fault.ok | ~stuck, cause=jnp.where(stuck, fault.cause, 0))
-        worst = ratios >= jnp.max(ratios)
-        fault = fault.otherwise(Cause.STEP_TOO_SMALL, stuck & worst)
-        fault = fault.otherwise(Cause.TOO_MANY_STEPS, spent & worst)
+        fault = fault.only_if(stuck).blaming(Cause.STEP_TOO_SMALL, stuck, lambda: ratios)
+        fault = fault.blaming(Cause.TOO_MANY_STEPS, spent, lambda: ratios)
 
         scale, opening = notes.memory
         proposal = size * self.interval.length
@@ -277,6 +277,5 @@ def _leaps(evidence: Evidence, rate: State, allowed: State) -> Bool[Array, " sta
     return (sign * rate > size) & (sign * evidence.after < 0) & (size > allowed)
 
 
-def _worst(evidence: Evidence) -> Bool[Array, " states"]:
-    ratios = _over(jnp.abs(evidence.error), jnp.abs(evidence.before) + jnp.abs(evidence.after))
-    return ratios >= jnp.max(ratios)
+def _relative_errors(evidence: Evidence) -> State:
+    return _over(jnp.abs(evidence.error), jnp.abs(evidence.before) + jnp.abs(evidence.after))

@@ -1,6 +1,7 @@
 """A continuous-time model as a discrete-time one."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,7 +14,9 @@ from jaxest._errors import InputError, positive_number
 from jaxest._model.blueprint import Blueprint
 from jaxest._model.model import Model, check_model, declaration
 from jaxest._model.namespace import Namespace, contents
-from jaxest._model.system import Factor, System
+from jaxest._model.source import Factor, Source
+from jaxest._model.system import System, example_point
+from jaxest._numerics.xla.captured import Captured
 
 
 def discretize(model: Model, dt: float, *, integrator: Integrator | None = None) -> Model:
@@ -26,7 +29,7 @@ def discretize(model: Model, dt: float, *, integrator: Integrator | None = None)
     if plan.drift is None:
         raise InputError("The model is in discrete time already.")
     flow = _Flow(
-        dataclasses.replace(plan, events=()),
+        dataclasses.replace(plan, events=(), code=()),
         positive_number("dt", dt),
         check_integrator(integrator),
     )
@@ -41,6 +44,11 @@ def discretize(model: Model, dt: float, *, integrator: Integrator | None = None)
     )
 
 
+def _of(function: Any, _: Any, *point: Any) -> Any:
+    """A function that holds the model's numbers already, called as a `System` calls its code."""
+    return function(*point)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Flow:
     plan: Blueprint
@@ -51,9 +59,15 @@ class _Flow:
         self, t: Any, x: Namespace, u: Namespace, p: Namespace, factor: Any
     ) -> Transition:
         plan, known = self.plan, contents(p)
-        system = System(
-            plan, p, [known.get(entry.name) for entry in plan.entries], ("process_noise",)
+        source = Source(plan, p, [known.get(entry.name) for entry in plan.entries])
+        code = tuple(
+            (
+                name,
+                Captured(functools.partial(_of, getattr(source, name)), (), *example_point(plan)),
+            )
+            for name in ("dynamics", "process_noise")
         )
+        system = System(dataclasses.replace(plan, code=code), ())
         state, inputs = (
             plan.states.pack(contents(x)),
             jnp.asarray([u[name] for name in plan.inputs], float),

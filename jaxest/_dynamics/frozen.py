@@ -8,17 +8,18 @@ from jaxest._dynamics.control import Memory
 from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.propagate import Transition, open_interval, propagate
 from jaxest._dynamics.timeline import Interval
-from jaxest._model.system import Inputs, State, System, Time
+from jaxest._model.source import Inputs, State, Time
+from jaxest._model.system import System, View
 from jaxest._numerics.linalg.dense import matvec
 from jaxest._numerics.linalg.jacobians import linearise
 from jaxest._status import Fault
 
 
-class _Deviation(System):
+class _Deviation(View):
     """The linear system of deviations from one point."""
 
     def __init__(self, system: System, t: Time, x: State, u: Inputs) -> None:
-        vars(self).update(vars(system))
+        super().__init__(system)
         self._matrix = linearise(lambda x: system.dynamics(t, x, u), x)[1]
         self._diffusion = system.process_noise(t, x, u)
 
@@ -54,5 +55,5 @@ def propagate_frozen(
     return (
         Transition(end.mean, spread.factor),
         memory,
-        fault.then(failure._replace(state=start.mean)),
+        fault.then(failure.at(start.mean)),
     )

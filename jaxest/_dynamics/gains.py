@@ -17,6 +17,7 @@ from jaxest._dynamics.placement import hidden_states, pair_up, place
 from jaxest._errors import InputError, listing
 from jaxest._model.model import Model, check_model, system_of
 from jaxest._numerics.linalg.dense import covariance, epsilon
+from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.tracing import is_traced
 
 
@@ -120,7 +121,9 @@ def steady_state_gain(
             "Give dt, the time between measurements, for a drift model and only for that."
         )
     model = model if dt is None else discretize(model, dt)
-    gain = _steady_state_gain(model, *operating_point(model, state, inputs, time))
+    gain = _steady_state_gain(
+        model, *operating_point(model, state, inputs, time), owner=model._blueprint
+    )
     if not is_traced(gain) and not np.isfinite(gain).all():
         raise InputError(
             "The filter has no steady state here: every output needs noise, and every state that "
@@ -129,7 +132,7 @@ def steady_state_gain(
     return gain
 
 
-@jax.jit
+@Compiled
 def _steady_state_gain(model: Model, t: Array, x: Array, u: Array) -> Array:
     """The Riccati equation by doubling: each round covers twice as many samples as the last."""
     system = system_of(model)

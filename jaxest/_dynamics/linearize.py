@@ -14,6 +14,7 @@ from jaxest._errors import InputError, check_type, suggestion
 from jaxest._model.blueprint import Blueprint
 from jaxest._model.model import Model, check_model, initial_state, system_of
 from jaxest._names import Layout
+from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
@@ -85,9 +86,13 @@ def linearize(
     return Linearization(f, b, h, d, model._blueprint)
 
 
-@jax.jit
 def jacobians(model: Model, t: Array, x: Array, u: Array) -> Any:
     """`(F, B), (H, D)`."""
+    return _jacobians(model, t, x, u, owner=model._blueprint)
+
+
+@Compiled
+def _jacobians(model: Model, t: Array, x: Array, u: Array) -> Any:
     system = system_of(model)
     return [jax.jacfwd(f, argnums=(1, 2))(t, x, u) for f in (system.dynamics, system.observe)]
 

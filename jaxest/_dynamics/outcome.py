@@ -1,5 +1,6 @@
 """From the first fault of a run to a status that names its origin."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,11 +11,13 @@ from jaxtyping import Array, Int
 
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import NumericalError
-from jaxest._model.system import Inputs, System
+from jaxest._model.source import Inputs
+from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import SMALL
+from jaxest._numerics.xla.compiled import Compiled, Owner
 from jaxest._numerics.xla.loops import select
-from jaxest._numerics.xla.tracing import under_transformation
-from jaxest._status import Cause, Fault, Names, Status, not_finite
+from jaxest._numerics.xla.tracing import forwards_only, under_transformation
+from jaxest._status import Cause, Fault, Names, Status, explaining, not_finite
 
 _Result = TypeVar("_Result")
 
@@ -23,7 +26,8 @@ class Outcome(NamedTuple):
     """The first fault of a run, with what is needed to look into it afterwards."""
 
     fault: Fault
-    inputs: Inputs
+    inputs: Inputs | None
+    """Those in force at the fault, if it has a clue."""
     rows: Int[Array, ""]
     """How many rows went well."""
 
@@ -31,12 +35,12 @@ class Outcome(NamedTuple):
     def begin(cls, clock: Clock, mean: Array, factor: Array) -> "Outcome":
         wrong = not_finite(mean) | not_finite(factor)
         fault = Fault.none(clock.time, mean).otherwise(Cause.INITIAL, wrong)
-        return lax.stop_gradient(cls(fault, clock.inputs, jnp.zeros((), jnp.int32)))
+        return lax.stop_gradient(cls(fault, fault.clue and clock.inputs, jnp.zeros((), jnp.int32)))
 
     def after(self, interval: Interval, clock: Clock, moving: Fault, arriving: Fault) -> "Outcome":
         """Take in the faults met within an interval and at the row that ends it."""
         fault = moving.then(arriving)
-        inputs = jnp.where(moving.ok, clock.inputs, interval.first)
+        inputs = fault.clue and jnp.where(moving.ok, clock.inputs, interval.first)
         new = lax.stop_gradient(Outcome(fault, inputs, self.rows + fault.ok.astype(jnp.int32)))
         return select(self.fault.ok, new, self)
 
@@ -60,8 +64,13 @@ class Outcome(NamedTuple):
 
     def status(self, system: System) -> Status:
         """Find where a NaN came from, as it soon spreads to every state."""
-        fault, inputs = self.fault, self.inputs
-        t, x, cause = fault.time, fault.state, fault.cause
+        fault, inputs, plan = self.fault, self.inputs, system.blueprint
+        names = Names(plan.states, plan.outputs, plan.inputs, "drift" if plan.drift else "step")
+        if fault.clue is None or inputs is None:
+            zero = jnp.zeros_like(self.rows)
+            cause = jnp.where(fault.ok, zero, jnp.int32(Cause.STATE))
+            return Status(jnp.full((), jnp.nan, float), cause, zero, zero, self.rows, names)
+        cause, _, t, x, reach = fault.clue
         moving = (cause == Cause.STATE) | (cause == Cause.COVARIANCE) | (cause == Cause.NEWTON)
         observing = cause == Cause.OUTPUT_DERIVATIVE
 
@@ -73,7 +82,7 @@ class Outcome(NamedTuple):
         found = found.otherwise(Cause.DYNAMICS_DERIVATIVE, (cause == Cause.COVARIANCE) & rows)
         if system.continuous:
             # The integrator stops just short of trouble, so look a little further on.
-            reach = 4 * fault.reach
+            reach = 4 * reach
             ahead = jnp.maximum(t + reach, jnp.nextafter(t, jnp.inf)), x + reach * rate, inputs
             for kind, function in (
                 (Cause.DYNAMICS, system.dynamics),
@@ -83,11 +92,10 @@ class Outcome(NamedTuple):
         _, seen = _infinite_entry(lambda x: system.observe(t, x, inputs), x)
 
         fault = found.then(fault)
-        plan = system.blueprint
-        names = Names(plan.states, plan.outputs, plan.inputs, "drift" if plan.drift else "step")
+        assert fault.clue is not None
         time = jnp.where(fault.ok, jnp.nan, t)
         other = jnp.where(observing, seen, column).astype(jnp.int32)
-        return Status(lax.stop_gradient(time), fault.cause, fault.entry, other, self.rows, names)
+        return Status(lax.stop_gradient(time), *fault.clue[:2], other, self.rows, names)
 
 
 def _infinite_entry(function: Any, x: Array) -> tuple[Array, Array]:
@@ -98,10 +106,36 @@ def _infinite_entry(function: Any, x: Array) -> tuple[Array, Array]:
     ones = jnp.ones_like(x)
     value, forward = jax.jvp(function, (x,), (ones,))
     try:
-        (backward,) = jax.vjp(function, x)[1](jnp.ones_like(value))
+        with forwards_only(False):
+            (backward,) = jax.vjp(function, x)[1](jnp.ones_like(value))
     except (ValueError, NotImplementedError):  # The function has no reverse mode.
         backward = jnp.where(x == 0, jnp.nan, 0)
     return not_finite(forward), jnp.argmax(not_finite(backward))
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithClues:
+    function: Callable[..., Any]
+
+    def __call__(self, *args: Any) -> Any:
+        with explaining():
+            return self.function(*args)
+
+
+class Explained:
+    """A compiled function whose last result is a status.
+
+    The program that finds out why a run failed is compiled only after one has, or where the
+    status is traced and cannot be looked at.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.quick, self._thorough = Compiled(function), Compiled(_WithClues(function))
+
+    def __call__(self, *args: Any, owner: Owner) -> Any:
+        if not under_transformation() and (results := self.quick(*args, owner=owner))[-1]:
+            return results
+        return self._thorough(*args, owner=owner)
 
 
 def deliver(result: Callable[[int], _Result], rows: int, status: Status, throw: bool) -> _Result:

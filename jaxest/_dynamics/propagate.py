@@ -9,9 +9,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._dynamics.control import Controller, Evidence, Memory, Spread
-from jaxest._dynamics.integrator import Integrator, Step, legendre, noise_terms
+from jaxest._dynamics.integrator import Integrator
+from jaxest._dynamics.step import Step, legendre, noise_terms
 from jaxest._dynamics.timeline import Interval
-from jaxest._model.system import State, System
+from jaxest._model.source import State
+from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import compress, join, matmul, variances
 from jaxest._numerics.linalg.jacobians import linearise
 from jaxest._numerics.xla.loops import Progress, select, stepping_loop
@@ -29,6 +31,8 @@ class Transition(NamedTuple):
     factor: Float[Array, "states _"] | None = None
     cloud: Float[Array, "points states"] | None = None
     """Further states that travel along, for an unscented filter."""
+    solver: Any = None
+    """The solver's own state, along a noise-free path. It starts anew at each row."""
 
 
 def _add_noise(factor: Array, matrix: Array | None, noise: Array, spare: bool) -> Array:
@@ -75,6 +79,9 @@ def propagate(
     start, fault = open_interval(system, interval, mean, factor)
     if system.continuous:
         controller = Controller(system, integrator, interval)
+        if factor is None:
+            first = controller.begin(start.mean, memory)
+            start = start._replace(solver=Step(*controller, *first[:2]).solver_state(start.mean))
         end, memory, failure = integrate(controller, flow_step, start, memory)
     else:
         end, failure = iterate(system, interval, map_step, start)
@@ -118,9 +125,9 @@ def _queues(integrator: Integrator, n: int, width: int) -> bool:
 def flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
     x, steps = old.mean, step.integrator.steps
     if old.factor is None:
-        done = step.take(x)
-        return Transition(done.end), Evidence(x, *done[:3])
-    n, width = len(x), step.system.blueprint.noise_widths[1] * noise_terms(step.integrator)
+        done, solver = (step.take(x), None) if old.solver is None else step.onwards(x, old.solver)
+        return Transition(done.end, solver=solver), Evidence(x, *done[:3])
+    n, width = len(x), step.noise_width
     queued = _queues(step.integrator, n, width)
     # Error control needs the transition matrix itself; fixed steps only its product.
     done = step.linearised(x, old.factor[:, width * queued :] if steps else None)

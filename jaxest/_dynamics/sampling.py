@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxest._dynamics.control import Controller, Evidence, Memory
-from jaxest._dynamics.integrator import Integrator, Step
+from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.propagate import (
     Transition,
     flow_step,
@@ -18,8 +18,10 @@ from jaxest._dynamics.propagate import (
     open_interval,
     propagate,
 )
+from jaxest._dynamics.step import Step
 from jaxest._dynamics.timeline import Interval
-from jaxest._model.system import State, System
+from jaxest._model.source import State
+from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import divide, matvec, variances
 from jaxest._status import Fault
 
@@ -81,7 +83,7 @@ def _random_flow_step(
     of an adaptive step is settled without a look at its draw, so rejections bias nothing.
     """
     x, clip = old.mean, step.system.clip
-    width = jax.eval_shape(step.forcing, 0.0, x).shape[1]
+    width = step.noise_width
     normals, others = jax.random.normal(_key_at(key, step.start), (2, width), x.dtype)
     if old.factor is None:
         done = step.take(x, lambda s, _: matvec(step.forcing(s, x, frozen=True), normals))

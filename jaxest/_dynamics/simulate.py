@@ -1,5 +1,6 @@
 """Running a model forwards, with or without its noise."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,15 +15,16 @@ from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
 from jaxest._dynamics.control import Memory
 from jaxest._dynamics.integrator import Integrator, check_integrator
-from jaxest._dynamics.outcome import Outcome, deliver
+from jaxest._dynamics.outcome import Explained, Outcome, deliver
 from jaxest._dynamics.propagate import propagate
 from jaxest._dynamics.sampling import draw, sample
 from jaxest._dynamics.simulation import Simulation
 from jaxest._dynamics.timeline import Clock, check_row, needs_of
 from jaxest._errors import InputError, suggestion
 from jaxest._model.model import Model, check_model, system_of
-from jaxest._model.system import System, call, named_arrays
-from jaxest._numerics.xla.compiled import Compiled
+from jaxest._model.source import Source, call, named_arrays
+from jaxest._model.system import System, capture, example_point
+from jaxest._numerics.xla.captured import Captured
 from jaxest._numerics.xla.loops import long_scan
 from jaxest._status import Cause, Fault, not_finite
 
@@ -57,15 +59,13 @@ def simulate(
     """
     plan = check_model(model)
     needs = needs_of(plan)
-    optional = needs.outputs + _controlled(model, controller)
+    feedback = _captured(model, controller)
+    optional = needs.outputs + tuple(() if feedback is None else feedback.shapes)
     if not isinstance(data, Data):
         data, optional = Data(data), optional + needs.events
     rows = rows_for(needs._replace(optional=optional), data)
-    settings = (
-        check_integrator(integrator),
-        jax.tree_util.Partial(controller) if controller else None,
-    )
-    path, status = _simulate(model, rows, *settings, key_data(key), size=plan.size)
+    settings = check_integrator(integrator), feedback, key_data(key)
+    path, status = _simulate(model, rows, *settings, owner=plan)
 
     def result(count: int) -> Simulation:
         (states, outputs, inputs), table = cut((path, rows.table), 0, count)
@@ -89,31 +89,25 @@ def key_data(key: Any) -> Array | None:
     return words
 
 
-def _feedback(system: System, controller: Any, clock: Clock, x: Array) -> dict[str, Any]:
-    arguments = system.arguments(clock.time, x, clock.inputs)
+def _feedback(controller: Any, source: Source, *point: Array) -> dict[str, Any]:
+    arguments = source.arguments(*point)
     values = named_arrays("the controller", call("the controller", controller, *arguments))
     for name, value in values.items():
-        if name not in system.blueprint.inputs:
-            hint = suggestion(name, system.blueprint.inputs)
+        if name not in source.blueprint.inputs:
+            hint = suggestion(name, source.blueprint.inputs)
             raise InputError(f"The controller sets {name!r}, which is not an input; {hint}")
         if value.shape:
             raise InputError(f"The controller returns shape {value.shape} for the input {name!r}.")
     return values
 
 
-def _controlled(model: Model, controller: Any) -> tuple[str, ...]:
-    """The inputs that a controller sets."""
+def _captured(model: Model, controller: Any) -> Captured | None:
     if controller is None:
-        return ()
+        return None
     if not callable(controller):
         raise InputError(f"controller must be a function of (t, x, u, p), not {controller!r}.")
-
-    def trace(model: Model) -> Any:
-        system = system_of(model)
-        clock = Clock(jnp.zeros(()), jnp.zeros(len(model.input_names)), jnp.zeros(0))
-        return _feedback(system, controller, clock, system.initial()[0])
-
-    return tuple(jax.eval_shape(trace, model))
+    plan, evaluate = model._blueprint, functools.partial(_feedback, controller)
+    return capture(plan, model._values, evaluate, *example_point(plan))
 
 
 def run_forwards(
@@ -131,7 +125,9 @@ def run_forwards(
     names = system.blueprint.inputs
 
     def control(clock: Clock, x: Array) -> tuple[Clock, np.ndarray]:
-        values = {} if controller is None else _feedback(system, controller, clock, x)
+        values = (
+            {} if controller is None else controller(system.values, clock.time, x, clock.inputs)
+        )
         if values:
             inputs = [values.get(name, clock.inputs[i]) for i, name in enumerate(names)]
             clock = clock._replace(inputs=jnp.asarray(inputs, float))
@@ -175,7 +171,7 @@ def run_forwards(
     return path, outcome
 
 
-@Compiled
+@Explained
 def _simulate(model: Model, rows: Rows, integrator: Integrator, controller: Any, key: Any) -> Any:
     system = system_of(model)
     path, outcome = run_forwards(system, rows, integrator, controller, key)

@@ -9,44 +9,71 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from jaxest._dynamics.newton import newton
 from jaxest._errors import positive_number, whole_number
-from jaxest._numerics.linalg.dense import join
+from jaxest._numerics.linalg.dense import SMALL, join, matmul, pick
 from jaxest._numerics.linalg.jacobians import Structure, Vector, finite, structure_of
 
 Field = Callable[[Any, Vector], Vector]
 
 
-class Variation(NamedTuple):
-    """The linear equations `S' = J S` and `B' = J B + forcing`, to be solved along a step."""
+class Linearised(diffrax.AbstractTerm):  # type: ignore[type-arg]
+    """`y' = f(t, y)` together with `S' = J S` and `B' = J B + forcing`, for the state `(y, [S, B])`.
 
+    Any solver can take it. The stiff ones here carry `[S, B]` on the factorisation for `y`.
+    """
+
+    term: diffrax.AbstractTerm  # type: ignore[type-arg]
+    forcing: Callable[[Any, Vector], Float[Array, "n w"]]
     seed: Float[Array, "n k"] | None
     """S at the start, or None for the identity. B starts at zero."""
+
+    def start(self, t: Any, y: Vector) -> tuple[Vector, Float[Array, "n k+w"]]:
+        seed = jnp.eye(len(y)) if self.seed is None else self.seed
+        return y, join(seed, jnp.zeros(jax.eval_shape(self.forcing, t, y).shape))
+
+    def vf(self, t: Any, y: Any, args: Any) -> Any:
+        (x, columns), forcing = y, self.forcing(t, y[0])
+        jacobian = jax.jacfwd(lambda x: self.term.vf(t, x, args))(x)
+        pushes = jnp.pad(forcing, ((0, 0), (columns.shape[1] - forcing.shape[1], 0)))
+        return self.term.vf(t, x, args), matmul(jacobian, columns) + pushes
+
+    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+        return t1 - t0
+
+    def prod(self, vf: Any, control: Any) -> Any:
+        return jax.tree.map(lambda part: part * control, vf)
+
+
+class _Variation(NamedTuple):
+    start: Float[Array, "n k+w"]
+    seed: Float[Array, "n k"] | None
     forcing: Callable[[Any, Vector], Float[Array, "n w"]]
 
 
-class Stepped(NamedTuple):
-    end: Vector
-    error: Vector
-    solved: Bool[Array, ""]
-    columns: Float[Array, "n k+w"] | None = None
-    """`[S, B]` at the end of the step."""
-    column_errors: Float[Array, "n k+w"] | None = None
+class _Result(NamedTuple):
+    """Each part is of `y`, or of `(y, [S, B])`."""
+
+    end: Any
+    error: Any
+    dense: dict[str, Any]
+    """What the interpolation needs besides the two ends."""
+    solved: Bool[Array, ""] | None = None
 
 
 class StiffSolver(diffrax.AbstractAdaptiveSolver):  # type: ignore[type-arg]
-    """A diffrax solver that can also carry sensitivities on the factorisation of its step."""
+    """A diffrax solver that knows the structure of a `Linearised` term."""
 
     term_structure: ClassVar[Any] = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
 
     @abc.abstractmethod
     def _unit_step(
-        self, structure: Structure, field: Field, y: Vector, variation: Variation | None
-    ) -> Stepped: ...
+        self, structure: Structure, field: Field, y: Vector, variation: _Variation | None
+    ) -> _Result: ...
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
         return None
@@ -57,16 +84,26 @@ class StiffSolver(diffrax.AbstractAdaptiveSolver):  # type: ignore[type-arg]
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        start, unravel = ravel_pytree(y0)
-        control = terms.contr(t0, t1)
+        control, variation = terms.contr(t0, t1), None
+        if isinstance(terms, Linearised):
+            forcing, (start, columns) = terms.forcing, y0
+            variation = _Variation(
+                columns, terms.seed, lambda s, y: control * forcing(t0 + s * (t1 - t0), y)
+            )
+            terms, unravel = terms.term, lambda y: y
+        else:
+            start, unravel = ravel_pytree(y0)
 
         def field(s: Any, y: Vector) -> Vector:
             return ravel_pytree(terms.vf_prod(t0 + s * (t1 - t0), unravel(y), args, control))[0]
 
-        done = self._unit_step(structure_of(field, start), field, start, None)
+        done = self._unit_step(structure_of(field, start), field, start, variation)
         y1, results = unravel(done.end), diffrax.RESULTS
-        result = results.where(done.solved, results.successful, results.nonlinear_divergence)
-        return y1, unravel(done.error), {"y0": y0, "y1": y1}, None, result
+        dense = {"y0": y0, "y1": y1} | {name: unravel(part) for name, part in done.dense.items()}
+        result = results.successful
+        if done.solved is not None:
+            result = results.where(done.solved, result, results.nonlinear_divergence)
+        return y1, unravel(done.error), dense, None, result
 
 
 # RODAS, from Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4.
@@ -95,75 +132,152 @@ _C: tuple[list[float], ...] = (
         -6.058818238834054,
     ],
 )
+_DENSE = {
+    "bend": [
+        10.12623508344586,
+        -7.487995877610167,
+        -34.80091861555747,
+        -7.992771707568823,
+        1.025137723295662,
+    ],
+    "twist": [
+        -0.6762803392801253,
+        6.087714651680015,
+        16.43084320892478,
+        24.76722511418386,
+        -6.594389125716872,
+    ],
+}
 
 
-def _rodas_stages(
-    solve: Callable[[Array], Array], rate: Callable[[int, Array], Array], start: Array
-) -> tuple[list[Array], list[Array]]:
-    """The point and the increment of every stage."""
-    points: list[Array] = []
-    ks: list[Array] = []
+def _weights() -> Float[np.ndarray, "6 2 6"]:
+    """What each stage's increment adds to every stage's point, and to its sum of earlier ones.
+
+    The first stage needs neither, so its two places gather the step's end and its error.
+    """
+    weights = np.zeros((6, 2, 6))
     for stage, (a, c) in enumerate(zip(_A, _C, strict=True)):
-        points.append(start + sum(w * k for w, k in zip(a, ks, strict=True)))
-        earlier = sum(w * k for w, k in zip(c, ks, strict=True))
-        ks.append(_GAMMA * solve(rate(stage, points[-1]) + earlier))
-    return points, ks
+        weights[:stage, :, stage] = np.transpose([a, c])
+    weights[:, 0, 0], weights[5, 1, 0] = [*_A[5], 1], 1
+    return weights
+
+
+def _stages(increment: Callable[..., Any], start: Any, rows: Any) -> tuple[Any, Any, Any]:
+    """The end, the error and all increments, which `increment(row, point, earlier)` gives.
+
+    The stages are a loop, so that the model's code stands in the program once and not six times.
+    """
+
+    def stage(sums: Any, inputs: Any) -> Any:
+        index, weights, row = inputs
+        point, earlier = (jax.tree.map(lambda x, i=i: pick(x[i], index), sums) for i in (0, 1))
+        k, noted = increment(row, point, earlier)
+
+        def add(total: Array, k: Array) -> Array:
+            return total + weights.reshape(2, 6, *(1,) * k.ndim) * k[None, None]
+
+        return jax.tree.map(add, sums, k), (k, noted)
+
+    def begin(x: Array) -> Array:
+        is_point = np.arange(2).reshape(2, 1, *(1,) * x.ndim) == 0
+        return jnp.broadcast_to(jnp.where(is_point, x[None, None], 0), (2, 6, *x.shape))
+
+    inputs = np.arange(6, dtype=np.int32), _weights().astype(jax.tree.leaves(start)[0].dtype), rows
+    sums, records = lax.scan(stage, jax.tree.map(begin, start), inputs)
+    return jax.tree.map(lambda x: x[0, 0], sums), jax.tree.map(lambda x: x[1, 0], sums), records
+
+
+def _combination(weights: list[float], ks: Any) -> Any:
+    return sum(w * ks[index] for index, w in enumerate(weights))
+
+
+class _Cubic(diffrax.AbstractLocalInterpolation):
+    """The dense output of RODAS, which is of order 3 and holds on stiff problems too."""
+
+    t0: Any
+    t1: Any
+    y0: Any
+    y1: Any
+    bend: Any
+    twist: Any
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
+        if t1 is not None:
+            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        length = self.t1 - self.t0
+        share = (t0 - self.t0) / jnp.where(length == 0, 1, length)
+
+        def at(y0: Array, y1: Array, bend: Array, twist: Array) -> Array:
+            s = jnp.asarray(share).astype(jnp.result_type(y0))
+            return (1 - s) * y0 + s * (y1 + (1 - s) * (bend + s * twist))
+
+        return jax.tree.map(at, self.y0, self.y1, self.bend, self.twist)
 
 
 class Rodas4(StiffSolver):
     """Hairer and Wanner's Rosenbrock method of order 4, with an embedded one of order 3.
 
     It is L-stable and stiffly accurate, and needs one factorisation per step and no iteration.
+    Between steps it interpolates to order 3.
     """
+
+    interpolation_cls: ClassVar[Any] = _Cubic
 
     def order(self, terms: Any) -> int:
         return 4
 
     def _unit_step(
-        self, structure: Structure, field: Field, y: Vector, variation: Variation | None
-    ) -> Stepped:
-        zero, nodes, trends = (jnp.asarray(x, y.dtype) for x in (0, _NODES, _TRENDS))
+        self, structure: Structure, field: Field, y: Vector, variation: _Variation | None
+    ) -> _Result:
+        zero, rows = jnp.zeros((), y.dtype), (_NODES.astype(y.dtype), _TRENDS.astype(y.dtype))
 
         def jacobian(s: Array, y: Vector) -> Array:
             return structure.jacobian(lambda y: field(s, y), y)
 
         factors = structure.factorise(finite(jacobian(zero, y)), _GAMMA)
+        slope = finite(jax.jvp(lambda s: field(s, y), (zero,), (zero + 1,))[1])
 
-        def solve(b: Array) -> Array:
-            return structure.solve(factors, b)
+        def solve(rate: Array, earlier: Array) -> Array:
+            return _GAMMA * structure.solve(factors, rate + earlier)
 
-        traced = jax.jit(field)  # so that the stages share one trace
-        trend = finite(jax.jvp(lambda s: field(s, y), (zero,), (zero + 1,))[1])
-        points, ks = _rodas_stages(
-            solve, lambda i, point: traced(nodes[i], point) + trends[i] * trend, y
-        )
-        done = Stepped(points[-1] + ks[-1], ks[-1], jnp.array(True))
+        def of_state(row: Any, point: Vector, earlier: Vector) -> tuple[Vector, Vector]:
+            return solve(field(row[0], point) + row[1] * slope, earlier), point
+
         if variation is None:
-            return done
+            end, error, (ks, _) = _stages(of_state, y, rows)
+            return _Result(end, error, {name: _combination(w, ks) for name, w in _DENSE.items()})
 
         # The same method on the state and its sensitivities together. Their joint Jacobian is
         # block triangular, and its lower block gives the bends: the changes of J and of the
         # forcing along each increment.
-        seed, forcing = variation
+        start, seed, forcing = variation
 
-        def coefficients(node: Array, point: Vector, trend: Array, increment: Vector) -> Any:
+        def coefficients(row: Any, point: Vector, increment: Vector) -> Any:
             _, bends = jax.jvp(
-                lambda s, y: (jacobian(s, y), forcing(s, y)), (zero, y), (trend, increment)
+                lambda s, y: (jacobian(s, y), forcing(s, y)), (zero, y), (row[1], increment)
             )
             bend, push = map(finite, bends)
-            return jacobian(node, point), bend, push + forcing(node, point)
+            return jacobian(row[0], point), bend, push + forcing(row[0], point)
 
-        jacobians, bends, pushes = jax.vmap(coefficients)(
-            nodes, jnp.stack(points), trends, jnp.stack(ks)
-        )
+        def of_columns(coefficients: Any, point: Array, earlier: Array) -> Array:
+            matrix, bend, push = coefficients
+            bend = structure.dense(bend) if seed is None else structure.times(bend, seed)
+            return solve(structure.times(matrix, point) + join(bend, push), earlier)
 
-        def rate(i: int, point: Array) -> Array:
-            bend = structure.dense(bends[i]) if seed is None else structure.times(bends[i], seed)
-            return structure.times(jacobians[i], point) + join(bend, pushes[i])
+        def of_both(row: Any, point: Any, earlier: Any) -> Any:
+            k, _ = of_state(row, point[0], earlier[0])
+            return (k, of_columns(coefficients(row, point[0], k), point[1], earlier[1])), None
 
-        start = join(jnp.eye(len(y)) if seed is None else seed, jnp.zeros_like(pushes[0]))
-        points, ks = _rodas_stages(solve, rate, start)
-        return done._replace(columns=points[-1] + ks[-1], column_errors=ks[-1])
+        if len(y) <= SMALL:
+            return _Result(*_stages(of_both, (y, start), rows)[:2], {})
+        # Large columns would be slow to move through the loop's sums.
+        end, error, (increments, points) = _stages(of_state, y, rows)
+        known = jax.vmap(coefficients)(rows, points, increments)
+        ks: list[Array] = []
+        for stage, (a, c) in enumerate(zip(_A, _C, strict=True)):
+            point, own = start + _combination(a, ks), [part[stage] for part in known]
+            ks.append(of_columns(own, point, _combination(c, ks)))
+        return _Result((end, point + ks[-1]), (error, ks[-1]), {})
 
 
 class ImplicitEuler(StiffSolver):
@@ -177,6 +291,7 @@ class ImplicitEuler(StiffSolver):
         max_iterations: The step fails if Newton needs more.
     """
 
+    interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
     tol: float = eqx.field(static=True)
     max_iterations: int = eqx.field(static=True)
 
@@ -191,19 +306,19 @@ class ImplicitEuler(StiffSolver):
         return 2
 
     def _unit_step(
-        self, structure: Structure, field: Field, y: Vector, variation: Variation | None
-    ) -> Stepped:
+        self, structure: Structure, field: Field, y: Vector, variation: _Variation | None
+    ) -> _Result:
         zero, one = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
         end, solved = newton(structure, lambda y: field(one, y), y, self.tol, self.max_iterations)
         jacobian = structure.jacobian(lambda y: field(one, y), end)
         factors = structure.factorise(finite(jacobian) if variation is None else jacobian, 1.0)
         # Half the gap to the explicit step, with its stiff part filtered out.
-        done = Stepped(end, structure.solve(factors, end - y - field(zero, y)) / 2, solved)
+        error = structure.solve(factors, end - y - field(zero, y)) / 2
         if variation is None:
-            return done
+            return _Result(end, error, {}, solved)
         seed = jnp.eye(len(y)) if variation.seed is None else variation.seed
         columns = structure.solve(factors, join(seed, variation.forcing(one, end)))
         first = structure.times(structure.jacobian(lambda y: field(zero, y), y), seed)
         explicit = join(seed + first, variation.forcing(zero, y))
         errors = structure.solve(factors, columns - explicit) / 2
-        return done._replace(columns=columns, column_errors=errors)
+        return _Result((end, columns), (error, errors), {}, solved)

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxest._data.rows import Needs, Row, Rows, steps_off_grid
 from jaxest._model.blueprint import Blueprint
-from jaxest._model.system import Inputs, State, System, Time
+from jaxest._model.source import Inputs, State, Time
+from jaxest._model.system import System
 from jaxest._status import Cause, Fault, not_finite
 
 

@@ -1,5 +1,6 @@
 """Process noise estimated from the innovations, by Jazwinski's rule."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,8 +13,14 @@ from jaxest._errors import InputError, positive_number, whole_number
 from jaxest._filters.gaussian import Observation
 from jaxest._model.blueprint import Function
 from jaxest._model.declarations import name_tuple
-from jaxest._model.system import System, call, named_arrays, noise_factor
+from jaxest._model.model import Model
+from jaxest._model.source import Source, call, named_arrays, noise_factor
+from jaxest._model.system import Hook, System
+from jaxest._names import Layout
 from jaxest._numerics.linalg.dense import divide, matvec, pseudo_inverse, safe_sqrt, variances
+from jaxest._numerics.xla.captured import with_fields
+
+_WHAT = "The adaptive noise's matrix"
 
 
 class AdaptiveNoise(eqx.Module):
@@ -33,47 +40,34 @@ class AdaptiveNoise(eqx.Module):
     """
 
     _array: Float[Array, "states noises"] | None
-    _rule: Function | tuple[str, ...] | None = eqx.field(static=True)
+    _rule: Hook | tuple[str, ...] | None = eqx.field(static=True)
     window: int = eqx.field(static=True)
     cap: float | None
 
     def __init__(self, matrix: Any, *, window: int = 5, cap: float | None = None) -> None:
         named = isinstance(matrix, Sequence) and all(isinstance(part, str) for part in matrix)
-        self._rule = (
-            name_tuple("The states", matrix) if named else matrix if callable(matrix) else None
-        )
+        self._rule = name_tuple("The states", matrix) if named else None
+        if callable(matrix):
+            self._rule = Hook(functools.partial(_returned_matrix, matrix))
         self._array = on_device(as_numbers("matrix", matrix)) if self._rule is None else None
         self.window = whole_number("window", window)
         self.cap = None if cap is None else positive_number("cap", cap)
 
+    def _captured_for(self, model: Model) -> "AdaptiveNoise":
+        if not isinstance(self._rule, Hook):
+            return self
+        return with_fields(self, _rule=self._rule.captured_for(model._blueprint, model._values))
+
     def _matrix(self, system: System, *point: Array) -> Float[Array, "states noises"]:
-        what, states, matrix = "The adaptive noise's matrix", system.states, self._array
+        states, matrix = system.states, self._array
         if isinstance(self._rule, tuple):
-            matrix = noise_factor(what, [dict.fromkeys(self._rule, 1.0)], states, "a state")
+            matrix = noise_factor(_WHAT, [dict.fromkeys(self._rule, 1.0)], states, "a state")
         elif self._rule is not None:
-            given = call(what, self._rule, *system.arguments(*point))
-            if (
-                isinstance(given, list | tuple)
-                and given
-                and all(isinstance(c, Mapping) for c in given)
-            ):
-                given = jnp.stack([self._column(what, system, column) for column in given], axis=1)
-            matrix = jnp.asarray(as_numbers(what, given), float)
+            matrix = self._rule(system, *point)
         assert matrix is not None
         if matrix.ndim != 2 or len(matrix) != states.size or not matrix.size:
-            raise InputError(f"{what} has shape {matrix.shape}, not ({states.size}, noises).")
+            raise InputError(f"{_WHAT} has shape {matrix.shape}, not ({states.size}, noises).")
         return matrix
-
-    @staticmethod
-    def _column(what: str, system: System, entries: Any) -> Array:
-        entries = named_arrays(what, entries)
-        places = noise_factor(what, [dict.fromkeys(entries, 1.0)], system.states, "a state")
-        shapes = (system.states.places[name][1] for name in entries)
-        values = [
-            jnp.broadcast_to(v, shape).ravel()
-            for v, shape in zip(entries.values(), shapes, strict=True)
-        ]
-        return matvec(places, jnp.concatenate(values))
 
     def _estimate(
         self,
@@ -95,3 +89,21 @@ class AdaptiveNoise(eqx.Module):
         history = jnp.concatenate([history[1:], matvec(inverse**2, excess)[None]])
         average = jnp.mean(history, axis=0)
         return history, safe_sqrt(jnp.where(average > 0, average, 0)), ~jnp.all(independent)
+
+
+def _returned_matrix(function: Function, source: Source, *point: Array) -> Array:
+    given = call(_WHAT, function, *source.arguments(*point))
+    if isinstance(given, list | tuple) and given and all(isinstance(c, Mapping) for c in given):
+        given = jnp.stack([_column(source.states, column) for column in given], axis=1)
+    return jnp.asarray(as_numbers(_WHAT, given), float)
+
+
+def _column(states: Layout, entries: Any) -> Array:
+    entries = named_arrays(_WHAT, entries)
+    places = noise_factor(_WHAT, [dict.fromkeys(entries, 1.0)], states, "a state")
+    shapes = (states.places[name][1] for name in entries)
+    values = [
+        jnp.broadcast_to(v, shape).ravel()
+        for v, shape in zip(entries.values(), shapes, strict=True)
+    ]
+    return matvec(places, jnp.concatenate(values))

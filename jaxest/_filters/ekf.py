@@ -15,9 +15,12 @@ from jaxest._errors import check_type, positive_number, whole_number
 from jaxest._filters.adaptive import AdaptiveNoise
 from jaxest._filters.gaussian import Gaussian, Observation, condition
 from jaxest._filters.method import Belief, Method, Update, initial_belief, screen
-from jaxest._model.system import State, System
+from jaxest._model.model import Model
+from jaxest._model.source import State
+from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import join, matmul, matvec, variances
 from jaxest._numerics.linalg.jacobians import linearise
+from jaxest._numerics.xla.captured import with_fields
 from jaxest._status import Cause, Fault
 
 
@@ -55,6 +58,9 @@ class EKF(Method):
         self.iterations = whole_number("iterations", iterations)
         self.gate = None if gate is None else positive_number("gate", gate)
         self.adaptive, self.frozen_jacobian = adaptive, bool(frozen_jacobian)
+
+    def _captured_for(self, model: Model) -> "EKF":
+        return with_fields(self, adaptive=self.adaptive and self.adaptive._captured_for(model))
 
     def _init(self, system: System, clock: Clock) -> Belief:
         belief = initial_belief(system)

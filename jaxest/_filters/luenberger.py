@@ -1,5 +1,6 @@
 """The Luenberger observer."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,9 +21,11 @@ from jaxest._filters.method import Belief, Update
 from jaxest._filters.observer import Observer, exactly
 from jaxest._model.blueprint import Function
 from jaxest._model.model import Model, initial_state
-from jaxest._model.system import System, call
+from jaxest._model.source import Source, call
+from jaxest._model.system import Hook, System
 from jaxest._numerics.linalg.dense import matmul
 from jaxest._numerics.linalg.jacobians import linearise
+from jaxest._numerics.xla.captured import with_fields
 from jaxest._numerics.xla.loops import select
 from jaxest._status import Fault
 
@@ -43,7 +46,7 @@ class Luenberger(Observer):
 
     integrator: Integrator
     _array: Float[Array, "states outputs"] | None
-    _function: Function | None = eqx.field(static=True)
+    _function: Hook | None = eqx.field(static=True)
     poles: tuple[complex, ...] | None = eqx.field(static=True)
 
     def __init__(
@@ -57,7 +60,7 @@ class Luenberger(Observer):
             raise InputError("Luenberger takes either a gain or poles.")
         self.integrator, self._function = (
             check_integrator(integrator),
-            gain if callable(gain) else None,
+            Hook(functools.partial(_returned_gain, gain)) if callable(gain) else None,
         )
         self._array = (
             None if gain is None or callable(gain) else on_device(as_numbers("gain", gain))
@@ -65,6 +68,10 @@ class Luenberger(Observer):
         if poles is not None:
             check_poles(poles, np.size(poles))
         self.poles = None if poles is None else tuple(np.asarray(poles).tolist())
+
+    def _captured_for(self, model: Model) -> "Luenberger":
+        hook = self._function and self._function.captured_for(model._blueprint, model._values)
+        return with_fields(self, _function=hook)
 
     def _check(self, model: Model, clock: Clock) -> None:
         if self.poles is not None:
@@ -110,10 +117,7 @@ class Luenberger(Observer):
             return jnp.where(span > 0, place(transition, matmul(h, transition), pairs, odd), 0)
         gain: Any = self._array
         if self._function is not None:
-            returned = call(
-                "the gain", self._function, *system.arguments(clock.time, x, clock.inputs)
-            )
-            gain = jnp.asarray(as_numbers("The gain", returned), float)
+            gain = self._function(system, clock.time, x, clock.inputs)
         if gain.shape != shape and (shape[1], gain.size, gain.ndim <= 1) != (1, shape[0], True):
             raise InputError(f"The gain has shape {gain.shape}, not (states, outputs) = {shape}.")
         return gain.reshape(shape)
@@ -127,6 +131,11 @@ class Luenberger(Observer):
                 own=select(jnp.any(update.present), _afresh(system), belief.own)
             )
         return belief, update, fault
+
+
+def _returned_gain(function: Function, source: Source, *point: Array) -> Array:
+    returned = call("the gain", function, *source.arguments(*point))
+    return jnp.asarray(as_numbers("The gain", returned), float)
 
 
 def _afresh(system: System) -> dict[str, Array]:

@@ -42,6 +42,10 @@ class Method(eqx.Module):
     _gaussian: ClassVar[bool] = True
     """Whether the method has a covariance and a likelihood."""
 
+    def _captured_for(self, model: Model) -> "Method":
+        """The method with the user's functions in it fixed as they are now, for this model too."""
+        return self
+
     def _check(self, model: Model, clock: Clock) -> None:
         """Refuse, or warn of, what can be seen to be wrong before a run."""
 

@@ -13,6 +13,7 @@ from jaxest._filters.method import Belief
 from jaxest._filters.observer import Observer
 from jaxest._model.model import Model, system_of
 from jaxest._model.system import System
+from jaxest._numerics.xla.compiled import Compiled
 
 
 class Restart(Observer):
@@ -24,7 +25,7 @@ class Restart(Observer):
         return jnp.asarray(np.equal.outer(self.sources, np.arange(system.outputs.size)), float)
 
 
-@jax.jit
+@Compiled
 def _outputs_at(model: Model, states: Array, rest: Array) -> Array:
     return jax.vmap(lambda x, r: system_of(model).observe(r[0], x, r[1:]))(states, rest)
 
@@ -37,7 +38,7 @@ def measured_states(model: Model) -> tuple[int, ...]:
         for size in (plan.states.size, 1 + len(plan.inputs))
     )
     kind = jnp.result_type(float)
-    outputs = np.asarray(_outputs_at(model, states.astype(kind), rest.astype(kind)))
+    outputs = np.asarray(_outputs_at(model, states.astype(kind), rest.astype(kind), owner=plan))
     same = np.all(states[:, :, None] == outputs[:, None, :], axis=0)
     if not same.any():
         raise InputError(

@@ -13,6 +13,7 @@ from jaxest._model.model import Model, system_of
 from jaxest._names import Named
 from jaxest._numerics.linalg.dense import matmul
 from jaxest._numerics.linalg.jacobians import linearise
+from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.display import Displayable, time_frame
 from jaxest._report.plots import Curve, Panel
@@ -84,7 +85,7 @@ class StateEstimate(Displayable, eqx.Module):
     @property
     def outputs(self) -> Moments:
         """The outputs at the estimated states, without measurement noise: `.mean`, `.std`."""
-        return output_moments(self._model, self._track)
+        return _output_moments(self._model, self._track, owner=self._model._blueprint)
 
     def _columns(self) -> list[tuple[str, Any, Any]]:
         return _columns(self._track.states)
@@ -219,7 +220,6 @@ def _columns(moments: Moments) -> list[tuple[str, Any, Any]]:
     ]
 
 
-@jax.jit
 def output_moments(model: Model, track: Track) -> Moments:
     system = system_of(model)
 
@@ -229,3 +229,6 @@ def output_moments(model: Model, track: Track) -> Moments:
 
     states = track.states
     return Moments._of(system.outputs, *jax.vmap(observe)(*track[:2], states._mean, states._factor))
+
+
+_output_moments = Compiled(output_moments)

@@ -17,9 +17,12 @@ from jaxest._filters.gaussian import Gaussian, Observation, condition
 from jaxest._filters.method import Belief, Method, Update
 from jaxest._filters.moments import Moments
 from jaxest._model.blueprint import Blueprint
-from jaxest._model.system import System, noise_factor
+from jaxest._model.model import Model
+from jaxest._model.source import noise_factor
+from jaxest._model.system import System
 from jaxest._names import Layout
 from jaxest._numerics.linalg.dense import compress, matmul, matvec, variances
+from jaxest._numerics.xla.captured import with_fields
 from jaxest._status import Fault
 
 
@@ -64,6 +67,9 @@ class RPE(Method):
             raise InputError(
                 "RPE needs at least one parameter in sd, and an EKF or UKF as its method."
             )
+
+    def _captured_for(self, model: Model) -> "RPE":
+        return with_fields(self, method=self.method._captured_for(model))
 
     def _places(self, plan: Blueprint) -> tuple[Layout, list[int]]:
         entries = plan.entries
@@ -112,7 +118,7 @@ class RPE(Method):
     def _init(self, system: System, clock: Clock) -> Belief:
         layout, indices = self._places(system.blueprint)
         values = layout.pack(
-            {name: system.value(i) for name, i in zip(self._names, indices, strict=True)}
+            {name: system.values[i][0] for name, i in zip(self._names, indices, strict=True)}
         )
         belief, p = self.method._init(system, clock), layout.size
         own = {
@@ -160,7 +166,7 @@ class RPE(Method):
         magnitude = matvec(jnp.abs(slopes), jnp.sqrt(variances(old.factor)))
         seen = Observation(before.observation.mean, matmul(slopes, old.factor), noise, magnitude)
         new, _, learning = condition(
-            old, seen, measured, before.present, Fault.none(fault.time, fault.state)
+            old, seen, measured, before.present, Fault.none(clock.time, belief.state.mean)
         )
 
         limits = zip(

@@ -5,7 +5,6 @@ import json
 import os
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,6 +12,7 @@ from jaxest._errors import InputError
 from jaxest._filters.stepper import RowStepper
 from jaxest._model.model import Model, system_of
 from jaxest._numerics.linalg.dense import covariance, epsilon
+from jaxest._numerics.xla.compiled import Compiled
 from jaxest._report.files import load_json, to_json
 
 FORMAT, VERSION = "jaxest-online", 1
@@ -29,7 +29,7 @@ class Snapshot(NamedTuple):
     """Plain data that the command line keeps with the state."""
 
 
-@jax.jit
+@Compiled
 def _behaviour(model: Model, t: Any, x: Any, u: Any) -> dict[str, Any]:
     """What the model's functions return near a point. Code has no identity that lasts."""
     system = system_of(model)
@@ -62,7 +62,9 @@ def _identity(stepper: RowStepper) -> dict[str, Any]:
 
 def _probe(stepper: RowStepper, state: np.ndarray) -> dict[str, Any]:
     return _behaviour(
-        stepper.model, *(stepper.part(state, name) for name in ("time", "mean", "inputs"))
+        stepper.model,
+        *(stepper.part(state, name) for name in ("time", "mean", "inputs")),
+        owner=stepper.model._blueprint,
     )
 
 

@@ -1,6 +1,5 @@
 """The filter's step between two flat arrays, which is the cheapest way to call it from Python."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxest._arrays import on_device
 from jaxest._data.rows import Row
 from jaxest._dynamics.control import Memory
 from jaxest._dynamics.outcome import Outcome
@@ -23,6 +23,7 @@ from jaxest._model.blueprint import Blueprint
 from jaxest._model.model import Model, system_of
 from jaxest._names import Layout, Named
 from jaxest._numerics.xla.compiled import Compiled
+from jaxest._status import explaining
 
 
 def _parts(carry: loop.Carry) -> dict[str, Array]:
@@ -60,7 +61,7 @@ def _split(plan: Blueprint, row: Array) -> Row:
     return Row(time[0], inputs, events, outputs)
 
 
-@jax.jit
+@Compiled
 def _begin(model: Model, method: Method, row: Array) -> Named:
     first = _split(model._blueprint, row)
     clock = Clock(first.time, first.inputs, jnp.full_like(first.events, jnp.nan))
@@ -79,40 +80,32 @@ def _advance(model: Model, method: Method, state: Named, row: Array) -> loop.Car
     )[0]
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Form:
-    """What the numbers of a step stand for: the structure of `(model, method)`, and the state's."""
-
-    structure: Any
-    layout: Layout
-
-
 @Compiled
-def _step(form: _Form, settings: list[Array], state_and_row: Array) -> Array:
-    """The new state, and last whether it is sound."""
-    model, method = jax.tree.unflatten(form.structure, settings)
-    state, row = jnp.split(state_and_row, [form.layout.size])
-    carry = _advance(model, method, Named(form.layout, state), row)
-    return jnp.append(form.layout.pack(_parts(carry)), jnp.where(carry.outcome.fault.ok, 1.0, 0.0))
+def _step(model: Model, method: Method, empty: Named, state_and_row: Array) -> tuple[Array]:
+    """The new state, and last whether it is sound. `empty` only has the state's layout."""
+    layout = empty._layout
+    state, row = jnp.split(state_and_row, [layout.size])
+    carry = _advance(model, method, Named(layout, state), row)
+    return (jnp.append(layout.pack(_parts(carry)), jnp.where(carry.outcome.fault.ok, 1.0, 0.0)),)
 
 
 @Compiled
 def _status(model: Model, method: Method, state: Named, row: Array) -> Any:
-    return _advance(model, method, state, row).outcome.status(system_of(model))
+    with explaining():
+        return _advance(model, method, state, row).outcome.status(system_of(model))
 
 
 class RowStepper:
     """A row is the time, then the inputs, events and outputs."""
 
     def __init__(self, model: Model, method: Method) -> None:
-        self.model, self.method, plan = model, method, model._blueprint
+        self.model, self.method, plan = model, method._captured_for(model), model._blueprint
         scalars = Layout.of_scalars(plan.inputs + plan.event_names)
         self.columns = Layout(
             scalars.names + plan.outputs.names, scalars.shapes + plan.outputs.shapes
         )
         self.width, self._kind = 1 + self.columns.size, jnp.result_type(float)
-        self.layout: Layout = _begin.eval_shape(model, method, np.zeros(self.width))._layout
+        self.layout: Layout = _begin(model, self.method, np.zeros(self.width), owner=plan)._layout
 
     def begin(self, row: np.ndarray, t0: float | None = None, checked: bool = True) -> np.ndarray:
         """The state before a first row, whose inputs hold from `t0`."""
@@ -126,20 +119,20 @@ class RowStepper:
             )
         if checked:
             self.method._check(self.model, Clock(*map(jnp.asarray, (row[0], inputs, np.zeros(0)))))
-        return np.asarray(_begin(self.model, self.method, row)._flat)
+        return np.asarray(_begin(self.model, self.method, row, owner=plan)._flat)
 
     @functools.cached_property
     def _compiled(self) -> Any:
-        leaves, structure = jax.tree.flatten((self.model, self.method))
-        fixed = _Form(structure, self.layout), [jax.device_put(np.asarray(x)) for x in leaves]
-        example, size = np.zeros(self.layout.size + self.width), self.model._blueprint.size
-        return functools.partial(_step.specialise(*fixed, example, size=size), *fixed)
+        fixed = self.model, self.method, Named(self.layout, None)
+        example = np.zeros(self.layout.size + self.width)
+        program = _step.specialise(*fixed, example, owner=self.model._blueprint)
+        return functools.partial(program, *(on_device(np.array(x)) for x in jax.tree.leaves(fixed)))
 
     def step(self, state: np.ndarray, row: np.ndarray) -> np.ndarray:
-        new = np.array(self._compiled(np.concatenate([state, row], dtype=self._kind)))
+        new = np.array(self._compiled(np.concatenate([state, row], dtype=self._kind))[0])
         if not new[-1]:
             arguments = Named(self.layout, state.astype(self._kind)), row.astype(self._kind)
-            status = _status(self.model, self.method, *arguments, size=self.model._blueprint.size)
+            status = _status(self.model, self.method, *arguments, owner=self.model._blueprint)
             raise NumericalError(status.message)
         new.flags.writeable = False
         return new[:-1]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxest._arrays import cut
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
-from jaxest._dynamics.outcome import deliver
+from jaxest._dynamics.outcome import Explained, deliver
 from jaxest._dynamics.timeline import Clock, needs_of
 from jaxest._errors import InputError, check_type
 from jaxest._filters.ekf import EKF
@@ -26,6 +26,8 @@ from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.tracing import is_traced, under_transformation
 
 _DEFAULT = EKF()
+_MOST_SHARED = 1024
+"""Rows up to which a likelihood uses the filter's code. Beyond, recording them all costs too much."""
 
 
 def check_method(method: Any) -> Method:
@@ -38,7 +40,7 @@ def _prepare(model: Model, data: Data, method: Any) -> tuple[Model, Method, Rows
     method, rows = check_method(method), rows_for(needs_of(check_model(model)), data)
     if not method._gaussian and not under_transformation():
         method._check(model, Clock.before(rows))
-    return model, method, rows
+    return model, method._captured_for(model), rows
 
 
 def filter(
@@ -54,7 +56,7 @@ def filter(
             transformation, it shows in `.status`, and later rows are NaN.
     """
     arguments = _prepare(model, data, method)
-    series, totals, status = _filter(*arguments, size=model._blueprint.size)
+    series, totals, status = _filter(*arguments, owner=model._blueprint)
 
     def result(count: int) -> FilterResult:
         track, details, measured = cut(series, 0, count)
@@ -72,7 +74,7 @@ def smooth(
     """Estimate the state at each row from all the measurements. Arguments as for `filter`."""
     arguments = _prepare(model, data, method)
     available(arguments[1]._gaussian or None, "smoother")
-    series, totals, status = _smooth(*arguments, size=model._blueprint.size)
+    series, totals, status = _smooth(*arguments, owner=model._blueprint)
 
     def result(count: int) -> StateEstimate:
         track, measured = cut(series, 0, count)
@@ -143,7 +145,10 @@ def log_likelihood(
     for _, run_model, run_data in split_runs(model, data):
         arguments = _prepare(run_model, run_data, method)
         available(arguments[1]._gaussian or None, "likelihood")
-        values.append(_log_likelihood(*arguments, size=run_model._blueprint.size))
+        if len(run_data) <= _MOST_SHARED and not under_transformation():
+            values.append(_filter.quick(*arguments, owner=run_model._blueprint)[1][0])
+        else:
+            values.append(_log_likelihood(*arguments, owner=run_model._blueprint))
         if throw and not under_transformation() and not math.isfinite(values[-1]):
             filter(run_model, run_data, method=method)
     return sum(values[1:], values[0])
@@ -161,7 +166,7 @@ def _totals(method: Method, last: Carry) -> tuple[Any, Any]:
     return last.outcome.spoil(last.log_likelihood), last.log_likelihood
 
 
-@Compiled
+@Explained
 def _filter(model: Model, method: Method, rows: Rows) -> Any:
     system = system_of(model)
 
@@ -191,7 +196,7 @@ def _filter(model: Model, method: Method, rows: Rows) -> Any:
     return series, _totals(method, last), last.outcome.status(system)
 
 
-@Compiled
+@Explained
 def _smooth(model: Model, method: Method, rows: Rows) -> Any:
     system = system_of(model)
     last, smoothed, inputs = smooth_rows(system, method, rows)

@@ -146,7 +146,7 @@ def check_gradients(
         [whole, np.abs(gaps) / np.where(exact.gradient == 0, norm, np.abs(exact.gradient))], 2
     )
     labels = problem.unknowns.labels
-    rough = _rough(exact, differences, problem.scale(exact.value))
+    rough = _rough(exact, differences, problem.scale(exact))
     forward = problem.evaluator(ForwardMode())(problem.start).gradient
     return GradientCheck(
         dict(zip(labels, exact.gradient.tolist(), strict=True)),

@@ -1,5 +1,6 @@
 """`fit`, `em` and `fit_each`."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -52,7 +53,8 @@ def fit(
         objective: `Likelihood()`, the default, `LeastSquares()` or `EquationError()`.
         optimizer: Any optax optimiser, `GaussNewton()` or `EM()`; by default L-BFGS.
         gradient: `ReverseMode()`, `ForwardMode()` or `FiniteDifference()`. The default is
-            reverse mode, or forward mode for `GaussNewton`.
+            forward mode for up to 3 unknowns, or up to 12 where no covariance is carried, and
+            for `GaussNewton`; otherwise reverse mode.
         starts: A number of starts: the model's own, and others scattered around it with an sd of
             one in the optimiser's coordinates. Or a list of dicts of starting values.
         key: The seed or JAX key for scattering the starts.
@@ -111,6 +113,10 @@ def _problems(
     if isinstance(settings.optimizer, EM):
         wanted, scaling = em_step.estimates, True
         sets = _each(sets, lambda runs: [em_step.prepare(run) for run in runs])
+    if len(sets) > 1:  # Once for all, so that they share compiled code.
+        for runs in sets.values():
+            with contextlib.suppress(InputError):  # Its problem will say which set is at fault.
+                objective = objective._captured_for(runs)
     lengths = iter(common_lengths([len(run.data) for runs in sets.values() for run in runs]))
 
     def problem(runs: Sequence[Run]) -> Problem:

@@ -18,7 +18,6 @@ from jaxest._fitting.inference.bootstrap import Base, Bootstrap, bootstrap
 from jaxest._fitting.inference.intervals import check_level, critical_value, intervals
 from jaxest._fitting.inference.profile import Profile, profile
 from jaxest._fitting.inference.uncertainty import Uncertainty, assess
-from jaxest._fitting.objectives.least_squares import SumOfSquares
 from jaxest._fitting.optimisers.search import Settings
 from jaxest._fitting.optimisers.trace import Trace
 from jaxest._fitting.parameters.unknowns import Unknowns, collect
@@ -253,7 +252,7 @@ class FitResult(Displayable):
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:
         problem, settings, best = self._context("The uncertainty")
-        return assess(problem, best, settings.mode, settings.curvature)
+        return assess(problem, best, settings.mode_for(problem), settings.curvature)
 
     @functools.cached_property
     def _criteria(self) -> Criteria:
@@ -261,9 +260,9 @@ class FitResult(Displayable):
             return Criteria(math.nan, 1, self._unknowns.size)
         problem, _, best = self._context("The likelihood")
         misfit, p = best.value - problem.prior(best.z), len(best.z)
-        if not isinstance(problem.objective, SumOfSquares):
+        if best.totals is None:
             return Criteria(-misfit, problem.measurements, p)
-        count, unweighted, constant, _ = map(float, problem.totals(best.z))
+        count, unweighted, constant, _ = map(float, best.totals)
         if not unweighted:
             return Criteria(-misfit / 2 - constant, round(count), p)
         spread = math.log(misfit / count) if misfit > 0 else -math.inf

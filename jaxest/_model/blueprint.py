@@ -1,15 +1,19 @@
 """The static half of a model: its declaration, with slots where the numbers were."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
-from jaxest._errors import InputError, check_type
+from jaxest._errors import InputError, check_type, suggestion
 from jaxest._model.declarations import Covariance, Normal, Param, name_tuple
 from jaxest._model.entries import Entry, Kind, Leaves, declare
 from jaxest._names import Layout
+from jaxest._numerics.xla.captured import Captured
+from jaxest._numerics.xla.fingerprint import fingerprint
 
 Function = Callable[..., Any]
 NOISES = ("process_noise", "measurement_noise")
@@ -63,6 +67,37 @@ class Blueprint:
     outputs: Layout = _EMPTY
     noise_widths: tuple[int, ...] = ()
     """How many independent noises the start, the process and the measurements have."""
+    code: tuple[tuple[str, Captured], ...] = ()
+    """The functions as they were when the model was built, by name."""
+
+    def _essence(self) -> Any:
+        """All that compiled code can depend on. The declaration shows in the captured code."""
+        columns = self.inputs, self.event_names, self.states, self.outputs
+        return self.drift is None, self.dt, self.bounds, columns, self.entries, self.code
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """Equal for models whose functions take the same arguments."""
+        return fingerprint((self.inputs, self.states, self.outputs, self.entries)).digest
+
+    @functools.cached_property
+    def programs(self) -> dict[Any, Any]:
+        """The compiled code that this model has used."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @property
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper bound of every state entry, infinite where there is none."""
+        limits = np.tile([-np.inf, np.inf], (self.states.size, 1))
+        for name, pair in self.bounds:
+            if name not in self.states.places:
+                hint = suggestion(name, self.states.names)
+                raise InputError(f"bounds names {name!r}, which is not a state; {hint}")
+            limits[self.states.indices(name)] = pair
+        return limits[:, 0], limits[:, 1]
 
     @property
     def size(self) -> int:

@@ -33,6 +33,12 @@ class Entry:
     prior: Any = None
     per_run: bool = False
 
+    def _essence(self) -> Any:
+        """The pytree and a prior's function matter only to code that is captured."""
+        prior = callable(self.prior) or self.prior
+        bounds = self.free, self.lower, self.upper, prior, self.per_run
+        return self.name, self.kind, self.structure.num_nodes, self.shapes, bounds
+
     def assemble(self, leaves: Leaves) -> Any:
         rest = iter(leaves)
         return self.structure.unflatten([next(rest) if f is None else f for f in self.fixtures])

@@ -15,8 +15,10 @@ from jaxest._model.blueprint import NOISES, Blueprint, Collector, Function, fill
 from jaxest._model.declarations import Covariance, name_tuple
 from jaxest._model.entries import Leaves
 from jaxest._model.namespace import Namespace
-from jaxest._model.system import System
+from jaxest._model.source import Source
+from jaxest._model.system import System, example_point, with_code
 from jaxest._names import Layout
+from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.tables import Table
 
@@ -120,7 +122,7 @@ class Model(eqx.Module):
     @property
     def params(self) -> Namespace:
         """The parameters at their present values, as the model's functions see them."""
-        return System.of(self._blueprint, self._values, ()).params
+        return Source.of(self._blueprint, self._values).params
 
     def free_values(self) -> dict[str, Any]:
         """The value of every `Param`, by name."""
@@ -172,13 +174,17 @@ class Model(eqx.Module):
 
 
 def system_of(model: Model) -> System:
-    return System.of(model._blueprint, model._values)
+    return System(model._blueprint, model._values)
 
 
-@jax.jit
+@Compiled
+def _initial(model: Model) -> tuple[jax.Array, jax.Array]:
+    return system_of(model).initial()
+
+
 def initial_state(model: Model) -> tuple[jax.Array, jax.Array]:
     """The initial mean and a factor of its covariance."""
-    return system_of(model).initial()
+    return _initial(model, owner=model._blueprint)
 
 
 def with_leaves(model: Model, values: Sequence[Leaves]) -> Model:
@@ -238,24 +244,18 @@ def _layout(what: str, values: Mapping[str, Any]) -> Layout:
 
 
 def _rehearse(blueprint: Blueprint, values: Sequence[Leaves]) -> Blueprint:
-    """Trace every function once, to learn the layouts and to find mistakes before compiling."""
+    """Learn the layouts of the states and the outputs, and capture the functions."""
 
     def trace(values: Sequence[Leaves]) -> None:
         nonlocal blueprint
-        starts = System.of(blueprint, values, ()).starts()
-        blueprint = dataclasses.replace(blueprint, states=_layout("states", System.means(starts)))
-        system = System.of(blueprint, values, ())
-        point = jnp.zeros(()), system.initial()[0], jnp.zeros(len(blueprint.inputs))
-        outputs = _layout("outputs", system.named_outputs(*point))
+        starts = Source.of(blueprint, values).starts()
+        blueprint = dataclasses.replace(blueprint, states=_layout("states", Source.means(starts)))
+        point = (jnp.zeros(part.shape) for part in example_point(blueprint))
+        outputs = _layout("outputs", Source.of(blueprint, values).named_outputs(*point))
         blueprint = dataclasses.replace(blueprint, outputs=outputs)
-        system = System.of(blueprint, values)
-        system.dynamics(*point)
-        noises = system.initial()[1], system.process_noise(*point), system.measurement_noise(*point)
-        blueprint = dataclasses.replace(blueprint, noise_widths=tuple(f.shape[1] for f in noises))
-        system.jump(*point, jnp.zeros(len(blueprint.events)))
-        system.limits()
 
     jax.eval_shape(trace, values)
+    blueprint = with_code(blueprint, tuple(values))
     for name in blueprint.outputs.labels:
         if name in blueprint.inputs or name in blueprint.event_names:
             raise InputError(f"{name!r} names both an output and an input or event; rename one.")
@@ -264,7 +264,7 @@ def _rehearse(blueprint: Blueprint, values: Sequence[Leaves]) -> Blueprint:
 
 def _check_start(model: Model) -> None:
     plan = model._blueprint
-    lower, upper = System.of(plan, model._values, ()).limits()
+    lower, upper = plan.limits
     for entry, leaves in zip(plan.entries, model._values, strict=True):
         if entry.kind == "mean" and not is_traced(leaves):
             indices = plan.states.indices(entry.name.removeprefix("initial."))

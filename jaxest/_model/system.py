@@ -1,247 +1,96 @@
 """A model as functions of flat vectors, which is how the algorithms see it."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._arrays import as_numbers
-from jaxest._errors import InputError, suggestion
-from jaxest._model.blueprint import NOISES, Blueprint, Function, fill
-from jaxest._model.declarations import Covariance, Normal, Param, name_tuple
+from jaxest._model.blueprint import NOISES, Blueprint
 from jaxest._model.entries import Leaves
-from jaxest._model.namespace import Namespace
-from jaxest._names import Layout
-from jaxest._numerics.linalg.dense import cholesky, matmul
-
-Time = Float[Array, ""]
-State = Float[Array, " states"]
-Inputs = Float[Array, " inputs"]
-
-_NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
+from jaxest._model.source import Inputs, Source, State, Time
+from jaxest._numerics.xla.captured import Captured
 
 
-def call(what: str, function: Function, *args: Any) -> Any:
-    """Call a user's function, and put what goes wrong in it into one sentence."""
-    try:
-        return function(*args)
-    except InputError as error:
-        text = str(error)
-        raise InputError(f"In {what}, {text[:1].lower()}{text[1:]}") from error
-    except _NEEDS_A_VALUE as error:
-        raise InputError(
-            f"{what} applies Python's if, max or float, or math or NumPy, to a traced value; "
-            "use jax.numpy (jnp.where, jnp.maximum, jnp.exp) instead."
-        ) from error
-    except Exception as error:
-        reason = (str(error).splitlines() or [""])[0].rstrip(".")
-        raise InputError(f"{what} raised {type(error).__name__}: {reason}.") from error
+def _evaluate(plan: Blueprint, function: Any, values: Sequence[Leaves], *point: Any) -> Any:
+    return function(Source.of(plan, values), *point)
 
 
-def named_arrays(what: str, returned: Any) -> dict[str, Any]:
-    """What a user's function returned, checked to be numbers by name."""
-    if not isinstance(returned, Mapping):
-        raise InputError(f"{what} must return a dict by name, not {type(returned).__name__}.")
-    names = name_tuple(f"The keys that {what} returns", returned)
-    return {name: _numbers(f"{what}'s {name!r}", returned[name]) for name in names}
+def example_point(plan: Blueprint) -> tuple[Any, ...]:
+    """The shapes of `(t, x, u)`."""
+    shapes = (), (plan.states.size,), (len(plan.inputs),)
+    return tuple(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes)
 
 
-def _numbers(what: str, value: Any) -> Any:
-    if isinstance(value, Param):
-        raise InputError(f"{what} is a Param inside a function; declare it in params instead.")
-    return as_numbers(what, value)
+def capture(plan: Blueprint, values: Any, function: Callable[..., Any], *point: Any) -> Captured:
+    """`function(source, *point)` as it is now, to be called with `(values, *point)`."""
+    bare = dataclasses.replace(plan, code=())
+    return Captured(functools.partial(_evaluate, bare, function), values, *point)
 
 
-def _place(what: str, name: str, layout: Layout, kind: str) -> tuple[int, ...]:
-    if name not in layout.places:
-        hint = suggestion(name, layout.names)
-        raise InputError(f"{what} names {name!r}, which is not {kind}; {hint}")
-    return layout.places[name][1]
-
-
-def _spread(what: str, given: Any, shape: tuple[int, ...]) -> Array:
-    sd: Any = _numbers(what, given)
-    if sd.shape not in ((), shape):
-        raise InputError(f"{what} has shape {sd.shape}, but it needs {shape} or a single number.")
-    if isinstance(sd, np.ndarray) and np.any(sd < 0):
-        raise InputError(f"{what} is {sd.min():g}, but a standard deviation cannot be negative.")
-    return jnp.broadcast_to(jnp.asarray(sd, float), shape).ravel()
-
-
-def _selection(what: str, names: Sequence[str], layout: Layout) -> Float[np.ndarray, "size k"]:
-    """The matrix that puts the named entries in their places."""
-    indices = [index for name in names for index in layout.indices(name)]
-    if len(set(indices)) < len(indices):
-        twice = next(index for index in indices if indices.count(index) > 1)
-        raise InputError(f"{what} names {layout.labels[twice]!r} twice.")
-    return np.eye(layout.size)[:, indices]
-
-
-class Factor(NamedTuple):
-    """Noise given by a factor of its covariance."""
-
-    names: tuple[str, ...]
-    matrix: Float[Array, "entries k"]
-
-
-def noise_factor(
-    what: str, parts: Sequence[Any], layout: Layout, kind: str
-) -> Float[Array, "size k"]:
-    """A factor of the covariance of independent parts: sds by name, or a `Covariance`."""
-    blocks, names = [], []
-    for part in parts:
-        if not isinstance(part, Mapping | Covariance | Factor):
-            given = type(part).__name__
-            raise InputError(f"{what} must return a dict of sds or a Covariance, not {given}.")
-        own = list(part if isinstance(part, Mapping) else part.names)
-        shapes = [_place(what, name, layout, kind) for name in own]
-        names += own
-        selection = jnp.asarray(_selection(what, own, layout), float)
-        if isinstance(part, Mapping):
-            sds = (_spread(f"'{what}.{n}'", part[n], s) for n, s in zip(own, shapes, strict=True))
-            blocks.append(selection * jnp.concatenate([jnp.zeros(0), *sds])[None, :])
-        elif isinstance(part, Factor):
-            blocks.append(matmul(selection, part.matrix))
-        else:
-            matrix, k = _numbers(f"The matrix of {what}", part.matrix), selection.shape[1]
-            if matrix.shape != (k, k):
-                raise InputError(f"The matrix of {what} has shape {matrix.shape}, not {(k, k)}.")
-            blocks.append(matmul(selection, cholesky(jnp.asarray(matrix, float))))
-    _selection(what, names, layout)
-    return jnp.concatenate([jnp.zeros((layout.size, 0)), *blocks], axis=1)
+def with_code(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:
+    """Trace the model's functions for good, which also finds the mistakes in them."""
+    point = example_point(plan)
+    code = {"initial": capture(plan, values, Source.initial)}
+    for name in ("observe", "dynamics", *NOISES):
+        code[name] = capture(plan, values, getattr(Source, name), *point)
+    for name in plan.event_names:
+        jump = functools.partial(Source.jump, name=name)
+        code[f"event {name}"] = capture(plan, values, jump, *point, point[0])
+    factors = code["initial"].shapes[1], *(code[name].shapes for name in NOISES)
+    widths = tuple(factor.shape[1] for factor in factors)
+    return dataclasses.replace(plan, code=tuple(code.items()), noise_widths=widths)
 
 
 class System:
     """The functions of a model at given values of its numbers. It lives within one trace."""
 
-    def __init__(
-        self, blueprint: Blueprint, params: Namespace, filled: Sequence[Any], noises: Sequence[str]
-    ) -> None:
-        self.blueprint, self.params, self._filled = blueprint, params, filled
+    def __init__(self, blueprint: Blueprint, values: Sequence[Leaves]) -> None:
+        self.blueprint, self.values, self.code = blueprint, tuple(values), dict(blueprint.code)
         self.states, self.outputs = blueprint.states, blueprint.outputs
         self.continuous = blueprint.drift is not None
-        # Constant noises are factored here, once, and not in every step.
-        self._noises: dict[str, Array] = {}
-        for what in noises:
-            if not any(map(callable, parts := fill(getattr(blueprint, what), filled))):
-                self._noises[what] = self._factor(what, parts)
+        self.constant_noises: dict[str, Array] = {}
+        """The factors that are the same at every point, made once and not in every step."""
+        for name in NOISES:
+            if name in self.code and not self.code[name].reads_last(3):
+                anywhere = (jnp.zeros(part.shape) for part in example_point(blueprint))
+                self.constant_noises[name] = self.code[name](self.values, *anywhere)
 
-    @classmethod
-    def of(
-        cls, blueprint: Blueprint, values: Sequence[Leaves], noises: Sequence[str] = NOISES
-    ) -> "System":
-        filled = [e.assemble(v) for e, v in zip(blueprint.entries, values, strict=True)]
-        return cls(
-            blueprint, Namespace("parameter", fill(blueprint.params, filled)), filled, noises
-        )
-
-    def value(self, entry: int) -> Any:
-        return self._filled[entry]
-
-    def changed(self, values: Mapping[int, Any]) -> "System":
-        """The same model with other values for some entries."""
-        filled = [values.get(index, old) for index, old in enumerate(self._filled)]
-        params = Namespace("parameter", fill(self.blueprint.params, filled))
-        return System(self.blueprint, params, filled, NOISES)
-
-    def arguments(self, t: Time, x: State, u: Inputs, **more: Array) -> tuple[Any, ...]:
-        """The `(t, x, u, p)` of the user's functions."""
-        inputs = {name: u[index] for index, name in enumerate(self.blueprint.inputs)}
-        states = Namespace("state", self.states.unpack(x))
-        return t, states, Namespace("input", inputs | more), self.params
-
-    def starts(self) -> dict[str, Any]:
-        """Each state's initial value or `Normal`."""
-
-        def resolve(name: str, start: Any) -> Any:
-            if isinstance(start, Normal):
-                return Normal(resolve(name, start.mean), start.sd)
-            return call(f"initial.{name}", start, self.params) if callable(start) else start
-
-        items: list[tuple[str, Any]] = []
-        for part in fill(self.blueprint.initial, self._filled):
-            part = call("initial", part, self.params) if callable(part) else part
-            if not isinstance(part, Mapping):
-                raise InputError(f"initial must return a dict, not {type(part).__name__}.")
-            items += part.items()
-        name_tuple("The names of the states", [name for name, _ in items])
-        return {name: resolve(name, start) for name, start in items}
-
-    @staticmethod
-    def means(starts: Mapping[str, Any]) -> dict[str, Any]:
-        return {
-            name: _numbers(f"'initial.{name}'", s.mean if isinstance(s, Normal) else s)
-            for name, s in starts.items()
-        }
+    def changed(self, values: Mapping[int, Array]) -> "System":
+        """The same model with other values for some entries, each a single array."""
+        leaves = [(values[i],) if i in values else old for i, old in enumerate(self.values)]
+        return System(self.blueprint, leaves)
 
     def initial(self) -> tuple[State, Float[Array, "states k"]]:
         """The initial mean, and a factor with a column for each uncertain entry."""
-        starts = self.starts()
-        sds = {
-            name: _spread(f"'initial.{name}.sd'", s.sd, shape).reshape(shape)
-            for (name, s), shape in zip(starts.items(), self.states.shapes, strict=True)
-            if isinstance(s, Normal)
-        }
-        factor = noise_factor("initial", [sds], self.states, "a state")
-        return self.states.pack(self.means(starts)), factor
-
-    def _states_from(self, what: str, returned: Any, defaults: dict[str, Array]) -> State:
-        values = named_arrays(what, returned)
-        for name, value in values.items():
-            shape = _place(what, name, self.states, "a state")
-            if name not in self.states.names:
-                raise InputError(f"{what} returns the entry {name!r}; return the whole array.")
-            if value.shape != shape:
-                raise InputError(
-                    f"{what} returns shape {value.shape} for {name!r}, which has shape {shape}."
-                )
-        values = defaults | values
-        for name in self.states.names:
-            if name not in values:
-                raise InputError(f"{what} returns nothing for the state {name!r}.")
-        return self.states.pack(values)
+        return self.code["initial"](self.values)
 
     def dynamics(self, t: Time, x: State, u: Inputs) -> State:
         """The drift, or the next state."""
-        what = "drift" if self.continuous else "step"
-        returned = call(what, getattr(self.blueprint, what), *self.arguments(t, x, u))
-        return self._states_from(what, returned, {})
-
-    def named_outputs(self, t: Time, x: State, u: Inputs) -> dict[str, Any]:
-        returned = call("observe", self.blueprint.observe, *self.arguments(t, x, u))
-        return named_arrays("observe", returned)
+        return self.code["dynamics"](self.values, t, x, u)
 
     def observe(self, t: Time, x: State, u: Inputs) -> Float[Array, " outputs"]:
-        return self.outputs.pack(self.named_outputs(t, x, u))
+        return self.code["observe"](self.values, t, x, u)
 
     def jump(self, t: Time, x: State, u: Inputs, events: Float[Array, " events"]) -> State:
         """The state after the events of a row, where NaN means that there is none."""
-        for index, (name, function) in enumerate(self.blueprint.events):
+        for index, name in enumerate(self.blueprint.event_names):
 
-            def happen(x: State, size: Array, name: str = name, jump: Function = function) -> State:
-                what = f"the event {name!r}"
-                returned = call(what, jump, *self.arguments(t, x, u, **{name: size}))
-                return self._states_from(what, returned, self.states.unpack(x))
+            def happen(x: State, size: Array, name: str = name) -> State:
+                return self.code[f"event {name}"](self.values, t, x, u, size)
 
             absent = jnp.isnan(events[index])
             x = lax.cond(absent, lambda x, _: x, happen, x, jnp.where(absent, 1, events[index]))
         return x
 
-    def _factor(self, what: str, noise: Any) -> Array:
-        if what == "process_noise":
-            return noise_factor(what, noise, self.states, "a state")
-        return noise_factor(what, noise, self.outputs, "an output")
-
-    def _noise(self, what: str, t: Time, x: State, u: Inputs) -> Array:
-        if what in self._noises:
-            return self._noises[what]
-        arguments = self.arguments(t, x, u)
-        parts = fill(getattr(self.blueprint, what), self._filled)
-        return self._factor(what, [call(what, p, *arguments) if callable(p) else p for p in parts])
+    def _noise(self, name: str, *point: Array) -> Array:
+        if name in self.constant_noises:
+            return self.constant_noises[name]
+        return self.code[name](self.values, *point)
 
     def process_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "states k"]:
         return self._noise("process_noise", t, x, u)
@@ -249,17 +98,41 @@ class System:
     def measurement_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "outputs k"]:
         return self._noise("measurement_noise", t, x, u)
 
-    def limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper bound of every state entry, infinite where there is none."""
-        limits = np.tile([-np.inf, np.inf], (self.states.size, 1))
-        for name, pair in self.blueprint.bounds:
-            _place("bounds", name, self.states, "a state")
-            limits[self.states.indices(name)] = pair
-        return limits[:, 0], limits[:, 1]
-
     def clip(self, x: State) -> State:
         """Move a state inside its bounds. `where` keeps the whole derivative on a bound."""
         if not self.blueprint.bounds:
             return x
-        lower, upper = (jnp.asarray(limit, float) for limit in self.limits())
+        lower, upper = (jnp.asarray(limit, float) for limit in self.blueprint.limits)
         return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+
+class View(System):
+    """A system that differs from another in some of its functions."""
+
+    def __init__(self, system: System) -> None:
+        self.blueprint, self.values, self.code = system.blueprint, system.values, system.code
+        self.states, self.outputs = system.states, system.outputs
+        self.continuous, self.constant_noises = system.continuous, system.constant_noises
+
+
+@dataclasses.dataclass(frozen=True)
+class Hook:
+    """A user's function that is no part of a model, as `evaluate(source, t, x, u)`.
+
+    It has to be captured for each model with which it is used.
+    """
+
+    evaluate: Callable[..., Any] = dataclasses.field(compare=False)
+    captured: tuple[tuple[str, Captured], ...] = ()
+
+    def captured_for(self, plan: Blueprint, values: Any) -> "Hook":
+        if plan.digest in dict(self.captured):
+            return self
+        new = plan.digest, capture(plan, values, self.evaluate, *example_point(plan))
+        return Hook(self.evaluate, (*self.captured, new))
+
+    def _essence(self) -> Any:
+        return self.captured
+
+    def __call__(self, system: System, t: Time, x: State, u: Inputs) -> Any:
+        return dict(self.captured)[system.blueprint.digest](system.values, t, x, u)

@@ -10,7 +10,7 @@ from jaxest._model.blueprint import Function, parts_of
 from jaxest._model.declarations import Normal
 from jaxest._model.model import Model, check_model, declaration
 from jaxest._model.namespace import Namespace, contents
-from jaxest._model.system import named_arrays
+from jaxest._model.source import named_arrays
 
 
 def track(

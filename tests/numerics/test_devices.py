@@ -1,5 +1,6 @@
 """What can be checked for accelerators without one: lowering, and sharding over CPU devices."""
 
+import functools
 import json
 import re
 from pathlib import Path
@@ -43,10 +44,10 @@ def setting(name):
 
 
 def assert_a_chunk_stays_on_a_gpu(evaluation, problem):
-    form = signature(evaluation.fixed)
-    program, _ = chunk._program(evaluation.function, form, (jax.devices()[0],), side_by_side=True)
+    form = chunk._Form(evaluation.function, *signature(evaluation.fixed))
     table = np.zeros((4, sum(map(np.size, jax.tree.leaves(evaluation.fixed)))))
-    assert_stays_on_a_gpu(program._plain, table, np.zeros((4, len(problem.start) + 1)))
+    program = functools.partial(chunk._all_at_once, chunk._one, form)
+    assert_stays_on_a_gpu(program, table, np.zeros((4, len(problem.start) + 1)))
 
 
 @pytest.mark.parametrize("name", ["step", "drift", "U-loop"])
@@ -57,13 +58,15 @@ def test_filter_gradient_and_fit_step_lower_for_cuda(name, monkeypatch):
     assert ("cusolver_geqrf_ffi" in calls) == (name == "U-loop")
     problem = Problem(split_runs(model, data), je.Likelihood())
     assert_a_chunk_stays_on_a_gpu(gradient_evaluation(problem.loss, je.ReverseMode()), problem)
+    if name == "drift":
+        assert_a_chunk_stays_on_a_gpu(gradient_evaluation(problem.loss, je.ForwardMode()), problem)
     if name == "step":
         assert_stays_on_a_gpu(jax.grad(je.log_likelihood), model, data)
         assert_a_chunk_stays_on_a_gpu(em_evaluation(problem), problem)
         z, adam = problem.start, optax.adam(0.1)
-        assert_stays_on_a_gpu(lbfgs._lbfgs_update, z, lbfgs._lbfgs_init(z), z)
+        assert_stays_on_a_gpu(lbfgs._direction._function, z, z, np.zeros(64 * (len(z) + 1)))
         fixed = any_optax._Static(adam), problem.loss, je.ReverseMode()
-        assert_stays_on_a_gpu(any_optax._optax_update._plain, *fixed, adam.init(z), z, 0.0, z)
+        assert_stays_on_a_gpu(any_optax._optax_update._function, *fixed, adam.init(z), z, 0.0, z)
 
 
 def test_a_program_traced_on_a_cpu_is_exported_without_its_kernels():
@@ -112,7 +115,7 @@ def test_a_batch_sharded_over_three_devices():
         call, shards = chunk.Chunk.__call__, set()
 
         def spy(self, points):
-            shards.add((len(self._table.devices()), isinstance(self._call, jax.stages.Compiled)))
+            shards.add((len(self._table.devices()), self._call.is_kernel))
             return call(self, points)
 
         chunk.Chunk.__call__ = spy

@@ -7,13 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxest as je
-from jaxest._numerics.xla.compiled import Compiled
+from jaxest._numerics.xla.compiled import Compiled, Standalone
 from jaxest._numerics.xla.kernel import SWITCH
 from support import Linear, central_differences, run_python
 
 
 def is_kernel(function, *args):
-    return isinstance(Compiled(function).specialise(*args, size=1), jax.stages.Compiled)
+    return Compiled(function).specialise(*args, owner=Standalone({})).is_kernel
 
 
 def test_a_small_model_is_one_kernel_unless_switched_off(monkeypatch):
@@ -99,13 +99,13 @@ def test_unused_and_empty_arguments_do_not_abort_the_process():
     printed = run_python(
         """
         import jax, jax.numpy as jnp
-        from jaxest._numerics.xla.compiled import Compiled
+        from jaxest._numerics.xla.compiled import Compiled, Standalone
 
         def f(a, unused, empty):
             body = lambda c: (c[0] + 1, c[1] * unused, c[2])
             return jax.lax.while_loop(lambda c: c[0] < 3, body, (a, unused, empty))[0] + empty.sum()
 
-        print(Compiled(f)(jnp.zeros(()), jnp.ones(2), jnp.ones((3, 0)), size=1))
+        print(Compiled(f)(jnp.zeros(()), jnp.ones(2), jnp.ones((3, 0)), owner=Standalone({})))
         """
     )
     assert float(printed) == 3

@@ -43,8 +43,9 @@ class _Team:
         self.members, self._evaluations = zip(*pairs, strict=True)
         first, starts = self._evaluations[0], [member.start for member in self.members]
         fixed = [evaluation.fixed for evaluation in self._evaluations]
-        size = self.members[0].problem.size
-        self.chunk = Chunk(first.function, fixed, starts, slots=slots, size=size)
+        owner = self.members[0].problem.owner
+        self.chunk = Chunk(first.function, fixed, starts, slots=slots, owner=owner)
+        settings.warm_up(len(starts[0]))
         self._searches = [member.search(settings) for member in self.members]
         self.waiting = dict(enumerate(map(next, self._searches)))
 
@@ -60,7 +61,7 @@ class _Team:
 def _evaluation(problem: Problem, settings: Settings) -> Evaluation:
     if isinstance(settings.optimizer, EM):
         return em_evaluation(problem)
-    return gradient_evaluation(problem.loss, settings.mode, settings.curvature)
+    return gradient_evaluation(problem.loss, settings.mode_for(problem), settings.curvature)
 
 
 def _teams(members: Sequence[Member], settings: Settings, threads: int) -> Iterator[_Team]:
@@ -104,7 +105,7 @@ def drive(
             report()
 
         for team in _teams(members, settings, threads):
-            if threads > 1 and team.chunk.single_threaded:
+            if team.chunk.is_single_threaded() and threads > 1:
                 running[pool.submit(team.chunk, team.waiting)] = team
                 # One team more than threads keeps the cores busy while an optimiser thinks.
                 while len(running) > threads:

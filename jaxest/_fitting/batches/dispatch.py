@@ -11,7 +11,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import cloudpickle
 import jax
 
 from jaxest._errors import InputError
@@ -19,6 +18,7 @@ from jaxest._fitting.batches.batch import Member, drive
 from jaxest._fitting.batches.progress import progress_bar
 from jaxest._fitting.optimisers.search import Settings
 from jaxest._fitting.optimisers.trace import Trace
+from jaxest._numerics.xla.captured import Captured
 
 _MOST_TASKS, _MOST_PER_TASK = 64, 32
 
@@ -117,9 +117,17 @@ def _pack(job: Any, functions: dict[int, tuple[Any, bytes]]) -> bytes:
 
     A new copy in every task would be a new model to JAX, and would be compiled again.
     """
+    import cloudpickle
 
     class Packer(cloudpickle.Pickler):
         def persistent_id(self, value: Any) -> bytes | None:
+            if isinstance(value, Captured) and id(value) not in functions:
+                functions[id(value)] = value, b""
+                if value.is_outdated():
+                    raise InputError(
+                        "A function of the model, or something that it reads, has changed since "
+                        "the model was built, and workers would see the change; build it anew."
+                    )
             by_identity = type(value).__hash__ is object.__hash__ or inspect.ismethod(value)
             if not (callable(value) and by_identity) or isinstance(value, type):
                 return None

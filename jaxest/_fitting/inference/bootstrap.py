@@ -13,7 +13,7 @@ from jaxest._dynamics.simulate import key_data
 from jaxest._errors import InputError, NumericalError, listing, whole_number
 from jaxest._fitting.batches.batch import Member
 from jaxest._fitting.batches.dispatch import check_executor, run_batch
-from jaxest._fitting.inference.intervals import check_level, limits
+from jaxest._fitting.inference.intervals import check_level
 from jaxest._fitting.inference.replicates import Sampler
 from jaxest._fitting.inference.uncertainty import Uncertainty
 from jaxest._fitting.optimisers.em import EM
@@ -83,7 +83,7 @@ class Bootstrap(Displayable):
 
     def _ends(self, level: float) -> np.ndarray:
         ends = np.quantile(self._used, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        return np.where(self._open, limits(self._unknowns), ends)
+        return np.where(self._open, self._unknowns.limits, ends)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row of estimates for every replicate, converged or not; NaN if it has none."""

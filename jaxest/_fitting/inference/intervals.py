@@ -1,12 +1,13 @@
 """Confidence intervals from standard errors."""
 
+import statistics
 from typing import Any
 
 import numpy as np
 
 from jaxest._errors import InputError, positive_number
 from jaxest._fitting.inference.uncertainty import Uncertainty
-from jaxest._fitting.parameters.unknowns import Unknowns, flatten
+from jaxest._fitting.parameters.unknowns import Unknowns
 
 
 def check_level(level: Any) -> float:
@@ -17,30 +18,19 @@ def check_level(level: Any) -> float:
 
 def critical_value(uncertainty: Uncertainty, level: float) -> float:
     """How many standard errors an interval reaches: Student's t if the noise was estimated."""
+    tail, dof = (1 + level) / 2, uncertainty.dof
+    if np.isinf(dof):
+        return statistics.NormalDist().inv_cdf(tail)
     from scipy import special
 
-    tail, dof = (1 + level) / 2, uncertainty.dof
-    return float(special.ndtri(tail) if np.isinf(dof) else special.stdtrit(max(dof, 1), tail))
-
-
-def limits(unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
-    """The bounds of every number, in natural units."""
-    lower, upper = np.full((2, unknowns.size), [[-np.inf], [np.inf]])
-    for member in unknowns.members:
-        entry = member.entry
-        if entry.kind == "covariance":
-            lower[member.span] = flatten(entry, [np.where(np.eye(entry.shapes[0][0]), 0, -np.inf)])
-        else:
-            sides = zip(*map(entry.limits, entry.shapes), strict=True)
-            lower[member.span], upper[member.span] = (flatten(entry, side) for side in sides)
-    return lower, upper
+    return float(special.stdtrit(max(dof, 1), tail))
 
 
 def intervals(
     unknowns: Unknowns, values: np.ndarray, uncertainty: Uncertainty, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Wald intervals, taken in the log or logit of a bounded number and mapped back."""
-    lower, upper = limits(unknowns)
+    lower, upper = unknowns.limits
     below, above = values - lower, upper - values
     half = critical_value(uncertainty, level) * uncertainty.stderr
 

@@ -80,7 +80,7 @@ class _Walk:
             settings, optimizer=own, max_steps=200, tol=max(settings.tol, 1e-9)
         )
         self.problem, self.best, self.index, self.per_nat = problem, best, index, per_nat
-        self.evaluate = problem.evaluator(settings.mode, settings.curvature)
+        self.evaluate = problem.evaluator(settings.mode_for(problem), settings.curvature)
         self.found = {float(best.z[index]): best}
 
     def height(self, position: float) -> float:

@@ -26,12 +26,13 @@ class Sampler:
         self._absent = np.isnan(np.stack([run.data[name] for name in self._columns], axis=1))
         self._fixed = objective, fitted, run.model, objective._prepare(run.model, run.data, None)
         self._key = jax.random.key_data(jax.random.key(0))
-        self._call = _expected.specialise(*self._fixed, self._key, size=fitted._blueprint.size)
+        self._call = _expected.specialise(*self._fixed, self._key, owner=fitted._blueprint)
+        self._leaves = jax.tree.leaves(self._fixed)
 
     def draw(self, random: np.random.Generator) -> Data | None:
         """None if the model fails along the path that was drawn."""
         key = random.integers(2**32, size=self._key.shape, dtype=np.uint32)
-        mean, noise = (np.asarray(x)[: len(self._data)] for x in self._call(*self._fixed, key))
+        mean, noise = (np.asarray(x)[: len(self._data)] for x in self._call(*self._leaves, key))
         units = self._errors.draw(random, (len(noise), noise.shape[2]))
         with np.errstate(over="ignore", invalid="ignore"):
             values = mean + self._spread * np.einsum("tck,tk->tc", noise, units)

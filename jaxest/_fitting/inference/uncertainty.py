@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxest._fitting.objectives.least_squares import SumOfSquares
 from jaxest._fitting.problem.evaluation import Point
-from jaxest._fitting.problem.gradients import ForwardMode, GradientMode, ReverseMode
+from jaxest._fitting.problem.gradients import (
+    FiniteDifference,
+    ForwardMode,
+    GradientMode,
+)
 from jaxest._fitting.problem.problem import Problem
 from jaxest._numerics.linalg.dense import epsilon
 
@@ -43,22 +46,20 @@ def assess(problem: Problem, best: Point, mode: GradientMode, curvature: bool) -
     on_bound = _bounds_reached(problem, best, evaluate)
     inside = np.flatnonzero(np.isnan(on_bound))
     per_nat, dof = problem.objective._per_nat, np.inf
-    if isinstance(problem.objective, SumOfSquares):
-        hessian, threshold = _gauss_newton(problem, best, mode if curvature else ForwardMode())
+    if best.totals is not None:
+        hessian, threshold = _gauss_newton(problem, best, mode, curvature)
+    elif isinstance(mode, FiniteDifference):
+        hessian, threshold = _twice_differenced(problem, best, mode, inside)
     else:
-        exact = mode if isinstance(mode, ForwardMode) else ReverseMode()
-        hessian, threshold = _differenced(problem.evaluator(exact), best, inside)
+        hessian, threshold = _differenced(evaluate, best, inside, epsilon() ** 0.25)
     hessian = hessian[np.ix_(inside, inside)]
 
     scale = np.sqrt(np.abs(np.diag(hessian)))
     scale = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
     firm = values > threshold
-    if (
-        isinstance(problem.objective, SumOfSquares)
-        and (totals := problem.totals(best.z)).unweighted
-    ):
-        dof = float(totals.measurements - firm.sum())
+    if best.totals is not None and best.totals.unweighted:
+        dof = float(best.totals.measurements - firm.sum())
         per_nat *= best.value / dof if dof > 0 else np.inf
 
     slopes = problem.coordinates.slopes(best.z)[:, inside] / scale
@@ -84,7 +85,7 @@ def _bounds_reached(
     lower, upper = np.asarray(coordinates.lower), np.asarray(coordinates.upper)
     nearer = np.where(values - lower <= upper - values, lower, upper)
     reached = np.full(len(values), np.nan)
-    slack = epsilon() ** 0.5 * problem.scale(best.value)
+    slack = epsilon() ** 0.5 * problem.scale(best)
 
     def rise(index: Any, position: float) -> float:
         z = best.z.copy()
@@ -101,22 +102,46 @@ def _bounds_reached(
     return reached
 
 
-def _gauss_newton(problem: Problem, best: Point, mode: GradientMode) -> tuple[np.ndarray, float]:
+def _gauss_newton(
+    problem: Problem, best: Point, mode: GradientMode, has_curvature: bool
+) -> tuple[np.ndarray, float]:
     """The Hessian without the residuals' own curvature, and the eigenvalue that counts as zero."""
-    mode = mode if isinstance(mode, ForwardMode | ReverseMode) else ForwardMode()
-    curvature = problem.evaluator(mode, curvature=True)(best.z).curvature
-    assert curvature is not None
-    return np.nan_to_num(curvature, nan=0, posinf=0, neginf=0), 100 * len(best.z) * epsilon()
+    modes, threshold = [mode if has_curvature else ForwardMode()], 100 * len(best.z) * epsilon()
+    if isinstance(mode, FiniteDifference):
+        modes, threshold = mode._both_ways(epsilon() ** (1 / 3)), 100 * epsilon() ** (2 / 3)
+    curvatures: Any = [problem.evaluator(way, curvature=True)(best.z).curvature for way in modes]
+    return np.nan_to_num(np.mean(curvatures, axis=0), nan=0, posinf=0, neginf=0), threshold
+
+
+def _twice_differenced(
+    problem: Problem, best: Point, mode: FiniteDifference, inside: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The Hessian from values alone. Two steps are extrapolated, and their gap shows its error."""
+
+    def with_step(step: float) -> tuple[np.ndarray, float]:
+        ways = [problem.evaluator(way) for way in mode._both_ways(step)]
+
+        def evaluate(z: np.ndarray) -> Point:
+            points = [way(z) for way in ways]
+            return Point.of(z, points[0].value, np.mean([p.gradient for p in points], axis=0))
+
+        return _differenced(evaluate, best, inside, step)
+
+    (fine, threshold), (coarse, _) = (with_step(k * epsilon() ** 0.22) for k in (1, 2))
+    scale = np.sqrt(np.abs(np.diag(fine)))
+    scale = np.where(scale > 0, scale, np.inf)
+    error = np.max(np.abs(fine - coarse) / np.outer(scale, scale), initial=0)
+    return fine + (fine - coarse) / 3, max(threshold, min(float(error), 1e-2))
 
 
 def _differenced(
-    evaluate: Callable[[np.ndarray], Point], best: Point, inside: np.ndarray
+    evaluate: Callable[[np.ndarray], Point], best: Point, inside: np.ndarray, step: float
 ) -> tuple[np.ndarray, float]:
-    """The Hessian by central differences of exact gradients, which needs no new compilation."""
+    """The Hessian by central differences of gradients, which needs no new compilation."""
     hessian = np.zeros((len(best.z),) * 2)
     for index in inside.tolist():
         move = np.zeros(len(best.z))
-        move[index] = epsilon() ** 0.25 * max(1.0, abs(best.z[index]))
+        move[index] = step * max(1.0, abs(best.z[index]))
         ends = [
             point
             for point in (evaluate(best.z + move), evaluate(best.z - move))

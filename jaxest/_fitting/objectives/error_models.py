@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxest._errors import InputError, positive_number
-from jaxest._model.system import Inputs, State, System, Time
+from jaxest._model.source import Inputs, State, Time
+from jaxest._model.system import System, View
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -135,11 +136,11 @@ class Errors:
         return extra + (jnp.log(measured) if self.logarithmic else jnp.zeros_like(measured))
 
 
-class ScaledSystem(System):
+class ScaledSystem(View):
     """A model whose outputs are seen through an error model."""
 
     def __init__(self, system: System, errors: Errors) -> None:
-        vars(self).update(vars(system))
+        super().__init__(system)
         self._plain, self._errors = system, errors
 
     def changed(self, values: Any) -> System:

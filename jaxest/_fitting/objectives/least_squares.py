@@ -1,8 +1,10 @@
 """Objectives that are sums of squared errors."""
 
 import abc
+import dataclasses
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -19,14 +21,16 @@ from jaxest._dynamics.simulate import Path, run_forwards
 from jaxest._errors import InputError, suggestion
 from jaxest._filters.loop import run
 from jaxest._filters.restart import Restart, measured_states
+from jaxest._filters.runs import Run
 from jaxest._fitting.objectives.error_models import Errors
 from jaxest._fitting.objectives.objective import Objective, over_measurements, simulated_panels
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model, system_of
-from jaxest._model.system import call, named_arrays
+from jaxest._model.source import call, named_arrays
 from jaxest._names import Layout, Named
 from jaxest._numerics.linalg.dense import safe_sqrt, variances
-from jaxest._numerics.xla.compiled import Compiled
+from jaxest._numerics.xla.captured import Captured, with_fields
+from jaxest._numerics.xla.compiled import Compiled, signature
 from jaxest._report.plots import Curve, Panel
 from jaxest._status import Status
 
@@ -106,10 +110,8 @@ class SumOfSquares(Objective):
         return self._path(model, prepared)[2].status(system_of(model))
 
     def _predicted_panels(self, model: Model, data: Data, label: str) -> list[Panel]:
-        size = model._blueprint.size
-        predicted = np.asarray(
-            _predictions(self, model, self._prepare(model, data, None), size=size)
-        )
+        prepared = self._prepare(model, data, None)
+        predicted = np.asarray(_predictions(self, model, prepared, owner=model._blueprint))
         return [
             over_measurements(name, data, Curve(label, data.time, values[: len(data)]))
             for name, values in zip(self._columns(model, data), predicted.T, strict=True)
@@ -119,6 +121,29 @@ class SumOfSquares(Objective):
 @Compiled
 def _predictions(objective: SumOfSquares, model: Model, prepared: Any) -> Array:
     return objective._compare(model, model, prepared).predicted
+
+
+@dataclasses.dataclass(frozen=True)
+class _Predict:
+    """A user's `predict`, captured for each signature of a model and its data."""
+
+    function: Callable[[Model, Data], Any] = dataclasses.field(compare=False)
+    captured: tuple[tuple[Any, Captured], ...] = ()
+
+    def captured_for(self, runs: Sequence[Run]) -> "_Predict":
+        captured, function = self.captured, functools.partial(_own_predictions, self.function)
+        for _, model, data in runs:
+            form = signature((model, data))
+            if not any(form == known for known, _ in captured):
+                captured = (*captured, (form, Captured(function, model, data)))
+        return self if captured is self.captured else _Predict(self.function, captured)
+
+    def code_for(self, model: Model, data: Data) -> Captured:
+        form = signature((model, data))
+        return next(code for known, code in self.captured if known == form)
+
+    def _essence(self) -> Any:
+        return self.captured
 
 
 class LeastSquares(SumOfSquares):
@@ -134,7 +159,7 @@ class LeastSquares(SumOfSquares):
         errors: `Relative()` or `Logarithmic()`; `StudentT()` or `Huber()`; or one of each.
     """
 
-    predict: Callable[[Model, Data], Any] | None = eqx.field(static=True)
+    _predict: _Predict | None = eqx.field(static=True)
     integrator: Integrator
     _errors: Errors = eqx.field(static=True)
 
@@ -151,8 +176,22 @@ class LeastSquares(SumOfSquares):
             raise InputError(
                 "predict does its own integrating; pass the integrator to simulate there."
             )
-        self.predict, self.integrator = predict, check_integrator(integrator)
+        self._predict, self.integrator = (
+            None if predict is None else _Predict(predict),
+            check_integrator(integrator),
+        )
         self._errors = Errors.of(errors)
+
+    @property
+    def predict(self) -> Callable[[Model, Data], Any] | None:
+        """The function that takes the simulation's place, if any."""
+        return None if self._predict is None else self._predict.function
+
+    def _captured_for(self, runs: Sequence[Run]) -> "LeastSquares":
+        return with_fields(self, _predict=self._predict and self._predict.captured_for(runs))
+
+    def _own_code(self) -> list[Captured]:
+        return [] if self._predict is None else [code for _, code in self._predict.captured]
 
     def _path(self, model: Model, rows: Rows) -> tuple[Path, Array, Outcome]:
         path, outcome = run_forwards(system_of(model), rows, self.integrator, measured_only=True)
@@ -162,20 +201,20 @@ class LeastSquares(SumOfSquares):
         return super()._prepare(model, data, length) if self.predict is None else data
 
     def _columns(self, model: Model, data: Data) -> tuple[str, ...]:
-        if self.predict is None:
+        if self._predict is None:
             return model.output_names
-        shapes = _own_columns.eval_shape(jax.tree_util.Partial(self.predict), model, data)
-        return shapes._layout.labels
+        return self._predict.code_for(model, data).shapes._layout.labels
 
     def _compare(self, model: Model, start: Model, prepared: Any) -> Comparison:
-        if self.predict is None:
+        if self._predict is None:
             return super()._compare(model, start, prepared)
-        layout, predicted = _own_predictions(self.predict, model, prepared)
+        named = self._predict.code_for(model, prepared)(model, prepared)
+        layout, predicted = named._layout, named._flat
         measured = jnp.stack([prepared[label] for label in layout.labels], axis=1)
         system = system_of(start)
-        if "measurement_noise" not in system._noises:
+        if "measurement_noise" not in system.constant_noises:
             raise InputError("With predict, measurement_noise must be numbers, not a function.")
-        known = safe_sqrt(variances(system._noises["measurement_noise"]))
+        known = safe_sqrt(variances(system.constant_noises["measurement_noise"]))
         sds = dict(zip(system.outputs.labels, known, strict=True))
         sd = jnp.asarray([sds.get(label, 0.0) for label in layout.labels])
         return Comparison(predicted, measured, jnp.broadcast_to(sd, predicted.shape))
@@ -189,7 +228,7 @@ class LeastSquares(SumOfSquares):
         return self._predicted_panels(model, data, "fit")
 
 
-def _own_predictions(predict: Any, model: Model, data: Data) -> tuple[Layout, Array]:
+def _own_predictions(predict: Any, model: Model, data: Data) -> Named:
     values = named_arrays("predict", call("predict", predict, model, data))
     if not values:
         raise InputError("predict returns no columns.")
@@ -205,14 +244,8 @@ def _own_predictions(predict: Any, model: Model, data: Data) -> tuple[Layout, Ar
             raise InputError(
                 f"predict returns {label!r}, which is not a column of the data; {hint}"
             )
-    return layout, jnp.concatenate(
-        [jnp.reshape(v, (len(data), -1)) for v in values.values()], axis=1
-    )
-
-
-@jax.jit
-def _own_columns(predict: Any, model: Model, data: Data) -> Named:
-    return Named(*_own_predictions(predict, model, data))
+    columns = [jnp.reshape(value, (len(data), -1)) for value in values.values()]
+    return Named(layout, jnp.concatenate(columns, axis=1))
 
 
 class EquationError(SumOfSquares):

@@ -1,6 +1,7 @@
 """What a fit asks of an objective, and the likelihood as one."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -19,12 +20,14 @@ from jaxest._filters.loop import run
 from jaxest._filters.method import Method
 from jaxest._filters.moments import Moments, available
 from jaxest._filters.results import Track, output_moments
+from jaxest._filters.runs import Run
 from jaxest._filters.smoother import smooth_rows
-from jaxest._filters.verbs import check_method
+from jaxest._filters.verbs import check_method, smooth
 from jaxest._fitting.objectives.error_models import Errors, ScaledSystem
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model, system_of
 from jaxest._model.system import System
+from jaxest._numerics.xla.captured import Captured, with_fields
 from jaxest._numerics.xla.compiled import Compiled
 from jaxest._report.plots import Curve, Panel
 from jaxest._status import Status
@@ -37,6 +40,14 @@ class Objective(eqx.Module):
     _per_nat: ClassVar[float]
     """The change in the loss for a change of one in the log-likelihood."""
     _label: ClassVar[str]
+
+    def _captured_for(self, runs: Sequence[Run]) -> "Objective":
+        """The objective with the user's functions in it fixed as they are now, for these runs too."""
+        return self
+
+    def _own_code(self) -> list[Captured]:
+        """Those of them that take the model's place."""
+        return []
 
     def _estimates(self, entry: Entry) -> bool:
         """Whether this objective can estimate a `Param`."""
@@ -99,6 +110,12 @@ class Likelihood(Objective):
         available(self.method._gaussian or None, "likelihood")
         self._errors = Errors.of(errors)
 
+    def _captured_for(self, runs: Sequence[Run]) -> "Likelihood":
+        method = self.method
+        for member in runs:
+            method = method._captured_for(member.model)
+        return with_fields(self, method=method)
+
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:
         super()._check(model, data, has_prior)
         random = model._blueprint.random
@@ -156,8 +173,12 @@ class Likelihood(Objective):
     def _panels(self, model: Model, data: Data) -> list[Panel]:
         if not model._blueprint.random:
             return simulated_panels(model, data, getattr(self.method, "integrator", None))
-        rows = self._prepare(model, data, None)
-        bands = np.asarray(_smoothed_outputs(self, model, rows, size=model._blueprint.size))
+        if self._errors.scaling is None:
+            outputs = smooth(model, data, method=self.method, throw=False).outputs
+            bands = np.stack([outputs._mean, outputs._std])
+        else:
+            rows = self._prepare(model, data, None)
+            bands = np.asarray(_smoothed_outputs(self, model, rows, owner=model._blueprint))
         return [
             over_measurements(name, data, Curve("smoothed", data.time, *band[:, : len(data)]))
             for name, band in zip(model.output_names, bands.transpose(2, 0, 1), strict=True)

@@ -32,7 +32,7 @@ def _pass(loss: Loss, z: Any) -> Any:
             lambda model, _, rows: statistics(model, method, rows, group.entries), values
         )
 
-    return [over(group) for group in loss.groups]
+    return [part for group in loss.groups for part in over(group)]
 
 
 def em_evaluation(problem: Problem) -> Evaluation:
@@ -48,9 +48,9 @@ def em_evaluation(problem: Problem) -> Evaluation:
     )
     lower, upper = np.where(is_matrix, -np.inf, coordinates.lower), coordinates.upper
 
-    def point(z: np.ndarray, groups: Any) -> Point:
+    def point(z: np.ndarray, parts: Any) -> Point:
         old, value, sums, weights = coordinates.natural(z), 0.0, np.zeros(len(z)), np.zeros(len(z))
-        for at, (terms, more, heavier) in zip(indices, groups, strict=True):
+        for at, terms, more, heavier in zip(indices, *(parts[i::3] for i in range(3)), strict=True):
             value -= float(np.asarray(terms).sum())
             np.add.at(sums, at, np.asarray(more))
             np.add.at(weights, at, np.asarray(heavier))

@@ -30,6 +30,7 @@ from jaxest._numerics.linalg.dense import (
     variances,
 )
 from jaxest._numerics.linalg.jacobians import linearise
+from jaxest._numerics.xla.tracing import forwards_only
 
 _LEAST_SHARE = 0.1
 """How far one pass may shrink the variance of a diffusion."""
@@ -141,7 +142,8 @@ def _scores(model: Model, method: Method, rows: Rows, entries: list[int]) -> dic
         leaves = [(chosen[i],) if i in chosen else old for i, old in enumerate(model._values)]
         return total_log_likelihood(system_of(with_leaves(model, leaves)), method, rows)
 
-    return jax.grad(value)({i: model._values[i][0] for i in entries})
+    with forwards_only(False):
+        return jax.grad(value)({i: model._values[i][0] for i in entries})
 
 
 def _residual_moments(

@@ -3,20 +3,29 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import optax
+from jax.flatten_util import ravel_pytree
 
 from jaxest._fitting.optimisers.stepping import Step, longest_step
 from jaxest._fitting.problem.evaluation import Point
+from jaxest._numerics.xla.compiled import Compiled, Standalone
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=30)
-_lbfgs_init = jax.jit(_LBFGS.init)
+_MEMORY = 30
+_OWNER = Standalone({})
 
 
-@jax.jit
-def _lbfgs_update(gradient: Any, state: Any, z: Any) -> Any:
+@Compiled
+def _direction(gradient: Any, z: Any, memory: Any) -> tuple[Any, Any]:
+    """optax's update, with its state as one vector in which zeros are the start."""
+    import optax
+
+    transformation = optax.scale_by_lbfgs(memory_size=_MEMORY)
     with jax.numpy_dtype_promotion("standard"):  # optax mixes integer types
-        return _LBFGS.update(gradient, state, z)
+        start, unravel = ravel_pytree(transformation.init(z))
+        update, state = transformation.update(gradient, unravel(start + memory[: len(start)]), z)
+        changes = ravel_pytree(state)[0] - start
+    return update, jnp.pad(changes, (0, len(memory) - len(changes)))
 
 
 class LBFGS:
@@ -27,20 +36,22 @@ class LBFGS:
     def __init__(self, bounded: np.ndarray) -> None:
         self._bounded = bounded
         self._last: Point | None = None
-        self._state: Any = None
+        z = np.zeros(len(bounded))
+        self._state = self._blank = np.zeros((2 * _MEMORY + 4) * (len(z) + 1))
+        self._direction = _direction.specialise(z, z, self._blank, owner=_OWNER)
 
     def step(self, point: Point) -> Step:
         if not point.gradient.any():
             return None
         last, self._last = self._last, point
         if last is not None and (point.z - last.z) @ (point.gradient - last.gradient) > 0:
-            update, self._state = _lbfgs_update(point.gradient, self._state, point.z)
+            update, self._state = self._direction(point.gradient, point.z, self._state)
             direction = -np.asarray(update, float)
             if direction @ point.gradient < 0:
                 found = yield from line_search(point, direction, self._bounded)
                 if found is not None:
                     return found
-        _, self._state = _lbfgs_update(point.gradient, _lbfgs_init(point.z), point.z)
+        _, self._state = self._direction(point.gradient, point.z, self._blank)
         steepest = -point.gradient / np.max(np.abs(point.gradient))
         return (yield from line_search(point, steepest / np.linalg.norm(steepest), self._bounded))
 

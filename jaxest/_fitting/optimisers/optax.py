@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from jaxest._fitting.optimisers.stepping import Step
 from jaxest._fitting.problem.evaluation import Point
 from jaxest._fitting.problem.gradients import GradientMode
 from jaxest._fitting.problem.loss import Loss
-from jaxest._numerics.xla.compiled import Compiled
+from jaxest._numerics.xla.compiled import Compiled, Owner
+from jaxest._numerics.xla.tracing import forwards_only
 
 
 class _Static(eqx.Module):
@@ -37,11 +37,13 @@ def _optax_update(
 
     @value_fn.defjvp
     def _(primals: Any, tangents: Any) -> Any:
-        value, gradient = mode._differentiate(loss, *primals)
+        value, gradient, _ = mode._differentiate(lambda z: (loss(z), ()), *primals)
         return value, jnp.sum(gradient * tangents[0])
 
+    import optax
+
     transformation = optax.with_extra_args_support(optimizer.value)
-    with jax.numpy_dtype_promotion("standard"):
+    with jax.numpy_dtype_promotion("standard"), forwards_only(False):
         return transformation.update(
             gradient, state, z, value=value, grad=gradient, value_fn=value_fn
         )
@@ -53,9 +55,9 @@ class Optax:
     descends = False
     _PATIENCE = 100
 
-    def __init__(self, optimizer: Any, loss: Loss, mode: GradientMode, size: int) -> None:
+    def __init__(self, optimizer: Any, loss: Loss, mode: GradientMode, owner: Owner) -> None:
         self._optimizer, self._state = optimizer, None
-        self._update = functools.partial(_optax_update, _Static(optimizer), loss, mode, size=size)
+        self._update = functools.partial(_optax_update, _Static(optimizer), loss, mode, owner=owner)
 
     def step(self, point: Point) -> Step:
         if self._state is None:

@@ -17,8 +17,7 @@ from jaxest._fitting.optimisers.lbfgs import LBFGS
 from jaxest._fitting.optimisers.optax import Optax
 from jaxest._fitting.optimisers.stepping import Stepper
 from jaxest._fitting.optimisers.trace import Requests, Trace
-from jaxest._fitting.problem.evaluation import Point
-from jaxest._fitting.problem.gradients import ForwardMode, GradientMode, ReverseMode, check_gradient
+from jaxest._fitting.problem.gradients import ForwardMode, GradientMode, check_gradient
 from jaxest._fitting.problem.problem import Problem
 from jaxest._numerics.linalg.dense import epsilon
 
@@ -26,7 +25,7 @@ from jaxest._numerics.linalg.dense import epsilon
 @dataclasses.dataclass(frozen=True)
 class Settings:
     optimizer: Any
-    mode: GradientMode
+    gradient: GradientMode | None
     max_steps: int
     tol: float
 
@@ -40,7 +39,7 @@ class Settings:
             if not plain or gradient is not None:
                 raise InputError("EM maximises the plain Likelihood, and takes no gradient.")
             tol = 1e-7 if tol is None else 0.0 if tol == 0 else positive_number("tol", tol)
-            return cls(optimizer, ReverseMode(), steps, tol)
+            return cls(optimizer, None, steps, tol)
         newton = isinstance(optimizer, GaussNewton)
         if newton and not isinstance(objective, SumOfSquares):
             raise InputError("GaussNewton needs objective=LeastSquares() or EquationError().")
@@ -52,7 +51,7 @@ class Settings:
             )
         return cls(
             optimizer,
-            check_gradient(gradient, ForwardMode() if newton else ReverseMode()),
+            check_gradient(gradient),
             steps,
             epsilon() ** (2 / 3) if tol is None else positive_number("tol", tol),
         )
@@ -61,12 +60,23 @@ class Settings:
     def curvature(self) -> bool:
         return isinstance(self.optimizer, GaussNewton)
 
+    def mode_for(self, problem: Problem) -> GradientMode:
+        """The way to differentiate: the user's choice, or else the one that suits the problem."""
+        if self.gradient is not None:
+            return self.gradient
+        return ForwardMode() if self.curvature else problem.default_mode
+
+    def warm_up(self, size: int) -> None:
+        """Have the optimiser's own code compiled while that of the loss is."""
+        if self.optimizer is None:
+            LBFGS(np.zeros(size, bool))
+
     def stepper(self, problem: Problem, bounded: np.ndarray) -> Stepper:
         if self.optimizer is None:
             return LBFGS(bounded)
         if self.curvature:
             return LevenbergMarquardt(bounded)
-        return Optax(self.optimizer, problem.loss, self.mode, problem.size)
+        return Optax(self.optimizer, problem.loss, self.mode_for(problem), problem.owner)
 
 
 def search(
@@ -85,20 +95,22 @@ def search(
         if new is not None:
             trace.note(point := new)
         assert trace.best is not None
-        small = settings.tol * problem.scale(trace.value)
+        small = settings.tol * problem.scale(trace.best)
         recent = trace.history[-window - 1 :]
         quiet = len(recent) > window and max(recent) - min(recent) <= 100 * small
         if new is not None and not (quiet and steps >= next_look):
             continue
 
-        remaining, better = yield from examine(trace.best, bounded, settings.mode._probe())
+        remaining, better = yield from examine(
+            trace.best, bounded, settings.mode_for(problem)._probe()
+        )
         gain = trace.value - better.value
         moved = stepper.descends and gain > 0 and len(trace.history) <= settings.max_steps
         if moved:
             trace.note(point := better)
         ended = new is None and not (moved and gain > small)
         # A search that can get no further has met the noise of the loss, and is judged by that.
-        loose = max(small, epsilon() ** (1 / 3) * problem.scale(trace.value))
+        loose = max(small, epsilon() ** (1 / 3) * problem.scale(trace.best))
         if remaining <= (loose if ended else small):
             trace.converged, trace.message = True, f"Converged in {len(trace.history) - 1} steps."
             return
@@ -132,4 +144,4 @@ def search_pinned(
         while True:
             whole = yield np.insert(z, index, start[index])
             curvature = None if whole.curvature is None else whole.curvature[np.ix_(rest, rest)]
-            z = inner.send(Point(z, whole.value, whole.gradient[rest], curvature))
+            z = inner.send(whole._replace(z=z, gradient=whole.gradient[rest], curvature=curvature))

@@ -19,17 +19,22 @@ class Coordinates(eqx.Module):
     A covariance is reached through its Cholesky factor, whose diagonal is bounded at zero.
     """
 
-    lower: Float[Array, " p"]
-    upper: Float[Array, " p"]
     scale: Float[Array, " p"]
     unknowns: Unknowns = eqx.field(static=True)
     scaled: bool = eqx.field(static=True)
 
     @classmethod
     def around(cls, unknowns: Unknowns, start: np.ndarray, scaled: bool) -> "Coordinates":
-        parts = [_describe(member, start, scaled) for member in unknowns.members]
-        lower, upper, scale = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return cls(lower, upper, scale, unknowns, scaled)  # type: ignore[arg-type]
+        scale = np.concatenate([_scale(member, start) for member in unknowns.members])
+        return cls(scale, unknowns, scaled)  # type: ignore[arg-type]
+
+    @property
+    def lower(self) -> np.ndarray:
+        return self.unknowns.limits[0]
+
+    @property
+    def upper(self) -> np.ndarray:
+        return self.unknowns.limits[1]
 
     @property
     def bounded(self) -> np.ndarray:
@@ -39,23 +44,32 @@ class Coordinates(eqx.Module):
     def _covariances(self) -> list[Unknown]:
         return [member for member in self.unknowns.members if member.entry.kind == "covariance"]
 
-    def natural(self, z: Any) -> Any:
-        """The unknowns at `z`; NaN for an unscaled one that is out of bounds."""
+    def _separate(self, z: Any) -> Any:
+        """Each coordinate by itself. The bounds are known while tracing, and choose the formulas."""
         xp: Any = jnp if is_traced(z) else np
         if not self.scaled:
             return z * xp.where((z < self.lower) | (z > self.upper), np.nan, 1)
-        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
-        lower, upper = xp.where(below, self.lower, 0), xp.where(above, self.upper, 0)
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        lower, upper = np.where(below, self.lower, 0), np.where(above, self.upper, 0)
+        values = z * self.scale
         with np.errstate(over="ignore"):
-            gap = xp.exp(xp.where(below ^ above, z, 0))
-            share = jax.nn.sigmoid(z) if xp is jnp else 1 / (1 + np.exp(-z))
-        one_sided = xp.where(below, lower + gap, upper - gap)
-        two_sided = xp.where(
-            z < 0, lower + (upper - lower) * share, upper - (upper - lower) * (1 - share)
-        )
-        values = xp.where(
-            below & above, two_sided, xp.where(below | above, one_sided, z * self.scale)
-        )
+            if (one := below ^ above).any():
+                sign = np.where(below, 1.0, -1.0)
+                ends = (lower + upper) + sign * xp.exp(z if one.all() else xp.where(one, z, 0))
+                values = ends if one.all() else xp.where(one, ends, values)
+            if (both := below & above).any():
+                share = jax.nn.sigmoid(z) if xp is jnp else 1 / (1 + np.exp(-z))
+                span = upper - lower
+                inside = xp.where(z < 0, lower + span * share, upper - span * (1 - share))
+                values = xp.where(both, inside, values)
+        return values
+
+    def natural(self, z: Any) -> Any:
+        """The unknowns at `z`; NaN for an unscaled one that is out of bounds."""
+        xp: Any = jnp if is_traced(z) else np
+        values = self._separate(z)
+        if not self.scaled:
+            return values
         for member in self._covariances():
             factor = xp.tril(unflatten(member.entry, values[member.span])[0])
             block = (factor[:, None, :] * factor[None, :, :]).sum(-1)[np.tril_indices(len(factor))]
@@ -66,7 +80,20 @@ class Coordinates(eqx.Module):
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
         """The Jacobian of `natural`."""
-        return np.asarray(_slopes(self, z), float)
+        if not self.scaled:
+            return np.eye(len(z))
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        with np.errstate(over="ignore", invalid="ignore"):
+            logit = (self.upper - self.lower) / (2 + 2 * np.cosh(z))
+            choices = [logit, np.exp(z), -np.exp(z)]
+        slopes = np.diag(np.select([below & above, below, above], choices, self.scale))
+        for member in self._covariances():
+            factor = np.tril(unflatten(member.entry, self._separate(z)[member.span])[0])
+            (i, j), eye = np.tril_indices(len(factor)), np.eye(len(factor))
+            # Entry (a, b) of L L' moves with entry (i, j) of L by [a = i] L[b, j] + [b = i] L[a, j].
+            block = eye[i][:, i] * factor[j][:, j] + eye[j][:, i] * factor[i][:, j]
+            slopes[member.span] = block @ slopes[member.span]
+        return slopes
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """The `z` of values in natural units, which must lie strictly inside their bounds."""
@@ -88,11 +115,6 @@ class Coordinates(eqx.Module):
         return np.where(below | above, bounded, values / self.scale)
 
 
-@jax.jit
-def _slopes(coordinates: Coordinates, z: Array) -> Array:
-    return jax.jacfwd(coordinates.natural)(z)
-
-
 def _cholesky(member: Unknown, values: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.cholesky(unflatten(member.entry, values[member.span])[0])
@@ -100,14 +122,11 @@ def _cholesky(member: Unknown, values: np.ndarray) -> np.ndarray:
         raise InputError(f"{member.name!r} must start positive definite to be estimated.") from None
 
 
-def _describe(member: Unknown, start: np.ndarray, scaled: bool) -> tuple[np.ndarray, ...]:
-    """The lower bounds, upper bounds and scales of one unknown."""
+def _scale(member: Unknown, start: np.ndarray) -> np.ndarray:
     entry = member.entry
     leaves = [np.asarray(leaf) for leaf in unflatten(entry, start[member.span])]
     if entry.kind == "covariance":
-        rows, columns = np.tril_indices(len(leaves[0]))
-        lower = np.where(rows == columns, 0.0, -np.inf)
-        return lower, np.full(len(rows), np.inf), np.sqrt(np.diag(leaves[0]))[rows]
+        return np.sqrt(np.diag(leaves[0]))[np.tril_indices(len(leaves[0]))[0]]
 
     def scale(leaf: np.ndarray) -> np.ndarray:
         typical = np.sqrt(np.mean(leaf**2)) or 1.0
@@ -115,5 +134,4 @@ def _describe(member: Unknown, start: np.ndarray, scaled: bool) -> tuple[np.ndar
         own = (leaf != 0) & jax.tree_util.treedef_is_leaf(entry.structure)
         return np.where(own, np.abs(leaf), typical)
 
-    lower, upper = zip(*(entry.limits(leaf.shape) for leaf in leaves), strict=True)
-    return flatten(entry, lower), flatten(entry, upper), flatten(entry, list(map(scale, leaves)))
+    return flatten(entry, list(map(scale, leaves)))

@@ -1,6 +1,7 @@
 """The numbers that a fit estimates, laid out as one vector in natural units."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,16 +9,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from jaxest._errors import InputError, suggestion
 from jaxest._filters.runs import Run
 from jaxest._model.blueprint import path_label
-from jaxest._model.declarations import LogNormal, Normal
+from jaxest._model.declarations import LogNormal
 from jaxest._model.entries import Entry, Leaves
-from jaxest._model.system import call
+from jaxest._model.source import call
 from jaxest._names import entry_labels
+from jaxest._numerics.xla.captured import Captured
 
 
 def size_of(entry: Entry) -> int:
@@ -50,6 +51,8 @@ class Unknown:
     name: str
     entry: Entry
     start: int
+    density: Captured | None = None
+    """Its prior, if that is a function."""
 
     @property
     def span(self) -> slice:
@@ -74,8 +77,8 @@ class Unknown:
 
     def log_prior(self, vector: Float[Array, " p"]) -> Array:
         prior = self.entry.prior
-        if not isinstance(prior, Normal | LogNormal):
-            return jnp.sum(call(f"the prior of {self.name!r}", prior, self.value(vector)))
+        if self.density is not None:
+            return self.density(vector[self.span])
         total = jnp.zeros(())
         for leaf in unflatten(self.entry, vector[self.span]):
             try:
@@ -87,7 +90,7 @@ class Unknown:
             if isinstance(prior, LogNormal):
                 leaf = jnp.log(leaf)
                 total -= jnp.sum(leaf)
-            total += jnp.sum(norm.logpdf(leaf, mean, sd))
+            total += -jnp.sum(((leaf - mean) / sd) ** 2 + jnp.log(2 * math.pi * sd**2)) / 2
         return total
 
 
@@ -106,6 +109,21 @@ class Unknowns:
     @property
     def has_prior(self) -> bool:
         return any(member.entry.prior is not None for member in self.members)
+
+    @functools.cached_property
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds of every number, in natural units."""
+        lower, upper = np.full((2, self.size), [[-np.inf], [np.inf]])
+        for member in self.members:
+            entry = member.entry
+            if entry.kind == "covariance":
+                lower[member.span] = flatten(
+                    entry, [np.where(np.eye(entry.shapes[0][0]), 0, -np.inf)]
+                )
+            else:
+                sides = zip(*map(entry.limits, entry.shapes), strict=True)
+                lower[member.span], upper[member.span] = (flatten(entry, side) for side in sides)
+        return lower, upper
 
     def find(self, name: str) -> list[Unknown]:
         """The unknown of this name, or every run's copy of it."""
@@ -132,6 +150,11 @@ class Unknowns:
         return sum(priors, jnp.zeros(()))
 
 
+def _log_density(name: str, entry: Entry, flat: Array) -> Array:
+    value = entry.assemble(unflatten(entry, flat))
+    return jnp.sum(call(f"the prior of {name!r}", entry.prior, value))
+
+
 def name_in(run: Run, entry: Entry) -> str:
     return f"{entry.name}[{run.name}]" if entry.per_run else entry.name
 
@@ -151,7 +174,10 @@ def collect(runs: Sequence[Run], wanted: Callable[[Entry], bool]) -> tuple[Unkno
                 copies.setdefault(name_in(run, entry), (entry, flatten(entry, leaves)))
     members, values, start = [], [], 0
     for name, (entry, value) in (item for copies in found.values() for item in copies.items()):
-        members.append(Unknown(name, entry, start))
+        density = functools.partial(_log_density, name, entry)
+        members.append(
+            Unknown(name, entry, start, Captured(density, value) if callable(entry.prior) else None)
+        )
         values.append(value)
         start += len(value)
     if not members:

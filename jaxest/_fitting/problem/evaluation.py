@@ -4,11 +4,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxest._fitting.problem.gradients import GradientMode
+from jaxest._fitting.objectives.least_squares import SumOfSquares, Totals
+from jaxest._fitting.problem.gradients import GradientMode, ReverseMode
 from jaxest._fitting.problem.loss import Loss
 from jaxest._numerics.linalg.dense import dot
+
+_FEW = 16
 
 
 class Point(NamedTuple):
@@ -17,6 +21,8 @@ class Point(NamedTuple):
     """Infinite where the model failed, or its gradient did."""
     gradient: np.ndarray
     curvature: np.ndarray | None = None
+    totals: Totals | None = None
+    """Of a sum of squares."""
 
     @classmethod
     def of(cls, z: np.ndarray, value: Any, gradient: Any, curvature: Any = None) -> "Point":
@@ -36,23 +42,49 @@ class Evaluation(NamedTuple):
     point: Callable[[np.ndarray, Any], Point]
 
 
+def _function_for(loss: Loss, mode: GradientMode, curvature: bool) -> Callable[..., Any]:
+    """It returns the value and the gradient; for a sum of squares also the totals, and perhaps more.
+
+    Where the curvature costs little it is always included, so that the summary compiles nothing.
+    """
+    if not isinstance(loss.objective, SumOfSquares):
+        return _value_and_gradient
+    free = not isinstance(mode, ReverseMode) and loss.coordinates.unknowns.size <= _FEW
+    return _with_curvature if curvature or free else _with_totals
+
+
 def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False) -> Evaluation:
-    function = _with_curvature if curvature else _value_and_gradient
-    return Evaluation(function, (loss, mode), lambda z, result: Point.of(z, *result))
+    def point(z: np.ndarray, results: Any) -> Point:
+        value, gradient, *more = results
+        found = Point.of(z, value, gradient, more[1] if curvature else None)
+        return found._replace(totals=Totals(*more[0])) if more else found
+
+    return Evaluation(_function_for(loss, mode, curvature), (loss, mode), point)
 
 
 def _value_and_gradient(fixed: tuple[Loss, GradientMode], z: Any) -> Any:
     loss, mode = fixed
-    return mode._differentiate(loss, z)
+    return mode._differentiate(lambda z: (loss(z), ()), z)[:2]
+
+
+def _with_totals(fixed: tuple[Loss, GradientMode], z: Any) -> Any:
+    loss, mode = fixed
+
+    def squares(z: Any) -> Any:
+        residuals, totals = loss.weighted(z)
+        return jnp.sum(residuals**2) + loss.prior(z), jnp.stack(totals)
+
+    return mode._differentiate(squares, z)
 
 
 def _with_curvature(fixed: tuple[Loss, GradientMode], z: Any) -> Any:
     """A sum of squares and its priors, with the Hessian of Gauss and Newton."""
     loss, mode = fixed
-    residuals, jacobian = mode._differentiate(lambda z: loss.weighted(z)[0], z)
-    prior, slope = jax.value_and_grad(loss.prior)(z)
-    return (
-        dot(residuals, residuals) + prior,
-        2 * dot(residuals, jacobian) + slope,
-        2 * dot(jacobian.T, jacobian) + jax.hessian(loss.prior)(z),
-    )
+    residuals, jacobian, totals = mode._differentiate(loss.weighted, z)
+    value, gradient = dot(residuals, residuals), 2 * dot(residuals, jacobian)
+    curvature = 2 * dot(jacobian.T, jacobian)
+    if loss.coordinates.unknowns.has_prior:
+        prior, slope = jax.value_and_grad(loss.prior)(z)
+        value, gradient = value + prior, gradient + slope
+        curvature += jax.hessian(loss.prior)(z)
+    return value, gradient, jnp.stack(totals), curvature

@@ -1,7 +1,6 @@
 """One fit's runs, loss and start, with the compiled calls that evaluate it."""
 
 import copy
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -12,12 +11,11 @@ from jaxest._arrays import as_numbers
 from jaxest._data.data import Data
 from jaxest._errors import InputError, NumericalError, check_type
 from jaxest._filters.runs import Run
-from jaxest._fitting.objectives.least_squares import SumOfSquares, Totals
 from jaxest._fitting.objectives.objective import Likelihood, Objective
 from jaxest._fitting.parameters.coordinates import Coordinates
 from jaxest._fitting.parameters.unknowns import collect, flatten
 from jaxest._fitting.problem.evaluation import Point, gradient_evaluation
-from jaxest._fitting.problem.gradients import GradientMode
+from jaxest._fitting.problem.gradients import ForwardMode, GradientMode, ReverseMode
 from jaxest._fitting.problem.loss import Loss, common_lengths, models_at
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model
@@ -25,25 +23,36 @@ from jaxest._numerics.xla.chunk import Chunk, slots_for
 from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.loops import stored_bytes
 from jaxest._numerics.xla.tracing import under_transformation
-
-
-@Compiled
-def _totals(loss: Loss, z: Any) -> Totals:
-    return loss.weighted(z)[1]
+from jaxest._status import explaining
 
 
 @Compiled
 def _status(objective: Objective, model: Model, prepared: Any) -> Any:
-    return objective._status(model, prepared)
+    with explaining():
+        return objective._status(model, prepared)
 
 
-_prior = jax.jit(Loss.prior)
+@Compiled
+def _prior(loss: Loss, z: Any) -> Any:
+    return loss.prior(z)
 
 
 def check_objective(objective: Any) -> Objective:
     objective = Likelihood() if objective is None else objective
     check_type("objective", objective, Objective, "Likelihood(), LeastSquares() or EquationError()")
     return objective
+
+
+def _default_mode(runs: Sequence[Run], objective: Objective, unknowns: int) -> GradientMode:
+    """Forward mode compiles in half the time, but each parameter adds to the cost of a call.
+
+    That cost is far greater where a covariance is carried along.
+    """
+    plans = [run.model._blueprint for run in runs]
+    carries = isinstance(objective, Likelihood) and any(plan.random for plan in plans)
+    code = [captured for plan in plans for _, captured in plan.code] + objective._own_code()
+    possible = not any(captured.has_only_reverse_mode for captured in code)
+    return ForwardMode() if possible and unknowns <= (3 if carries else 12) else ReverseMode()
 
 
 class Problem:
@@ -59,7 +68,8 @@ class Problem:
             raise InputError(
                 "Fitting runs a Python loop and cannot be traced; see fit_each for batches."
             )
-        self.runs, self.objective = runs, objective
+        self.runs = runs
+        self.objective = objective = objective._captured_for(runs)
         wanted = wanted or objective._estimates
         self.unknowns, self.start_values = collect(runs, wanted)
         entries = (entry for run in runs for entry in run.model._blueprint.entries)
@@ -68,9 +78,10 @@ class Problem:
         self.start = self.coordinates.encode(self.start_values)
         self._lengths = lengths or common_lengths([len(run.data) for run in runs])
         self.loss = Loss.of(objective, self.coordinates, runs, self._lengths)
-        self.size = max(run.model._blueprint.size for run in runs)
+        self.owner = max((run.model._blueprint for run in runs), key=lambda plan: plan.size)
+        self.default_mode = _default_mode(runs, objective, self.unknowns.size)
         self.numbers = sum(map(np.size, jax.tree.leaves(self.loss)))
-        self.working_bytes = sum(stored_bytes(length, self.size) for length in self._lengths)
+        self.working_bytes = sum(stored_bytes(length, self.owner.size) for length in self._lengths)
         self.measurements = 0
         for _, model, data in runs:
             objective._check(model, data, self.unknowns.has_prior)
@@ -83,7 +94,6 @@ class Problem:
     def with_data(self, datasets: Sequence[Data]) -> "Problem":
         """The same problem with other measurements in the same cells."""
         other = copy.copy(self)
-        vars(other).pop("_floor", None)
         other.runs = [run._replace(data=d) for run, d in zip(self.runs, datasets, strict=True)]
         other.loss = Loss.of(self.objective, self.coordinates, other.runs, self._lengths)
         return other
@@ -99,26 +109,19 @@ class Problem:
         """The function from `z` to the loss and its derivatives."""
         function, fixed, point = gradient_evaluation(self.loss, mode, curvature)
         chunk = Chunk(
-            function, [fixed], [self.start], slots=self.slots(1, curvature), size=self.size
+            function, [fixed], [self.start], slots=self.slots(1, curvature), owner=self.owner
         )
         return lambda z: point(z, chunk({0: z})[0])
 
-    def totals(self, z: np.ndarray) -> Totals:
-        return Totals(*map(float, _totals(self.loss, z, size=self.size)))  # type: ignore[arg-type]
-
-    @functools.cached_property
-    def _floor(self) -> float:
-        return 1e-6 * float(self.totals(self.start).magnitude)
-
-    def scale(self, value: float) -> float:
+    def scale(self, point: Point) -> float:
         """The size against which a change in the loss counts as small.
 
         A relative change in a sum of squares is worth that many times half the number of
         measurements in log-likelihood. The floor lets a perfect fit converge.
         """
-        if isinstance(self.objective, SumOfSquares):
+        if point.totals is not None:
             prior = self.measurements * self.unknowns.has_prior
-            return abs(value) + self._floor + prior
+            return abs(point.value) + 1e-6 * float(point.totals.magnitude) + prior
         return self.measurements / 2
 
     def encode(self, values: Mapping[str, Any]) -> np.ndarray:
@@ -140,13 +143,13 @@ class Problem:
         return models_at(self.runs, self.unknowns, self.coordinates.natural(z))
 
     def prior(self, z: np.ndarray) -> float:
-        return float(_prior(self.loss, z)) if self.unknowns.has_prior else 0.0
+        return float(_prior(self.loss, z, owner=self.owner)) if self.unknowns.has_prior else 0.0
 
     def explain(self, point: Point) -> str:
         """Why the loss is not finite at a point."""
         for run, model in zip(self.runs, self.models(point.z).values(), strict=True):
             prepared = self.objective._prepare(model, run.data, None)
-            status = _status(self.objective, model, prepared, size=self.size)
+            status = _status(self.objective, model, prepared, owner=self.owner)
             if status is None:
                 try:
                     self.objective.predict(model, run.data)  # type: ignore[attr-defined]

@@ -4,6 +4,7 @@ A CPU takes the members of a chunk in turn and skips those that rest. An acceler
 side by side. Several devices each take a share.
 """
 
+import dataclasses
 import functools
 import math
 import os
@@ -16,7 +17,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxest._numerics.xla.compiled import Compiled, signature
+from jaxest._numerics.xla.compiled import Compiled, Owner, signature
 
 _CPU_SLOTS, _CPU_NUMBERS = 32, 2**17
 """The most members, and the most numbers, in a chunk on one CPU device."""
@@ -68,8 +69,7 @@ def threads_for(working_bytes: float) -> int:
 class Chunk:
     """`function(tree, z)` for a few trees of one signature, each at a vector `z` that changes.
 
-    Attributes:
-        single_threaded: Whether a call keeps to one core, so that chunks can run in threads.
+    The function returns a tuple of arrays. It compiles in the background, until the first call.
     """
 
     def __init__(
@@ -79,7 +79,7 @@ class Chunk:
         starts: Sequence[np.ndarray],
         *,
         slots: int,
-        size: int,
+        owner: Owner,
     ) -> None:
         devices = _devices()[:slots]
         order = np.arange(len(trees))
@@ -90,24 +90,30 @@ class Chunk:
         kind = jnp.result_type(float)
         rows = {key: _packed(tree, kind) for key, tree in {id(t): t for t in trees}.items()}
         table = np.stack([rows[id(trees[index])] for index in tenants])
-        # The last column says which members to evaluate.
+        # The last column lists each device's members to evaluate, counted from 1, and then zeros.
         self._points = np.pad(np.array(starts, kind)[tenants], ((0, 0), (0, 1)))
-        program, sharding = _program(function, signature(trees[0]), devices, _side_by_side())
-        self._table = jax.device_put(table, sharding, may_alias=True)
-        self._call = program.specialise(self._table, self._points, size=size)
-        self.single_threaded = sharding is None and isinstance(self._call, jax.stages.Compiled)
+        self._share = slots // len(devices)
+        program, self._sharding = _program(devices, _side_by_side())
+        self._table = jax.device_put(table, self._sharding, may_alias=True)
+        form = _Form(function, *signature(trees[0]))
+        self._call = program.specialise(form, self._table, self._points, owner=owner)
+
+    def is_single_threaded(self) -> bool:
+        """Whether a call keeps to one core, so that chunks can run in threads. It waits to know."""
+        return getattr(self._call, "is_kernel", False) and self._sharding is None
 
     def __call__(self, points: Mapping[int, np.ndarray]) -> dict[int, Any]:
         """The results, in NumPy, for the members that are given a point."""
         self._points[:, -1] = 0
+        places = list(range(0, len(self._points), self._share))
         for index, z in points.items():
-            self._points[self._slots[index]] = np.append(z, 1)
+            device, place = divmod(self._slots[index], self._share)
+            self._points[self._slots[index], :-1] = z
+            self._points[places[device], -1] = place + 1
+            places[device] += 1
         with jax.enable_x64(self._points.dtype == np.float64):  # It may differ between threads.
-            leaves, structure = jax.tree.flatten(self._call(self._table, self._points.copy()))
-        leaves = list(map(np.asarray, leaves))
-        return {
-            i: jax.tree.unflatten(structure, [x[self._slots[i]] for x in leaves]) for i in points
-        }
+            results = list(map(np.asarray, self._call(self._table, self._points.copy())))
+        return {i: tuple(x[self._slots[i]] for x in results) for i in points}
 
 
 def _packed(tree: Any, kind: Any) -> np.ndarray:
@@ -115,31 +121,50 @@ def _packed(tree: Any, kind: Any) -> np.ndarray:
     return np.concatenate([np.asarray(leaf, kind).ravel() for leaf in jax.tree.leaves(tree)])
 
 
-@functools.lru_cache(maxsize=64)
-def _program(
-    function: Callable[[Any, Any], Any], form: Any, devices: tuple[Any, ...], side_by_side: bool
-) -> tuple[Compiled, NamedSharding | None]:
-    structure, types = form
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    """The function, and what the numbers in a row of the table stand for."""
 
-    @jax.jit
-    def one(row: jax.Array, point: jax.Array) -> Any:
-        parts = lax.split(row, [math.prod(shape) for shape, _ in types])
-        leaves = (x.reshape(s).astype(kind) for x, (s, kind) in zip(parts, types, strict=True))
-        return function(structure.unflatten(leaves), point[:-1])
+    function: Callable[[Any, Any], Any]
+    structure: Any
+    types: tuple[Any, ...]
 
-    def unless_resting(member: Any) -> Any:
-        shapes = one.eval_shape(*member)
-        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return lax.cond(member[1][-1] != 0, lambda: one(*member), lambda: nothing)
 
-    def many(table: jax.Array, points: jax.Array) -> Any:
-        if len(table) == 1:
-            return jax.tree.map(lambda x: x[None], one(table[0], points[0]))
-        if side_by_side:
-            return jax.vmap(one)(table, points)
-        return lax.map(unless_resting, (table, points))
+def _one(form: _Form, row: jax.Array, point: jax.Array) -> Any:
+    parts = lax.split(row, [math.prod(shape) for shape, _ in form.types])
+    leaves = (x.reshape(s).astype(kind) for x, (s, kind) in zip(parts, form.types, strict=True))
+    return tuple(form.function(form.structure.unflatten(leaves), point[:-1]))
 
+
+def _in_turn(one: Callable[..., Any], form: _Form, table: jax.Array, points: jax.Array) -> Any:
+    if len(table) == 1:
+        return tuple(x[None] for x in one(form, table[0], points[0]))
+    member = jax.jit(functools.partial(one, form))
+    queue = jnp.append(points[:, -1], 0).astype(jnp.int32) - 1
+
+    def evaluate(carry: Any) -> Any:
+        done, results = carry
+        row, point = (_pick(x, _pick(queue, done)) for x in (table, points))
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=_pick(queue, done), axis=0)
+        return done + 1, tuple(map(put, results, member(row, point)))
+
+    shapes = member.eval_shape(table[0], points[0])
+    start = jnp.int32(0), tuple(jnp.zeros((len(table), *x.shape), x.dtype) for x in shapes)
+    return lax.while_loop(lambda carry: _pick(queue, carry[0]) >= 0, evaluate, start)[1]
+
+
+_pick = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+
+def _all_at_once(one: Callable[..., Any], form: _Form, table: jax.Array, points: jax.Array) -> Any:
+    if len(table) == 1:
+        return _in_turn(one, form, table, points)
+    return jax.vmap(functools.partial(one, form))(table, points)
+
+
+def _program(devices: tuple[Any, ...], side_by_side: bool) -> tuple[Compiled, NamedSharding | None]:
     sharding = None
     if devices != (jax.devices()[0],):
         sharding = NamedSharding(Mesh(np.array(devices), ("members",)), PartitionSpec("members"))
-    return Compiled(many, sharding), sharding
+    return Compiled(_one, _all_at_once if side_by_side else _in_turn, sharding), sharding

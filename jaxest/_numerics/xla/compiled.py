@@ -1,25 +1,45 @@
-"""Functions whose compilation the library owns, so that it can try a kernel and fall back."""
+"""Functions whose compilation the library owns: to try kernels, and to share and store the code."""
 
+import collections
 import functools
-import re
+import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.extend.core
 from jax.sharding import NamedSharding
 
-from jaxest._numerics.xla.kernel import LARGEST_KERNEL, kernels_are_on, lower_as_kernel, tagged
-from jaxest._numerics.xla.region import whole_region
-from jaxest._numerics.xla.tracing import under_transformation
+from jaxest._numerics.xla.fingerprint import fingerprint
+from jaxest._numerics.xla.kernel import LARGEST_KERNEL, as_kernels, kernels_are_on, within_kernel
+from jaxest._numerics.xla.program import Program
+from jaxest._numerics.xla.region import regions_are_on, whole_region
+from jaxest._numerics.xla.tracing import forwards_only, under_transformation
 
-# LAPACK routines and callbacks are custom calls. The single-function emitter has no code for
-# them, or for the other operations here, and writes to stderr before it gives up.
-_UNSUPPORTED = re.compile(
-    r"stablehlo\.(custom_call|sort|fft|triangular_solve|cholesky)\b"
-    r"|\}\) : \(tensor<\w+>, tensor<(\d+x){2,}u?i\d+>"  # a scatter to several places
-)
-# Nor has it for the library fusions that XLA makes of larger reductions and matrix products.
-_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_MOST_PER_OWNER, _RECENT, _LIGHT = 128, 24, 1e6
+
+# Code lives as long as a model that has used it. The latest few programs with light constants
+# outlive their models, for loops that build one anew in every round.
+_shared: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
+_recent: collections.deque[Any] = collections.deque(maxlen=_RECENT)
+
+
+class Owner(Protocol):
+    """A model, to the compiler."""
+
+    @property
+    def size(self) -> int:
+        """States plus outputs."""
+
+    @property
+    def programs(self) -> dict[Any, Any]: ...
+
+
+class Standalone(NamedTuple):
+    """The owner of code that belongs to no model."""
+
+    programs: dict[Any, Any]
+    size: int = 0
 
 
 def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any]:
@@ -36,49 +56,96 @@ def signature(tree: Any) -> tuple[Any, tuple[Any, ...]]:
 
 
 class Compiled:
-    """`jax.jit` of a function of pytrees, as one kernel where that helps and works.
+    """`jax.jit` of a function of pytrees, as kernels where that helps and works.
 
-    Call it as `function(*args, size=states + outputs)`. With a `sharding`, each device applies
-    the function to its own part of every argument.
+    Call it as `function(*args, owner=blueprint)`. The function may depend on nothing but its
+    arguments, since their fingerprint stands for the program.
+
+    Args:
+        function: The function, which must leave `forwards_only` before any reverse mode.
+        around: `around(function, *args)`, to call in its place; that part is no kernel.
+        sharding: With one, each device does so for its own part of every argument.
     """
 
-    def __init__(self, function: Callable[..., Any], sharding: NamedSharding | None = None) -> None:
-        self._sharding, self._local = sharding, jax.jit(function)
-        self._plain = self._local if sharding is None else self._spread(self._local)
-        self._nested = jax.jit(functools.partial(whole_region, self._plain))
-        self._kernel = functools.lru_cache(maxsize=64)(self._compile_kernel)
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        around: Callable[..., Any] | None = None,
+        sharding: NamedSharding | None = None,
+    ) -> None:
+        self._function, self._around, self._sharding = function, around, sharding
 
-    def __call__(self, *args: Any, size: int) -> Any:
-        return self.specialise(*args, size=size)(*args)
+    def __call__(self, *args: Any, owner: Owner) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        return self._find(leaves, structure, owner)(*leaves)
 
-    def specialise(self, *args: Any, size: int) -> Callable[..., Any]:
-        """The callable that serves arguments like these."""
-        if size > LARGEST_KERNEL or not kernels_are_on():
-            return self._plain
-        if under_transformation():
-            return self._nested
-        if self._sharding is None and jax.device_count() > 1:
-            arrays = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array))
-            if any(array.devices() != {jax.devices()[0]} for array in arrays):
-                return self._plain
-        return self._kernel(*signature(args))
+    def specialise(self, *args: Any, owner: Owner) -> Any:
+        """The function of the leaves of arguments like these. It compiles in the background."""
+        return self._find(*jax.tree.flatten(args), owner)
 
-    def _spread(self, function: Callable[..., Any]) -> Any:
-        if (sharding := self._sharding) is None:
-            return jax.jit(function)
-        spec = sharding.spec
-        parts = jax.shard_map(
-            function, mesh=sharding.mesh, in_specs=spec, out_specs=spec, check_vma=False
-        )
-        return jax.jit(parts, in_shardings=sharding)
+    def _find(self, leaves: list[Any], structure: Any, owner: Owner) -> Any:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return self._flat(structure, False)
+        kernel = owner.size <= LARGEST_KERNEL and kernels_are_on()
+        nested = under_transformation() or (self._around is None and _elsewhere(leaves))
+        types = tuple(map(_type_of, leaves))
+        how = self._function, self._around, self._sharding, kernel, nested, regions_are_on()
+        key = how, structure, types
+        programs = owner.programs
+        if (program := programs.get(key)) is None:
+            found = fingerprint(key)
+            if (program := _shared.get(found)) is None:
+                shapes = [jax.ShapeDtypeStruct(*entry) for entry in types]
+                if nested:
+                    program = self._nested(structure, shapes, kernel)
+                else:
+                    lower = functools.partial(self._lower, structure, shapes)
+                    digest = None if found.opaque else found.digest
+                    program = Program(lower, kernel, digest, portable=self._sharding is None)
+                _shared[found] = program
+                if not found.opaque and found.bytes < _LIGHT:
+                    _recent.append(program)
+            if len(programs) >= _MOST_PER_OWNER:
+                programs.pop(next(iter(programs)), None)
+            programs[key] = program
+        return program
 
-    def _compile_kernel(self, structure: Any, types: tuple[Any, ...]) -> Callable[..., Any]:
-        args = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*entry) for entry in types])
-        kernel = self._spread(lambda *args: tagged(self._local, *args))
-        lowered = lower_as_kernel(kernel.lower, *args)
-        if _UNSUPPORTED.search(lowered.as_text()):
-            return self._plain
-        try:
-            return lowered.compile(_OPTIONS)
-        except jax.errors.JaxRuntimeError:
-            return self._plain
+    def _flat(self, structure: Any, kernel: bool) -> Callable[..., Any]:
+        function = functools.partial(as_kernels, self._function) if kernel else self._function
+        if self._around is not None:
+            function = functools.partial(self._around, function)
+
+        def flat(*leaves: Any) -> Any:
+            return function(*jax.tree.unflatten(structure, leaves))
+
+        flat.__name__ = getattr(self._function, "__name__", "program")
+        return flat
+
+    def _lower(self, structure: Any, shapes: list[Any], kernel: bool) -> Any:
+        function, options = self._flat(structure, kernel), {}
+        if (sharding := self._sharding) is not None:
+            spec, options = sharding.spec, {"in_shardings": sharding}
+            function = jax.shard_map(
+                function, mesh=sharding.mesh, in_specs=spec, out_specs=spec, check_vma=False
+            )
+        with within_kernel(kernel), forwards_only(True):
+            return jax.jit(function, keep_unused=True, **options).lower(*shapes)
+
+    def _nested(self, structure: Any, shapes: list[Any], kernel: bool) -> Callable[..., Any]:
+        """For a program that is not the library's. Once traced, it holds nothing of the model."""
+        function = self._flat(structure, False)
+        function = functools.partial(whole_region, function) if kernel else function
+        with within_kernel(False), forwards_only(False):
+            closed, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
+        call, tree = jax.jit(jax.extend.core.jaxpr_as_fun(closed)), jax.tree.structure(results)
+        return lambda *leaves: tree.unflatten(call(*leaves))
+
+
+def _elsewhere(leaves: list[Any]) -> bool:
+    """Whether the user has chosen another device than the first."""
+    if jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
+        return True
+    if jax.device_count() == 1 and jax.default_backend() == "cpu":
+        return False
+    arrays = (leaf for leaf in leaves if isinstance(leaf, jax.Array))
+    return any(array.devices() != {jax.devices()[0]} for array in arrays)

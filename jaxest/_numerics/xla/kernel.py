@@ -8,23 +8,27 @@ function instead, loops included. The tag is undocumented and not every operatio
 - `region` may end up in the user's own `jit`, so it tags only operations known to be safe.
 """
 
-import contextvars
+import itertools
 import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxest._numerics.xla.tracing import split
+from jaxest._numerics.xla.tracing import equations_in, excerpt, pruned, split, variables
 
 SWITCH = "JAXEST_FAST_PATH"
 LARGEST_KERNEL = 24
 """States plus outputs, above which library matrix routines beat a single kernel."""
+_LARGE_PIECE = 300
+"""Equations."""
 
-within_kernel = contextvars.ContextVar("within_kernel", default=False)
+within_kernel = jax.make_user_context(False)
+"""Set while a kernel is traced and lowered, so that no part of it becomes one of its own."""
 
 
 def kernels_are_on() -> bool:
@@ -32,32 +36,67 @@ def kernels_are_on() -> bool:
     return wanted and jax.default_backend() == "cpu"
 
 
-def tagged(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)` as one kernel.
+def as_kernels(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, with a kernel for each large loop at its top and for what lies between.
+
+    The time to compile a kernel grows faster than its size, and XLA compiles several at once.
+    Cutting inside a loop would make it several times slower to run.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    outputs = _piecewise(pruned(closed), closed.consts, jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _piecewise(jaxpr: Any, consts: Any, args: Any) -> list[Any]:
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True))
+
+    def read(atoms: Any) -> list[Any]:
+        return [a.val if isinstance(a, jax.extend.core.Literal) else known[a] for a in atoms]
+
+    def size(equations: Any) -> int:
+        return sum(1 for _ in equations_in(jaxpr.replace(eqns=equations)))
+
+    pieces: list[list[Any]] = []
+    for large, run in itertools.groupby(jaxpr.eqns, lambda e: size([e]) > _LARGE_PIECE):
+        equations = list(run)
+        pieces += [[equation] for equation in equations] if large else [equations]
+    for index, piece in enumerate(pieces):
+        if len(piece) == 1 and piece[0].primitive.name == "jit" and size(piece) > _LARGE_PIECE:
+            inner = piece[0].params["jaxpr"]
+            results = _piecewise(inner.jaxpr, inner.consts, read(piece[0].invars))
+            known |= zip(piece[0].outvars, results, strict=True)
+            continue
+        later = {v for rest in pieces[index + 1 :] for e in rest for v in variables(e.invars)}
+        later.update(variables(jaxpr.outvars))
+        part = excerpt(jaxpr, piece, [v for e in piece for v in e.outvars if v in later])
+        known |= zip(part.outvars, _one_kernel(part, read(part.invars)), strict=True)
+    return read(jaxpr.outvars)
+
+
+def _one_kernel(jaxpr: Any, args: list[Any]) -> list[Any]:
+    """Evaluate a program as one kernel, with its constants inside.
 
     XLA aborts the whole process if optimisation leaves a parameter of such a call unused. So
     empty arrays are made inside it, an extra result reads every other argument, and a barrier
     keeps constant arguments from being folded in.
     """
-    leaves, structure = jax.tree.flatten(args)
-    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-    _, merge = split(shapes, [leaf.size > 0 for leaf in leaves])
+    passed, merge = split(args, [isinstance(x, jax.core.Tracer) and x.size > 0 for x in args])
+    empty = {index: v.aval for index, v in enumerate(jaxpr.invars) if not v.aval.size}
 
     @jax.jit
     def kernel(*filled: jax.Array) -> Any:
-        leaves = [x if x.size else jnp.zeros(x.shape, x.dtype) for x in merge(filled)]
-        anchor = sum((x[(0,) * x.ndim].astype(float) for x in filled), jnp.zeros(()))
-        return function(*jax.tree.unflatten(structure, leaves)), anchor
+        values = merge(filled)
+        for index, aval in empty.items():
+            values[index] = jnp.zeros(aval.shape, aval.dtype)
+        anchor = sum(map(_first_number, filled), jnp.zeros(()))
+        return jax.core.eval_jaxpr(jaxpr, (), *values), anchor
 
-    results = kernel(*lax.optimization_barrier([leaf for leaf in leaves if leaf.size]))
+    results = kernel(*lax.optimization_barrier(passed))
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(results)[0]
 
 
-def lower_as_kernel(lower: Callable[..., Any], *args: Any) -> Any:
-    """Lower something, during which no region becomes a kernel of its own."""
-    token = within_kernel.set(True)
-    try:
-        return lower(*args)
-    finally:
-        within_kernel.reset(token)
+def _first_number(x: jax.Array) -> jax.Array:
+    x = jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
+    first = lax.reshape(lax.slice(x, (0,) * x.ndim, (1,) * x.ndim), ()) if x.ndim else x
+    return jnp.real(first).astype(float)

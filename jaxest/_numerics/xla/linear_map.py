@@ -53,9 +53,10 @@ def _transpose(cotangents: Any, *args: Any, spec: _Map) -> Any:
     return [None] * spec.residuals + [c if ad.is_undefined_primal(x) else None for x, c in pairs]
 
 
-def _batch(args: Any, axes: Any, *, spec: _Map) -> Any:
-    pairs = list(zip(args, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+def _batch(batch: Any, args: Any, axes: Any, *, spec: _Map) -> Any:
+    if all(axis is None for axis in axes):
+        return _primitive.bind(*args, spec=spec), [None] * spec.outputs
+    pairs, size = list(zip(args, axes, strict=True)), batch.size
     linear = [batching.bdim_at_front(x, axis, size) for x, axis in pairs[spec.residuals :]]
 
     def batched(function: _Function) -> _Function:
@@ -75,4 +76,4 @@ _primitive.def_abstract_eval(_shapes)
 mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
-batching.primitive_batchers[_primitive] = _batch
+batching.fancy_primitive_batchers[_primitive] = _batch

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxest._numerics.xla.linear_map import linear_map
 from jaxest._numerics.xla.region import region
-from jaxest._numerics.xla.tracing import differentiated_as, hoist, split
+from jaxest._numerics.xla.tracing import differentiated_as, forwards_only, hoist, split
 
 _CHECKPOINTS = 16
 # Roughly what reverse mode stores for a row of a filter, and how much of that is acceptable.
@@ -61,6 +61,11 @@ def stepping_loop(
         progress: The start.
         rejects: Whether the loop can go on after a rejection, and so needs the old state.
     """
+    if forwards_only.value:
+        plain = _Loop(
+            lambda _, *args: advance(*args), lambda _, *args: _frozen(judge(*args)), rejects
+        )
+        return region(plain.run, ((), state), (), _frozen(progress))
     advance_pure, constants, (_, evidence) = hoist(advance, state, *progress[:2])
     judge_pure, settings, _ = hoist(judge, progress, state, state, evidence)
     loop = _Loop(advance_pure, judge_pure, rejects)
@@ -215,7 +220,7 @@ def stored_bytes(rows: int, states: int) -> float:
 def long_scan(body: Callable[[Any, Any], Any], carry: Any, rows: Any, states: int) -> Any:
     """`lax.scan`, for whose reverse pass a long run is recomputed in pieces and not stored."""
     length = len(jax.tree.leaves(rows)[0])
-    if stored_bytes(length, states) < _MOST_STORED:
+    if forwards_only.value or stored_bytes(length, states) < _MOST_STORED:
         return lax.scan(body, carry, rows)
     piece = math.gcd(length, 2 ** (length.bit_length() // 2))
     pure, traced, _ = hoist(body, carry, jax.tree.map(lambda x: x[0], rows))

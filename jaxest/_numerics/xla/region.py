@@ -16,7 +16,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad, batching, mlir
 
-from jaxest._numerics.xla.kernel import kernels_are_on, lower_as_kernel, tagged, within_kernel
+from jaxest._numerics.xla.kernel import as_kernels, kernels_are_on, within_kernel
 from jaxest._numerics.xla.linear_map import linear_map
 from jaxest._numerics.xla.tracing import hoist, moving_jvp, split
 
@@ -56,6 +56,8 @@ def region(function: Callable[..., Any], *args: Any, serial: bool = False) -> An
     Differentiating it dissolves the region, so use it inside custom derivative rules. With
     `serial`, the members of a batch go through the kernel one by one.
     """
+    if within_kernel.value:
+        return function(*args)
     pure, traced, shapes = hoist(function, *args)
     closed = jax.make_jaxpr(pure)(traced, *args)
     if closed.effects:
@@ -139,7 +141,7 @@ def _limits_hold() -> bool:
     args = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
     try:
         with jax.core.eval_context():
-            jax.jit(lambda *args: tagged(probe, *args)).lower(*args).compile()
+            jax.jit(lambda *args: as_kernels(probe, *args)).lower(*args).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -151,13 +153,10 @@ def regions_are_on() -> bool:
 
 
 def _lower(context: Any, *args: Any, body: _Body) -> Any:
-    wanted = tuple(context.module_context.platforms) == ("cpu",) and not within_kernel.get()
+    wanted = tuple(context.module_context.platforms) == ("cpu",) and not within_kernel.value
     if wanted and regions_are_on() and _is_safe(body.jaxpr) and _limits_hold():
-        return lower_as_kernel(
-            mlir.lower_fun(lambda *args: tagged(body, *args), multiple_results=True),
-            context,
-            *args,
-        )
+        with within_kernel(True):
+            return mlir.lower_fun(functools.partial(as_kernels, body))(context, *args)
     return mlir.lower_fun(body, multiple_results=True)(context, *args)
 
 
@@ -165,7 +164,9 @@ def _jvp(primals: Any, tangents: Any, *, body: _Body) -> Any:
     return moving_jvp(body, primals, tangents, ad.Zero)
 
 
-def _batch(args: Any, axes: Any, *, body: _Body) -> Any:
+def _batch(_: Any, args: Any, axes: Any, *, body: _Body) -> Any:
+    if all(axis is None for axis in axes):
+        return _region.bind(*args, body=body), [None] * len(body.jaxpr.outvars)
     if body.serial and regions_are_on() and _is_safe(body.jaxpr):
         mapped, merge = split(args, [axis is not None for axis in axes])
         known = (axis for axis in axes if axis is not None)
@@ -182,4 +183,4 @@ _region.def_impl(lambda *args, body: body(*args))
 _region.def_abstract_eval(lambda *_, body: [v.aval for v in body.jaxpr.outvars])
 mlir.register_lowering(_region, _lower)
 ad.primitive_jvps[_region] = _jvp
-batching.primitive_batchers[_region] = _batch
+batching.fancy_primitive_batchers[_region] = _batch

@@ -1,6 +1,6 @@
 """Questions about JAX's tracing, and closure conversion."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,12 @@ from jax.interpreters import partial_eval
 
 with jax.core.eval_context():
     _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
+
+forwards_only = jax.make_user_context(False)
+"""Set by whoever owns a whole program and will not differentiate it in reverse mode.
+
+Loops are then plain ones, which are quicker to trace and which forward mode runs once, not twice.
+"""
 
 
 def under_transformation() -> bool:
@@ -28,10 +34,7 @@ def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any],
     Returns the new function, those tracers, and the shapes of the results.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr, _ = partial_eval.dce_jaxpr(
-        closed.jaxpr, [True] * len(closed.out_avals), instantiate=True
-    )
-    structure = jax.tree.structure(shapes)
+    jaxpr, structure = pruned(closed), jax.tree.structure(shapes)
     # Concrete constants stay in place, so that they remain known while tracing.
     constants = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
     moving = [c is None for c in constants]
@@ -42,6 +45,37 @@ def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any],
         return jax.tree.unflatten(structure, outputs)
 
     return pure, split(closed.consts, moving)[0], shapes
+
+
+def excerpt(jaxpr: Any, equations: Sequence[Any], outputs: Sequence[Any]) -> Any:
+    """Some equations as a program of their own, whose inputs are the variables that they read."""
+    made = {v for equation in equations for v in equation.outvars}
+    read = (v for equation in equations for v in variables(equation.invars))
+    return jaxpr.replace(
+        constvars=[],
+        invars=list(dict.fromkeys(v for v in read if v not in made)),
+        outvars=list(outputs),
+        eqns=list(equations),
+        debug_info=jaxpr.debug_info.with_unknown_names(),
+    )
+
+
+def variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, jax.extend.core.Literal)]
+
+
+def equations_in(jaxpr: Any) -> Iterator[Any]:
+    """All equations, those within loops, branches and calls included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from equations_in(inner)
+
+
+def pruned(closed: Any) -> Any:
+    """A traced program without the equations that its results do not need."""
+    wanted = [True] * len(closed.out_avals)
+    return partial_eval.dce_jaxpr(closed.jaxpr, wanted, instantiate=True)[0]
 
 
 def split(

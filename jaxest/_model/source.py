@@ -1,0 +1,218 @@
+"""Calling the functions that a user wrote, and checking what they return."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxest._arrays import as_numbers
+from jaxest._errors import InputError, suggestion
+from jaxest._model.blueprint import Blueprint, Function, fill
+from jaxest._model.declarations import Covariance, Normal, Param, name_tuple
+from jaxest._model.entries import Leaves
+from jaxest._model.namespace import Namespace
+from jaxest._names import Layout
+from jaxest._numerics.linalg.dense import cholesky, matmul
+
+Time = Float[Array, ""]
+State = Float[Array, " states"]
+Inputs = Float[Array, " inputs"]
+
+_NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
+
+
+def call(what: str, function: Function, *args: Any) -> Any:
+    """Call a user's function, and put what goes wrong in it into one sentence."""
+    try:
+        return function(*args)
+    except InputError as error:
+        text = str(error)
+        raise InputError(f"In {what}, {text[:1].lower()}{text[1:]}") from error
+    except _NEEDS_A_VALUE as error:
+        raise InputError(
+            f"{what} applies Python's if, max or float, or math or NumPy, to a traced value; "
+            "use jax.numpy (jnp.where, jnp.maximum, jnp.exp) instead."
+        ) from error
+    except Exception as error:
+        reason = (str(error).splitlines() or [""])[0].rstrip(".")
+        raise InputError(f"{what} raised {type(error).__name__}: {reason}.") from error
+
+
+def named_arrays(what: str, returned: Any) -> dict[str, Any]:
+    """What a user's function returned, checked to be numbers by name."""
+    if not isinstance(returned, Mapping):
+        raise InputError(f"{what} must return a dict by name, not {type(returned).__name__}.")
+    names = name_tuple(f"The keys that {what} returns", returned)
+    return {name: _numbers(f"{what}'s {name!r}", returned[name]) for name in names}
+
+
+def _numbers(what: str, value: Any) -> Any:
+    if isinstance(value, Param):
+        raise InputError(f"{what} is a Param inside a function; declare it in params instead.")
+    return as_numbers(what, value)
+
+
+def _place(what: str, name: str, layout: Layout, kind: str) -> tuple[int, ...]:
+    if name not in layout.places:
+        hint = suggestion(name, layout.names)
+        raise InputError(f"{what} names {name!r}, which is not {kind}; {hint}")
+    return layout.places[name][1]
+
+
+def _spread(what: str, given: Any, shape: tuple[int, ...]) -> Array:
+    sd: Any = _numbers(what, given)
+    if sd.shape not in ((), shape):
+        raise InputError(f"{what} has shape {sd.shape}, but it needs {shape} or a single number.")
+    if isinstance(sd, np.ndarray) and np.any(sd < 0):
+        raise InputError(f"{what} is {sd.min():g}, but a standard deviation cannot be negative.")
+    return jnp.broadcast_to(jnp.asarray(sd, float), shape).ravel()
+
+
+def _selection(what: str, names: Sequence[str], layout: Layout) -> Float[np.ndarray, "size k"]:
+    """The matrix that puts the named entries in their places."""
+    indices = [index for name in names for index in layout.indices(name)]
+    if len(set(indices)) < len(indices):
+        twice = next(index for index in indices if indices.count(index) > 1)
+        raise InputError(f"{what} names {layout.labels[twice]!r} twice.")
+    return np.eye(layout.size)[:, indices]
+
+
+class Factor(NamedTuple):
+    """Noise given by a factor of its covariance."""
+
+    names: tuple[str, ...]
+    matrix: Float[Array, "entries k"]
+
+
+def noise_factor(
+    what: str, parts: Sequence[Any], layout: Layout, kind: str
+) -> Float[Array, "size k"]:
+    """A factor of the covariance of independent parts: sds by name, or a `Covariance`."""
+    blocks, names = [], []
+    for part in parts:
+        if not isinstance(part, Mapping | Covariance | Factor):
+            given = type(part).__name__
+            raise InputError(f"{what} must return a dict of sds or a Covariance, not {given}.")
+        own = list(part if isinstance(part, Mapping) else part.names)
+        shapes = [_place(what, name, layout, kind) for name in own]
+        names += own
+        selection = jnp.asarray(_selection(what, own, layout), float)
+        if isinstance(part, Mapping):
+            sds = (_spread(f"'{what}.{n}'", part[n], s) for n, s in zip(own, shapes, strict=True))
+            blocks.append(selection * jnp.concatenate([jnp.zeros(0), *sds])[None, :])
+        elif isinstance(part, Factor):
+            blocks.append(matmul(selection, part.matrix))
+        else:
+            matrix, k = _numbers(f"The matrix of {what}", part.matrix), selection.shape[1]
+            if matrix.shape != (k, k):
+                raise InputError(f"The matrix of {what} has shape {matrix.shape}, not {(k, k)}.")
+            blocks.append(matmul(selection, cholesky(jnp.asarray(matrix, float))))
+    _selection(what, names, layout)
+    return jnp.concatenate([jnp.zeros((layout.size, 0)), *blocks], axis=1)
+
+
+class Source:
+    """A model's own Python functions, as functions of flat vectors.
+
+    They are called only to be captured; the algorithms work with a `System`.
+    """
+
+    def __init__(self, blueprint: Blueprint, params: Namespace, filled: Sequence[Any]) -> None:
+        self.blueprint, self.params, self._filled = blueprint, params, filled
+        self.states, self.outputs = blueprint.states, blueprint.outputs
+
+    @classmethod
+    def of(cls, blueprint: Blueprint, values: Sequence[Leaves]) -> "Source":
+        filled = [e.assemble(v) for e, v in zip(blueprint.entries, values, strict=True)]
+        return cls(blueprint, Namespace("parameter", fill(blueprint.params, filled)), filled)
+
+    def arguments(self, t: Time, x: State, u: Inputs, **more: Array) -> tuple[Any, ...]:
+        """The `(t, x, u, p)` of the user's functions."""
+        inputs = {name: u[index] for index, name in enumerate(self.blueprint.inputs)}
+        states = Namespace("state", self.states.unpack(x))
+        return t, states, Namespace("input", inputs | more), self.params
+
+    def starts(self) -> dict[str, Any]:
+        """Each state's initial value or `Normal`."""
+
+        def resolve(name: str, start: Any) -> Any:
+            if isinstance(start, Normal):
+                return Normal(resolve(name, start.mean), start.sd)
+            return call(f"initial.{name}", start, self.params) if callable(start) else start
+
+        items: list[tuple[str, Any]] = []
+        for part in fill(self.blueprint.initial, self._filled):
+            part = call("initial", part, self.params) if callable(part) else part
+            if not isinstance(part, Mapping):
+                raise InputError(f"initial must return a dict, not {type(part).__name__}.")
+            items += part.items()
+        name_tuple("The names of the states", [name for name, _ in items])
+        return {name: resolve(name, start) for name, start in items}
+
+    @staticmethod
+    def means(starts: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            name: _numbers(f"'initial.{name}'", s.mean if isinstance(s, Normal) else s)
+            for name, s in starts.items()
+        }
+
+    def initial(self) -> tuple[State, Float[Array, "states k"]]:
+        """The initial mean, and a factor with a column for each uncertain entry."""
+        starts = self.starts()
+        sds = {
+            name: _spread(f"'initial.{name}.sd'", s.sd, shape).reshape(shape)
+            for (name, s), shape in zip(starts.items(), self.states.shapes, strict=True)
+            if isinstance(s, Normal)
+        }
+        factor = noise_factor("initial", [sds], self.states, "a state")
+        return self.states.pack(self.means(starts)), factor
+
+    def _states_from(self, what: str, returned: Any, defaults: dict[str, Array]) -> State:
+        values = named_arrays(what, returned)
+        for name, value in values.items():
+            shape = _place(what, name, self.states, "a state")
+            if name not in self.states.names:
+                raise InputError(f"{what} returns the entry {name!r}; return the whole array.")
+            if value.shape != shape:
+                raise InputError(
+                    f"{what} returns shape {value.shape} for {name!r}, which has shape {shape}."
+                )
+        values = defaults | values
+        for name in self.states.names:
+            if name not in values:
+                raise InputError(f"{what} returns nothing for the state {name!r}.")
+        return self.states.pack(values)
+
+    def dynamics(self, t: Time, x: State, u: Inputs) -> State:
+        """The drift, or the next state."""
+        what = "step" if self.blueprint.drift is None else "drift"
+        returned = call(what, getattr(self.blueprint, what), *self.arguments(t, x, u))
+        return self._states_from(what, returned, {})
+
+    def named_outputs(self, t: Time, x: State, u: Inputs) -> dict[str, Any]:
+        returned = call("observe", self.blueprint.observe, *self.arguments(t, x, u))
+        return named_arrays("observe", returned)
+
+    def observe(self, t: Time, x: State, u: Inputs) -> Float[Array, " outputs"]:
+        return self.outputs.pack(self.named_outputs(t, x, u))
+
+    def jump(self, t: Time, x: State, u: Inputs, size: Array, *, name: str) -> State:
+        what, function = f"the event {name!r}", dict(self.blueprint.events)[name]
+        returned = call(what, function, *self.arguments(t, x, u, **{name: size}))
+        return self._states_from(what, returned, self.states.unpack(x))
+
+    def _parts(self, what: str, t: Time, x: State, u: Inputs) -> list[Any]:
+        arguments = self.arguments(t, x, u)
+        parts = fill(getattr(self.blueprint, what), self._filled)
+        return [call(what, part, *arguments) if callable(part) else part for part in parts]
+
+    def process_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "states k"]:
+        parts = self._parts("process_noise", t, x, u)
+        return noise_factor("process_noise", parts, self.states, "a state")
+
+    def measurement_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "outputs k"]:
+        parts = self._parts("measurement_noise", t, x, u)
+        return noise_factor("measurement_noise", parts, self.outputs, "an output")

@@ -1,0 +1,147 @@
+"""Machine code for one function of arrays: from the disk, or else compiled in the background."""
+
+import contextlib
+import gc
+import re
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxest._numerics.xla import disk
+from jaxest._numerics.xla.notice import notice
+
+# LAPACK routines and callbacks are custom calls. The single-function emitter has no code for
+# them, or for the other operations here, and writes to stderr before it gives up.
+_UNSUPPORTED = re.compile(
+    r"stablehlo\.(custom_call|sort|fft|triangular_solve|cholesky)\b"
+    r"|\}\) : \(tensor<\w+>, tensor<(\d+x){2,}u?i\d+>"  # a scatter to several places
+)
+# Nor has it for the library fusions that XLA makes of larger reductions and matrix products.
+_KERNEL_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Code that calls back into Python holds addresses. LAPACK's are found by name, once it is loaded.
+_CUSTOM_CALL = re.compile(r"custom_call @([\w.]+)")
+_PORTABLE = re.compile(r"(lapack|blas|cu|cusolver|cublas)_\w+")
+
+
+class Program:
+    """`lower(kernel)` gives JAX's lowering, as kernels or not; it is not called if code is stored.
+
+    Args:
+        lower: As above.
+        kernel: Whether to try kernels first.
+        digest: What the function computes, if that is known without tracing it.
+        portable: Whether the code is for the default device alone, and so can be stored.
+    """
+
+    def __init__(
+        self, lower: Callable[[bool], Any], kernel: bool, digest: str | None, portable: bool
+    ) -> None:
+        self._lower: Any = lower
+        self._portable, self._call = portable, None
+        self._shortcut = disk.entry(digest) if digest and portable else None
+        self._code: Future[Any] = Future()
+        if (stored := disk.load(self._shortcut)) is None:
+            self._start(kernel)
+        else:
+            self._kernel = stored[1]["kernel"]
+            self._code.set_result(_loaded(*stored, _flat(stored[1]["results"])))
+
+    def _start(self, kernel: bool) -> None:
+        notice.begin()
+        try:
+            with _without_collections():
+                lowered = self._lower(kernel)
+                text = lowered.as_text()
+                if kernel and _UNSUPPORTED.search(text):
+                    lowered, kernel = self._lower(False), False
+                    text = lowered.as_text()
+        except BaseException:
+            notice.end()
+            raise
+        self._kernel, self._code = kernel, Future()
+        calls = _CUSTOM_CALL.findall(text)
+        count, path = lowered.out_tree.num_leaves, None
+        if self._portable and all(map(_PORTABLE.fullmatch, calls)):
+            # Without tracing, only results in a plain tuple can be put together again.
+            direct = lowered.out_tree == _flat(count) and not calls
+            path = self._shortcut if direct and self._shortcut else disk.entry(text)
+        notes = {"kernel": kernel, "results": count}
+        threading.Thread(target=_compile, args=(lowered, path, notes, self._code)).start()
+
+    def ready(self) -> Callable[..., Any]:
+        """Wait for the code."""
+        if self._call is None:
+            try:
+                call = self._code.result()
+            except jax.errors.JaxRuntimeError:
+                if not self._kernel:
+                    raise
+                self._start(kernel=False)
+                call = self._code.result()
+            self._call, self._lower = call, None  # which lets go of the model
+        return self._call
+
+    @property
+    def is_kernel(self) -> bool:
+        self.ready()
+        return self._kernel
+
+    def __call__(self, *arrays: Any) -> Any:
+        return (self._call or self.ready())(*arrays)
+
+
+def _flat(count: int) -> Any:
+    return jax.tree.structure((0,) * count)
+
+
+def _compile(lowered: Any, path: Path | None, notes: dict[str, Any], code: Future[Any]) -> None:
+    try:
+        try:
+            if (stored := disk.load(path)) is not None:
+                call = _loaded(*stored, lowered.out_tree)
+            else:
+                call = lowered.compile(_KERNEL_OPTIONS if notes["kernel"] else None)
+                if path is not None:
+                    types = [str(leaf.dtype) for leaf in jax.tree.leaves(lowered.args_info)]
+                    disk.save(path, call.runtime_executable(), notes | {"arguments": types})
+        finally:
+            notice.end()
+    except BaseException as error:
+        code.set_exception(error)
+    else:
+        code.set_result(call)
+
+
+_placed = jax.jit(lambda x: x)
+"""Several times quicker than `jax.device_put`."""
+
+
+def _loaded(executable: Any, notes: dict[str, Any], results: Any) -> Callable[..., Any]:
+    kinds: Sequence[Any] = [np.dtype(name) for name in notes["arguments"]]
+
+    def call(*arrays: Any) -> Any:
+        placed = [
+            x if isinstance(x, jax.Array) and x.dtype == kind else _placed(np.asarray(x, kind))
+            for x, kind in zip(arrays, kinds, strict=True)
+        ]
+        outputs = executable.execute_sharded(placed).disassemble_into_single_device_arrays()
+        return results.unflatten([shards[0] for shards in outputs])
+
+    return call
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes many objects that last, and searching them for garbage takes a tenth of it."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
