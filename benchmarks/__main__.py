@@ -8,6 +8,8 @@ import subprocess
 import sys
 
 BENCHMARKS = (
+    "first_answer.readme",
+    "first_answer.against_release",
     "fermenter.step",
     "fermenter.drift",
     "fermenter.unscented",
@@ -48,6 +50,7 @@ def main() -> None:
         f"{platform.python_version()}, JAX {jax.__version__}.",
         flush=True,
     )
+    os.environ["JAXEST_CACHE"] = "0"  # Compile times are those of a first use.
     codes = [
         subprocess.call([sys.executable, "-m", "benchmarks", "--here", name]) for name in chosen
     ]

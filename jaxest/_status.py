@@ -92,7 +92,7 @@ _explaining = contextvars.ContextVar("explaining", default=False)
 
 @contextlib.contextmanager
 def explaining(wanted: bool = True) -> Iterator[None]:
-    """Trace a program that records why it fails. Others only notice that they do, and are smaller."""
+    """Trace a program that records why it fails. Others only notice it, and are smaller."""
     token = _explaining.set(wanted)
     try:
         yield

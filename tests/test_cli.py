@@ -28,7 +28,6 @@ TABLE = "t,y\n0,1\n1,2\n2,\n3,6\n"
 @pytest.fixture
 def jaxest(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "model.py").write_text(MODEL)
     (tmp_path / "run.csv").write_text(TABLE)

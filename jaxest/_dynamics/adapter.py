@@ -73,7 +73,7 @@ def check_restarts(solver: Any) -> None:
         return
 
     def error(length: Array) -> Array:
-        ready, span = complete(solver, 1e-10, 1e-10, one), (0 * length, length)
+        ready, span = complete(solver, 1e-10, 1e-10, jnp.asarray(one)), (0 * length, length)
         state = ready.init(_GROWTH, *span, one, None)
         return ready.step(_GROWTH, *span, one, None, state, False)[0] - jnp.exp(length)
 

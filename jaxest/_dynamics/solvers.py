@@ -22,9 +22,10 @@ Field = Callable[[Any, Vector], Vector]
 
 
 class Linearised(diffrax.AbstractTerm):  # type: ignore[type-arg]
-    """`y' = f(t, y)` together with `S' = J S` and `B' = J B + forcing`, for the state `(y, [S, B])`.
+    """`y' = f(t, y)` with `S' = J S` and `B' = J B + forcing`, for the state `(y, [S, B])`.
 
-    Any solver can take it. The stiff ones here carry `[S, B]` on the factorisation for `y`.
+    Any solver can take it. The stiff ones here carry `[S, B]` on the factorisation for `y`, and
+    their dense output is that of `y` alone.
     """
 
     term: diffrax.AbstractTerm  # type: ignore[type-arg]
@@ -99,7 +100,8 @@ class StiffSolver(diffrax.AbstractAdaptiveSolver):  # type: ignore[type-arg]
 
         done = self._unit_step(structure_of(field, start), field, start, variation)
         y1, results = unravel(done.end), diffrax.RESULTS
-        dense = {"y0": y0, "y1": y1} | {name: unravel(part) for name, part in done.dense.items()}
+        dense = {"y0": y0, "y1": y1} if variation is None else {"y0": start, "y1": y1[0]}
+        dense |= {name: unravel(part) for name, part in done.dense.items()}
         result = results.successful
         if done.solved is not None:
             result = results.where(done.solved, result, results.nonlinear_divergence)
@@ -191,11 +193,16 @@ def _combination(weights: list[float], ks: Any) -> Any:
     return sum(w * ks[index] for index, w in enumerate(weights))
 
 
+def _dense(increments: Float[Array, "6 n"]) -> dict[str, Vector]:
+    weights = {name: np.array([*w, 0], increments.dtype)[:, None] for name, w in _DENSE.items()}
+    return {name: jnp.sum(increments * w, axis=0) for name, w in weights.items()}
+
+
 class _Cubic(diffrax.AbstractLocalInterpolation):
     """The dense output of RODAS, which is of order 3 and holds on stiff problems too."""
 
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: Any
     y1: Any
     bend: Any
@@ -209,7 +216,7 @@ class _Cubic(diffrax.AbstractLocalInterpolation):
 
         def at(y0: Array, y1: Array, bend: Array, twist: Array) -> Array:
             s = jnp.asarray(share).astype(jnp.result_type(y0))
-            return (1 - s) * y0 + s * (y1 + (1 - s) * (bend + s * twist))
+            return y0 + s * (y1 - y0 + (1 - s) * (bend + s * twist))
 
         return jax.tree.map(at, self.y0, self.y1, self.bend, self.twist)
 
@@ -244,8 +251,8 @@ class Rodas4(StiffSolver):
             return solve(field(row[0], point) + row[1] * slope, earlier), point
 
         if variation is None:
-            end, error, (ks, _) = _stages(of_state, y, rows)
-            return _Result(end, error, {name: _combination(w, ks) for name, w in _DENSE.items()})
+            end, error, (increments, _) = _stages(of_state, y, rows)
+            return _Result(end, error, _dense(increments))
 
         # The same method on the state and its sensitivities together. Their joint Jacobian is
         # block triangular, and its lower block gives the bends: the changes of J and of the
@@ -269,7 +276,8 @@ class Rodas4(StiffSolver):
             return (k, of_columns(coefficients(row, point[0], k), point[1], earlier[1])), None
 
         if len(y) <= SMALL:
-            return _Result(*_stages(of_both, (y, start), rows)[:2], {})
+            end, error, ((increments, _), _) = _stages(of_both, (y, start), rows)
+            return _Result(end, error, _dense(increments))
         # Large columns would be slow to move through the loop's sums.
         end, error, (increments, points) = _stages(of_state, y, rows)
         known = jax.vmap(coefficients)(rows, points, increments)
@@ -277,7 +285,7 @@ class Rodas4(StiffSolver):
         for stage, (a, c) in enumerate(zip(_A, _C, strict=True)):
             point, own = start + _combination(a, ks), [part[stage] for part in known]
             ks.append(of_columns(own, point, _combination(c, ks)))
-        return _Result((end, point + ks[-1]), (error, ks[-1]), {})
+        return _Result((end, point + ks[-1]), (error, ks[-1]), _dense(increments))
 
 
 class ImplicitEuler(StiffSolver):

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxest._arrays import on_device
 from jaxest._dynamics.simulation import span
 from jaxest._filters.moments import Moments, NotAvailableError, available, covariances
 from jaxest._model.model import Model, system_of
@@ -85,7 +86,7 @@ class StateEstimate(Displayable, eqx.Module):
     @property
     def outputs(self) -> Moments:
         """The outputs at the estimated states, without measurement noise: `.mean`, `.std`."""
-        return _output_moments(self._model, self._track, owner=self._model._blueprint)
+        return output_moments(self._model, self._track)
 
     def _columns(self) -> list[tuple[str, Any, Any]]:
         return _columns(self._track.states)
@@ -144,6 +145,15 @@ class FilterResult(StateEstimate):
     def predicted(self) -> Moments:
         """The states before each row's measurements: `.mean`, `.std` and `.cov`."""
         return self._details.predicted
+
+    @property
+    def _track_ahead(self) -> Track:
+        """The predictions, with square factors so that they share code with the estimates."""
+        predicted, factor = self._details.predicted, np.asarray(self._details.predicted._factor)
+        upper = np.asarray(np.linalg.qr(np.nan_to_num(factor).swapaxes(1, 2), mode="r"))
+        square = upper.swapaxes(1, 2)
+        states = Moments(predicted._mean, predicted._std, on_device(square), predicted._layout)
+        return self._track._replace(states=states)
 
     @property
     def gain(self) -> Float[Array, "time states outputs"]:
@@ -221,6 +231,11 @@ def _columns(moments: Moments) -> list[tuple[str, Any, Any]]:
 
 
 def output_moments(model: Model, track: Track) -> Moments:
+    return _output_moments(model, track, owner=model._blueprint)
+
+
+@Compiled
+def _output_moments(model: Model, track: Track) -> Moments:
     system = system_of(model)
 
     def observe(time: Array, inputs: Array, mean: Array, factor: Array | None) -> Any:
@@ -229,6 +244,3 @@ def output_moments(model: Model, track: Track) -> Moments:
 
     states = track.states
     return Moments._of(system.outputs, *jax.vmap(observe)(*track[:2], states._mean, states._factor))
-
-
-_output_moments = Compiled(output_moments)

@@ -27,7 +27,7 @@ from jaxest._numerics.xla.tracing import is_traced, under_transformation
 
 _DEFAULT = EKF()
 _MOST_SHARED = 1024
-"""Rows up to which a likelihood uses the filter's code. Beyond, recording them all costs too much."""
+"""Rows up to which a likelihood uses the filter's code. Beyond, its records cost too much."""
 
 
 def check_method(method: Any) -> Method:

@@ -21,8 +21,7 @@ from jaxest._filters.method import Method
 from jaxest._filters.moments import Moments, available
 from jaxest._filters.results import Track, output_moments
 from jaxest._filters.runs import Run
-from jaxest._filters.smoother import smooth_rows
-from jaxest._filters.verbs import check_method, smooth
+from jaxest._filters.verbs import check_method, filter
 from jaxest._fitting.objectives.error_models import Errors, ScaledSystem
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model, system_of
@@ -42,7 +41,7 @@ class Objective(eqx.Module):
     _label: ClassVar[str]
 
     def _captured_for(self, runs: Sequence[Run]) -> "Objective":
-        """The objective with the user's functions in it fixed as they are now, for these runs too."""
+        """The objective with the user's functions fixed as they are now, for these runs too."""
         return self
 
     def _own_code(self) -> list[Captured]:
@@ -174,24 +173,26 @@ class Likelihood(Objective):
         if not model._blueprint.random:
             return simulated_panels(model, data, getattr(self.method, "integrator", None))
         if self._errors.scaling is None:
-            outputs = smooth(model, data, method=self.method, throw=False).outputs
-            bands = np.stack([outputs._mean, outputs._std])
+            track = filter(model, data, method=self.method, throw=False)._track_ahead
         else:
-            rows = self._prepare(model, data, None)
-            bands = np.asarray(_smoothed_outputs(self, model, rows, owner=model._blueprint))
+            track = _track_ahead(
+                self, model, self._prepare(model, data, None), owner=model._blueprint
+            )
+        outputs = output_moments(model, track)
+        bands = np.array([outputs._mean, outputs._std])[:, : len(data)].transpose(2, 0, 1)
         return [
-            over_measurements(name, data, Curve("smoothed", data.time, *band[:, : len(data)]))
-            for name, band in zip(model.output_names, bands.transpose(2, 0, 1), strict=True)
+            over_measurements(name, data, Curve("one step ahead", data.time, *band))
+            for name, band in zip(model.output_names, bands, strict=True)
         ]
 
 
 @Compiled
-def _smoothed_outputs(objective: Likelihood, model: Model, rows: Rows) -> Array:
-    """The means and the sds of the outputs."""
-    _, smoothed, inputs = smooth_rows(*objective._view(model, rows))
-    states = Moments._of(model._blueprint.states, smoothed.mean, smoothed.factor)
-    outputs = output_moments(model, Track(rows.table.time, inputs, states))
-    return jnp.stack([outputs._mean, outputs._std])
+def _track_ahead(objective: Likelihood, model: Model, rows: Rows) -> Track:
+    def record(carry: Any, row: Any, update: Any) -> Track:
+        states = Moments._of(model._blueprint.states, *update.predicted[:2])
+        return Track(row.time, carry.clock.inputs, states)
+
+    return run(*objective._view(model, rows), record)[2]
 
 
 def over_measurements(name: str, data: Data, curve: Curve) -> Panel:

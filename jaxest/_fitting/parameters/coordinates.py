@@ -45,7 +45,7 @@ class Coordinates(eqx.Module):
         return [member for member in self.unknowns.members if member.entry.kind == "covariance"]
 
     def _separate(self, z: Any) -> Any:
-        """Each coordinate by itself. The bounds are known while tracing, and choose the formulas."""
+        """Each coordinate by itself. The bounds, known while tracing, choose the formulas."""
         xp: Any = jnp if is_traced(z) else np
         if not self.scaled:
             return z * xp.where((z < self.lower) | (z > self.upper), np.nan, 1)
@@ -90,7 +90,7 @@ class Coordinates(eqx.Module):
         for member in self._covariances():
             factor = np.tril(unflatten(member.entry, self._separate(z)[member.span])[0])
             (i, j), eye = np.tril_indices(len(factor)), np.eye(len(factor))
-            # Entry (a, b) of L L' moves with entry (i, j) of L by [a = i] L[b, j] + [b = i] L[a, j].
+            # d(L L')[a, b] / dL[i, j] = [a = i] L[b, j] + [b = i] L[a, j].
             block = eye[i][:, i] * factor[j][:, j] + eye[j][:, i] * factor[i][:, j]
             slopes[member.span] = block @ slopes[member.span]
         return slopes

@@ -43,7 +43,7 @@ class Evaluation(NamedTuple):
 
 
 def _function_for(loss: Loss, mode: GradientMode, curvature: bool) -> Callable[..., Any]:
-    """It returns the value and the gradient; for a sum of squares also the totals, and perhaps more.
+    """It returns the value and the gradient, and for a sum of squares the totals.
 
     Where the curvature costs little it is always included, so that the summary compiles nothing.
     """

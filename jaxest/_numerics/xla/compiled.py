@@ -122,7 +122,8 @@ class Compiled:
         return flat
 
     def _lower(self, structure: Any, shapes: list[Any], kernel: bool) -> Any:
-        function, options = self._flat(structure, kernel), {}
+        function = self._flat(structure, kernel)
+        options: dict[str, Any] = {}
         if (sharding := self._sharding) is not None:
             spec, options = sharding.spec, {"in_shardings": sharding}
             function = jax.shard_map(
@@ -138,7 +139,7 @@ class Compiled:
         with within_kernel(False), forwards_only(False):
             closed, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
         call, tree = jax.jit(jax.extend.core.jaxpr_as_fun(closed)), jax.tree.structure(results)
-        return lambda *leaves: tree.unflatten(call(*leaves))
+        return lambda *leaves: jax.tree.unflatten(tree, call(*leaves))
 
 
 def _elsewhere(leaves: list[Any]) -> bool:

@@ -5,7 +5,7 @@ import enum
 import hashlib
 import types
 import weakref
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,7 +29,7 @@ _RULES = 2
 class Fingerprint(NamedTuple):
     digest: str
     opaque: tuple[Any, ...]
-    """What could not be read, such as a callback. With any, the digest holds in this process only."""
+    """What could not be read, such as a callback. Then the digest holds in this process only."""
     bytes: int
     """The size of the arrays in it."""
 
@@ -103,7 +103,7 @@ class _Reader:
         elif _is_known(kind) and not callable(thing) and " at 0x" not in (text := repr(thing)):
             self.words.append(text)
         else:
-            self.opaque.append(thing if kind.__hash__ else _Same(thing))
+            self.opaque.append(thing if isinstance(thing, Hashable) else _Same(thing))
 
     def _array(self, array: Any) -> None:
         if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
