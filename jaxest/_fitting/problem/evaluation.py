@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxest._fitting.objectives.least_squares import SumOfSquares, Totals
-from jaxest._fitting.problem.gradients import GradientMode, ReverseMode
+from jaxest._fitting.problem.gradients import ForwardMode, GradientMode
 from jaxest._fitting.problem.loss import Loss
 from jaxest._numerics.linalg.dense import dot
 
@@ -49,7 +49,7 @@ def _function_for(loss: Loss, mode: GradientMode, curvature: bool) -> Callable[.
     """
     if not isinstance(loss.objective, SumOfSquares):
         return _value_and_gradient
-    free = not isinstance(mode, ReverseMode) and loss.coordinates.unknowns.size <= _FEW
+    free = isinstance(mode, ForwardMode) and loss.coordinates.unknowns.size <= _FEW
     return _with_curvature if curvature or free else _with_totals
 
 
