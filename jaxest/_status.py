@@ -39,6 +39,7 @@ class Cause(enum.IntEnum):
     TIME = enum.auto()
     INPUT = enum.auto()
     MEASUREMENT = enum.auto()
+    CHATTER = enum.auto()
 
 
 _MESSAGES = {
@@ -59,8 +60,9 @@ _MESSAGES = {
     Cause.STEP_TOO_SMALL: "the integrator's step shrank to nothing on the state {state}; the "
     "solution may blow up there, so check the equations and parameters, or loosen rtol",
     Cause.TOO_MANY_STEPS: "the integrator used up max_steps between two rows, held back by the "
-    "state {state}; use the default solver if the model is stiff, smooth any switch that "
-    "chatters, or set max_steps or that state's scale in the Integrator",
+    "state {state}; use the default solver if the model is stiff, or set max_steps or that state's scale in the Integrator",
+    Cause.CHATTER: "the integrator used up max_steps between two rows while stopping at switches "
+    "or bounds; give a switch that chatters some hysteresis, or raise max_steps",
     Cause.NEWTON: "the implicit solver's iteration did not converge on the state {state}; use "
     "more steps, or the default integrator",
     Cause.OUTPUT: "observe returned NaN or infinity for the output {output}; look for a root, "

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
-from jaxest._dynamics.control import Memory
+from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.integrator import Integrator, set_scales
 from jaxest._dynamics.linearize import jacobians, operating_point
 from jaxest._dynamics.propagate import propagate

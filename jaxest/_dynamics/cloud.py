@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._dynamics.control import Controller, Evidence, Memory
+from jaxest._dynamics.accuracy import Evidence, Memory
+from jaxest._dynamics.control import Controller
 from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.propagate import (
     Transition,
@@ -16,6 +17,8 @@ from jaxest._dynamics.propagate import (
     iterate,
     map_step,
     open_interval,
+    propagate,
+    stops_at_thresholds,
 )
 from jaxest._dynamics.step import Step
 from jaxest._dynamics.timeline import Interval
@@ -35,19 +38,34 @@ def propagate_cloud(
     cloud: Float[Array, "points states"],
 ) -> tuple[Transition, Memory, Fault]:
     """Move a centre and its points. The process noise is gathered along the centre's path."""
+    controller = Controller(system, integrator, interval)
+    if system.continuous and _cross_apart(controller):
+        end, later, failure = propagate(system, integrator, interval, memory, mean, factor)
+        points, _, faults = jax.vmap(lambda x: propagate(system, integrator, interval, memory, x))(
+            cloud
+        )
+        cloud = jnp.where(faults.ok[:, None], points.mean, jnp.nan)
+        return (
+            end._replace(cloud=cloud),
+            later,
+            failure.otherwise(Cause.SIGMA_POINT, not_finite(cloud.T)),
+        )
     start, fault = open_interval(system, interval, mean, factor)
-    cloud = jax.vmap(lambda x: system.jump(interval.start, x, interval.first, interval.events))(
-        cloud
-    )
+    cloud = jax.vmap(lambda x: open_interval(system, interval, x, None)[0].mean)(cloud)
     start = start._replace(cloud=cloud)
     if system.continuous:
-        end, memory, failure = integrate(
-            Controller(system, integrator, interval), _flow_step, start, memory
-        )
+        end, memory, failure = integrate(controller, _flow_step, start, memory)
     else:
         end, failure = iterate(system, interval, _map_step, start)
     assert end.cloud is not None
     return end, memory, fault.then(failure).otherwise(Cause.SIGMA_POINT, not_finite(end.cloud.T))
+
+
+def _cross_apart(controller: Controller) -> bool:
+    """Whether the points meet thresholds at moments of their own, and so need steps of their own."""
+    system, _, interval = controller
+    on_state = system.bounded or system.switches(interval.change is not None).on_state.any()
+    return bool(on_state) and stops_at_thresholds(controller)
 
 
 def _flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:

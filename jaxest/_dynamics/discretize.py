@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxest._dynamics.control import Memory
+from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.propagate import Transition, propagate
 from jaxest._dynamics.timeline import Interval

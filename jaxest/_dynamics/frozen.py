@@ -4,11 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxest._dynamics.control import Memory
+from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.propagate import Transition, open_interval, propagate
 from jaxest._dynamics.timeline import Interval
 from jaxest._model.source import Inputs, State, Time
+from jaxest._model.switches import Switches
 from jaxest._model.system import System, View
 from jaxest._numerics.linalg.dense import matvec
 from jaxest._numerics.linalg.jacobians import linearise
@@ -20,8 +21,12 @@ class _Deviation(View):
 
     def __init__(self, system: System, t: Time, x: State, u: Inputs) -> None:
         super().__init__(system)
+        self.bounded = False
         self._matrix = linearise(lambda x: system.dynamics(t, x, u), x)[1]
         self._diffusion = system.process_noise(t, x, u)
+
+    def switches(self, interpolated: bool) -> Switches:
+        return Switches({}, (), interpolated)
 
     def dynamics(self, t: Time, x: State, u: Inputs) -> State:
         return matvec(self._matrix, x)

@@ -20,9 +20,11 @@ class Integrator(eqx.Module):
             uncertain mean may err by up to a hundred times this share of the sd.
         atol: The error allowed per step, relative to each state's scale.
         steps: A fixed number of equal steps between two rows, with no error control.
-        scale: Scales by state, in the state's unit. A state's scale is otherwise the largest
-            magnitude that it has had so far.
+        scale: Scales by state, in the state's unit. A state's scale is otherwise what it would
+            move from row to row at its present rate, so that it is followed however far it falls.
         max_steps: The most steps to attempt between two rows.
+        max_step: The longest step, in the unit of time: for a narrow smooth pulse, which no
+            comparison in the model marks.
     """
 
     _solver: Any = eqx.field(static=True)
@@ -32,6 +34,7 @@ class Integrator(eqx.Module):
     steps: int | None = eqx.field(static=True)
     scale: tuple[tuple[str, float], ...] = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    max_step: float | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -42,6 +45,7 @@ class Integrator(eqx.Module):
         steps: int | None = None,
         scale: Mapping[str, float] | None = None,
         max_steps: int = 100_000,
+        max_step: float | None = None,
     ) -> None:
         if solver is not None:
             from jaxest._dynamics.adapter import check_solver
@@ -54,6 +58,9 @@ class Integrator(eqx.Module):
         self.rtol, self.atol = positive_number("rtol", rtol), positive_number("atol", atol)
         self.steps = None if steps is None else whole_number("steps", steps)
         self.max_steps = whole_number("max_steps", max_steps)
+        self.max_step = None if max_step is None else positive_number("max_step", max_step)
+        if steps is not None and max_step is not None:
+            raise InputError("max_step limits adaptive steps, so it does not go with steps=.")
         self.scale = tuple(
             (name, positive_number(f"The scale of {name!r}", value))
             for name, value in (scale or {}).items()

@@ -4,16 +4,19 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._dynamics.control import Controller, Evidence, Memory, Spread
+from jaxest._dynamics.accuracy import Evidence, Memory, Spread
+from jaxest._dynamics.control import Controller
+from jaxest._dynamics.crossings import Locator
 from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.step import Step, legendre, noise_terms
 from jaxest._dynamics.timeline import Interval
 from jaxest._model.source import State
-from jaxest._model.system import System
+from jaxest._model.system import System, View
 from jaxest._numerics.linalg.dense import compress, join, matmul, variances
 from jaxest._numerics.linalg.jacobians import linearise
 from jaxest._numerics.xla.loops import Progress, select, stepping_loop
@@ -33,6 +36,8 @@ class Transition(NamedTuple):
     """Further states that travel along, for an unscented filter."""
     solver: Any = None
     """The solver's own state, along a noise-free path. It starts anew at each row."""
+    delay: Float[Array, ""] | None = None
+    """Zero, with the derivatives of the moment of a crossing; see `crossings`."""
 
 
 def _add_noise(factor: Array, matrix: Array | None, noise: Array, spare: bool) -> Array:
@@ -64,7 +69,7 @@ def open_interval(
         lambda x: system.jump(interval.start, x, interval.first, interval.events), x
     )
     start = Transition(x, None if factor is None else matmul(matrix, factor))
-    return start, fault.otherwise(Cause.JUMP, not_finite(x))
+    return clipped(system, start), fault.otherwise(Cause.JUMP, not_finite(x))
 
 
 def propagate(
@@ -79,13 +84,49 @@ def propagate(
     start, fault = open_interval(system, interval, mean, factor)
     if system.continuous:
         controller = Controller(system, integrator, interval)
-        if factor is None:
+        if factor is None and not stops_at_thresholds(controller):
             first = controller.begin(start.mean, memory)
-            start = start._replace(solver=Step(*controller, *first[:2]).solver_state(start.mean))
+            step = Step(_within_bounds(system), integrator, interval, *first[:2])
+            start = start._replace(solver=step.solver_state(start.mean))
         end, memory, failure = integrate(controller, flow_step, start, memory)
     else:
         end, failure = iterate(system, interval, map_step, start)
     return end, memory, fault.then(failure)
+
+
+def stops_at_thresholds(controller: Controller) -> bool:
+    """Fixed steps are cut for switches, but for bounds alone each is only clipped."""
+    system, integrator, interval = controller
+    switches = system.switches(interval.change is not None)
+    return bool(len(switches)) or (system.bounded and integrator.steps is None)
+
+
+class _Clipped(View):
+    def dynamics(self, t: Any, x: State, u: Any) -> State:
+        return super().dynamics(t, self.clip(x), u)
+
+    def process_noise(self, t: Any, x: State, u: Any) -> Array:
+        return super().process_noise(t, self.clip(x), u)
+
+
+def _within_bounds(system: System) -> System:
+    return _Clipped(system) if system.bounded else system
+
+
+def clipped(system: System, state: Transition) -> Transition:
+    """A state that a bound has stopped is certain: so would all the states near it have been."""
+    if not system.bounded:
+        return state
+    mean, factor, cloud = system.clip(state.mean), state.factor, state.cloud
+    if factor is not None:
+        factor = jnp.where((mean == state.mean)[:, None] | jnp.isnan(factor), factor, 0)
+    cloud = None if cloud is None else jax.vmap(system.clip)(cloud)
+    return state._replace(mean=mean, factor=factor, cloud=cloud)
+
+
+def _then_clipped(advance: Callable[..., Any], step: Step, old: Transition) -> Any:
+    new, evidence = advance(step, old)
+    return clipped(step.system, new), evidence
 
 
 def integrate(
@@ -95,23 +136,30 @@ def integrate(
     memory: Memory,
 ) -> tuple[Transition, Memory, Fault]:
     system, integrator, _ = controller
-    n, steps = len(start.mean), integrator.steps
+    n, steps, located = len(start.mean), integrator.steps, stops_at_thresholds(controller)
     width = system.blueprint.noise_widths[1] * noise_terms(integrator)
-    if start.factor is not None and _queues(integrator, n, width):
+    if start.factor is not None and not located and _queues(integrator, n, width):
         start = start._replace(factor=join(jnp.zeros((n, width * (steps or 0))), start.factor))
     else:
         start = _with_room(start, n * bool(width))
+    guide: Controller | Locator = controller
+    if located:
+        guide, start = Locator(controller), start._replace(delay=jnp.zeros(()))
+    elif system.bounded:
+        guide = controller._replace(system=_within_bounds(system))
+        advance = functools.partial(_then_clipped, advance)
     end, progress = stepping_loop(
-        lambda state, *span: advance(Step(*controller, *span), state),
-        lambda progress, _, __, evidence: controller.judge(progress, evidence),
+        functools.partial(guide.advance, advance),
+        lambda progress, _, __, evidence: guide.judge(progress, evidence),
         start,
-        controller.begin(start.mean, memory),
-        rejects=steps is None,
+        guide.begin(start.mean, memory),
+        rejects=steps is None or located,
     )
-    fault = progress.notes.fault
+    notes = progress.notes.plain if located else progress.notes
+    fault = notes.fault
     if steps and end.factor is not None:
         fault = fault.otherwise(Cause.COVARIANCE, not_finite(variances(end.factor)))
-    return end, progress.notes.memory, fault
+    return end, notes.memory, fault
 
 
 def _queues(integrator: Integrator, n: int, width: int) -> bool:
@@ -126,9 +174,9 @@ def flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
     x, steps = old.mean, step.integrator.steps
     if old.factor is None:
         done, solver = (step.take(x), None) if old.solver is None else step.onwards(x, old.solver)
-        return Transition(done.end, solver=solver), Evidence(x, *done[:3])
+        return Transition(done.end, solver=solver), Evidence(x, *done[:3], dense=done.dense)
     n, width = len(x), step.noise_width
-    queued = _queues(step.integrator, n, width)
+    queued = old.delay is None and _queues(step.integrator, n, width)
     # Error control needs the transition matrix itself; fixed steps only its product.
     done = step.linearised(x, old.factor[:, width * queued :] if steps else None)
     assert done.columns is not None
@@ -138,7 +186,7 @@ def flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
     if steps:
         factor = done.columns if queued else _add_noise(head, None, noise, spare=False)
         # An infinite derivative spoils every column, so one is enough to notice it.
-        return Transition(done.end, factor), Evidence(x, *done[:3], factor[:, :1])
+        return Transition(done.end, factor), Evidence(x, *done[:3], factor[:, :1], dense=done.dense)
 
     factor = _add_noise(old.factor, head, noise, spare=False)
     terms = noise_terms(step.integrator)
@@ -148,7 +196,7 @@ def flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
     series_end = jnp.sum(noise * legendre(jnp.ones(()), terms)[None, None, :], axis=2)
     missed = step.diffusion(1.0, done.end) - series_end
     spread = Spread(old.factor, head, done.column_errors[:, :n], noise, noise_error, missed)
-    return Transition(done.end, factor), Evidence(x, *done[:3], factor, spread)
+    return Transition(done.end, factor), Evidence(x, *done[:3], factor, spread, dense=done.dense)
 
 
 def map_step(
@@ -182,15 +230,15 @@ def iterate(
     width = system.blueprint.noise_widths[1]
     start = _with_room(start, len(start.mean) if width and dt else width)
     if dt is None:
-        moved = advance(system, interval.start, interval.first, start, zero)
+        moved = clipped(system, advance(system, interval.start, interval.first, start, zero))
         end = select(interval.length > 0, moved, start)
         return end, check(interval.start, start, end)
 
     count = lax.stop_gradient(jnp.round(interval.length / dt))
 
-    def step(old: Transition, done: Array, _: Array) -> tuple[Transition, Array]:
+    def step(old: Transition, done: Array, *_: Any) -> tuple[Transition, Array]:
         time, inputs = interval.start + done * dt, interval.at(done / count)[1]
-        return advance(system, time, inputs, old, done), time
+        return clipped(system, advance(system, time, inputs, old, done)), time
 
     def judge(progress: Progress, old: Transition, new: Transition, time: Array) -> Progress:
         fault, done = check(time, old, new), progress.target

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxest._dynamics.control import Controller, Evidence, Memory
+from jaxest._dynamics.accuracy import Evidence, Memory
+from jaxest._dynamics.control import Controller
 from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.propagate import (
     Transition,
@@ -71,7 +72,7 @@ def _random_map_step(
     key: PRNGKeyArray, system: System, time: Array, inputs: Array, old: Transition, done: Array
 ) -> Transition:
     noise = draw(_key_at(key, done), system.process_noise(time, old.mean, inputs))
-    return Transition(system.clip(system.dynamics(time, old.mean, inputs) + noise))
+    return Transition(system.dynamics(time, old.mean, inputs) + noise)
 
 
 def _random_flow_step(
@@ -87,7 +88,9 @@ def _random_flow_step(
     normals, others = jax.random.normal(_key_at(key, step.start), (2, width), x.dtype)
     if old.factor is None:
         done = step.take(x, lambda s, _: matvec(step.forcing(s, x, frozen=True), normals))
-        return Transition(clip(done.end)), Evidence(x, *done[:3])
+        return Transition(clip(done.end)), Evidence(
+            x, *done[:3], dense=done.dense, landing=done.end
+        )
 
     linear, evidence = flow_step(step, old)
     assert evidence.spread is not None
@@ -108,6 +111,9 @@ def _random_flow_step(
     change = divide(jnp.sqrt(variances(there - here)), allowed, allowed > 0)
     roughness = jnp.nan_to_num(jnp.maximum(bend, change) ** 2, nan=jnp.inf)
     evidence = evidence._replace(
-        roughness=roughness, after=jnp.where(jnp.isfinite(end), evidence.after, end)
+        roughness=roughness,
+        landing=end,
+        probe=expected,
+        after=jnp.where(jnp.isfinite(end), evidence.after, end),
     )
     return Transition(clip(end), linear.factor), evidence

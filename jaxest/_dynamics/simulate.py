@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxest._arrays import cut
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
-from jaxest._dynamics.control import Memory
+from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.outcome import Explained, Outcome, deliver
 from jaxest._dynamics.propagate import propagate

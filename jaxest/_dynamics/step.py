@@ -21,6 +21,8 @@ class Stepped(NamedTuple):
     end: State
     error: State
     solved: Bool[Array, ""]
+    dense: Any
+    """What the solver's interpolation takes."""
     columns: Float[Array, "states k+w"] | None = None
     """The responses of the end to the seed's columns, and then to the noise."""
     column_errors: Float[Array, "states k+w"] | None = None
@@ -47,6 +49,8 @@ class Step(NamedTuple):
     interval: Interval
     start: Float[Array, ""]
     end: Float[Array, ""]
+    padding: float = 0.0
+    """A share of the interval whose noise the step gets besides its own."""
 
     @property
     def length(self) -> Array:
@@ -58,7 +62,8 @@ class Step(NamedTuple):
     def diffusion(self, s: Any, x: State) -> Float[Array, "states noises"]:
         """The noise's factor over the whole step, at the rate of the point `s` in it."""
         time, inputs = self.at(s)
-        return jnp.sqrt(self.length) * self.system.process_noise(time, x, inputs)
+        length = self.length + self.padding * self.interval.length if self.padding else self.length
+        return jnp.sqrt(length) * self.system.process_noise(time, x, inputs)
 
     def forcing(self, s: Any, x: State, frozen: bool = False) -> Float[Array, "states _"]:
         """How each Legendre coefficient of the white noise, a standard normal, drives the state.
@@ -99,7 +104,11 @@ class Step(NamedTuple):
 
     def onwards(self, x: State, memory: Any) -> tuple[Stepped, Any]:
         """Step the state by a solver that goes on from its last step, and return its new state."""
-        solver, term, span = self._solver(x), self._term(self._along_interval), self[-2:]
+        solver, term, span = (
+            self._solver(x),
+            self._term(self._along_interval),
+            (self.start, self.end),
+        )
         like = jax.eval_shape(lambda x: solver.init(term, *span, x, None), x)
         state = jax.tree.map(lambda leaf, kind: leaf.astype(kind.dtype), memory, like)
         done, state = _stepped(solver.step(term, *span, x, None, state, False))
@@ -133,7 +142,7 @@ class Step(NamedTuple):
             def step() -> Stepped:
                 done = self._afresh(term, term.start(0.0, x), x)
                 (end, columns), (error, errors) = done.end, done.error
-                return Stepped(end, error, done.solved, columns, errors)
+                return Stepped(end, error, done.solved, done.dense, columns, errors)
 
             # The loop around a large adaptive step holds library calls, but the step has none.
             return region(step) if len(x) > LARGEST_KERNEL and seed is None else step()
@@ -152,8 +161,10 @@ class Step(NamedTuple):
 def _stepped(returned: Any) -> tuple[Stepped, Any]:
     from jaxest._dynamics.adapter import succeeded
 
-    end, error, _, state, result = returned
-    return Stepped(end, jnp.zeros_like(end) if error is None else error, succeeded(result)), state
+    end, error, dense, state, result = returned
+    return Stepped(
+        end, jnp.zeros_like(end) if error is None else error, succeeded(result), dense
+    ), state
 
 
 def _off_zero(x: State) -> State:

@@ -21,6 +21,8 @@ class Interval(NamedTuple):
     """How much the interpolated inputs move over the interval, if there are any."""
     events: Float[Array, " events"]
     """The events that open the interval."""
+    end: Time | None = None
+    """The next row's time, which `start + length` may miss by rounding."""
 
     def at(self, fraction: Float[Array, ""]) -> tuple[Time, Inputs]:
         inputs = self.first if self.change is None else self.first + fraction * self.change
@@ -48,7 +50,7 @@ class Clock(NamedTuple):
         if any(interpolated):
             change = jnp.where(np.array(interpolated), inputs - self.inputs, 0)
         length = jnp.where(running, row.time - self.time, 0)
-        interval = Interval(self.time, length, self.inputs, change, self.events)
+        interval = Interval(self.time, length, self.inputs, change, self.events, row.time)
         return interval, Clock(row.time, inputs, row.events)
 
 

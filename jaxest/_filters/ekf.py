@@ -15,6 +15,7 @@ from jaxest._errors import check_type, positive_number, whole_number
 from jaxest._filters.adaptive import AdaptiveNoise
 from jaxest._filters.gaussian import Gaussian, Observation, condition
 from jaxest._filters.method import Belief, Method, Update, initial_belief, screen
+from jaxest._filters.projection import project
 from jaxest._model.model import Model
 from jaxest._model.source import State
 from jaxest._model.system import System
@@ -107,7 +108,7 @@ class EKF(Method):
 
         def improve(about: State, _: Any) -> Any:
             linear = observe(system, clock, prior, about)[0]
-            return system.clip(condition(prior, linear, measured, present, fault)[0].mean), None
+            return project(system, condition(prior, linear, measured, present, fault)[0]).mean, None
 
         linear = observation
         if self.iterations > 1:
@@ -119,7 +120,7 @@ class EKF(Method):
                 )[1]
             )
         state, correction, fault = condition(prior, linear, measured, present, fault)
-        state = state._replace(mean=system.clip(state.mean))
+        state = project(system, state)
         state = state.squared() if prior.factor.size else prior._replace(mean=state.mean)
         return (
             belief._replace(state=state),

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxest._dynamics.control import Memory
+from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.propagate import propagate
 from jaxest._dynamics.timeline import Clock, Interval

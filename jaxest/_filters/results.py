@@ -1,5 +1,6 @@
 """The results of `filter`, `smooth` and `forecast`."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -125,6 +126,10 @@ class StateEstimate(Displayable, eqx.Module):
     def _panels(self) -> list[Panel]:
         label = self._kind.lower()
         states = {name: Curve(label, self.time, mean, sd) for name, mean, sd in self._columns()}
+        plan = self._model._blueprint
+        for name, *limits in zip(plan.states.labels, *plan.limits, strict=True):
+            states[name] = dataclasses.replace(states[name], limits=tuple(limits))
+        known = list(states.values())
         panels = []
         measured = np.asarray(self._measured[1]).T
         for (name, mean, sd), values in zip(_columns(self.outputs), measured, strict=True):
@@ -132,7 +137,9 @@ class StateEstimate(Displayable, eqx.Module):
                 del states[name]
             points = Curve("measured", self._measured[0], values, style="points")
             title = f"{name} (output)" if name in states else name
-            panels.append(Panel(title, [Curve(label, self.time, mean, sd), points]))
+            panels.append(
+                Panel(title, [like_state(Curve(label, self.time, mean, sd), known), points])
+            )
         return panels + [Panel(name, [curve]) for name, curve in states.items()]
 
 
@@ -219,6 +226,12 @@ class FilterResult(StateEstimate):
         return super()._notes() + [f"The gate skipped {skipped} of them; see .rejected."] * bool(
             skipped
         )
+
+
+def like_state(curve: Curve, states: list[Curve]) -> Curve:
+    """The band of an output that is a state stops where that state's does."""
+    same = (state for state in states if np.array_equal(state.y, curve.y, equal_nan=True))
+    return dataclasses.replace(curve, limits=next(same, curve).limits)
 
 
 def _columns(moments: Moments) -> list[tuple[str, Any, Any]]:

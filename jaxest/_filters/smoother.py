@@ -7,11 +7,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._data.rows import Rows
-from jaxest._filters.gaussian import Past
+from jaxest._filters.gaussian import Gaussian, Past
 from jaxest._filters.loop import Carry, run
 from jaxest._filters.method import Method
+from jaxest._filters.projection import project, project_each
 from jaxest._model.system import System
-from jaxest._numerics.linalg.dense import compress, matmul, matvec, safe_sqrt, variances
+from jaxest._numerics.linalg.dense import compress, join, matmul, matvec, safe_sqrt, variances
 from jaxest._numerics.xla.loops import select
 
 
@@ -65,4 +66,12 @@ def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoo
 
     k = start.factor.shape[1]
     _, smoothed = lax.scan(back, (jnp.zeros(k), jnp.eye(k)), (states, *earlier), reverse=True)
+    smoothed = smoothed._replace(mean=project_each(system, smoothed.mean, smoothed.factor))
+    if system.bounded:
+        first_before = project(
+            system, Gaussian(smoothed.before[0], join(smoothed.shared[0], smoothed.own[0]))
+        )
+        smoothed = smoothed._replace(
+            before=jnp.concatenate([first_before.mean[None], smoothed.mean[:-1]])
+        )
     return last, smoothed, rest

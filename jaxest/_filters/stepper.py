@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxest._arrays import on_device
 from jaxest._data.rows import Row
-from jaxest._dynamics.control import Memory
+from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.outcome import Outcome
 from jaxest._dynamics.timeline import Clock
 from jaxest._errors import InputError, NumericalError

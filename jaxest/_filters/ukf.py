@@ -13,6 +13,7 @@ from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import positive_number
 from jaxest._filters.gaussian import Gaussian, Observation, condition
 from jaxest._filters.method import Belief, Method, Update, initial_belief, screen
+from jaxest._filters.projection import project, project_each
 from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import join, variances
 from jaxest._status import Fault
@@ -87,13 +88,13 @@ class UKF(Method):
             belief.memory,
             state.mean,
             state.factor,
-            self._points(state),
+            project_each(system, self._points(state), state.factor),
         )
         assert end.factor is not None
         assert end.cloud is not None
         mean, factor = self._moments(end.mean, end.cloud)
         moved = state.moved(mean, join(factor, end.factor[:, len(mean) :]))
-        return Belief(moved.squared(triangular=True), memory, belief.own), fault
+        return Belief(project(system, moved).squared(triangular=True), memory, belief.own), fault
 
     def _update(
         self,
@@ -105,14 +106,25 @@ class UKF(Method):
     ) -> tuple[Belief, Update, Fault]:
         prior = belief.state
         points = jnp.concatenate([prior.mean[None], self._points(prior)])
-        images = jax.vmap(lambda x: system.observe(clock.time, x, clock.inputs))(points)
+
+        def observe(x: Array) -> Array:
+            return system.observe(clock.time, x, clock.inputs)
+
+        def extended(inside: Array, x: Array) -> Array:
+            """The outputs go on linearly past a bound, so that the points keep their covariance."""
+            return jnp.add(*jax.jvp(observe, (inside,), (x - inside,)))
+
+        if system.bounded:
+            images = jax.vmap(extended)(project_each(system, points, prior.factor), points)
+        else:
+            images = jax.vmap(observe)(points)
         mean, signal = self._moments(images[0], images[1:])
         noise = system.measurement_noise(clock.time, prior.mean, clock.inputs)
         # Differences carry the rounding of the values themselves.
         observation = Observation(mean, signal, noise, jnp.sqrt(variances(signal)) + jnp.abs(mean))
         present, fault = screen(clock, prior, observation, measured, self.gate)
         state, correction, fault = condition(prior, observation, measured, present, fault)
-        state = state._replace(mean=system.clip(state.mean)).squared(triangular=True)
+        state = project(system, state).squared(triangular=True)
         return (
             belief._replace(state=state),
             Update(prior, observation, correction, present, {}),

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -200,8 +199,6 @@ def _filter(model: Model, method: Method, rows: Rows) -> Any:
 def _smooth(model: Model, method: Method, rows: Rows) -> Any:
     system = system_of(model)
     last, smoothed, inputs = smooth_rows(system, method, rows)
-    states = Moments(
-        jax.vmap(system.clip)(smoothed.mean), smoothed.std, smoothed.factor, system.states
-    )
+    states = Moments(smoothed.mean, smoothed.std, smoothed.factor, system.states)
     series = Track(rows.table.time, inputs, last.outcome.mask(states)), rows.table.outputs
     return series, _totals(method, last), last.outcome.status(system)

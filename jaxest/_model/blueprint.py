@@ -85,6 +85,11 @@ class Blueprint:
         """The compiled code that this model has used."""
         return {}
 
+    @functools.cached_property
+    def switches(self) -> dict[Any, Any]:
+        """What has been found in its drift."""
+        return {}
+
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 

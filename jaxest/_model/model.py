@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxest._model.declarations import Covariance, name_tuple
 from jaxest._model.entries import Leaves
 from jaxest._model.namespace import Namespace
 from jaxest._model.source import Source
-from jaxest._model.system import System, example_point, with_code
+from jaxest._model.system import System, example_point, switches_of, with_code
 from jaxest._names import Layout
 from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.tracing import is_traced
@@ -46,8 +47,8 @@ class Model(eqx.Module):
             these for different states. A state left out has none.
         measurement_noise: The same by output. A function sees the predicted state.
         dt: The time that one `step` takes. Without it, `step` is applied once per distinct time.
-        bounds: `(lower, upper)` by state, with None for no bound. They move the means of
-            estimates and the random draws of a simulation, and leave covariances alone.
+        bounds: `(lower, upper)` by state, with None for no bound. A state stops at a bound
+            while the dynamics push against it, and estimates are projected onto the bounds.
         events: Jumps by column name. At each row where the column has a value, after the row's
             measurements, the function returns the new values of the states that change. It
             finds the column's value in `u`.
@@ -103,6 +104,15 @@ class Model(eqx.Module):
         self._values = tuple(numbers.values)
         self._blueprint = _rehearse(blueprint, self._values)
         _check_start(self)
+        if drift is not None:
+            for line in dict.fromkeys(switches_of(self._blueprint, self._values, False).unhandled):
+                warnings.warn(
+                    "A switch inside a long loop or a custom derivative cannot be located, so steps "
+                    "may pass over it and derivatives may miss its jump. Write it with arrays and "
+                    f"jnp.where instead. It is in {line}",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
 
     @property
     def state_names(self) -> tuple[str, ...]:

@@ -12,7 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxest._model.blueprint import NOISES, Blueprint
 from jaxest._model.entries import Leaves
+from jaxest._model.rewriting import has_guarded_roots, with_flat_roots
 from jaxest._model.source import Inputs, Source, State, Time
+from jaxest._model.switches import Switches
 from jaxest._numerics.xla.captured import Captured
 
 
@@ -38,6 +40,8 @@ def with_code(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:
     code = {"initial": capture(plan, values, Source.initial)}
     for name in ("observe", "dynamics", *NOISES):
         code[name] = capture(plan, values, getattr(Source, name), *point)
+        if has_guarded_roots(code[name], bool(plan.bounds)):
+            code[name] = Captured(functools.partial(with_flat_roots, code[name]), values, *point)
     for name in plan.event_names:
         jump = functools.partial(Source.jump, name=name)
         code[f"event {name}"] = capture(plan, values, jump, *point, point[0])
@@ -46,13 +50,23 @@ def with_code(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:
     return dataclasses.replace(plan, code=tuple(code.items()), noise_widths=widths)
 
 
+def switches_of(plan: Blueprint, values: Sequence[Leaves], interpolated: bool) -> Switches:
+    key = interpolated and bool(plan.inputs), jnp.result_type(float)
+    if key not in plan.switches:
+        shapes = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)), tuple(values)
+        )
+        plan.switches[key] = Switches(dict(plan.code), (shapes, *example_point(plan)), key[0])
+    return plan.switches[key]
+
+
 class System:
     """The functions of a model at given values of its numbers. It lives within one trace."""
 
     def __init__(self, blueprint: Blueprint, values: Sequence[Leaves]) -> None:
         self.blueprint, self.values, self.code = blueprint, tuple(values), dict(blueprint.code)
         self.states, self.outputs = blueprint.states, blueprint.outputs
-        self.continuous = blueprint.drift is not None
+        self.continuous, self.bounded = blueprint.drift is not None, bool(blueprint.bounds)
         self.constant_noises: dict[str, Array] = {}
         """The factors that are the same at every point, made once and not in every step."""
         for name in NOISES:
@@ -67,7 +81,12 @@ class System:
 
     def initial(self) -> tuple[State, Float[Array, "states k"]]:
         """The initial mean, and a factor with a column for each uncertain entry."""
-        return self.code["initial"](self.values)
+        mean, factor = self.code["initial"](self.values)
+        return self.clip(mean), factor
+
+    def switches(self, interpolated: bool) -> Switches:
+        """Those of a drift, given whether inputs vary between rows."""
+        return switches_of(self.blueprint, self.values, interpolated)
 
     def dynamics(self, t: Time, x: State, u: Inputs) -> State:
         """The drift, or the next state."""
@@ -100,7 +119,7 @@ class System:
 
     def clip(self, x: State) -> State:
         """Move a state inside its bounds. `where` keeps the whole derivative on a bound."""
-        if not self.blueprint.bounds:
+        if not self.bounded:
             return x
         lower, upper = (jnp.asarray(limit, float) for limit in self.blueprint.limits)
         return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
@@ -111,7 +130,7 @@ class View(System):
 
     def __init__(self, system: System) -> None:
         self.blueprint, self.values, self.code = system.blueprint, system.values, system.code
-        self.states, self.outputs = system.states, system.outputs
+        self.states, self.outputs, self.bounded = system.states, system.outputs, system.bounded
         self.continuous, self.constant_noises = system.continuous, system.constant_noises
 
 

@@ -24,6 +24,8 @@ class Curve:
     sd: Any = None
     """Draws a 95 % band."""
     style: Literal["line", "points", "steps", "dashed", "marked"] = "line"
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    """Where the band stops."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +105,9 @@ def _draw_curve(axes: Any, curve: Curve, colour: str) -> dict[str, Any]:
     handles = {curve.label: line}
     if curve.sd is not None and np.any(np.asarray(curve.sd) > 0):
         half = 1.96 * np.asarray(curve.sd)
-        band = axes.fill_between(x, y - half, y + half, color=colour, alpha=0.2, linewidth=0)
+        band = axes.fill_between(
+            x, *np.clip([y - half, y + half], *curve.limits), color=colour, alpha=0.2, linewidth=0
+        )
         handles[f"{curve.label}, 95 % band"] = band
     return handles
 

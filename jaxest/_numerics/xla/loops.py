@@ -36,6 +36,8 @@ class Progress(NamedTuple):
     active: Bool[Array, ""]
     notes: Any = ()
     """Whatever else the judge has to remember."""
+    setting: Any = ()
+    """What the judge tells the next attempt, besides its two ends."""
 
 
 def select(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
@@ -44,7 +46,7 @@ def select(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
 
 
 def stepping_loop(
-    advance: Callable[[Any, Array, Array], tuple[Any, Any]],
+    advance: Callable[[Any, Array, Array, Any], tuple[Any, Any]],
     judge: Callable[[Progress, Any, Any, Any], Progress],
     state: Any,
     progress: Progress,
@@ -53,8 +55,8 @@ def stepping_loop(
     """Attempt steps for as long as `progress.active` holds.
 
     Args:
-        advance: `(state, position, target) -> (candidate, evidence)`. It is differentiated,
-            along with all that it closes over.
+        advance: `(state, position, target, setting) -> (candidate, evidence)`. It is
+            differentiated, along with all that it closes over.
         judge: `(progress, state, candidate, evidence) -> progress`. It accepts the candidate
             by counting it and moving the position to the target.
         state: A pytree of floating-point arrays.
@@ -66,7 +68,7 @@ def stepping_loop(
             lambda _, *args: advance(*args), lambda _, *args: _frozen(judge(*args)), rejects
         )
         return region(plain.run, ((), state), (), _frozen(progress))
-    advance_pure, constants, (_, evidence) = hoist(advance, state, *progress[:2])
+    advance_pure, constants, (_, evidence) = hoist(advance, state, *progress[:2], progress.setting)
     judge_pure, settings, _ = hoist(judge, progress, state, state, evidence)
     loop = _Loop(advance_pure, judge_pure, rejects)
     state, progress = loop.differentiable()((constants, state), *_frozen((settings, progress)))
@@ -90,7 +92,9 @@ class _Loop(NamedTuple):
 
         def attempt(carry: Any) -> Any:
             state, old = carry
-            candidate, evidence = self.advance(constants, state, old.position, old.target)
+            candidate, evidence = self.advance(
+                constants, state, old.position, old.target, old.setting
+            )
             new = self.judge(settings, old, *_frozen((state, candidate, evidence)))
             if self.rejects:
                 candidate = select(new.accepted > old.accepted, candidate, state)
@@ -122,7 +126,7 @@ class _Loop(NamedTuple):
         def forward(leaves: Any, tangents: Any) -> list[Array]:
             (constants, state), settings, start, _, _ = jax.tree.unflatten(structure, leaves)
 
-            def advance(both: Any, pair: Any, *span: Array) -> Any:
+            def advance(both: Any, pair: Any, *span: Any) -> Any:
                 constants, slopes = both[: len(moving)], both[len(moving) :]
                 chosen, merge = split(constants, moving)
                 new, pushed, evidence = jax.jvp(
@@ -150,7 +154,9 @@ class _Loop(NamedTuple):
 
             def pull(point: Any, end: Array, adjoints: Any) -> Any:
                 _, vjp = jax.vjp(
-                    lambda c, s: self.advance(merge(c), s, point[1].position, end)[0],
+                    lambda c, s: self.advance(
+                        merge(c), s, point[1].position, end, point[1].setting
+                    )[0],
                     chosen,
                     point[0],
                 )

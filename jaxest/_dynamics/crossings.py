@@ -1,0 +1,228 @@
+"""Integrating across switches and bounds, with exact derivatives.
+
+A step that crosses a threshold is cut back to end just past it. Three steps of no length follow.
+Their lengths do have derivatives: two are Newton's iterations for the moment of the crossing, and
+the third, in the new regime, returns to the step's nominal end. Differentiating them gives the jump
+terms, up to third order. The third also carries the covariance across, by the saltation matrix.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxest._dynamics.accuracy import Evidence, Memory
+from jaxest._dynamics.control import Controller
+from jaxest._dynamics.regime import Piece, Regime
+from jaxest._dynamics.scan import first_negative
+from jaxest._dynamics.step import Step
+from jaxest._model.source import State
+from jaxest._numerics.linalg.dense import divide, epsilon, matvec
+from jaxest._numerics.xla.loops import Progress, select
+from jaxest._status import Cause
+
+_RETURN = 3
+"""The phase of the last step of no length. Ordinary steps have the phase 0."""
+_NOISY_STEP = 0.01
+"""The share of an interval that a random path steps while noise can take it over a threshold."""
+
+
+class Passage(NamedTuple):
+    """Where the integration stands with the last threshold."""
+
+    before: Regime
+    after: Regime
+    condition: Int[Array, ""]
+    phase: Int[Array, ""]
+
+    @property
+    def regime(self) -> Regime:
+        return select((self.phase > 0) & (self.phase < _RETURN), self.before, self.after)
+
+
+class _Notes(NamedTuple):
+    plain: Any
+    """The controller's."""
+    smooth_steps: Int[Array, ""]
+    """Accepted since the last threshold."""
+    waiting: Bool[Array, " conditions"]
+    """Thresholds that were crossed along with the one that is being passed."""
+    stride: Float[Array, ""]
+    """The length with which to go on after a step that was cut."""
+    cuts: Int[Array, ""]
+    """How often the step has been cut for the threshold ahead."""
+    is_cut: Bool[Array, ""]
+
+
+class Locator(NamedTuple):
+    """A controller that also stops at thresholds."""
+
+    controller: Controller
+
+    def _piece(self, regime: Regime | None = None) -> Piece:
+        return Piece(self.controller.system, self.controller.interval, regime)
+
+    def _point(self, fraction: Array, x: State) -> tuple[Array, State, Array]:
+        """The next interval must begin at the very time at which this one ends."""
+        interval = self.controller.interval
+        time, inputs = interval.at(fraction)
+        if interval.end is not None:
+            time = jnp.where((fraction >= 1) | (time > interval.end), interval.end, time)
+        return time, x, inputs
+
+    def begin(self, x: State, memory: Memory) -> Progress:
+        plain, piece, count = self.controller.begin(x, memory), self._piece(), jnp.int32(0)
+        regime = piece.taken_at(*self._point(plain.position, x))
+        waiting = jnp.zeros(len(piece.is_switch), bool)
+        notes = _Notes(plain.notes, count, waiting, plain.target, count, jnp.array(False))
+        passage = Passage(regime, regime, count, count)
+        return lax.stop_gradient(plain._replace(notes=notes, setting=passage))
+
+    def advance(
+        self, take: Callable[[Step, Any], Any], old: Any, start: Array, end: Array, passage: Passage
+    ) -> tuple[Any, Evidence]:
+        """`take` a step from a `Transition`, whose `delay` is that of its time from `start`."""
+        start = start + old.delay
+        delay, factor = lax.cond(
+            passage.phase > 0,
+            lambda: self._at_threshold(passage, start, old),
+            lambda: (jnp.zeros_like(start), old.factor),
+        )
+        piece, (_, integrator, interval) = self._piece(passage.regime), self.controller
+        # The root of a step's length scales its noise, and needs a derivative.
+        step = Step(piece, integrator, interval, start, end + delay, epsilon() ** 0.57)
+        new, evidence = take(step, old._replace(factor=factor))
+        return new._replace(mean=piece.inside(new.mean), delay=delay), evidence
+
+    def _at_threshold(self, passage: Passage, fraction: Array, old: Any) -> tuple[Array, Any]:
+        """The delay at the end of a step of no length, and the factor with which it begins."""
+        interval, x, before = self.controller.interval, old.mean, self._piece(passage.before)
+        chosen = np.arange(len(before.is_switch), dtype=np.int32) == passage.condition
+        time, inputs = interval.at(fraction)
+        rate = before.dynamics(time, x, inputs)
+
+        def margin(*point: Array) -> Array:
+            return jnp.sum(jnp.where(chosen, before.read(*point).margins, 0))
+
+        def slope(*direction: Array) -> Any:
+            return jax.jvp(margin, (time, x, inputs), direction)
+
+        directions = jax.tree.map(lambda part: part[None], before.along(rate))
+        if old.factor is not None:
+            rest = jnp.zeros(len(x)), jnp.eye(len(x)), jnp.zeros((len(x), len(inputs)))
+            directions = jax.tree.map(lambda *parts: jnp.concatenate(parts), directions, rest)
+        level, slopes = jax.vmap(slope, out_axes=(None, 0))(*directions)
+        moving, returning = slopes[0] < 0, passage.phase == _RETURN
+        wait = -divide(level - lax.stop_gradient(level), slopes[0] * interval.length, moving)
+        delay = jnp.where(returning, 0, old.delay + wait)
+        if old.factor is None:
+            return delay, None
+        jump = self._piece(passage.after).dynamics(time, x, inputs) - rate
+        early = divide(matvec(old.factor.T, slopes[1:]), slopes[0], moving & returning)
+        return delay, old.factor + jump[:, None] * early[None, :]
+
+    def judge(self, progress: Progress, evidence: Evidence) -> Progress:
+        notes: _Notes = progress.notes
+        passage: Passage = progress.setting
+        piece, (start, end) = self._piece(passage.regime), progress[:2]
+        ordinary, last = passage.phase == 0, self._point(end, evidence.after)
+        evidence = evidence._replace(after=jnp.where(piece.is_undefined(*last), jnp.nan, last[1]))
+        least, shaken, evidence = self._thresholds(piece, start, end, evidence)
+        usual = self.controller._replace(system=piece).judge(
+            Progress(start, end, notes.smooth_steps, progress.active, notes.plain), evidence
+        )
+        fine = ordinary & (usual.accepted > notes.smooth_steps)
+        stride = jnp.where(fine & ~notes.is_cut, end - start, notes.stride)
+
+        # Each miss loosens the aim, as rounding in the margin may allow no better.
+        reach = epsilon() ** 0.65 * stride * 30.0 ** notes.cuts.astype(start.dtype)
+        reach = jnp.maximum(reach, 8 * epsilon())
+        crossing = lax.cond(
+            fine,
+            lambda: self._first_crossing(piece, start, end, evidence, least, reach / 4),
+            lambda: jnp.full_like(start, jnp.inf),
+        )
+        cut = crossing < end - reach
+        taken = jnp.where(ordinary, fine & ~cut, jnp.all(jnp.isfinite(evidence.after)))
+
+        margins = piece.read(*last).margins
+        crossed = jnp.where(ordinary, margins < least, notes.waiting & (margins < 0))
+        passing = taken & (ordinary | (passage.phase == _RETURN)) & jnp.any(crossed)
+        onward = passage._replace(phase=jnp.where(ordinary, 0, (passage.phase + 1) % (_RETURN + 1)))
+
+        def pass_threshold() -> Any:
+            after, condition, waiting = piece.beyond(last, crossed)
+            return Passage(piece.regime, after, condition, jnp.int32(1)), waiting
+
+        onward, waiting = lax.cond(passing, pass_threshold, lambda: (onward, notes.waiting))
+        if evidence.landing is not None:
+            landing = self._point(end, evidence.landing)
+            after = self._piece(onward.after).taken_at(*landing, shaken & taken & ordinary)
+            onward = onward._replace(after=after)
+
+        # Steps that were cut, or have no length, say nothing about how long a step may be.
+        plain = select(ordinary & ~cut, usual.notes, notes.plain)
+        opening = jnp.where(notes.is_cut, notes.plain.memory.opening, plain.memory.opening)
+        position = jnp.where(taken, end, start)
+        finished, attempts = (position >= 1) & (onward.phase == 0), notes.plain.attempts + 1
+        fault = plain.fault.otherwise(Cause.STATE, ~ordinary & ~jnp.isfinite(evidence.after))
+        spent = ~finished & (attempts >= self.controller.integrator.max_steps)
+        fault = fault.otherwise(Cause.CHATTER, spent)
+        memory = plain.memory._replace(opening=opening)
+        plain = plain._replace(memory=memory, attempts=attempts, fault=fault)
+
+        resumed = self.controller.aim(position, stride)
+        target = jnp.where(taken & (notes.is_cut | ~ordinary), resumed, usual.target)
+        target = jnp.where(cut, crossing + reach / 2, jnp.where(onward.phase > 0, position, target))
+        cleared = passing | (taken & ~notes.is_cut)
+        notes = _Notes(
+            plain,
+            jnp.where(passing, 0, notes.smooth_steps + (taken & ordinary).astype(np.int32)),
+            waiting,
+            stride,
+            jnp.where(cleared, 0, notes.cuts + cut.astype(np.int32)),
+            cut,
+        )
+        accepted = progress.accepted + taken.astype(np.int32)
+        return Progress(position, target, accepted, ~finished & fault.ok, notes, onward)
+
+    def _thresholds(self, piece: Piece, start: Array, end: Array, evidence: Evidence) -> Any:
+        """The margins below which a threshold counts as crossed, and those that noise shakes.
+
+        Where a random path crosses cannot be found, so it takes short steps near those instead.
+        """
+        first = piece.read(*self._point(start, evidence.before)).margins
+        # A slide may end a little to the wrong side of its threshold.
+        least = jnp.where(piece.is_switch, jnp.minimum(first, 0), 0)
+        shaken: Any = False
+        if evidence.landing is not None and evidence.probe is None:
+            shaken = piece.on_state
+        elif evidence.landing is not None:
+            ends = jnp.stack([evidence.after, evidence.probe])
+            calm, noisy = jax.vmap(lambda x: piece.read(*self._point(end, x)).margins)(ends)
+            shake = jnp.abs(noisy - calm)
+            shaken = piece.on_state & (shake > 0)
+            near = jnp.any(shaken & (jnp.minimum(first, calm) < 3 * shake))
+            roughness = jnp.where(near & (end - start > _NOISY_STEP), 10.0, 0.0)
+            evidence = evidence._replace(roughness=jnp.maximum(evidence.roughness, roughness))
+        return jnp.where(shaken, -jnp.inf, least), shaken, evidence
+
+    def _first_crossing(
+        self, piece: Piece, start: Array, end: Array, evidence: Evidence, least: Array, gap: Array
+    ) -> Array:
+        path = self.controller.integrator.solver.interpolation_cls(
+            t0=jnp.zeros_like(start), t1=jnp.ones_like(start), **evidence.dense
+        )
+
+        def margins_at(share: Array) -> tuple[Array, Array]:
+            x = jnp.where(share < 1, path.evaluate(share), evidence.after)
+            fraction = jnp.where(share < 1, start + share * (end - start), end)
+            reading = piece.read(*self._point(fraction, x))
+            return reading.margins - least, reading.blur
+
+        resolution = jnp.maximum(gap / (end - start), 4 * epsilon())
+        return start + first_negative(margins_at, resolution) * (end - start)

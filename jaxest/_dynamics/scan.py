@@ -1,0 +1,63 @@
+"""Finding the first point of a step at which any of several functions is negative."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+# Uneven, so that no wave is in step with them. The close pairs give the slopes at the ends.
+_NODES = np.array([0, 1e-5, 0.113, 0.251, 0.382, 0.541, 0.677, 0.859, 1 - 1e-5, 1])
+_MOST_ROUNDS = 200
+
+
+def first_negative(
+    margins_at: Callable[[Float[Array, ""]], tuple[Array, Array]], resolution: Float[Array, ""]
+) -> Float[Array, ""]:
+    """The first such point in [0, 1], to within `resolution`; infinite if there is none.
+
+    A window moves along the step. It narrows at a negative sample, and at a dip that could reach
+    zero between samples if the function is convex there. If the rounds run out, as under a fast
+    wave, the result is the point up to which all is clear.
+
+    Args:
+        margins_at: The functions' values, and their rounding errors.
+        resolution: The width below which a window is not narrowed.
+    """
+    nodes = _NODES.astype(resolution.dtype)
+    gaps, order = np.diff(nodes)[:, None], np.arange(len(nodes) - 1, dtype=np.int32)
+
+    def look(carry: Any) -> Any:
+        start, width, _, rounds = carry
+        end = jnp.where(start + width < 1, start + width, 1)
+        places = jnp.where(nodes < 1, start + nodes * (end - start), end)
+        values, blur = jax.vmap(margins_at)(places)
+        slopes = (values[1:] - values[:-1]) / gaps
+        fall, rise = -slopes[:-1], slopes[1:]
+        reach = jnp.maximum(fall * gaps[1:], rise * gaps[:-1])
+        step = jnp.maximum(values[:-2], values[2:]) - values[1:-1]
+        dips = (fall >= 0) & (rise >= 0) & (reach > values[1:-1]) & (step > blur[1:-1])
+        dips = jnp.append(jnp.any(dips, axis=1), False) & (end - start > resolution)
+        negative = jnp.any(values[1:] < 0, axis=1)
+        at = jnp.min(jnp.where(negative | dips, order, len(order)))
+        here = order == at
+        crossed, clear = jnp.any(here & negative), at == len(order)
+        left = jnp.sum(jnp.where(here, places[:-1], 0))
+        right = jnp.sum(
+            jnp.where(here, jnp.where(crossed, places[1:], jnp.roll(places, -2)[:-1]), 0)
+        )
+        found = jnp.where(crossed & (right - left <= resolution), right, jnp.nan)
+        found = jnp.where(clear & (end >= 1), jnp.inf, found)
+        start, width = jnp.where(clear, end, left), jnp.where(clear, 3 * width, right - left)
+        return start, width, found, rounds + 1
+
+    zero = jnp.zeros_like(resolution)
+    start, _, found, _ = lax.while_loop(
+        lambda carry: jnp.isnan(carry[2]) & (carry[3] < _MOST_ROUNDS),
+        look,
+        (zero, zero + 1, zero + jnp.nan, jnp.int32(0)),
+    )
+    return jnp.where(jnp.isnan(found), start, found)

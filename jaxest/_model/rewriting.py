@@ -1,0 +1,115 @@
+"""Running a captured function again, equation by equation, so as to change some of them."""
+
+import enum
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxest._numerics.xla.captured import Captured
+from jaxest._numerics.xla.tracing import equations_in, excerpt
+
+_ROOTS = frozenset({"sqrt", "cbrt", "pow"})
+_GUARDS = frozenset({"max", "min", "clamp", "abs", "select_n", "cond"})
+
+
+class Varies(enum.IntEnum):
+    """What a value changes with between two rows; with the state, perhaps with the time too."""
+
+    NEVER = 0
+    TIME = 1
+    STATE = 2
+
+
+class Value(NamedTuple):
+    array: Any
+    varies: Varies = Varies.NEVER
+
+
+def is_real(atom: Any) -> bool:
+    return bool(jnp.issubdtype(atom.aval.dtype, jnp.floating))
+
+
+def holds(jaxpr: Any, names: frozenset[str]) -> bool:
+    """Whether any of these operations is applied to a real number."""
+    return any(
+        e.primitive.name in names and any(map(is_real, e.invars)) for e in equations_in(jaxpr)
+    )
+
+
+class Rewriter:
+    """It gives roots a slope of zero at zero, where they would make every derivative NaN."""
+
+    def of_point(self, code: Captured, args: Sequence[Any], inputs: Varies) -> Any:
+        """`code(values, t, x, u)`, rewritten."""
+
+        def evaluate(consts: Any, *leaves: Any) -> list[Any]:
+            kinds = [Varies.NEVER] * (len(leaves) - 3) + [Varies.TIME, Varies.STATE, inputs]
+            results = self.run(code.program.jaxpr, consts, list(map(Value, leaves, kinds)))
+            return [result.array for result in results]
+
+        return code.through(evaluate, *args)
+
+    def run(self, jaxpr: Any, consts: Sequence[Any], args: Sequence[Value]) -> list[Value]:
+        names = *jaxpr.constvars, *jaxpr.invars
+        known = dict(zip(names, (*map(Value, consts), *args), strict=True))
+
+        def read(atom: Any) -> Value:
+            return Value(atom.val) if isinstance(atom, jax.extend.core.Literal) else known[atom]
+
+        for equation in jaxpr.eqns:
+            inputs = list(map(read, equation.invars))
+            varies = Varies(max((int(value.varies) for value in inputs), default=0))
+            results = self.apply(equation, inputs, varies) if varies else None
+            if results is None:
+                part = excerpt(jaxpr, [equation], equation.outvars)
+                arrays = jax.core.eval_jaxpr(part, (), *(known[v].array for v in part.invars))
+                pairs = zip(arrays, equation.outvars, strict=True)
+                results = [Value(x, varies if _is_inexact(v) else Varies.NEVER) for x, v in pairs]
+            known |= zip(equation.outvars, results, strict=True)
+        return list(map(read, jaxpr.outvars))
+
+    def call(self, closed: Any, args: Sequence[Value]) -> list[Value]:
+        return self.run(closed.jaxpr, closed.consts, args)
+
+    def apply(self, equation: Any, inputs: list[Value], varies: Varies) -> list[Value] | None:
+        """The results of an equation whose inputs vary, or None to leave it as it is."""
+        name = equation.primitive.name
+        if name == "jit":
+            return self.call(equation.params["jaxpr"], inputs)
+        if name in _ROOTS and is_real(equation.invars[0]) and inputs[0].varies:
+            base, *power = (value.array for value in inputs)
+            flat = base == 0
+            for exponent in power:
+                flat = jnp.logical_and(flat, (exponent > 0) & (exponent != 1))
+            return [Value(zero_where(flat, bound(equation), base, *power), varies)]
+        return None
+
+
+def _is_inexact(atom: Any) -> bool:
+    return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+
+
+def bound(equation: Any) -> Callable[..., Array]:
+    return lambda *arrays: equation.primitive.bind(*arrays, **equation.params)
+
+
+def zero_where(outside: Any, function: Callable[..., Array], x: Any, *rest: Any) -> Array:
+    """`function(x, *rest)`, or zero. Neither it nor its derivatives are taken at such an `x`."""
+    return jnp.where(outside, 0, function(jnp.where(outside, 1, x), *rest))
+
+
+def has_guarded_roots(code: Captured, bounded: bool) -> bool:
+    """Whether a root may rest at zero, as in `sqrt(maximum(h, 0))`.
+
+    Without a guard or a bound, its infinite slope there is the model's own, and is reported.
+    """
+    jaxpr = code.program.jaxpr
+    return holds(jaxpr, _ROOTS) and (bounded or holds(jaxpr, _GUARDS))
+
+
+def with_flat_roots(code: Captured, *args: Any) -> Any:
+    return Rewriter().of_point(code, args, Varies.TIME)

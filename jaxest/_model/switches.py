@@ -1,0 +1,284 @@
+"""The switches in a model's own code, found by reading its program.
+
+A switch turns something that varies between rows into a whole number, its *mode*: a comparison, a
+rounding, a remainder, a place in a table. With every mode held the drift is smooth. A switch's
+*margin* is positive for as long as its held mode is the one that the code would choose.
+"""
+
+import functools
+import linecache
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxest._model.rewriting import Rewriter, Value, Varies, bound, holds, is_real, zero_where
+from jaxest._numerics.linalg.dense import epsilon
+from jaxest._numerics.xla.captured import Captured
+from jaxest._numerics.xla.fingerprint import HOME
+from jaxest._numerics.xla.tracing import equations_in
+
+_COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "lt_to": -1, "le_to": -1}
+_CELLS = {"floor": (0.0, 1.0), "ceil": (-1.0, 0.0), "round": (-0.5, 0.5)}
+_JUMPS = frozenset({*_COMPARISONS, *_CELLS, "rem", "sign", "argmax", "argmin"})
+_KINKS = frozenset({"abs", "max", "min", "clamp"})
+_LONGEST_UNROLLED = 64
+
+Modes = Float[Array, " switches"]
+
+
+class Margins(NamedTuple):
+    modes: Modes
+    """Those that were used."""
+    margins: Modes
+    wanted: Modes
+    """The modes that the code would choose."""
+    blur: Modes
+    """The rounding error of each margin."""
+
+
+class _Holder(Rewriter):
+    """Runs a program with its modes held, except those that are `free`."""
+
+    def __init__(self, modes: Modes | None, free: Bool[Array, " switches"] | None = None) -> None:
+        self._modes, self._free = modes, free
+        self.found: list[Margins] = []
+        self.on_state: list[bool] = []
+        self.unhandled: list[str] = []
+
+    def _hold(
+        self, wanted: Array, margin_of: Callable[[Array], Array], size: Array, varies: Varies
+    ) -> Array:
+        wanted = lax.stop_gradient(jnp.asarray(wanted).astype(jnp.result_type(float)))
+        span = slice(len(self.on_state), len(self.on_state) + wanted.size)
+        mode = wanted if self._modes is None else self._modes[span].reshape(wanted.shape)
+        if self._free is not None:
+            mode = jnp.where(self._free[span].reshape(wanted.shape), wanted, mode)
+        # At a tie, or within rounding of one, the code's own choice settles the sign.
+        margin = margin_of(mode).astype(mode.dtype)
+        value, least = lax.stop_gradient(margin), float(jnp.finfo(mode.dtype).tiny) * 16
+        signed = jnp.where(wanted == mode, jnp.maximum(value, 0), jnp.minimum(value, -least))
+        margin = jnp.where(jnp.isfinite(value), signed + (margin - value), jnp.inf)
+        blur = 8 * epsilon() * jnp.broadcast_to(size, mode.shape).astype(mode.dtype)
+        self.found.append(Margins(*map(jnp.ravel, (mode, margin, wanted, blur))))
+        self.on_state += [varies is Varies.STATE] * wanted.size
+        return mode
+
+    def _compare(self, wanted: Array, above: Any, below: Any, varies: Varies) -> Array:
+        gap, size = jnp.subtract(above, below), jnp.abs(above) + jnp.abs(below)
+        return self._hold(wanted, lambda m: jnp.where(m > 0, gap, -gap), size, varies) > 0
+
+    def _in_cell(self, wanted: Array, x: Array, ends: Callable[..., Any], varies: Varies) -> Array:
+        def margin_of(mode: Array) -> Array:
+            low, high = ends(mode)
+            return jnp.where(x - low < high - x, x - low, high - x)
+
+        return self._hold(wanted, margin_of, jnp.abs(x), varies)
+
+    def _truncated(self, wanted: Array, x: Array, varies: Varies) -> Array:
+        def ends(mode: Array) -> Any:
+            return jnp.where(mode > 0, mode, mode - 1), jnp.where(mode < 0, mode, mode + 1)
+
+        return self._in_cell(wanted, x, ends, varies)
+
+    def apply(self, equation: Any, inputs: list[Value], varies: Varies) -> list[Value] | None:
+        name, arrays = equation.primitive.name, [value.array for value in inputs]
+        if (mode := self._mode(equation, arrays, varies)) is not None:
+            return [Value(mode.astype(equation.outvars[0].aval.dtype))]
+        if (piece := self._piece(equation, arrays, varies)) is not None:
+            return [Value(piece.astype(equation.outvars[0].aval.dtype), varies)]
+        inner = list(jax.extend.core.jaxprs_in_params(equation.params))
+        if name != "jit" and not any(may_switch(jaxpr) for jaxpr in inner):
+            return None
+        if name == "cond" and not equation.effects:
+            branches = [self.call(branch, inputs[1:]) for branch in equation.params["branches"]]
+            return [
+                Value(
+                    lax.select_n(arrays[0], *(v.array for v in parts)), max(v.varies for v in parts)
+                )
+                for parts in zip(*branches, strict=True)
+            ]
+        if name == "scan" and 0 < equation.params["length"] <= _LONGEST_UNROLLED:
+            return self._unrolled(equation, inputs)
+        if name in ("jit", "remat2", "checkpoint"):
+            closed = equation.params["jaxpr"]
+            return self.run(getattr(closed, "jaxpr", closed), getattr(closed, "consts", ()), inputs)
+        if name == "custom_jvp_call" and _is_jaxs_own(inner[0]):
+            is_kink = inner[0].debug_info.func_name.startswith("relu") and varies is Varies.TIME
+            return self.call(equation.params["call_jaxpr"], inputs) if is_kink else None
+        # The test that ends an iteration is no switch.
+        for jaxpr in [equation.params["body_jaxpr"].jaxpr] if name == "while" else inner:
+            jumps = (e for e in equations_in(jaxpr) if e.primitive.name in _JUMPS)
+            self.unhandled += [line_of(e) for e in jumps if is_real(e.invars[0])]
+        return None
+
+    def _mode(self, equation: Any, arrays: list[Any], varies: Varies) -> Array | None:
+        """The result of an equation that is constant while its mode is."""
+        name, x = equation.primitive.name, arrays[0]
+        if name == "jit" and equation.params["name"] == "searchsorted" and len(arrays) == 2:
+            closed, edge = equation.params["jaxpr"], jnp.full(1, jnp.inf)
+            (index,) = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *arrays)
+            knots = jnp.concatenate([-edge, jnp.asarray(x).astype(edge.dtype), edge])
+
+            def ends(mode: Array) -> Any:
+                return knots[mode.astype(np.int32)], knots[mode.astype(np.int32) + 1]
+
+            return self._in_cell(index, jnp.asarray(arrays[1]).astype(edge.dtype), ends, varies)
+        if not is_real(equation.invars[0]):
+            return None
+        if name in _COMPARISONS:
+            return self._compare(bound(equation)(*arrays), *arrays[:: _COMPARISONS[name]], varies)
+        if name in _CELLS:
+            low, high = _CELLS[name]
+            return self._in_cell(bound(equation)(x), x, lambda m: (m + low, m + high), varies)
+        if name == "sign":
+            up, down = self._compare(x > 0, x, 0.0, varies), self._compare(x < 0, 0.0, x, varies)
+            return jnp.where(up, 1, 0) - jnp.where(down, 1, 0)
+        if name == "convert_element_type" and jnp.issubdtype(
+            equation.params["new_dtype"], np.integer
+        ):
+            return self._truncated(jnp.trunc(x), x, varies)
+        if name in ("argmax", "argmin"):
+            (axis,), scores = equation.params["axes"], x if name == "argmax" else -x
+
+            def lead(mode: Array) -> Array:
+                order = lax.broadcasted_iota(mode.dtype, scores.shape, axis)
+                chosen = order == jnp.expand_dims(mode, axis)
+                best = jnp.sum(jnp.where(chosen, scores, 0), axis)
+                return best - jnp.max(jnp.where(chosen, -jnp.inf, scores), axis)
+
+            return self._hold(bound(equation)(x), lead, jnp.max(jnp.abs(x), axis), varies)
+        return None
+
+    def _piece(self, equation: Any, arrays: list[Any], varies: Varies) -> Array | None:
+        """The result of an equation that is smooth while its mode is held.
+
+        A held branch is followed a little past its switch, and one that is not taken still has
+        derivatives. So functions are zero outside their domains; the caller checks the plain code.
+        """
+        name, x, plain = equation.primitive.name, arrays[0], bound(equation)
+        if not is_real(equation.invars[0]):
+            return None
+        if name == "rem":
+            whole = jnp.round((x - plain(*arrays)) / arrays[1])
+            return x - self._truncated(whole, x / arrays[1], varies) * arrays[1]
+        if name in _KINKS and varies is Varies.TIME:
+            # The error control finds a kink of the state, but a pulse could lie between its points.
+            if name == "abs":
+                return jnp.where(self._compare(x >= 0, x, 0.0, varies), x, -x)
+            if name == "clamp":
+                return self._extreme(-1, self._extreme(1, arrays[1], x, varies), arrays[2], varies)
+            return self._extreme(1 if name == "max" else -1, *arrays, varies=varies)
+        if name in ("sqrt", "rsqrt", "log"):
+            return zero_where(x <= 0, plain, x)
+        if name == "cbrt" or (name == "integer_pow" and equation.params["y"] < 0):
+            return zero_where(x == 0, plain, x)
+        if name == "pow" and is_real(equation.invars[1]):
+            power = arrays[1]
+            outside = jnp.where(x == 0, (power != 0) & (power != 1), (x < 0) & (power % 1 != 0))
+            return zero_where(outside, plain, *arrays)
+        if name == "div" and not isinstance(equation.invars[1], jax.extend.core.Literal):
+            return zero_where(arrays[1] == 0, lambda below: x / below, arrays[1])
+        return None
+
+    def _extreme(self, sign: int, a: Any, b: Any, varies: Varies) -> Array:
+        above, below = (a, b)[::sign]
+        return jnp.where(self._compare(jnp.greater_equal(above, below), above, below, varies), a, b)
+
+    def _unrolled(self, equation: Any, inputs: list[Value]) -> list[Value]:
+        body, order = equation.params["jaxpr"], range(equation.params["length"])
+
+        def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+            return sum(v.aval.ndim == aval.ndim for v, aval in zip(outer, inner, strict=True))
+
+        whole, carried = (
+            unsliced(equation.invars, body.in_avals),
+            unsliced(equation.outvars, body.out_avals),
+        )
+        consts, carry, rows = inputs[: whole - carried], inputs[whole - carried : whole], {}
+        for index in reversed(order) if equation.params["reverse"] else order:
+            slices = [Value(jnp.asarray(x)[index], varies) for x, varies in inputs[whole:]]
+            results = self.call(body, [*consts, *carry, *slices])
+            carry, rows[index] = results[:carried], results[carried:]
+        columns = zip(*(rows[index] for index in order), strict=True)
+        stacks = (Value(jnp.stack([v.array for v in c]), max(v.varies for v in c)) for c in columns)
+        return [*carry, *stacks]
+
+
+def may_switch(jaxpr: Any) -> bool:
+    """A quick look, which spares smooth models the closer one."""
+
+    def rounds(equation: Any) -> bool:
+        if equation.primitive.name == "convert_element_type":
+            return is_real(equation.invars[0]) and not is_real(equation.outvars[0])
+        return equation.params.get("name") == "searchsorted"
+
+    return holds(jaxpr, _JUMPS | _KINKS) or any(map(rounds, equations_in(jaxpr)))
+
+
+def _is_jaxs_own(jaxpr: Any) -> bool:
+    return (jaxpr.debug_info.func_filename or "").startswith(tuple(jax.__path__))
+
+
+def line_of(equation: Any) -> str:
+    """The user's line behind an equation."""
+    for frame in getattr(equation.source_info.traceback, "frames", ()):
+        if not frame.file_name.startswith((HOME, *jax.__path__)):
+            text = linecache.getline(frame.file_name, frame.line_num).strip()
+            return f"{frame.file_name}, line {frame.line_num}" + (f": {text}" if text else "")
+    return "a line that cannot be found"
+
+
+class Switches:
+    """The switches of a drift and of its process noise.
+
+    Attributes:
+        on_state: For each, whether it depends on the state, and not on the time alone.
+        unhandled: The lines of those that cannot be held.
+    """
+
+    def __init__(
+        self, code: dict[str, Captured], example: Sequence[Any], interpolated: bool
+    ) -> None:
+        self._inputs = Varies.TIME if interpolated else Varies.NEVER
+        self._example, self._code = example, {}
+        self.on_state = np.zeros(0, bool)
+        self.unhandled: list[str] = []
+        for name in ("dynamics", "process_noise"):
+            if name in code and may_switch(code[name].program.jaxpr):
+                holder = _Holder(None)
+                survey = functools.partial(holder.of_point, code[name], inputs=self._inputs)
+                jax.eval_shape(survey, example)
+                self.unhandled += holder.unhandled
+                self.on_state = np.append(self.on_state, np.array(holder.on_state, bool))
+                if holder.on_state:
+                    self._code[name] = code[name]
+
+    def __len__(self) -> int:
+        return len(self.on_state)
+
+    def _run(self, part: str, args: Sequence[Any], modes: Modes, free: Any = None) -> Any:
+        holder = _Holder(modes, free)
+        results = {n: holder.of_point(code, args, self._inputs) for n, code in self._code.items()}
+        if part in results:
+            return results[part]
+        return Margins(*map(jnp.concatenate, zip(*holder.found, strict=True)))
+
+    @functools.cached_property
+    def held(self) -> dict[str, Captured]:
+        """By name, each function that has switches, as one of `((values, t, x, u), modes)`."""
+        modes = np.zeros(len(self))
+        return {
+            n: Captured(functools.partial(self._run, n), self._example, modes) for n in self._code
+        }
+
+    @functools.cached_property
+    def margins(self) -> Callable[..., Margins]:
+        """Of `((values, t, x, u), modes, free)`. Where `free`, the code chooses the mode."""
+        shapes = np.zeros(len(self)), np.zeros(len(self), bool)
+        return Captured(functools.partial(self._run, "margins"), self._example, *shapes)
