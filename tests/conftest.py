@@ -51,3 +51,10 @@ def _free_compiled_code():
     """Each executable holds memory maps, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly(request):
+    """Most tests compile for far longer than they run, so they go without LLVM's optimiser."""
+    optimised = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", not optimised)

@@ -10,6 +10,8 @@ import pytest
 
 import jaxest as je
 
+pytestmark = pytest.mark.optimised
+
 ROOT = Path(__file__).parents[1]
 
 

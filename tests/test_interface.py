@@ -82,7 +82,7 @@ def test_the_interface_is_the_pinned_one():
 
 
 def test_nothing_else_looks_public():
-    assert {name for name in vars(je) if not name.startswith("_")} == set(je.__all__)
+    assert {name for name in dir(je) if not name.startswith("_")} == set(je.__all__)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxest._errors import InputError, check_type
+from jaxest._numerics.linalg.dense import epsilon
 
 _GROWTH = diffrax.ODETerm(lambda t, y, args: y)
 
@@ -98,7 +99,14 @@ def complete(solver: Any, rtol: float, atol: float, x: Array) -> Any:
         size = jax.lax.stop_gradient(jnp.abs(x))
         largest = jnp.where(jnp.max(size) > 0, jnp.max(size), 1)
         floor = jnp.where(size > 0, rtol * size, atol * largest)
-        settings = rtol, floor, lambda v: jnp.max(jnp.abs(v))
+        rounding = min(1e3 * epsilon() / rtol, 1e-2)
+
+        def norm(change: Array) -> Array:
+            """Changes that are only rounding do not shrink, which would be taken for divergence."""
+            largest = jnp.max(jnp.abs(change))
+            return jnp.where(largest < rounding, 0, largest)
+
+        settings = rtol, floor, norm
         finder = eqx.tree_at(lambda f: (f.rtol, f.atol, f.norm), finder, settings)
         solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
     return solver

@@ -1,9 +1,10 @@
 """Integrating across switches and bounds, with exact derivatives.
 
 A step that crosses a threshold is cut back to end just past it. Three steps of no length follow.
-Their lengths do have derivatives: two are Newton's iterations for the moment of the crossing, and
-the third, in the new regime, returns to the step's nominal end. Differentiating them gives the jump
-terms, up to third order. The third also carries the covariance across, by the saltation matrix.
+The first two are Newton's iterations for the moment of the crossing: their lengths are zero, but
+have that moment's derivatives. The third carries the covariance across, by the saltation matrix.
+The later steps of the interval move with the crossing, less and less towards its end. So plain
+differentiation of the steps gives the jump terms, up to third order.
 """
 
 from collections.abc import Callable
@@ -25,7 +26,7 @@ from jaxest._numerics.linalg.dense import divide, epsilon, matvec
 from jaxest._numerics.xla.loops import Progress, select
 from jaxest._status import Cause
 
-_RETURN = 3
+_BEYOND = 3
 """The phase of the last step of no length. Ordinary steps have the phase 0."""
 _NOISY_STEP = 0.01
 """The share of an interval that a random path steps while noise can take it over a threshold."""
@@ -41,7 +42,7 @@ class Passage(NamedTuple):
 
     @property
     def regime(self) -> Regime:
-        return select((self.phase > 0) & (self.phase < _RETURN), self.before, self.after)
+        return select((self.phase > 0) & (self.phase < _BEYOND), self.before, self.after)
 
 
 class _Notes(NamedTuple):
@@ -49,6 +50,8 @@ class _Notes(NamedTuple):
     """The controller's."""
     smooth_steps: Int[Array, ""]
     """Accepted since the last threshold."""
+    margins: Float[Array, " conditions"]
+    """At the end of the last step."""
     waiting: Bool[Array, " conditions"]
     """Thresholds that were crossed along with the one that is being passed."""
     stride: Float[Array, ""]
@@ -77,8 +80,10 @@ class Locator(NamedTuple):
     def begin(self, x: State, memory: Memory) -> Progress:
         plain, piece, count = self.controller.begin(x, memory), self._piece(), jnp.int32(0)
         regime = piece.taken_at(*self._point(plain.position, x))
-        waiting = jnp.zeros(len(piece.is_switch), bool)
-        notes = _Notes(plain.notes, count, waiting, plain.target, count, jnp.array(False))
+        margins = jnp.full(len(piece.is_switch), jnp.inf, x.dtype)
+        notes = _Notes(
+            plain.notes, count, margins, margins < 0, plain.target, count, jnp.array(False)
+        )
         passage = Passage(regime, regime, count, count)
         return lax.stop_gradient(plain._replace(notes=notes, setting=passage))
 
@@ -86,12 +91,17 @@ class Locator(NamedTuple):
         self, take: Callable[[Step, Any], Any], old: Any, start: Array, end: Array, passage: Passage
     ) -> tuple[Any, Evidence]:
         """`take` a step from a `Transition`, whose `delay` is that of its time from `start`."""
+        homing, share = (
+            (passage.phase > 0) & (passage.phase < _BEYOND),
+            divide(1 - end, 1 - start, start < 1),
+        )
         start = start + old.delay
-        delay, factor = lax.cond(
+        wait, factor = lax.cond(
             passage.phase > 0,
             lambda: self._at_threshold(passage, start, old),
             lambda: (jnp.zeros_like(start), old.factor),
         )
+        delay = jnp.where(homing, old.delay + wait, old.delay * share)
         piece, (_, integrator, interval) = self._piece(passage.regime), self.controller
         # The root of a step's length scales its noise, and needs a derivative.
         step = Step(piece, integrator, interval, start, end + delay, epsilon() ** 0.57)
@@ -99,31 +109,28 @@ class Locator(NamedTuple):
         return new._replace(mean=piece.inside(new.mean), delay=delay), evidence
 
     def _at_threshold(self, passage: Passage, fraction: Array, old: Any) -> tuple[Array, Any]:
-        """The delay at the end of a step of no length, and the factor with which it begins."""
+        """Newton's step to the moment of the crossing, and the factor beyond once it is passed."""
         interval, x, before = self.controller.interval, old.mean, self._piece(passage.before)
         chosen = np.arange(len(before.is_switch), dtype=np.int32) == passage.condition
         time, inputs = interval.at(fraction)
-        rate = before.dynamics(time, x, inputs)
 
-        def margin(*point: Array) -> Array:
-            return jnp.sum(jnp.where(chosen, before.read(*point).margins, 0))
+        def margin(move: Array) -> Any:
+            """Of a change in the time and then in the state."""
+            reading = before.read(
+                time + move[0], x + move[1:], inputs + move[0] * before.input_rates
+            )
+            level = jnp.sum(jnp.where(chosen, reading.margins, 0))
+            return level, (level, reading.rate)
 
-        def slope(*direction: Array) -> Any:
-            return jax.jvp(margin, (time, x, inputs), direction)
-
-        directions = jax.tree.map(lambda part: part[None], before.along(rate))
-        if old.factor is not None:
-            rest = jnp.zeros(len(x)), jnp.eye(len(x)), jnp.zeros((len(x), len(inputs)))
-            directions = jax.tree.map(lambda *parts: jnp.concatenate(parts), directions, rest)
-        level, slopes = jax.vmap(slope, out_axes=(None, 0))(*directions)
-        moving, returning = slopes[0] < 0, passage.phase == _RETURN
-        wait = -divide(level - lax.stop_gradient(level), slopes[0] * interval.length, moving)
-        delay = jnp.where(returning, 0, old.delay + wait)
+        slopes, (level, rate) = jax.jacfwd(margin, has_aux=True)(jnp.zeros(1 + len(x)))
+        speed = slopes[0] + jnp.sum(slopes[1:] * rate)
+        moving, passed = speed < 0, passage.phase == _BEYOND
+        wait = -divide(level - lax.stop_gradient(level), speed * interval.length, moving)
         if old.factor is None:
-            return delay, None
+            return wait, None
         jump = self._piece(passage.after).dynamics(time, x, inputs) - rate
-        early = divide(matvec(old.factor.T, slopes[1:]), slopes[0], moving & returning)
-        return delay, old.factor + jump[:, None] * early[None, :]
+        early = divide(matvec(old.factor.T, slopes[1:]), speed, moving & passed)
+        return wait, old.factor + jump[:, None] * early[None, :]
 
     def judge(self, progress: Progress, evidence: Evidence) -> Progress:
         notes: _Notes = progress.notes
@@ -131,7 +138,7 @@ class Locator(NamedTuple):
         piece, (start, end) = self._piece(passage.regime), progress[:2]
         ordinary, last = passage.phase == 0, self._point(end, evidence.after)
         evidence = evidence._replace(after=jnp.where(piece.is_undefined(*last), jnp.nan, last[1]))
-        least, shaken, evidence = self._thresholds(piece, start, end, evidence)
+        least, shaken, evidence = self._thresholds(piece, start, end, notes.margins, evidence)
         usual = self.controller._replace(system=piece).judge(
             Progress(start, end, notes.smooth_steps, progress.active, notes.plain), evidence
         )
@@ -149,13 +156,14 @@ class Locator(NamedTuple):
         cut = crossing < end - reach
         taken = jnp.where(ordinary, fine & ~cut, jnp.all(jnp.isfinite(evidence.after)))
 
-        margins = piece.read(*last).margins
+        reading = piece.read(*last)
+        margins = reading.margins
         crossed = jnp.where(ordinary, margins < least, notes.waiting & (margins < 0))
-        passing = taken & (ordinary | (passage.phase == _RETURN)) & jnp.any(crossed)
-        onward = passage._replace(phase=jnp.where(ordinary, 0, (passage.phase + 1) % (_RETURN + 1)))
+        passing = taken & (ordinary | (passage.phase == _BEYOND)) & jnp.any(crossed)
+        onward = passage._replace(phase=jnp.where(ordinary, 0, (passage.phase + 1) % (_BEYOND + 1)))
 
         def pass_threshold() -> Any:
-            after, condition, waiting = piece.beyond(last, crossed)
+            after, condition, waiting = piece.beyond(last, reading, crossed)
             return Passage(piece.regime, after, condition, jnp.int32(1)), waiting
 
         onward, waiting = lax.cond(passing, pass_threshold, lambda: (onward, notes.waiting))
@@ -182,6 +190,7 @@ class Locator(NamedTuple):
         notes = _Notes(
             plain,
             jnp.where(passing, 0, notes.smooth_steps + (taken & ordinary).astype(np.int32)),
+            jnp.where(taken, margins, notes.margins),
             waiting,
             stride,
             jnp.where(cleared, 0, notes.cuts + cut.astype(np.int32)),
@@ -190,20 +199,21 @@ class Locator(NamedTuple):
         accepted = progress.accepted + taken.astype(np.int32)
         return Progress(position, target, accepted, ~finished & fault.ok, notes, onward)
 
-    def _thresholds(self, piece: Piece, start: Array, end: Array, evidence: Evidence) -> Any:
+    def _thresholds(
+        self, piece: Piece, start: Array, end: Array, first: Array, evidence: Evidence
+    ) -> Any:
         """The margins below which a threshold counts as crossed, and those that noise shakes.
 
         Where a random path crosses cannot be found, so it takes short steps near those instead.
         """
-        first = piece.read(*self._point(start, evidence.before)).margins
         # A slide may end a little to the wrong side of its threshold.
         least = jnp.where(piece.is_switch, jnp.minimum(first, 0), 0)
         shaken: Any = False
         if evidence.landing is not None and evidence.probe is None:
             shaken = piece.on_state
         elif evidence.landing is not None:
-            ends = jnp.stack([evidence.after, evidence.probe])
-            calm, noisy = jax.vmap(lambda x: piece.read(*self._point(end, x)).margins)(ends)
+            ends = jnp.stack([evidence.before, evidence.after, evidence.probe])
+            first, calm, noisy = jax.vmap(lambda x: piece.read(*self._point(end, x)).margins)(ends)
             shake = jnp.abs(noisy - calm)
             shaken = piece.on_state & (shake > 0)
             near = jnp.any(shaken & (jnp.minimum(first, calm) < 3 * shake))

@@ -107,11 +107,13 @@ class Piece(View):
             (self.values, *point), modes, jnp.broadcast_to(free, modes.shape)
         )
 
-    def along(self, rate: State) -> tuple[Time, State, Inputs]:
-        """How `(t, x, u)` changes with the time."""
-        change, length = self._interval.change, self._interval.length
-        inputs = 0 * self._interval.first if change is None else divide(change, length, length > 0)
-        return jnp.ones_like(length), rate, inputs
+    @property
+    def input_rates(self) -> Inputs:
+        _, length, first, change, *_ = self._interval
+        return jnp.zeros_like(first) if change is None else divide(change, length, length > 0)
+
+    def _along(self, rate: State) -> tuple[Time, State, Inputs]:
+        return jnp.ones((), rate.dtype), rate, self.input_rates
 
     def _unless_resting(self, rate: State) -> State:
         return jnp.where(self.regime.resting != 0, 0, rate) if self.bounded else rate
@@ -133,7 +135,7 @@ class Piece(View):
 
         def side(change: Modes) -> Any:
             rate = self._held("dynamics", point, modes + change)
-            return rate, jax.jvp(levels, point, self.along(self._unless_resting(rate)))[1]
+            return rate, jax.jvp(levels, point, self._along(self._unless_resting(rate)))[1]
 
         def sliding() -> Any:
             rates, speeds = jax.vmap(side)(jnp.pad(slides, ((1, 0), (0, 0))))
@@ -206,7 +208,9 @@ class Piece(View):
         )
 
     def _speeds(self, point: Any, rate: State) -> Conditions:
-        return jax.jvp(lambda *point: self.read(*point).margins, point, self.along(rate))[1]
+        """How fast the switches' margins change."""
+        speeds = jax.jvp(lambda *point: self._margins(point).margins, point, self._along(rate))[1]
+        return jnp.pad(speeds, (0, self._ends[-1] - len(speeds)))
 
     def _together(self, point: Any, speeds: Conditions, first: Array) -> Bool[Array, " conditions"]:
         """The switches whose moment of crossing moves with that of `first`: the same threshold."""
@@ -215,20 +219,23 @@ class Piece(View):
             args, held = (values, point[0], x, point[2]), np.zeros(len(modes), bool)
             return self._switches.margins(args, modes, held).margins
 
-        modes, numbers = self.regime.modes, (self.values, self.inside(point[1]))
+        modes, numbers = self.regime.modes, (self.values, point[1])
         moves = jax.jvp(levels, numbers, _some_direction(numbers))[1]
         delays = jnp.pad(moves, (0, len(speeds) - len(moves))) / speeds
         same = jnp.abs(delays - delays[first]) <= epsilon() ** 0.4 * jnp.abs(delays[first])
         return same & self.is_switch & jnp.asarray(self.is_switch)[first]
 
     def beyond(
-        self, point: Any, crossed: Bool[Array, " conditions"]
+        self, point: Any, reading: Reading, crossed: Bool[Array, " conditions"]
     ) -> tuple[Regime, Array, Array]:
         """The regime past the first threshold crossed, its index, and those that are still to pass.
 
         Thresholds that merely coincide are passed one by one, since each has its own derivative.
         """
-        reading, first = self.read(*point), jnp.argmax(crossed).astype(np.int32)
+        first, point = (
+            jnp.argmax(crossed).astype(np.int32),
+            (point[0], self.inside(point[1]), point[2]),
+        )
         passed = jnp.arange(len(crossed), dtype=np.int32) == first
         speeds = self._speeds(point, reading.rate)
         if len(self.regime.modes):
@@ -236,7 +243,7 @@ class Piece(View):
         new = self.under(self._changed(passed, reading.wanted))
         # Switches further on in the code may see a jump, and follow at once.
         follow = self._parts(~crossed)[0] & ~self._sliding()
-        modes = new._margins((point[0], self.inside(point[1]), point[2]), follow).modes
+        modes = new._margins(point, follow).modes
         regime = new.regime._replace(modes=modes)
         if len(regime.thresholds):
             regime = self.under(regime)._sliding_if_pushed_back(point, self.regime, first, speeds)

@@ -20,7 +20,8 @@ def first_negative(
     """The first such point in [0, 1], to within `resolution`; infinite if there is none.
 
     A window moves along the step. It narrows at a negative sample, and at a dip that could reach
-    zero between samples if the function is convex there. If the rounds run out, as under a fast
+    zero between samples if the function is convex there, and while the samples do not resolve
+    a function. If the rounds run out, as under a fast
     wave, the result is the point up to which all is clear.
 
     Args:
@@ -42,16 +43,21 @@ def first_negative(
         dips = (fall >= 0) & (rise >= 0) & (reach > values[1:-1]) & (step > blur[1:-1])
         dips = jnp.append(jnp.any(dips, axis=1), False) & (end - start > resolution)
         negative = jnp.any(values[1:] < 0, axis=1)
+        blurred = _unresolved(values, slopes, blur) & (end - start > resolution)
         at = jnp.min(jnp.where(negative | dips, order, len(order)))
         here = order == at
-        crossed, clear = jnp.any(here & negative), at == len(order)
+        crossed, clear = jnp.any(here & negative) & ~blurred, (at == len(order)) & ~blurred
         left = jnp.sum(jnp.where(here, places[:-1], 0))
         right = jnp.sum(
             jnp.where(here, jnp.where(crossed, places[1:], jnp.roll(places, -2)[:-1]), 0)
         )
         found = jnp.where(crossed & (right - left <= resolution), right, jnp.nan)
         found = jnp.where(clear & (end >= 1), jnp.inf, found)
-        start, width = jnp.where(clear, end, left), jnp.where(clear, 3 * width, right - left)
+        start, width = jnp.where(clear, end, left), jnp.where(clear, 2 * width, right - left)
+        start, width = (
+            jnp.where(blurred, carry[0], start),
+            jnp.where(blurred, (end - carry[0]) / 4, width),
+        )
         return start, width, found, rounds + 1
 
     zero = jnp.zeros_like(resolution)
@@ -61,3 +67,13 @@ def first_negative(
         (zero, zero + 1, zero + jnp.nan, jnp.int32(0)),
     )
     return jnp.where(jnp.isnan(found), start, found)
+
+
+def _unresolved(values: Array, slopes: Array, blur: Array) -> Array:
+    """Whether a function that might reach zero turns twice, or is steeper than its samples show."""
+    least = jnp.min(values, axis=0)
+    span = jnp.max(values, axis=0) - least
+    turns = jnp.sum(slopes[1:] * slopes[:-1] < 0, axis=0)
+    steep = jnp.maximum(jnp.abs(slopes[0]), jnp.abs(slopes[-1])) > 12 * span
+    real = (span > 1e5 * jnp.max(blur, axis=0)) & (span > least / 10)
+    return jnp.any(real & ((turns > 1) | steep))

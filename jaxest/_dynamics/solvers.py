@@ -199,7 +199,7 @@ def _dense(increments: Float[Array, "6 n"]) -> dict[str, Vector]:
 
 
 class _Cubic(diffrax.AbstractLocalInterpolation):
-    """The dense output of RODAS, which is of order 3 and holds on stiff problems too."""
+    """The dense output of RODAS, which is of order 3."""
 
     t0: Any  # type: ignore[misc]
     t1: Any  # type: ignore[misc]

@@ -36,6 +36,8 @@ class EKF(Method):
         adaptive: `AdaptiveNoise`, to add process noise that follows the innovations.
         frozen_jacobian: Whether a `drift` model's covariance moves by `expm(F dt)`, with F taken
             at the start of the interval, in place of the exact transition matrix.
+        clipping: Whether a mean that passes its `bounds` is only cut back to them, state by state,
+            as some published filters do. By default, correlated states move with it.
     """
 
     integrator: Integrator
@@ -43,6 +45,7 @@ class EKF(Method):
     gate: float | None
     adaptive: AdaptiveNoise | None
     frozen_jacobian: bool = eqx.field(static=True)
+    clipping: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -52,6 +55,7 @@ class EKF(Method):
         gate: float | None = None,
         adaptive: AdaptiveNoise | None = None,
         frozen_jacobian: bool = False,
+        clipping: bool = False,
     ) -> None:
         if adaptive is not None:
             check_type("adaptive", adaptive, AdaptiveNoise, "an AdaptiveNoise")
@@ -59,9 +63,15 @@ class EKF(Method):
         self.iterations = whole_number("iterations", iterations)
         self.gate = None if gate is None else positive_number("gate", gate)
         self.adaptive, self.frozen_jacobian = adaptive, bool(frozen_jacobian)
+        self.clipping = bool(clipping)
 
     def _captured_for(self, model: Model) -> "EKF":
         return with_fields(self, adaptive=self.adaptive and self.adaptive._captured_for(model))
+
+    def _bounded(self, system: System, state: Gaussian) -> Gaussian:
+        if self.clipping:
+            return state._replace(mean=system.clip(state.mean))
+        return project(system, state)
 
     def _init(self, system: System, clock: Clock) -> Belief:
         belief = initial_belief(system)
@@ -108,7 +118,9 @@ class EKF(Method):
 
         def improve(about: State, _: Any) -> Any:
             linear = observe(system, clock, prior, about)[0]
-            return project(system, condition(prior, linear, measured, present, fault)[0]).mean, None
+            return self._bounded(
+                system, condition(prior, linear, measured, present, fault)[0]
+            ).mean, None
 
         linear = observation
         if self.iterations > 1:
@@ -120,7 +132,7 @@ class EKF(Method):
                 )[1]
             )
         state, correction, fault = condition(prior, linear, measured, present, fault)
-        state = project(system, state)
+        state = self._bounded(system, state)
         state = state.squared() if prior.factor.size else prior._replace(mean=state.mean)
         return (
             belief._replace(state=state),

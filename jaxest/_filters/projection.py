@@ -25,12 +25,16 @@ from jaxest._numerics.linalg.dense import (
 _FEW = 8
 """In a large model, this many bounds at once are handled without its whole covariance."""
 _BLOCK_ROUNDS = 6
+_LEEWAY, _LEVERAGE = 3.0, 4.0
+"""A projection may move the mean by so many sds, and so many times its worst excess in sds."""
 
 
 def project(system: System, state: Gaussian) -> Gaussian:
     """Move the mean onto the bounds, by the shortest way in the metric of the covariance.
 
     States that are correlated with one that is out of bounds move with it. The covariance stays.
+    Where nearly dependent states all pass their bounds, only a move of a great many sds satisfies
+    them all. The covariance is then not to be trusted that far, and each state is clipped.
     """
     if not system.bounded:
         return state
@@ -44,7 +48,10 @@ def project(system: System, state: Gaussian) -> Gaussian:
         active = _active_bounds(*lax.stop_gradient((x, factor)), limits, sides)
         noises, _ = _onto(x, factor, limits, active)
         moved = jnp.where(active == 0, x + matvec(factor, noises), _edges(limits, active))
-        return system.clip(moved), noises
+        spreads = variances(factor)
+        worst = jnp.sqrt(jnp.max(divide((system.clip(x) - x) ** 2, spreads, spreads > 0)))
+        credible = jnp.sum(noises**2) <= (_LEEWAY + _LEVERAGE * worst) ** 2
+        return system.clip(jnp.where(credible, moved, x)), jnp.where(credible, noises, 0)
 
     def stay(x: State, factor: Array) -> tuple[State, Array]:
         return x, jnp.zeros(factor.shape[1])

@@ -81,6 +81,8 @@ class UKF(Method):
 
     def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
         state = belief.state
+        points = self._points(state)
+        inside = project_each(system, points, state.factor)
         end, memory, fault = propagate_cloud(
             system,
             self.integrator,
@@ -88,11 +90,14 @@ class UKF(Method):
             belief.memory,
             state.mean,
             state.factor,
-            project_each(system, self._points(state), state.factor),
+            inside,
         )
         assert end.factor is not None
         assert end.cloud is not None
-        mean, factor = self._moments(end.mean, end.cloud)
+        cloud = end.cloud
+        if system.bounded:  # Where no time passes, the belief must stay as it is.
+            cloud += jnp.where(interval.length > 0, 0, points - inside)
+        mean, factor = self._moments(end.mean, cloud)
         moved = state.moved(mean, join(factor, end.factor[:, len(mean) :]))
         return Belief(project(system, moved).squared(triangular=True), memory, belief.own), fault
 

@@ -32,7 +32,8 @@ class GradientCheck(Displayable):
     Attributes:
         gradient: The reverse-mode gradient by parameter, in the optimiser's coordinates.
         times: Seconds per gradient for each mode, once compiled.
-        not_smooth: The parameters in which the loss has a kink or a jump near this point.
+        not_smooth: The parameters in which the loss has a kink or a jump near this point, or
+            in which long differences show a slope that autodiff misses.
     """
 
     gradient: dict[str, float]
@@ -69,8 +70,9 @@ class GradientCheck(Displayable):
         notes = [f"Forward and reverse mode differ by {self._disagreement:.1e}, relatively."]
         if self.not_smooth:
             notes.append(
-                f"Warning: the loss is not smooth in {listing(self.not_smooth)}. Look for abs, "
-                "min, max, where or an active bound, or tighten the integrator's rtol."
+                f"Warning: the loss is not smooth in {listing(self.not_smooth)}. Look for a "
+                "switch that is not located (in observe, a step model or a long loop) or an active "
+                "bound, or tighten the integrator's rtol."
             )
         header = "parameter", "gradient", "best forward", "at step", "best central", "at step"
         times = [(mode, 1e3 * seconds) for mode, seconds in self.times.items()]
@@ -164,7 +166,8 @@ def _rough(
     """Where one-sided differences fail to close in on the gradient as the step shrinks.
 
     On a smooth loss their error is proportional to the step; at a kink it stays, and at a jump
-    it grows.
+    it grows. A switch that the integrator passes over shows only in long steps, since short ones
+    leave its steps as they are: there central differences agree with each other, and not with it.
     """
 
     def error(step: float) -> np.ndarray:
@@ -174,7 +177,12 @@ def _rough(
 
     fine = 2 * epsilon() ** (1 / 3)
     rounding = 1e3 * epsilon() * (abs(exact.value) + scale) / fine
-    return ~(error(fine) <= 0.2 * error(30 * fine) + 1e-4 * np.abs(exact.gradient) + rounding)
+    kinked = ~(error(fine) <= 0.2 * error(30 * fine) + 1e-4 * np.abs(exact.gradient) + rounding)
+    long = np.array([differences(step, True) for step in (0.1, 0.05, 0.025)])
+    gaps = np.abs(long - exact.gradient)
+    # On a smooth loss, halving the step takes off three quarters of the error.
+    missed = (gaps[2] > 0.5 * gaps[:2].max(axis=0)) & (gaps[2] > 2 * np.ptp(long, axis=0))
+    return kinked | (missed & (gaps[2] > 1e-2 * np.abs(long[2]) + rounding))
 
 
 def _seconds(evaluate: Callable[[np.ndarray], Any], z: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from .model import AREA, DRIFTING, LENGTH, SENSORS, TANK_VOLUME, reactor_with_dr
 SAMPLE_TIME, UPDATES_PER_SAMPLE = 0.05, 12
 SET_POINT, CONTROLLER_GAIN = 0.0893, 0.1
 PLANT_SCHEME = je.Integrator(je.solvers.ImplicitEuler(), steps=1)
-PAPER_SCHEME = je.EKF(integrator=je.Integrator(je.solvers.ImplicitEuler(), steps=6))
+PAPER_SCHEME = je.EKF(integrator=je.Integrator(je.solvers.ImplicitEuler(), steps=6), clipping=True)
 TANK = {"tank[0]": "tank biomass", "tank[1]": "tank methanol", "tank[2]": "tank oxygen"}
 
 

@@ -146,6 +146,7 @@ def test_other_solvers_give_the_likelihood_and_its_gradient(integrator, rtol):
     assert_allclose(gradient.params.A.ravel(), slopes, atol=rtol * np.abs(slopes).max())
 
 
+@pytest.mark.optimised
 def test_gradients_through_a_stiff_nonlinear_model_with_hundreds_of_steps_per_row():
     def drift(t, x, u, p):
         return {"x": x.v, "v": p.mu * ((1 - x.x**2) * x.v - x.x)}

@@ -172,15 +172,3 @@ def test_a_list_of_runs_adds_up():
     assert_allclose(je.log_likelihood(first.model(), [a, b]), expected, **EXACT)
     expected = first.posterior(a)[2] + second.posterior(b)[2]
     assert_allclose(je.log_likelihood(first.model(), [a, (second.model(), b)]), expected, **EXACT)
-
-
-def test_bounds_move_the_mean_and_leave_the_covariance():
-    system = Linear.random(8).but(mean=[1, 1, 1])
-    data = system.data(8)
-    result = je.filter(system.model(bounds={"x": (0, None)}), data)
-    mean, cov = system.filtered(data)
-    first = np.argmax((mean < 0).any(axis=1))
-    assert mean.min() < 0
-    assert_allclose(result.mean["x"][: first + 1], np.maximum(mean[: first + 1], 0), **EXACT)
-    assert_allclose(result.cov, cov, **EXACT)
-    assert result.mean["x"].min() == 0

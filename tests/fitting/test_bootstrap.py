@@ -12,6 +12,8 @@ from curves import CURVE, LINE, TIME, curve_model, noisy_decay
 from jaxest._fitting.inference import bootstrap
 from jaxest._fitting.objectives.error_models import Errors
 
+pytestmark = pytest.mark.optimised
+
 LS = je.LeastSquares()
 GAPPY = je.Data(TIME, {"y": np.where(np.arange(25) % 3, np.nan, noisy_decay(4)["y"])})
 OLS = sm.OLS(np.array(GAPPY["y"]), sm.add_constant(TIME), missing="drop").fit()

@@ -147,7 +147,7 @@ def test_a_dropped_model_is_freed_with_its_code():
         model = ramp(step, measurement_noise={"y": 1.0})
         data = je.simulate(model, np.arange(3)).data
         je.fit(model, data)
-        jax.make_jaxpr(je.log_likelihood)(model, data)
+        jax.make_jaxpr(lambda: je.log_likelihood(model, data))()
         return list(map(weakref.ref, (table, step, *model._blueprint.programs.values())))
 
     held = work()

@@ -11,6 +11,8 @@ import jaxest as je
 from jaxest_problems import chemostat
 from jaxest_problems.chemostat.study import PLAIN, TRACKED, estimate, model_for, rms_errors
 
+pytestmark = pytest.mark.optimised
+
 truth_of, ADAPTIVE = functools.cache(chemostat.true_run), chemostat.adaptive_filter()
 
 

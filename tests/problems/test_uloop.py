@@ -8,6 +8,8 @@ import jaxest as je
 from jaxest_problems import uloop
 from jaxest_problems.uloop.study import errors
 
+pytestmark = pytest.mark.optimised
+
 MODEL = uloop.reactor_with_drift()
 WATCHED = ("tank[0]", "tank[1]", "tank[2]", "C[11,2]", "C[19,3]")
 

@@ -49,6 +49,12 @@ def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any]:
     return (), jax.dtypes.canonicalize_dtype(type(leaf))
 
 
+def _narrowed(leaf: Any) -> Any:
+    """An array that was made while float64 was on."""
+    wide = isinstance(leaf, jax.Array) and leaf.dtype != (kind := _type_of(leaf)[1])
+    return leaf.astype(kind) if wide else leaf
+
+
 def signature(tree: Any) -> tuple[Any, tuple[Any, ...]]:
     """What compiled code is specialised to: the structure, and each leaf's shape and type."""
     leaves, structure = jax.tree.flatten(tree)
@@ -77,6 +83,8 @@ class Compiled:
 
     def __call__(self, *args: Any, owner: Owner) -> Any:
         leaves, structure = jax.tree.flatten(args)
+        if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            leaves = list(map(_narrowed, leaves))
         return self._find(leaves, structure, owner)(*leaves)
 
     def specialise(self, *args: Any, owner: Owner) -> Any:

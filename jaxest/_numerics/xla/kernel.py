@@ -42,8 +42,9 @@ def as_kernels(function: Callable[..., Any], *args: Any) -> Any:
     The time to compile a kernel grows faster than its size, and XLA compiles several at once.
     Cutting inside a loop would make it several times slower to run.
     """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    outputs = _piecewise(pruned(closed), closed.consts, jax.tree.leaves(args))
+    # JAX would keep the arguments' structure, and so the model, for as long as the function lives.
+    closed, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
+    outputs = _piecewise(pruned(closed), closed.consts, ())
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
