@@ -60,7 +60,8 @@ _MESSAGES = {
     Cause.STEP_TOO_SMALL: "the integrator's step shrank to nothing on the state {state}; the "
     "solution may blow up there, so check the equations and parameters, or loosen rtol",
     Cause.TOO_MANY_STEPS: "the integrator used up max_steps between two rows, held back by the "
-    "state {state}; use the default solver if the model is stiff, or set max_steps or that state's scale in the Integrator",
+    "state {state}; use the default solver if the model is stiff, or set max_steps or that "
+    "state's scale in the Integrator",
     Cause.CHATTER: "the integrator used up max_steps between two rows while stopping at switches "
     "or bounds; give a switch that chatters some hysteresis, or raise max_steps",
     Cause.NEWTON: "the implicit solver's iteration did not converge on the state {state}; use "

@@ -62,7 +62,7 @@ def propagate_cloud(
 
 
 def _cross_apart(controller: Controller) -> bool:
-    """Whether the points meet thresholds at moments of their own, and so need steps of their own."""
+    """Whether the points meet thresholds at moments of their own, and so need their own steps."""
     system, _, interval = controller
     on_state = system.bounded or system.switches(interval.change is not None).on_state.any()
     return bool(on_state) and stops_at_thresholds(controller)

@@ -24,6 +24,7 @@ from jaxest._dynamics.step import Step
 from jaxest._model.source import State
 from jaxest._numerics.linalg.dense import divide, epsilon, matvec
 from jaxest._numerics.xla.loops import Progress, select
+from jaxest._numerics.xla.tracing import zero_with_derivatives
 from jaxest._status import Cause
 
 _BEYOND = 3
@@ -96,11 +97,15 @@ class Locator(NamedTuple):
             divide(1 - end, 1 - start, start < 1),
         )
         start = start + old.delay
-        wait, factor = lax.cond(
-            passage.phase > 0,
-            lambda: self._at_threshold(passage, start, old),
-            lambda: (jnp.zeros_like(start), old.factor),
-        )
+
+        def at_threshold() -> Any:
+            return lax.cond(
+                passage.phase > 0,
+                lambda: self._at_threshold(passage, start, old),
+                lambda: (jnp.zeros_like(start), old.factor),
+            )
+
+        wait, factor = zero_with_derivatives(at_threshold) if old.factor is None else at_threshold()
         delay = jnp.where(homing, old.delay + wait, old.delay * share)
         piece, (_, integrator, interval) = self._piece(passage.regime), self.controller
         # The root of a step's length scales its noise, and needs a derivative.
@@ -211,7 +216,7 @@ class Locator(NamedTuple):
         shaken: Any = False
         if evidence.landing is not None and evidence.probe is None:
             shaken = piece.on_state
-        elif evidence.landing is not None:
+        elif evidence.probe is not None and evidence.roughness is not None:
             ends = jnp.stack([evidence.before, evidence.after, evidence.probe])
             first, calm, noisy = jax.vmap(lambda x: piece.read(*self._point(end, x)).margins)(ends)
             shake = jnp.abs(noisy - calm)

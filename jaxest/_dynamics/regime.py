@@ -244,36 +244,40 @@ class Piece(View):
         # Switches further on in the code may see a jump, and follow at once.
         follow = self._parts(~crossed)[0] & ~self._sliding()
         modes = new._margins(point, follow).modes
-        regime = new.regime._replace(modes=modes)
-        if len(regime.thresholds):
-            regime = self.under(regime)._sliding_if_pushed_back(point, self.regime, first, speeds)
-        return self._settled(point, regime), first, crossed & ~passed
+        far = new.regime._replace(modes=modes)
+        return self._settled(point, far, first, speeds[first]), first, crossed & ~passed
 
-    def _sliding_if_pushed_back(self, point: Any, old: Regime, first: Array, speeds: Any) -> Regime:
-        back = self._speeds(point, self.dynamics(*point))[first] < -_slack() * jnp.abs(
-            speeds[first]
-        )
+    def _sliding_against(self, far: Regime, switch: Array) -> tuple[Regime, Bool[Array, ""]]:
+        """The regime that slides between this one and another, and whether there can be one."""
+        old = self.regime
         spare = old.thresholds < 0
         slot = jnp.arange(len(spare)) == jnp.argmax(spare)
         sliding = old._replace(
-            slides=jnp.where(slot[:, None], (self.regime.modes - old.modes)[None], old.slides),
-            thresholds=jnp.where(slot, first, old.thresholds),
+            slides=jnp.where(slot[:, None], (far.modes - old.modes)[None], old.slides),
+            thresholds=jnp.where(slot, switch, old.thresholds),
         )
-        possible = jnp.any(spare) & jnp.asarray(self.is_switch & self.on_state)[first]
-        return select(back & possible, sliding, self.regime)
+        return sliding, jnp.any(spare) & jnp.asarray(self.is_switch & self.on_state)[switch]
 
-    def _settled(self, point: Any, regime: Regime) -> Regime:
-        """End the slides and the rests that the new rates no longer support."""
-        if not self.bounded and not len(regime.thresholds):
-            return regime
+    def _settled(self, point: Any, far: Regime, crossed: Array, speed: Array) -> Regime:
+        """Slide if the far side pushes back, and end what the new rates no longer support."""
+        if not self.bounded and not len(far.thresholds):
+            return far
 
         def settle(carry: Any) -> Any:
-            piece = self.under(carry[0])
+            regime, _, first_round = carry
+            piece = self.under(regime)
             reading = piece.read(*point)
             ended = piece.by_rates & (reading.margins < 0)
-            return piece._changed(ended, reading.wanted), jnp.any(ended)
+            regime, changed = piece._changed(ended, reading.wanted), jnp.any(ended)
+            if len(far.thresholds):
+                sliding, possible = self._sliding_against(far, crossed)
+                back = piece._speeds(point, reading.rate)[crossed] < -_slack() * jnp.abs(speed)
+                slides = first_round & possible & back
+                regime, changed = select(slides, sliding, regime), changed | slides
+            return regime, changed, jnp.array(False)
 
-        return lax.while_loop(lambda carry: carry[1], settle, (regime, jnp.array(True)))[0]
+        yes = jnp.array(True)
+        return lax.while_loop(lambda carry: carry[1], settle, (far, yes, yes))[0]
 
 
 def _some_direction(tree: Any) -> Any:

@@ -125,11 +125,11 @@ class StateEstimate(Displayable, eqx.Module):
 
     def _panels(self) -> list[Panel]:
         label = self._kind.lower()
-        states = {name: Curve(label, self.time, mean, sd) for name, mean, sd in self._columns()}
-        plan = self._model._blueprint
-        for name, *limits in zip(plan.states.labels, *plan.limits, strict=True):
-            states[name] = dataclasses.replace(states[name], limits=tuple(limits))
-        known = list(states.values())
+
+        def curve(mean: Any, sd: Any) -> Curve:
+            return within_bounds(self._model, self._track, Curve(label, self.time, mean, sd))
+
+        states = {name: curve(mean, sd) for name, mean, sd in self._columns()}
         panels = []
         measured = np.asarray(self._measured[1]).T
         for (name, mean, sd), values in zip(_columns(self.outputs), measured, strict=True):
@@ -137,10 +137,8 @@ class StateEstimate(Displayable, eqx.Module):
                 del states[name]
             points = Curve("measured", self._measured[0], values, style="points")
             title = f"{name} (output)" if name in states else name
-            panels.append(
-                Panel(title, [like_state(Curve(label, self.time, mean, sd), known), points])
-            )
-        return panels + [Panel(name, [curve]) for name, curve in states.items()]
+            panels.append(Panel(title, [curve(mean, sd), points]))
+        return panels + [Panel(name, [own]) for name, own in states.items()]
 
 
 class FilterResult(StateEstimate):
@@ -228,10 +226,13 @@ class FilterResult(StateEstimate):
         )
 
 
-def like_state(curve: Curve, states: list[Curve]) -> Curve:
-    """The band of an output that is a state stops where that state's does."""
-    same = (state for state in states if np.array_equal(state.y, curve.y, equal_nan=True))
-    return dataclasses.replace(curve, limits=next(same, curve).limits)
+def within_bounds(model: Model, track: Track, curve: Curve) -> Curve:
+    """The band of a state, or of an output that is one, stops at that state's bounds."""
+    means = np.asarray(track.states._mean)[: len(curve.y)].T
+    for mean, lower, upper in zip(means, *model._blueprint.limits, strict=True):
+        if np.array_equal(mean, curve.y, equal_nan=True):
+            return dataclasses.replace(curve, limits=(lower, upper))
+    return curve
 
 
 def _columns(moments: Moments) -> list[tuple[str, Any, Any]]:

@@ -132,7 +132,8 @@ class _Holder(Rewriter):
         if not is_real(equation.invars[0]):
             return None
         if name in _COMPARISONS:
-            return self._compare(bound(equation)(*arrays), *arrays[:: _COMPARISONS[name]], varies)
+            above, below = arrays[:: _COMPARISONS[name]]
+            return self._compare(bound(equation)(*arrays), above, below, varies)
         if name in _CELLS:
             low, high = _CELLS[name]
             return self._in_cell(bound(equation)(x), x, lambda m: (m + low, m + high), varies)
@@ -173,7 +174,7 @@ class _Holder(Rewriter):
                 return jnp.where(self._compare(x >= 0, x, 0.0, varies), x, -x)
             if name == "clamp":
                 return self._extreme(-1, self._extreme(1, arrays[1], x, varies), arrays[2], varies)
-            return self._extreme(1 if name == "max" else -1, *arrays, varies=varies)
+            return self._extreme(1 if name == "max" else -1, x, arrays[1], varies)
         if name in ("sqrt", "rsqrt", "log"):
             return zero_where(x <= 0, plain, x)
         if name == "cbrt" or (name == "integer_pow" and equation.params["y"] < 0):

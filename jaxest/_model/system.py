@@ -40,7 +40,7 @@ def with_code(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:
     code = {"initial": capture(plan, values, Source.initial)}
     for name in ("observe", "dynamics", *NOISES):
         code[name] = capture(plan, values, getattr(Source, name), *point)
-        if has_guarded_roots(code[name], bool(plan.bounds)):
+        if code[name].reads_last(3) and has_guarded_roots(code[name], bool(plan.bounds)):
             code[name] = Captured(functools.partial(with_flat_roots, code[name]), values, *point)
     for name in plan.event_names:
         jump = functools.partial(Source.jump, name=name)

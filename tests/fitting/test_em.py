@@ -8,9 +8,7 @@ import jaxest as je
 from nile import nile_model
 from support import Linear, central_differences
 
-pytestmark = pytest.mark.optimised
-
-pytestmark = pytest.mark.filterwarnings("ignore:Not converged")
+pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore:Not converged")]
 SYSTEM = Linear.random(1).but(b=[0, 0, 0])
 PLAIN = {"accelerate": False, "tol": 0}
 

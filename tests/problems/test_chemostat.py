@@ -60,7 +60,6 @@ def test_a1_the_plants(simulation, time, expected):
         (1, ADAPTIVE, 1 / 60, [4.03307, 2.23709, 1.68970, 0.400408, 0.504037, 554.406]),
         (1, PLAIN, 20, [2.55143, 4.69715, 1.55357, 0.355951, 0.481195, 304.240]),
         (2, ADAPTIVE, 12, [11.6764, 0.231863, 1.97533, 0.288667, 0.302266, 403.452]),
-        (2, ADAPTIVE, 20, [6.20533, 0.337339, 3.86000, 0.353834, 0.199948, 402.255]),
         (2, PLAIN, 20, [6.48572, 9.57336, 3.09789, 0.411398, 0.349309, 407.630]),
         (3, ADAPTIVE, 12, [10.4594, 5.72249, 2.84399, 0.271080, 0.327373, 405.377]),
         (3, ADAPTIVE, 20, [5.38042, 4.98633, 5.08934, 0.347148, 0.209533, 516.650]),
@@ -69,6 +68,21 @@ def test_a1_the_plants(simulation, time, expected):
 )
 def test_a2_the_filter_on_noise_free_data(simulation, method, time, expected):
     assert_allclose(row(estimate(truth_of(simulation), None, method), time), expected, rtol=1e-3)
+
+
+def test_the_end_of_the_second_adaptive_run_as_far_as_it_is_determined():
+    """From 13 h on, this run turns a change of 1e-10 in its data into 1e-3 in `s` and `Ys`.
+
+    So those two are compared with the scatter of such runs, and the others with each run.
+    """
+    truth, random = truth_of(2), np.random.default_rng(0)
+    changes = (1 + 1e-10 * random.normal(size=truth.shape) for _ in range(12))
+    ends = np.array([row(estimate(truth * change, None, ADAPTIVE), 20) for change in changes])
+    errors = ends / [6.20533, 0.337339, 3.86000, 0.353834, 0.199948, 402.255] - 1
+    firm, loose = errors[:, [0, 2, 3, 5]], errors[:, [1, 4]]
+    assert np.abs(firm).max() < 1e-3
+    assert np.all(np.abs(loose.mean(axis=0)) < 3 * loose.std(axis=0))
+    assert loose.std(axis=0).max() < 3e-3
 
 
 LIMITS = {

@@ -9,9 +9,7 @@ from jaxest_problems import fermenter
 from jaxest_problems.fermenter.model import STATES, TRUE_Q, TRUE_R, TRUE_START, runge_kutta
 from jaxest_problems.fermenter.study import squared_errors, variances, with_noises
 
-pytestmark = pytest.mark.optimised
-
-pytestmark = pytest.mark.filterwarnings("ignore:Not converged")
+pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore:Not converged")]
 TRUE, GUESS, FULL = (
     fermenter.true_model(),
     fermenter.guessed_model(),

@@ -19,7 +19,7 @@ from jaxest._errors import InputError
 from jaxest._filters.loop import run
 from jaxest._filters.method import Method
 from jaxest._filters.moments import Moments, available
-from jaxest._filters.results import Track, output_moments
+from jaxest._filters.results import Track, output_moments, within_bounds
 from jaxest._filters.runs import Run
 from jaxest._filters.verbs import check_method, filter
 from jaxest._fitting.objectives.error_models import Errors, ScaledSystem
@@ -180,10 +180,11 @@ class Likelihood(Objective):
             )
         outputs = output_moments(model, track)
         bands = np.array([outputs._mean, outputs._std])[:, : len(data)].transpose(2, 0, 1)
-        return [
-            over_measurements(name, data, Curve("one step ahead", data.time, *band))
-            for name, band in zip(model.output_names, bands, strict=True)
-        ]
+        curves = (
+            within_bounds(model, track, Curve("one step ahead", data.time, *b)) for b in bands
+        )
+        pairs = zip(model.output_names, curves, strict=True)
+        return [over_measurements(name, data, curve) for name, curve in pairs]
 
 
 @Compiled

@@ -112,3 +112,13 @@ def differentiated_as(twin: Callable[..., Any], function: Callable[..., Any], *a
         symbolic_zeros=True,
     )
     return wrapped(*leaves)
+
+
+def zero_with_derivatives(function: Callable[[], Any]) -> Any:
+    """`function()`, which is known to be zero, and so is compiled only for its derivatives."""
+    pure, traced, shapes = hoist(function)
+
+    def zeros(_: Any) -> Any:
+        return jax.tree.map(lambda x: jax.numpy.zeros(x.shape, x.dtype), shapes)
+
+    return differentiated_as(pure, zeros, traced)
