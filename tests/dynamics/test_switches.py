@@ -340,7 +340,7 @@ def test_a_branch_that_is_undefined_beyond_its_switch_against_scipy():
     def level(crest):
         return je.simulate(model.with_values({"crest": crest}), data).states["x"][-1]
 
-    found = jax.jit(jax.value_and_grad(level))(1.0)
+    found = jax.jit(lambda crest: jax.jvp(level, (crest,), (1.0,)))(1.0)
     assert_allclose(found, [expected([1.0]), *central_differences(expected, [1.0], 1e-4)], 1e-4)
 
 

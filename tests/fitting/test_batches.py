@@ -17,6 +17,8 @@ from curves import LINE, TIME, curve_model, noisy_decay
 from jaxest._numerics.xla import chunk
 from support import Linear, compilations
 
+pytestmark = pytest.mark.optimised
+
 LS = je.LeastSquares()
 DATASETS = [noisy_decay(seed, time=TIME[: 25 - seed % 5]) for seed in range(70)]
 LINES = np.array([np.polyfit(data.time, data["y"], 1)[::-1] for data in DATASETS])

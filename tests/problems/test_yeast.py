@@ -13,6 +13,8 @@ from jaxest_problems.yeast.analytical import mode_matrix
 from jaxest_problems.yeast.model import S
 from jaxest_problems.yeast.predictor import kalman_gain
 
+pytestmark = pytest.mark.optimised
+
 F5, G5 = np.array([[1.1154, 1.3486], [-0.7676, -0.7090]]), np.array([0.3680, -0.4654])
 
 

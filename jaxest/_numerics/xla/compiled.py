@@ -49,6 +49,17 @@ def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any]:
     return (), jax.dtypes.canonicalize_dtype(type(leaf))
 
 
+def _settings() -> tuple[Any, ...]:
+    """Those of JAX that change what is compiled."""
+    config: Any = jax.config
+    random = config.jax_default_prng_impl, config.jax_threefry_partitionable
+    return (
+        config.jax_default_matmul_precision,
+        random,
+        config.read("jax_disable_most_optimizations"),
+    )
+
+
 def _narrowed(leaf: Any) -> Any:
     """An array that was made while float64 was on."""
     wide = isinstance(leaf, jax.Array) and leaf.dtype != (kind := _type_of(leaf)[1])
@@ -98,7 +109,7 @@ class Compiled:
         nested = under_transformation() or (self._around is None and _elsewhere(leaves))
         types = tuple(map(_type_of, leaves))
         how = self._function, self._around, self._sharding, kernel, nested, regions_are_on()
-        key = how, structure, types
+        key = how, _settings(), structure, types
         programs = owner.programs
         if (program := programs.get(key)) is None:
             found = fingerprint(key)
