@@ -71,7 +71,10 @@ if not _typing.TYPE_CHECKING:
         """The library loads at the first use of a name, so that `jaxest --help` needs no JAX."""
         if name not in __all__:
             raise AttributeError(f"module 'jaxest' has no attribute {name!r}")
-        from jaxest import _public
+        from jaxest._garbage import without_collections
+
+        with without_collections():
+            from jaxest import _public
 
         globals().update({key: getattr(_public, key) for key in __all__})
         return globals()[name]

@@ -17,9 +17,10 @@ from numpy.testing import assert_allclose
 
 import jaxest as je
 from jaxest._numerics.xla.captured import Captured
+from jaxest._numerics.xla.fingerprint import fingerprint
 from support import compilations, observe_x
 
-GAIN = 2.0
+GAIN, KNOTS = 2.0, np.arange(3.0)
 PLANT = types.SimpleNamespace(gain=2.0, table=np.array([2.0]))
 
 
@@ -135,6 +136,18 @@ def test_equal_code_is_compiled_once_whatever_its_name():
     with compilations() as seen:
         assert slope(ramp(lambda s, y, v, q: {"x": y.x + 7 * q.a})) == 7
     assert not seen
+
+
+def test_a_model_that_is_built_anew_in_a_loop_is_compiled_once():
+    def step(t, x, u, p):
+        return {"x": x.x + jnp.where(p.a > 0, jax.nn.relu(jnp.interp(p.a, KNOTS, 3 * KNOTS)), 0)}
+
+    slope(ramp(step))
+    gc.collect()
+    with compilations() as seen:
+        assert slope(ramp(step)) == 3
+    assert not seen
+    assert not fingerprint(ramp(step)._blueprint).opaque
 
 
 def test_a_dropped_model_is_freed_with_its_code():

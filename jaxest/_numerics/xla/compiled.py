@@ -122,7 +122,7 @@ class Compiled:
                     digest = None if found.opaque else found.digest
                     program = Program(lower, kernel, digest, portable=self._sharding is None)
                 _shared[found] = program
-                if not found.opaque and found.bytes < _LIGHT:
+                if found.can_recur and found.bytes < _LIGHT:
                     _recent.append(program)
             if len(programs) >= _MOST_PER_OWNER:
                 programs.pop(next(iter(programs)), None)

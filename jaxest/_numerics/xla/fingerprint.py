@@ -33,6 +33,11 @@ class Fingerprint(NamedTuple):
     bytes: int
     """The size of the arrays in it."""
 
+    @property
+    def can_recur(self) -> bool:
+        """Whether it holds no tracer or other object that is equal only to itself."""
+        return not any(isinstance(part, _Same) for part in self.opaque)
+
 
 class _Same:
     """Equal only for the very same object."""
@@ -57,6 +62,11 @@ def fingerprint(thing: Any, rules: int = _RULES) -> Fingerprint:
 
 def _is_known(code: Any) -> bool:
     return str(getattr(code, "__module__", "")).partition(".")[0] in _KNOWN
+
+
+def _is_setting(thing: Any) -> bool:
+    """A mesh can be called too, as a decorator."""
+    return not callable(thing) or isinstance(thing, jax.sharding.Mesh)
 
 
 _of_jaxprs: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
@@ -100,7 +110,9 @@ class _Reader:
             self.read(self._of_jaxpr(thing))
         elif dataclasses.is_dataclass(thing) and _is_known(kind):
             self.read((kind, [getattr(thing, f.name, None) for f in dataclasses.fields(thing)]))
-        elif _is_known(kind) and not callable(thing) and " at 0x" not in (text := repr(thing)):
+        elif _is_known(kind) and isinstance(getattr(thing, "params", None), dict):
+            self.read((kind, thing.params))  # A primitive that is an object.
+        elif _is_known(kind) and _is_setting(thing) and " at 0x" not in (text := repr(thing)):
             self.words.append(text)
         else:
             self.opaque.append(thing if isinstance(thing, Hashable) else _Same(thing))

@@ -1,10 +1,8 @@
 """Machine code for one function of arrays: from the disk, or else compiled in the background."""
 
-import contextlib
-import gc
 import re
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
@@ -12,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxest._garbage import without_collections
 from jaxest._numerics.xla import disk
 from jaxest._numerics.xla.notice import notice
 
@@ -54,7 +53,7 @@ class Program:
     def _start(self, kernel: bool) -> None:
         notice.begin()
         try:
-            with _without_collections():
+            with without_collections():
                 lowered = self._lower(kernel)
                 text = lowered.as_text()
                 if kernel and _UNSUPPORTED.search(text):
@@ -133,15 +132,3 @@ def _loaded(executable: Any, notes: dict[str, Any], results: Any) -> Callable[..
         return results.unflatten([shards[0] for shards in outputs])
 
     return call
-
-
-@contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
-    """Tracing makes many objects that last, and searching them for garbage takes a tenth of it."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
