@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxest._dynamics.integrator import set_scales, tolerances
+from jaxest._dynamics.integrator import order_of, set_scales, tolerances
 from jaxest._dynamics.step import Step
 from jaxest._model.source import State
 from jaxest._numerics.linalg.dense import SMALL, divide, epsilon, matmul, variances
@@ -18,6 +18,7 @@ _SD_ALLOWANCE, _AMPLE_STEPS = 100.0, 25
 _LOOK_AHEAD = 8
 _PROBES = 8
 _DOOMED, _DEPTH = 1e3, 1e-20
+_STRIKES = 25
 
 
 class Memory(NamedTuple):
@@ -63,7 +64,7 @@ class Evidence(NamedTuple):
 
 
 def error_ratios(
-    step: Step, evidence: Evidence, scale: State, peak_sd: State, accepted: Int[Array, ""]
+    step: Step, evidence: Evidence, scale: State, peak_sd: State, accepted: Array, strikes: Array
 ) -> tuple[Array, Array]:
     """Each state's error over its allowance, and its sd.
 
@@ -73,12 +74,14 @@ def error_ratios(
         scale: The largest magnitude of each state so far.
         peak_sd: Its largest sd in this interval.
         accepted: The number of steps before this one, in this interval.
+        strikes: See `count_strikes`.
     """
     rtol, atol = tolerances(step.integrator)
     spread, peak = evidence.spread, scale
     steps_left = (1 - step.start) / (step.end - step.start)
     size = jnp.maximum(jnp.abs(evidence.before), jnp.abs(evidence.after))
     scale = _scale(peak, size, jnp.abs(evidence.after - evidence.before), step)
+    scale = jnp.where(strikes >= _STRIKES, jnp.maximum(scale, peak), scale)
     if step.integrator.scale:
         given = set_scales(step.integrator, step.system.states)
         scale = jnp.where(given > 0, jnp.asarray(given, float), scale)
@@ -115,6 +118,18 @@ def error_ratios(
         # Where the noise dwarfs the state, as near a bound, no step is short enough.
         result = jnp.maximum(result, jnp.where(step.end - step.start > 1e-4, evidence.roughness, 0))
     return result, sd
+
+
+def count_strikes(strikes: Array, step: Step, evidence: Evidence, ratios: Array) -> Array:
+    """For each state, the attempts in a row that it has held back while hardly moving.
+
+    Only rounding noise in its rate does that for long. Such a state cannot be followed any
+    further down, so for the rest of the interval its former size is its scale.
+    """
+    rtol, order = tolerances(step.integrator)[0], max(order_of(step.integrator), 2)
+    move = jnp.abs(evidence.after - evidence.before)
+    calm = move < 0.3 * rtol ** (1 / order) * jnp.abs(evidence.before)
+    return jnp.where(calm | (strikes >= _STRIKES), jnp.where(ratios > 0.1, strikes + 1, strikes), 0)
 
 
 def _scale(peak: State, size: State, move: State, step: Step) -> State:

@@ -20,6 +20,7 @@ from jaxest._dynamics.propagate import (
     propagate,
     stops_at_thresholds,
 )
+from jaxest._dynamics.regime import Piece
 from jaxest._dynamics.step import Step
 from jaxest._dynamics.timeline import Interval
 from jaxest._model.source import State
@@ -73,6 +74,10 @@ def _flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
     new, evidence = flow_step(step, old)
     assert old.cloud is not None
     points = jax.vmap(step.take)(old.cloud)
+    if isinstance(piece := step.system, Piece):
+        time, inputs = step.at(1.0)
+        undefined = jax.vmap(lambda x: piece.is_undefined(time, x, inputs))(points.end)
+        points = points._replace(end=jnp.where(undefined, jnp.nan, points.end))
     # A point that has left the model's domain is reported afterwards, and must not stall the rest.
     errors = jnp.where(jnp.isfinite(points.end), jnp.abs(points.error), 0)
     sizes = jnp.abs(points.end) + jnp.abs(old.cloud)

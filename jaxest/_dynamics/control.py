@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxest._dynamics.accuracy import Evidence, Memory, error_ratios, relative_errors
+from jaxest._dynamics.accuracy import Evidence, Memory, count_strikes, error_ratios, relative_errors
 from jaxest._dynamics.integrator import Integrator, order_of
 from jaxest._dynamics.step import Step
 from jaxest._dynamics.timeline import Interval
@@ -25,6 +25,7 @@ class Notes(NamedTuple):
     peak_sd: State
     attempts: Int[Array, ""]
     fault: Fault
+    strikes: Int[Array, " states"]
 
 
 class Controller(NamedTuple):
@@ -55,7 +56,13 @@ class Controller(NamedTuple):
         zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
         length = self.interval.length
         target = self.aim(zero, jnp.maximum(memory.opening / length, epsilon()))
-        notes = Notes(memory, jnp.zeros_like(x), count, Fault.none(self.interval.start, x))
+        notes = Notes(
+            memory,
+            jnp.zeros_like(x),
+            count,
+            Fault.none(self.interval.start, x),
+            jnp.zeros(len(x), jnp.int32),
+        )
         active = (length > 0) & (length < jnp.inf)
         return lax.stop_gradient(Progress(zero, target, count, active, notes))
 
@@ -80,7 +87,7 @@ class Controller(NamedTuple):
     def _adapt(self, step: Step, progress: Progress, evidence: Evidence, fault: Fault) -> Progress:
         notes: Notes = progress.notes
         ratios, sd = error_ratios(
-            step, evidence, notes.memory.scale, notes.peak_sd, progress.accepted
+            step, evidence, notes.memory.scale, notes.peak_sd, progress.accepted, notes.strikes
         )
         ratio = jnp.where(fault.ok, jnp.max(ratios), jnp.inf)
         accept = ratio <= 1
@@ -111,5 +118,7 @@ class Controller(NamedTuple):
             self.aim(position, size),
             progress.accepted + accept.astype(jnp.int32),
             ~finished & fault.ok,
-            Notes(memory, peak, attempts, fault),
+            Notes(
+                memory, peak, attempts, fault, count_strikes(notes.strikes, step, evidence, ratios)
+            ),
         )

@@ -105,7 +105,10 @@ class Locator(NamedTuple):
                 lambda: (jnp.zeros_like(start), old.factor),
             )
 
-        wait, factor = zero_with_derivatives(at_threshold) if old.factor is None else at_threshold()
+        zero = jnp.zeros_like(start), None
+        wait, factor = (
+            zero_with_derivatives(at_threshold, zero) if old.factor is None else at_threshold()
+        )
         delay = jnp.where(homing, old.delay + wait, old.delay * share)
         piece, (_, integrator, interval) = self._piece(passage.regime), self.controller
         # The root of a step's length scales its noise, and needs a derivative.
@@ -152,11 +155,11 @@ class Locator(NamedTuple):
 
         # Each miss loosens the aim, as rounding in the margin may allow no better.
         reach = epsilon() ** 0.65 * stride * 30.0 ** notes.cuts.astype(start.dtype)
-        reach = jnp.maximum(reach, 8 * epsilon())
-        crossing = lax.cond(
+        reach = jnp.maximum(jnp.minimum(reach, epsilon() ** 0.36 * stride), 8 * epsilon())
+        crossing, gave_up = lax.cond(
             fine,
             lambda: self._first_crossing(piece, start, end, evidence, least, reach / 4),
-            lambda: jnp.full_like(start, jnp.inf),
+            lambda: (jnp.full_like(start, jnp.inf), jnp.array(False)),
         )
         cut = crossing < end - reach
         taken = jnp.where(ordinary, fine & ~cut, jnp.all(jnp.isfinite(evidence.after)))
@@ -191,7 +194,7 @@ class Locator(NamedTuple):
         resumed = self.controller.aim(position, stride)
         target = jnp.where(taken & (notes.is_cut | ~ordinary), resumed, usual.target)
         target = jnp.where(cut, crossing + reach / 2, jnp.where(onward.phase > 0, position, target))
-        cleared = passing | (taken & ~notes.is_cut)
+        cleared = passing | gave_up | (taken & ~notes.is_cut)
         notes = _Notes(
             plain,
             jnp.where(passing, 0, notes.smooth_steps + (taken & ordinary).astype(np.int32)),
@@ -228,7 +231,7 @@ class Locator(NamedTuple):
 
     def _first_crossing(
         self, piece: Piece, start: Array, end: Array, evidence: Evidence, least: Array, gap: Array
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         path = self.controller.integrator.solver.interpolation_cls(
             t0=jnp.zeros_like(start), t1=jnp.ones_like(start), **evidence.dense
         )
@@ -236,8 +239,9 @@ class Locator(NamedTuple):
         def margins_at(share: Array) -> tuple[Array, Array]:
             x = jnp.where(share < 1, path.evaluate(share), evidence.after)
             fraction = jnp.where(share < 1, start + share * (end - start), end)
-            reading = piece.read(*self._point(fraction, x))
-            return reading.margins - least, reading.blur
+            margins, blur = piece.margins_at(*self._point(fraction, x))
+            return margins - least, blur
 
         resolution = jnp.maximum(gap / (end - start), 4 * epsilon())
-        return start + first_negative(margins_at, resolution) * (end - start)
+        share, gave_up = first_negative(margins_at, resolution)
+        return start + share * (end - start), gave_up

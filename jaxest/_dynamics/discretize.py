@@ -4,6 +4,8 @@ import dataclasses
 import functools
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from jaxest._dynamics.accuracy import Memory
@@ -14,6 +16,7 @@ from jaxest._errors import InputError, positive_number
 from jaxest._model.blueprint import Blueprint
 from jaxest._model.model import Model, check_model, declaration
 from jaxest._model.namespace import Namespace, contents
+from jaxest._model.rewriting import guarded
 from jaxest._model.source import Factor, Source
 from jaxest._model.system import System, example_point
 from jaxest._numerics.xla.captured import Captured
@@ -44,11 +47,6 @@ def discretize(model: Model, dt: float, *, integrator: Integrator | None = None)
     )
 
 
-def _of(function: Any, _: Any, *point: Any) -> Any:
-    """A function that holds the model's numbers already, called as a `System` calls its code."""
-    return function(*point)
-
-
 @dataclasses.dataclass(frozen=True)
 class _Flow:
     plan: Blueprint
@@ -58,16 +56,19 @@ class _Flow:
     def over_step(
         self, t: Any, x: Namespace, u: Namespace, p: Namespace, factor: Any
     ) -> Transition:
-        plan, known = self.plan, contents(p)
-        source = Source(plan, p, [known.get(entry.name) for entry in plan.entries])
-        code = tuple(
-            (
-                name,
-                Captured(functools.partial(_of, getattr(source, name)), (), *example_point(plan)),
-            )
-            for name in ("dynamics", "process_noise")
-        )
-        system = System(dataclasses.replace(plan, code=code), ())
+        plan, (numbers, rest) = self.plan, eqx.partition(p, eqx.is_array)
+        leaves, structure = jax.tree.flatten(numbers)
+
+        def evaluate(name: str, values: Any, *point: Any) -> Any:
+            params = eqx.combine(jax.tree.unflatten(structure, values[0]), rest)
+            filled = [contents(params).get(entry.name) for entry in plan.entries]
+            return getattr(Source(plan, params, filled), name)(*point)
+
+        args, code = ((tuple(leaves),), *example_point(plan)), []
+        for name in ("dynamics", "process_noise"):
+            plain = Captured(functools.partial(evaluate, name), *args)
+            code.append((name, guarded(plain, bool(plan.bounds), *args)))
+        system = System(dataclasses.replace(plan, code=tuple(code)), args[0])
         state, inputs = (
             plan.states.pack(contents(x)),
             jnp.asarray([u[name] for name in plan.inputs], float),

@@ -86,7 +86,9 @@ class Piece(View):
         return jnp.concatenate([switches, self.regime.resting != 0, self.regime.thresholds >= 0])
 
     def _parts(self, conditions: Any) -> list[Any]:
-        return [conditions[a:b] for a, b in zip([0, *self._ends[:2]], self._ends, strict=True)]
+        # After an empty slice of a concatenation, XLA fails to link LAPACK and callbacks.
+        spans = zip([0, *self._ends[:2]], self._ends, strict=True)
+        return [conditions[a:b] if a < b else jnp.zeros(0, conditions.dtype) for a, b in spans]
 
     def inside(self, x: State) -> State:
         """The state within its bounds, but with its own derivative, as a smooth piece needs."""
@@ -177,6 +179,12 @@ class Piece(View):
         margins = jnp.where(regime.thresholds >= 0, margins, jnp.inf)
         parts.append((margins, jnp.where(shares < 0.5, 0.0, 1.0), jnp.full_like(shares, _slack())))
         return Reading(self._unless_resting(push), *map(jnp.concatenate, zip(*parts, strict=True)))
+
+    def margins_at(self, t: Time, x: State, u: Inputs) -> tuple[Conditions, Conditions]:
+        """The margins and their rounding errors, without the drift where they do not need it."""
+        plain = self.is_switch.all()
+        found = self._margins((t, x, u)) if plain else self.read(t, x, u)
+        return found.margins, found.blur
 
     def _sliding(self) -> Bool[Array, " switches"]:
         return jnp.any(self.regime.slides != 0, axis=0)

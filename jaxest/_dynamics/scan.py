@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 # Uneven, so that no wave is in step with them. The close pairs give the slopes at the ends.
 _NODES = np.array([0, 1e-5, 0.113, 0.251, 0.382, 0.541, 0.677, 0.859, 1 - 1e-5, 1])
@@ -16,13 +16,13 @@ _MOST_ROUNDS = 200
 
 def first_negative(
     margins_at: Callable[[Float[Array, ""]], tuple[Array, Array]], resolution: Float[Array, ""]
-) -> Float[Array, ""]:
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """The first such point in [0, 1], to within `resolution`; infinite if there is none.
 
     A window moves along the step. It narrows at a negative sample, and at a dip that could reach
     zero between samples if the function is convex there, and while the samples do not resolve
     a function. If the rounds run out, as under a fast
-    wave, the result is the point up to which all is clear.
+    wave, the result is a point up to which all is clear, and the flag says so.
 
     Args:
         margins_at: The functions' values, and their rounding errors.
@@ -66,7 +66,7 @@ def first_negative(
         look,
         (zero, zero + 1, zero + jnp.nan, jnp.int32(0)),
     )
-    return jnp.where(jnp.isnan(found), start, found)
+    return jnp.where(jnp.isnan(found), 0.8 * start, found), jnp.isnan(found)
 
 
 def _unresolved(values: Array, slopes: Array, blur: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxest._filters.gaussian import Gaussian, Observation, condition
 from jaxest._filters.method import Belief, Method, Update, initial_belief, screen
 from jaxest._filters.projection import project, project_each
 from jaxest._model.system import System
-from jaxest._numerics.linalg.dense import join, variances
+from jaxest._numerics.linalg.dense import epsilon, join, variances
 from jaxest._status import Fault
 
 
@@ -117,7 +117,8 @@ class UKF(Method):
 
         def extended(inside: Array, x: Array) -> Array:
             """The outputs go on linearly past a bound, so that the points keep their covariance."""
-            return jnp.add(*jax.jvp(observe, (inside,), (x - inside,)))
+            share, image = epsilon() ** 0.25, observe(inside)
+            return image + (image - observe(system.clip(inside - share * (x - inside)))) / share
 
         if system.bounded:
             images = jax.vmap(extended)(project_each(system, points, prior.factor), points)

@@ -107,9 +107,9 @@ class Model(eqx.Module):
         if drift is not None:
             for line in dict.fromkeys(switches_of(self._blueprint, self._values, False).unhandled):
                 warnings.warn(
-                    "A switch inside a long loop or a custom derivative cannot be located, so "
-                    "steps may pass over it and derivatives may miss its jump. Write it with "
-                    f"arrays and jnp.where instead. It is in {line}",
+                    "A switch cannot be located, so steps may pass over it and derivatives may "
+                    "miss its jump. Write it with comparisons of arrays, outside long loops and "
+                    f"custom derivatives. It is in {line}",
                     RuntimeWarning,
                     stacklevel=3,
                 )

@@ -1,6 +1,8 @@
 """Running a captured function again, equation by equation, so as to change some of them."""
 
 import enum
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,8 +18,8 @@ _ROOTS = frozenset({"sqrt", "cbrt", "pow"})
 _GUARDS = frozenset({"max", "min", "clamp", "abs", "select_n", "cond"})
 
 
-class Varies(enum.IntEnum):
-    """What a value changes with between two rows; with the state, perhaps with the time too."""
+class Varies(enum.Flag):
+    """What a value changes with, between two rows."""
 
     NEVER = 0
     TIME = 1
@@ -27,6 +29,10 @@ class Varies(enum.IntEnum):
 class Value(NamedTuple):
     array: Any
     varies: Varies = Varies.NEVER
+
+
+def varying(values: Sequence[Value]) -> Varies:
+    return functools.reduce(operator.or_, (value.varies for value in values), Varies.NEVER)
 
 
 def is_real(atom: Any) -> bool:
@@ -62,7 +68,7 @@ class Rewriter:
 
         for equation in jaxpr.eqns:
             inputs = list(map(read, equation.invars))
-            varies = Varies(max((int(value.varies) for value in inputs), default=0))
+            varies = varying(inputs)
             results = self.apply(equation, inputs, varies) if varies else None
             if results is None:
                 part = excerpt(jaxpr, [equation], equation.outvars)
@@ -102,14 +108,16 @@ def zero_where(outside: Any, function: Callable[..., Array], x: Any, *rest: Any)
     return jnp.where(outside, 0, function(jnp.where(outside, 1, x), *rest))
 
 
-def has_guarded_roots(code: Captured, bounded: bool) -> bool:
-    """Whether a root may rest at zero, as in `sqrt(maximum(h, 0))`.
+def guarded(code: Captured, bounded: bool, *args: Any) -> Captured:
+    """A function of `(values, t, x, u)` in which roots may rest at zero, as `sqrt(maximum(h, 0))`.
 
-    Without a guard or a bound, its infinite slope there is the model's own, and is reported.
+    Without a guard or a bound, an infinite slope there is the model's own, and is reported.
     """
     jaxpr = code.program.jaxpr
-    return holds(jaxpr, _ROOTS) and (bounded or holds(jaxpr, _GUARDS))
+    if code.reads_last(3) and holds(jaxpr, _ROOTS) and (bounded or holds(jaxpr, _GUARDS)):
+        return Captured(functools.partial(_with_flat_roots, code), *args)
+    return code
 
 
-def with_flat_roots(code: Captured, *args: Any) -> Any:
+def _with_flat_roots(code: Captured, *args: Any) -> Any:
     return Rewriter().of_point(code, args, Varies.TIME)

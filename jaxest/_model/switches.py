@@ -17,11 +17,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxest._model.rewriting import Rewriter, Value, Varies, bound, holds, is_real, zero_where
+from jaxest._model.rewriting import (
+    Rewriter,
+    Value,
+    Varies,
+    bound,
+    holds,
+    is_real,
+    varying,
+    zero_where,
+)
 from jaxest._numerics.linalg.dense import epsilon
 from jaxest._numerics.xla.captured import Captured
 from jaxest._numerics.xla.fingerprint import HOME
-from jaxest._numerics.xla.tracing import equations_in
+from jaxest._numerics.xla.tracing import equations_in, variables
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "lt_to": -1, "le_to": -1}
 _CELLS = {"floor": (0.0, 1.0), "ceil": (-1.0, 0.0), "round": (-0.5, 0.5)}
@@ -66,7 +75,7 @@ class _Holder(Rewriter):
         margin = jnp.where(jnp.isfinite(value), signed + (margin - value), jnp.inf)
         blur = 8 * epsilon() * jnp.broadcast_to(size, mode.shape).astype(mode.dtype)
         self.found.append(Margins(*map(jnp.ravel, (mode, margin, wanted, blur))))
-        self.on_state += [varies is Varies.STATE] * wanted.size
+        self.on_state += [Varies.STATE in varies] * wanted.size
         return mode
 
     def _compare(self, wanted: Array, above: Any, below: Any, varies: Varies) -> Array:
@@ -92,29 +101,30 @@ class _Holder(Rewriter):
             return [Value(mode.astype(equation.outvars[0].aval.dtype))]
         if (piece := self._piece(equation, arrays, varies)) is not None:
             return [Value(piece.astype(equation.outvars[0].aval.dtype), varies)]
+        if _reads_bits_or_ranks(equation):
+            self.unhandled.append(line_of(equation))
         inner = list(jax.extend.core.jaxprs_in_params(equation.params))
         if name != "jit" and not any(may_switch(jaxpr) for jaxpr in inner):
             return None
         if name == "cond" and not equation.effects:
             branches = [self.call(branch, inputs[1:]) for branch in equation.params["branches"]]
             return [
-                Value(
-                    lax.select_n(arrays[0], *(v.array for v in parts)), max(v.varies for v in parts)
-                )
+                Value(lax.select_n(arrays[0], *(v.array for v in parts)), varying(parts))
                 for parts in zip(*branches, strict=True)
             ]
         if name == "scan" and 0 < equation.params["length"] <= _LONGEST_UNROLLED:
-            return self._unrolled(equation, inputs)
+            whole, carried = _scan_counts(equation)
+            if not _is_search(inner[0], inner[0].invars[whole - carried : whole]):
+                return self._unrolled(equation, inputs)
         if name in ("jit", "remat2", "checkpoint"):
             closed = equation.params["jaxpr"]
             return self.run(getattr(closed, "jaxpr", closed), getattr(closed, "consts", ()), inputs)
         if name == "custom_jvp_call" and _is_jaxs_own(inner[0]):
-            is_kink = inner[0].debug_info.func_name.startswith("relu") and varies is Varies.TIME
+            is_kink = inner[0].debug_info.func_name.startswith("relu") and Varies.TIME in varies
             return self.call(equation.params["call_jaxpr"], inputs) if is_kink else None
         # The test that ends an iteration is no switch.
         for jaxpr in [equation.params["body_jaxpr"].jaxpr] if name == "while" else inner:
-            jumps = (e for e in equations_in(jaxpr) if e.primitive.name in _JUMPS)
-            self.unhandled += [line_of(e) for e in jumps if is_real(e.invars[0])]
+            self.unhandled += map(line_of, filter(_jumps, equations_in(jaxpr)))
         return None
 
     def _mode(self, equation: Any, arrays: list[Any], varies: Varies) -> Array | None:
@@ -168,23 +178,23 @@ class _Holder(Rewriter):
         if name == "rem":
             whole = jnp.round((x - plain(*arrays)) / arrays[1])
             return x - self._truncated(whole, x / arrays[1], varies) * arrays[1]
-        if name in _KINKS and varies is Varies.TIME:
-            # The error control finds a kink of the state, but a pulse could lie between its points.
+        if name in _KINKS and Varies.TIME in varies:
+            # The error control finds a kink of the state alone, but could miss a pulse in time.
             if name == "abs":
                 return jnp.where(self._compare(x >= 0, x, 0.0, varies), x, -x)
             if name == "clamp":
                 return self._extreme(-1, self._extreme(1, arrays[1], x, varies), arrays[2], varies)
             return self._extreme(1 if name == "max" else -1, x, arrays[1], varies)
         if name in ("sqrt", "rsqrt", "log"):
-            return zero_where(x <= 0, plain, x)
+            return _extended(x <= 0, plain, x)
         if name == "cbrt" or (name == "integer_pow" and equation.params["y"] < 0):
-            return zero_where(x == 0, plain, x)
+            return _extended(x == 0, plain, x)
         if name == "pow" and is_real(equation.invars[1]):
             power = arrays[1]
             outside = jnp.where(x == 0, (power != 0) & (power != 1), (x < 0) & (power % 1 != 0))
-            return zero_where(outside, plain, *arrays)
+            return _extended(outside, plain, *arrays)
         if name == "div" and not isinstance(equation.invars[1], jax.extend.core.Literal):
-            return zero_where(arrays[1] == 0, lambda below: x / below, arrays[1])
+            return _extended(arrays[1] == 0, lambda below, above: plain(above, below), arrays[1], x)
         return None
 
     def _extreme(self, sign: int, a: Any, b: Any, varies: Varies) -> Array:
@@ -193,33 +203,66 @@ class _Holder(Rewriter):
 
     def _unrolled(self, equation: Any, inputs: list[Value]) -> list[Value]:
         body, order = equation.params["jaxpr"], range(equation.params["length"])
-
-        def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-            return sum(v.aval.ndim == aval.ndim for v, aval in zip(outer, inner, strict=True))
-
-        whole, carried = (
-            unsliced(equation.invars, body.in_avals),
-            unsliced(equation.outvars, body.out_avals),
-        )
+        whole, carried = _scan_counts(equation)
         consts, carry, rows = inputs[: whole - carried], inputs[whole - carried : whole], {}
         for index in reversed(order) if equation.params["reverse"] else order:
             slices = [Value(jnp.asarray(x)[index], varies) for x, varies in inputs[whole:]]
             results = self.call(body, [*consts, *carry, *slices])
             carry, rows[index] = results[:carried], results[carried:]
         columns = zip(*(rows[index] for index in order), strict=True)
-        stacks = (Value(jnp.stack([v.array for v in c]), max(v.varies for v in c)) for c in columns)
+        stacks = (Value(jnp.stack([v.array for v in c]), varying(c)) for c in columns)
         return [*carry, *stacks]
+
+
+def _extended(outside: Any, function: Callable[..., Array], x: Any, *rest: Any) -> Array:
+    """At zero itself the value stays, since `1 / (1 + k / x)` needs the infinity."""
+    at_zero = function(*lax.stop_gradient((x, *rest)))
+    return jnp.where(outside & (x == 0), at_zero, zero_where(outside, function, x, *rest))
+
+
+def _scan_counts(equation: Any) -> tuple[int, int]:
+    """How many inputs of a scan are not sliced, and how many of those are carried."""
+    body = equation.params["jaxpr"]
+    sides = (equation.invars, body.in_avals), (equation.outvars, body.out_avals)
+    whole, carried = (sum(v.aval.ndim == a.ndim for v, a in zip(*s, strict=True)) for s in sides)
+    return whole, carried
+
+
+def _is_search(body: Any, carry: Sequence[Any]) -> bool:
+    """Whether a loop switches on its own last result, as a bisection does.
+
+    Each round of such a loop switches twice as often as the last, so it cannot be followed.
+    """
+    tainted = {v for v in carry if is_real(v)}
+    for equation in body.eqns:
+        if not tainted.isdisjoint(variables(equation.invars)):
+            parts = equations_in(body.replace(eqns=[equation]))
+            if any(map(_jumps, parts)):
+                return True
+            tainted.update(equation.outvars)
+    return False
+
+
+def _reads_bits_or_ranks(equation: Any) -> bool:
+    """As `signbit`, `argsort` and `top_k` do."""
+    named = equation.primitive.name in ("bitcast_convert_type", "sort", "top_k")
+    return named and is_real(equation.invars[0]) and not all(map(is_real, equation.outvars))
+
+
+def _jumps(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name == "convert_element_type":
+        return is_real(equation.invars[0]) and jnp.issubdtype(
+            equation.params["new_dtype"], np.integer
+        )
+    if name == "jit":
+        return bool(equation.params["name"] == "searchsorted")
+    return (name in _JUMPS and is_real(equation.invars[0])) or _reads_bits_or_ranks(equation)
 
 
 def may_switch(jaxpr: Any) -> bool:
     """A quick look, which spares smooth models the closer one."""
-
-    def rounds(equation: Any) -> bool:
-        if equation.primitive.name == "convert_element_type":
-            return is_real(equation.invars[0]) and not is_real(equation.outvars[0])
-        return equation.params.get("name") == "searchsorted"
-
-    return holds(jaxpr, _JUMPS | _KINKS) or any(map(rounds, equations_in(jaxpr)))
+    return holds(jaxpr, _KINKS) or any(map(_jumps, equations_in(jaxpr)))
 
 
 def _is_jaxs_own(jaxpr: Any) -> bool:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxest._model.blueprint import NOISES, Blueprint
 from jaxest._model.entries import Leaves
-from jaxest._model.rewriting import has_guarded_roots, with_flat_roots
+from jaxest._model.rewriting import guarded
 from jaxest._model.source import Inputs, Source, State, Time
 from jaxest._model.switches import Switches
 from jaxest._numerics.xla.captured import Captured
@@ -39,9 +39,8 @@ def with_code(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:
     point = example_point(plan)
     code = {"initial": capture(plan, values, Source.initial)}
     for name in ("observe", "dynamics", *NOISES):
-        code[name] = capture(plan, values, getattr(Source, name), *point)
-        if code[name].reads_last(3) and has_guarded_roots(code[name], bool(plan.bounds)):
-            code[name] = Captured(functools.partial(with_flat_roots, code[name]), values, *point)
+        plain = capture(plan, values, getattr(Source, name), *point)
+        code[name] = guarded(plain, bool(plan.bounds), values, *point)
     for name in plan.event_names:
         jump = functools.partial(Source.jump, name=name)
         code[f"event {name}"] = capture(plan, values, jump, *point, point[0])

@@ -176,3 +176,13 @@ def test_a_state_is_followed_down_many_decades_and_back(decades):
     data = je.Data([0, 1, 1 + decades * np.log(10)], {"drug": [1, 0, 0]})
     run = je.simulate(model, data, integrator=je.Integrator(max_steps=5000))
     assert_allclose(run.states["x"], [1e9, 10.0 ** (9 - decades), 1e9], rtol=1e-3)
+
+
+def test_a_state_that_decays_into_the_rounding_of_its_rate_does_not_stall():
+    def drift(t, x, u, p):
+        return {"g": -0.1 * x.g, "x": x.g * 0.1 + x.g * 0.2 - x.g * 0.3 - 40 * x.x}
+
+    model = je.Model(drift=drift, observe=observe_x, initial={"g": 1.0, "x": 1.0})
+    run = je.simulate(model, np.arange(10.0), integrator=je.Integrator(max_steps=1000))
+    assert_allclose(run.states["g"], np.exp(-0.1 * np.arange(10)), rtol=1e-5)
+    assert np.abs(run.states["x"][1:]).max() < 1e-9

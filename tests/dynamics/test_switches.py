@@ -394,3 +394,68 @@ def test_a_switch_that_cannot_be_located_is_quoted_and_shows_in_the_gradient_che
         )
     check = je.check_gradients(model, je.Data([0, 3], {"y": [0, 0]}), objective=je.LeastSquares())
     assert check.not_smooth == ("lag",)
+
+
+def _awkward(t, x, u, p):
+    return {
+        "dose": jnp.where(t > 500, 1.0, 0),
+        "effect": jnp.where(t < 400, 1 / (1 + (2 / x.dose) ** 2), 0),
+        "late": jnp.where(jnp.sin(2 * np.pi * t) + t / 500 > 2.9, 1.0, 0),
+    }
+
+
+def test_an_infinite_ratio_and_a_wave_that_crosses_only_after_950_periods():
+    states = {"dose": 0, "effect": 0, "late": 0}
+    model = je.Model(drift=_awkward, observe=lambda t, x, u, p: {"y": x.dose}, initial=states)
+    end = je.simulate(model, [0, 1000]).states
+
+    def margin(t):
+        return np.sin(2 * np.pi * t) + t / 500 - 2.9
+
+    ends = [[optimize.brentq(margin, k + 0.25, k + d) for d in (0, 0.5)] for k in range(950, 1000)]
+    assert end["effect"][1] == 0
+    assert_allclose(end["late"][1], np.diff(ends).sum(), rtol=1e-5)
+
+
+def test_a_check_valve_opens_at_every_peak_as_in_scipy():
+    def rate(t, h, xp=np):
+        return 20 * xp.maximum(xp.sin(t) - h, 0)
+
+    model = je.Model(
+        drift=lambda t, x, u, p: {"x": rate(t, x.x, jnp)}, observe=observe_x, initial={"x": 0.99}
+    )
+    expected = integrate.solve_ivp(rate, (0, 30), [0.99], max_step=0.01, rtol=1e-9).y[0, -1]
+    assert_allclose(je.simulate(model, [0, 30]).states["x"][1], expected, rtol=1e-5)
+
+
+def test_a_bisection_in_a_drift_is_left_as_it_is():
+    def drift(t, x, u, p):
+        def halve(_, ends):
+            middle = (ends[0] + ends[1]) / 2
+            high = middle**2 > x.x
+            return jnp.where(high, ends[0], middle), jnp.where(high, middle, ends[1])
+
+        return {"x": lax.fori_loop(0, 50, halve, (jnp.zeros(()), jnp.ones(()) * 9))[0]}
+
+    with pytest.warns(RuntimeWarning, match="cannot be located"):
+        model = je.Model(drift=drift, observe=observe_x, initial={"x": 1.0})
+    run = je.simulate(model, [0, 2], integrator=je.Integrator(diffrax.Tsit5()))
+    assert_allclose(run.states["x"][1], 4, rtol=1e-5)
+
+
+def test_a_drift_without_derivatives_still_switches():
+    def drift(t, x, u, p):
+        return {"x": jnp.where(t > 0.3, 1.0, 0) + 0 * jax.pure_callback(np.sin, x.x, x.x)}
+
+    model = je.Model(drift=drift, observe=observe_x, initial={"x": 0.0})
+    run = je.simulate(model, [0, 1], integrator=je.Integrator(diffrax.Heun(), steps=4))
+    assert_allclose(run.states["x"][1], 0.7)
+
+
+def test_a_sigma_point_outside_the_domain_is_reported():
+    model = je.Model(
+        drift=lambda t, x, u, p: {"x": jnp.where(t > 5, 1.0, 0) - 0.01 * jnp.log(x.x)},
+        observe=observe_x,
+        initial={"x": je.Normal(0.5, 1)},
+    )
+    assert not je.filter(model, je.Data([0, 1], {"y": np.nan}), method=je.UKF(), throw=False).status

@@ -44,6 +44,23 @@ def _by_array(t, x, u, p):
     return {"x": x.x + jnp.sum(p.a[None] * PLANT.table)}
 
 
+def _gain():
+    return PLANT.gain
+
+
+def _by_branch(t, x, u, p):
+    return {"x": x.x + p.a * jax.lax.cond(p.a > 0, _gain, _gain)}
+
+
+@jax.jit
+def _scaled(a):
+    return jnp.sum(a[None] * PLANT.table)
+
+
+def _by_helper(t, x, u, p):
+    return {"x": x.x + _scaled(p.a)}
+
+
 def ramp(step=_by_attribute, **changes):
     arguments = {"observe": observe_x, "initial": {"x": 0.0}, "params": {"a": je.Param(1.0)}}
     return je.Model(step=step, **arguments | changes)
@@ -65,7 +82,7 @@ def slope(model, rows=3, **options):
     return float(je.simulate(model, np.arange(rows), **options).states["x"][1])
 
 
-@pytest.mark.parametrize("step", [_by_global, _by_attribute, _by_array])
+@pytest.mark.parametrize("step", [_by_global, _by_attribute, _by_array, _by_branch, _by_helper])
 def test_a_new_model_sees_a_change_and_an_old_one_never_does(step, change):
     old = ramp(step)
     assert slope(old) == 2

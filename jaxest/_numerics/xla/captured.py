@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,11 +11,12 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
-from jaxest._numerics.xla.fingerprint import Fingerprint, fingerprint
+from jaxest._numerics.xla.fingerprint import HOME, Fingerprint, fingerprint
 from jaxest._numerics.xla.kernel import within_kernel
 from jaxest._numerics.xla.tracing import equations_in, forwards_only, pruned, variables
 
 _Module = TypeVar("_Module")
+_occasion, _occasions = jax.make_user_context(0), itertools.count(1)
 
 
 @jax.tree_util.register_static
@@ -42,14 +44,22 @@ class Captured:
             for shape, kind in self._types
         ]
 
-        def flat(*leaves: Any) -> Any:
-            return self._function(*jax.tree.unflatten(self._structure, leaves))
+        def trace() -> Any:
+            def flat(*leaves: Any) -> Any:
+                return self._function(*jax.tree.unflatten(self._structure, leaves))
 
-        with forwards_only(False), within_kernel(False):
-            closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
-        # NumPy arrays can be changed in place.
-        consts = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
-        return jax.extend.core.ClosedJaxpr(pruned(closed), consts), shapes
+            with forwards_only(False), within_kernel(False):
+                return jax.make_jaxpr(flat, return_shape=True)(*leaves)
+
+        closed, shapes = trace()
+        if any(map(_calls_users_function, equations_in(closed.jaxpr))):
+            # JAX remembers its trace of a branch, a loop's body or a jitted helper.
+            with _occasion(next(_occasions)):
+                closed, shapes = trace()
+            for equation in equations_in(closed.jaxpr):
+                if isinstance(consts := getattr(equation.params.get("jaxpr"), "consts", ()), list):
+                    consts[:] = _copied(consts)
+        return jax.extend.core.ClosedJaxpr(pruned(closed), _copied(closed.consts)), shapes
 
     @property
     def _present(self) -> tuple[Any, Any]:
@@ -110,6 +120,17 @@ class Captured:
 
     def __deepcopy__(self, _: Any) -> "Captured":
         return self
+
+
+def _copied(consts: Any) -> list[Any]:
+    """NumPy arrays can be changed in place."""
+    return [c if isinstance(c, jax.Array) else np.array(c) for c in consts]
+
+
+def _calls_users_function(equation: Any) -> bool:
+    inner = jax.extend.core.jaxprs_in_params(equation.params)
+    files = (jaxpr.debug_info.func_filename for jaxpr in inner)
+    return any(file and not file.startswith((HOME, *jax.__path__)) for file in files)
 
 
 def with_fields(module: _Module, **fields: Any) -> _Module:

@@ -114,9 +114,17 @@ def differentiated_as(twin: Callable[..., Any], function: Callable[..., Any], *a
     return wrapped(*leaves)
 
 
-def zero_with_derivatives(function: Callable[[], Any]) -> Any:
-    """`function()`, which is known to be zero, and so is compiled only for its derivatives."""
-    pure, traced, shapes = hoist(function)
+def zero_with_derivatives(function: Callable[[], Any], zero: Any) -> Any:
+    """`function()`, which is known to be `zero`, and so is compiled only for its derivatives.
+
+    It may itself differentiate a model. One that has no derivatives, for a callback, needs none.
+    """
+    try:
+        pure, traced, shapes = hoist(function)
+    except ValueError as error:
+        if "JVP" not in str(error):
+            raise
+        return zero
 
     def zeros(_: Any) -> Any:
         return jax.tree.map(lambda x: jax.numpy.zeros(x.shape, x.dtype), shapes)
