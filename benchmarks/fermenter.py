@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxest as je
 from jaxest._filters.runs import split_runs
+from jaxest._fitting.problem.evaluation import Query
 from jaxest._fitting.problem.problem import Problem
 from jaxest_problems import fermenter
 from jaxest_problems.fermenter import model as equations
@@ -85,7 +86,7 @@ class Setting:
 
         def call() -> Any:
             made[:] = made or [problem.evaluator(problem.default_mode)]
-            point = made[0](problem.start)
+            point = made[0](Query(problem.start))
             return -point.value, -point.gradient
 
         return call

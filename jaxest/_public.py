@@ -25,7 +25,7 @@ from jaxest._fitting.check_gradients import check_gradients
 from jaxest._fitting.fit import em, fit, fit_each
 from jaxest._fitting.objectives.error_models import Huber, Logarithmic, Relative, StudentT
 from jaxest._fitting.objectives.least_squares import EquationError, LeastSquares
-from jaxest._fitting.objectives.objective import Likelihood
+from jaxest._fitting.objectives.likelihood import Likelihood
 from jaxest._fitting.optimisers.em import EM
 from jaxest._fitting.optimisers.gauss_newton import GaussNewton
 from jaxest._fitting.problem.gradients import FiniteDifference, ForwardMode, ReverseMode

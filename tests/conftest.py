@@ -53,8 +53,8 @@ def _free_compiled_code():
     jax.clear_caches()
 
 
-@pytest.fixture(autouse=True)
-def _compile_quickly(request):
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
     """Most tests compile for far longer than they run, so they go without LLVM's optimiser."""
-    optimised = request.node.get_closest_marker("optimised") is not None
+    optimised = item.get_closest_marker("optimised") is not None
     jax.config.update("jax_disable_most_optimizations", not optimised)

@@ -10,6 +10,7 @@ from jaxest._data.data import Data
 from jaxest._dynamics.simulation import Simulation
 from jaxest._errors import InputError, listing, whole_number
 from jaxest._filters.method import Method
+from jaxest._filters.outliers import ALARM, FEWEST, is_lost, longest_streak, outliers
 from jaxest._filters.results import FilterResult
 from jaxest._filters.verbs import filter
 from jaxest._model.model import Model
@@ -19,10 +20,6 @@ from jaxest._report.tables import Table
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_ALARM = 0.005
-"""The chance that one kind of test flags a correct filter, over all its outputs."""
-_FEWEST = 10
 
 
 class _Channel(NamedTuple):
@@ -125,7 +122,8 @@ def diagnose(
     details = result._details
     sds = np.sqrt(np.einsum("tii->ti", result.innovation_cov))
     used = np.isfinite(np.asarray(details.residuals))
-    if not used.any():
+    rejected = np.isfinite(details.innovations) & ~np.asarray(details.present)
+    if not (used | rejected).any():
         raise InputError("There is nothing to diagnose: the filter used no measurement.")
     values = np.where(used, details.innovations, np.nan) / np.where(used, sds, 1)
     standardized = dict(zip(model.output_names, values.T, strict=True))
@@ -135,20 +133,27 @@ def diagnose(
     channels = {name: channel for name, (channel, _) in tested.items()}
     nees = None if truth is None else _nees(result, truth)
     findings = _findings(channels, nees)
+    time = np.asarray(result.time)
+    for column, (name, own) in enumerate(standardized.items()):
+        measured = np.asarray(data[name])
+        findings += _lost(name, time, rejected[:, column], np.isfinite(measured))
+        findings += _outliers(name, time, own, ALARM / len(channels))
+        if not min(np.nan_to_num(channels[name][4:], nan=1)) > ALARM or rejected[:, column].any():
+            findings += _stuck(name, time, measured) if findings else []
     remarks = []
-    if few := [name for name, channel in channels.items() if channel.values < _FEWEST]:
+    if few := [name for name, channel in channels.items() if channel.values < FEWEST]:
         remarks.append(f"There are too few values to test {listing(few)}.")
-    if rejected := len(result.rejected):
-        remarks.append(f"The gate rejected {rejected} measurements.")
+    if rejected.any():
+        remarks.append(f"The gate rejected {rejected.sum()} measurements.")
     fine = ["The innovations are consistent with the model's noise."] * (len(few) < len(channels))
     return Diagnosis(
         not findings,
         " ".join((findings or fine) + remarks),
         standardized,
         {name: correlations for name, (_, correlations) in tested.items()},
-        float(np.nansum(result.nis) / used.sum()),
+        float(np.nansum(result.nis) / used.sum()) if used.any() else np.nan,
         nees,
-        np.asarray(result.time),
+        time,
         channels,
     )
 
@@ -158,18 +163,21 @@ def _test(values: np.ndarray, lags: int) -> tuple[_Channel, np.ndarray]:
 
     n = len(values)
     mean, power = (values.mean(), np.mean(values**2)) if n else (np.nan, np.nan)
-    if n < _FEWEST or not np.ptp(values):
-        return _Channel(n, mean, np.sqrt(power), np.nan, np.nan, np.nan, np.nan), np.zeros(0)
+    p_size = 2 * min(stats.chi2.sf(n * power, n), stats.chi2.cdf(n * power, n)) if n else np.nan
+    if n < FEWEST or not np.ptp(values):
+        # However few they are, values can be too large.
+        p_size = p_size if n >= FEWEST or power > 1 else np.nan
+        p_mean = 0.0 if n >= FEWEST and mean else np.nan
+        return _Channel(n, mean, np.sqrt(power), np.nan, p_mean, p_size, np.nan), np.zeros(0)
     centred, order = values - mean, np.arange(1, min(lags, n // 5) + 1)
     correlations = np.array([centred[k:] @ centred[:-k] for k in order]) / (centred @ centred)
     p_white = stats.chi2.sf(n * (n + 2) * np.sum(correlations**2 / (n - order)), len(order))
     p_mean = 2 * stats.t.sf(abs(mean) * np.sqrt(n) / values.std(ddof=1), n - 1)
-    p_size = 2 * min(stats.chi2.sf(n * power, n), stats.chi2.cdf(n * power, n))
     return _Channel(n, mean, np.sqrt(power), correlations[0], p_mean, p_size, p_white), correlations
 
 
 def _findings(channels: dict[str, _Channel], nees: float | None) -> list[str]:
-    alarm = _ALARM / len(channels)
+    alarm = ALARM / len(channels)
     kinds = {
         "are larger than the filter expects: the process or measurement noise is set too small, "
         "or there are outliers": lambda c: c.p_size < alarm and c.rms > 1,
@@ -192,6 +200,45 @@ def _findings(channels: dict[str, _Channel], nees: float | None) -> list[str]:
     if nees is not None and not 1 / 3 < nees < 3:
         findings.append(f"The states' errors are {np.sqrt(nees):.2g} times what their sds imply.")
     return findings
+
+
+def _lost(name: str, time: np.ndarray, rejected: np.ndarray, measured: np.ndarray) -> list[str]:
+    """A gate is for the odd outlier."""
+    own = rejected[measured]
+    if not is_lost(own):
+        return []
+    return [
+        f"The gate rejected {own.sum()} of {len(own)} values of {name!r}, up to "
+        f"{longest_streak(own)} in a row, the first at time {time[rejected][0]:g}: the filter has "
+        "lost the plant, or that sensor has failed. Raise the process noise, or widen the gate."
+    ]
+
+
+def _outliers(name: str, time: np.ndarray, values: np.ndarray, alarm: float) -> list[str]:
+    used = np.isfinite(values)
+    far, _ = outliers(values[used], alarm)
+    if not (far & (np.abs(values[used]) > 3)).any():
+        return []
+    worst = np.nanargmax(np.abs(values))
+    return [
+        f"{name!r} has {far.sum()} outlier{'s' if far.sum() > 1 else ''}, up to "
+        f"{abs(values[worst]):.2g} sds off at time {time[worst]:g}: use a gate, or look for an "
+        "event that the model lacks."
+    ]
+
+
+def _stuck(name: str, time: np.ndarray, measured: np.ndarray) -> list[str]:
+    time, values = time[np.isfinite(measured)], measured[np.isfinite(measured)]
+    starts = np.flatnonzero(np.r_[True, np.diff(values) != 0])
+    lengths = np.diff(np.r_[starts, len(values)])
+    # A coarse sensor repeats its values all along.
+    if lengths.max() < FEWEST or (len(lengths) > 1 and np.sort(lengths)[-2] * 5 > lengths.max()):
+        return []
+    first = starts[np.argmax(lengths)]
+    return [
+        f"{name!r} looks stuck: it reads {values[first]:g} {lengths.max()} times in a row, from "
+        f"time {time[first]:g}."
+    ]
 
 
 def _nees(result: FilterResult, truth: Any) -> float:

@@ -16,7 +16,7 @@ from jaxest._dynamics.linearize import Linearization, operating_point
 from jaxest._dynamics.placement import hidden_states, pair_up, place
 from jaxest._errors import InputError, listing
 from jaxest._model.model import Model, check_model, system_of
-from jaxest._numerics.linalg.dense import covariance, epsilon
+from jaxest._numerics.linalg.dense import covariance, divide, epsilon
 from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.tracing import is_traced
 
@@ -139,13 +139,29 @@ def _steady_state_gain(model: Model, t: Array, x: Array, u: Array) -> Array:
     f, h = (jax.jacfwd(g, argnums=1)(t, x, u) for g in (system.dynamics, system.observe))
     q, r = covariance(system.process_noise(t, x, u)), covariance(system.measurement_noise(t, x, u))
 
+    seen, eye = h.T @ jnp.linalg.solve(r, h), jnp.eye(len(f))
+
     def double(carry: Any, _: None) -> Any:
         a, information, cov = carry
-        mixed = jnp.eye(len(a)) + cov @ information
+        mixed = eye + cov @ information
         carried = a @ jnp.linalg.solve(mixed, jnp.concatenate([a, cov @ a.T], axis=1))
-        seen = a.T @ information @ jnp.linalg.solve(mixed, a)
-        return (carried[:, : len(a)], information + seen, cov + carried[:, len(a) :]), cov
+        more = a.T @ information @ jnp.linalg.solve(mixed, a)
+        return (carried[:, : len(a)], information + more, cov + carried[:, len(a) :]), cov
 
-    (_, _, cov), earlier = lax.scan(double, (f, h.T @ jnp.linalg.solve(r, h), q), length=24)
-    settled = jnp.all(jnp.abs(jnp.diag(cov - earlier[-1])) <= epsilon() ** 0.5 * jnp.diag(cov))
+    def limit(start: Array) -> tuple[Array, Array]:
+        """From these variances. The change from them obeys an equation of the same form."""
+        kept = jnp.linalg.inv(eye + start[:, None] * seen)
+        first = f @ kept, seen @ kept, f @ (kept * start[None]) @ f.T + q - jnp.diag(start)
+        (a, _, change), earlier = lax.scan(double, first, length=24)
+        cov, last = change + jnp.diag(start), jnp.abs(jnp.diag(change - earlier[-1]))
+        allowed = epsilon() ** 0.5 * jnp.diag(cov) + epsilon() ** 0.4 * start
+        return cov, jnp.all(last <= allowed) & (jnp.abs(jnp.trace(a)) <= 2 * len(a))
+
+    # Growth without noise keeps a variance of zero for ever, but from any other it settles.
+    def gather(total: Array, _: None) -> Any:
+        return seen + f.T @ total @ f, None
+
+    told = jnp.diag(lax.scan(gather, seen, length=len(f) - 1)[0])
+    wide = jnp.where(limit(jnp.zeros(len(f)))[1], 0, divide(1, told, told > 0))
+    cov, settled = limit(lax.stop_gradient(wide))
     return jnp.linalg.solve(h @ cov @ h.T + r, h @ cov).T * jnp.where(settled, 1, jnp.nan)

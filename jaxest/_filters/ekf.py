@@ -14,7 +14,7 @@ from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import check_type, positive_number, whole_number
 from jaxest._filters.adaptive import AdaptiveNoise
 from jaxest._filters.gaussian import Gaussian, Observation, condition
-from jaxest._filters.method import Belief, Method, Update, initial_belief, screen
+from jaxest._filters.method import Belief, Method, Update, charged, initial_belief, screen
 from jaxest._filters.projection import project
 from jaxest._model.model import Model
 from jaxest._model.source import State
@@ -32,7 +32,7 @@ class EKF(Method):
         integrator: How to integrate a `drift` model.
         iterations: How often each update is linearised, each time about its latest result.
         gate: Skip a measurement that lies more than this many sds from its prediction, and list
-            it in `.rejected`.
+            it in `.rejected`. The likelihood charges it a heavy-tailed density.
         adaptive: `AdaptiveNoise`, to add process noise that follows the innovations.
         frozen_jacobian: Whether a `drift` model's covariance moves by `expm(F dt)`, with F taken
             at the start of the interval, in place of the exact transition matrix.
@@ -103,7 +103,7 @@ class EKF(Method):
     ) -> tuple[Belief, Update, Fault]:
         prior, extras = belief.state, {}
         observation, matrix = observe(system, clock, prior, prior.mean)
-        present, fault = screen(clock, prior, observation, measured, self.gate)
+        present, fault = screen(clock, prior, screened := observation, measured, self.gate)
         if self.adaptive is not None:
             entry = self.adaptive._matrix(system, clock.time, prior.mean, interval.first)
             active, old = jnp.any(present) & (interval.length > 0), belief.own["history"]
@@ -132,6 +132,7 @@ class EKF(Method):
                 )[1]
             )
         state, correction, fault = condition(prior, linear, measured, present, fault)
+        correction = charged(correction, screened, measured, present, self.gate)
         state = self._bounded(system, state)
         state = state.squared() if prior.factor.size else prior._replace(mean=state.mean)
         return (

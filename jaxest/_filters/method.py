@@ -1,6 +1,7 @@
 """What the time loop asks of an estimation method."""
 
 import abc
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -88,3 +89,31 @@ def screen(
     if gate is not None:
         present &= (measured - observation.mean) ** 2 <= gate**2 * variances(observation.factor)
     return present, fault
+
+
+def charged(
+    correction: Correction,
+    observation: Observation,
+    measured: Float[Array, " outputs"],
+    present: Bool[Array, " outputs"],
+    gate: float | None,
+) -> Correction:
+    """With the log-density of the measurements that the gate has rejected.
+
+    Beyond the gate, a distance of `r` sds is as likely as one of `w` is for a Gaussian, with
+    `w**2 = gate**2 + asinh(r**2 - gate**2)`. That keeps the density proper and smooth, and as
+    it is within the gate, while its tails fall like Cauchy's.
+    """
+    if gate is None:
+        return correction
+    rejected, variance = ~jnp.isnan(measured) & ~present, variances(observation.factor)
+    usable = rejected & (variance > 0)
+    variance = jnp.where(usable, variance, 1)
+    squares = jnp.where(usable, jnp.where(usable, measured, 0) - observation.mean, gate) ** 2
+    squares = squares / variance
+    excess = squares - gate**2
+    warped = gate**2 + jnp.arcsinh(excess)
+    stretch = jnp.log(squares / warped) - 2 * jnp.log(jnp.hypot(1, excess))
+    density = (stretch - warped - jnp.log(2 * math.pi * variance)) / 2
+    total = jnp.sum(jnp.where(usable, density, jnp.where(rejected, -jnp.inf, 0)))
+    return correction._replace(log_likelihood=correction.log_likelihood + total)

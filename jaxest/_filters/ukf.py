@@ -12,7 +12,7 @@ from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import positive_number
 from jaxest._filters.gaussian import Gaussian, Observation, condition
-from jaxest._filters.method import Belief, Method, Update, initial_belief, screen
+from jaxest._filters.method import Belief, Method, Update, charged, initial_belief, screen
 from jaxest._filters.projection import project, project_each
 from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import epsilon, join, variances
@@ -130,6 +130,7 @@ class UKF(Method):
         observation = Observation(mean, signal, noise, jnp.sqrt(variances(signal)) + jnp.abs(mean))
         present, fault = screen(clock, prior, observation, measured, self.gate)
         state, correction, fault = condition(prior, observation, measured, present, fault)
+        correction = charged(correction, observation, measured, present, self.gate)
         state = project(system, state).squared(triangular=True)
         return (
             belief._replace(state=state),

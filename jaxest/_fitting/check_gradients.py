@@ -10,7 +10,7 @@ import numpy as np
 from jaxest._errors import InputError, listing, positive_number
 from jaxest._filters.runs import Runs, split_runs
 from jaxest._fitting.objectives.objective import Objective
-from jaxest._fitting.problem.evaluation import Point
+from jaxest._fitting.problem.evaluation import Point, Query
 from jaxest._fitting.problem.gradients import FiniteDifference, ForwardMode, ReverseMode
 from jaxest._fitting.problem.problem import Problem, check_objective
 from jaxest._model.model import Model
@@ -129,14 +129,13 @@ def check_gradients(
         "forward differences": FiniteDifference(),
         "central differences": FiniteDifference(central=True),
     }
-    exact = problem.evaluator(ReverseMode())(problem.start)
+    start = Query(problem.start, anchor=problem.start)
+    exact = problem.evaluator(ReverseMode())(start)
     if not np.isfinite(exact.value):
         problem.refuse_start(exact, "The gradient cannot be checked.")
 
     def differences(step: float, central: bool) -> np.ndarray:
-        return problem.evaluator(FiniteDifference(step=step, central=central))(
-            problem.start
-        ).gradient
+        return problem.evaluator(FiniteDifference(step=step, central=central))(start).gradient
 
     gaps = (
         np.array([[differences(step, central) for step in sizes] for central in (False, True)])
@@ -149,10 +148,10 @@ def check_gradients(
     )
     labels = problem.unknowns.labels
     rough = _rough(exact, differences, problem.scale(exact))
-    forward = problem.evaluator(ForwardMode())(problem.start).gradient
+    forward = problem.evaluator(ForwardMode())(start).gradient
     return GradientCheck(
         dict(zip(labels, exact.gradient.tolist(), strict=True)),
-        {name: _seconds(problem.evaluator(mode), problem.start) for name, mode in modes.items()},
+        {name: _seconds(problem.evaluator(mode), start) for name, mode in modes.items()},
         tuple(labels[index] for index in np.flatnonzero(rough)),
         sizes,
         errors,
@@ -185,12 +184,12 @@ def _rough(
     return kinked | (missed & (gaps[2] > 1e-2 * np.abs(long[2]) + rounding))
 
 
-def _seconds(evaluate: Callable[[np.ndarray], Any], z: np.ndarray) -> float:
+def _seconds(evaluate: Callable[[Query], Any], query: Query) -> float:
     """The best of up to twenty calls, within about half a second."""
-    evaluate(z)
+    evaluate(query)
     times: list[float] = []
     while len(times) < 20 and sum(times) < 0.5:
         began = time.perf_counter()
-        evaluate(z)
+        evaluate(query)
         times.append(time.perf_counter() - began)
     return min(times)

@@ -8,21 +8,26 @@ from typing import Any
 
 import numpy as np
 
+from jaxest._data.data import Data
 from jaxest._dynamics.simulate import key_data
 from jaxest._errors import InputError, whole_number
 from jaxest._filters.method import Method
 from jaxest._filters.runs import Run, Runs, split_runs
 from jaxest._fitting.batches.batch import Member
+from jaxest._fitting.batches.confirm import confirm
 from jaxest._fitting.batches.dispatch import run_batch
-from jaxest._fitting.objectives.objective import Likelihood, Objective
-from jaxest._fitting.optimisers import em_step
+from jaxest._fitting.collection import FitDict, FitList
+from jaxest._fitting.objectives.likelihood import Likelihood
+from jaxest._fitting.objectives.objective import Objective
+from jaxest._fitting.optimisers.choice import check_optimiser
 from jaxest._fitting.optimisers.em import EM
-from jaxest._fitting.optimisers.search import Settings
+from jaxest._fitting.optimisers.optimiser import Settings
 from jaxest._fitting.optimisers.trace import Trace
+from jaxest._fitting.parameters.starts import spread_out
 from jaxest._fitting.problem.gradients import GradientMode
 from jaxest._fitting.problem.loss import common_lengths
 from jaxest._fitting.problem.problem import Problem, check_objective
-from jaxest._fitting.result import FitResult, result_of
+from jaxest._fitting.result import FitResult, best_of, result_of
 from jaxest._model.model import Model
 
 
@@ -30,7 +35,7 @@ def fit(
     model: Model,
     data: Runs,
     *,
-    objective: Objective | None = None,
+    objective: Objective | Callable[[Model, Data], Any] | None = None,
     optimizer: Any = None,
     gradient: GradientMode | None = None,
     starts: int | Sequence[Mapping[str, Any]] = 1,
@@ -50,29 +55,32 @@ def fit(
         model: The model, whose `Param`s give the start.
         data: A `Data`; or, for one joint fit, a list of runs or a dict of them by name. A run
             may be a `(model, data)` pair, whose parameters are tied to the others' by name.
-        objective: `Likelihood()`, the default, `LeastSquares()` or `EquationError()`.
+        objective: `Likelihood()`, the default, `LeastSquares()` or `EquationError()`. Or your own
+            traceable function of `(model, data)` that returns a run's negative log-likelihood.
         optimizer: Any optax optimiser, `GaussNewton()` or `EM()`; by default L-BFGS.
         gradient: `ReverseMode()`, `ForwardMode()` or `FiniteDifference()`. The default is
             forward mode for up to 3 unknowns, or up to 12 where no covariance is carried, and
             for `GaussNewton`; otherwise reverse mode.
-        starts: A number of starts: the model's own, and others scattered around it with an sd of
-            one in the optimiser's coordinates. Or a list of dicts of starting values.
-        key: The seed or JAX key for scattering the starts.
+        starts: A number of starts: the model's own, and others that cover each `Param`'s prior
+            or the range between its two bounds, or else are scattered around its value. Or a list
+            of dicts of starting values.
+        key: The seed or JAX key for drawing the starts.
         max_steps: The most optimiser steps from each start.
         tol: The fit has converged when the loss can fall by no more than this, relative to the
             sum of squares or, for a likelihood, to half the number of measurements. By default
             4e-11 in float64.
         scaling: Whether the optimiser sees log coordinates for one bound, logit for two, and
-            otherwise the value over its starting size. If not, it sees the values themselves.
+            otherwise the value over its starting size, or over a measured scale where that size
+            misleads. If not, it sees the values themselves.
         executor: Where to run the starts, such as a Dask client's `get_executor()`. By default
             they run as one batch on this machine's devices.
         progress: Whether to show a progress bar; by default, on long fits in a terminal.
     """
     objective = check_objective(objective)
-    settings = Settings.of(objective, optimizer, gradient, max_steps, tol)
+    settings = Settings.of(objective, check_optimiser(optimizer), gradient, max_steps, tol)
     (problem,) = _problems({"data": split_runs(model, data)}, objective, settings, scaling)
     members = [Member(problem, start, Trace()) for start in _starts(problem, starts, key)]
-    run_batch(members, settings, executor, progress)
+    _search([members], settings, executor, progress)
     return _finish(problem, settings, [member.trace for member in members])
 
 
@@ -89,6 +97,7 @@ def em(
     """Estimate noises and initial means by the extended EM algorithm.
 
     It estimates whichever sds, covariances and initial means are `Param`s, and holds the others.
+    It has converged only if a search by gradients then finds under 0.25 more of log-likelihood.
 
     Args:
         model: The model, whose `Param`s give the start.
@@ -109,10 +118,9 @@ def _problems(
     sets: Mapping[str, Sequence[Run]], objective: Objective, settings: Settings, scaling: bool
 ) -> list[Problem]:
     """One problem for each set of runs, padded so that they share compiled code."""
-    wanted = None
-    if isinstance(settings.optimizer, EM):
-        wanted, scaling = em_step.estimates, True
-        sets = _each(sets, lambda runs: [em_step.prepare(run) for run in runs])
+    optimiser = settings.optimiser
+    wanted, scaling = optimiser._estimates, scaling or optimiser._needs_scaling
+    sets = _each(sets, lambda runs: [optimiser._prepare(run) for run in runs])
     if len(sets) > 1:  # Once for all, so that they share compiled code.
         for runs in sets.values():
             with contextlib.suppress(InputError):  # Its problem will say which set is at fault.
@@ -138,6 +146,17 @@ def _each(sets: Mapping[str, Any], function: Callable[[Any], Any]) -> dict[str, 
     return results
 
 
+def _search(
+    groups: Sequence[Sequence[Member]], settings: Settings, executor: Any, progress: bool | None
+) -> None:
+    """Run the starts of each problem."""
+    run_batch([member for group in groups for member in group], settings, executor, progress)
+    if not settings.optimiser._judges_itself:
+        best = (best_of(group[0].problem, [member.trace for member in group]) for group in groups)
+        pairs = zip(groups, best, strict=True)
+        confirm([group[0]._replace(trace=trace) for group, trace in pairs], executor, progress)
+
+
 def _finish(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> FitResult:
     """The result of a single fit, which must not fail in silence."""
     if not any(np.isfinite(trace.value) for trace in traces):
@@ -160,17 +179,16 @@ def _starts(problem: Problem, starts: Any, key: Any) -> list[np.ndarray]:
         raise InputError("starts must be a number, or a list of dicts such as [{'k': 0.5}].")
     if whole_number("starts", starts) == 1:
         return [problem.start]
-    random = np.random.default_rng(np.asarray(key_data(0 if key is None else key)))
-    spread = 1 if problem.coordinates.scaled else np.asarray(problem.coordinates.scale)
-    moves = spread * random.normal(size=(starts - 1, len(problem.start)))
-    return [problem.start, *(problem.start + moves)]
+    seed = np.asarray(key_data(0 if key is None else key))
+    values = spread_out(problem.unknowns, problem.start_values, starts - 1, seed)
+    return [problem.start, *map(problem.coordinates.encode, values)]
 
 
 def fit_each(
     model: Model,
     datasets: Sequence[Any] | Mapping[str, Any],
     *,
-    objective: Objective | None = None,
+    objective: Objective | Callable[[Model, Data], Any] | None = None,
     optimizer: Any = None,
     gradient: GradientMode | None = None,
     starts: int | Sequence[Mapping[str, Any]] = 1,
@@ -192,18 +210,19 @@ def fit_each(
         objective: As for `fit`, like the other options.
 
     Returns:
-        A list of results, or a dict of them if `datasets` is one.
+        A list of results, or a dict of them if `datasets` is one. Either prints as one table, and
+        has `to_frame()` and `plot()`.
     """
     if not isinstance(datasets, list | tuple | Mapping) or not datasets:
         raise InputError("datasets must be a list or a dict with at least one data set.")
     objective = check_objective(objective)
-    settings = Settings.of(objective, optimizer, gradient, max_steps, tol)
+    settings = Settings.of(objective, check_optimiser(optimizer), gradient, max_steps, tol)
     pairs = datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets)
     named = {f"datasets[{name!r}]": data for name, data in pairs}
     sets = _each(named, lambda data: split_runs(model, [data] if _is_pair(data) else data))
     problems = _problems(sets, objective, settings, scaling)
     members = [[Member(p, start, Trace()) for start in _starts(p, starts, key)] for p in problems]
-    run_batch([member for group in members for member in group], settings, executor, progress)
+    _search(members, settings, executor, progress)
     results = []
     for problem, group in zip(problems, members, strict=True):
         first = group[0].trace
@@ -214,7 +233,9 @@ def fit_each(
         warnings.warn(
             f"{missed} of {len(results)} fits did not converge; see .message.", RuntimeWarning, 2
         )
-    return dict(zip(datasets, results, strict=True)) if isinstance(datasets, Mapping) else results
+    if isinstance(datasets, Mapping):
+        return FitDict(zip(datasets, results, strict=True))
+    return FitList(results)
 
 
 def _is_pair(data: Any) -> bool:

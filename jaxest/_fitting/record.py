@@ -1,13 +1,14 @@
 """What a fit found, as plain numbers that can be stored."""
 
 import dataclasses
-import math
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxest._errors import InputError
+from jaxest._fitting.inference.criteria import Criteria
+from jaxest._fitting.inference.intervals import LEVELS
 from jaxest._fitting.inference.uncertainty import Uncertainty
 from jaxest._report.files import load_json
 
@@ -27,24 +28,22 @@ class Record:
     held: list[str]
     """`Param`s that this kind of fit does not estimate."""
     start_losses: np.ndarray
+    tie: float
+    """The difference within which two starts have reached the same loss."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Criteria:
-    log_likelihood: float
-    measurements: int
-    parameters: int
-
-    @property
-    def aic(self) -> float:
-        return 2 * self.parameters - 2 * self.log_likelihood
-
-    @property
-    def bic(self) -> float:
-        return math.log(self.measurements) * self.parameters - 2 * self.log_likelihood
+class Stored(NamedTuple):
+    record: Record
+    criteria: Criteria
+    uncertainty: Uncertainty | None
+    profiled: np.ndarray | None
+    """The ends of the intervals that come from a profile."""
+    findings: list[str]
+    """About the residuals."""
 
 
-def encode(record: Record, criteria: Criteria, uncertainty: Uncertainty | None) -> dict[str, Any]:
+def encode(stored: Stored) -> dict[str, Any]:
+    record, criteria, uncertainty, profiled, findings = stored
     fields = dataclasses.asdict(record)
     estimates = dict(zip(fields.pop("labels"), fields.pop("values"), strict=True))
     return {
@@ -54,10 +53,13 @@ def encode(record: Record, criteria: Criteria, uncertainty: Uncertainty | None) 
         **fields,
         "criteria": dataclasses.asdict(criteria),
         "uncertainty": None if uncertainty is None else dataclasses.asdict(uncertainty),
+        "profiled": profiled,
+        "findings": findings,
     }
 
 
-def decode(path: str | os.PathLike[str]) -> tuple[Record, Criteria, Uncertainty | None]:
+def decode(path: str | os.PathLike[str]) -> Stored:
+    """The keys that are read with a default are optional."""
     stored = load_json(path, FORMAT, VERSION)
 
     def numbers(values: Any, *shape: int) -> np.ndarray:
@@ -76,13 +78,15 @@ def decode(path: str | os.PathLike[str]) -> tuple[Record, Criteria, Uncertainty 
             list(map(str, stored["runs"])),
             list(map(str, stored["held"])),
             numbers(stored["start_losses"], -1),
+            float(stored.get("tie", 1e-5 * abs(float(stored["loss"])))),
         )
         given = stored["criteria"]
         criteria = Criteria(
             float(given["log_likelihood"]), int(given["measurements"]), int(given["parameters"])
         )
+        findings = list(map(str, stored.get("findings", [])))
         if (given := stored["uncertainty"]) is None:
-            return record, criteria, None
+            return Stored(record, criteria, None, None, findings)
         uncertainty = Uncertainty(
             numbers(given["stderr"], p),
             numbers(given["correlation"], p, p),
@@ -90,7 +94,13 @@ def decode(path: str | os.PathLike[str]) -> tuple[Record, Criteria, Uncertainty 
             numbers(given["on_bound"], p),
             float(given["dof"]),
             float(given["per_nat"]),
+            numbers(given.get("dofs", [given["dof"]] * p), p),
+            numbers(given.get("widening", [1] * p), p),
+            numbers(given.get("is_level", [0] * p), p) > 0,
+            numbers(given.get("on_plateau", [0] * p), p) > 0,
         )
+        shape = p, len(LEVELS), 2
+        profiled = numbers(stored.get("profiled", np.full(shape, np.nan)), *shape)
     except (KeyError, TypeError, ValueError, AttributeError):
         raise InputError(f"{os.fspath(path)} is damaged: a part of the fit is missing.") from None
-    return record, criteria, uncertainty
+    return Stored(record, criteria, uncertainty, profiled, findings)

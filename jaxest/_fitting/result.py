@@ -3,31 +3,34 @@
 import functools
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxest._data.data import Data
-from jaxest._errors import InputError
-from jaxest._filters.runs import Run, split_runs
+from jaxest._errors import InputError, listing
+from jaxest._filters.runs import Run, Runs, split_runs
 from jaxest._fitting import record as storage
-from jaxest._fitting.inference.bootstrap import Base, Bootstrap, bootstrap
-from jaxest._fitting.inference.intervals import check_level, critical_value, intervals
+from jaxest._fitting.inference.bootstrap import Bootstrap, bootstrap
+from jaxest._fitting.inference.criteria import Criteria, criteria_of
+from jaxest._fitting.inference.intervals import check_level, intervals, profiled_ends
 from jaxest._fitting.inference.profile import Profile, profile
-from jaxest._fitting.inference.uncertainty import Uncertainty, assess
-from jaxest._fitting.optimisers.search import Settings
+from jaxest._fitting.inference.residuals import compared_runs, findings_of
+from jaxest._fitting.inference.scores import COLUMNS, scores
+from jaxest._fitting.inference.uncertainty import Assessment, Uncertainty
+from jaxest._fitting.optimisers.optimiser import Settings
 from jaxest._fitting.optimisers.trace import Trace
-from jaxest._fitting.parameters.unknowns import Unknowns, collect
-from jaxest._fitting.problem.evaluation import Point
+from jaxest._fitting.parameters.unknowns import Unknowns, collect, name_in
+from jaxest._fitting.pictures import run_panels, starts_panel
 from jaxest._fitting.problem.loss import models_at
 from jaxest._fitting.problem.problem import Problem
-from jaxest._fitting.record import Criteria, Record
-from jaxest._fitting.summary import remarks
+from jaxest._fitting.record import Record, Stored
+from jaxest._fitting.summary import remarks, to_digits
 from jaxest._model.model import Model
-from jaxest._report.display import Displayable
+from jaxest._report.display import MOST_PANELS, Displayable
 from jaxest._report.files import to_json, write_files
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
@@ -39,19 +42,11 @@ _MOST_ASSESSED = 100
 """With more unknowns than this, the summary waits for `.stderr` to be asked for."""
 
 
-class Context(NamedTuple):
-    """What a fit needs to compute more about itself. A loaded fit has none."""
-
-    problem: Problem
-    settings: Settings
-    best: Point
-
-
 class FitResult(Displayable):
     """Estimates with their uncertainty, which is computed when it is first needed."""
 
     def __init__(
-        self, record: Record, unknowns: Unknowns, runs: Sequence[Run], context: Context | None
+        self, record: Record, unknowns: Unknowns, runs: Sequence[Run], context: Assessment | None
     ) -> None:
         self._record, self._unknowns = record, unknowns
         self._runs, self._known_context = runs, context
@@ -104,11 +99,21 @@ class FitResult(Displayable):
     @property
     def correlation(self) -> "pd.DataFrame":
         """The correlations of the estimates."""
+        return self._square(self._uncertainty.correlation)
+
+    @property
+    def covariance(self) -> "pd.DataFrame":
+        """The covariances of the estimates, by name. The diagonal holds the squares of `stderr`."""
+        stderr = self._uncertainty.stderr
+        with np.errstate(invalid="ignore"):
+            products = self._uncertainty.correlation * np.outer(stderr, stderr)
+        return self._square(np.where(np.eye(len(stderr)), stderr**2, products))
+
+    def _square(self, matrix: np.ndarray) -> "pd.DataFrame":
         import pandas as pd
 
-        labels = self._record.labels
         return pd.DataFrame(
-            self._uncertainty.correlation, pd.Index(labels, name="parameter"), labels
+            matrix, pd.Index(self._record.labels, name="parameter"), self._record.labels
         )
 
     @property
@@ -141,9 +146,59 @@ class FitResult(Displayable):
         return self._criteria.bic
 
     def intervals(self, *, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """`(lower, upper)` by name, symmetric in the optimiser's coordinates and so in bounds."""
-        ends = intervals(self._unknowns, self._record.values, self._uncertainty, check_level(level))
-        return self._unknowns.ends_by_name(ends)
+        """`(lower, upper)` by name: from the standard errors, and near a bound from the profile."""
+        return self._unknowns.ends_by_name(self._ends(check_level(level)))
+
+    def _ends(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        values = self._record.values
+        return intervals(self._unknowns, values, self._uncertainty, self._profiled, level)
+
+    def score(self, data: Runs) -> "pd.DataFrame":
+        """By output, the RMSE and bias of the simulation and of the one-step predictions.
+
+        A bias is the mean of prediction less measurement. One-step predictions are a filter's, or
+        those of `EquationError`; without either, they are the simulation.
+
+        Args:
+            data: Any run, or a list or dict of runs, which gives a row per run and output. Outputs
+                that it lacks are left out. A `(model, data)` pair gets the estimates by name.
+        """
+        import pandas as pd
+
+        if not math.isfinite(self.loss):
+            self._context("A score")
+        objective = None if self._known_context is None else self._known_context.problem.objective
+        runs = split_runs(self.model, data)
+        rows = {
+            (run.name, name): row
+            for run in runs
+            for name, row in scores(objective, self._fitted(run, data)).items()
+        }
+        index = pd.MultiIndex.from_tuples(list(rows), names=["run", "output"])
+        frame = pd.DataFrame(list(rows.values()), index, COLUMNS)
+        return frame.droplevel("run") if isinstance(data, Data) else frame
+
+    def _fitted(self, run: Run, given: Runs) -> Run:
+        """A run to be scored, with its model at the estimates."""
+        own = [known.name for known in self._runs if known.data is run.data]
+        own += [run.name] if isinstance(given, Mapping) and run.name in self.models else []
+        own += list(self.models) if len(self._runs) == 1 else []
+        if run.model is not self.model:
+            named, estimates = run._replace(name=[*own, run.name][0]), self.estimates
+            entries = (entry for entry in run.model._blueprint.entries if entry.free)
+            names = {entry.name: name_in(named, entry) for entry in entries}
+            values = {key: estimates[name] for key, name in names.items() if name in estimates}
+            return run._replace(model=run.model.with_values(values))
+        if own:
+            return run._replace(model=self.models[own[0]])
+        if any(member.entry.per_run for member in self._unknowns.members) or any(
+            known.model is not self._runs[0].model for known in self._runs
+        ):
+            raise InputError(
+                "The runs of this fit have models or values of their own. Pass a dict that names "
+                f"one of {listing(self.models)}, or a list with a (model, data) pair."
+            )
+        return run
 
     def profile(
         self, name: str, *, level: float = 0.95, values: Any = (), executor: Executor | None = None
@@ -157,9 +212,7 @@ class FitResult(Displayable):
                 interval. Their losses show in the result's `plot()` and `to_frame()`.
             executor: Where to run that batch; see `fit`.
         """
-        context, uncertainty = self._context("A profile"), self._uncertainty
-        critical = critical_value(uncertainty, check_level(level))
-        return profile(*context, uncertainty, name, level, critical, values, executor)
+        return profile(self._context("A profile"), name, check_level(level), values, executor)
 
     def bootstrap(
         self,
@@ -172,8 +225,8 @@ class FitResult(Displayable):
         """Draw new measurements from the fitted model, and refit each set, as one batch.
 
         A replicate keeps the data's times, inputs, events and gaps. A likelihood fit draws the
-        start and both noises. A least-squares fit adds errors to the predictions, with the
-        residuals' variance where the model gives no noise. Each refit starts from the estimates
+        start and both noises. A least-squares fit adds errors to the predictions, as large
+        as the residuals where the noise is not known. Each refit starts from the estimates
         and runs until it converges, by L-BFGS in place of an optax optimiser. Ctrl-C keeps the
         finished replicates.
 
@@ -183,8 +236,7 @@ class FitResult(Displayable):
             executor: As for `fit`.
             progress: As for `fit`.
         """
-        base = Base(*self._context("A bootstrap"), self._uncertainty, self.converged)
-        return bootstrap(base, replicates, key, executor, progress)
+        return bootstrap(self._context("A bootstrap"), replicates, key, executor, progress)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per number: the estimate, its standard error and its 95 % interval."""
@@ -193,7 +245,7 @@ class FitResult(Displayable):
         values, index = self._record.values, pd.Index(self._record.labels, name="parameter")
         if not self._assessable():
             return pd.DataFrame({"estimate": values}, index)
-        lower, upper = intervals(self._unknowns, values, self._uncertainty, 0.95)
+        lower, upper = self._ends(0.95)
         columns = {
             "estimate": values,
             "stderr": self._uncertainty.stderr,
@@ -214,7 +266,7 @@ class FitResult(Displayable):
             path: The file.
             model: The model that was fitted, or one per run if they differed.
         """
-        record, criteria, uncertainty = storage.decode(path)
+        record, criteria, uncertainty, profiled, findings = storage.decode(path)
         models: list[Any] = (
             list(model) if isinstance(model, Sequence) else [model] * len(record.runs)
         )
@@ -238,12 +290,12 @@ class FitResult(Displayable):
                 f"{os.fspath(path)} is the fit of a model with its Params in another order."
             )
         result = cls(record, unknowns, runs, None)
-        vars(result)["_criteria"] = criteria
-        if uncertainty is not None:
-            vars(result)["_uncertainty"] = uncertainty
+        result._criteria, result._findings = criteria, findings
+        if uncertainty is not None and profiled is not None:
+            result._uncertainty, result._profiled = uncertainty, profiled
         return result
 
-    def _context(self, what: str) -> Context:
+    def _context(self, what: str) -> Assessment:
         if self._known_context is None:
             reason = "was loaded without its data" if math.isfinite(self.loss) else "failed"
             raise InputError(f"{what} cannot be computed for a fit that {reason}.")
@@ -251,54 +303,78 @@ class FitResult(Displayable):
 
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:
-        problem, settings, best = self._context("The uncertainty")
-        return assess(problem, best, settings.mode_for(problem), settings.curvature)
+        return self._context("The uncertainty").uncertainty
+
+    @functools.cached_property
+    def _profiled(self) -> np.ndarray:
+        return profiled_ends(self._context("An interval"))
+
+    @functools.cached_property
+    def _findings(self) -> list[str]:
+        return [] if self._known_context is None else findings_of(self._known_context)
 
     @functools.cached_property
     def _criteria(self) -> Criteria:
         if not math.isfinite(self.loss):
             return Criteria(math.nan, 1, self._unknowns.size)
-        problem, _, best = self._context("The likelihood")
-        misfit, p = best.value - problem.prior(best.z), len(best.z)
-        if best.totals is None:
-            return Criteria(-misfit, problem.measurements, p)
-        count, unweighted, constant, _ = map(float, best.totals)
-        if not unweighted:
-            return Criteria(-misfit / 2 - constant, round(count), p)
-        spread = math.log(misfit / count) if misfit > 0 else -math.inf
-        return Criteria(-count * (spread + 1) / 2 - constant, round(count), p + 1)
+        return criteria_of(self._context("The likelihood"))
 
     def _assessable(self) -> bool:
         cheap = self._known_context is not None and self._unknowns.size <= _MOST_ASSESSED
         return cheap or "_uncertainty" in vars(self)
 
-    def _summary(self) -> dict[str, Any]:
+    def _by_label(self) -> dict[str, tuple[float, float]]:
+        """Each estimate and its standard error, NaN where there is none."""
+        values = self._record.values + 0 * self.loss
+        stderr = self._uncertainty.stderr if self._assessable() else np.nan * values
+        return dict(zip(self._record.labels, zip(values, stderr, strict=True), strict=True))
+
+    def _remarks(self) -> list[str]:
         uncertainty = self._uncertainty if self._assessable() else None
-        return storage.encode(self._record, self._criteria, uncertainty)
+        return remarks(self._record, self._criteria, uncertainty) + self._findings
+
+    def _summary(self) -> dict[str, Any]:
+        stored = Stored(self._record, self._criteria, None, None, self._findings)
+        if self._assessable():
+            stored = stored._replace(uncertainty=self._uncertainty, profiled=self._profiled)
+        return storage.encode(stored)
 
     def _tables(self) -> list[Table]:
-        record, frame = self._record, self.to_frame()
-        notes = remarks(record, self._criteria, self._uncertainty if self._assessable() else None)
-        header = ("parameter", "estimate", "std. error", "95 % from", "to")[: 1 + frame.shape[1]]
+        record, header = self._record, ["parameter", "estimate"]
+        rows: list[list[Any]] = list(map(list, zip(record.labels, record.values, strict=True)))
+        if self._assessable():
+            header += ["std. error", "95 % from", "to"]
+            for row, stderr, *ends in zip(
+                rows, self._uncertainty.stderr, *self._ends(0.95), strict=True
+            ):
+                # An estimate on a bound or a plateau has only an interval to go by.
+                reach = [abs(end - row[1]) / 2 for end in ends if math.isfinite(end)]
+                size = stderr if math.isfinite(stderr) else max(reach, default=math.nan)
+                row[1:] = to_digits([row[1], stderr, *ends], size)
         digits = 6 if "squares" in record.objective else 10
         title = f"Fit: {record.objective} = {record.loss:.{digits}g}"
-        return [Table(title, header, list(frame.itertuples(name=None)), notes)]
+        return [Table(title, header, rows, self._remarks())]
 
     def _panels(self) -> list[Panel]:
         if self._known_context is None:
             curve = Curve("loss", np.arange(len(self.history)), self.history)
-            return [Panel(self._record.objective, [curve], "step")]
-        objective, several = self._known_context.problem.objective, len(self._runs) > 1
-        return [
-            Panel(panel.title + f" ({run.name})" * several, panel.curves)
-            for run in self._runs
-            for panel in objective._panels(self.models[run.name], run.data)
-        ]
+            panels = [Panel(self._record.objective, [curve], "step")]
+        else:
+            panels = [
+                panel
+                for objective, run, compared in compared_runs(self._known_context)
+                for panel in run_panels(
+                    objective, run, compared, f" ({run.name})" if len(self._runs) > 1 else ""
+                )
+            ]
+        if len(self.start_losses) > 1 and math.isfinite(self.loss):
+            panels.insert(min(len(panels), MOST_PANELS - 1), starts_panel(self._record))
+        return panels
 
 
 def result_of(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> FitResult:
     """The result of the best of one problem's searches."""
-    trace = min(traces, key=lambda trace: trace.value)
+    trace = best_of(problem, traces)
     best = trace.best if math.isfinite(trace.value) else None
     record = Record(
         problem.objective._label + " with priors" * problem.unknowns.has_prior,
@@ -311,6 +387,22 @@ def result_of(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> 
         [run.name for run in problem.runs],
         list(problem.held),
         np.array([trace.value for trace in traces]),
+        _tie(problem, trace),
     )
-    context = None if best is None else Context(problem, settings, best)
+    context = None if best is None else Assessment(problem, settings, trace)
     return FitResult(record, problem.unknowns, problem.runs, context)
+
+
+def _tie(problem: Problem, trace: Trace) -> float:
+    """A hundredth of a unit of log-likelihood."""
+    if trace.best is None or not math.isfinite(trace.value):
+        return 0.0
+    return 0.02 * problem.scale(trace.best) / problem.measurements
+
+
+def best_of(problem: Problem, traces: Sequence[Trace]) -> Trace:
+    """Of those with the same loss, one that has converged."""
+    lowest = min(traces, key=lambda trace: trace.value)
+    reach = lowest.value + _tie(problem, lowest) / 10
+    same = [trace for trace in traces if trace.converged and trace.value <= reach]
+    return min(same, key=lambda trace: trace.value, default=lowest)

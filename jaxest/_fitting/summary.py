@@ -1,42 +1,71 @@
 """What there is to say about a fit in words."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxest._errors import listing
+from jaxest._fitting.inference.criteria import Criteria
 from jaxest._fitting.inference.uncertainty import Uncertainty
-from jaxest._fitting.record import Criteria, Record
+from jaxest._fitting.record import Record
+from jaxest._report.tables import Rounded
 
 _MOST_REMARKS = 6
+_DOUBTS = "Warning", "Not identifiable"
+
+
+def to_digits(values: Sequence[float], stderr: float) -> list[float]:
+    """Numbers that print down to the second digit of their standard error."""
+    if not 0 < stderr < math.inf:
+        return list(values)
+    place = math.floor(math.log10(float(f"{stderr:.1e}"))) - 1
+    return [Rounded.at(value, place) for value in values]
+
+
+def is_doubtful(notes: Sequence[str]) -> bool:
+    return any(note.startswith(_DOUBTS) for note in notes)
 
 
 def remarks(record: Record, criteria: Criteria, uncertainty: Uncertainty | None) -> list[str]:
     notes = [record.message]
-    if np.isfinite(record.loss):
-        runs = f" in {len(record.runs)} runs" * (len(record.runs) > 1)
-        notes.append(
-            f"{criteria.measurements} measurements{runs}; "
-            f"AIC {criteria.aic:.6g}, BIC {criteria.bic:.6g}."
-        )
-    if len(losses := record.start_losses) > 1:
-        same = np.sum(losses <= record.loss + 1e-5 * abs(record.loss))
-        failed = f" {np.isinf(losses).sum()} failed." * bool(np.isinf(losses).any())
-        notes.append(f"{same} of {len(losses)} starts reached this loss.{failed}")
+    if not np.isfinite(record.loss):
+        return notes
+    runs = f" in {len(record.runs)} runs" if len(record.runs) > 1 else ""
+    notes.append(
+        f"{criteria.measurements} measurements{runs}; "
+        f"AIC {criteria.aic:.6g}, BIC {criteria.bic:.6g}."
+    )
+    notes += _starts(record)
     if record.held:
         notes.append(
             f"Held fixed, as this kind of fit does not estimate them: {listing(record.held)}."
         )
     if uncertainty is None:
-        return notes + ["Standard errors have not been computed; see .stderr."] * bool(
-            np.isfinite(record.loss)
-        )
+        return [*notes, "Standard errors have not been computed; see .stderr."]
+    if not record.converged:
+        notes.append("Warning: standard errors hold only at a minimum, which this may not be.")
     if np.isfinite(uncertainty.dof):
         notes.append(
             f"Standard errors use the residuals' variance, "
             f"on {uncertainty.dof:g} degrees of freedom."
         )
+    elif np.max(uncertainty.widening) > 1.02:
+        notes.append("Intervals allow for the noise having been estimated from few values.")
     return (
         notes + _bounds(record.labels, uncertainty) + _identifiability(record.labels, uncertainty)
     )
+
+
+def _starts(record: Record) -> list[str]:
+    if len(losses := record.start_losses) < 2:
+        return []
+    same, failed = np.sum(losses <= record.loss + record.tie), np.isinf(losses).sum()
+    notes = [f"{same} of {len(losses)} starts reached this loss."]
+    notes[0] += f" {failed} failed." if failed else ""
+    if same == 1:
+        notes[0] += " More starts may find a lower one."
+    return notes
 
 
 def _bounds(labels: list[str], uncertainty: Uncertainty) -> list[str]:
@@ -49,18 +78,27 @@ def _bounds(labels: list[str], uncertainty: Uncertainty) -> list[str]:
 
 def _identifiability(labels: list[str], uncertainty: Uncertainty) -> list[str]:
     notes = []
+    if len(
+        falling := np.flatnonzero(np.isnan(uncertainty.stderr) & np.isnan(uncertainty.on_bound))
+    ):
+        notes.append(
+            f"Warning: the loss curves downwards in {listing(labels[i] for i in falling)}, so this "
+            "is no minimum and they have no standard errors. Fit again from .model."
+        )
     if len(uncertainty.flat):
         notes.append(f"Not identifiable: rank {uncertainty.rank} of {len(labels)}.")
     for row in uncertainty.flat[:_MOST_REMARKS]:
         involved = np.flatnonzero(row)
         names = listing(labels[index] for index in involved)
-        if len(involved) == 1:
-            notes.append(f"The data say nothing about {names}.")
-        else:
+        if len(involved) > 1:
             ratio = " : ".join(f"{row[index]:.4g}" for index in involved[:8])
             notes.append(
                 f"{names} are tangled: changes in the ratio {ratio} leave the loss as it is."
             )
+        elif uncertainty.on_plateau[involved[0]]:
+            notes.append(f"The data only limit {names}: the loss is level around this value.")
+        else:
+            notes.append(f"The data say nothing about {names}.")
     strength = np.nan_to_num(np.abs(np.triu(uncertainty.correlation, 1)))
     i, j = np.unravel_index(np.argmax(strength), strength.shape)
     if strength[i, j] > 0.99:

@@ -114,7 +114,11 @@ def guarded(code: Captured, bounded: bool, *args: Any) -> Captured:
     Without a guard or a bound, an infinite slope there is the model's own, and is reported.
     """
     jaxpr = code.program.jaxpr
-    if code.reads_last(3) and holds(jaxpr, _ROOTS) and (bounded or holds(jaxpr, _GUARDS)):
+    if (
+        any(code.arguments_read[-3:])
+        and holds(jaxpr, _ROOTS)
+        and (bounded or holds(jaxpr, _GUARDS))
+    ):
         return Captured(functools.partial(_with_flat_roots, code), *args)
     return code
 

@@ -124,7 +124,8 @@ class _Holder(Rewriter):
             return self.call(equation.params["call_jaxpr"], inputs) if is_kink else None
         # The test that ends an iteration is no switch.
         for jaxpr in [equation.params["body_jaxpr"].jaxpr] if name == "while" else inner:
-            self.unhandled += map(line_of, filter(_jumps, equations_in(jaxpr)))
+            jumps = (e for e in equations_in(jaxpr) if _jumps(e) and not _is_ours(e))
+            self.unhandled += map(line_of, jumps)
         return None
 
     def _mode(self, equation: Any, arrays: list[Any], varies: Varies) -> Array | None:
@@ -267,6 +268,13 @@ def may_switch(jaxpr: Any) -> bool:
 
 def _is_jaxs_own(jaxpr: Any) -> bool:
     return (jaxpr.debug_info.func_filename or "").startswith(tuple(jax.__path__))
+
+
+def _is_ours(equation: Any) -> bool:
+    """The library's algebra compares pivots, as in `place_poles`, but its results do not jump."""
+    files = (frame.file_name for frame in getattr(equation.source_info.traceback, "frames", ()))
+    outside = (file for file in files if not file.startswith(tuple(jax.__path__)))
+    return bool(next(outside, "").startswith(HOME))
 
 
 def line_of(equation: Any) -> str:

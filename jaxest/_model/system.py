@@ -69,7 +69,7 @@ class System:
         self.constant_noises: dict[str, Array] = {}
         """The factors that are the same at every point, made once and not in every step."""
         for name in NOISES:
-            if name in self.code and not self.code[name].reads_last(3):
+            if name in self.code and not any(self.code[name].arguments_read[-3:]):
                 anywhere = (jnp.zeros(part.shape) for part in example_point(blueprint))
                 self.constant_noises[name] = self.code[name](self.values, *anywhere)
 

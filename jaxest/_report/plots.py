@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
@@ -22,8 +23,8 @@ class Curve:
     x: Any
     y: Any
     sd: Any = None
-    """Draws a 95 % band."""
-    style: Literal["line", "points", "steps", "dashed", "marked"] = "line"
+    """Draws a 95 % band, or bars on points."""
+    style: Literal["line", "thin", "points", "crosses", "steps", "dashed", "marked"] = "line"
     limits: tuple[float, float] = (-math.inf, math.inf)
     """Where the band stops."""
 
@@ -34,6 +35,10 @@ class Panel:
     curves: Sequence[Curve]
     xlabel: str = "time"
     scales: tuple[str, str] = ("linear", "linear")
+    below: "Panel | None" = None
+    """A strip of deviations from zero, along the same axis."""
+    group: str = ""
+    """Each group starts a new row."""
 
 
 def plain(text: str) -> str:
@@ -41,33 +46,58 @@ def plain(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
+def _rows(panels: Sequence[Panel]) -> list[Sequence[Panel]]:
+    groups = [list(group) for _, group in itertools.groupby(panels, lambda panel: panel.group)]
+    if len(groups) < 2 or max(map(len, groups)) == 1:
+        groups = [list(panels)]
+    most = max(map(len, groups))
+    across = 1 if most <= 1 else 2 if most in (2, 4) else 3
+    return [group[at : at + across] for group in groups for at in range(0, len(group), across)]
+
+
 def draw(panels: Sequence[Panel], title: str = "") -> "Figure":
     """One figure with a grid of panels and a common legend."""
     import matplotlib.pyplot as plt
 
-    count = max(len(panels), 1)
-    across = 1 if count == 1 else 2 if count in (2, 4) else 3
-    down = math.ceil(count / across)
-    size = max(7.0, 3.7 * across), (3.2 if count == 1 else 2.4) * down + 0.6
-    figure, grid = plt.subplots(down, across, figsize=size, layout="constrained", squeeze=False)
-    colours: dict[str, str] = {"measured": "#222222"}
+    rows = _rows(panels)
+    across, height = max(map(len, rows), default=1), 3.2 if len(panels) <= 1 else 2.4
+    strips = [any(panel.below for panel in row) for row in rows]
+    heights = [part for strip in strips for part in ((height, 0.9) if strip else (height,))] or [1]
+    size = max(7.0, 3.7 * across), sum(heights) + 0.6
+    figure = plt.figure(figsize=size, layout="constrained")
+    grid = figure.add_gridspec(len(heights), across, height_ratios=heights)
+    colours: dict[str, str] = {"measured": "#222222", "rejected": "#c00000"}
     handles: dict[str, Any] = {}
-    for axes, panel in zip(grid.flat, panels, strict=False):
+
+    def add(panel: Panel, place: Any, **shared: Any) -> Any:
+        axes = figure.add_subplot(place, **shared)
         for curve in panel.curves:
-            colour = colours.setdefault(curve.label, _COLOURS[(len(colours) - 1) % len(_COLOURS)])
-            handles |= _draw_curve(axes, curve, colour)
-        axes.set_title(plain(panel.title), fontsize=10, loc="left")
-        axes.set_xlabel(plain(panel.xlabel))
-        axes.set(xscale=panel.scales[0], yscale=panel.scales[1])
+            colour = colours.setdefault(curve.label, _COLOURS[(len(colours) - 2) % len(_COLOURS)])
+            handles.update(_draw_curve(axes, curve, colour))
+        axes.set(xlabel=plain(panel.xlabel), xscale=panel.scales[0], yscale=panel.scales[1])
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25, linewidth=0.5)
         _ignore_wide_bands(axes, panel)
-    for above, below in zip(grid.flat, grid.flat[across : len(panels)], strict=False):
-        alike = np.allclose(above.get_xlim(), below.get_xlim(), 0, 0.1 * np.ptp(below.get_xlim()))
-        if alike and above.get_xlabel() == below.get_xlabel():
-            above.set_xlabel("")
-    for axes in grid.flat[len(panels) :]:
-        axes.remove()
+        return axes
+
+    top, drawn = 0, []
+    last: dict[int, Any] = {}
+    for row, strip in zip(rows, strips, strict=True):
+        for column, panel in enumerate(row):
+            axes = add(panel, grid[top : top + (2 if strip and not panel.below else 1), column])
+            axes.set_title(plain(panel.title), fontsize=10, loc="left")
+            if panel.below:
+                drawn.append((panel.below, grid[top + 1, column], axes))
+            elif column in last and _share_a_label(last[column], axes):
+                last[column].set_xlabel("")
+            last[column] = axes
+        top += 1 + strip
+    for below, place, above in drawn:
+        axes = add(below, place, sharex=above)
+        axes.axhline(0, color="#888888", linewidth=0.8)
+        axes.set_ylabel(plain(below.title), fontsize=8)
+        above.set_xlabel("")
+        above.tick_params(labelbottom=False)
     if len(handles) > 1:
         labels = [" " + plain(label) for label in handles]  # a leading "_" would hide one
         figure.legend(handles.values(), labels, loc="outside lower center", ncols=4, frameon=False)
@@ -75,6 +105,11 @@ def draw(panels: Sequence[Panel], title: str = "") -> "Figure":
         figure.suptitle(plain(title), fontsize=11)
     vars(figure)["_repr_mimebundle_"] = functools.partial(_show_once, figure)
     return figure
+
+
+def _share_a_label(above: Any, below: Any) -> bool:
+    alike = np.allclose(above.get_xlim(), below.get_xlim(), 0, 0.1 * np.ptp(below.get_xlim()))
+    return bool(alike and above.get_xlabel() == below.get_xlabel())
 
 
 def _show_once(figure: "Figure", **_: Any) -> None:
@@ -90,6 +125,8 @@ def _draw_curve(axes: Any, curve: Curve, colour: str) -> dict[str, Any]:
     crowded = np.isfinite(y).sum() > 200
     styles: dict[str, dict[str, Any]] = {
         "line": {"marker": "o" if len(x) == 1 else ""},
+        "thin": {"linewidth": 0.9},
+        "crosses": {"linestyle": "", "marker": "x", "markersize": 4},
         "marked": {"marker": "o", "markersize": 3},
         "dashed": {"linestyle": "--", "linewidth": 1},
         "steps": {"drawstyle": "steps-post"},
@@ -105,9 +142,11 @@ def _draw_curve(axes: Any, curve: Curve, colour: str) -> dict[str, Any]:
     handles = {curve.label: line}
     if curve.sd is not None and np.any(np.asarray(curve.sd) > 0):
         half = 1.96 * np.asarray(curve.sd)
-        band = axes.fill_between(
-            x, *np.clip([y - half, y + half], *curve.limits), color=colour, alpha=0.2, linewidth=0
-        )
+        ends = np.clip([y - half, y + half], *curve.limits)
+        if curve.style == "points":
+            band = axes.vlines(x, *ends, color=colour, alpha=0.4, linewidth=1)
+        else:
+            band = axes.fill_between(x, *ends, color=colour, alpha=0.2, linewidth=0)
         handles[f"{curve.label}, 95 % band"] = band
     return handles
 

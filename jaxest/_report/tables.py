@@ -18,7 +18,30 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
+class Rounded(float):
+    """A number that prints with only the digits that mean something."""
+
+    text: str
+
+    @classmethod
+    def at(cls, value: float, place: int) -> float:
+        """Down to the digit that is worth `10**place`."""
+        if not math.isfinite(value):
+            return value
+        shown, number = round(float(value), -place) + 0.0, cls(value)
+        digits = math.floor(math.log10(abs(shown))) - place if shown else 0
+        if digits > 14:
+            number.text = f"{value:.15g}"
+        elif -7 < place <= 0 or not shown or (place < 0 <= digits + place + 3):
+            number.text = f"{shown:.{max(-place, 0) if shown or place > -7 else 0}f}"
+        else:
+            number.text = f"{shown:.0f}" if 0 < place <= 3 else f"{shown:.{digits}e}"
+        return number
+
+
 def cell(value: Any) -> str:
+    if isinstance(value, Rounded):
+        return value.text
     if isinstance(value, numbers.Integral | str):
         return printable(str(value))
     if value is None or math.isnan(value):

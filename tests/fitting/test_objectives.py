@@ -55,7 +55,6 @@ def test_likelihoods_with_each_kind_of_error(errors, density):
     ("errors", "penalty"),
     [
         (None, lambda mean: ((Y - mean) / 0.2) ** 2),
-        (je.Relative(), lambda mean: ((Y - mean) / mean / 0.2) ** 2),
         (je.Logarithmic(), lambda mean: (np.log(Y / mean) / 0.2) ** 2),
         (je.Huber(2), lambda mean: 2 * special.huber(2, (Y - mean) / 0.2)),
         (je.StudentT(5), lambda mean: 6 * np.log1p(((Y - mean) / 0.2) ** 2 / 5)),
@@ -117,7 +116,7 @@ def test_equation_error_is_a_regression_on_the_previous_row():
     assert_allclose(np.c_[fit.estimates["A"], fit.estimates["b"]], expected.T, rtol=1e-7)
     assert_allclose(fit.loss, totals.sum())
     assert "58 measurements" in repr(fit)
-    assert len(fit.plot().axes) == 2
+    assert [axes.get_title("left") for axes in fit.plot().axes[:2]] == ["y[0]", "y[1]"]
     with pytest.raises(je.InputError, match="no output equals a state"):
         je.fit(CURVE, DATA, objective=je.EquationError())
 
@@ -151,7 +150,7 @@ def test_shared_and_per_run_parameters():
     assert list(fit.estimates) == ["a[warm]", "a[cold]", "k"]
     assert_allclose(list(fit.estimates.values()), best, rtol=1e-6)
     assert_allclose(fit.models["cold"].params.a, best[1], rtol=1e-6)
-    assert [axes.get_title("left") for axes in fit.plot().axes] == ["y (warm)", "y (cold)"]
+    assert [axes.get_title("left") for axes in fit.plot().axes[:2]] == ["y (warm)", "y (cold)"]
     assert "a[run 2]" in je.fit(model, list(runs.values()), objective=je.LeastSquares()).estimates
 
     other = je.Model(

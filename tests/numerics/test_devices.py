@@ -47,7 +47,7 @@ def assert_a_chunk_stays_on_a_gpu(evaluation, problem):
     form = chunk._Form(evaluation.function, *signature(evaluation.fixed))
     table = np.zeros((4, sum(map(np.size, jax.tree.leaves(evaluation.fixed)))))
     program = functools.partial(chunk._all_at_once, chunk._one, form)
-    assert_stays_on_a_gpu(program, table, np.zeros((4, len(problem.start) + 1)))
+    assert_stays_on_a_gpu(program, table, np.zeros((4, 3 * len(problem.start) + 1)))
 
 
 @pytest.mark.parametrize("name", ["step", "drift", "U-loop"])
@@ -66,7 +66,9 @@ def test_filter_gradient_and_fit_step_lower_for_cuda(name, monkeypatch):
         z, adam = problem.start, optax.adam(0.1)
         assert_stays_on_a_gpu(lbfgs._direction._function, z, z, np.zeros(64 * (len(z) + 1)))
         fixed = any_optax._Static(adam), problem.loss, je.ReverseMode()
-        assert_stays_on_a_gpu(any_optax._optax_update._function, *fixed, adam.init(z), z, 0.0, z)
+        assert_stays_on_a_gpu(
+            any_optax._optax_update._function, *fixed, adam.init(z), np.tile(z, 3), 0.0, z
+        )
 
 
 def test_a_program_traced_on_a_cpu_is_exported_without_its_kernels():

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxest._fitting.optimisers.em import EM, em_evaluation, iterate
-from jaxest._fitting.optimisers.search import Settings, search, search_pinned
+from jaxest._fitting.optimisers.optimiser import Settings
 from jaxest._fitting.optimisers.trace import Requests, Trace
-from jaxest._fitting.problem.evaluation import Evaluation, gradient_evaluation
+from jaxest._fitting.problem.evaluation import Evaluation, Query
 from jaxest._fitting.problem.problem import Problem
 from jaxest._numerics.xla.chunk import Chunk, threads_for
 from jaxest._numerics.xla.compiled import signature
@@ -25,13 +24,8 @@ class Member(NamedTuple):
     """A coordinate that keeps its starting value."""
 
     def search(self, settings: Settings) -> Requests:
-        if isinstance(settings.optimizer, EM):
-            return iterate(
-                settings.optimizer, settings.max_steps, settings.tol, self.start, self.trace
-            )
-        if self.pinned is None:
-            return search(self.problem, settings, self.start, self.trace)
-        return search_pinned(self.problem, settings, self.start, self.trace, self.pinned)
+        problem, start, trace, pinned = self
+        return settings.optimiser._search(problem, settings, start, trace, pinned)
 
 
 class _Team:
@@ -41,27 +35,26 @@ class _Team:
         self, pairs: Sequence[tuple[Member, Evaluation]], settings: Settings, slots: int
     ) -> None:
         self.members, self._evaluations = zip(*pairs, strict=True)
-        first, starts = self._evaluations[0], [member.start for member in self.members]
+        first = self._evaluations[0]
+        starts = [Query(member.start).packed() for member in self.members]
         fixed = [evaluation.fixed for evaluation in self._evaluations]
         owner = self.members[0].problem.owner
         self.chunk = Chunk(first.function, fixed, starts, slots=slots, owner=owner)
-        settings.warm_up(len(starts[0]))
+        settings.optimiser._warm_up(len(self.members[0].start))
         self._searches = [member.search(settings) for member in self.members]
         self.waiting = dict(enumerate(map(next, self._searches)))
 
+    def evaluate(self) -> dict[int, Any]:
+        return self.chunk({index: query.packed() for index, query in self.waiting.items()})
+
+    @np.errstate(all="ignore")  # A step that overflows is a point at which the model fails.
     def answer(self, results: dict[int, Any]) -> None:
         for index, result in results.items():
-            point = self._evaluations[index].point(self.waiting.pop(index), result)
+            point = self._evaluations[index].point(self.waiting.pop(index).z, result)
             try:
                 self.waiting[index] = self._searches[index].send(point)
             except StopIteration:
                 self.members[index].trace.finished = True
-
-
-def _evaluation(problem: Problem, settings: Settings) -> Evaluation:
-    if isinstance(settings.optimizer, EM):
-        return em_evaluation(problem)
-    return gradient_evaluation(problem.loss, settings.mode_for(problem), settings.curvature)
 
 
 def _teams(members: Sequence[Member], settings: Settings, threads: int) -> Iterator[_Team]:
@@ -70,11 +63,11 @@ def _teams(members: Sequence[Member], settings: Settings, threads: int) -> Itera
     known = {}
     for member in members:
         if (problem := member.problem) not in known:
-            evaluation = _evaluation(problem, settings)
+            evaluation = settings.optimiser._evaluation(problem, settings.mode_for(problem))
             known[problem] = evaluation, alike[signature(evaluation.fixed)]
         known[problem][1].append((member, known[problem][0]))
     for pairs in alike.values():
-        slots = pairs[0][0].problem.slots(len(pairs), settings.curvature)
+        slots = pairs[0][0].problem.slots(len(pairs), settings.optimiser._needs_curvature)
         count = min(threads * math.ceil(len(pairs) / slots / threads), len(pairs))
         for part in range(count):
             yield _Team(pairs[part::count], settings, slots)
@@ -101,18 +94,18 @@ def drive(
                 team = running.pop(call)
                 team.answer(call.result())
                 if team.waiting:
-                    running[pool.submit(team.chunk, team.waiting)] = team
+                    running[pool.submit(team.evaluate)] = team
             report()
 
         for team in _teams(members, settings, threads):
             if team.chunk.is_single_threaded() and threads > 1:
-                running[pool.submit(team.chunk, team.waiting)] = team
+                running[pool.submit(team.evaluate)] = team
                 # One team more than threads keeps the cores busy while an optimiser thinks.
                 while len(running) > threads:
                     serve()
                 continue
             while team.waiting:
                 report()
-                team.answer(team.chunk(team.waiting))
+                team.answer(team.evaluate())
         while running:
             serve()

@@ -16,7 +16,7 @@ import jax
 from jaxest._errors import InputError
 from jaxest._fitting.batches.batch import Member, drive
 from jaxest._fitting.batches.progress import progress_bar
-from jaxest._fitting.optimisers.search import Settings
+from jaxest._fitting.optimisers.optimiser import Settings
 from jaxest._fitting.optimisers.trace import Trace
 from jaxest._numerics.xla.captured import Captured
 

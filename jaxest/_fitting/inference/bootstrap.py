@@ -1,10 +1,9 @@
 """The parametric bootstrap: refits of data drawn from the fitted model."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -14,14 +13,10 @@ from jaxest._errors import InputError, NumericalError, listing, whole_number
 from jaxest._fitting.batches.batch import Member
 from jaxest._fitting.batches.dispatch import check_executor, run_batch
 from jaxest._fitting.inference.intervals import check_level
-from jaxest._fitting.inference.replicates import Sampler
-from jaxest._fitting.inference.uncertainty import Uncertainty
-from jaxest._fitting.optimisers.em import EM
-from jaxest._fitting.optimisers.gauss_newton import GaussNewton
-from jaxest._fitting.optimisers.search import Settings
+from jaxest._fitting.inference.replicates import Sampler, spreads_of
+from jaxest._fitting.inference.uncertainty import Assessment
+from jaxest._fitting.optimisers.choice import QuasiNewton
 from jaxest._fitting.optimisers.trace import Trace
-from jaxest._fitting.problem.evaluation import Point
-from jaxest._fitting.problem.problem import Problem
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
@@ -31,16 +26,6 @@ if TYPE_CHECKING:
 
 _MOST_NUMBERS = 2**24
 """Of simulated data that are held at one time."""
-
-
-class Base(NamedTuple):
-    """The fit from which replicates are drawn."""
-
-    problem: Problem
-    settings: Settings
-    best: Point
-    uncertainty: Uncertainty
-    converged: bool
 
 
 class Bootstrap(Displayable):
@@ -54,9 +39,9 @@ class Bootstrap(Displayable):
     converged: np.ndarray
     messages: list[str]
 
-    def __init__(self, base: Base, values: np.ndarray, traces: list[Trace]) -> None:
+    def __init__(self, base: Assessment, values: np.ndarray, traces: list[Trace]) -> None:
         self._base, self._unknowns, self._values = base, base.problem.unknowns, values
-        self._fitted = base.problem.coordinates.natural(base.best.z)
+        self._fitted = base.problem.coordinates.natural(base.z)
         self.converged = np.array([trace.converged for trace in traces])
         self.messages = [trace.message for trace in traces]
         self._used = values[self.converged]
@@ -113,7 +98,7 @@ class Bootstrap(Displayable):
             "smaller than the uncertainty; use the fit's own standard errors.": priors,
         }
         notes = [text.format(listing(names)) for text, names in affected.items() if len(names)]
-        return notes + ["The fit itself had not converged."] * (not base.converged)
+        return notes + ["The fit itself had not converged."] * (not base.trace.converged)
 
     def _tables(self) -> list[Table]:
         bias = self._used.mean(axis=0) - self._fitted
@@ -144,23 +129,23 @@ def _stacked(*leaves: Any) -> Any:
 
 
 def bootstrap(
-    base: Base, replicates: int, key: Any, executor: Any, progress: bool | None
+    base: Assessment, replicates: int, key: Any, executor: Any, progress: bool | None
 ) -> Bootstrap:
     replicates = whole_number("replicates", replicates, least=2)
     check_executor(executor)
-    problem, settings, best, uncertainty, _ = base
-    spread = math.sqrt(uncertainty.per_nat / problem.objective._per_nat)
-    if math.isinf(spread):
+    problem, settings, best, uncertainty = base.problem, base.settings, base.best, base.uncertainty
+    if np.isinf(uncertainty.per_nat):
         raise InputError("A bootstrap needs a noise level, and this fit leaves no residuals.")
     seed = np.asarray(key_data(0 if key is None else key)).tolist()
     # Any optimiser has the same minimum, and these know when they have reached it.
-    own = settings.optimizer if isinstance(settings.optimizer, EM | GaussNewton) else None
-    settings = dataclasses.replace(settings, optimizer=own, max_steps=max(settings.max_steps, 1000))
+    own = settings.optimiser if settings.optimiser._refits else QuasiNewton()
+    settings = dataclasses.replace(settings, optimiser=own, max_steps=max(settings.max_steps, 1000))
     # A search that starts on a bound would tend to stay there.
     start = np.where(np.isnan(uncertainty.on_bound), best.z, problem.start)
-    fitted = zip(problem.runs, problem.models(best.z).values(), strict=True)
-    samplers = [Sampler(problem.objective, run, model, spread) for run, model in fitted]
-    traces, wave = [Trace() for _ in range(replicates)], max(_MOST_NUMBERS // problem.numbers, 1)
+    fitted = zip(problem.runs, problem.models(best.z).values(), spreads_of(base), strict=True)
+    samplers = [Sampler(problem.objective, *parts) for parts in fitted]
+    traces = [Trace(units=base.units) for _ in range(replicates)]
+    wave = max(_MOST_NUMBERS // problem.numbers, 1)
 
     def members(first: int) -> Iterator[Member]:
         for index, trace in enumerate(traces[first : first + wave], first):

@@ -10,10 +10,10 @@ from jaxest._arrays import as_numbers
 from jaxest._errors import InputError, suggestion
 from jaxest._fitting.batches.batch import Member
 from jaxest._fitting.batches.dispatch import check_executor, run_batch
-from jaxest._fitting.inference.uncertainty import Uncertainty
-from jaxest._fitting.optimisers.search import Settings
+from jaxest._fitting.inference.intervals import critical_value
+from jaxest._fitting.inference.uncertainty import Assessment
+from jaxest._fitting.optimisers.choice import QuasiNewton
 from jaxest._fitting.optimisers.trace import Trace
-from jaxest._fitting.problem.evaluation import Point
 from jaxest._fitting.problem.problem import Problem
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
@@ -72,16 +72,13 @@ class Profile(Displayable):
 class _Walk:
     """Refits along one coordinate, each starting from those already made."""
 
-    def __init__(
-        self, problem: Problem, settings: Settings, best: Point, index: int, per_nat: float
-    ) -> None:
-        own = settings.optimizer if settings.curvature else None
-        self.settings = dataclasses.replace(
-            settings, optimizer=own, max_steps=200, tol=max(settings.tol, 1e-9)
-        )
-        self.problem, self.best, self.index, self.per_nat = problem, best, index, per_nat
-        self.evaluate = problem.evaluator(settings.mode_for(problem), settings.curvature)
-        self.found = {float(best.z[index]): best}
+    def __init__(self, fit: Assessment, index: int, per_nat: float) -> None:
+        settings = dataclasses.replace(fit.settings, max_steps=200, tol=max(fit.settings.tol, 1e-9))
+        if not settings.optimiser._profiles:
+            settings = dataclasses.replace(settings, optimiser=QuasiNewton(), tol=1e-9)
+        self.fit, self.settings, self.index, self.per_nat = fit, settings, index, per_nat
+        self.best, self.evaluate = fit.best, fit.evaluate
+        self.found = {float(fit.z[index]): fit.best}
 
     def height(self, position: float) -> float:
         """The rise of the profile at a position, in sds."""
@@ -91,12 +88,18 @@ class _Walk:
         return float(np.sqrt(max(2 * rise / self.per_nat, 0)))
 
     def refit(self, positions: Sequence[float], executor: Any = None) -> None:
-        members = [Member(self.problem, self._start(at), Trace(), self.index) for at in positions]
+        fit = self.fit
+        members = [
+            Member(
+                fit.problem, self._start(at), Trace(units=fit.units, anchor=fit.anchor), self.index
+            )
+            for at in positions
+        ]
         if not run_batch(members, self.settings, executor, None if len(members) > 1 else False):
             raise KeyboardInterrupt
         for position, member in zip(positions, members, strict=True):
             if (best := member.trace.best) is not None:
-                self.found[position] = best._replace(z=np.insert(best.z, self.index, position))
+                self.found[position] = best
 
     def _start(self, position: float) -> np.ndarray:
         """The nearest refit, or the line through the nearest two if that is better."""
@@ -136,30 +139,23 @@ class _Walk:
         return np.nan
 
 
-def profile(
-    problem: Problem,
-    settings: Settings,
-    best: Point,
-    uncertainty: Uncertainty,
-    name: str,
-    level: float,
-    critical: float,
-    further: Any,
-    executor: Any,
-) -> Profile:
+def profile(fit: Assessment, name: str, level: float, further: Any, executor: Any) -> Profile:
+    problem, best, uncertainty = fit.problem, fit.best, fit.uncertainty
     coordinates, labels = problem.coordinates, problem.unknowns.labels
     if name not in labels:
         raise InputError(f"The fit has no single number named {name!r}; {suggestion(name, labels)}")
     if any(m.entry.kind == "covariance" and name in m.labels for m in problem.unknowns.members):
         raise InputError(f"{name!r} is an entry of a covariance matrix, which cannot be profiled.")
-    if not 0 < uncertainty.per_nat < np.inf:
+    index = labels.index(name)
+    if not 0 < (per_nat := float(fit.per_nats[index])) < np.inf:
         raise InputError(
             "A profile needs a noise level, and this fit leaves no residuals to give one."
         )
     check_executor(executor)
-    index = labels.index(name)
+    dof = uncertainty.dofs[index] if problem.objective._is_squares else np.inf
+    critical = critical_value(dof, level)
     positions = _positions(problem, index, further)
-    walk = _Walk(problem, settings, best, index, uncertainty.per_nat)
+    walk = _Walk(fit, index, per_nat)
 
     def natural(position: float) -> float:
         z = best.z.copy()
@@ -168,14 +164,17 @@ def profile(
 
     here, slope = best.z[index], coordinates.slopes(best.z)[index, index]
     step = uncertainty.stderr[index] / abs(slope) / 2 if slope else np.nan
-    step = min(step, 0.5 * max(1, abs(here))) if step > 0 else 0.5
+    size = max(
+        fit.units[index], abs(here), 0 if coordinates.bounded[index] or np.isinf(step) else step
+    )
+    step = min(step, 0.5 * size) if step > 0 else 0.5 * fit.units[index]
     ends = []
     for sign, bound in ((-1, coordinates.lower[index]), (1, coordinates.upper[index])):
         direction = -sign if slope < 0 else sign
         if coordinates.bounded[index]:
             limit = direction * (max(direction * here, direction * problem.start[index]) + _REACH)
         else:
-            limit = here + direction * np.exp(_REACH) * max(1, abs(here))
+            limit = here + direction * np.exp(_REACH) * size
             limit = np.clip(limit, coordinates.lower[index], coordinates.upper[index])
         position = walk.end(direction * step, float(limit), critical)
         state = "open" if position is None else "failed" if np.isnan(position) else "closed"
@@ -189,14 +188,14 @@ def profile(
         (natural(at), point.value) for at, point in walk.found.items() if np.isfinite(point.value)
     )
     values, losses = np.transpose(points)
-    rise = np.sqrt(2 * np.abs(losses - best.value) / uncertainty.per_nat)
+    rise = np.sqrt(2 * np.abs(losses - best.value) / per_nat)
     message = _describe(name, level, ends, flat=bool(np.all(rise < _FLAT)))
     if np.any((losses < best.value) & (rise > _FLAT)):
         message = (
             f"The loss is lower at {values[np.argmin(losses)]:.6g}: fit again from there. What "
             f"follows holds only for the fit's own, local minimum. {message}"
         )
-    threshold = best.value + uncertainty.per_nat * critical**2 / 2
+    threshold = best.value + per_nat * critical**2 / 2
     interval = ends[0][0], ends[1][0]
     return Profile(name, values, losses, threshold, interval, message, natural(here))
 

@@ -6,25 +6,43 @@ import jax
 import numpy as np
 
 from jaxest._data.data import Data
+from jaxest._filters.outliers import typical_size
 from jaxest._filters.runs import Run
+from jaxest._fitting.inference.uncertainty import Assessment
 from jaxest._fitting.objectives.objective import Objective
 from jaxest._model.model import Model
 from jaxest._numerics.xla.compiled import Compiled
 
 
 @Compiled
-def _expected(objective: Objective, model: Model, start: Model, prepared: Any, key: Any) -> Any:
-    return objective._expected(model, start, prepared, key)
+def _expected(objective: Objective, model: Model, prepared: Any, key: Any) -> Any:
+    return objective._expected(model, prepared, key)
+
+
+def spreads_of(fit: Assessment) -> list[Any]:
+    """For each run, what the residuals of a sum of squares say of the noise in each cell."""
+    objective, levels = fit.problem.objective, fit.levels
+    if not objective._is_squares:
+        return [1.0] * len(fit.problem.runs)
+    sizes = np.sqrt(fit.spread.factors)
+    if objective._errors.tails is not None:
+        usual = typical_size(objective._errors.draw(np.random.default_rng(0), (10_000,)))
+        sizes = np.array([typical_size(levels.residuals[own]) / usual for own in levels.members()])
+    cells, spreads = np.r_[sizes, 1][levels.groups], []
+    for compared in fit.problem.comparisons(fit.best):
+        own, cells = np.split(cells, [compared.residuals.size])
+        spreads.append(own.reshape(compared.residuals.shape))
+    return spreads
 
 
 class Sampler:
-    """Draws replicates of one run. `spread` multiplies the measurement noise."""
+    """Draws replicates of one run. `spread` multiplies the noise of each cell."""
 
-    def __init__(self, objective: Objective, run: Run, fitted: Model, spread: float) -> None:
+    def __init__(self, objective: Objective, run: Run, fitted: Model, spread: Any) -> None:
         self._errors, self._data, self._spread = objective._errors, run.data, spread
         self._columns = objective._columns(run.model, run.data)
         self._absent = np.isnan(np.stack([run.data[name] for name in self._columns], axis=1))
-        self._fixed = objective, fitted, run.model, objective._prepare(run.model, run.data, None)
+        self._fixed = objective, fitted, objective._prepare(run.model, run.data, None)
         self._key = jax.random.key_data(jax.random.key(0))
         self._call = _expected.specialise(*self._fixed, self._key, owner=fitted._blueprint)
         self._leaves = jax.tree.leaves(self._fixed)

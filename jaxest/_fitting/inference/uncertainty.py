@@ -1,19 +1,19 @@
 """Standard errors from the curvature at a minimum, and what the data cannot determine."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from jaxest._fitting.problem.evaluation import Point
-from jaxest._fitting.problem.gradients import (
-    FiniteDifference,
-    ForwardMode,
-    GradientMode,
-)
+from jaxest._fitting.inference.noise_levels import Levels, Spread, levels_of, spread_of
+from jaxest._fitting.optimisers.curvature import Curvature, along_axes, explore
+from jaxest._fitting.optimisers.optimiser import Settings, default_tol
+from jaxest._fitting.optimisers.stepping import answered
+from jaxest._fitting.optimisers.terrain import Terrain
+from jaxest._fitting.optimisers.trace import Trace
+from jaxest._fitting.problem.evaluation import Point, Query
 from jaxest._fitting.problem.problem import Problem
-from jaxest._numerics.linalg.dense import epsilon
 
 _INVOLVED = 1e-3
 """The weight in a flat direction above which a parameter counts as part of it."""
@@ -24,152 +24,173 @@ class Uncertainty:
     """Everything is in natural units, over the entries of the vector of unknowns."""
 
     stderr: np.ndarray
-    """Infinite for what the data do not determine, and NaN on a bound."""
+    """Infinite for what the data do not determine; NaN on a bound, or away from a minimum."""
     correlation: np.ndarray
     flat: np.ndarray
     """Directions, one per row, along which the loss does not change."""
     on_bound: np.ndarray
     """The bound on which an entry ended, or NaN."""
     dof: float
-    """Infinite unless the noise level was estimated from the residuals."""
+    """Infinite unless the standard errors go by the size of the residuals."""
     per_nat: float
-    """The change in the loss that is worth one unit of log-likelihood."""
+    """The change in the loss that is worth one unit of log-likelihood, over all measurements."""
+    dofs: np.ndarray
+    """Of the noise level behind each standard error; infinite if that is known."""
+    widening: np.ndarray
+    """By which an interval makes up for a maximum-likelihood noise level being too low."""
+    is_level: np.ndarray
+    """Which entries are such levels."""
+    on_plateau: np.ndarray
+    """Which make no difference here, but do further off."""
 
     @property
     def rank(self) -> int:
         return len(self.stderr) - len(self.flat)
 
 
-def assess(problem: Problem, best: Point, mode: GradientMode, curvature: bool) -> Uncertainty:
-    evaluate = problem.evaluator(mode, curvature)
-    best = evaluate(best.z)  # EM leaves no gradient.
-    on_bound = _bounds_reached(problem, best, evaluate)
-    inside = np.flatnonzero(np.isnan(on_bound))
-    per_nat, dof = problem.objective._per_nat, np.inf
-    if best.totals is not None:
-        hessian, threshold = _gauss_newton(problem, best, mode, curvature)
-    elif isinstance(mode, FiniteDifference):
-        hessian, threshold = _twice_differenced(problem, best, mode, inside)
-    else:
-        hessian, threshold = _differenced(evaluate, best, inside, epsilon() ** 0.25)
-    hessian = hessian[np.ix_(inside, inside)]
+class Assessment:
+    """The surroundings of a fit's best point, measured when they are first needed."""
 
-    scale = np.sqrt(np.abs(np.diag(hessian)))
-    scale = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
-    firm = values > threshold
-    if best.totals is not None and best.totals.unweighted:
-        dof = float(best.totals.measurements - firm.sum())
-        per_nat *= best.value / dof if dof > 0 else np.inf
+    def __init__(self, problem: Problem, settings: Settings, trace: Trace) -> None:
+        assert trace.best is not None
+        self.problem, self.settings, self.trace, self.z = problem, settings, trace, trace.best.z
+        self.anchor = self.z if trace.anchor is None else trace.anchor
+        self.units = np.ones(len(self.z)) if trace.units is None else trace.units
 
-    slopes = problem.coordinates.slopes(best.z)[:, inside] / scale
-    root = slopes @ vectors[:, firm] / np.sqrt(values[firm])
-    spread = np.linalg.norm(root, axis=1)
-    flat = _separated(vectors[:, ~firm].T) @ slopes.T
-    determined = ~flat.any(axis=0) & np.isnan(on_bound)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        unit = np.where(determined[:, None], root / spread[:, None], np.nan)
-        stderr = np.where(determined, spread * np.sqrt(per_nat), np.inf)
-    correlation = np.where(np.outer(determined, determined), unit @ unit.T, np.nan)
-    flat = np.array([row / row[np.flatnonzero(row)[0]] for row in flat if row.any()])
-    stderr = np.where(np.isnan(on_bound), stderr, np.nan)
-    return Uncertainty(stderr, correlation, flat.reshape(-1, len(stderr)), on_bound, dof, per_nat)
+    def evaluate(self, z: np.ndarray) -> Point:
+        return self._evaluator(Query(z, self.units, self.anchor))
 
+    @functools.cached_property
+    def _evaluator(self) -> Callable[[Query], Point]:
+        mode, optimiser = self.settings.mode_for(self.problem), self.settings.optimiser
+        return self.problem.evaluator(mode, optimiser._needs_curvature)
 
-def _bounds_reached(
-    problem: Problem, best: Point, evaluate: Callable[[np.ndarray], Point]
-) -> np.ndarray:
-    """A parameter is on a bound if it has a say in the loss, yet the bound itself is no worse."""
-    coordinates = problem.coordinates
-    values = coordinates.natural(best.z)
-    lower, upper = np.asarray(coordinates.lower), np.asarray(coordinates.upper)
-    nearer = np.where(values - lower <= upper - values, lower, upper)
-    reached = np.full(len(values), np.nan)
-    slack = epsilon() ** 0.5 * problem.scale(best)
+    @functools.cached_property
+    def best(self) -> Point:
+        assert self.trace.best is not None
+        # EM leaves no gradient.
+        return self.trace.best if self.settings.optimiser._judges_itself else self.evaluate(self.z)
 
-    def rise(index: Any, position: float) -> float:
-        z = best.z.copy()
-        z[index] = position
-        return evaluate(z).value - best.value
+    @functools.cached_property
+    def terrain(self) -> Terrain:
+        mode = self.settings.mode_for(self.problem)
+        return Terrain.of(self.problem, self.best, mode, default_tol(), self.units)
 
-    for index in np.flatnonzero(np.isfinite(nearer)):
-        here, edge, away = best.z[index], nearer[index], problem.start[index]
-        if coordinates.scaled:
-            towards = 15 if np.isfinite(lower[index]) and edge == upper[index] else -15
-            edge, away = here + towards, away if abs(away - here) > 15 else here - towards
-        if abs(rise(index, edge)) <= slack < rise(index, away):
-            reached[index] = nearer[index]
-    return reached
+    @functools.cached_property
+    def curvature(self) -> Curvature:
+        if self.trace.curvature is not None:
+            return self.trace.curvature
+        hessian = answered(along_axes(self.best, None, self.terrain), self.evaluate)
+        return answered(explore(hessian, self.best), self.evaluate)
 
+    @functools.cached_property
+    def levels(self) -> Levels:
+        return levels_of(self.problem, self.best)
 
-def _gauss_newton(
-    problem: Problem, best: Point, mode: GradientMode, has_curvature: bool
-) -> tuple[np.ndarray, float]:
-    """The Hessian without the residuals' own curvature, and the eigenvalue that counts as zero."""
-    modes, threshold = [mode if has_curvature else ForwardMode()], 100 * len(best.z) * epsilon()
-    if isinstance(mode, FiniteDifference):
-        modes, threshold = mode._both_ways(epsilon() ** (1 / 3)), 100 * epsilon() ** (2 / 3)
-    curvatures: Any = [problem.evaluator(way, curvature=True)(best.z).curvature for way in modes]
-    return np.nan_to_num(np.mean(curvatures, axis=0), nan=0, posinf=0, neginf=0), threshold
+    @functools.cached_property
+    def spread(self) -> Spread:
+        return spread_of(self.problem, self.best, self.levels, self.curvature.root, self.evaluate)
 
+    @functools.cached_property
+    def _natural_root(self) -> np.ndarray:
+        return np.asarray(self.problem.coordinates.slopes(self.z) @ self.spread.root)
 
-def _twice_differenced(
-    problem: Problem, best: Point, mode: FiniteDifference, inside: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The Hessian from values alone. Two steps are extrapolated, and their gap shows its error."""
+    @functools.cached_property
+    @np.errstate(all="ignore")
+    def _parts(self) -> np.ndarray:
+        """The share of each unknown's variance that is due to each group, before its factor."""
+        root = self._natural_root
+        root = root / np.max(np.abs(root), axis=1, keepdims=True, initial=1e-300)
+        parts = np.array([np.sum(root @ share * root, axis=1) for share in self.spread.shares])
+        # What has no standard error goes by all the measurements alike.
+        counts = np.bincount(
+            self.levels.groups[self.levels.used] % len(parts), minlength=len(parts)
+        )
+        parts = np.where(root.any(axis=1), np.maximum(parts, 0), counts[:, None] + 1e-300)
+        parts = parts / parts.sum(axis=0)
+        return np.asarray(np.where(parts > 1e-9, parts, 0))
 
-    def with_step(step: float) -> tuple[np.ndarray, float]:
-        ways = [problem.evaluator(way) for way in mode._both_ways(step)]
+    @functools.cached_property
+    def factors(self) -> np.ndarray:
+        """By which the residuals multiply each unknown's variance."""
+        with np.errstate(invalid="ignore"):
+            weighted = self._parts * np.r_[self.spread.factors, 1][:, None]
+        return np.asarray(np.nansum(weighted, axis=0))
 
-        def evaluate(z: np.ndarray) -> Point:
-            points = [way(z) for way in ways]
-            return Point.of(z, points[0].value, np.mean([p.gradient for p in points], axis=0))
+    @property
+    def per_nats(self) -> np.ndarray:
+        """The rise in each unknown's profile that is worth one unit of log-likelihood."""
+        objective = self.problem.objective
+        return objective._per_nat * (
+            self.factors if objective._is_squares else np.ones(len(self.z))
+        )
 
-        return _differenced(evaluate, best, inside, step)
+    def _dofs(self) -> np.ndarray:
+        """Satterthwaite's, for a variance that is a sum over groups."""
+        with np.errstate(all="ignore"):
+            shares = self._parts[:-1] * self.spread.factors[:, None] / self.factors
+            dofs = 1 / np.nansum(shares**2 / self.spread.dofs[:, None], axis=0)
+        return np.where(np.isinf(self.factors), 0, dofs)
 
-    (fine, threshold), (coarse, _) = (with_step(k * epsilon() ** 0.22) for k in (1, 2))
-    scale = np.sqrt(np.abs(np.diag(fine)))
-    scale = np.where(scale > 0, scale, np.inf)
-    error = np.max(np.abs(fine - coarse) / np.outer(scale, scale), initial=0)
-    return fine + (fine - coarse) / 3, max(threshold, min(float(error), 1e-2))
+    def _directions(self, rows: np.ndarray) -> np.ndarray:
+        """In natural units, each involving as few unknowns as it can."""
+        widths = self.curvature.widths
+        natural = _separated(rows / widths) * widths @ self.problem.coordinates.slopes(self.z).T
+        led = [row / row[np.flatnonzero(row)[0]] for row in natural if row.any()]
+        # So far out on a plateau, a coordinate no longer moves its unknown.
+        led += [(row != 0) * 1.0 for row, own in zip(rows, natural, strict=True) if not own.any()]
+        return np.reshape(led, (-1, len(widths)))
 
+    @functools.cached_property
+    @np.errstate(all="ignore")
+    def uncertainty(self) -> Uncertainty:
+        problem, curvature, spread = self.problem, self.curvature, self.spread
+        objective, (lower, upper) = problem.objective, problem.unknowns.limits
+        # The logarithm of the distance from an upper bound falls towards that bound.
+        below = np.where(np.isfinite(lower) | ~problem.coordinates.bounded, lower, upper)
+        on_bound = np.choose(curvature.on_bound.astype(int) + 1, [below, np.nan, upper])
+        flat, falling = self._directions(curvature.flat), self._directions(curvature.falling)
 
-def _differenced(
-    evaluate: Callable[[np.ndarray], Point], best: Point, inside: np.ndarray, step: float
-) -> tuple[np.ndarray, float]:
-    """The Hessian by central differences of gradients, which needs no new compilation."""
-    hessian = np.zeros((len(best.z),) * 2)
-    for index in inside.tolist():
-        move = np.zeros(len(best.z))
-        move[index] = step * max(1.0, abs(best.z[index]))
-        ends = [
-            point
-            for point in (evaluate(best.z + move), evaluate(best.z - move))
-            if np.isfinite(point.value)
-        ]
-        if ends:
-            one, other = [*ends, best][:2]
-            hessian[index, inside] = ((one.gradient - other.gradient) / (one.z - other.z)[index])[
-                inside
-            ]
-    scale = np.sqrt(np.abs(np.diag(hessian)))
-    scale = np.where(scale > 0, scale, np.inf)
-    # Its asymmetry shows its error, and a curved valley's floor bends with the gradient left.
-    asymmetry = np.max(np.abs(hessian - hessian.T) / np.outer(scale, scale), initial=0)
-    unfinished = (
-        np.linalg.norm(best.gradient / scale) * np.median(1 / scale[inside]) if len(inside) else 0
-    )
-    threshold = max(10 * epsilon() ** 0.5, min(3 * asymmetry + 3 * unfinished, 1e-2))
-    return (hessian + hessian.T) / 2, float(threshold)
+        root, rescaled = self._natural_root, objective._is_squares and len(spread.factors) > 0
+        covariance = root @ root.T
+        if rescaled:
+            factors = np.nan_to_num(np.r_[spread.factors, 1], posinf=1)
+            middle = sum(f * share for f, share in zip(factors, spread.shares, strict=True))
+            covariance = root @ middle @ root.T if np.any(middle) else covariance
+        with np.errstate(invalid="ignore", divide="ignore"):
+            stderr = np.linalg.norm(root, axis=1) * np.sqrt(self.per_nats)
+            sizes = np.sqrt(np.diag(covariance))
+            correlation = np.clip(covariance / sizes[:, None] / sizes[None], -1, 1)
+        stderr = np.where(flat.any(axis=0), np.inf, stderr)
+        stderr = np.where(falling.any(axis=0) | ~np.isnan(on_bound), np.nan, stderr)
+        determined = ~(flat.any(axis=0) | np.isnan(stderr))
+        correlation = np.where(np.outer(determined, determined), correlation, np.nan)
+
+        dofs, widening = self._dofs(), np.ones(len(stderr))
+        is_level, dof, per_nat = np.zeros(len(stderr), bool), np.inf, objective._per_nat
+        if rescaled:
+            dof = float(np.round(spread.dofs.sum(), 1))
+            counts = [cells.sum() for cells in self.levels.members()]
+            per_nat *= float(np.average(spread.factors, weights=counts))
+        elif len(spread.factors):
+            widening = np.sqrt(self.factors)
+            for member in (m for m in problem.unknowns.members if m.entry.kind == "sd"):
+                for place, index in enumerate(range(member.span.start, member.span.stop)):
+                    if (key := (member.name, place)) in self.levels.keys:
+                        group = self.levels.keys.index(key)
+                        is_level[index] = member.entry.prior is None
+                        widening[index] = np.sqrt(spread.factors[group])
+        extras = dofs, widening, is_level, curvature.on_plateau
+        return Uncertainty(stderr, correlation, flat, on_bound, dof, per_nat, *extras)
 
 
 def _separated(directions: np.ndarray) -> np.ndarray:
     """The same span in reduced row echelon form, so that each row involves few parameters."""
-    rows = directions.copy()
+    rows = directions / np.max(np.abs(directions), axis=1, keepdims=True, initial=1e-300)
     for index in range(len(rows)):
         row, column = divmod(int(np.argmax(np.abs(rows[index:]))), rows.shape[1])
         rows[[index, index + row]] = rows[[index + row, index]]
-        pivot = rows[index] / rows[index, column]
+        pivot = rows[index] / (rows[index, column] or 1)
         rows -= np.outer(rows[:, column], pivot)
         rows[index] = pivot
     return np.where(np.abs(rows) > _INVOLVED, rows, 0)

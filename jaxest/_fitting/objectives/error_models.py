@@ -45,6 +45,11 @@ class StudentT:
         weight = jnp.where(small, 1 - squares / self.df / 2, jnp.log1p(ratio) / ratio)
         return (self.df + 1) / self.df * weight
 
+    def _influence(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first and second derivative of half the penalty."""
+        total = self.df + residuals**2
+        return (self.df + 1) * residuals / total, (self.df + 1) * (2 * self.df - total) / total**2
+
     def _log_normaliser(self) -> float:
         gammas = math.lgamma(self.df / 2) - math.lgamma((self.df + 1) / 2)
         return gammas + math.log(self.df * math.pi) / 2
@@ -66,6 +71,10 @@ class Huber:
         far = squares > self.threshold**2
         share = self.threshold / jnp.sqrt(jnp.where(far, squares, 1))
         return jnp.where(far, share * (2 - share), 1)
+
+    def _influence(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pull = np.clip(residuals, -self.threshold, self.threshold)
+        return pull, (pull == residuals) * 1.0
 
     def _log_normaliser(self) -> float:
         k = self.threshold
@@ -124,16 +133,24 @@ class Errors:
             return residuals
         return residuals * jnp.sqrt(self.tails._weight(residuals**2))
 
+    def dispersion(self, residuals: np.ndarray) -> float:
+        """By which residuals like these multiply a variance that comes from the curvature."""
+        if self.tails is None:
+            return float(np.mean(residuals**2))
+        pull, bend = self.tails._influence(residuals)
+        return float(pull @ pull / bend.sum()) if bend.sum() > 0 else math.inf
+
     def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """Errors in units of their sd."""
         return random.normal(size=shape) if self.tails is None else self.tails._draw(random, shape)
 
-    def extra_constant(self, measured: Array) -> Array:
+    def extra_constant(self, measured: Any) -> Any:
         """What the negative log-density of each value has beyond the Gaussian's constants."""
         extra = (
             0.0 if self.tails is None else self.tails._log_normaliser() - math.log(2 * math.pi) / 2
         )
-        return extra + (jnp.log(measured) if self.logarithmic else jnp.zeros_like(measured))
+        xp: Any = np if isinstance(measured, np.ndarray) else jnp
+        return extra + (xp.log(measured) if self.logarithmic else xp.zeros_like(measured))
 
 
 class ScaledSystem(View):

@@ -1,9 +1,6 @@
 """Objectives that are sums of squared errors."""
 
 import abc
-import dataclasses
-import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._data.data import Data
@@ -18,49 +16,51 @@ from jaxest._data.rows import Rows
 from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.outcome import Outcome
 from jaxest._dynamics.simulate import Path, run_forwards
-from jaxest._errors import InputError, suggestion
+from jaxest._errors import InputError
 from jaxest._filters.loop import run
 from jaxest._filters.restart import Restart, measured_states
 from jaxest._filters.runs import Run
-from jaxest._fitting.objectives.error_models import Errors
-from jaxest._fitting.objectives.objective import Objective, over_measurements, simulated_panels
+from jaxest._fitting.objectives.error_models import Errors, Relative
+from jaxest._fitting.objectives.objective import Comparison, Objective, Weights
+from jaxest._fitting.objectives.own import OwnFunction, checked_predictions
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model, system_of
-from jaxest._model.source import call, named_arrays
-from jaxest._names import Layout, Named
-from jaxest._numerics.linalg.dense import safe_sqrt, variances
+from jaxest._model.noises import may_be_correlated, noise_moves
+from jaxest._numerics.linalg.dense import eliminate, join, rounding_floor, safe_sqrt, variances
 from jaxest._numerics.xla.captured import Captured, with_fields
-from jaxest._numerics.xla.compiled import Compiled, signature
-from jaxest._report.plots import Curve, Panel
+from jaxest._numerics.xla.loops import select
 from jaxest._status import Status
 
 
-class Comparison(NamedTuple):
+class _Prediction(NamedTuple):
     predicted: Float[Array, "time columns"]
     measured: Float[Array, "time columns"]
     """NaN where nothing is compared."""
-    sd: Float[Array, "time columns"]
-    """Zero where the model gives none."""
+    noise: Float[Array, "time columns k"]
+    """A factor of the errors' covariance, with a row of zeros where the model gives none."""
     spoil: Callable[[Array], Array] = lambda values: values
 
 
-class Totals(NamedTuple):
-    measurements: Array
-    unweighted: Array
-    """How many of the residuals have no sd from the model."""
-    constant: Array
-    """What to add to half the sum of squares to get the negative log-likelihood."""
-    magnitude: Array
-    """The sum of squares that a prediction off by 100 % would give."""
+def _decorrelated(noise: Array, errors: Array) -> tuple[Array, Array]:
+    """Each error of a row given those before it, and its sd."""
+    done = eliminate(noise, rounding_floor(variances(noise)), errors)
+    return done.passengers, safe_sqrt(done.pivots)
 
 
 class SumOfSquares(Objective):
     _per_nat: ClassVar[float] = 2.0
     _label: ClassVar[str] = "sum of squares"
+    _is_squares: ClassVar[bool] = True
     integrator: eqx.AbstractVar[Integrator]
 
     def _estimates(self, entry: Entry) -> bool:
         return entry.kind not in ("sd", "covariance")
+
+    def _reweights(self, model: Model) -> bool:
+        return isinstance(self._errors.scaling, Relative) or noise_moves(model._blueprint)
+
+    def _integrator(self) -> Integrator:
+        return self.integrator
 
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:
         super()._check(model, data, has_prior)
@@ -76,81 +76,50 @@ class SumOfSquares(Objective):
     def _path(self, model: Model, rows: Rows) -> tuple[Path, Array, Outcome]:
         """The predictions, the measurements that they are compared with, and the outcome."""
 
-    def _compare(self, model: Model, start: Model, prepared: Any) -> Comparison:
+    def _prediction(self, model: Model, noisy: Model, prepared: Any) -> _Prediction:
         path, measured, outcome = self._path(model, prepared)
-        # The weights keep the starting parameters, or a fit could win by inflating the noise.
-        noise = jax.vmap(system_of(start).measurement_noise)(
-            prepared.table.time, path.states, path.inputs
+        points = prepared.table.time, path.states, path.inputs
+        noise = jax.vmap(system_of(noisy).measurement_noise)(*points)
+        return _Prediction(path.outputs, measured, noise, outcome.spoil)
+
+    def _terms(self, model: Model, weights: Weights, prepared: Any) -> tuple[Array, Comparison]:
+        errors, own = self._errors, self._prediction(model, weights.start, prepared)
+        present = ~jnp.isnan(own.measured)
+        predicted, measured = (jnp.where(present, part, 1) for part in own[:2])
+        noise, basis = own.noise, predicted
+        if weights.anchor is not None and weights.anchored is not None:
+            held = self._prediction(weights.anchor, weights.anchor, prepared)
+            anchored = held.noise, jnp.where(present, held.predicted, 1)
+            noise, basis = select(weights.anchored, anchored, (noise, basis))
+        size, noise = errors.size(basis), jnp.where(present[:, :, None], noise, 0)
+        gaps = (errors.transform(measured) - errors.transform(predicted)) / size
+        if may_be_correlated(model._blueprint) and noise.shape[1] > 1 and noise.size:
+            gaps, sd = jax.vmap(_decorrelated)(noise, gaps)
+        else:
+            sd = safe_sqrt(variances(noise))
+        given, sd = sd != 0, jnp.where(sd != 0, sd, 1)
+        residuals = gaps / sd
+        compared = Comparison(
+            own.predicted, jnp.where(present, residuals, jnp.nan), sd * size, given.astype(sd.dtype)
         )
-        return Comparison(path.outputs, measured, safe_sqrt(variances(noise)), outcome.spoil)
+        return own.spoil(errors.temper(residuals).ravel()), lax.stop_gradient(compared)
 
-    def _weighted(self, model: Model, start: Model, prepared: Any) -> tuple[Array, Totals]:
-        """The residuals, zero where there is no measurement, and their totals."""
-        errors, compared = self._errors, self._compare(model, start, prepared)
-        present = ~jnp.isnan(compared.measured)
-        predicted, measured = (jnp.where(present, part, 1) for part in compared[:2])
-        given = present & (compared.sd != 0)
-        sd = jnp.where(given, compared.sd, 1) * errors.size(predicted)
-        residuals = errors.temper((errors.transform(measured) - errors.transform(predicted)) / sd)
-        constants = jnp.log(sd) + math.log(2 * math.pi) / 2 + errors.extra_constant(measured)
-        sizes = (1 if errors.logarithmic else measured) / sd
-        parts = 1.0, jnp.where(given, 0.0, 1.0), constants, sizes**2
-        totals = Totals(*(jnp.sum(jnp.where(present, part, 0.0)) for part in parts))
-        return compared.spoil(residuals.ravel()), totals
-
-    def _loss(self, model: Model, start: Model, prepared: Any) -> Array:
-        return jnp.sum(self._weighted(model, start, prepared)[0] ** 2)
-
-    def _expected(self, model: Model, start: Model, prepared: Any, key: Array) -> Any:
-        predicted, _, sd, spoil = self._compare(model, start, prepared)
-        sd = jnp.where(sd != 0, sd, 1) * self._errors.size(predicted)
-        return spoil(self._errors.transform(predicted)), jax.vmap(jnp.diag)(sd)
+    def _expected(self, model: Model, prepared: Any, key: Array) -> Any:
+        predicted, _, noise, spoil = self._prediction(model, model, prepared)
+        units = jax.vmap(jnp.diag)(jnp.where(variances(noise) == 0, 1.0, 0.0))
+        noise = jax.vmap(join)(noise, units) * self._errors.size(predicted)[:, :, None]
+        return spoil(self._errors.transform(predicted)), noise
 
     def _status(self, model: Model, prepared: Any) -> Status | None:
         return self._path(model, prepared)[2].status(system_of(model))
 
-    def _predicted_panels(self, model: Model, data: Data, label: str) -> list[Panel]:
-        prepared = self._prepare(model, data, None)
-        predicted = np.asarray(_predictions(self, model, prepared, owner=model._blueprint))
-        return [
-            over_measurements(name, data, Curve(label, data.time, values[: len(data)]))
-            for name, values in zip(self._columns(model, data), predicted.T, strict=True)
-        ]
-
-
-@Compiled
-def _predictions(objective: SumOfSquares, model: Model, prepared: Any) -> Array:
-    return objective._compare(model, model, prepared).predicted
-
-
-@dataclasses.dataclass(frozen=True)
-class _Predict:
-    """A user's `predict`, captured for each signature of a model and its data."""
-
-    function: Callable[[Model, Data], Any] = dataclasses.field(compare=False)
-    captured: tuple[tuple[Any, Captured], ...] = ()
-
-    def captured_for(self, runs: Sequence[Run]) -> "_Predict":
-        captured, function = self.captured, functools.partial(_own_predictions, self.function)
-        for _, model, data in runs:
-            form = signature((model, data))
-            if not any(form == known for known, _ in captured):
-                captured = (*captured, (form, Captured(function, model, data)))
-        return self if captured is self.captured else _Predict(self.function, captured)
-
-    def code_for(self, model: Model, data: Data) -> Captured:
-        form = signature((model, data))
-        return next(code for known, code in self.captured if known == form)
-
-    def _essence(self) -> Any:
-        return self.captured
-
 
 class LeastSquares(SumOfSquares):
-    """The sum of squared simulation errors, each over its channel's sd if the model gives one.
+    """The sum of squared simulation errors, weighted by the measurement noise if there is one.
 
-    Noise `Param`s are held fixed. Where the model gives no noise, standard errors are scaled by
-    the sum of squares per degree of freedom.
+    Weights that depend on the estimates are held during a search, and renewed until they settle.
+    Noise `Param`s are held fixed. Where the noise is such a guess, or is not given, standard
+    errors go by the size of the residuals.
 
     Args:
         predict: A function from `(model, data)` to a dict of predictions by column, in place of
@@ -159,7 +128,7 @@ class LeastSquares(SumOfSquares):
         errors: `Relative()` or `Logarithmic()`; `StudentT()` or `Huber()`; or one of each.
     """
 
-    _predict: _Predict | None = eqx.field(static=True)
+    _predict: OwnFunction | None = eqx.field(static=True)
     integrator: Integrator
     _errors: Errors = eqx.field(static=True)
 
@@ -176,11 +145,8 @@ class LeastSquares(SumOfSquares):
             raise InputError(
                 "predict does its own integrating; pass the integrator to simulate there."
             )
-        self._predict, self.integrator = (
-            None if predict is None else _Predict(predict),
-            check_integrator(integrator),
-        )
-        self._errors = Errors.of(errors)
+        self._predict = None if predict is None else OwnFunction(predict, checked_predictions)
+        self.integrator, self._errors = check_integrator(integrator), Errors.of(errors)
 
     @property
     def predict(self) -> Callable[[Model, Data], Any] | None:
@@ -191,7 +157,7 @@ class LeastSquares(SumOfSquares):
         return with_fields(self, _predict=self._predict and self._predict.captured_for(runs))
 
     def _own_code(self) -> list[Captured]:
-        return [] if self._predict is None else [code for _, code in self._predict.captured]
+        return [] if self._predict is None else self._predict.code
 
     def _path(self, model: Model, rows: Rows) -> tuple[Path, Array, Outcome]:
         path, outcome = run_forwards(system_of(model), rows, self.integrator, measured_only=True)
@@ -205,47 +171,29 @@ class LeastSquares(SumOfSquares):
             return model.output_names
         return self._predict.code_for(model, data).shapes._layout.labels
 
-    def _compare(self, model: Model, start: Model, prepared: Any) -> Comparison:
+    def _prediction(self, model: Model, noisy: Model, prepared: Any) -> _Prediction:
         if self._predict is None:
-            return super()._compare(model, start, prepared)
+            return super()._prediction(model, noisy, prepared)
         named = self._predict.code_for(model, prepared)(model, prepared)
-        layout, predicted = named._layout, named._flat
-        measured = jnp.stack([prepared[label] for label in layout.labels], axis=1)
-        system = system_of(start)
+        labels, system = named._layout.labels, system_of(noisy)
+        measured = jnp.stack([prepared[label] for label in labels], axis=1)
         if "measurement_noise" not in system.constant_noises:
             raise InputError("With predict, measurement_noise must be numbers, not a function.")
-        known = safe_sqrt(variances(system.constant_noises["measurement_noise"]))
-        sds = dict(zip(system.outputs.labels, known, strict=True))
-        sd = jnp.asarray([sds.get(label, 0.0) for label in layout.labels])
-        return Comparison(predicted, measured, jnp.broadcast_to(sd, predicted.shape))
+        factor = system.constant_noises["measurement_noise"]
+        known = dict(zip(system.outputs.labels, factor, strict=True))
+        noise = jnp.stack([known.get(label, jnp.zeros_like(factor[0])) for label in labels])
+        noise = jnp.broadcast_to(noise, (len(measured), *noise.shape))
+        return _Prediction(named._flat, measured, noise)
+
+    def _simulation(self, model: Model, data: Data) -> np.ndarray | None:
+        return None if self.predict is None else self._compared(model, data).predicted
 
     def _status(self, model: Model, prepared: Any) -> Status | None:
         return super()._status(model, prepared) if self.predict is None else None
 
-    def _panels(self, model: Model, data: Data) -> list[Panel]:
-        if self.predict is None:
-            return simulated_panels(model, data, self.integrator)
-        return self._predicted_panels(model, data, "fit")
-
-
-def _own_predictions(predict: Any, model: Model, data: Data) -> Named:
-    values = named_arrays("predict", call("predict", predict, model, data))
-    if not values:
-        raise InputError("predict returns no columns.")
-    for name, value in values.items():
-        if value.shape[:1] != (len(data),):
-            raise InputError(
-                f"predict returns shape {value.shape} for {name!r}, not {len(data)} rows."
-            )
-    layout = Layout(tuple(values), tuple(value.shape[1:] for value in values.values()))
-    for label in layout.labels:
-        if label not in data or data[label].ndim != 1:
-            hint = suggestion(label, data._layout.labels)
-            raise InputError(
-                f"predict returns {label!r}, which is not a column of the data; {hint}"
-            )
-    columns = [jnp.reshape(value, (len(data), -1)) for value in values.values()]
-    return Named(layout, jnp.concatenate(columns, axis=1))
+    def _rehearse(self, model: Model, data: Data) -> None:
+        assert self.predict is not None
+        self.predict(model, data)
 
 
 class EquationError(SumOfSquares):
@@ -265,6 +213,9 @@ class EquationError(SumOfSquares):
     def __init__(self, *, integrator: Integrator | None = None, errors: Any = None) -> None:
         self.integrator, self._errors = check_integrator(integrator), Errors.of(errors)
 
+    def _steps_ahead(self, model: Model) -> bool:
+        return True
+
     def _prepare(self, model: Model, data: Data, length: int | None) -> Any:
         rows = super()._prepare(model, data, length)
         return _Restarted(rows.table, rows.t0, rows.interpolated, measured_states(model))
@@ -278,14 +229,11 @@ class EquationError(SumOfSquares):
         stepped = (rows.table.time > rows.t0)[:, None]
         return path, jnp.where(stepped, rows.table.outputs, jnp.nan), last.outcome
 
-    def _expected(self, model: Model, start: Model, prepared: Any, key: Array) -> Any:
+    def _expected(self, model: Model, prepared: Any, key: Array) -> Any:
         raise InputError(
             "EquationError gives no model from which to draw new data; to bootstrap, fit with "
             "Likelihood() or LeastSquares()."
         )
-
-    def _panels(self, model: Model, data: Data) -> list[Panel]:
-        return self._predicted_panels(model, data, "one step ahead")
 
 
 class _Restarted(Rows):

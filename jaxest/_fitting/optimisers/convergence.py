@@ -1,76 +1,128 @@
-"""Judging whether a point is a minimum, by how much lower the loss could still go.
+"""Judging whether a point is a minimum, by how much lower the loss could still go."""
 
-Small steps or a small gradient prove nothing: both also occur in a narrow valley and on the
-plateau next to a bound. So the curvature is measured, and the steps it suggests are tried.
-"""
-
-from collections.abc import Generator
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxest._fitting.optimisers.stepping import longest_step
+from jaxest._fitting.optimisers.curvature import Curvature, along_a_few, along_axes, explore
+from jaxest._fitting.optimisers.stepping import Asking, Metric, longest_step, lowest
+from jaxest._fitting.optimisers.terrain import Terrain
 from jaxest._fitting.problem.evaluation import Point
 
-_MOST_DIRECTIONS = 30
+FEW, _MANY = 30, 300
+"""Unknowns up to which the whole Hessian is measured at every look, and at the last."""
+
+
+class Finding(NamedTuple):
+    remaining: float
+    """How much lower than `best` the loss is expected to go."""
+    best: Point
+    metric: Metric | None = None
+    """In which to go on."""
+    widths: np.ndarray | None = None
+    is_minimum: bool = False
+    curvature: Curvature | None = None
+    """At a minimum, unless the unknowns are very many."""
+    has_escaped: bool = False
+    """Whether `best` lies where no gradient would have led."""
+
+
+def _polish(
+    point: Point, root: np.ndarray, slopes: np.ndarray, terrain: Terrain
+) -> Asking[tuple[Point, float]]:
+    """A few of Newton's steps, and the fall that is still expected after them."""
+    for _ in range(4):
+        expected = float(slopes @ slopes) / 2
+        share, new = min(1.0, longest_step(root @ slopes, terrain.bounded)), point
+        for length in share, share / 4, share / 16, share / 256:
+            if length * expected < 1e-4 * terrain.small:
+                break
+            trial = yield terrain.inside(point.z - length * root @ slopes, point.z)
+            if (new := lowest(point, trial)) is not point:
+                break
+        if new is point:
+            break
+        gain = point.value - new.value
+        point, slopes = new, slopes + (new.gradient - point.gradient) @ root
+        if gain > terrain.noise:
+            break
+    return point, float(slopes @ slopes) / 2
+
+
+def _along_kinks(point: Point, root: np.ndarray, terrain: Terrain) -> Asking[tuple[Point, float]]:
+    """Where the gradient jumps, what counts is the shortest mix of those on all sides."""
+    from scipy.optimize import nnls
+
+    unit, reach = np.sqrt(terrain.nat), np.sqrt(terrain.noise) / 10
+    sides = [point.gradient @ root / unit]
+    for _ in range(3 * root.shape[1] + 6):
+        target = np.r_[np.zeros(root.shape[1]), 1]
+        weights = nnls(np.vstack([np.transpose(sides), np.ones(len(sides))]), target)[0]
+        slopes = unit * weights @ np.array(sides) / max(weights.sum(), 1e-300)
+        if (expected := float(slopes @ slopes) / 2) <= terrain.noise / 10:
+            break
+        length = min(1.0, longest_step(root @ slopes, terrain.bounded))
+        while True:
+            trial = yield terrain.inside(point.z - length * root @ slopes, point.z)
+            if trial.value < point.value - terrain.noise / 10:
+                return trial, expected
+            if length * np.linalg.norm(slopes) < reach / 10:
+                break
+            length /= 8
+        if np.isinf(trial.value):
+            break
+        sides.append(trial.gradient @ root / unit)
+    return point, expected
 
 
 def examine(
-    point: Point, bounded: np.ndarray, probe: float
-) -> Generator[np.ndarray, Point, tuple[float, Point]]:
-    """The decrease that remains, and the best point met on the way."""
-    if not point.gradient.any():
-        return 0.0, point
-    basis, curvature = yield from _curvature(point, probe)
-    scale = np.sqrt(np.abs(np.diag(curvature)))
-    scale = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
-    slopes = vectors.T @ (basis @ point.gradient / scale)
-    # Eigenvalues below the error of the differences belong to flat directions.
-    lengths = slopes / np.maximum(np.abs(values), probe / 10 if point.curvature is None else 1e-12)
-    newton = -basis.T @ (vectors @ lengths / scale)
-    share = min(1.0, longest_step(newton, bounded))
-    predicted = share * (1 - share / 2) * float(slopes @ lengths)
+    point: Point, widths: np.ndarray | None, terrain: Terrain, enough: float, is_stuck: bool
+) -> Asking[Finding]:
+    """Whether no more than `enough` can be gained, once Newton's method has had its say.
 
-    best = point
-    for length in (share, share / 4, share / 16):
-        trial = yield point.z + length * newton
-        if trial.value < best.value:
-            best = trial
-            break
-    if len(basis) == len(point.z):
-        # On a plateau the loss falls ever faster with the distance from the bound.
-        for index in np.flatnonzero(bounded & (np.diag(curvature) < 0) & (point.gradient != 0)):
-            for distance in (2, 4, 8, 12, 16, 24, 32):
-                trial = yield point.z - distance * np.sign(point.gradient[index]) * basis[index]
-                best = min(best, trial, key=lambda p: p.value)
-    return max(predicted, point.value - best.value), best
+    Args:
+        point: The best so far.
+        widths: Those of the last finding.
+        terrain: Of the loss.
+        enough: A fall in the loss.
+        is_stuck: Whether the optimiser can get no further, perhaps for a kink.
+    """
+    size = terrain.free.sum()
+    if not size:
+        return Finding(0.0, point, is_minimum=True)
+    if size > FEW:
+        hessian = yield from along_a_few(point, terrain)
+        best, remaining = yield from _polish(point, *hessian.newton(), terrain)
+        if remaining > enough or best.value < point.value - terrain.noise:
+            return Finding(remaining, best)
+        if size > _MANY:
+            lower = (yield from explore(hessian, best, hurried=True)).best
+            escaped = lower.value < best.value - terrain.noise
+            return Finding(remaining, lower, is_minimum=not escaped, has_escaped=escaped)
 
+    hessian = yield from along_axes(point, widths, terrain)
+    (root, slopes), widths = hessian.newton(), hessian.widths @ hessian.basis
+    best, remaining = yield from _polish(point, root, slopes, terrain)
+    if (walls := hessian.at_wall() @ hessian.basis).any():
+        z = terrain.inside(best.z + walls * widths, best.z)
+        best = lowest(best, (yield z))
 
-def _curvature(
-    point: Point, probe: float
-) -> Generator[np.ndarray, Point, tuple[np.ndarray, np.ndarray]]:
-    """The Hessian in an orthonormal basis: the axes, or a Krylov space if they are too many."""
-    size = len(point.z)
-    if point.curvature is not None:
-        return np.eye(size), point.curvature
-    whole = size <= _MOST_DIRECTIONS
-    basis = list(np.eye(size)) if whole else [point.gradient / np.linalg.norm(point.gradient)]
-    products: list[np.ndarray] = []
-    while len(products) < len(basis):
-        direction = basis[len(products)]
-        step = probe * max(1.0, float(np.abs(point.z) @ direction**2))
-        product = np.zeros(size)
-        for signed in (step, -step):
-            trial = yield point.z + signed * direction
-            if np.isfinite(trial.value):
-                product = (trial.gradient - point.gradient) / signed
-                break
-        products.append(product)
-        if not whole and len(basis) < _MOST_DIRECTIONS:
-            rest = product
-            for _ in range(2):
-                rest = rest - np.transpose(basis) @ (basis @ rest)
-            if np.linalg.norm(rest) > 1e-8 * np.linalg.norm(product):
-                basis.append(rest / np.linalg.norm(rest))
-    curvature = np.array(basis) @ np.transpose(products)
-    return np.array(basis), (curvature + curvature.T) / 2
+    def has_moved() -> bool:
+        return best.value < point.value - terrain.noise
+
+    kinked = is_stuck and remaining > enough and not has_moved() and terrain.is_exact
+    if kinked:
+        best, remaining = yield from _along_kinks(best, root, terrain)
+    if has_moved() or (remaining > enough and not is_stuck):
+        return Finding(remaining, best, Metric.of(root), widths)
+
+    curvature = yield from explore(hessian, best, hurried=True)
+    if curvature.best.value < best.value - terrain.noise:
+        return Finding(remaining, curvature.best, has_escaped=True)
+    if not kinked:
+        slopes = curvature.slopes + (curvature.best.gradient - best.gradient) @ curvature.root
+        best, remaining = yield from _polish(curvature.best, curvature.root, slopes, terrain)
+    if remaining > enough or has_moved():
+        complete = curvature.root.shape[1] == root.shape[1]
+        return Finding(remaining, best, Metric.of(curvature.root if complete else root), widths)
+    return Finding(remaining, best, None, widths, True, curvature)

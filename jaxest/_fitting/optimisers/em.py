@@ -1,30 +1,71 @@
 """The EM iteration, plain or accelerated."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxest._errors import InputError
-from jaxest._fitting.optimisers.em_step import statistics
+from jaxest._errors import InputError, positive_number
+from jaxest._filters.runs import Run
+from jaxest._fitting.objectives.error_models import Errors
+from jaxest._fitting.objectives.likelihood import Likelihood
+from jaxest._fitting.objectives.objective import Objective
+from jaxest._fitting.optimisers.em_step import estimates, prepare, statistics
+from jaxest._fitting.optimisers.optimiser import Optimiser, Settings
 from jaxest._fitting.optimisers.trace import Requests, Trace
-from jaxest._fitting.problem.evaluation import Evaluation, Point
+from jaxest._fitting.problem.evaluation import Evaluation, Point, Query
+from jaxest._fitting.problem.gradients import GradientMode
 from jaxest._fitting.problem.loss import Loss
 from jaxest._fitting.problem.problem import Problem
+from jaxest._model.entries import Entry
 
 _MEMORY = 8
 _SLACK = 5e-4
 """The rise in the loss that linearisation can cause in a plain step."""
+_DRIFT = 0.05
+"""How far beside the best point that it has passed EM's own answer may lie."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class EM:
+class EM(Optimiser):
     """The extended EM algorithm as the `optimizer` of `fit` or `fit_each`; see `em`."""
 
     accelerate: bool = True
 
+    _needs_scaling: ClassVar[bool] = True
+    _profiles: ClassVar[bool] = False
+    _judges_itself: ClassVar[bool] = False
 
-def _pass(loss: Loss, z: Any) -> Any:
+    def _check(self, objective: Objective, gradient: GradientMode | None) -> None:
+        plain = isinstance(objective, Likelihood) and objective._errors == Errors()
+        if not plain or gradient is not None:
+            raise InputError("EM maximises the plain Likelihood, and takes no gradient.")
+
+    def _tol(self, given: Any) -> float:
+        return 1e-7 if given is None else 0.0 if given == 0 else positive_number("tol", given)
+
+    def _estimates(self, entry: Entry) -> bool:
+        return estimates(entry)
+
+    def _prepare(self, run: Run) -> Run:
+        return prepare(run)
+
+    def _evaluation(self, problem: Problem, mode: GradientMode) -> Evaluation:
+        return em_evaluation(problem)
+
+    def _search(
+        self,
+        problem: Problem,
+        settings: Settings,
+        start: np.ndarray,
+        trace: Trace,
+        pinned: int | None,
+    ) -> Requests:
+        return _iterate(self.accelerate, settings.max_steps, settings.tol, start, trace)
+
+
+def _pass(loss: Loss, packed: Any) -> Any:
+    z = packed[: loss.coordinates.unknowns.size]
     method, values = loss.objective.method, loss.coordinates.natural(z)  # type: ignore[attr-defined]
 
     def over(group: Any) -> Any:
@@ -70,20 +111,22 @@ def em_evaluation(problem: Problem) -> Evaluation:
     return Evaluation(_pass, loss, point)
 
 
-def iterate(optimizer: EM, max_steps: int, tol: float, start: np.ndarray, trace: Trace) -> Requests:
+def _iterate(
+    accelerate: bool, max_steps: int, tol: float, start: np.ndarray, trace: Trace
+) -> Requests:
     """Run EM from a start. The history gains one entry per smoother pass.
 
     The acceleration is Anderson's: it extrapolates from the last few steps, within a trust
     region, and a result that is no better is dropped for the plain step.
     """
-    point = yield start
+    point = yield Query(start)
     if not trace.begin(point):
         return
-    accelerate, past = optimizer.accelerate, [point]
+    past, record = [point], point
     radius, share, quiet, leap = 0.5, 1.0, 0, False
     while len(trace.history) <= max_steps:
         move = point.gradient + _extrapolation(past, radius) if leap else share * point.gradient
-        trial = yield point.z + move
+        trial = yield Query(point.z + move)
         if leap:
             taken = trial.value < point.value
             radius = min(2 * radius, 4.0) if taken else radius / 3
@@ -101,7 +144,8 @@ def iterate(optimizer: EM, max_steps: int, tol: float, start: np.ndarray, trace:
         else:
             past = past[-2:]
         leap = accelerate and taken and len(past) > 2
-        trace.best = point
+        record = min(record, point, key=lambda p: p.value)
+        trace.best = point if point.value <= record.value + _DRIFT else record
         trace.history.append(point.value)
         if quiet > 2 * accelerate:
             trace.converged = True
@@ -111,7 +155,8 @@ def iterate(optimizer: EM, max_steps: int, tol: float, start: np.ndarray, trace:
             trace.message = "Not converged: the model fails wherever EM would go next."
             return
     trace.message = (
-        f"Not converged after {max_steps} smoother passes. Raise max_steps, or go on from .model."
+        f"Not converged after {max_steps} smoother passes. Raise max_steps, or go on with "
+        "fit(result.model, data)."
     )
 
 

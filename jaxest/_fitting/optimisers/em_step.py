@@ -16,10 +16,9 @@ from jaxest._filters.loop import total_log_likelihood
 from jaxest._filters.method import Method
 from jaxest._filters.runs import Run
 from jaxest._filters.smoother import Smoothed, smooth_rows
-from jaxest._model.blueprint import Blueprint, fill
-from jaxest._model.declarations import Covariance
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model, initial_state, system_of, with_leaves
+from jaxest._model.noises import concerned
 from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import (
     covariance,
@@ -48,7 +47,7 @@ def prepare(run: Run) -> Run:
             raise InputError(f"EM cannot use the prior of {entry.name!r}; use fit for that.")
         if (
             entry.kind == "mean"
-            and not np.any(_initial_factor(run.model), axis=1)[_indices(plan, entry)].all()
+            and not np.any(_initial_factor(run.model), axis=1)[concerned(plan, entry)].all()
         ):
             raise InputError(
                 f"EM cannot move {entry.name!r} while it is exact; make it Normal(Param(...), sd)."
@@ -63,18 +62,6 @@ def prepare(run: Run) -> Run:
 
 def _initial_factor(model: Model) -> np.ndarray:
     return np.asarray(initial_state(model)[1])
-
-
-def _indices(plan: Blueprint, entry: Entry) -> list[int]:
-    """The states or outputs that an entry belongs to."""
-    group, _, name = entry.name.partition(".")
-    layout = plan.outputs if group == "measurement_noise" else plan.states
-    if entry.kind == "covariance":
-        parts = fill(getattr(plan, group), plan.entries)
-        names = next(part.names for part in parts if isinstance(part, Covariance))
-    else:
-        names = [name.removesuffix(".sd") if group == "initial" and entry.kind == "sd" else name]
-    return [index for name in names for index in layout.indices(name)]
 
 
 def _part(matrix: Array, indices: list[int]) -> Array:
@@ -106,7 +93,7 @@ def statistics(
     sums, weights = [], []
     for index in entries:
         entry, (value,) = plan.entries[index], model._values[index]
-        where, (moment, count) = _indices(plan, entry), totals[entry.name.partition(".")[0]]
+        where, (moment, count) = concerned(plan, entry), totals[entry.name.partition(".")[0]]
         if entry.kind == "mean":
             weight = 1 / jnp.diag(_part(covariance(start_factor), where))
             total = weight * jnp.stack([first.before[i] for i in where])

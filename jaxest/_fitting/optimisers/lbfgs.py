@@ -1,4 +1,4 @@
-"""The default optimiser."""
+"""Quasi-Newton steps."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxest._fitting.optimisers.stepping import Step, longest_step
+from jaxest._fitting.optimisers.stepping import Asking, Metric, Step, longest_step
 from jaxest._fitting.problem.evaluation import Point
 from jaxest._numerics.xla.compiled import Compiled, Standalone
 
@@ -31,36 +31,47 @@ def _direction(gradient: Any, z: Any, memory: Any) -> tuple[Any, Any]:
 class LBFGS:
     """optax's L-BFGS directions, with a line search that steps back from failed points."""
 
-    descends = True
-
-    def __init__(self, bounded: np.ndarray) -> None:
-        self._bounded = bounded
-        self._last: Point | None = None
-        z = np.zeros(len(bounded))
-        self._state = self._blank = np.zeros((2 * _MEMORY + 4) * (len(z) + 1))
-        self._direction = _direction.specialise(z, z, self._blank, owner=_OWNER)
+    def __init__(self, metric: Metric, bounded: np.ndarray, patience: int = 40) -> None:
+        self._metric, self._bounded, self._patience = metric, bounded, patience
+        self._place = self._stride = np.zeros(len(bounded))
+        """Where it is, in the metric's unit steps, and the last step."""
+        self._slopes = self._place
+        self._state = self._blank = np.zeros((2 * _MEMORY + 4) * (len(bounded) + 1))
+        self._direction = _direction.specialise(self._place, self._place, self._blank, owner=_OWNER)
 
     def step(self, point: Point) -> Step:
-        if not point.gradient.any():
+        slopes, last = self._metric.slopes(point.gradient), self._slopes
+        if not slopes.any():
             return None
-        last, self._last = self._last, point
-        if last is not None and (point.z - last.z) @ (point.gradient - last.gradient) > 0:
-            update, self._state = self._direction(point.gradient, point.z, self._state)
-            direction = -np.asarray(update, float)
-            if direction @ point.gradient < 0:
-                found = yield from line_search(point, direction, self._bounded)
+        self._slopes = slopes
+        if self._stride @ (slopes - last) > 0:
+            update, self._state = self._direction(slopes, self._place, self._state)
+            if (direction := -np.asarray(update, float)) @ slopes < 0:
+                found = yield from self._along(point, direction)
                 if found is not None:
                     return found
-        _, self._state = self._direction(point.gradient, point.z, self._blank)
-        steepest = -point.gradient / np.max(np.abs(point.gradient))
-        return (yield from line_search(point, steepest / np.linalg.norm(steepest), self._bounded))
+        self._place = 0 * self._place
+        _, self._state = self._direction(slopes, self._place, self._blank)
+        if not self._metric.is_newtons:
+            slopes = slopes / np.max(np.abs(slopes))
+            slopes = slopes / np.linalg.norm(slopes)
+        return (yield from self._along(point, -slopes))
+
+    def _along(self, point: Point, direction: np.ndarray) -> Step:
+        move = self._metric.move(direction)
+        found, length = yield from _line_search(point, move, self._bounded, self._patience)
+        self._stride = length * direction
+        self._place = self._place + self._stride
+        return found if length else None
 
 
-def line_search(start: Point, direction: np.ndarray, bounded: np.ndarray) -> Step:
-    """A point that meets the Wolfe conditions, or else the best one found."""
+def _line_search(
+    start: Point, direction: np.ndarray, bounded: np.ndarray, patience: int
+) -> Asking[tuple[Point, float]]:
+    """A point that meets the Wolfe conditions, or else the best one found, and how far it is."""
     slope, longest = start.gradient @ direction, longest_step(direction, bounded)
     low, best, high, length = 0.0, start, np.inf, min(1.0, longest)
-    for _ in range(40):
+    for _ in range(patience):
         trial = yield start.z + length * direction
         if trial.value < best.value and trial.value <= start.value + 1e-4 * length * slope:
             low, best = length, trial
@@ -76,4 +87,4 @@ def line_search(start: Point, direction: np.ndarray, bounded: np.ndarray) -> Ste
             length = low + min(max(share, 0.1), 0.5) * (high - low)
         if high - low < 1e-2 * low:
             break
-    return None if best is start else best
+    return best, low

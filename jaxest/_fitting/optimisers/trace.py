@@ -2,12 +2,16 @@
 
 import dataclasses
 from collections.abc import Generator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxest._fitting.problem.evaluation import Point
+from jaxest._fitting.problem.evaluation import Point, Query
 
-Requests = Generator[np.ndarray, Point, None]
+if TYPE_CHECKING:
+    from jaxest._fitting.optimisers.curvature import Curvature
+
+Requests = Generator[Query, Point, None]
 INTERRUPTED = "Interrupted; this is the best point so far."
 
 
@@ -20,6 +24,11 @@ class Trace:
     converged: bool = False
     message: str = INTERRUPTED
     finished: bool = False
+    curvature: "Curvature | None" = None
+    """On which the claim of convergence rests."""
+    units: np.ndarray | None = None
+    anchor: np.ndarray | None = None
+    """Both as in a `Query`. A search that is given an anchor keeps it."""
 
     def begin(self, point: Point) -> bool:
         """Note the start, and say whether a search can go on from it."""

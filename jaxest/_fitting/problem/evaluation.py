@@ -7,12 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxest._fitting.objectives.least_squares import SumOfSquares, Totals
 from jaxest._fitting.problem.gradients import ForwardMode, GradientMode
 from jaxest._fitting.problem.loss import Loss
 from jaxest._numerics.linalg.dense import dot
 
 _FEW = 16
+
+
+class Query(NamedTuple):
+    """A point to be evaluated."""
+
+    z: np.ndarray
+    units: np.ndarray | None = None
+    """What the steps of finite differences are multiplied by."""
+    anchor: np.ndarray | None = None
+    """The point whose weights a sum of squares uses."""
+
+    def packed(self) -> np.ndarray:
+        vector = np.empty((3, len(self.z)))
+        vector[0], vector[1] = self.z, 1 if self.units is None else self.units
+        vector[2] = np.nan if self.anchor is None else self.anchor
+        return vector.ravel()
 
 
 class Point(NamedTuple):
@@ -21,70 +36,55 @@ class Point(NamedTuple):
     """Infinite where the model failed, or its gradient did."""
     gradient: np.ndarray
     curvature: np.ndarray | None = None
-    totals: Totals | None = None
-    """Of a sum of squares."""
+    """That of Gauss and Newton."""
+    compared: tuple[np.ndarray, ...] = ()
+    """For each group of runs, their stacked `Comparison`s, of shape (4, runs, time, columns)."""
 
     @classmethod
     def of(cls, z: np.ndarray, value: Any, gradient: Any, curvature: Any = None) -> "Point":
-        value, gradient = float(value), np.asarray(gradient, float)
+        value, gradient = float(value), np.array(gradient, float)
         fine = np.isfinite(value) and np.isfinite(gradient).all()
         if curvature is not None:
-            curvature = np.asarray(curvature, float)
+            curvature = np.array(curvature, float)
             fine = fine and np.isfinite(curvature).all()
         return cls(z, value if fine else np.inf, gradient, curvature)
 
 
 class Evaluation(NamedTuple):
-    """`point(z, function(fixed, z))`, of which the inner call is compiled."""
+    """`point(query.z, function(fixed, query.packed()))`, of which the inner call is compiled."""
 
     function: Callable[[Any, Any], Any]
     fixed: Any
     point: Callable[[np.ndarray, Any], Point]
 
 
-def _function_for(loss: Loss, mode: GradientMode, curvature: bool) -> Callable[..., Any]:
-    """It returns the value and the gradient, and for a sum of squares the totals.
-
-    Where the curvature costs little it is always included, so that the summary compiles nothing.
-    """
-    if not isinstance(loss.objective, SumOfSquares):
-        return _value_and_gradient
-    free = isinstance(mode, ForwardMode) and loss.coordinates.unknowns.size <= _FEW
-    return _with_curvature if curvature or free else _with_totals
-
-
 def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False) -> Evaluation:
+    """Where the curvature of a sum of squares costs little, it is always included."""
+    cheap = isinstance(mode, ForwardMode) and loss.coordinates.unknowns.size <= _FEW
+    curvature = curvature or (cheap and loss.objective._is_squares)
+
     def point(z: np.ndarray, results: Any) -> Point:
-        value, gradient, *more = results
-        found = Point.of(z, value, gradient, more[1] if curvature else None)
-        return found._replace(totals=Totals(*more[0])) if more else found
+        count = 3 if curvature else 2
+        compared = tuple(np.array(part, float) for part in results[count:])
+        return Point.of(z, *results[:count])._replace(compared=compared)
 
-    return Evaluation(_function_for(loss, mode, curvature), (loss, mode), point)
-
-
-def _value_and_gradient(fixed: tuple[Loss, GradientMode], z: Any) -> Any:
-    loss, mode = fixed
-    return mode._differentiate(lambda z: (loss(z), ()), z)[:2]
+    return Evaluation(_with_curvature if curvature else value_and_gradient, (loss, mode), point)
 
 
-def _with_totals(fixed: tuple[Loss, GradientMode], z: Any) -> Any:
-    loss, mode = fixed
-
-    def squares(z: Any) -> Any:
-        residuals, totals = loss.weighted(z)
-        return jnp.sum(residuals**2) + loss.prior(z), jnp.stack(totals)
-
-    return mode._differentiate(squares, z)
+def value_and_gradient(fixed: tuple[Loss, GradientMode], packed: Any) -> Any:
+    (loss, mode), (z, units, anchor) = fixed, jnp.split(packed, 3)
+    value, gradient, compared = mode._differentiate(lambda z: loss(z, anchor), z, units)
+    return value, gradient, *compared
 
 
-def _with_curvature(fixed: tuple[Loss, GradientMode], z: Any) -> Any:
+def _with_curvature(fixed: tuple[Loss, GradientMode], packed: Any) -> Any:
     """A sum of squares and its priors, with the Hessian of Gauss and Newton."""
-    loss, mode = fixed
-    residuals, jacobian, totals = mode._differentiate(loss.weighted, z)
+    (loss, mode), (z, units, anchor) = fixed, jnp.split(packed, 3)
+    residuals, jacobian, compared = mode._differentiate(lambda z: loss.terms(z, anchor), z, units)
     value, gradient = dot(residuals, residuals), 2 * dot(residuals, jacobian)
     curvature = 2 * dot(jacobian.T, jacobian)
     if loss.coordinates.unknowns.has_prior:
         prior, slope = jax.value_and_grad(loss.prior)(z)
         value, gradient = value + prior, gradient + slope
         curvature += jax.hessian(loss.prior)(z)
-    return value, gradient, jnp.stack(totals), curvature
+    return value, gradient, curvature, *compared

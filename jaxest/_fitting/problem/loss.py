@@ -13,8 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxest._arrays import on_device
 from jaxest._data.rows import padded_length
 from jaxest._filters.runs import Run
-from jaxest._fitting.objectives.least_squares import SumOfSquares, Totals
-from jaxest._fitting.objectives.objective import Objective
+from jaxest._fitting.objectives.objective import Objective, Weights
 from jaxest._fitting.parameters.coordinates import Coordinates
 from jaxest._fitting.parameters.unknowns import Unknowns, name_in, size_of, unflatten
 from jaxest._model.model import Model, with_leaves
@@ -30,15 +29,30 @@ class Group(eqx.Module):
     """Where each run finds its unknowns in the whole vector; None for a run on its own."""
     entries: tuple[int, ...] = eqx.field(static=True)
 
-    def map(self, function: Callable[[Model, Model, Any], Any], values: Array) -> Any:
-        """`function(model, starting model, prepared data)` of each run, stacked."""
+    runs: tuple[int, ...] = eqx.field(static=True)
+    """The places of its runs among all."""
+
+    def map(
+        self,
+        function: Callable[[Model, Weights, Any], Any],
+        values: Array,
+        anchor: tuple[Array, Array] | None = None,
+    ) -> Any:
+        """`function(model, weights, prepared data)` of each run, stacked.
+
+        An anchor consists of other values, and whether they count.
+        """
 
         def one(member: Any) -> Any:
-            start, prepared, own = member
-            return function(put(start, self.entries, own), start, prepared)
+            start, prepared, own, held = member
+            weights = Weights(start)
+            if anchor is not None:
+                weights = Weights(start, put(start, self.entries, held), anchor[1])
+            return function(put(start, self.entries, own), weights, prepared)
 
-        members = self.models, self.prepared, _gather(values, self.indices)
-        if len(members[2]) > 1:
+        held = None if anchor is None else _gather(anchor[0], self.indices)
+        members = self.models, self.prepared, _gather(values, self.indices), held
+        if len(self.runs) > 1:
             return lax.map(one, members)
         return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], members)))
 
@@ -94,6 +108,7 @@ class Loss(eqx.Module):
     objective: Objective
     coordinates: Coordinates
     groups: tuple[Group, ...]
+    reweights: bool = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -103,36 +118,39 @@ class Loss(eqx.Module):
         runs: Sequence[Run],
         lengths: Sequence[int],
     ) -> "Loss":
-        alike: dict[Any, list[Any]] = {}
-        for run, length in zip(runs, lengths, strict=True):
+        alike: dict[Any, dict[int, Any]] = {}
+        for place, (run, length) in enumerate(zip(runs, lengths, strict=True)):
             entries, indices = places(run, coordinates.unknowns)
             member = (
                 run.model,
                 objective._prepare(run.model, run.data, length),
                 indices if len(runs) > 1 else None,
             )
-            alike.setdefault((signature(member), entries), []).append(member)
+            alike.setdefault((signature(member), entries), {})[place] = member
         groups = []
         for (_, entries), members in alike.items():
-            models, prepared, stacked = stack(members)
-            groups.append(Group(models, prepared, stacked, entries))
-        return cls(objective, coordinates, tuple(groups))
+            models, prepared, stacked = stack(list(members.values()))
+            groups.append(Group(models, prepared, stacked, entries, tuple(members)))
+        reweights = any(objective._reweights(run.model) for run in runs)
+        return cls(objective, coordinates, tuple(groups), reweights)
 
     def prior(self, z: Float[Array, " p"]) -> Float[Array, ""]:
         """The priors' share of the loss."""
         values = self.coordinates.natural(z)
         return -self.objective._per_nat * self.coordinates.unknowns.log_prior(values)
 
-    def __call__(self, z: Float[Array, " p"]) -> Float[Array, ""]:
-        values = self.coordinates.natural(z)
-        return sum(
-            (jnp.sum(g.map(self.objective._loss, values)) for g in self.groups), self.prior(z)
-        )
+    def __call__(self, z: Float[Array, " p"], anchor: Array) -> tuple[Float[Array, ""], Any]:
+        """The loss, and the comparisons as in `Point`."""
+        terms, compared = self.terms(z, anchor)
+        return jnp.sum(terms**2 if self.objective._is_squares else terms) + self.prior(z), compared
 
-    def weighted(self, z: Float[Array, " p"]) -> tuple[Float[Array, " residuals"], Totals]:
-        """All the residuals of a sum of squares, and their totals."""
-        assert isinstance(self.objective, SumOfSquares)
-        values = self.coordinates.natural(z)
-        parts = [group.map(self.objective._weighted, values) for group in self.groups]
-        totals = jax.tree.map(lambda *xs: sum(map(jnp.sum, xs)), *(totals for _, totals in parts))
-        return jnp.concatenate([residuals.ravel() for residuals, _ in parts]), totals
+    def terms(self, z: Float[Array, " p"], anchor: Array) -> tuple[Float[Array, " terms"], Any]:
+        """The runs' losses, or all the residuals of a sum of squares. The anchor may be NaN."""
+        values, held = self.coordinates.natural(z), None
+        if self.reweights:
+            anchored = ~jnp.isnan(anchor[0])
+            fixed = jnp.where(anchored, anchor, lax.stop_gradient(z))
+            held = self.coordinates.natural(fixed), anchored
+        parts = [group.map(self.objective._terms, values, held) for group in self.groups]
+        compared = tuple(jnp.stack(part) for _, part in parts if part is not None)
+        return jnp.concatenate([terms.ravel() for terms, _ in parts]), compared

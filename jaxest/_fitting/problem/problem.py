@@ -11,14 +11,19 @@ from jaxest._arrays import as_numbers
 from jaxest._data.data import Data
 from jaxest._errors import InputError, NumericalError, check_type
 from jaxest._filters.runs import Run
-from jaxest._fitting.objectives.objective import Likelihood, Objective
+from jaxest._filters.verbs import log_likelihood
+from jaxest._fitting.objectives.error_models import Relative
+from jaxest._fitting.objectives.likelihood import Likelihood
+from jaxest._fitting.objectives.objective import Comparison, Objective
+from jaxest._fitting.objectives.own import OwnLikelihood
 from jaxest._fitting.parameters.coordinates import Coordinates
 from jaxest._fitting.parameters.unknowns import collect, flatten
-from jaxest._fitting.problem.evaluation import Point, gradient_evaluation
+from jaxest._fitting.problem.evaluation import Point, Query, gradient_evaluation
 from jaxest._fitting.problem.gradients import ForwardMode, GradientMode, ReverseMode
 from jaxest._fitting.problem.loss import Loss, common_lengths, models_at
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model
+from jaxest._numerics.linalg.dense import epsilon
 from jaxest._numerics.xla.chunk import Chunk, slots_for
 from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.loops import stored_bytes
@@ -37,9 +42,33 @@ def _prior(loss: Loss, z: Any) -> Any:
     return loss.prior(z)
 
 
+@Compiled
+def _prior_curvature(loss: Loss, z: Any) -> Any:
+    return jax.jacfwd(jax.jacfwd(loss.prior))(z)
+
+
+def failure(objective: Objective, model: Model, data: Data) -> str | None:
+    """Why the model cannot be run as the objective runs it, if it cannot."""
+    status = _status(
+        objective, model, objective._prepare(model, data, None), owner=model._blueprint
+    )
+    if status is not None:
+        return None if status else str(status.message)
+    try:
+        objective._rehearse(model, data)
+    except NumericalError as error:
+        return str(error)
+    return None
+
+
 def check_objective(objective: Any) -> Objective:
+    if objective is log_likelihood:
+        raise InputError("The objective is minimised; for the likelihood, pass Likelihood().")
+    if callable(objective) and not isinstance(objective, type):
+        return OwnLikelihood(objective)
     objective = Likelihood() if objective is None else objective
-    check_type("objective", objective, Objective, "Likelihood(), LeastSquares() or EquationError()")
+    wanted = "Likelihood(), LeastSquares(), EquationError() or a function of (model, data)"
+    check_type("objective", objective, Objective, wanted)
     return objective
 
 
@@ -49,7 +78,7 @@ def _default_mode(runs: Sequence[Run], objective: Objective, unknowns: int) -> G
     That cost is far greater where a covariance is carried along.
     """
     plans = [run.model._blueprint for run in runs]
-    carries = isinstance(objective, Likelihood) and any(plan.random for plan in plans)
+    carries = any(objective._filters(run.model) for run in runs)
     code = [captured for plan in plans for _, captured in plan.code] + objective._own_code()
     possible = not any(captured.has_only_reverse_mode for captured in code)
     return ForwardMode() if possible and unknowns <= (3 if carries else 12) else ReverseMode()
@@ -62,7 +91,7 @@ class Problem:
         objective: Objective,
         scaling: bool = True,
         lengths: Sequence[int] | None = None,
-        wanted: Callable[[Entry], bool] | None = None,
+        can_estimate: Callable[[Entry], bool] = lambda _: True,
     ) -> None:
         if under_transformation():
             raise InputError(
@@ -70,7 +99,10 @@ class Problem:
             )
         self.runs = runs
         self.objective = objective = objective._captured_for(runs)
-        wanted = wanted or objective._estimates
+
+        def wanted(entry: Entry) -> bool:
+            return objective._estimates(entry) and can_estimate(entry)
+
         self.unknowns, self.start_values = collect(runs, wanted)
         entries = (entry for run in runs for entry in run.model._blueprint.entries)
         self.held = tuple(dict.fromkeys(e.name for e in entries if e.free and not wanted(e)))
@@ -82,12 +114,11 @@ class Problem:
         self.default_mode = _default_mode(runs, objective, self.unknowns.size)
         self.numbers = sum(map(np.size, jax.tree.leaves(self.loss)))
         self.working_bytes = sum(stored_bytes(length, self.owner.size) for length in self._lengths)
+        self.integrates = any(run.model._blueprint.drift is not None for run in runs)
         self.measurements = 0
         for _, model, data in runs:
             objective._check(model, data, self.unknowns.has_prior)
-            self.measurements += sum(
-                int(np.isfinite(data[c]).sum()) for c in objective._columns(model, data)
-            )
+            self.measurements += objective._count(model, data)
         if not self.measurements:
             raise InputError("There is nothing to fit: every measurement in the data is NaN.")
 
@@ -103,15 +134,30 @@ class Problem:
         numbers = self.numbers + curvature * len(self.start) ** 2
         return slots_for(members, numbers, self.working_bytes)
 
-    def evaluator(
-        self, mode: GradientMode, curvature: bool = False
-    ) -> Callable[[np.ndarray], Point]:
-        """The function from `z` to the loss and its derivatives."""
+    def evaluator(self, mode: GradientMode, curvature: bool = False) -> Callable[[Query], Point]:
+        """The function that gives the loss and its derivatives."""
         function, fixed, point = gradient_evaluation(self.loss, mode, curvature)
-        chunk = Chunk(
-            function, [fixed], [self.start], slots=self.slots(1, curvature), owner=self.owner
-        )
-        return lambda z: point(z, chunk({0: z})[0])
+        first, slots = Query(self.start).packed(), self.slots(1, curvature)
+        chunk = Chunk(function, [fixed], [first], slots=slots, owner=self.owner)
+        return lambda query: point(query.z, chunk({0: query.packed()})[0])
+
+    def comparisons(self, point: Point) -> list[Comparison]:
+        """Of each run at a point; none if the objective is the user's own."""
+        found = {
+            place: Comparison(*parts[:, index, : len(self.runs[place].data)])
+            for group, parts in zip(self.loss.groups, point.compared, strict=False)
+            for index, place in enumerate(group.runs)
+        }
+        return [found[place] for place in sorted(found)]
+
+    def magnitude(self, point: Point) -> float:
+        """The sum of squares that predictions off by 100 % would give."""
+        total = 0.0
+        for predicted, residuals, sd, _ in point.compared if self.objective._is_squares else ():
+            used = np.isfinite(residuals)
+            sizes = (1 if self.objective._errors.logarithmic else predicted[used]) / sd[used]
+            total += float(sizes @ sizes)
+        return total
 
     def scale(self, point: Point) -> float:
         """The size against which a change in the loss counts as small.
@@ -119,10 +165,11 @@ class Problem:
         A relative change in a sum of squares is worth that many times half the number of
         measurements in log-likelihood. The floor lets a perfect fit converge.
         """
-        if point.totals is not None:
-            prior = self.measurements * self.unknowns.has_prior
-            return abs(point.value) + 1e-6 * float(point.totals.magnitude) + prior
-        return self.measurements / 2
+        if not self.objective._is_squares:
+            return self.measurements / 2
+        prior = self.measurements * self.unknowns.has_prior
+        floor = max(epsilon() ** 0.8, 1e-9 if self.integrates else 0) * self.magnitude(point)
+        return max(abs(point.value) + floor + prior, 1e-290)
 
     def encode(self, values: Mapping[str, Any]) -> np.ndarray:
         """The start with some values, in natural units, replaced."""
@@ -145,18 +192,33 @@ class Problem:
     def prior(self, z: np.ndarray) -> float:
         return float(_prior(self.loss, z, owner=self.owner)) if self.unknowns.has_prior else 0.0
 
+    def prior_curvature(self, z: np.ndarray) -> np.ndarray:
+        if not self.unknowns.has_prior:
+            return np.zeros((len(z),) * 2)
+        return np.asarray(_prior_curvature(self.loss, z, owner=self.owner), float)
+
+    def _zero_prediction(self, point: Point) -> str | None:
+        """Relative errors without a floor have no density there."""
+        if self.objective._errors.scaling != Relative():
+            return None
+        for (_, model, data), compared in zip(self.runs, self.comparisons(point), strict=True):
+            for index, name in enumerate(self.objective._columns(model, data)):
+                zero = (compared.predicted[:, index] == 0) & np.isfinite(data[name])
+                if zero.any():
+                    return (
+                        f"At time {np.asarray(data.time)[zero][0]:.6g}, the prediction of "
+                        f"{name!r} is zero, and so Relative() gives it no noise; set "
+                        "Relative(floor=...) to the size below which its errors stop shrinking."
+                    )
+        return None
+
     def explain(self, point: Point) -> str:
         """Why the loss is not finite at a point."""
+        if reason := self._zero_prediction(point):
+            return reason
         for run, model in zip(self.runs, self.models(point.z).values(), strict=True):
-            prepared = self.objective._prepare(model, run.data, None)
-            status = _status(self.objective, model, prepared, owner=self.owner)
-            if status is None:
-                try:
-                    self.objective.predict(model, run.data)  # type: ignore[attr-defined]
-                except NumericalError as error:
-                    return str(error)
-            elif not status:
-                return f"In {run.name!r}: " * (len(self.runs) > 1) + str(status.message)
+            if reason := failure(self.objective, model, run.data):
+                return f"In {run.name!r}: {reason}" if len(self.runs) > 1 else reason
         if not np.isfinite(self.prior(point.z)):
             return "A prior has no density at these values."
         wrong = ~np.isfinite(point.gradient)

@@ -87,11 +87,13 @@ class Captured:
         results = evaluate(program.consts, *(_as(aval.dtype, leaf) for leaf, aval in pairs))
         return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, results))
 
-    def reads_last(self, count: int) -> bool:
-        """Whether the results depend on any of the last leaves of the arguments."""
+    @functools.cached_property
+    def arguments_read(self) -> list[bool]:
+        """For each leaf of the arguments, whether the results depend on it."""
         jaxpr = self.program.jaxpr
         read = {v for part in jaxpr.eqns for v in variables(part.invars)}
-        return not read.union(variables(jaxpr.outvars)).isdisjoint(jaxpr.invars[-count:])
+        read.update(variables(jaxpr.outvars))
+        return [variable in read for variable in jaxpr.invars]
 
     @functools.cached_property
     def has_only_reverse_mode(self) -> bool:

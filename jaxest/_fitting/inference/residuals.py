@@ -1,0 +1,245 @@
+"""Whether a fit's residuals are what its standard errors assume, in words."""
+
+import contextlib
+import math
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxest._errors import InputError, listing
+from jaxest._filters.outliers import ALARM, FEWEST, is_lost, outliers, typical_size
+from jaxest._filters.runs import Run
+from jaxest._fitting.inference.noise_levels import POOLED
+from jaxest._fitting.inference.scores import predictor, with_outputs
+from jaxest._fitting.inference.uncertainty import Assessment
+from jaxest._fitting.objectives.objective import Comparison, Objective
+
+_MOST_NAMED = 4
+
+
+class Series(NamedTuple):
+    """All that one output was compared with, over the runs."""
+
+    name: str
+    run: np.ndarray
+    time: np.ndarray
+    measured: np.ndarray
+    predicted: np.ndarray
+    residuals: np.ndarray
+    known: np.ndarray
+    """Whether the sd is stated, and neither estimated nor left out."""
+
+    def where(self, kept: np.ndarray) -> "Series":
+        return Series(self.name, *(part[kept] for part in self[1:]))
+
+
+def compared_runs(fit: Assessment) -> list[tuple[Objective, Run, Comparison]]:
+    """Each run at the estimates, with what has compared it with its data.
+
+    A user's own objective compares nothing, so then the model's plain predictions stand in.
+    """
+    problem, found = fit.problem, []
+    pairs = zip(problem.runs, problem.models(fit.z).values(), strict=True)
+    runs = [run._replace(model=model) for run, model in pairs]
+    if problem.objective._knows_noise:
+        comparisons = problem.comparisons(fit.best)
+        return [(problem.objective, *both) for both in zip(runs, comparisons, strict=True)]
+    for run in runs:
+        if problem.objective._columns(run.model, run.data):
+            objective = predictor(None, run := with_outputs(run))
+            with contextlib.suppress(InputError):  # The function may not need the model's inputs.
+                found.append((objective, run, objective._compared(run.model, run.data)))
+    return found
+
+
+def _series(fit: Assessment) -> list[Series]:
+    parts: dict[str, list[tuple[np.ndarray, ...]]] = {}
+    known = fit.levels.groups < 0
+    for place, (objective, (_, model, data), compared) in enumerate(compared_runs(fit)):
+        flags, known = np.split(known, [compared.residuals.size])
+        # Without levels, as for a user's own objective, nothing is known.
+        flags = np.resize(flags, compared.residuals.shape)
+        cells = compared.predicted, compared.residuals, flags
+        for column, name in enumerate(objective._columns(model, data)):
+            own = np.full(len(data), place), data.time, data[name], *(x[:, column] for x in cells)
+            used = np.isfinite(compared.residuals[:, column])
+            parts.setdefault(name, []).append(tuple(np.asarray(part)[used] for part in own))
+    found = [
+        Series(name, *map(np.concatenate, zip(*own, strict=True))) for name, own in parts.items()
+    ]
+    return [series for series in found if len(series.time)]
+
+
+def _chi2_score(total: float, dof: float) -> float:
+    """The normal deviate with the same tail, after Wilson and Hilferty."""
+    return float(((total / dof) ** (1 / 3) - 1 + 2 / (9 * dof)) / math.sqrt(2 / (9 * dof)))
+
+
+def _student_score(t: float, dof: float) -> float:
+    """The same for Student's t, after Wallace."""
+    return (8 * dof + 1) / (8 * dof + 3) * math.sqrt(dof * math.log1p(t * t / dof))
+
+
+class _Checks:
+    def __init__(self, objective: Objective, series: Sequence[Series], unknowns: int) -> None:
+        self._objective, self._alarm = objective, ALARM / max(len(series), 1)
+        self._limit = statistics.NormalDist().inv_cdf(1 - self._alarm / 2)
+        self._left = max(1 - unknowns / max(sum(len(s.time) for s in series), 1), 0)
+
+    def size(self, series: Series) -> str | None:
+        values, tails = series.residuals[series.known], self._objective._errors.tails
+        if tails is not None:
+            ratio = typical_size(series.residuals)
+            if len(series.residuals) < FEWEST or 0.4 < ratio < 2.5:
+                return None
+            return (
+                f"the residuals of {series.name!r} are typically {ratio:.2g} times its noise, so "
+                "the heavy tails begin in the wrong place and the standard errors are unreliable. "
+                "Estimate that noise with Likelihood(errors=...)."
+            )
+        dof, total = len(values) * self._left, float(values @ values)
+        if dof < 1 or abs(_chi2_score(total, dof)) < self._limit:
+            return None
+        if 0.95 < (ratio := math.sqrt(total / dof)) < 1.05:
+            return None
+        effect = "small" if ratio > 1 else "large"
+        return (
+            f"the residuals of {series.name!r} are {ratio:.3g} times as large as its noise implies "
+            f"(chi2 {total:.4g} on {dof:.0f} degrees of freedom), so the standard errors are too "
+            f"{effect}. Estimate the noise as a Param"
+            + (", or mend the model." if ratio > 1 else ".")
+        )
+
+    def _tamed(self, series: Series) -> np.ndarray:
+        """An outlier must neither cause nor hide another finding."""
+        if not self._objective._knows_noise:
+            return np.asarray(np.sign(series.residuals))
+        return np.clip(series.residuals, *np.array([-3, 3]) * typical_size(series.residuals))
+
+    def bias(self, series: Series) -> str | None:
+        values, count = self._tamed(series), len(series.time)
+        if count < FEWEST or not values.any():
+            return None
+        t = values.mean() * math.sqrt(count) / max(float(values.std(ddof=1)), 1e-9 * abs(values[0]))
+        above, below = int(np.sum(values > 0)), int(np.sum(values < 0))
+        signs = (abs(above - below) - 1) / math.sqrt(above + below)
+        if not self._objective._knows_noise:  # Its errors may be skewed.
+            is_biased = signs > self._limit and max(above, below) > 0.8 * count
+        else:
+            is_biased = _student_score(t, count - 1) > self._limit
+            is_biased |= signs > self._limit and max(above, below) > 0.75 * count
+        if not is_biased:
+            return None
+        high = values.mean() < 0
+        excess, level = np.mean(series.predicted - series.measured), series.measured.mean()
+        amount = f"{abs(excess):.2g}"
+        if abs(level) > 0.8 * np.abs(series.measured).mean() and abs(excess) > 0.01 * abs(level):
+            amount += f", or {100 * abs(excess / level):.0f} %"
+        return (
+            f"the predictions of {series.name!r} are biased: {max(above, below)} of {count} are "
+            f"too {'high' if below > above else 'low'}"
+            + (f", on average by {amount}" if (excess > 0) == high == (below > above) else "")
+            + ". The standard errors do not allow for that, and are too small. Fit a gain or an "
+            "offset for that output, or mend the model."
+        )
+
+    def memory(self, series: Series) -> str | None:
+        values, count = self._tamed(series), len(series.time)
+        values, paired = values - values.mean(), series.run[1:] == series.run[:-1]
+        if paired.sum() < FEWEST - 1 or not values.any():
+            return None
+        correlation = values[1:] @ (values[:-1] * paired) / (values @ values) * count / paired.sum()
+        correlation = min(float(correlation), 1 - 1 / count)
+        if correlation < 0.1 or (correlation + 1 / count) * math.sqrt(paired.sum()) < self._limit:
+            return None
+        factor = math.sqrt((1 + correlation) / (1 - correlation))
+        return (
+            f"the residuals of {series.name!r} are autocorrelated ({correlation:.2f} at lag 1), so "
+            "they hold fewer independent values than were counted, and the standard errors are too "
+            f"small, perhaps {factor:.2g} times. Add the missing dynamics, or process noise."
+        )
+
+    def outliers(self, series: Series) -> str | None:
+        if self._objective._errors.tails is not None or not self._objective._knows_noise:
+            return None
+        far, sizes = outliers(series.residuals, self._alarm, self._left)
+        if not far.any():
+            return None
+        worst = int(np.argmax(np.abs(sizes)))
+        return (
+            f"{series.name!r} has {far.sum()} outlier{'s' if far.sum() > 1 else ''}, up to "
+            f"{abs(sizes[worst]):.2g} sds off at time {series.time[worst]:g}, which may pull the "
+            "estimates. Use errors=StudentT(), or in a filter EKF(gate=...)."
+        )
+
+
+def _gate_remarks(series: Sequence[Series], gate: float) -> list[str]:
+    rejected = {own.name: np.abs(own.residuals) > gate for own in series}
+    total, count = sum(map(np.sum, rejected.values())), sum(map(len, rejected.values()))
+    notes = [f"The gate rejected {total} of {count} measurements."]
+    if lost := [n for n, own in rejected.items() if is_lost(own)]:
+        notes.append(
+            f"Warning: so many rejected values of {listing(lost)} are no outliers: the model has "
+            "lost the data, and the estimates ignore them. Fit without the gate first."
+        )
+    return notes
+
+
+def _unequal(series: Sequence[Series]) -> list[str]:
+    """Outputs without any noise share one level."""
+    sizes = {
+        own.name: (math.sqrt(np.mean(own.residuals**2)), len(own.time))
+        for own in series
+        if len(own.time) >= 4 and own.residuals.any()
+    }
+    if len(sizes) < 2:
+        return []
+    small, large = (choose(sizes, key=lambda name: sizes[name][0]) for choose in (min, max))
+    ratio, doubt = sizes[large][0] / sizes[small][0], (sizes[large][1], sizes[small][1])
+    if math.log(ratio) < max(3.2 * math.sqrt(sum(0.5 / (n - 1) for n in doubt)), math.log(1.2)):
+        return []
+    return [
+        f"Warning: the residuals of {large!r} are {ratio:.2g} times those of {small!r}, though the "
+        "fit weighs them alike, so the standard errors are unreliable. Give each output a "
+        "measurement_noise, which may be a Param."
+    ]
+
+
+def findings_of(fit: Assessment) -> list[str]:
+    """Size, bias, autocorrelation and outliers, output by output."""
+    objective, series, notes = fit.problem.objective, _series(fit), []
+    if (gate := objective._gate()) is not None:
+        notes += _gate_remarks(series, gate)
+        series = [own.where(np.abs(own.residuals) <= gate) for own in series]
+    series = [own for own in series if len(own.time)]
+    checks = _Checks(objective, series, len(fit.z))
+    # What is left of a perfect fit is the error of the arithmetic, which is anything but random.
+    noisy = [
+        own
+        for own in series
+        if np.linalg.norm(own.measured - own.predicted)
+        > 1e-6 * np.linalg.norm(np.diff(own.measured))
+    ]
+    found = []
+    for check in checks.size, checks.bias, checks.memory, checks.outliers:
+        texts = {
+            s.name: text for s in (series if check == checks.size else noisy) if (text := check(s))
+        }
+        found += [f"Warning: {text}" for text in list(texts.values())[:_MOST_NAMED]]
+        if len(texts) > _MOST_NAMED:
+            found.append(f"The like holds for {listing(list(texts)[_MOST_NAMED:])}.")
+    found += _unequal(noisy) if fit.levels.keys == [POOLED] else []
+    if not found and any(len(own.time) >= FEWEST for own in noisy):
+        kinds = "wrong size, bias, autocorrelation or outliers"
+        if not objective._knows_noise:
+            kinds = "bias or autocorrelation"
+        elif objective._errors.tails is not None:
+            kinds = "wrong size, bias or autocorrelation"
+        elif not any(own.known.any() for own in noisy):
+            kinds = "bias, autocorrelation or outliers"
+        found.append(f"The residuals show no {kinds}.")
+    elif not found and noisy:
+        found.append("There are too few residuals to check for bias or autocorrelation.")
+    return notes + found

@@ -1,0 +1,119 @@
+"""The likelihood of a filter's innovations, as an objective."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxest._data.data import Data
+from jaxest._data.rows import Rows
+from jaxest._dynamics.integrator import Integrator, check_integrator
+from jaxest._dynamics.simulate import run_forwards
+from jaxest._errors import InputError
+from jaxest._filters.loop import run
+from jaxest._filters.method import Method
+from jaxest._filters.moments import available
+from jaxest._filters.runs import Run
+from jaxest._filters.verbs import check_method
+from jaxest._fitting.objectives.error_models import Errors, ScaledSystem
+from jaxest._fitting.objectives.objective import Comparison, Objective, Weights
+from jaxest._model.model import Model, system_of
+from jaxest._model.system import System
+from jaxest._numerics.linalg.dense import variances
+from jaxest._numerics.xla.captured import with_fields
+from jaxest._status import Status
+
+
+class Likelihood(Objective):
+    """The negative log-likelihood of a filter's innovations, plus that of any priors.
+
+    Args:
+        method: The filter; by default `EKF()`.
+        errors: `Relative()` or `Logarithmic()`; `StudentT()` or `Huber()`; or one of each. Heavy
+            tails need a model without process noise or initial uncertainty.
+    """
+
+    method: Method
+    _errors: Errors = eqx.field(static=True)
+
+    def __init__(self, method: Method | None = None, *, errors: Any = None) -> None:
+        self.method = check_method(method)
+        available(self.method._gaussian or None, "likelihood")
+        self._errors = Errors.of(errors)
+
+    def _captured_for(self, runs: Sequence[Run]) -> "Likelihood":
+        method = self.method
+        for member in runs:
+            method = method._captured_for(member.model)
+        return with_fields(self, method=method)
+
+    def _filters(self, model: Model) -> bool:
+        return model._blueprint.random or getattr(self.method, "adaptive", None) is not None
+
+    def _gate(self) -> float | None:
+        return getattr(self.method, "gate", None)
+
+    def _integrator(self) -> Integrator | None:
+        return getattr(self.method, "integrator", None)
+
+    def _check(self, model: Model, data: Data, has_prior: bool) -> None:
+        super()._check(model, data, has_prior)
+        random = model._blueprint.random
+        if not random and not model._blueprint.noise_widths[2]:
+            raise InputError(
+                "A model without any noise has no likelihood; give it a measurement_noise, or fit "
+                "it with objective=LeastSquares()."
+            )
+        if random and self._errors.tails is not None:
+            raise InputError(
+                "Heavy tails need a model without process noise or initial uncertainty; to "
+                "keep outliers out of a filter, use EKF(gate=...)."
+            )
+        if self._gate() is not None and self._errors.tails is not None:
+            raise InputError("A gate has heavy tails of its own; use either it or those of errors.")
+
+    def _view(self, model: Model, rows: Rows) -> tuple[System, Method, Rows]:
+        """The model and the data as the filter sees them."""
+        errors, system = self._errors, system_of(model)
+        if errors.scaling is None:
+            return system, self.method, rows
+        rows = eqx.tree_at(lambda r: r.table.outputs, rows, errors.transform(rows.table.outputs))
+        return ScaledSystem(system, errors), self.method, rows
+
+    def _terms(self, model: Model, weights: Weights, prepared: Rows) -> tuple[Array, Comparison]:
+        errors, view = self._errors, self._view(model, prepared)
+
+        def record(_: Any, __: Any, update: Any) -> Any:
+            seen = lax.stop_gradient(update.observation)
+            excess = None
+            if errors.tails:  # What they add to the Gaussian's penalty.
+                residuals = jnp.where(update.present, update.correction.residuals, 0)
+                excess = jnp.sum(errors.temper(residuals) ** 2 - residuals**2) / 2
+            return jnp.stack([seen.mean, variances(seen.factor)]), excess
+
+        _, last, (moments, excess) = run(*view, record)
+        total, measured = -last.log_likelihood, prepared.table.outputs
+        if errors != Errors():
+            total += jnp.sum(jnp.where(jnp.isnan(measured), 0, errors.extra_constant(measured)))
+        if errors.tails:
+            total += jnp.sum(excess)
+        mean, sd = moments[:, 0], jnp.sqrt(moments[:, 1])
+        residuals = (view[2].table.outputs - mean) / sd
+        predicted = jnp.exp(mean) if errors.logarithmic else mean
+        return last.outcome.spoil(total), Comparison(predicted, residuals, sd, jnp.ones_like(sd))
+
+    def _expected(self, model: Model, prepared: Rows, key: Array) -> Any:
+        system, _, rows = self._view(model, prepared)
+        integrator = check_integrator(self._integrator())
+        path, outcome = run_forwards(system, rows, integrator, key=key, measured_only=True)
+        points = rows.table.time, path.states, path.inputs
+        mean, noise = (jax.vmap(f)(*points) for f in (system.observe, system.measurement_noise))
+        return outcome.spoil(mean), noise
+
+    def _status(self, model: Model, prepared: Rows) -> Status:
+        view = self._view(model, prepared)
+        return run(*view, lambda *_: None)[1].outcome.status(view[0])

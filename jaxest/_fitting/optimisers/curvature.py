@@ -1,0 +1,260 @@
+"""The one curvature behind "converged", the standard errors and the verdict on identifiability.
+
+Small steps or a small gradient prove nothing: both also occur on a saddle, in a narrow valley and
+on a plateau. So the Hessian is measured, and where it is in doubt the loss itself is explored.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxest._fitting.optimisers.differences import Probe, probe
+from jaxest._fitting.optimisers.plateaus import look, look_together
+from jaxest._fitting.optimisers.stepping import Asking, lowest
+from jaxest._fitting.optimisers.terrain import Terrain
+from jaxest._fitting.optimisers.valleys import settle, walk
+from jaxest._fitting.problem.evaluation import Point
+from jaxest._numerics.linalg.dense import epsilon
+
+_MOST_DIRECTIONS, _MOST_IDLE = 30, 6
+
+
+class Curvature(NamedTuple):
+    """The shape of a loss around a point, in the coordinates `z`."""
+
+    root: np.ndarray
+    """Conjugate directions in columns, along each of which the second derivative is one."""
+    slopes: np.ndarray
+    """The first derivatives along them."""
+    flat: np.ndarray
+    """Directions in rows along which the loss stays as it is."""
+    falling: np.ndarray
+    """Directions in rows along which it curves down."""
+    on_bound: np.ndarray
+    """For each coordinate, -1 or 1 if it has run into a bound that way, and otherwise 0."""
+    on_plateau: np.ndarray
+    """Which flat coordinates make a difference further off."""
+    widths: np.ndarray
+    """The sd of each coordinate when all others are held."""
+    best: Point
+    """The lowest point that was met."""
+
+
+class Hessian(NamedTuple):
+    """Differences of the gradient along some orthonormal directions."""
+
+    point: Point
+    basis: np.ndarray
+    """The directions, in rows."""
+    probes: list[Probe]
+    terrain: Terrain
+
+    @property
+    def widths(self) -> np.ndarray:
+        """The sd along each direction, or where there is no curvature, a guess."""
+        bends = np.abs([found.bend for found in self.probes])
+        guess = np.abs(self.basis) @ self.terrain.units
+        guess *= np.sqrt(self.terrain.nat / self.terrain.scale)
+        return np.where(bends > 0, np.sqrt(self.terrain.nat / np.maximum(bends, 1e-280)), guess)
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """A step of finite differences may bias their gradient, but not these."""
+        if self.terrain.is_exact:
+            return self.basis @ self.point.gradient
+        return np.array([found.slope for found in self.probes])
+
+    def at_wall(self) -> np.ndarray:
+        """For each direction, -1 or 1 if it is an axis that is pressed against a bound."""
+        if self.basis.shape[0] < self.terrain.free.sum():
+            return np.zeros(len(self.basis))
+        axes, widths = np.argmax(self.basis, axis=1), self.widths
+        z, (lower, upper) = self.point.z[axes], (wall[axes] for wall in self.terrain.walls)
+        target = z - self.slopes * widths**2 / self.terrain.nat
+        low = (z - lower < 1e-2 * widths) & (target - lower < 1e-3 * widths)
+        high = (upper - z < 1e-2 * widths) & (upper - target < 1e-3 * widths)
+        return np.where(low, -1.0, np.where(high, 1.0, 0.0))
+
+    def modes(self, chosen: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The eigenvalues and vectors for steps of `widths`, and the least value that is sure."""
+        basis, sizes = self.basis[chosen], widths[chosen]
+        products = np.array([found.product for found in self.probes]).reshape(self.basis.shape)
+        matrix = basis @ products[chosen].T * sizes[:, None] * sizes[None] / self.terrain.nat
+        matrix = np.nan_to_num(matrix, posinf=0, neginf=0)
+        errors = [found.error for found, used in zip(self.probes, chosen, strict=True) if used]
+        error = max(np.max(np.abs(matrix - matrix.T), initial=0), min(max(errors or [0]), 1) ** 2)
+        # The floor of a curved valley bends with the gradient that is left.
+        unfinished = np.linalg.norm(self.slopes[chosen] * sizes) / self.terrain.nat
+        sure = min(max(3 * epsilon() ** 0.35, 300 * error, 3 * unfinished), 3e-2)
+        return *np.linalg.eigh((matrix + matrix.T) / 2), float(sure)
+
+    def newton(self) -> tuple[np.ndarray, np.ndarray]:
+        """A root and its slopes as in `Curvature`, made safe to step by where that is not known."""
+        widths, slopes, nat = self.widths, self.slopes, self.terrain.nat
+        moving, bounded = self.at_wall() == 0, np.abs(self.basis) @ self.terrain.bounded > 0.5
+        # Far out on a plateau, steps would only lead further, to no purpose.
+        moving &= ~(bounded & (np.abs(slopes) < 1e-6 * self.terrain.small) & (widths > 1e3))
+        # A logarithm with little curvature would otherwise take the whole of a step.
+        ridge = np.where(bounded, np.abs(slopes) / 2, 0) * widths**2 / nat
+        widths = widths / np.sqrt(np.maximum(ridge, 1))
+        known = moving & np.array([found.bend != 0 for found in self.probes], bool) & (ridge <= 1)
+        values, vectors, sure = self.modes(known, widths)
+        steps = np.eye(len(widths))
+        floor = min(sure, 1e-4) / 100
+        steps[np.ix_(known, known)] = vectors / np.sqrt(np.maximum(np.abs(values), floor))
+        steps = steps[:, moving] * widths[:, None] / np.sqrt(nat)
+        return self.basis.T @ steps, slopes @ steps
+
+
+def along_axes(point: Point, widths: np.ndarray | None, terrain: Terrain) -> Asking[Hessian]:
+    """The whole Hessian. `widths` are those found last, if any."""
+    if widths is None:
+        widths = 0.1 * np.where(terrain.bounded, 1, np.maximum(np.abs(point.z), terrain.units))
+    probes, basis = [], np.eye(len(point.z))[terrain.free]
+    share = epsilon() ** (0.19 if terrain.is_exact else 0.1)
+    for direction in basis:
+        probes.append((yield from probe(point, direction, share * widths @ direction, terrain)))
+    return Hessian(point, basis, probes, terrain)
+
+
+def along_a_few(point: Point, terrain: Terrain) -> Asking[Hessian]:
+    """The Hessian on a Krylov space, for a loss of many unknowns."""
+    stray = np.random.default_rng(0).normal(size=len(point.z))
+    basis: list[np.ndarray] = []
+
+    def extend(vector: np.ndarray) -> None:
+        rest = vector = vector * terrain.free
+        for _ in range(2 if basis else 0):
+            rest = rest - np.transpose(basis) @ (basis @ rest)
+        if np.linalg.norm(rest) > 1e-8 * np.linalg.norm(vector) and len(basis) < _MOST_DIRECTIONS:
+            basis.append(rest / np.linalg.norm(rest))
+
+    # The gradient alone would keep to any symmetry of a saddle.
+    extend(point.gradient)
+    extend(stray)
+    probes: list[Probe] = []
+    while len(probes) < len(basis):
+        step = probes[-1].step if probes else epsilon() ** 0.25
+        probes.append((yield from probe(point, basis[len(probes)], step, terrain)))
+        extend(probes[-1].product)
+    return Hessian(point, np.array(basis), probes, terrain)
+
+
+class _Axes(NamedTuple):
+    """What was seen along the axes on which the Hessian says too little."""
+
+    regular: np.ndarray
+    flat: np.ndarray
+    falling: np.ndarray
+    on_bound: np.ndarray
+    on_plateau: np.ndarray
+    best: Point
+    edges: dict[int, Point]
+    """By axis, where a level stretch ends."""
+
+
+def _look_along_axes(hessian: Hessian, centre: Point, hurried: bool) -> Asking[_Axes]:
+    terrain, on_bound = hessian.terrain, hessian.at_wall()
+    regular, (flat, falling, plateau) = on_bound == 0, np.zeros((3, len(on_bound)), bool)
+    best, places = centre, np.argmax(hessian.basis, axis=1)
+    if len(places) < terrain.free.sum():
+        return _Axes(regular, flat, falling, on_bound, plateau, best, {})
+    silent = regular & np.array([not found.product.any() for found in hessian.probes], bool)
+    wide = terrain.bounded[places] & (hessian.widths > 1)
+    if (together := silent | (wide & (hessian.widths > 100))).sum() > 1:
+        view = yield from look_together(centre, places[together].tolist(), terrain)
+        best = view.best
+        if view.trend != "rises":
+            (flat if view.trend == "level" else falling)[silent], regular[silent] = True, False
+
+    edges: dict[int, Point] = {}
+    for row, (index, found) in enumerate(zip(places, hessian.probes, strict=True)):
+        if hurried and best.value < centre.value - terrain.noise:
+            break
+        if on_bound[row]:  # Next to a wall, the gradient of a square is no guide.
+            view = yield from look(centre, index, -int(on_bound[row]), terrain)
+            best = lowest(best, view.best) if view.trend == "falls" else best
+            edges |= {} if view.edge is None else {index: view.edge}
+        if not regular[row] or (found.is_regular and found.bend > 0 and not wide[row]):
+            continue
+        views = {}
+        for sign in -1, 1:
+            views[sign] = yield from look(centre, index, sign, terrain)
+        trends = {view.trend for view in views.values()}
+        for view in views.values():
+            if view.edge is not None and "level" in trends:
+                edges[index] = view.edge
+        best = lowest(best, *(view.best for view in views.values() if view.trend == "falls"))
+        # Only a logit has a bound above, and it must be close to it.
+        side = int(np.sign(centre.z[index])) if terrain.logit[index] else -1
+        near = terrain.bounded[index] and (not terrain.logit[index] or abs(centre.z[index]) > 7)
+        slack = max(epsilon() ** 0.5 * terrain.scale, terrain.noise / 400)
+        ends_there = (views[side].trend, views[-side].trend) == ("level", "rises")
+        if near and ends_there and views[side].change <= slack:
+            on_bound[row], regular[row] = side, False
+            best = lowest(best, views[side].best)
+            continue
+        curved = found.bend > 0 and (found.is_regular or trends == {"rises"})
+        if not curved or ("level" in trends and hessian.widths[row] > 100):
+            regular[row], falling[row], flat[row] = False, "falls" in trends, "falls" not in trends
+            plateau[row] = flat[row] and "rises" in trends
+    return _Axes(regular, flat, falling, on_bound, plateau, best, edges)
+
+
+def _look_from_edges(
+    axes: _Axes, places: np.ndarray, centre: Point, root: np.ndarray, terrain: Terrain
+) -> Asking[Point]:
+    """A term that has vanished leaves its other parameters idle. Bring it back, and try them."""
+    idle, best = places[~axes.regular].tolist(), centre
+    for index, edge in axes.edges.items() if 1 < len(idle) <= _MOST_IDLE else ():
+        edge = yield from settle(edge, root, terrain.noise / 10, terrain)
+        for other, sign in itertools.product(idle, (-1, 1)):
+            if other != index and np.isfinite(edge.value):
+                best = lowest(best, (yield from look(edge, other, sign, terrain)).best)
+            if best.value < centre.value - terrain.noise:
+                return best
+    return centre
+
+
+def explore(hessian: Hessian, centre: Point, hurried: bool = False) -> Asking[Curvature]:
+    """Settle what the Hessian leaves in doubt, at a point next to its own.
+
+    If `hurried`, the first lower point ends it, and the result says nothing else that is sure.
+    """
+    terrain, basis, widths = hessian.terrain, hessian.basis, hessian.widths
+    axes = yield from _look_along_axes(hessian, centre, hurried)
+    best, moves = axes.best, basis * widths[:, None]
+    values, vectors, sure = hessian.modes(axes.regular, widths)
+    directions, firm = vectors.T @ moves[axes.regular], values >= sure
+    root = directions[firm].T / np.sqrt(values[firm] * terrain.nat)
+    slopes = list((hessian.slopes @ basis) @ root)
+    if centre is not hessian.point:
+        slopes = list(np.array(slopes) + (centre.gradient - hessian.point.gradient) @ root)
+    others = {"flat": list(moves[axes.flat]), "falling": list(moves[axes.falling])}
+
+    # Those that curve down come first. Of the rest, the firmer carry the later ones' floors.
+    doubtful = sorted(np.flatnonzero(~firm), key=lambda i: (values[i] > -sure, -abs(values[i])))
+    base = centre
+    for index in doubtful:
+        if hurried and best.value < centre.value - terrain.noise:
+            break
+        base = yield from settle(base, root, 1e-4 * terrain.noise, terrain)
+        stride = min(1.0, float(np.sqrt(1e-4 / max(abs(values[index]), 1e-300))))
+        floor = yield from walk(base, directions[index], stride, root, terrain)
+        if floor.best.value < centre.value - terrain.noise:
+            best = lowest(best, floor.best)
+        if floor.shape == "firm":
+            root = np.c_[root, floor.direction]
+            slopes.append(float(centre.gradient @ floor.direction) if terrain.is_exact else 0.0)
+        else:
+            others[floor.shape].append(floor.direction)
+
+    if hurried and best.value >= centre.value - terrain.noise:
+        places = np.argmax(basis, axis=1)
+        best = lowest(best, (yield from _look_from_edges(axes, places, centre, root, terrain)))
+
+    flat, falling = (np.reshape(rows, (-1, len(centre.z))) for rows in others.values())
+    on_bound, on_plateau = np.sign(axes.on_bound @ basis), axes.on_plateau @ basis > 0
+    whole = np.where(terrain.free, widths @ basis**2, 1.0)
+    return Curvature(root, np.array(slopes), flat, falling, on_bound, on_plateau, whole, best)

@@ -1,0 +1,68 @@
+"""A fit, drawn: what the model predicts over the measurements, and what it leaves."""
+
+import numpy as np
+
+from jaxest._data.data import Data
+from jaxest._data.rows import with_empty_rows
+from jaxest._dynamics.simulate import simulate
+from jaxest._filters.runs import Run
+from jaxest._fitting.objectives.objective import Comparison, Objective
+from jaxest._fitting.record import Record
+from jaxest._model.model import Model
+from jaxest._report.plots import Curve, Panel
+
+_SMOOTH = 256
+"""Points that make a curve look smooth."""
+
+
+def _dense(model: Model, data: Data) -> Data:
+    """With rows added wherever a continuous model would draw with corners."""
+    time = np.asarray(data.time)
+    first = max(float(data.t0), time[0] - (time[-1] - time[0]) / 4)
+    if model._blueprint.drift is None or np.diff(np.r_[first, time]).max() * 200 <= np.ptp(time):
+        return data
+    count = _SMOOTH - len(time) if len(time) < _SMOOTH / 2 else _SMOOTH
+    extra = np.setdiff1d(np.linspace(first, time[-1], count), time)
+    return with_empty_rows(data, extra, model._blueprint.inputs)
+
+
+def run_panels(objective: Objective, run: Run, compared: Comparison, suffix: str) -> list[Panel]:
+    """For a run with its model at the estimates. One-step predictions never stand alone, since a
+    filter follows its data however wrong the model is."""
+    _, model, data = run
+    names, time, gate = objective._columns(model, data), data.time, objective._gate()
+    if objective._own_code():
+        drawn = {name: (time, compared.predicted[:, i]) for i, name in enumerate(names)}
+    else:
+        dense = _dense(model, data)
+        outputs = simulate(model, dense, integrator=objective._integrator(), throw=False).outputs
+        drawn = {name: (dense.time, outputs[name]) for name in names}
+    panels = []
+    for column, name in enumerate(names):
+        residuals, measured = compared.residuals[:, column], np.asarray(data[name])
+        used = np.isfinite(residuals)
+        rejected = used & (np.abs(residuals) > (gate or np.inf))
+        curves = [Curve("simulated", *drawn[name])]
+        if objective._steps_ahead(model):
+            shown = used if not objective._filters(model) else np.ones_like(used)
+            ahead = np.asarray(time)[shown], compared.predicted[shown, column]
+            curves.append(Curve("one step ahead", *ahead, style="thin"))
+        curves.append(Curve("measured", time, np.where(rejected, np.nan, measured), style="points"))
+        if rejected.any():
+            curves.append(
+                Curve("rejected", time, np.where(rejected, measured, np.nan), style="crosses")
+            )
+        in_sds = bool(compared.weighted[used, column].all())
+        strip = Curve("measured", time, np.where(rejected, np.nan, residuals), style="points")
+        below = Panel("residuals, sds" if in_sds else "residuals", [strip])
+        panels.append(Panel(name + suffix, curves, below=below, group=run.name))
+    return panels
+
+
+def starts_panel(record: Record) -> Panel:
+    """Starts that agree show as a shelf."""
+    losses = np.sort(record.start_losses[np.isfinite(record.start_losses)])
+    excess, ranks = np.maximum(losses - record.loss, 0), 1 + np.arange(len(losses))
+    curves = [Curve("loss above the best", ranks, excess, style="marked")]
+    scale = "symlog" if excess.max(initial=0) > 100 else "linear"
+    return Panel("starts (loss above the best)", curves, "start, by rank", ("linear", scale))
