@@ -2,11 +2,15 @@
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.testing import assert_allclose
 
 import jaxest as je
 
 PUBLISHED = {8.45: [0.49, 0.17, 0.38, 0.46], 25.4: [1.73, 0.16, 0.35, 0.59]}
 CHANNELS = ["cX", "cS", "cE", "CO2"]
+KINETICS = {"qSmax": 1.6, "qO2max": 0.164745, "Yox": 0.5389, "kb": 0.007395, "F": 0.0069}
+BIOMASS = 0.914172
+SQUARES = {"objective": je.LeastSquares(), "optimizer": je.GaussNewton(), "tol": 1e-6}
 
 
 def rates(x, p):
@@ -35,24 +39,15 @@ def drift(t, x, u, p):
 
 
 def observe(t, x, u, p):
-    co2 = 100 * rates(x, p)[3] * x.mX / 44.01 * 0.08314 * 305.15 / 1.002 / 30
+    co2 = p.gain * 100 * rates(x, p)[3] * x.mX / 44.01 * 0.08314 * 305.15 / 1.002 / 30
     return {"cX": x.mX / x.V, "cS": x.mS / x.V, "cE": x.mE / x.V, "CO2": co2, "BASET": x.base}
 
 
 MODEL = je.Model(
     drift=drift,
     observe=observe,
-    initial={"mS": 1.0, "mX": 0.914172, "mE": 1e-4, "V": 0.5, "base": 0},
-    params={
-        n: je.Param(v, lower=0)
-        for n, v in {
-            "qSmax": 1.6,
-            "qO2max": 0.164745,
-            "Yox": 0.5389,
-            "kb": 0.007395,
-            "F": 0.0069,
-        }.items()
-    },
+    initial={"mS": 1.0, "mX": BIOMASS, "mE": 1e-4, "V": 0.5, "base": 0},
+    params={name: je.Param(value, lower=0) for name, value in KINETICS.items()} | {"gain": 1.0},
     # The off-gas has 1,538 values whose errors are far from independent, against 24 assays.
     measurement_noise={"cX": 0.45, "cS": 0.08, "cE": 0.15, "CO2": 3.0, "BASET": 3.0},
 )
@@ -75,7 +70,7 @@ def test_the_files_fit_and_drive_a_soft_sensor(reference):
     )
     assert [np.isfinite(data[name]).sum() for name in ("CO2", "cX", "BASET")] == [1538, 24, 309]
 
-    fit = je.fit(MODEL, data, objective=je.LeastSquares(), optimizer=je.GaussNewton(), tol=1e-6)
+    fit = je.fit(MODEL, data, **SQUARES)
     before, after = (je.simulate(model, data).outputs for model in (MODEL, fit.model))
     for until, published in PUBLISHED.items():
         old, new = (
@@ -86,33 +81,35 @@ def test_the_files_fit_and_drive_a_soft_sensor(reference):
             f"RMSE of {CHANNELS} up to {until} h: defaults {np.round(old, 3)}, fitted "
             f"{np.round(new, 3)}"
         )
-        np.testing.assert_allclose(old, published, atol=0.011)
+        assert_allclose(old, published, atol=0.011)
         assert np.all(np.array(new) <= published)
 
-    online_only = je.Data(data.time, {name: data[name] for name in ("CO2", "BASET")}, t0=0)
-    errors = {}
+    high = np.sum(after["CO2"] > data["CO2"])
+    assert f"'CO2' ({high} of 1538 too high" in " ".join(repr(fit).split())
+    assert_allclose(fit.score(data).loc["cX", "simulation_rmse"], new[0])
+
+    day = data.time <= 8.45 + 1e-9
+    first_day = je.Data(data.time[day], {n: data[n][day] for n in [*CHANNELS, "BASET"]}, t0=0)
+    start = {name: je.Param(value, lower=0) for name, value in (KINETICS | {"gain": 1.0}).items()}
+    calibrated = je.fit(MODEL.replace(params=start), first_day, **SQUARES)
+    print(f"Gain of the CO2: {calibrated.estimates['gain']:.2f}")
+
+    online = {name: first_day[name] for name in ("CO2", "BASET")}
+    online_only = je.Data(first_day.time, online | dict.fromkeys(CHANNELS[:3], np.nan), t0=0)
+    initial = {"mS": 1.0, "mX": je.Normal(BIOMASS, 0.45), "mE": 1e-4, "V": 0.5, "base": 0}
+    sensor = calibrated.model.replace(
+        initial=initial,
+        process_noise={"mX": 0.05},
+        measurement_noise={"CO2": 3.0, "BASET": 0.5},
+        bounds={"mS": (0, None), "mE": (0, None)},
+    )
     for factor in 1.0, 1.5, 0.5:
-        sensor = fit.model.replace(
-            observe=_soft_outputs,
-            initial={
-                "mS": 1.0,
-                "mX": je.Normal(factor * 0.914172, 0.45),
-                "mE": 1e-4,
-                "V": 0.5,
-                "base": 0,
-            },
-            process_noise={"mX": 0.05},
-            measurement_noise={"CO2": 3.0, "BASET": 0.5},
-            bounds={"mS": (0, None), "mE": (0, None)},
-        )
-        both = je.simulate(sensor, online_only).states, je.filter(sensor, online_only).mean
-        errors[factor] = [rmse(states["mX"] / states["V"], data, "cX", 8.45) for states in both]
+        started = sensor.with_values({"initial.mX": factor * BIOMASS})
+        both = je.simulate(started, online_only).states, je.filter(started, online_only).mean
+        open_loop, soft = (rmse(x["mX"] / x["V"], first_day, "cX", 8.45) for x in both)
         print(
             f"Biomass RMSE up to 8.45 h from {factor} times the start: open loop "
-            f"{errors[factor][0]:.2f}, soft sensor {errors[factor][1]:.2f} g/L"
+            f"{open_loop:.2f}, soft sensor {soft:.2f} g/L"
         )
-    assert all(errors[factor][1] < errors[factor][0] for factor in (1.5, 0.5))
-
-
-def _soft_outputs(t, x, u, p):
-    return {name: observe(t, x, u, p)[name] for name in ("CO2", "BASET")}
+        # From the right start, the published open-loop error is the one to beat.
+        assert soft < (PUBLISHED[8.45][0] if factor == 1 else open_loop / 2)

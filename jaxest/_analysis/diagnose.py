@@ -222,7 +222,7 @@ def _outliers(name: str, time: np.ndarray, values: np.ndarray, alarm: float) -> 
     worst = np.nanargmax(np.abs(values))
     return [
         f"{name!r} has {far.sum()} outlier{'s' if far.sum() > 1 else ''}, up to "
-        f"{abs(values[worst]):.2g} sds off at time {time[worst]:g}: use a gate, or look for an "
+        f"{abs(values[worst]):.3g} sds off at time {time[worst]:g}: use a gate, or look for an "
         "event that the model lacks."
     ]
 

@@ -103,7 +103,7 @@ class EKF(Method):
     ) -> tuple[Belief, Update, Fault]:
         prior, extras = belief.state, {}
         observation, matrix = observe(system, clock, prior, prior.mean)
-        present, fault = screen(clock, prior, screened := observation, measured, self.gate)
+        present, fault = screen(clock, prior, observation, measured, self.gate)
         if self.adaptive is not None:
             entry = self.adaptive._matrix(system, clock.time, prior.mean, interval.first)
             active, old = jnp.any(present) & (interval.length > 0), belief.own["history"]
@@ -132,12 +132,11 @@ class EKF(Method):
                 )[1]
             )
         state, correction, fault = condition(prior, linear, measured, present, fault)
-        correction = charged(correction, screened, measured, present, self.gate)
         state = self._bounded(system, state)
         state = state.squared() if prior.factor.size else prior._replace(mean=state.mean)
         return (
             belief._replace(state=state),
-            Update(prior, observation, correction, present, extras),
+            charged(Update(prior, observation, correction, present, extras), measured, self.gate),
             fault,
         )
 

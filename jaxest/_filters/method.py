@@ -91,29 +91,36 @@ def screen(
     return present, fault
 
 
-def charged(
-    correction: Correction,
-    observation: Observation,
-    measured: Float[Array, " outputs"],
-    present: Bool[Array, " outputs"],
-    gate: float | None,
-) -> Correction:
-    """With the log-density of the measurements that the gate has rejected.
+def rejected_density(
+    mean: Float[Array, "*rows outputs"],
+    variance: Float[Array, "*rows outputs"],
+    measured: Float[Array, "*rows outputs"],
+    present: Bool[Array, "*rows outputs"],
+    gate: float,
+) -> Float[Array, ""]:
+    """The log-density of the measurements that were not taken in.
 
     Beyond the gate, a distance of `r` sds is as likely as one of `w` is for a Gaussian, with
     `w**2 = gate**2 + asinh(r**2 - gate**2)`. That keeps the density proper and smooth, and as
     it is within the gate, while its tails fall like Cauchy's.
     """
-    if gate is None:
-        return correction
-    rejected, variance = ~jnp.isnan(measured) & ~present, variances(observation.factor)
+    rejected = ~jnp.isnan(measured) & ~present
     usable = rejected & (variance > 0)
     variance = jnp.where(usable, variance, 1)
-    squares = jnp.where(usable, jnp.where(usable, measured, 0) - observation.mean, gate) ** 2
-    squares = squares / variance
-    excess = squares - gate**2
-    warped = gate**2 + jnp.arcsinh(excess)
-    stretch = jnp.log(squares / warped) - 2 * jnp.log(jnp.hypot(1, excess))
-    density = (stretch - warped - jnp.log(2 * math.pi * variance)) / 2
-    total = jnp.sum(jnp.where(usable, density, jnp.where(rejected, -jnp.inf, 0)))
-    return correction._replace(log_likelihood=correction.log_likelihood + total)
+    squares = jnp.where(usable, jnp.where(usable, measured, 0) - mean, 0) ** 2 / variance
+    inner = jnp.where(squares < gate**2, squares, gate**2)
+    excess = squares - inner
+    stretch = jnp.log((gate**2 + excess) / (gate**2 + jnp.arcsinh(excess)))
+    stretch -= 2 * jnp.log(jnp.hypot(1, excess))
+    density = (stretch - inner - jnp.arcsinh(excess) - jnp.log(2 * math.pi * variance)) / 2
+    return jnp.sum(jnp.where(usable, density, jnp.where(rejected, -jnp.inf, 0)))
+
+
+def charged(update: Update, measured: Float[Array, " outputs"], gate: float | None) -> Update:
+    """With what the gate has rejected in its log-likelihood."""
+    if gate is None:
+        return update
+    seen = update.observation
+    total = rejected_density(seen.mean, variances(seen.factor), measured, update.present, gate)
+    total += update.correction.log_likelihood
+    return update._replace(correction=update.correction._replace(log_likelihood=total))

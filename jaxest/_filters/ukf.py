@@ -130,10 +130,9 @@ class UKF(Method):
         observation = Observation(mean, signal, noise, jnp.sqrt(variances(signal)) + jnp.abs(mean))
         present, fault = screen(clock, prior, observation, measured, self.gate)
         state, correction, fault = condition(prior, observation, measured, present, fault)
-        correction = charged(correction, observation, measured, present, self.gate)
         state = project(system, state).squared(triangular=True)
         return (
             belief._replace(state=state),
-            Update(prior, observation, correction, present, {}),
+            charged(Update(prior, observation, correction, present, {}), measured, self.gate),
             fault,
         )

@@ -62,7 +62,10 @@ def run_panels(objective: Objective, run: Run, compared: Comparison, suffix: str
 def starts_panel(record: Record) -> Panel:
     """Starts that agree show as a shelf."""
     losses = np.sort(record.start_losses[np.isfinite(record.start_losses)])
-    excess, ranks = np.maximum(losses - record.loss, 0), 1 + np.arange(len(losses))
+    excess, ranks = (
+        np.where(losses > record.loss + record.tie, losses - record.loss, 0),
+        1 + np.arange(len(losses)),
+    )
     curves = [Curve("loss above the best", ranks, excess, style="marked")]
     scale = "symlog" if excess.max(initial=0) > 100 else "linear"
     return Panel("starts (loss above the best)", curves, "start, by rank", ("linear", scale))

@@ -39,7 +39,7 @@ class Stored(NamedTuple):
     profiled: np.ndarray | None
     """The ends of the intervals that come from a profile."""
     findings: list[str]
-    """About the residuals."""
+    """What only the data could tell, in words."""
 
 
 def encode(stored: Stored) -> dict[str, Any]:

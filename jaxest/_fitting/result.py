@@ -16,8 +16,9 @@ from jaxest._filters.runs import Run, Runs, split_runs
 from jaxest._fitting import record as storage
 from jaxest._fitting.inference.bootstrap import Bootstrap, bootstrap
 from jaxest._fitting.inference.criteria import Criteria, criteria_of
-from jaxest._fitting.inference.intervals import check_level, intervals, profiled_ends
+from jaxest._fitting.inference.intervals import check_level, intervals
 from jaxest._fitting.inference.profile import Profile, profile
+from jaxest._fitting.inference.profiled import profiled_ends
 from jaxest._fitting.inference.residuals import compared_runs, findings_of
 from jaxest._fitting.inference.scores import COLUMNS, scores
 from jaxest._fitting.inference.uncertainty import Assessment, Uncertainty
@@ -28,7 +29,7 @@ from jaxest._fitting.pictures import run_panels, starts_panel
 from jaxest._fitting.problem.loss import models_at
 from jaxest._fitting.problem.problem import Problem
 from jaxest._fitting.record import Record, Stored
-from jaxest._fitting.summary import remarks, to_digits
+from jaxest._fitting.summary import remarks, roughness, to_digits
 from jaxest._model.model import Model
 from jaxest._report.display import MOST_PANELS, Displayable
 from jaxest._report.files import to_json, write_files
@@ -146,7 +147,7 @@ class FitResult(Displayable):
         return self._criteria.bic
 
     def intervals(self, *, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """`(lower, upper)` by name: from the standard errors, and near a bound from the profile."""
+        """`(lower, upper)` by name: from the standard errors, or the profile where that is skewed."""
         return self._unknowns.ends_by_name(self._ends(check_level(level)))
 
     def _ends(self, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -311,7 +312,10 @@ class FitResult(Displayable):
 
     @functools.cached_property
     def _findings(self) -> list[str]:
-        return [] if self._known_context is None else findings_of(self._known_context)
+        if self._known_context is None:
+            return []
+        rough = self._known_context.curvature.is_rough if self._assessable() else np.zeros(0)
+        return roughness(self._record.labels, rough) + findings_of(self._known_context)
 
     @functools.cached_property
     def _criteria(self) -> Criteria:

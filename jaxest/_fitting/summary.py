@@ -57,6 +57,16 @@ def remarks(record: Record, criteria: Criteria, uncertainty: Uncertainty | None)
     )
 
 
+def roughness(labels: list[str], is_rough: np.ndarray) -> list[str]:
+    if not is_rough.any():
+        return []
+    return [
+        f"Warning: the loss has a kink here, or is noisy, in "
+        f"{listing(labels[index] for index in np.flatnonzero(is_rough))}, so the standard errors "
+        "are rough. Go by a profile."
+    ]
+
+
 def _starts(record: Record) -> list[str]:
     if len(losses := record.start_losses) < 2:
         return []

@@ -93,3 +93,33 @@ def test_a_trajectory_can_reveal_what_a_point_cannot():
     assert (
         je.observability(model, je.Data(range(3), {"u": [1, 0, 0], "y": [1, np.nan, 1]})).rank == 2
     )
+
+
+LEVEL = je.Model(
+    step=lambda t, x, u, p: {"x": x.x},
+    observe=observe_x,
+    initial={"x": je.Normal(0, 0.01)},
+    measurement_noise={"y": 1.0},
+)
+WHITE = np.random.default_rng(1).normal(size=232)
+
+
+@pytest.mark.parametrize(
+    ("y", "gate", "words"),
+    [
+        (WHITE + 50 * (np.arange(232) >= 100), 4, "rejected 132 of 232 values of 'y', up to 132"),
+        (WHITE + 50, 4, "rejected 232 of 232"),
+        (np.full(232, 50.0), 1e3, "'y' looks stuck: it reads 50 232 times"),
+        (np.where(np.arange(232) < 3, 50, np.nan), 1e3, "larger than the filter expects"),
+        (np.where(np.arange(232) % 80 == 7, 4.7, 0.95 * WHITE), 1e3, "'y' has 3 outliers"),
+    ],
+)
+def test_a_lost_filter_a_stuck_sensor_and_outliers_are_named(y, gate, words):
+    found = je.diagnose(LEVEL, je.Data(range(232), {"y": y}), method=je.EKF(gate=gate))
+    assert not found.ok
+    assert words in found.verdict
+
+
+def test_a_gate_that_catches_the_odd_spike_is_fine():
+    data = je.Data(range(232), {"y": WHITE + 50 * (np.arange(232) == 9)})
+    assert je.diagnose(LEVEL, data, method=je.EKF(gate=4)).ok

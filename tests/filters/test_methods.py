@@ -194,7 +194,7 @@ def test_a_spike_is_skipped_and_listed(method):
     gated = je.filter(WALK, je.Data(range(60), {"y": y + spike}), method=method(gate=5))
     clean = je.filter(WALK, je.Data(range(60), {"y": np.where(spike, np.nan, y)}))
     assert_allclose(gated.to_frame(), clean.to_frame())
-    assert_allclose(gated.log_likelihood, clean.log_likelihood)
+    assert -30 < gated.log_likelihood - clean.log_likelihood < -12
     assert gated.rejected[["time", "output"]].values.tolist() == [[30, "y"]]
     assert 45 < gated.rejected["sds"][0] < 55
     assert "gate skipped 1" in repr(gated)
@@ -394,3 +394,20 @@ def test_the_steady_state_gain_solves_riccatis_equation(continuous):
     if not continuous:
         with pytest.raises(je.InputError, match="no steady state"):
             je.steady_state_gain(system.but(A=np.eye(3)).model(), inputs={"u": 0})
+
+
+@pytest.mark.parametrize(
+    ("matrix", "noise"),
+    [
+        (np.diag([1.2, 0.5]), [0, 0]),
+        (np.diag([1.2, 0.5]), [0, 0.3]),
+        (np.diag([1 + 1e-5, -3]), [0, 0]),
+        (1.1 * np.array([[0.6, 0.8], [-0.8, 0.6]]), [0, 0]),
+    ],
+)
+def test_the_steady_state_gain_of_growth_without_noise_is_scipys(matrix, noise):
+    system = Linear.random(6, 2, 1).but(A=matrix, Q=np.diag(np.square(noise)) * 1.0)
+    cov = linalg.solve_discrete_are(matrix.T, system.C.T, system.Q, system.R)
+    expected = cov @ system.C.T @ np.linalg.inv(system.C @ cov @ system.C.T + system.R)
+    gain = je.steady_state_gain(system.model(), inputs={"u": 0})
+    assert_allclose(gain, expected, rtol=1e-5, atol=1e-10)

@@ -176,3 +176,23 @@ def test_per_run_starts_and_what_em_refuses():
         je.em(model.replace(initial={"level": je.Param(0.0)}), runs)
     with pytest.raises(je.InputError, match="plain Likelihood"):
         je.fit(model, runs, objective=je.LeastSquares(), optimizer=je.EM())
+
+
+def test_em_that_comes_to_rest_short_of_the_maximum_says_so():
+    """A loose tolerance stands in for a slow spell. SciPy finds the maximum."""
+    data = je.Data(range(50), {"volume": np.cumsum(np.random.default_rng(0).normal(size=50))})
+    model = nile_model("step", 1e-3, 1, 1)
+    best = optimize.minimize(
+        lambda v: (
+            -je.log_likelihood(
+                model.with_values(dict(zip(model.free_values(), v**2, strict=True))), data
+            )
+        ),
+        [1, 0.5],
+        method="Nelder-Mead",
+    )
+    early, late = (je.em(model, data, accelerate=False, tol=tol) for tol in (3.0, 1e-4))
+    assert (early.converged, late.converged) == (False, True)
+    assert early.loss - best.fun > 0.25 > late.loss - best.fun
+    assert "fit(result.model, data)" in early.message
+    assert early.loss == early.history.min()

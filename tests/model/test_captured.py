@@ -7,6 +7,7 @@ import pickle
 import types
 import weakref
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -204,3 +205,16 @@ def test_captured_functions_are_equal_just_when_they_do_the_same(one, other):
 
     assert capture(one) == capture(list(one))
     assert (capture(one) == capture(other)) == (one == other)
+
+
+def test_a_module_with_arrays_is_a_function_like_any_other():
+    class Decay(eqx.Module):
+        rate: jax.Array
+
+        def __call__(self, t, x, u, p):
+            return {"x": self.rate[0] * x.x}
+
+    for rate in 0.5, 0.25:
+        model = je.Model(step=Decay(jnp.array([rate])), observe=observe_x, initial={"x": 1.0})
+        last = jax.jit(lambda m: je.simulate(m, [0, 1, 2]).states["x"][2])(model)
+        assert last == rate**2

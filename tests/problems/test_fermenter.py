@@ -172,14 +172,13 @@ def test_c_and_d_over_ten_seeds(multi_rate, means, sds):
         je.fit_each(GUESS, training, optimizer=je.EM()),
     )
 
-    def far_from_the_optimum(fits):
-        gaps = (2 * (fit.loss - best.loss) for fit, best in zip(fits, direct, strict=True))
-        return [run for run, gap in enumerate(gaps) if not -0.01 < gap < 0.5]
-
-    assert far_from_the_optimum(fast) == []
-    # A known miss: in one run the best Q22 is a fifth of the true one. The plain iteration creeps
-    # towards it, and its stopping rule ends it at a gap of 0.52.
-    assert far_from_the_optimum(slow) == ([3] if multi_rate else [])
+    # The plain iteration creeps where a variance is small, and its rule can stop it sooner. It
+    # must come within one standard error, and own up to more than the specification's gap of 0.5.
+    for plain_fit, quick, best in zip(slow, fast, direct, strict=True):
+        assert quick.converged
+        assert -0.01 < 2 * (quick.loss - best.loss) < 0.5
+        assert -0.01 < 2 * (plain_fit.loss - best.loss) < 1
+        assert plain_fit.converged == (2 * (plain_fit.loss - best.loss) < 0.5)
     for plain_fit, quick in zip(slow, fast, strict=True):
         assert np.argmax(quick.history <= plain_fit.loss) <= (len(plain_fit.history) - 1) / 4
         assert quick.loss <= plain_fit.loss

@@ -7,7 +7,7 @@ from jaxest._fitting.batches.batch import Member
 from jaxest._fitting.batches.dispatch import run_batch
 from jaxest._fitting.optimisers.choice import QuasiNewton
 from jaxest._fitting.optimisers.optimiser import Settings
-from jaxest._fitting.optimisers.trace import INTERRUPTED, Trace
+from jaxest._fitting.optimisers.trace import Trace
 
 _NEAR, _AT = 0.25, 0.01
 """Gaps in log-likelihood: one that is worth 0.7 standard errors, and one that needs no remark."""
@@ -15,26 +15,38 @@ _NEAR, _AT = 0.25, 0.01
 
 def confirm(members: Sequence[Member], executor: Any, progress: bool | None) -> None:
     """Search on by gradients from each answer, and let its verdict go by the gap to the maximum."""
-    claims = [(member, member.trace.best) for member in members if member.trace.converged]
-    checks = [Member(member.problem, best.z, Trace()) for member, best in claims if best]
-    run_batch(checks, Settings(QuasiNewton(), None, 200, 1e-7), executor, progress)
-    for (member, _), check in zip(claims, checks, strict=True):
+    claims = [member for member in members if member.trace.converged]
+    ends = [member.trace for member in claims]
+    # A few steps show up most false claims.
+    for steps in 10, 200:
+        checks = {
+            place: Member(member.problem, end.best.z, Trace())
+            for place, (member, end) in enumerate(zip(claims, ends, strict=True))
+            if end.best is not None
+            and (end is member.trace or not end.converged)
+            and member.trace.value - end.value <= _NEAR
+        }
+        settings = Settings(QuasiNewton(), None, steps, 1e-7)
+        finished = run_batch(list(checks.values()), settings, executor, progress)
+        for place, check in checks.items():
+            ends[place] = check.trace
+        if not finished:
+            break
+    for member, end in zip(claims, ends, strict=True):
         trace, passes = member.trace, len(member.trace.history) - 1
-        gap = trace.value - check.trace.value
+        gap = trace.value - end.value
         advice = "fit(result.model, data) goes on from this, the best point."
         if gap > _NEAR:
             trace.converged = False
             trace.message = (
                 f"Not converged: EM came to rest after {passes} smoother passes, but the "
-                f"log-likelihood can rise by {gap:.3g} more. {advice}"
+                f"log-likelihood can rise by at least {gap:.3g}. {advice}"
             )
-        elif not check.trace.converged:
+        elif not end.converged:
             trace.converged = False
             trace.message = (
-                INTERRUPTED
-                if not check.trace.finished and check.trace.message == INTERRUPTED
-                else f"Not converged: EM came to rest after {passes} smoother passes, at a point "
-                f"that could not be confirmed as a maximum of the likelihood. {advice}"
+                f"Not converged: EM came to rest after {passes} smoother passes, at a point that "
+                f"could not be confirmed as a maximum of the likelihood. {advice}"
             )
         elif gap > _AT:
             trace.message += f" The log-likelihood is {gap:.2g} below its maximum; {advice}"

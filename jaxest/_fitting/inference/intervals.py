@@ -1,22 +1,19 @@
-"""Confidence intervals: from standard errors, and near a bound from the profile."""
+"""Confidence intervals from standard errors."""
 
+import functools
 import statistics
 from typing import Any
 
 import numpy as np
 
 from jaxest._errors import InputError, positive_number
-from jaxest._fitting.inference.uncertainty import Assessment, Uncertainty
-from jaxest._fitting.optimisers.stepping import Asking, answered
-from jaxest._fitting.optimisers.valleys import settle
-from jaxest._fitting.parameters.unknowns import Unknowns, size_of
-from jaxest._fitting.problem.evaluation import Point
+from jaxest._fitting.inference.uncertainty import Uncertainty
+from jaxest._fitting.parameters.unknowns import Unknowns
 
-LEVELS = 0.68, 0.9, 0.95, 0.99
+LEVELS = 0.68, 0.8, 0.9, 0.95, 0.99
 """At which the ends of a profile are found. Those at other levels are interpolated."""
-_NEAR = 4
+_NEAR = 3
 """Standard errors from a bound, within which no symmetric interval will do."""
-_MOST_PROFILED = 30
 _MANY = 30
 """Degrees of freedom from which series serve, which spares a summary the import of SciPy."""
 _STUDENT = (
@@ -35,6 +32,7 @@ def check_level(level: Any) -> float:
     return float(level)
 
 
+@functools.lru_cache(maxsize=256)
 def critical_value(dof: float, level: float) -> float:
     """How many standard errors an interval reaches: Student's t if the noise was estimated."""
     z = _normal((1 + level) / 2)
@@ -54,7 +52,7 @@ def _chi2(dof: float, below: float) -> float:
     return float(special.chdtri(dof, 1 - below))
 
 
-def _is_near(unknowns: Unknowns, values: np.ndarray, uncertainty: Uncertainty) -> np.ndarray:
+def is_near_a_bound(unknowns: Unknowns, values: np.ndarray, uncertainty: Uncertainty) -> np.ndarray:
     lower, upper = unknowns.limits
     near = np.minimum(values - lower, upper - values) < _NEAR * uncertainty.stderr
     return np.asarray((near & np.isfinite(uncertainty.stderr)) | ~np.isnan(uncertainty.on_bound))
@@ -82,7 +80,7 @@ def intervals(
         one = np.where(np.isfinite(lower), lower + below * ratio, upper - above / ratio)
         ends = np.choose(np.isfinite(lower) * 1 + np.isfinite(upper), [values + half, one, both])
         ends = np.where(
-            _is_near(unknowns, values, uncertainty) | np.isinf(half), values + half, ends
+            is_near_a_bound(unknowns, values, uncertainty) | np.isinf(half), values + half, ends
         )
         for index in np.flatnonzero(uncertainty.is_level & np.isfinite(stderr) & (stderr > 0)):
             count = (values[index] / stderr[index]) ** 2 / 2
@@ -98,85 +96,3 @@ def intervals(
 
     with np.errstate(all="ignore"):
         return end(-1), end(1)
-
-
-def profiled_ends(fit: Assessment) -> np.ndarray:
-    """By unknown, level and side; NaN where a standard error serves."""
-    unknowns, uncertainty = fit.problem.unknowns, fit.uncertainty
-    ends = np.full((unknowns.size, len(LEVELS), 2), np.nan)
-    if unknowns.size > _MOST_PROFILED or not fit.trace.converged:
-        return ends
-    values, members = fit.problem.coordinates.natural(fit.z), unknowns.members
-    wanted = _is_near(unknowns, values, uncertainty) | uncertainty.on_plateau
-    wanted &= ~(uncertainty.is_level & np.isfinite(uncertainty.stderr))
-    single = [member.entry.kind != "covariance" for member in members]
-    wanted &= np.repeat(single, [size_of(member.entry) for member in members])
-    for index in np.flatnonzero(wanted & (fit.factors > 0) & np.isfinite(fit.factors)).tolist():
-        heights = np.array([critical_value(uncertainty.dofs[index], level) for level in LEVELS])
-        if uncertainty.widening[index] > 1:  # The profile refits the noise level too.
-            dof = uncertainty.dofs[index]
-            heights = np.sqrt(dof * np.log1p(heights**2 / dof)) * uncertainty.widening[index]
-        sides = [answered(_climb(fit, index, sign, heights), fit.evaluate) for sign in (-1, 1)]
-        ends[index] = np.sort(np.transpose(sides), axis=1)
-    return ends
-
-
-def _climb(fit: Assessment, index: int, sign: int, heights: np.ndarray) -> Asking[list[float]]:
-    """The values at which a profile has risen by these numbers of sds, on one side."""
-    coordinates, root, per_nat = fit.problem.coordinates, fit.curvature.root, fit.per_nats[index]
-    here, row, is_logarithm = fit.z[index], root[index], coordinates.bounded[index]
-    along = root @ row / (row @ row) if row.any() else fit.terrain.axis(index)
-    others = root - np.outer(along, row)
-    others[index] = 0
-    first = float(np.linalg.norm(row) * np.sqrt(per_nat)) or 1.0
-    wall = sign * (fit.terrain.walls[sign > 0][index] - here) * (1 - 1e-9)
-    reach = 40 + abs(here) if is_logarithm else min(wall, 1e12 * max(abs(here), first))
-
-    def value(distance: float) -> float:
-        return float(coordinates.natural(fit.z + sign * distance * fit.terrain.axis(index))[index])
-
-    found: dict[float, tuple[float, Point]] = {0.0: (0.0, fit.best)}
-
-    def measure(distance: float, near: float) -> Asking[None]:
-        start = found[near][1]
-        # The others follow the change in the value itself, which near a bound is the linear one.
-        change = (value(distance) - value(near)) / (coordinates.slopes(fit.z)[index, index] or 1)
-        z = start.z + np.clip(change, -3 * first, 3 * first) * along
-        z[index] = here + sign * distance
-        point = yield fit.terrain.inside(z, start.z)
-        if point.value > start.value + 20 * per_nat:
-            other = yield np.where(np.arange(len(z)) == index, z, start.z)
-            point = other if other.value < point.value else point
-        point = yield from settle(point, others, 1e-4 * per_nat, fit.terrain)
-        found[distance] = np.sqrt(2 * max(point.value - fit.best.value, 0) / per_nat), point
-
-    ends = []
-    for height in heights:
-        for _ in range(30):
-            far = min((at for at in found if found[at][0] >= height), default=None)
-            near = max(at for at in found if far is None or at < far)
-            low = found[near][0]
-            if far is None and near >= reach:
-                break
-            if far is None:
-                stride = max(near * min(1.05 * height / max(low, 1e-3) - 1, 3), first * 0.05)
-                stride = min(stride if near else first, 1 + near if is_logarithm else np.inf)
-                yield from measure(min(near + stride, reach), near)
-                continue
-            high = found[far][0]
-            share = (height - low) / (high - low)
-            if min(height - low, high - height) < 0.01 or far - near < 1e-6 * far:
-                break
-            yield from measure(near + (far - near) * float(np.clip(share, 0.1, 0.9)), near)
-        if far is None:
-            ends.append(_limit(fit, index, sign))
-        else:
-            ends.append(value(near) + share * (value(far) - value(near)))
-    return ends
-
-
-def _limit(fit: Assessment, index: int, sign: int) -> float:
-    """Where an open side ends."""
-    lower, upper = (side[index] for side in fit.problem.unknowns.limits)
-    reverses = fit.problem.coordinates.bounded[index] and not np.isfinite(lower)
-    return float(upper if (sign > 0) != reverses else lower)

@@ -212,9 +212,7 @@ def _positions(problem: Problem, index: int, values: Any) -> list[float]:
                 f"A profile of {problem.unknowns.labels[index]!r} needs values strictly between "
                 f"{lower:g} and {upper:g}, not {value:g}."
             )
-        vector = problem.start_values.copy()
-        vector[index] = value
-        positions.append(float(coordinates.encode(vector)[index]))
+        positions.append(coordinates.place(index, value))
     return positions
 
 

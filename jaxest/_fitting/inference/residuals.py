@@ -82,70 +82,71 @@ def _student_score(t: float, dof: float) -> float:
     return (8 * dof + 1) / (8 * dof + 3) * math.sqrt(dof * math.log1p(t * t / dof))
 
 
+_WARNINGS = {
+    "large": "the residuals are larger than the noise implies, for {}. So the standard errors are "
+    "too small. Estimate that noise, or mend the model.",
+    "small": "the residuals are smaller than the noise implies, for {}. That noise is set too large, "
+    "which widens the standard errors; estimate it.",
+    "tails": "the heavy tails begin in the wrong place, for {}. So the standard errors are "
+    "unreliable. Estimate that noise, with Likelihood(errors=...).",
+    "bias": "the predictions are biased, for {}. The standard errors do not allow for that, and are "
+    "too small. Fit a gain or an offset for such an output, or mend the model.",
+    "memory": "the residuals are autocorrelated, for {}. They hold fewer independent values than "
+    "were counted, so the standard errors are too small. Add the missing dynamics, or process noise.",
+    "outliers": "there are outliers, in {}. They may pull the estimates; use errors=StudentT(), or "
+    "in a filter EKF(gate=...).",
+}
+_Found = tuple[str, str] | None
+"""The kind of a warning, and the figures behind it."""
+
+
 class _Checks:
     def __init__(self, objective: Objective, series: Sequence[Series], unknowns: int) -> None:
-        self._objective, self._alarm = objective, ALARM / max(len(series), 1)
+        self._tails, self._knows_noise = objective._errors.tails, objective._knows_noise
+        self._alarm = ALARM / max(len(series), 1)
         self._limit = statistics.NormalDist().inv_cdf(1 - self._alarm / 2)
         self._left = max(1 - unknowns / max(sum(len(s.time) for s in series), 1), 0)
 
-    def size(self, series: Series) -> str | None:
-        values, tails = series.residuals[series.known], self._objective._errors.tails
-        if tails is not None:
+    def size(self, series: Series) -> _Found:
+        if self._tails is not None:
             ratio = typical_size(series.residuals)
             if len(series.residuals) < FEWEST or 0.4 < ratio < 2.5:
                 return None
-            return (
-                f"the residuals of {series.name!r} are typically {ratio:.2g} times its noise, so "
-                "the heavy tails begin in the wrong place and the standard errors are unreliable. "
-                "Estimate that noise with Likelihood(errors=...)."
-            )
+            return "tails", f"residuals typically {ratio:.3g} times the noise"
+        values = series.residuals[series.known]
         dof, total = len(values) * self._left, float(values @ values)
         if dof < 1 or abs(_chi2_score(total, dof)) < self._limit:
             return None
         if 0.95 < (ratio := math.sqrt(total / dof)) < 1.05:
             return None
-        effect = "small" if ratio > 1 else "large"
-        return (
-            f"the residuals of {series.name!r} are {ratio:.3g} times as large as its noise implies "
-            f"(chi2 {total:.4g} on {dof:.0f} degrees of freedom), so the standard errors are too "
-            f"{effect}. Estimate the noise as a Param"
-            + (", or mend the model." if ratio > 1 else ".")
-        )
+        figures = f"{ratio:.3g} times; chi2 {total:.4g} on {dof:.0f} degrees of freedom"
+        return "large" if ratio > 1 else "small", figures
 
     def _tamed(self, series: Series) -> np.ndarray:
         """An outlier must neither cause nor hide another finding."""
-        if not self._objective._knows_noise:
+        if not self._knows_noise:
             return np.asarray(np.sign(series.residuals))
         return np.clip(series.residuals, *np.array([-3, 3]) * typical_size(series.residuals))
 
-    def bias(self, series: Series) -> str | None:
+    def bias(self, series: Series) -> _Found:
         values, count = self._tamed(series), len(series.time)
         if count < FEWEST or not values.any():
             return None
-        t = values.mean() * math.sqrt(count) / max(float(values.std(ddof=1)), 1e-9 * abs(values[0]))
-        above, below = int(np.sum(values > 0)), int(np.sum(values < 0))
-        signs = (abs(above - below) - 1) / math.sqrt(above + below)
-        if not self._objective._knows_noise:  # Its errors may be skewed.
-            is_biased = signs > self._limit and max(above, below) > 0.8 * count
-        else:
-            is_biased = _student_score(t, count - 1) > self._limit
-            is_biased |= signs > self._limit and max(above, below) > 0.75 * count
-        if not is_biased:
+        sd = max(float(values.std(ddof=1)), 1e-9 * np.abs(values).max())
+        shifted = _student_score(values.mean() * math.sqrt(count) / sd, count - 1) > self._limit
+        low, high = int(np.sum(values > 0)), int(np.sum(values < 0))
+        sided = abs(low - high) - 1 > self._limit * math.sqrt(low + high)
+        # The errors of a user's own likelihood may be skewed.
+        if not ((sided and max(low, high) > 0.8 * count) or (shifted and self._knows_noise)):
             return None
-        high = values.mean() < 0
         excess, level = np.mean(series.predicted - series.measured), series.measured.mean()
         amount = f"{abs(excess):.2g}"
         if abs(level) > 0.8 * np.abs(series.measured).mean() and abs(excess) > 0.01 * abs(level):
-            amount += f", or {100 * abs(excess / level):.0f} %"
-        return (
-            f"the predictions of {series.name!r} are biased: {max(above, below)} of {count} are "
-            f"too {'high' if below > above else 'low'}"
-            + (f", on average by {amount}" if (excess > 0) == high == (below > above) else "")
-            + ". The standard errors do not allow for that, and are too small. Fit a gain or an "
-            "offset for that output, or mend the model."
-        )
+            amount = f"{100 * abs(excess / level):.0f} %"
+        side, share = ("high", high) if excess > 0 else ("low", low)
+        return "bias", f"{share} of {count} too {side}, on average by {amount}"
 
-    def memory(self, series: Series) -> str | None:
+    def memory(self, series: Series) -> _Found:
         values, count = self._tamed(series), len(series.time)
         values, paired = values - values.mean(), series.run[1:] == series.run[:-1]
         if paired.sum() < FEWEST - 1 or not values.any():
@@ -155,24 +156,15 @@ class _Checks:
         if correlation < 0.1 or (correlation + 1 / count) * math.sqrt(paired.sum()) < self._limit:
             return None
         factor = math.sqrt((1 + correlation) / (1 - correlation))
-        return (
-            f"the residuals of {series.name!r} are autocorrelated ({correlation:.2f} at lag 1), so "
-            "they hold fewer independent values than were counted, and the standard errors are too "
-            f"small, perhaps {factor:.2g} times. Add the missing dynamics, or process noise."
-        )
+        return "memory", f"{correlation:.2f} at lag 1, which is worth a factor of {factor:.2g}"
 
-    def outliers(self, series: Series) -> str | None:
-        if self._objective._errors.tails is not None or not self._objective._knows_noise:
+    def outliers(self, series: Series) -> _Found:
+        if self._tails is not None or not self._knows_noise:
             return None
         far, sizes = outliers(series.residuals, self._alarm, self._left)
-        if not far.any():
-            return None
         worst = int(np.argmax(np.abs(sizes)))
-        return (
-            f"{series.name!r} has {far.sum()} outlier{'s' if far.sum() > 1 else ''}, up to "
-            f"{abs(sizes[worst]):.2g} sds off at time {series.time[worst]:g}, which may pull the "
-            "estimates. Use errors=StudentT(), or in a filter EKF(gate=...)."
-        )
+        figures = f"{far.sum()}, up to {abs(sizes[worst]):.3g} sds at time {series.time[worst]:g}"
+        return ("outliers", figures) if far.any() else None
 
 
 def _gate_remarks(series: Sequence[Series], gate: float) -> list[str]:
@@ -222,14 +214,17 @@ def findings_of(fit: Assessment) -> list[str]:
         if np.linalg.norm(own.measured - own.predicted)
         > 1e-6 * np.linalg.norm(np.diff(own.measured))
     ]
+    results = [(own.name, checks.size(own)) for own in series]
+    for check in checks.bias, checks.memory, checks.outliers:
+        results += [(own.name, check(own)) for own in noisy]
     found = []
-    for check in checks.size, checks.bias, checks.memory, checks.outliers:
-        texts = {
-            s.name: text for s in (series if check == checks.size else noisy) if (text := check(s))
-        }
-        found += [f"Warning: {text}" for text in list(texts.values())[:_MOST_NAMED]]
-        if len(texts) > _MOST_NAMED:
-            found.append(f"The like holds for {listing(list(texts)[_MOST_NAMED:])}.")
+    for kind, text in _WARNINGS.items():
+        named = [
+            f"{name!r} ({result[1]})" for name, result in results if result and result[0] == kind
+        ]
+        if len(named) > _MOST_NAMED:
+            named[_MOST_NAMED:] = [f"and {len(named) - _MOST_NAMED} more"]
+        found += ["Warning: " + text.format(", ".join(named))] if named else []
     found += _unequal(noisy) if fit.levels.keys == [POOLED] else []
     if not found and any(len(own.time) >= FEWEST for own in noisy):
         kinds = "wrong size, bias, autocorrelation or outliers"

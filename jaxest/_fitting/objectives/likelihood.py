@@ -15,7 +15,7 @@ from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.simulate import run_forwards
 from jaxest._errors import InputError
 from jaxest._filters.loop import run
-from jaxest._filters.method import Method
+from jaxest._filters.method import Method, rejected_density
 from jaxest._filters.moments import available
 from jaxest._filters.runs import Run
 from jaxest._filters.verbs import check_method
@@ -57,6 +57,10 @@ class Likelihood(Objective):
     def _gate(self) -> float | None:
         return getattr(self.method, "gate", None)
 
+    def _reweights(self, model: Model) -> bool:
+        """A filter's loss would jump wherever a measurement crosses the gate."""
+        return self._gate() is not None and self._filters(model)
+
     def _integrator(self) -> Integrator | None:
         return getattr(self.method, "integrator", None)
 
@@ -85,24 +89,34 @@ class Likelihood(Objective):
         return ScaledSystem(system, errors), self.method, rows
 
     def _terms(self, model: Model, weights: Weights, prepared: Rows) -> tuple[Array, Comparison]:
-        errors, view = self._errors, self._view(model, prepared)
+        errors, (system, method, rows) = self._errors, self._view(model, prepared)
+        measured, gate = rows.table.outputs, self._gate()
+        is_held = weights.anchor is not None and gate is not None
+        if weights.anchor is not None and is_held:
+            taken = run(*self._view(weights.anchor, prepared), lambda *done: done[2].present)[2]
+            method = with_fields(method, gate=None)
+            rows = eqx.tree_at(lambda r: r.table.outputs, rows, jnp.where(taken, measured, jnp.nan))
 
         def record(_: Any, __: Any, update: Any) -> Any:
-            seen = lax.stop_gradient(update.observation)
+            seen = update.observation
             excess = None
             if errors.tails:  # What they add to the Gaussian's penalty.
                 residuals = jnp.where(update.present, update.correction.residuals, 0)
                 excess = jnp.sum(errors.temper(residuals) ** 2 - residuals**2) / 2
-            return jnp.stack([seen.mean, variances(seen.factor)]), excess
+            moments = jnp.stack([seen.mean, variances(seen.factor)])
+            return moments if is_held else lax.stop_gradient(moments), excess
 
-        _, last, (moments, excess) = run(*view, record)
-        total, measured = -last.log_likelihood, prepared.table.outputs
+        _, last, (moments, excess) = run(system, method, rows, record)
+        total, raw = -last.log_likelihood, prepared.table.outputs
         if errors != Errors():
-            total += jnp.sum(jnp.where(jnp.isnan(measured), 0, errors.extra_constant(measured)))
+            total += jnp.sum(jnp.where(jnp.isnan(raw), 0, errors.extra_constant(raw)))
         if errors.tails:
             total += jnp.sum(excess)
+        if is_held and gate is not None:
+            total -= rejected_density(moments[:, 0], moments[:, 1], measured, taken, gate)
+            moments = lax.stop_gradient(moments)
         mean, sd = moments[:, 0], jnp.sqrt(moments[:, 1])
-        residuals = (view[2].table.outputs - mean) / sd
+        residuals = (measured - mean) / sd
         predicted = jnp.exp(mean) if errors.logarithmic else mean
         return last.outcome.spoil(total), Comparison(predicted, residuals, sd, jnp.ones_like(sd))
 

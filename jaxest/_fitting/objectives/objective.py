@@ -35,7 +35,7 @@ class Comparison(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """Where a sum of squares takes its weights from. They must not be for the fit to choose."""
+    """Where a sum of squares takes its weights from, and a gate its rejections."""
 
     start: Model
     """Its noise is used, along the present path, until there is an anchor."""
@@ -68,7 +68,7 @@ class Objective(eqx.Module):
         return True
 
     def _reweights(self, model: Model) -> bool:
-        """Whether the loss needs an anchor for its weights."""
+        """Whether the loss needs an anchor, at which its weights are held during a search."""
         return False
 
     def _filters(self, model: Model) -> bool:

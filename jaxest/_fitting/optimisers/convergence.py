@@ -53,10 +53,9 @@ def _along_kinks(point: Point, root: np.ndarray, terrain: Terrain) -> Asking[tup
     """Where the gradient jumps, what counts is the shortest mix of those on all sides."""
     from scipy.optimize import nnls
 
-    unit, reach = np.sqrt(terrain.nat), np.sqrt(terrain.noise) / 10
-    sides = [point.gradient @ root / unit]
-    for _ in range(3 * root.shape[1] + 6):
-        target = np.r_[np.zeros(root.shape[1]), 1]
+    unit, reach = np.sqrt(terrain.nat), terrain.noise / np.sqrt(terrain.nat)
+    sides, target = [point.gradient @ root / unit], np.r_[np.zeros(root.shape[1]), 1]
+    for _ in range(15 * root.shape[1] + 15):
         weights = nnls(np.vstack([np.transpose(sides), np.ones(len(sides))]), target)[0]
         slopes = unit * weights @ np.array(sides) / max(weights.sum(), 1e-300)
         if (expected := float(slopes @ slopes) / 2) <= terrain.noise / 10:
@@ -64,14 +63,19 @@ def _along_kinks(point: Point, root: np.ndarray, terrain: Terrain) -> Asking[tup
         length = min(1.0, longest_step(root @ slopes, terrain.bounded))
         while True:
             trial = yield terrain.inside(point.z - length * root @ slopes, point.z)
-            if trial.value < point.value - terrain.noise / 10:
-                return trial, expected
-            if length * np.linalg.norm(slopes) < reach / 10:
+            is_near = length * np.linalg.norm(slopes) < reach
+            if is_near or trial.value < point.value - 0.2 * length * expected:
                 break
-            length /= 8
+            length /= 3
         if np.isinf(trial.value):
             break
-        sides.append(trial.gradient @ root / unit)
+        if not is_near:
+            point, sides = trial, []
+        elif trial.value < point.value - 0.2 * length * expected:
+            point = trial
+        elif any(np.allclose(trial.gradient @ root / unit, side, 1e-3, 0) for side in sides):
+            break  # The loss jumps, or the gradient is wrong.
+        sides = [*sides[-2 * root.shape[1] :], trial.gradient @ root / unit]
     return point, expected
 
 

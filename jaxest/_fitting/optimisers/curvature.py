@@ -35,6 +35,8 @@ class Curvature(NamedTuple):
     """For each coordinate, -1 or 1 if it has run into a bound that way, and otherwise 0."""
     on_plateau: np.ndarray
     """Which flat coordinates make a difference further off."""
+    is_rough: np.ndarray
+    """In which coordinates the loss has a kink here, or is noisy."""
     widths: np.ndarray
     """The sd of each coordinate when all others are held."""
     best: Point
@@ -110,7 +112,8 @@ class Hessian(NamedTuple):
 def along_axes(point: Point, widths: np.ndarray | None, terrain: Terrain) -> Asking[Hessian]:
     """The whole Hessian. `widths` are those found last, if any."""
     if widths is None:
-        widths = 0.1 * np.where(terrain.bounded, 1, np.maximum(np.abs(point.z), terrain.units))
+        is_known = terrain.bounded | (terrain.units != 1)
+        widths = 0.1 * np.where(is_known, terrain.units, np.maximum(np.abs(point.z), 1))
     probes, basis = [], np.eye(len(point.z))[terrain.free]
     share = epsilon() ** (0.19 if terrain.is_exact else 0.1)
     for direction in basis:
@@ -162,11 +165,14 @@ def _look_along_axes(hessian: Hessian, centre: Point, hurried: bool) -> Asking[_
         return _Axes(regular, flat, falling, on_bound, plateau, best, {})
     silent = regular & np.array([not found.product.any() for found in hessian.probes], bool)
     wide = terrain.bounded[places] & (hessian.widths > 1)
-    if (together := silent | (wide & (hessian.widths > 100))).sum() > 1:
+    unbent = np.array([not found.is_regular for found in hessian.probes], bool)
+    if (together := regular & (unbent | (wide & (hessian.widths > 100)))).sum() > 1:
         view = yield from look_together(centre, places[together].tolist(), terrain)
         best = view.best
-        if view.trend != "rises":
-            (flat if view.trend == "level" else falling)[silent], regular[silent] = True, False
+        if view.trend == "level":
+            flat[silent], regular[silent] = True, False
+        elif view.trend == "falls":
+            falling[together & unbent], regular[together & unbent] = True, False
 
     edges: dict[int, Point] = {}
     for row, (index, found) in enumerate(zip(places, hessian.probes, strict=True)):
@@ -250,6 +256,12 @@ def explore(hessian: Hessian, centre: Point, hurried: bool = False) -> Asking[Cu
         else:
             others[floor.shape].append(floor.direction)
 
+    # An axis without curvature may still shift the best place of the others.
+    for row in np.flatnonzero(axes.flat):
+        shifts = np.abs(hessian.probes[row].product @ root).max(initial=0) * widths[row]
+        if shifts > 1e-3 * np.sqrt(terrain.nat) and best.value >= centre.value - terrain.noise:
+            best = lowest(best, (yield from walk(base, moves[row], 0.1, root, terrain)).best)
+
     if hurried and best.value >= centre.value - terrain.noise:
         places = np.argmax(basis, axis=1)
         best = lowest(best, (yield from _look_from_edges(axes, places, centre, root, terrain)))
@@ -257,4 +269,8 @@ def explore(hessian: Hessian, centre: Point, hurried: bool = False) -> Asking[Cu
     flat, falling = (np.reshape(rows, (-1, len(centre.z))) for rows in others.values())
     on_bound, on_plateau = np.sign(axes.on_bound @ basis), axes.on_plateau @ basis > 0
     whole = np.where(terrain.free, widths @ basis**2, 1.0)
-    return Curvature(root, np.array(slopes), flat, falling, on_bound, on_plateau, whole, best)
+    rough = (
+        axes.regular & np.array([not found.is_regular for found in hessian.probes])
+    ) @ basis > 0
+    marks = on_bound, on_plateau, rough
+    return Curvature(root, np.array(slopes), flat, falling, *marks, whole, best)

@@ -26,6 +26,8 @@ class Probe(NamedTuple):
     """The first, from values alone."""
     error: float
     """How unlike the gradient's changes in the two halves of the step are."""
+    sag: float = 0.0
+    """The second difference of the values. A step that leaps a whole valley shows only here."""
 
     @property
     def is_regular(self) -> bool:
@@ -48,7 +50,8 @@ def _differences(point: Point, direction: np.ndarray, step: float) -> Asking[Pro
     product = weights @ changes / step
     bend, odd = float(product @ direction), float([0.5, -1, 0.5] @ changes @ direction) / step
     slope = float(weights @ [p.value - point.value for p in points]) / step
-    return Probe(step, product, bend, slope, abs(odd / bend) if bend else np.inf)
+    sag = abs(points[0].value - 2 * points[1].value + points[2].value)
+    return Probe(step, product, bend, slope, abs(odd / bend) if bend else np.inf, sag)
 
 
 def probe(point: Point, direction: np.ndarray, step: float, terrain: Terrain) -> Asking[Probe]:
@@ -61,12 +64,13 @@ def probe(point: Point, direction: np.ndarray, step: float, terrain: Terrain) ->
 
     def size(found: Probe) -> float:
         """The step in sds."""
-        return float(np.sqrt(abs(found.bend) / terrain.nat) * found.step)
+        sag = found.sag if found.sag > 30 * terrain.noise else 0
+        return float(np.sqrt(max(abs(found.bend) * found.step**2, sag) / terrain.nat))
 
     for _ in range(12):
         step = max(min(step, longest), shortest)
         found = yield from _differences(point, direction, step)
-        if not (found.product.any() or found.slope or found.bend or point.gradient @ direction):
+        if not (found.product.any() or found.slope or size(found) or point.gradient @ direction):
             return found
         if size(found) > min(20 * share, 0.3):
             long, factor = step, max(share / size(found), 1e-4 if found.bend < np.inf else 1e-2)
@@ -86,4 +90,14 @@ def probe(point: Point, direction: np.ndarray, step: float, terrain: Terrain) ->
         if step >= shortest:
             other = yield from _differences(point, direction, step)
             found = other if other.error < found.error else found
+
+    # At a kink, what stands for the curvature is its mean over a standard error or so.
+    wide = found
+    for _ in range(8 if found.error >= _CROOKED else 0):
+        if 1 < size(wide) < 2.5:
+            return wide._replace(error=found.error)
+        step = wide.step * float(np.clip(1.6 / max(size(wide), 1e-300), 0.1, 30))
+        if not 0 < wide.bend < np.inf or step * curved > 1:
+            break
+        wide = yield from _differences(point, direction, step)
     return found if np.isfinite(found.bend) else found._replace(bend=0.0)

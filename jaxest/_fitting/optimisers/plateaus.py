@@ -113,9 +113,10 @@ def width(point: Point, index: int, large: float, terrain: Terrain) -> Asking[fl
         changes = []
         for sign in 1, -1:
             z = terrain.inside(point.z + sign * step * terrain.axis(index), point.z)
-            changes.append(abs((yield z).value - point.value) / large)
-        if 1e-3 <= (change := max(changes)) <= 1e-1:
-            return step / float(np.sqrt(change))
+            changes.append(((yield z).value - point.value) / large)
+        if 1e-3 <= (change := max(map(abs, changes))) <= 1e-1:
+            up, down = changes
+            return step / max(abs(up - down) / 2, float(np.sqrt(abs(up + down) / 2)))
         short, long = (step, long) if change < 1e-3 else (short, step)
         if long < 2 * short:
             return long

@@ -68,12 +68,16 @@ class Search:
         return terrain._replace(free=self._free)
 
     def run(self, start: np.ndarray) -> Requests:
+        """Weights that move with the estimates give a first answer, and are then held and renewed.
+
+        Left to move, they would reward a prediction for being large, or make the loss jump.
+        """
         trace, point = self._trace, (yield self.query(start))
         if not trace.begin(point):
             return
         yield from self._relayed(self._descend(point, is_first=True))
+        reached: list[float] = []
         for _ in range(_MOST_ROUNDS if self._renews else 0):
-            # Weights that moved with the estimates would reward a prediction for being large.
             assert trace.best is not None
             was_done, trace.converged, trace.curvature = trace.converged, False, None
             trace.message = INTERRUPTED
@@ -89,11 +93,18 @@ class Search:
                 or point.value - trace.value <= terrain.noise / 100
             ):
                 return
+            gaps = np.abs(trace.value - np.array(reached))
+            if len(gaps) > 1 and gaps[:-1].min() < 1e-3 * gaps[-1]:  # It goes round in circles.
+                break
+            reached.append(trace.value)
         if self._renews:
             trace.converged = False
             trace.message = (
                 "Not converged: the weights depend on the estimates, and do not settle. Fit by "
                 "Likelihood(), or give the noise a floor."
+                if self.problem.objective._is_squares
+                else "Not converged: a value that lies right at the gate is rejected and taken in "
+                "by turns. Try a slightly different gate."
             )
 
     def _measure_units(self, point: Point) -> Asking[Point]:
@@ -187,13 +198,8 @@ class Search:
                 f"Not converged after {steps} steps: the loss could fall by about {remaining:.2g} "
                 "more. Raise max_steps, or fit again from .model."
             )
-        advice = "See check_gradients for a loss that is not smooth, or try other starts."
-        if self.problem.objective._gate() is not None:
-            advice = (
-                "The loss jumps where a measurement crosses the gate; try another gate, or take "
-                "the rejected values out of the data and fit without one."
-            )
         return (
             f"Not converged: the optimiser stalled after {steps} steps, though the loss could fall "
-            f"by about {remaining:.2g} more. {advice}"
+            f"by about {remaining:.2g} more. See check_gradients for a loss that is not smooth, or "
+            "try other starts."
         )

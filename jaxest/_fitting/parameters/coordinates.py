@@ -1,8 +1,8 @@
 """The coordinates that optimisers see: log for one bound, logit for two, else value over scale."""
 
+import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,15 +13,18 @@ from jaxest._fitting.parameters.unknowns import Unknown, Unknowns, flatten, unfl
 from jaxest._numerics.xla.tracing import is_traced
 
 
-class Coordinates(eqx.Module):
+# No equinox module, whose methods take far longer to call than these to run.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Coordinates:
     """A map between an optimiser's vector `z` and the unknowns in natural units.
 
     A covariance is reached through its Cholesky factor, whose diagonal is bounded at zero.
     """
 
     scale: Float[Array, " p"]
-    unknowns: Unknowns = eqx.field(static=True)
-    scaled: bool = eqx.field(static=True)
+    unknowns: Unknowns = dataclasses.field(metadata={"static": True})
+    scaled: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def around(cls, unknowns: Unknowns, start: np.ndarray, scaled: bool) -> "Coordinates":
@@ -102,13 +105,26 @@ class Coordinates(eqx.Module):
             return values
         for member in self._covariances():
             values[member.span] = flatten(member.entry, [_cholesky(member, values)])
-        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
         if np.any(stuck := (values <= self.lower) | (values >= self.upper)):
             at = int(np.argmax(stuck))
             raise InputError(
                 f"{self.unknowns.labels[at]!r} starts at {values[at]:g}, on its bound, from which "
                 "it cannot move; start it inside."
             )
+        return self._joined(values)
+
+    def place(self, index: int, value: float) -> float:
+        """The coordinate of one unknown that is no entry of a covariance."""
+        with np.errstate(all="ignore"):
+            return (
+                float(self._joined(np.full(len(self.lower), value))[index])
+                if self.scaled
+                else value
+            )
+
+    def _joined(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `_separate`."""
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
         logs = np.log(np.where(below, values - self.lower, 1))
         logs_above = np.log(np.where(above, self.upper - values, 1))
         bounded = np.where(below, logs - logs_above, logs_above)

@@ -21,7 +21,7 @@ class Query(NamedTuple):
     units: np.ndarray | None = None
     """What the steps of finite differences are multiplied by."""
     anchor: np.ndarray | None = None
-    """The point whose weights a sum of squares uses."""
+    """The point whose weights the loss uses."""
 
     def packed(self) -> np.ndarray:
         vector = np.empty((3, len(self.z)))

@@ -79,8 +79,8 @@ class FiniteDifference(GradientMode):
     ) -> tuple[Array, Array, Any]:
         p, order = len(z), jnp.arange(len(z))
         # Dividing by the step as it is represented keeps a large z from spoiling the slope.
-        steps = lax.optimization_barrier(z + self.step * units) - z
-        steps = jnp.where(steps == 0, self.step * units, steps)
+        steps = jnp.maximum(self.step * units, 16 * epsilon() * jnp.abs(z))
+        steps = lax.optimization_barrier(z + steps) - z
 
         def shifted(index: Array) -> Any:
             # Index 0 is the point itself; then come the steps up, and the steps down.

@@ -1,0 +1,147 @@
+"""Intervals from the profile, for the unknowns whose standard error gives a poor one."""
+
+import numpy as np
+
+from jaxest._fitting.inference.intervals import LEVELS, critical_value, intervals, is_near_a_bound
+from jaxest._fitting.inference.uncertainty import Assessment
+from jaxest._fitting.optimisers.stepping import Asking, answered, lowest
+from jaxest._fitting.optimisers.valleys import settle
+from jaxest._fitting.parameters.unknowns import size_of
+from jaxest._fitting.problem.evaluation import Point
+
+_MOST_PROFILED = 30
+_SKEW = 0.12
+"""By what share the profile may miss its due height at the end of a symmetric interval."""
+
+
+class _Side:
+    """One side of one unknown's profile. Distances are along its coordinate, and heights in sds."""
+
+    def __init__(self, fit: Assessment, index: int, sign: int) -> None:
+        root, row = fit.curvature.root, fit.curvature.root[index]
+        self._fit, self._index, self._sign, self._per_nat = fit, index, sign, fit.per_nats[index]
+        self._along = root @ row / (row @ row) if row.any() else fit.terrain.axis(index)
+        self._others = (root - np.outer(self._along, row)) * (1 - fit.terrain.axis(index))[:, None]
+        self._sd = float(np.linalg.norm(row) * np.sqrt(self._per_nat)) or 1.0
+        self._slope = fit.problem.coordinates.slopes(fit.z)[index, index] or 1.0
+        self.stations: dict[float, tuple[float, Point]] = {0.0: (0.0, fit.best)}
+
+    def _value(self, distance: float) -> float:
+        z = self._fit.z + self._sign * distance * self._fit.terrain.axis(self._index)
+        return float(self._fit.problem.coordinates.natural(z)[self._index])
+
+    def measure(self, distance: float) -> Asking[float]:
+        fit, index = self._fit, self._index
+        near = min(self.stations, key=lambda at: abs(at - distance))
+        start = self.stations[near][1]
+        # Near a bound, the others follow the value itself and not its logarithm.
+        change = (self._value(distance) - self._value(near)) / self._slope
+        z = start.z + np.clip(change, -3 * self._sd, 3 * self._sd) * self._along
+        z[index] = fit.z[index] + self._sign * distance
+        point = yield fit.terrain.inside(z, start.z)
+        if point.value > start.value + 20 * self._per_nat:
+            point = lowest(point, (yield np.where(fit.terrain.axis(index), z, start.z)))
+        point = yield from settle(point, self._others, 2e-3 * self._per_nat, fit.terrain)
+        height = float(np.sqrt(2 * max(point.value - fit.best.value, 0) / self._per_nat))
+        self.stations[distance] = height, point
+        return height
+
+    def reach(self, height: float, tolerance: float) -> Asking[float]:
+        """The value at which the profile has this height, or else the unknown's limit."""
+        fit, index, sign, stations = self._fit, self._index, self._sign, self.stations
+        here, is_logarithm = fit.z[index], fit.terrain.bounded[index]
+        wall = sign * (fit.terrain.walls[sign > 0][index] - here) * (1 - 1e-9)
+        end = 40 + abs(here) if is_logarithm else min(wall, 1e12 * max(abs(here), self._sd))
+        for attempt in range(41):
+            far = min((at for at in stations if stations[at][0] >= height), default=None)
+            near = max(at for at in stations if far is None or at < far)
+            low = stations[near][0]
+            if far is None and (near >= end or attempt == 40):
+                break
+            if far is None:
+                stride = near * min(1.03 * height / max(low, 1e-3) - 1, 4) or self._sd * height
+                stride = max(stride, 0.3 * near if attempt > 1 else 0)
+                stride = min(stride, 1 + 2 * near if is_logarithm else np.inf)
+                yield from self.measure(min(near + stride, end))
+                continue
+            high = stations[far][0]
+            share = (height - low) / (high - low)
+            if (
+                min(height - low, high - height) < tolerance
+                or far - near < 1e-4 * far
+                or attempt > 38
+            ):
+                return self._value(near) + share * (self._value(far) - self._value(near))
+            yield from self.measure(near + (far - near) * float(np.clip(share, 0.15, 0.85)))
+        lower, upper = (side[index] for side in fit.problem.unknowns.limits)
+        reverses = is_logarithm and not np.isfinite(lower)
+        return float(upper if (sign > 0) != reverses else lower)
+
+
+def _heights(fit: Assessment, index: int) -> np.ndarray:
+    """Of the profile at the end of the interval of each level."""
+    dof, widening = fit.uncertainty.dofs[index], fit.uncertainty.widening[index]
+    heights = np.array([critical_value(dof, level) for level in LEVELS])
+    if widening > 1:  # The profile refits the noise level too.
+        heights = np.sqrt(dof * np.log1p(heights**2 / dof)) * widening
+    return heights
+
+
+def _is_skewed(fit: Assessment, index: int, sides: list[_Side], ends: np.ndarray) -> Asking[bool]:
+    values, due = fit.problem.coordinates.natural(fit.z), _heights(fit, index)[LEVELS.index(0.95)]
+    lower, upper = fit.problem.unknowns.limits
+    for end in ends:
+        if not lower[index] < end < upper[index]:
+            return True
+        position = fit.problem.coordinates.place(index, end)
+        if position == fit.z[index] or end == values[index]:
+            return False
+        side = sides[int(position > fit.z[index])]
+        if abs((yield from side.measure(abs(position - fit.z[index]))) / due - 1) > _SKEW:
+            return True
+    return False
+
+
+@np.errstate(all="ignore")
+def profiled_ends(fit: Assessment) -> np.ndarray:
+    """By unknown, level and side; NaN where the standard error serves."""
+    unknowns, uncertainty = fit.problem.unknowns, fit.uncertainty
+    ends = np.full((unknowns.size, len(LEVELS), 2), np.nan)
+    if unknowns.size > _MOST_PROFILED or not fit.trace.converged:
+        return ends
+    values, members = fit.problem.coordinates.natural(fit.z), unknowns.members
+    usual = np.transpose(
+        [intervals(unknowns, values, uncertainty, ends, p) for p in LEVELS], (2, 0, 1)
+    )
+    determined = np.isfinite(uncertainty.stderr)
+    needed = is_near_a_bound(unknowns, values, uncertainty) | uncertainty.on_plateau
+    single = [member.entry.kind != "covariance" for member in members]
+    possible = np.repeat(single, [size_of(member.entry) for member in members])
+    possible &= (needed | determined) & ~(uncertainty.is_level & determined)
+    possible &= (fit.factors > 0) & np.isfinite(fit.factors)
+    released: list[tuple[float, Point]] = []
+    for index in np.flatnonzero(possible).tolist():
+        sides, heights = [_Side(fit, index, sign) for sign in (-1, 1)], _heights(fit, index)
+        check = _is_skewed(fit, index, sides, usual[index, LEVELS.index(0.95)])
+        if not (needed[index] or answered(check, fit.evaluate)):
+            continue
+        for place in np.argsort([level != 0.95 for level in LEVELS], kind="stable"):
+            tolerance = 0.03 if LEVELS[place] == 0.95 else 0.3
+            found = (
+                answered(side.reach(heights[place], tolerance), fit.evaluate) for side in sides
+            )
+            ends[index, place] = sorted(found)
+        if not determined[index]:
+            released += [station for side in sides for station in side.stations.values()]
+
+    # The others were taken with those held that lie on a bound or a plateau, and must follow them.
+    for index in np.flatnonzero(possible & determined).tolist() if released else ():
+        own = np.where(np.isnan(ends[index]), usual[index], ends[index])
+        ends[index], heights = own, _heights(fit, index)
+        for height, point in released:
+            shift = fit.problem.coordinates.natural(point.z)[index] - values[index]
+            left = np.sqrt(1 - (height / heights) ** 2)[:, None]
+            moved = values[index] + shift + (own - values[index]) * left
+            ends[index, :, 0] = np.fmin(ends[index, :, 0], moved[:, 0])
+            ends[index, :, 1] = np.fmax(ends[index, :, 1], moved[:, 1])
+    return ends
