@@ -16,7 +16,13 @@ def plots_by_cell(notebook):
     return [sum("image/png" in output.get("data", {}) for output in own) for own in outputs]
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def marked(path):
+    """The studies' own tests run what their notebooks do."""
+    is_study = path.name.split("-")[0] in ("2", "3", "4", "5", "6")
+    return pytest.param(path, id=path.stem, marks=[pytest.mark.slow] if is_study else [])
+
+
+@pytest.mark.parametrize("path", list(map(marked, NOTEBOOKS)))
 def test_a_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXEST_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)
