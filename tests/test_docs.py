@@ -40,6 +40,9 @@ def test_the_soft_sensor_finds_the_biomass(run):
     fit, online = names["fit"], names["online"]
     assert np.isfinite(names["data"]["biomass"]).sum() == 5
     np.testing.assert_allclose([fit.estimates["mu_max"], fit.estimates["Y"]], [0.32, 0.5], 0.02)
+    np.testing.assert_allclose(fit.estimates["gain"], 0.8, 0.02)
+    assert "Warning" in repr(names["uncalibrated"])
+    assert "Warning" not in repr(fit)
     assert abs(online.mean["X"] - names["truth"].states["X"][-1]) < 3 * online.std["X"] < 0.5
     assert names["resumed"].mean["X"] == online.mean["X"]
 

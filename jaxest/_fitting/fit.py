@@ -17,6 +17,7 @@ from jaxest._fitting.batches.batch import Member
 from jaxest._fitting.batches.confirm import confirm
 from jaxest._fitting.batches.dispatch import run_batch
 from jaxest._fitting.collection import FitDict, FitList
+from jaxest._fitting.conclusion import best_of, result_of
 from jaxest._fitting.objectives.likelihood import Likelihood
 from jaxest._fitting.objectives.objective import Objective
 from jaxest._fitting.optimisers.choice import check_optimiser
@@ -27,7 +28,7 @@ from jaxest._fitting.parameters.starts import spread_out
 from jaxest._fitting.problem.gradients import GradientMode
 from jaxest._fitting.problem.loss import common_lengths
 from jaxest._fitting.problem.problem import Problem, check_objective
-from jaxest._fitting.result import FitResult, best_of, result_of
+from jaxest._fitting.result import FitResult
 from jaxest._model.model import Model
 
 

@@ -3,7 +3,7 @@
 import functools
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxest._data.data import Data
-from jaxest._errors import InputError, listing
+from jaxest._errors import InputError
 from jaxest._filters.runs import Run, Runs, split_runs
 from jaxest._fitting import record as storage
 from jaxest._fitting.inference.bootstrap import Bootstrap, bootstrap
@@ -20,16 +20,13 @@ from jaxest._fitting.inference.intervals import check_level, intervals
 from jaxest._fitting.inference.profile import Profile, profile
 from jaxest._fitting.inference.profiled import profiled_ends
 from jaxest._fitting.inference.residuals import compared_runs, findings_of
-from jaxest._fitting.inference.scores import COLUMNS, scores
+from jaxest._fitting.inference.scores import score
 from jaxest._fitting.inference.uncertainty import Assessment, Uncertainty
-from jaxest._fitting.optimisers.optimiser import Settings
-from jaxest._fitting.optimisers.trace import Trace
-from jaxest._fitting.parameters.unknowns import Unknowns, collect, name_in
+from jaxest._fitting.parameters.unknowns import Unknowns, collect
 from jaxest._fitting.pictures import run_panels, starts_panel
 from jaxest._fitting.problem.loss import models_at
-from jaxest._fitting.problem.problem import Problem
 from jaxest._fitting.record import Record, Stored
-from jaxest._fitting.summary import remarks, roughness, to_digits
+from jaxest._fitting.summary import remarks, roughness, table
 from jaxest._model.model import Model
 from jaxest._report.display import MOST_PANELS, Displayable
 from jaxest._report.files import to_json, write_files
@@ -147,7 +144,7 @@ class FitResult(Displayable):
         return self._criteria.bic
 
     def intervals(self, *, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """`(lower, upper)` by name: from the standard errors, or the profile where that is skewed."""
+        """`(lower, upper)` by name: from the standard errors, or a skewed profile."""
         return self._unknowns.ends_by_name(self._ends(check_level(level)))
 
     def _ends(self, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -164,42 +161,10 @@ class FitResult(Displayable):
             data: Any run, or a list or dict of runs, which gives a row per run and output. Outputs
                 that it lacks are left out. A `(model, data)` pair gets the estimates by name.
         """
-        import pandas as pd
-
         if not math.isfinite(self.loss):
             self._context("A score")
         objective = None if self._known_context is None else self._known_context.problem.objective
-        runs = split_runs(self.model, data)
-        rows = {
-            (run.name, name): row
-            for run in runs
-            for name, row in scores(objective, self._fitted(run, data)).items()
-        }
-        index = pd.MultiIndex.from_tuples(list(rows), names=["run", "output"])
-        frame = pd.DataFrame(list(rows.values()), index, COLUMNS)
-        return frame.droplevel("run") if isinstance(data, Data) else frame
-
-    def _fitted(self, run: Run, given: Runs) -> Run:
-        """A run to be scored, with its model at the estimates."""
-        own = [known.name for known in self._runs if known.data is run.data]
-        own += [run.name] if isinstance(given, Mapping) and run.name in self.models else []
-        own += list(self.models) if len(self._runs) == 1 else []
-        if run.model is not self.model:
-            named, estimates = run._replace(name=[*own, run.name][0]), self.estimates
-            entries = (entry for entry in run.model._blueprint.entries if entry.free)
-            names = {entry.name: name_in(named, entry) for entry in entries}
-            values = {key: estimates[name] for key, name in names.items() if name in estimates}
-            return run._replace(model=run.model.with_values(values))
-        if own:
-            return run._replace(model=self.models[own[0]])
-        if any(member.entry.per_run for member in self._unknowns.members) or any(
-            known.model is not self._runs[0].model for known in self._runs
-        ):
-            raise InputError(
-                "The runs of this fit have models or values of their own. Pass a dict that names "
-                f"one of {listing(self.models)}, or a list with a (model, data) pair."
-            )
-        return run
+        return score(objective, self._runs, self.models, self.estimates, data)
 
     def profile(
         self, name: str, *, level: float = 0.95, values: Any = (), executor: Executor | None = None
@@ -344,20 +309,8 @@ class FitResult(Displayable):
         return storage.encode(stored)
 
     def _tables(self) -> list[Table]:
-        record, header = self._record, ["parameter", "estimate"]
-        rows: list[list[Any]] = list(map(list, zip(record.labels, record.values, strict=True)))
-        if self._assessable():
-            header += ["std. error", "95 % from", "to"]
-            for row, stderr, *ends in zip(
-                rows, self._uncertainty.stderr, *self._ends(0.95), strict=True
-            ):
-                # An estimate on a bound or a plateau has only an interval to go by.
-                reach = [abs(end - row[1]) / 2 for end in ends if math.isfinite(end)]
-                size = stderr if math.isfinite(stderr) else max(reach, default=math.nan)
-                row[1:] = to_digits([row[1], stderr, *ends], size)
-        digits = 6 if "squares" in record.objective else 10
-        title = f"Fit: {record.objective} = {record.loss:.{digits}g}"
-        return [Table(title, header, rows, self._remarks())]
+        spread = [self._uncertainty.stderr, *self._ends(0.95)] if self._assessable() else []
+        return [table(self._record, spread, self._remarks())]
 
     def _panels(self) -> list[Panel]:
         if self._known_context is None:
@@ -374,39 +327,3 @@ class FitResult(Displayable):
         if len(self.start_losses) > 1 and math.isfinite(self.loss):
             panels.insert(min(len(panels), MOST_PANELS - 1), starts_panel(self._record))
         return panels
-
-
-def result_of(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> FitResult:
-    """The result of the best of one problem's searches."""
-    trace = best_of(problem, traces)
-    best = trace.best if math.isfinite(trace.value) else None
-    record = Record(
-        problem.objective._label + " with priors" * problem.unknowns.has_prior,
-        problem.unknowns.labels,
-        problem.start_values if best is None else problem.coordinates.natural(best.z),
-        math.nan if best is None else best.value,
-        trace.converged,
-        trace.message,
-        np.array(trace.history),
-        [run.name for run in problem.runs],
-        list(problem.held),
-        np.array([trace.value for trace in traces]),
-        _tie(problem, trace),
-    )
-    context = None if best is None else Assessment(problem, settings, trace)
-    return FitResult(record, problem.unknowns, problem.runs, context)
-
-
-def _tie(problem: Problem, trace: Trace) -> float:
-    """A hundredth of a unit of log-likelihood."""
-    if trace.best is None or not math.isfinite(trace.value):
-        return 0.0
-    return 0.02 * problem.scale(trace.best) / problem.measurements
-
-
-def best_of(problem: Problem, traces: Sequence[Trace]) -> Trace:
-    """Of those with the same loss, one that has converged."""
-    lowest = min(traces, key=lambda trace: trace.value)
-    reach = lowest.value + _tie(problem, lowest) / 10
-    same = [trace for trace in traces if trace.converged and trace.value <= reach]
-    return min(same, key=lambda trace: trace.value, default=lowest)

@@ -9,7 +9,7 @@ from jaxest._errors import listing
 from jaxest._fitting.inference.criteria import Criteria
 from jaxest._fitting.inference.uncertainty import Uncertainty
 from jaxest._fitting.record import Record
-from jaxest._report.tables import Rounded
+from jaxest._report.tables import Rounded, Table
 
 _MOST_REMARKS = 6
 _DOUBTS = "Warning", "Not identifiable"
@@ -21,6 +21,19 @@ def to_digits(values: Sequence[float], stderr: float) -> list[float]:
         return list(values)
     place = math.floor(math.log10(float(f"{stderr:.1e}"))) - 1
     return [Rounded.at(value, place) for value in values]
+
+
+def table(record: Record, spread: Sequence[np.ndarray], notes: list[str]) -> Table:
+    """`spread` holds the standard errors and the two ends of the intervals, or nothing."""
+    rows = []
+    for label, value, *rest in zip(record.labels, record.values, *spread, strict=True):
+        stderr, *ends = rest or [math.nan]
+        # An estimate on a bound or a plateau has only an interval to go by.
+        reach = max((abs(end - value) / 2 for end in ends if math.isfinite(end)), default=math.nan)
+        rows.append([label, *to_digits([value, *rest], stderr if math.isfinite(stderr) else reach)])
+    header = ("parameter", "estimate", "std. error", "95 % from", "to")[: 2 + len(spread)]
+    digits = 6 if "squares" in record.objective else 10
+    return Table(f"Fit: {record.objective} = {record.loss:.{digits}g}", header, rows, notes)
 
 
 def is_doubtful(notes: Sequence[str]) -> bool:

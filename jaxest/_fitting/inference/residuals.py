@@ -83,18 +83,30 @@ def _student_score(t: float, dof: float) -> float:
 
 
 _WARNINGS = {
-    "large": "the residuals are larger than the noise implies, for {}. So the standard errors are "
-    "too small. Estimate that noise, or mend the model.",
-    "small": "the residuals are smaller than the noise implies, for {}. That noise is set too large, "
-    "which widens the standard errors; estimate it.",
-    "tails": "the heavy tails begin in the wrong place, for {}. So the standard errors are "
-    "unreliable. Estimate that noise, with Likelihood(errors=...).",
-    "bias": "the predictions are biased, for {}. The standard errors do not allow for that, and are "
-    "too small. Fit a gain or an offset for such an output, or mend the model.",
-    "memory": "the residuals are autocorrelated, for {}. They hold fewer independent values than "
-    "were counted, so the standard errors are too small. Add the missing dynamics, or process noise.",
-    "outliers": "there are outliers, in {}. They may pull the estimates; use errors=StudentT(), or "
-    "in a filter EKF(gate=...).",
+    "large": (
+        "the residuals are larger than the noise implies, for {}. So the standard errors are too "
+        "small. Estimate that noise, or mend the model."
+    ),
+    "small": (
+        "the residuals are smaller than the noise implies, for {}. That noise is set too large, "
+        "which widens the standard errors; estimate it."
+    ),
+    "tails": (
+        "the heavy tails begin in the wrong place, for {}. So the standard errors are unreliable. "
+        "Estimate that noise, with Likelihood(errors=...)."
+    ),
+    "bias": (
+        "the predictions are biased, for {}. The standard errors do not allow for that, and are "
+        "too small. Fit a gain or an offset for such an output, or mend the model."
+    ),
+    "memory": (
+        "the residuals are autocorrelated, for {}. They hold fewer independent values than were "
+        "counted, so the standard errors are too small. Add the missing dynamics, or process noise."
+    ),
+    "outliers": (
+        "there are outliers, in {}. They may pull the estimates; use errors=StudentT(), or in a "
+        "filter EKF(gate=...)."
+    ),
 }
 _Found = tuple[str, str] | None
 """The kind of a warning, and the figures behind it."""

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxest._fitting.inference.noise_levels import Levels, Spread, levels_of, spread_of
-from jaxest._fitting.optimisers.curvature import Curvature, along_axes, explore
+from jaxest._fitting.optimisers.curvature import Curvature, explore
+from jaxest._fitting.optimisers.hessian import along_axes
 from jaxest._fitting.optimisers.optimiser import Settings, default_tol
 from jaxest._fitting.optimisers.stepping import answered
 from jaxest._fitting.optimisers.terrain import Terrain

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxest._fitting.optimisers.curvature import Curvature, along_a_few, along_axes, explore
+from jaxest._fitting.optimisers.curvature import Curvature, explore
+from jaxest._fitting.optimisers.hessian import along_a_few, along_axes
 from jaxest._fitting.optimisers.stepping import Asking, Metric, longest_step, lowest
 from jaxest._fitting.optimisers.terrain import Terrain
 from jaxest._fitting.problem.evaluation import Point

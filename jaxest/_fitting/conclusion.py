@@ -1,0 +1,49 @@
+"""From the searches of a problem to its result."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxest._fitting.inference.uncertainty import Assessment
+from jaxest._fitting.optimisers.optimiser import Settings
+from jaxest._fitting.optimisers.trace import Trace
+from jaxest._fitting.problem.problem import Problem
+from jaxest._fitting.record import Record
+from jaxest._fitting.result import FitResult
+
+
+def result_of(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> FitResult:
+    """The result of the best of one problem's searches."""
+    trace = best_of(problem, traces)
+    best = trace.best if math.isfinite(trace.value) else None
+    record = Record(
+        problem.objective._label + " with priors" * problem.unknowns.has_prior,
+        problem.unknowns.labels,
+        problem.start_values if best is None else problem.coordinates.natural(best.z),
+        math.nan if best is None else best.value,
+        trace.converged,
+        trace.message,
+        np.array(trace.history),
+        [run.name for run in problem.runs],
+        list(problem.held),
+        np.array([trace.value for trace in traces]),
+        _tie(problem, trace),
+    )
+    context = None if best is None else Assessment(problem, settings, trace)
+    return FitResult(record, problem.unknowns, problem.runs, context)
+
+
+def _tie(problem: Problem, trace: Trace) -> float:
+    """A hundredth of a unit of log-likelihood."""
+    if trace.best is None or not math.isfinite(trace.value):
+        return 0.0
+    return 0.02 * problem.scale(trace.best) / problem.measurements
+
+
+def best_of(problem: Problem, traces: Sequence[Trace]) -> Trace:
+    """Of those with the same loss, one that has converged."""
+    lowest = min(traces, key=lambda trace: trace.value)
+    reach = lowest.value + _tie(problem, lowest) / 10
+    same = [trace for trace in traces if trace.converged and trace.value <= reach]
+    return min(same, key=lambda trace: trace.value, default=lowest)
