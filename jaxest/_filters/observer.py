@@ -31,6 +31,9 @@ class Observer(Method):
         self, system: System, clock: Clock, belief: Belief
     ) -> Float[Array, "states outputs"]: ...
 
+    def _corrected(self, x: Array, gain: Array, innovations: Array, measured: Array) -> Array:
+        return x + matvec(gain, innovations)
+
     def _init(self, system: System, clock: Clock) -> Belief:
         mean, _ = system.initial()
         return Belief(exactly(mean), Memory.of(mean), {})
@@ -55,7 +58,7 @@ class Observer(Method):
         gain = jnp.where(present[None, :], self._gain(system, clock, belief), 0)
         fault = fault.otherwise(Cause.GAIN, not_finite(gain))
         innovations = jnp.where(present, jnp.where(present, measured, 0) - predicted, 0)
-        mean = system.clip(x + matvec(gain, innovations))
+        mean = system.clip(self._corrected(x, gain, innovations, measured))
         nothing, zero = jnp.zeros((len(measured), 0)), jnp.zeros(())
         observation = Observation(predicted, nothing, nothing, jnp.zeros_like(predicted))
         update = Update(

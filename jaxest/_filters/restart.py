@@ -24,6 +24,11 @@ class Restart(Observer):
     def _gain(self, system: System, clock: Clock, belief: Belief) -> Float[Array, "states outputs"]:
         return jnp.asarray(np.equal.outer(self.sources, np.arange(system.outputs.size)), float)
 
+    def _corrected(self, x: Array, gain: Array, innovations: Array, measured: Array) -> Array:
+        """Adding the innovation would leave the rounding error of the state that is replaced."""
+        taken = jnp.sum(jnp.where(gain > 0, measured[None], 0), axis=1)
+        return jnp.where(jnp.any(gain > 0, axis=1), taken, x)
+
 
 @Compiled
 def _outputs_at(model: Model, states: Array, rest: Array) -> Array:

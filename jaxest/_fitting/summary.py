@@ -122,6 +122,11 @@ def _identifiability(labels: list[str], uncertainty: Uncertainty) -> list[str]:
             notes.append(f"The data only limit {names}: the loss is level around this value.")
         else:
             notes.append(f"The data say nothing about {names}.")
+    if np.any(np.count_nonzero(uncertainty.flat, axis=1) > 1) and uncertainty.correlation.size > 4:
+        notes.append(
+            "The other intervals hold at this point of that valley. If the model has a term too "
+            "many, a profile can show them to be far wider."
+        )
     strength = np.nan_to_num(np.abs(np.triu(uncertainty.correlation, 1)))
     i, j = np.unravel_index(np.argmax(strength), strength.shape)
     if strength[i, j] > 0.99:

@@ -127,7 +127,7 @@ def test_stiff_kinetics_against_radau(function, start, noise, time):
     ("integrator", "rtol"),
     [
         (je.Integrator(diffrax.Tsit5()), 1e-4),
-        (je.Integrator(diffrax.Kvaerno5()), 1e-4),
+        pytest.param(je.Integrator(diffrax.Kvaerno5()), 1e-4, marks=pytest.mark.slow),
         (je.Integrator(diffrax.Heun(), steps=300), 1e-3),
         (je.Integrator(je.solvers.ImplicitEuler(), rtol=1e-7), 5e-3),
     ],

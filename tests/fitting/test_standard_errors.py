@@ -215,3 +215,22 @@ def test_a_minimum_at_a_kink_converges_and_says_so():
     assert fit.converged
     assert_allclose(fit.loss, best.fun, atol=1e-3)
     assert "has a kink here" in repr(fit)
+
+
+@pytest.mark.parametrize("seed", [0, 4])
+def test_intervals_follow_a_curved_valley_to_its_open_end(seed):
+    """A saturation that hardly shows. For a given b the model is linear, and NumPy fits it."""
+    y = 2 * TIME / (10 + TIME) + 0.1 + 0.05 * np.random.default_rng(seed).normal(size=25)
+    start = {name: je.Param(value, lower=0) for name, value in {"a": 2, "b": 10, "c": 0.1}.items()}
+    model = curve_model(lambda t, p: p.a * t / (p.b + t) + p.c, **start)
+    fit = je.fit(model, je.Data(TIME, {"y": y}), objective=LS)
+    threshold = fit.loss * (1 + stats.t.ppf(0.975, 22) ** 2 / 22)
+    shapes = [(TIME / (b + TIME))[:, None] for b in np.geomspace(0.1, 1e6, 300)]
+    least = min(np.linalg.lstsq(x, y - fit.intervals()["c"][1])[1][0] for x in shapes)
+    assert_allclose(least, threshold, rtol=0.03)
+    assert (fit.intervals()["b"][1] == np.inf) == (np.polyfit(TIME, y, 1, full=True)[1] < threshold)
+
+
+def test_a_loss_without_a_bottom_is_not_converged():
+    with pytest.warns(RuntimeWarning, match="falls without limit"):
+        je.fit(LINE, DATA, objective=lambda m, d: (m.params.b - 1) ** 2 - m.params.a**2)

@@ -50,7 +50,7 @@ def assert_a_chunk_stays_on_a_gpu(evaluation, problem):
     assert_stays_on_a_gpu(program, table, np.zeros((4, 3 * len(problem.start) + 1)))
 
 
-@pytest.mark.parametrize("name", ["step", "drift", "U-loop"])
+@pytest.mark.parametrize("name", ["step", "drift", pytest.param("U-loop", marks=pytest.mark.slow)])
 def test_filter_gradient_and_fit_step_lower_for_cuda(name, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     model, data = setting(name)

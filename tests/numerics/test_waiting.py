@@ -86,8 +86,9 @@ def test_the_likelihood_the_diagnosis_and_the_plots_use_the_filters_code():
     programs = len(model._blueprint.programs)
     assert je.log_likelihood(model, data) == result.log_likelihood
     je.diagnose(fit.model, data).plot()
-    fit.plot()
     assert len(model._blueprint.programs) == programs
+    fit.plot()  # It needs the simulation, and nothing more.
+    assert len(model._blueprint.programs) == programs + 1
 
 
 def _polynomial(t, x, u, p):

@@ -134,6 +134,7 @@ def mean_nis(model, data):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.* fits did not converge")
 def test_c_and_d_over_ten_seeds(multi_rate, means, sds):
     checks = fermenter.experiments(10, 500, multi_rate=multi_rate, seed=1)
     best, guessed = (

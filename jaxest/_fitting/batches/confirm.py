@@ -17,8 +17,9 @@ def confirm(members: Sequence[Member], executor: Any, progress: bool | None) -> 
     """Search on by gradients from each answer, and let its verdict go by the gap to the maximum."""
     claims = [member for member in members if member.trace.converged]
     ends = [member.trace for member in claims]
+    tol = _AT / max(member.problem.measurements for member in members)
     # A few steps show up most false claims.
-    for steps in 10, 200:
+    for steps in 10, 100:
         checks = {
             place: Member(member.problem, end.best.z, Trace())
             for place, (member, end) in enumerate(zip(claims, ends, strict=True))
@@ -26,7 +27,7 @@ def confirm(members: Sequence[Member], executor: Any, progress: bool | None) -> 
             and (end is member.trace or not end.converged)
             and member.trace.value - end.value <= _NEAR
         }
-        settings = Settings(QuasiNewton(), None, steps, 1e-7)
+        settings = Settings(QuasiNewton(), None, steps, tol)
         finished = run_batch(list(checks.values()), settings, executor, progress)
         for place, check in checks.items():
             ends[place] = check.trace

@@ -4,12 +4,13 @@ import numpy as np
 
 from jaxest._fitting.inference.intervals import LEVELS, critical_value, intervals, is_near_a_bound
 from jaxest._fitting.inference.uncertainty import Assessment
+from jaxest._fitting.optimisers.hessian import along_axes
 from jaxest._fitting.optimisers.stepping import Asking, answered, lowest
 from jaxest._fitting.optimisers.valleys import settle
 from jaxest._fitting.parameters.unknowns import size_of
 from jaxest._fitting.problem.evaluation import Point
 
-_MOST_PROFILED = 30
+_MOST_PROFILED, _MOST_STATIONS = 30, 60
 _SKEW = 0.12
 """By what share the profile may miss its due height at the end of a symmetric interval."""
 
@@ -24,6 +25,7 @@ class _Side:
         self._others = (root - np.outer(self._along, row)) * (1 - fit.terrain.axis(index))[:, None]
         self._sd = float(np.linalg.norm(row) * np.sqrt(self._per_nat)) or 1.0
         self._slope = fit.problem.coordinates.slopes(fit.z)[index, index] or 1.0
+        self._confirmed: set[float] = set()
         self.stations: dict[float, tuple[float, Point]] = {0.0: (0.0, fit.best)}
 
     def _value(self, distance: float) -> float:
@@ -32,19 +34,49 @@ class _Side:
 
     def measure(self, distance: float) -> Asking[float]:
         fit, index = self._fit, self._index
-        near = min(self.stations, key=lambda at: abs(at - distance))
+        # From within, since a station further out may have come down in another valley.
+        *inner, near = sorted(at for at in self.stations if at < distance)
         start = self.stations[near][1]
         # Near a bound, the others follow the value itself and not its logarithm.
         change = (self._value(distance) - self._value(near)) / self._slope
         z = start.z + np.clip(change, -3 * self._sd, 3 * self._sd) * self._along
+        if inner and near - inner[-1] > 0.1 * (distance - near):
+            trend = (start.z - self.stations[inner[-1]][1].z) / (near - inner[-1])
+            z = start.z + trend * (distance - near)
         z[index] = fit.z[index] + self._sign * distance
         point = yield fit.terrain.inside(z, start.z)
         if point.value > start.value + 20 * self._per_nat:
             point = lowest(point, (yield np.where(fit.terrain.axis(index), z, start.z)))
         point = yield from settle(point, self._others, 2e-3 * self._per_nat, fit.terrain)
-        height = float(np.sqrt(2 * max(point.value - fit.best.value, 0) / self._per_nat))
+        return self._note(distance, point)
+
+    def _note(self, distance: float, point: Point) -> float:
+        height = float(np.sqrt(2 * max(point.value - self._fit.best.value, 0) / self._per_nat))
         self.stations[distance] = height, point
         return height
+
+    def _holds(self, distance: float) -> Asking[bool]:
+        """Whether a station is at the bottom, by the curvature there. If not, it is moved down."""
+        height, point = self.stations[distance]
+        if distance in self._confirmed or np.isinf(point.value):
+            return True
+        self._confirmed.add(distance)
+        terrain = self._fit.terrain._replace(free=self._fit.terrain.axis(self._index) == 0)
+        for _ in range(6 if terrain.free.any() else 0):
+            before = point.value
+            root, slopes = (
+                yield from along_axes(point, self._fit.curvature.widths, terrain)
+            ).newton()
+            if np.any(root) and np.isfinite(slopes).all():
+                self._others = root
+                point = yield from settle(point, root, 1e-4 * self._per_nat, terrain)
+            if point.value > before - 0.01 * self._per_nat:
+                break
+        if self._note(distance, point) > height - 0.05:
+            return True
+        for further in [at for at in self.stations if at > distance]:
+            del self.stations[further]
+        return False
 
     def reach(self, height: float, tolerance: float) -> Asking[float]:
         """The value at which the profile has this height, or else the unknown's limit."""
@@ -52,11 +84,11 @@ class _Side:
         here, is_logarithm = fit.z[index], fit.terrain.bounded[index]
         wall = sign * (fit.terrain.walls[sign > 0][index] - here) * (1 - 1e-9)
         end = 40 + abs(here) if is_logarithm else min(wall, 1e12 * max(abs(here), self._sd))
-        for attempt in range(41):
+        for attempt in range(_MOST_STATIONS):
             far = min((at for at in stations if stations[at][0] >= height), default=None)
             near = max(at for at in stations if far is None or at < far)
             low = stations[near][0]
-            if far is None and (near >= end or attempt == 40):
+            if far is None and near >= end:
                 break
             if far is None:
                 stride = near * min(1.03 * height / max(low, 1e-3) - 1, 4) or self._sd * height
@@ -66,13 +98,14 @@ class _Side:
                 continue
             high = stations[far][0]
             share = (height - low) / (high - low)
-            if (
-                min(height - low, high - height) < tolerance
-                or far - near < 1e-4 * far
-                or attempt > 38
-            ):
+            is_close = min(height - low, high - height) < tolerance or far - near < 0.02 * far
+            if not is_close and attempt < _MOST_STATIONS - 2:
+                yield from self.measure(near + (far - near) * float(np.clip(share, 0.15, 0.85)))
+            elif high - low > 1 and height - low >= tolerance and far not in self._confirmed:
+                yield from self.measure(far)  # A cliff may be a station that never settled.
+                yield from self._holds(far)
+            elif (yield from self._holds(near if share < 0.5 and near else far)):
                 return self._value(near) + share * (self._value(far) - self._value(near))
-            yield from self.measure(near + (far - near) * float(np.clip(share, 0.15, 0.85)))
         lower, upper = (side[index] for side in fit.problem.unknowns.limits)
         reverses = is_logarithm and not np.isfinite(lower)
         return float(upper if (sign > 0) != reverses else lower)

@@ -136,8 +136,8 @@ class _Checks:
 
     def _tamed(self, series: Series) -> np.ndarray:
         """An outlier must neither cause nor hide another finding."""
-        if not self._knows_noise:
-            return np.asarray(np.sign(series.residuals))
+        if not self._knows_noise:  # To cut skewed errors short would shift them.
+            return series.residuals
         return np.clip(series.residuals, *np.array([-3, 3]) * typical_size(series.residuals))
 
     def bias(self, series: Series) -> _Found:
@@ -149,7 +149,8 @@ class _Checks:
         low, high = int(np.sum(values > 0)), int(np.sum(values < 0))
         sided = abs(low - high) - 1 > self._limit * math.sqrt(low + high)
         # The errors of a user's own likelihood may be skewed.
-        if not ((sided and max(low, high) > 0.8 * count) or (shifted and self._knows_noise)):
+        sided = sided and max(low, high) > 0.8 * count
+        if not (shifted or sided if self._knows_noise else shifted and sided):
             return None
         excess, level = np.mean(series.predicted - series.measured), series.measured.mean()
         amount = f"{abs(excess):.2g}"
@@ -165,7 +166,11 @@ class _Checks:
             return None
         correlation = values[1:] @ (values[:-1] * paired) / (values @ values) * count / paired.sum()
         correlation = min(float(correlation), 1 - 1 / count)
-        if correlation < 0.1 or (correlation + 1 / count) * math.sqrt(paired.sum()) < self._limit:
+        score = (correlation + 1 / count) * math.sqrt(paired.sum())
+        if not self._knows_noise:  # Their size may change along the run.
+            products = values[1:] * values[:-1] * paired
+            score = products.sum() / max(float(np.linalg.norm(products)), 1e-300)
+        if correlation < 0.1 or score < self._limit:
             return None
         factor = math.sqrt((1 + correlation) / (1 - correlation))
         return "memory", f"{correlation:.2f} at lag 1, which is worth a factor of {factor:.2g}"

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +58,9 @@ class Assessment:
         self.problem, self.settings, self.trace, self.z = problem, settings, trace, trace.best.z
         self.anchor = self.z if trace.anchor is None else trace.anchor
         self.units = np.ones(len(self.z)) if trace.units is None else trace.units
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_evaluator"}
 
     def evaluate(self, z: np.ndarray) -> Point:
         return self._evaluator(Query(z, self.units, self.anchor))

@@ -65,7 +65,7 @@ def probe(point: Point, direction: np.ndarray, step: float, terrain: Terrain) ->
     def size(found: Probe) -> float:
         """The step in sds."""
         sag = found.sag if found.sag > 30 * terrain.noise else 0
-        return float(np.sqrt(max(abs(found.bend) * found.step**2, sag) / terrain.nat))
+        return float(np.sqrt(max(abs(found.bend) * found.step * found.step, sag) / terrain.nat))
 
     for _ in range(12):
         step = max(min(step, longest), shortest)

@@ -14,9 +14,12 @@ from jaxest._fitting.optimisers.terrain import Terrain
 from jaxest._fitting.optimisers.trace import INTERRUPTED, Requests, Trace
 from jaxest._fitting.problem.evaluation import Point, Query
 from jaxest._fitting.problem.problem import Problem
+from jaxest._numerics.linalg.dense import epsilon
 
 _Result = TypeVar("_Result")
 _MOST_MEASURED, _MOST_ROUNDS = 100, 30
+_BOTTOMLESS = 1e6
+"""Over the rounding unit: no log-likelihood is so large."""
 
 
 class Descent(Optimiser):
@@ -118,15 +121,15 @@ class Search:
         pull = np.abs(point.gradient) * self._units / large
         doubted = ~terrain.bounded & ((point.z == 0) | (pull < 1e-3))
         doubted |= (pull > 1e4) | (not terrain.is_exact and len(point.z) <= FEW)
-        # The steps that a user has tuned for an optax optimiser yield only to a gross mismatch.
-        least, most = (1e-3, 1e2) if descends else (1e-5, 1e4)
+        # A small start may be meant to keep the first steps short, so it yields only if it is tiny.
+        least, most = 1e-3 if descends else 1e-5, 1e5
         before = self._units.copy()
         for index in np.flatnonzero(doubted & self._free).tolist():
             if (found := (yield from width(point, index, large, terrain))) is None:
                 continue
             if terrain.bounded[index]:
                 self._units[index] = found if found < least else 1.0
-            elif not least < found / before[index] < most or (descends and point.z[index] == 0):
+            elif not least < found / before[index] < most:
                 self._units[index] = found
         ratios = np.where(self._units > 1e6 * before, self._units / before, 1)
         if np.sum(ratios > 1) > 1:
@@ -155,6 +158,12 @@ class Search:
             if new is not None:
                 trace.note(point := new)
             assert trace.best is not None
+            if trace.value < -_BOTTOMLESS / epsilon():
+                trace.message = (
+                    "Not converged: the loss falls without limit. Check the objective's sign, and "
+                    "the priors."
+                )
+                return
             recent = trace.history[max(begun, len(trace.history) - window - 1) :]
             small = self._settings.tol * self.problem.scale(trace.best)
             quiet = len(recent) > window and max(recent) - min(recent) <= 100 * small

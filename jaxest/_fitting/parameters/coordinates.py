@@ -75,9 +75,10 @@ class Coordinates:
             return values
         for member in self._covariances():
             factor = xp.tril(unflatten(member.entry, values[member.span])[0])
-            block = (factor[:, None, :] * factor[None, :, :]).sum(-1)[np.tril_indices(len(factor))]
+            square = (factor[:, None, :] * factor[None, :, :]).sum(-1)
+            rows = (square[index, : index + 1] for index in range(len(square)))
             values = xp.concatenate(
-                [values[: member.span.start], block, values[member.span.stop :]]
+                [values[: member.span.start], *rows, values[member.span.stop :]]
             )
         return values
 

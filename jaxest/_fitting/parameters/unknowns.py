@@ -19,6 +19,7 @@ from jaxest._model.entries import Entry, Leaves
 from jaxest._model.source import call
 from jaxest._names import entry_labels
 from jaxest._numerics.xla.captured import Captured
+from jaxest._numerics.xla.tracing import is_traced
 
 
 def size_of(entry: Entry) -> int:
@@ -35,6 +36,12 @@ def flatten(entry: Entry, leaves: Sequence[Any]) -> np.ndarray:
 
 
 def unflatten(entry: Entry, flat: Any) -> Leaves:
+    if entry.kind == "covariance" and is_traced(flat):
+        # The transpose of indexing is a scatter, which would not fit in a single kernel.
+        n = entry.shapes[0][0]
+        rows = (flat[i * (i + 1) // 2 : (i + 1) * (i + 2) // 2] for i in range(n))
+        lower = jnp.stack([jnp.pad(row, (0, n - len(row))) for row in rows])
+        return (jnp.where(np.tri(n, dtype=bool), lower, lower.T),)
     if entry.kind == "covariance":
         i, j = np.indices(entry.shapes[0])
         row, column = np.maximum(i, j), np.minimum(i, j)

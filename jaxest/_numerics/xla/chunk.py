@@ -108,7 +108,8 @@ class Chunk:
         places = list(range(0, len(self._points), self._share))
         for index, z in points.items():
             device, place = divmod(self._slots[index], self._share)
-            self._points[self._slots[index], :-1] = z
+            with np.errstate(over="ignore"):  # What float32 cannot hold is a point that fails.
+                self._points[self._slots[index], :-1] = z
             self._points[places[device], -1] = place + 1
             places[device] += 1
         with jax.enable_x64(self._points.dtype == np.float64):  # It may differ between threads.
