@@ -56,6 +56,7 @@ __all__ = [
     "observability",
     "place_poles",
     "read",
+    "read_runs",
     "signals",
     "simulate",
     "smooth",

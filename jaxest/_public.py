@@ -5,7 +5,7 @@ import jaxest.solvers as solvers
 from jaxest._analysis.diagnose import diagnose
 from jaxest._analysis.observability import observability
 from jaxest._data.data import Data
-from jaxest._data.read import read
+from jaxest._data.read import read, read_runs
 from jaxest._dynamics.discretize import discretize
 from jaxest._dynamics.gains import place_poles, steady_state_gain
 from jaxest._dynamics.integrator import Integrator

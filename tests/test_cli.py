@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -190,3 +191,74 @@ def test_follow_sees_a_file_grow_while_it_runs(jaxest, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxest._cli.follow.time.sleep", instead_of_sleeping)
     assert jaxest("filter model.py run.csv --follow --out o")[0] == 0
     assert_allclose(pd.read_csv("o/follow.csv")["level"].iloc[-1], 12 / 6)
+
+
+def test_fit_keeps_runs_apart_and_refuses_files_that_disagree(jaxest, tmp_path):
+    """Each run has its own start, so the estimate is the mean of the runs' means, nearly."""
+    (tmp_path / "other.csv").write_text("t,y\n0,5\n1,6\n3,10\n")
+    (tmp_path / "both.csv").write_text("ID,t,y\n1,0,1\n1,1,2\n1,3,6\n2,0,5\n2,1,6\n2,3,10\n")
+    code, _, complaint = jaxest("fit model.py run.csv other.csv")
+    assert (code, "--runs" in complaint) == (1, True)
+    for files in "run.csv other.csv --runs", "both.csv --by ID":
+        assert "6 measurements in 2 runs" in jaxest(f"fit model.py {files} --out o")[1]
+        assert_allclose(pd.read_csv("o/fit.csv")["estimate"], 5)
+    assert "model comes first" in jaxest("fit run.csv model.py")[2]
+
+
+def test_saving_keeps_a_files_mode(jaxest, tmp_path):
+    jaxest("filter model.py run.csv --out o")
+    (tmp_path / "o" / "states.csv").chmod(0o640)
+    jaxest("filter model.py run.csv --out o")
+    assert (tmp_path / "o" / "states.csv").stat().st_mode & 0o777 == 0o640
+
+
+FOLLOW = "--follow --idle 0 --out o"
+
+
+def test_follow_checks_what_the_batch_does_and_keeps_to_its_options(jaxest, tmp_path):
+    (tmp_path / "bare.csv").write_text("0,1\n1,2\n")
+    assert "no header" in jaxest(f"filter model.py bare.csv {FOLLOW}")[2]
+    assert "scale names 'yy'" in jaxest(f"filter model.py run.csv --scale yy=2 {FOLLOW}")[2]
+    assert "read 4 rows" in jaxest(f"filter model.py run.csv {FOLLOW}")[1]
+    assert "'--scale' differ" in jaxest(f"filter model.py run.csv --scale y=2 {FOLLOW}")[2]
+
+
+def test_follow_joins_the_rows_of_one_time(jaxest, tmp_path):
+    (tmp_path / "model.py").write_text(
+        MODEL.replace('{"y": x.level},', '{"y": x.level + u.q}, inputs="q",')
+    )
+    (tmp_path / "inputs.csv").write_text("t,q\n0,1\n3,2\n")
+    assert jaxest(f"filter model.py run.csv inputs.csv {FOLLOW}")[0] == 0
+    assert_allclose(pd.read_csv("o/follow.csv")["level"], [0, 1 / 3, 1 / 3, 5 / 4])
+
+
+def test_follow_outlasts_a_rotation_and_reads_only_what_is_new(jaxest, tmp_path, monkeypatch):
+    file, sizes, read_csv = tmp_path / "run.csv", [], pd.read_csv
+    old = "t,y\n" + "".join(f"{k},1\n" for k in range(500))
+    file.write_text(old)
+    changes = [
+        lambda: file.write_text(old + "500,1\n"),
+        file.unlink,
+        lambda: file.write_text("t,y\n501,1\n"),
+        lambda: os.kill(os.getpid(), signal.SIGINT),
+    ]
+
+    def counted(*args, **options):
+        sizes.append(len(frame := read_csv(*args, **options)))
+        return frame
+
+    monkeypatch.setattr("jaxest._cli.follow.time.sleep", lambda _: changes.pop(0)())
+    monkeypatch.setattr(pd, "read_csv", counted)
+    assert jaxest("filter model.py run.csv --follow --out o")[0] == 0
+    assert sizes[0] == 500 > 10 * max(sizes[1:])
+    assert_allclose(read_csv("o/follow.csv")["level"], 1 - 1 / np.arange(2, 504))
+
+
+def test_follow_resumes_what_the_first_release_saved(jaxest, tmp_path):
+    for name in "online.json", "follow.csv":
+        (tmp_path / name).write_bytes(
+            (Path(__file__).parent / "stored" / f"follow-1-{name}").read_bytes()
+        )
+    (tmp_path / "run.csv").write_text(TABLE + "4,1\n")
+    assert jaxest("filter model.py run.csv --follow --idle 0 --out .")[0] == 0
+    assert_allclose(pd.read_csv("follow.csv")["level"], [1 / 2, 1, 1, 9 / 4, 2])

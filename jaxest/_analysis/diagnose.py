@@ -53,6 +53,7 @@ class Diagnosis(Displayable):
     nees: float | None
     _time: np.ndarray
     _channels: dict[str, _Channel]
+    _time_unit: str
 
     def to_frame(self) -> "pd.DataFrame":
         """By output: the innovations' statistics, and p-values for mean, size and whiteness."""
@@ -155,6 +156,7 @@ def diagnose(
         nees,
         time,
         channels,
+        data._time_unit,
     )
 
 

@@ -1,17 +1,19 @@
 """The commands."""
 
 import enum
+import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import metadata
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import jaxest as je
 from jaxest._cli.job import Job, Out, check_folder, draw_off_screen, publish, sentence, with_job
+from jaxest._data.files.remarks import Disagreement
 from jaxest._errors import InputError, suggestion
 from jaxest._report.tables import printable
 
@@ -117,6 +119,8 @@ def fit(
     ] = None,
     starts: Annotated[int, typer.Option(help="How many starts to search from.")] = 1,
     max_steps: Annotated[int, typer.Option(help="The most optimiser steps per start.")] = 1000,
+    runs: Annotated[bool, typer.Option("--runs", help="Each file is a run of its own.")] = False,
+    by: Annotated[str | None, typer.Option(help="The column that names the runs.")] = None,
 ) -> None:
     """Estimate the model's Params. The exit status is 3 if the fit does not converge."""
     chosen = None if objective else job.names.get("objective")
@@ -128,16 +132,30 @@ def fit(
         chosen = je.Likelihood(job.method)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Not converged|Interrupted")  # The table says so.
-        result = je.fit(job.model, job.data, objective=chosen, starts=starts, max_steps=max_steps)
-    job.publish("Fit", result)
+        warnings.simplefilter("error", Disagreement)
+        try:
+            data = job.runs(by) if runs or by else {"run 1": job.data}
+        except Disagreement as error:
+            raise InputError(str(error).replace(", where both values were kept", "")) from None
+        result = je.fit(job.model, data, objective=chosen, starts=starts, max_steps=max_steps)
+    job.publish("Fit", result, list(data.values()))
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)
 
 
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {printable(str(message))}", file=sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A failure is one line on stderr, unless JAXEST_DEBUG is set."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
-        app(arguments, prog_name="jaxest")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="jaxest")
     except Exception as error:
         if os.environ.get("JAXEST_DEBUG"):
             raise

@@ -2,8 +2,7 @@
 
 import contextlib
 import csv
-import dataclasses
-import hashlib
+import json
 import os
 import signal
 import sys
@@ -14,16 +13,12 @@ from typing import Any
 import numpy as np
 
 import jaxest as je
+from jaxest._cli.feeds import Entry, Feeds
 from jaxest._cli.job import Job, protect
-from jaxest._data.files import merge
-from jaxest._data.files.grid import NoRowsError
-from jaxest._data.files.options import HOURS, Options, choose
-from jaxest._data.files.table import FileTable, read_table
-from jaxest._dynamics.timeline import needs_of
-from jaxest._errors import caseless_match, suggestion
+from jaxest._errors import caseless_match, listing
 from jaxest._report.tables import csv_cell, printable
 
-_PAUSE = 0.5
+_PAUSE, _BETWEEN_SAVES = 0.5, 1.0
 
 
 def follow(job: Job, window: float | None, idle: float | None) -> None:
@@ -37,6 +32,8 @@ def follow(job: Job, window: float | None, idle: float | None) -> None:
                 break
             else:
                 time.sleep(_PAUSE)
+        if not stops:
+            follower.catch_up(stops, is_last=True)
     print(f"{follower.online!r}\n\nEstimates: {printable(str(follower.log))}")
 
 
@@ -59,12 +56,7 @@ class _Follower:
     def __init__(self, job: Job, window: float | None) -> None:
         if job.interpolate:
             raise je.InputError("--interpolate needs later rows, so it cannot go with --follow.")
-        choose("unit", job.unit, tuple(HOURS))
         self.job, self.log, self.saved = job, job.folder / "follow.csv", job.folder / "online.json"
-        self.options = Options(
-            **{field.name: job.reading[field.name] for field in dataclasses.fields(Options)}
-        )
-        self.versions: Any = None
         protect([job.path, *job.files], [self.log, self.saved])
         if self.saved.exists():
             self.online = je.Online.load(self.saved, job.model, method=job.method)
@@ -82,102 +74,79 @@ class _Follower:
             self.online._extra = {"origin": None, "files": {}, "log_bytes": 0}
         # Saved with the filter, in one step: what has been read, and how much has been written.
         self.progress: dict[str, Any] = self.online._extra
+        reading = json.loads(json.dumps(job.reading))
+        known = self.progress.setdefault("reading", reading)
+        if changed := [f"--{name}" for name, value in known.items() if reading[name] != value]:
+            raise je.InputError(
+                f"The options {listing(changed)} differ from those with which {self.saved} was "
+                "made; use those, or choose another --out."
+            )
+        if not self.saved.exists() and (lost := [f for f in job.files if not f.exists()]):
+            raise je.InputError(f"Cannot read {lost[0]}: there is no such file.")
+        self.feeds = Feeds(job, self.progress)
 
-    def _tables(self) -> dict[str, FileTable]:
-        tables = {}
-        for index, path in enumerate(self.job.files):
-            with contextlib.suppress(NoRowsError):
-                tables[str(index)] = read_table(str(path), self.options, growing=True)
-        return tables
-
-    def _news(self) -> list[tuple[float, str, FileTable, int]]:
-        """The rows not yet taken in: each file's in its own order, files interleaved by time."""
-        versions = [
-            (s.st_size, s.st_mtime_ns) for s in (os.stat(f) for f in self.job.files if f.exists())
-        ]
-        if versions == self.versions:
-            return []
-        self.versions, tables, news = versions, self._tables(), []
-        if tables and self.progress["origin"] is None:
-            self.progress["origin"] = np.asarray(
-                merge.origin_of(list(tables.values()), self.job.start, self.options)
-            ).item()
-        if len(tables) == len(self.job.files):
-            self._check_columns(list(tables.values()))
-        for key, table in tables.items():
-            done, digest = self.progress["files"].get(key, (0, _digest(table, 0)))
-            if _digest(table, done) != digest:
-                raise je.InputError(
-                    f"The first {done} rows of {table.path} are no longer those that were "
-                    "filtered; to start again, choose another --out."
-                )
-            times = merge.elapsed(table, self.progress["origin"], self.job.unit)
-            order = np.maximum.accumulate(times)
-            news += [(order[row], key, row, times[row], table) for row in range(done, len(times))]
-        return [
-            (when, key, table, row)
-            for _, key, row, when, table in sorted(news, key=lambda entry: entry[:3])
-        ]
-
-    def _check_columns(self, tables: list[FileTable]) -> None:
-        merge.origin_of(tables, None, self.options)
-        known, needs = (
-            [name for table in tables for name in table.columns],
-            needs_of(self.job.model._blueprint),
-        )
-        for name in (*needs.inputs, *needs.events, *needs.outputs):
-            if not any(table.long or caseless_match(name, table.columns) for table in tables):
-                raise je.InputError(
-                    f"The files have no column for the model's {name!r}; {suggestion(name, known)}"
-                )
-
-    def catch_up(self, stops: list[int]) -> bool:
-        if not (news := self._news()):
-            return False
+    def catch_up(self, stops: list[int], is_last: bool = False) -> bool:
+        """Whether there was anything new."""
+        has_news = self.feeds.poll()
+        if not len(self.feeds) or (not is_last and self._awaits_inputs()):
+            return has_news
         self.job.folder.mkdir(parents=True, exist_ok=True)
-        taken: dict[str, tuple[FileTable, int]] = {}
+        if not self.saved.exists():  # So that no estimate is ever without a filter.
+            self.online.save(self.saved)
         with open(self.log, "a+", encoding="utf-8", newline="") as file:
-            file.truncate(
-                min(self.progress["log_bytes"], file.tell())
-            )  # Rows written but never saved.
-            writer = csv.writer(file, lineterminator="\n")
+            file.truncate(min(self.progress["log_bytes"], file.tell()))  # Written, but never saved.
+            writer, due = csv.writer(file, lineterminator="\n"), time.monotonic() + _BETWEEN_SAVES
             if not file.seek(0, os.SEEK_END):
                 writer.writerow(map(csv_cell, self._estimate()))
             try:
-                for when, key, table, row in news:
-                    if stops:
-                        break
-                    if self._take(when, table, row):
+                while len(self.feeds) and not stops and (is_last or not self._awaits_inputs()):
+                    if self._take(rows := self.feeds.next_rows()):
                         writer.writerow(self._estimate().values())
-                    taken[key] = table, row + 1
+                    self.feeds.take(rows)
+                    if time.monotonic() > due:
+                        self._save(file)
+                        due = time.monotonic() + _BETWEEN_SAVES
             finally:
-                file.flush()
-                os.fsync(file.fileno())
-                self.progress["files"] |= {
-                    key: (n, _digest(table, n)) for key, (table, n) in taken.items()
-                }
-                self.progress["log_bytes"] = file.tell()
-                self.online.save(self.saved)
+                self._save(file)
         shown = list(self._estimate().items())[:9]
         print(printable(", ".join(f"{name} {value:.6g}" for name, value in shown)), flush=True)
         return True
 
-    def _take(self, when: float, table: FileTable, row: int) -> bool:
-        online, labels = self.online, self.online._stepper.columns.labels
-        found = {name: caseless_match(name, table.columns) for name in labels}
-        values = {name: table.columns[column][row] for name, column in found.items() if column}
-        if np.isnan(online.time):
-            values = self.job.reading["before"] | {
-                name: v for name, v in values.items() if not np.isnan(v)
-            }
-        if self.job.start is not None and when < 0:
+    def _save(self, log: Any) -> None:
+        log.flush()
+        os.fsync(log.fileno())
+        self.progress["log_bytes"] = log.tell()
+        self.online.save(self.saved)
+
+    def _values(self, rows: list[Entry]) -> dict[str, float]:
+        values: dict[str, float] = {}
+        if np.isnan(self.online.time):
+            labels = self.online._stepper.columns.labels
+            before = self.job.reading["before"].items()
+            values = {own: value for name, value in before if (own := caseless_match(name, labels))}
+        return values | {name: value for row in rows for name, value in row.values.items()}
+
+    def _awaits_inputs(self) -> bool:
+        """Whether the first row lacks an input that a line not yet written may give."""
+        if not np.isnan(self.online.time):
+            return False
+        rows = self.feeds.next_rows()
+        if self._is_early(rows) or self._values(rows).keys() >= set(self.job.model.input_names):
+            return False
+        return len(rows) == len(self.feeds) or not self.feeds.is_complete
+
+    def _is_early(self, rows: list[Entry]) -> bool:
+        return self.job.start is not None and rows[0].time < 0
+
+    def _take(self, rows: list[Entry]) -> bool:
+        if self._is_early(rows):
             return False
         try:
-            online.update(when, values)
+            self.online.update(rows[0].time, self._values(rows))
         except je.InputError as error:
-            if not when < online.time:
+            if not rows[0].time < self.online.time:
                 raise
-            print(printable(f"Skipped row {row + 1} of {table.path}: {error}"), file=sys.stderr)
+            print(printable(f"Skipped {self.feeds.place_of(rows[0])}: {error}"), file=sys.stderr)
             return False
         return True
 
@@ -190,12 +159,3 @@ class _Follower:
                 {} if sds is None else {f"{name}.sd": float(sds[name])}
             )
         return estimate
-
-
-def _digest(table: FileTable, rows: int) -> str:
-    """A fingerprint of the first rows, which columns that appear later leave as it is."""
-    digest = hashlib.sha256(np.asarray(table.times[:rows], "<f8").tobytes())
-    for _, values in sorted(table.columns.items()):
-        if not np.isnan(values[:rows]).all():
-            digest.update(np.asarray(np.nan_to_num(values[:rows], nan=np.inf), "<f4").tobytes())
-    return digest.hexdigest()

@@ -58,8 +58,10 @@ class Job:
     timezone: Annotated[str | None, _text("The zone of stamps that name none.")] = None
     separator: Annotated[str | None, _text("The character between cells.")] = None
     encoding: Annotated[str | None, _text("The files' encoding.")] = None
-    header: Annotated[int | None, _text("The line of the column names.")] = None
+    header: Annotated[int | None, _text("The line of the column names; 0 for none.")] = None
     sheet: Annotated[str | None, _text("The sheet of a workbook.")] = None
+    time_format: Annotated[str | None, _text("strptime codes, epoch or excel.")] = None
+    period: Annotated[float | None, _text("The time between rows, if there is no column.")] = None
     start: Annotated[str | None, _text("The stamp or number that becomes time zero.")] = None
     unit: Annotated[str, typer.Option(help="What stamps become: s, min, h or d.")] = "h"
     before: Annotated[
@@ -71,6 +73,8 @@ class Job:
     def __post_init__(self) -> None:
         draw_off_screen()
         self.folder = check_folder(self.out, f"{self.path.stem}-{self.verb}")
+        if self.path.suffix != ".py" and (scripts := [f for f in self.files if f.suffix == ".py"]):
+            raise InputError(f"The model comes first: jaxest {self.verb} {scripts[0]} {self.path}")
         self.names = _execute(self.path)
         if not isinstance(self.names.get("model"), je.Model):
             raise InputError(f"{self.path} must define `model`, a jaxest.Model.")
@@ -90,10 +94,14 @@ class Job:
     def data(self) -> "je.Data":
         return je.read(self.files, **self.reading)
 
-    def publish(self, title: str, result: Any) -> None:
+    def runs(self, by: str | None) -> "dict[str, je.Data]":
+        return je.read_runs(self.files, by, **self.reading)
+
+    def publish(self, title: str, result: Any, runs: "Sequence[je.Data]" = ()) -> None:
         sources = [self.path, *self.files]
         heading = f"jaxest {self.verb} {' '.join(source.name for source in sources)}"
-        publish(heading, {"Data": " ".join(self.data.notes), title: result}, self.folder, sources)
+        notes = dict.fromkeys(note for data in runs or [self.data] for note in data.notes)
+        publish(heading, {"Data": " ".join(notes), title: result}, self.folder, sources)
 
 
 def with_job(command: Callable[..., None]) -> Callable[..., None]:
@@ -173,8 +181,7 @@ def publish(
     from jaxest._report.page import render
 
     text, files = render(heading, sections, f"jaxest {je.__version__}")
-    print(text)
     protect(sources, [out / name for name in files])
     out.mkdir(parents=True, exist_ok=True)
     write_files({out / name: content for name, content in files.items()})
-    print(f"\nReport: {printable(str(out / 'report.html'))}")
+    print(f"{text}\n\nReport: {printable(str(out / 'report.html'))}")

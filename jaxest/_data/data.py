@@ -23,7 +23,8 @@ class Data(Displayable):
     """Columns of inputs and measurements against time. It is a pytree and may hold tracers.
 
     NaN in an output column means "not measured". An input holds from its row until the next,
-    and NaN keeps the previous value.
+    and NaN keeps the previous value. `data["y"]` is a column. A slice, a mask or a list of rows
+    gives a part of the run, in which inputs have the values that they held at those rows.
 
     Args:
         time: Times that never decrease. They may be irregular and may repeat.
@@ -57,19 +58,21 @@ class Data(Displayable):
         for leaf in leaves:
             if isinstance(leaf, np.ndarray):
                 leaf.flags.writeable = False
-        self._set((layout, _interpolated(interpolate, layout), False), leaves)
+        self._set((layout, _interpolated(interpolate, layout), False), (*leaves, None))
 
     def _set(self, static: tuple[Layout, tuple[str, ...], bool], leaves: Any) -> None:
         # Names that came from a file match whatever their letter case.
         self._layout, self._interpolated, self._caseless = static
-        self._time, self._values, self._t0 = leaves
-        # Neither of these is part of the pytree, so neither can cause a recompilation.
+        # A part keeps what its empty cells would be as inputs, since only a model can tell.
+        self._time, self._values, self._t0, self._held = leaves
+        # None of these is part of the pytree, so none can cause a recompilation.
+        self._time_unit = ""
         self._notes: tuple[str, ...] = ()
         self._cache: dict[Any, Any] = {}
 
     def _flatten(self) -> tuple[Any, Any]:
         static = self._layout, self._interpolated, self._caseless
-        return (self._time, self._values, self._t0), static
+        return (self._time, self._values, self._t0, self._held), static
 
     @classmethod
     def _unflatten(cls, static: Any, leaves: Any) -> "Data":
@@ -91,14 +94,16 @@ class Data(Displayable):
         Args:
             frame: The table. Columns of text are left out.
             time: The name of the column or index that holds the times; by default the index.
+                Dates become hours since the first, and durations become hours.
             t0: As for `Data`.
             interpolate: As for `Data`.
         """
         from jaxest._data.frames import split_frame
 
-        times, columns, notes = split_frame(frame, time)
+        times, columns, remarks, unit = split_frame(frame, time)
         data = cls(times, columns, t0=t0, interpolate=interpolate)
-        data._notes = notes
+        data._notes, data._time_unit = tuple(remarks.notes), unit
+        remarks.issue(stacklevel=2)
         return data
 
     @property
@@ -128,6 +133,8 @@ class Data(Displayable):
         return iter(self.columns)
 
     def _resolve(self, name: Any) -> str | None:
+        if not isinstance(name, str):
+            return None
         if name in self._layout.places:
             return str(name)
         return caseless_match(name, self._layout.places) if self._caseless else None
@@ -140,8 +147,59 @@ class Data(Displayable):
             t0=t0,
             interpolate=[n for n in columns if self._resolve(n) in self._interpolated],
         )
-        data._caseless = self._caseless
+        data._caseless, data._time_unit = self._caseless, self._time_unit
         return data
+
+    def _with_inputs(self, names: Sequence[str]) -> "Data":
+        """With the values that these columns, as inputs, hold from rows that were left out."""
+        if self._held is None:
+            return self
+        places = [self._layout.places[found][0] for name in names if (found := self._resolve(name))]
+        chosen = np.isin(np.arange(self._layout.size), places)[None]
+        xp: Any = jnp if is_traced(self) else np
+        values = xp.where(chosen, self._held, self._values)
+        data = self._unflatten(self._flatten()[1], (self._time, values, self._t0, None))
+        data._time_unit = self._time_unit
+        return data
+
+    def between(self, start: float | None = None, end: float | None = None) -> "Data":
+        """The rows from `start` to `end`, both included; None leaves a side open."""
+        time = np.asarray(self._time)
+        low, high = (
+            limit if value is None else as_numbers(name, value)
+            for name, value, limit in (("start", start, -np.inf), ("end", end, np.inf))
+        )
+        if not (kept := (time >= low) & (time <= high)).any():
+            raise InputError(
+                f"There is no row from {low:g} to {high:g}; the data run from {time[0]:g} to "
+                f"{time[-1]:g}."
+            )
+        return self._part(kept)
+
+    def _part(self, rows: Any) -> "Data":
+        from jaxest._data.parts import chosen_rows, held_values
+
+        if is_traced(self) or np.ndim(self._time) != 1:
+            raise InputError("Traced or batched data cannot be cut; take the part beforehand.")
+        rows, time, values = (
+            chosen_rows(rows, len(self)),
+            np.asarray(self._time),
+            np.asarray(self._values),
+        )
+        smooth = np.isin(self._layout.labels, self._interpolated)
+        held: Any = held_values(time, values if self._held is None else self._held, rows, smooth)
+        held = None if np.array_equal(held, values[rows], equal_nan=True) else held
+        leaves = (
+            time[rows],
+            values[rows],
+            self._t0 if rows[0] == 0 else np.array(time[rows[0]]),
+            held,
+        )
+        for leaf in leaves[:2]:
+            leaf.flags.writeable = False
+        part = self._unflatten(self._flatten()[1], leaves)
+        part._notes, part._time_unit = self._notes, self._time_unit
+        return part
 
     def _overwritten(self, labels: Sequence[str], values: np.ndarray) -> "Data":
         """A copy with other values in some columns."""
@@ -149,12 +207,14 @@ class Data(Displayable):
         table[:, [self._layout.places[self._resolve(label) or label][0] for label in labels]] = (
             values
         )
-        return self._unflatten(self._flatten()[1], (self._time, table, self._t0))
+        return self._unflatten(self._flatten()[1], (self._time, table, self._t0, self._held))
 
     def __contains__(self, name: object) -> bool:
         return self._resolve(name) is not None
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: Any) -> Any:
+        if not isinstance(name, str):
+            return self._part(name)
         if (found := self._resolve(name)) is None:
             hint = suggestion(name, self.columns)
             raise UnknownNameError(f"The data have no column {name!r}; {hint}")

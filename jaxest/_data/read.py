@@ -1,6 +1,8 @@
 """Reading data files."""
 
+import dataclasses
 import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +11,7 @@ import numpy as np
 from jaxest._arrays import as_numbers
 from jaxest._data.data import Data
 from jaxest._data.files.options import HOURS, Options, choose
+from jaxest._data.files.remarks import Remarks
 from jaxest._errors import InputError, caseless_match, check_type, suggestion
 
 Path = str | os.PathLike[str]
@@ -36,18 +39,22 @@ def read(
     before: Mapping[str, float] | None = None,
     t0: float | None = None,
     interpolate: bool | str | Sequence[str] = False,
+    time_format: str | None = None,
+    period: float | None = None,
 ) -> Data:
-    """Read CSV, TSV, DAT or xlsx files, and merge them by time.
+    """Read CSV, TSV, DAT, xlsx or Parquet files, compressed or not, and merge them by time.
 
     The encoding, separator, header, decimal sign and date format are found from each file, and
     where a file leaves one open the error names the option that settles it. The result's
-    `.notes` say what was read and skipped. A model finds its columns whatever their letter case.
+    `.notes` say what was read and skipped, and whatever drops, reorders or interleaves rows
+    is a warning too. A model finds its columns whatever their letter case.
 
     Args:
         paths: A file, a list of files, or a dict that gives each file its own values for the
-            options from `time` to `sheet`.
+            options from `time` to `sheet`, `time_format` and `period`.
         time: The time column, or several names of which each file has one. `"Date+Time"` joins
-            two columns. By default the first with dates or named like a time, or else the first.
+            two columns. By default the first with dates or named like a time, or else the first
+            if it rises.
         columns: The columns to keep; by default all that hold numbers.
         rename: New names by old.
         scale: Factors by column, a numeric time column included.
@@ -60,48 +67,92 @@ def read(
         timezone: The zone of stamps that name none, such as `"Europe/Berlin"`.
         separator: The character between cells; a space stands for any run of spaces.
         encoding: The file's encoding.
-        header: The number of the line with the column names, from 1.
-        sheet: The sheet of a workbook.
+        header: The number of the line with the column names, from 1; or 0 if there are none.
+            The table ends where its rows do, so this also chooses among several.
+        sheet: The sheet of a workbook, or the file in a zip archive.
         start: The stamp or number that becomes time zero and `t0`; earlier rows are left out.
             By default stamps count from the first, and numbers stay as they are.
         unit: What stamps become: `"s"`, `"min"`, `"h"` or `"d"`.
         before: By input, its value until the first that the files give.
         t0: As for `Data`.
         interpolate: As for `Data`.
+        time_format: How the time is written: `strptime` codes such as `"%y.%m.%d %H:%M"`, `"epoch"`
+            for counts since 1970, or `"excel"` for a spreadsheet's day numbers.
+        period: The time between rows, for a file without a time column.
     """
-    from jaxest._data.files import merge
-    from jaxest._data.files.table import read_table
+    given = {name: value for name, value in locals().items() if name != "paths"}
+    return _read(paths, None, True, given)[""]
 
-    common = Options(
-        time,
-        columns,
-        rename,
-        scale,
-        long,
-        missing,
-        censored,
-        decimal,
-        dayfirst,
-        timezone,
-        separator,
-        encoding,
-        header,
-        sheet,
-    )
-    choose("unit", unit, tuple(HOURS))
-    files = with_options(paths, common)
-    tables = [read_table(path, options) for path, options in files.items()]
-    merge.check_names(tables, list(files.values()))
-    origin = merge.origin_of(tables, start, next(iter(files.values())))
-    notes = [note for table in tables for note in table.notes]
-    notes += merge.describe_origin(tables[0].kind, origin, unit)
-    times, values = merge.merge(
-        tables, [merge.elapsed(table, origin, unit) for table in tables], notes
-    )
+
+def read_runs(
+    paths: Path | Sequence[Path] | Mapping[Any, Mapping[str, Any]],
+    by: str | None = None,
+    **options: Any,
+) -> dict[str, Data]:
+    """Read several runs, by name, as `fit` and `fit_each` take them.
+
+    Stamps count from the first of each run.
+
+    Args:
+        paths: As for `read`. Each file is a run, named after it, unless `by` is given.
+        by: The column whose values, as text, name the runs. A run's rows may be in several files.
+        **options: Those of `read`.
+    """
+    defaults = dict(read.__kwdefaults__ or {})
+    for name in options:
+        if name not in defaults:
+            raise InputError(f"read_runs has no option {name!r}; {suggestion(name, defaults)}")
+    return _read(paths, by, by is not None, defaults | options)
+
+
+def _read(paths: Any, by: str | None, merges: bool, given: dict[str, Any]) -> dict[str, Data]:
+    from jaxest._data.files import merge
+    from jaxest._data.files.table import read_tables
+
+    common = Options(**{field.name: given.pop(field.name) for field in dataclasses.fields(Options)})
+    choose("unit", given["unit"], tuple(HOURS))
+    files, remarks = with_options(paths, common), Remarks()
+    found = [read_tables(path, options, by) for path, options in files.items()]
+    merge.check_names([next(iter(own.values())) for own in found], list(files.values()))
+    runs: dict[str, list[Any]] = {}
+    for name, own in zip(_run_names(list(files)), found, strict=True):
+        remarks.extend(next(iter(own.values())).remarks)
+        for group, table in own.items():
+            runs.setdefault(group if merges else name, []).append(table)
+    results = {}
+    for name, tables in runs.items():
+        results[name], own_remarks = _merged(tables, files[tables[0].path], **given)
+        remarks.extend(own_remarks)
+    remarks.issue(stacklevel=3)
+    return results
+
+
+def _run_names(paths: list[str]) -> list[str]:
+    """The shortest of the files' stems, names and paths that tells them apart."""
+    names = [os.path.basename(path) for path in paths]
+    stems = [re.sub(r"(?<=.)\.\w+(\.(gz|bz2|xz|zip))?$", "", name) for name in names]
+    return next(own for own in (stems, names, paths) if len(set(own)) == len(paths))
+
+
+def _merged(
+    tables: list[Any],
+    options: Options,
+    start: Any,
+    unit: str,
+    before: Any,
+    t0: Any,
+    interpolate: Any,
+) -> tuple[Data, Remarks]:
+    from jaxest._data.files import merge
+
+    origin, remarks = merge.origin_of(tables, start, options), Remarks()
+    known_unit = merge.unit_of(tables, origin, unit, remarks)
+    times, values = merge.merge(tables, [merge.elapsed(t, origin, unit) for t in tables], remarks)
     if start is not None:
         if (early := int(np.searchsorted(times, 0))) == len(times):
             raise InputError(f"Every row lies before the start, {start!r}.")
-        notes += [f"Left out {early} rows before the start."] * bool(early)
+        if early:
+            remarks.note(f"Left out {early} rows before the start.")
         times, values = times[early:], {name: column[early:] for name, column in values.items()}
         t0 = 0.0 if t0 is None else t0
     check_type("before", before or {}, Mapping, "a dict of values by column")
@@ -111,15 +162,15 @@ def read(
                 f"before names {name!r}, which is not a column; {suggestion(name, values)}"
             )
         if np.isnan(values[found][0]):
-            values[found] = np.r_[
-                as_numbers(f"The value of {name!r} in before", value), values[found][1:]
-            ]
+            first = as_numbers(f"The value of {name!r} in before", value)
+            values[found] = np.r_[first, values[found][1:]]
     if not isinstance(interpolate, bool):
         listed = [interpolate] if isinstance(interpolate, str) else interpolate
         interpolate = [caseless_match(name, values) or name for name in listed]
     data = Data(times, values, t0=t0, interpolate=interpolate)
-    data._notes, data._caseless = tuple(notes), True
-    return data
+    data._notes = (*(note for table in tables for note in table.remarks.notes), *remarks.notes)
+    data._caseless, data._time_unit = True, known_unit
+    return data, remarks
 
 
 def with_options(paths: Any, common: Options) -> dict[str, Options]:

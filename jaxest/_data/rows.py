@@ -53,14 +53,13 @@ def rows_for(needs: Needs, data: Data, length: int | None = None) -> Rows:
     check_type("The data", data, Data, "a jaxest.Data (see Data.from_frame and read)")
     if is_traced(data):
         # Only a long run needs a length that divides into pieces.
-        return _pick(
-            needs, data, length or (len(data) if len(data) < 10_000 else padded_length(len(data)))
-        )
+        length = length or (len(data) if len(data) < 10_000 else padded_length(len(data)))
+        return _pick(needs, data._with_inputs(needs.inputs), length)
     key = needs, length or padded_length(len(data)), epsilon()
     if key in data._cache:
         return data._cache[key]
-    _check_values(needs, data)
-    rows = _pick(needs, data, key[1])
+    _check_values(needs, whole := data._with_inputs(needs.inputs))
+    rows = _pick(needs, whole, key[1])
     if not under_transformation():
         data._cache[key] = rows
     return rows
@@ -168,7 +167,7 @@ def with_empty_rows(data: Data, times: np.ndarray, inputs: tuple[str, ...]) -> D
     """The same data with rows at these further times, which change no input."""
     if not len(times):
         return data
-    time = np.concatenate([data.time, times])
+    time, data = np.concatenate([data.time, times]), data._with_inputs(inputs)
     order, columns = np.argsort(time, kind="stable"), {}
     for name in data._layout.labels:
         filler = np.where((times < data.time[0]) & (name in inputs), data[name][0], np.nan)

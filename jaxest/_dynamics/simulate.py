@@ -69,7 +69,17 @@ def simulate(
 
     def result(count: int) -> Simulation:
         (states, outputs, inputs), table = cut((path, rows.table), 0, count)
-        return Simulation(states, outputs, inputs, table, status, data.t0, plan, rows.interpolated)
+        return Simulation(
+            states,
+            outputs,
+            inputs,
+            table,
+            status,
+            data.t0,
+            plan,
+            rows.interpolated,
+            data._time_unit,
+        )
 
     return deliver(result, len(data), status, throw)
 

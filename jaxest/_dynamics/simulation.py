@@ -35,6 +35,7 @@ class Simulation(Displayable, eqx.Module):
     _t0: Any
     _plan: Blueprint = eqx.field(static=True)
     _interpolated: tuple[bool, ...] = eqx.field(static=True)
+    _time_unit: str = eqx.field(static=True)
 
     @property
     def time(self) -> Float[Array, " time"]:
@@ -63,7 +64,9 @@ class Simulation(Displayable, eqx.Module):
         columns |= dict(zip(plan.inputs, inputs.T, strict=True))
         columns |= dict(zip(plan.event_names, events.T, strict=True))
         smooth = [name for name, on in zip(plan.inputs, self._interpolated, strict=True) if on]
-        return Data(self.time, columns, t0=self._t0, interpolate=smooth)
+        data = Data(self.time, columns, t0=self._t0, interpolate=smooth)
+        data._time_unit = self._time_unit
+        return data
 
     def _series(self) -> list[tuple[str, str, Any]]:
         plan = self._plan

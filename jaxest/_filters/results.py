@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxest._arrays import on_device
 from jaxest._dynamics.simulation import span
 from jaxest._filters.moments import Moments, NotAvailableError, available, covariances
 from jaxest._model.model import Model, system_of
@@ -58,6 +57,7 @@ class StateEstimate(Displayable, eqx.Module):
     status: Status
     _model: Model
     _kind: str = eqx.field(static=True)
+    _time_unit: str = eqx.field(static=True)
 
     @property
     def time(self) -> Float[Array, " time"]:
@@ -150,15 +150,6 @@ class FilterResult(StateEstimate):
     def predicted(self) -> Moments:
         """The states before each row's measurements: `.mean`, `.std` and `.cov`."""
         return self._details.predicted
-
-    @property
-    def _track_ahead(self) -> Track:
-        """The predictions, with square factors so that they share code with the estimates."""
-        predicted, factor = self._details.predicted, np.asarray(self._details.predicted._factor)
-        upper = np.asarray(np.linalg.qr(np.nan_to_num(factor).swapaxes(1, 2), mode="r"))
-        square = upper.swapaxes(1, 2)
-        states = Moments(predicted._mean, predicted._std, on_device(square), predicted._layout)
-        return self._track._replace(states=states)
 
     @property
     def gain(self) -> Float[Array, "time states outputs"]:

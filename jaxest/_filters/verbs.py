@@ -61,7 +61,14 @@ def filter(
         track, details, measured = cut(series, 0, count)
         total = totals[count < len(data)]
         return FilterResult(
-            track, (track.time, measured), total, status, model, "Filtered", details
+            track,
+            (track.time, measured),
+            total,
+            status,
+            model,
+            "Filtered",
+            data._time_unit,
+            details,
         )
 
     return deliver(result, len(data), status, throw)
@@ -78,7 +85,9 @@ def smooth(
     def result(count: int) -> StateEstimate:
         track, measured = cut(series, 0, count)
         total = totals[count < len(data)]
-        return StateEstimate(track, (track.time, measured), total, status, model, "Smoothed")
+        return StateEstimate(
+            track, (track.time, measured), total, status, model, "Smoothed", data._time_unit
+        )
 
     return deliver(result, len(data), status, throw)
 
@@ -106,6 +115,7 @@ def forecast(
     optional = needs.events + needs.outputs
     if not isinstance(future, Data):
         future, optional = Data(future), optional + needs.inputs
+    data, future = data._with_inputs(needs.inputs), future._with_inputs(needs.inputs)
     if not is_traced((data, future)) and future.time[0] < data.time[-1]:
         raise InputError(
             f"The forecast starts at {future.time[0]:g}, before the data end at {data.time[-1]:g}."
@@ -124,7 +134,13 @@ def forecast(
     track = cut(filtered._track, len(data), len(whole))
     measured = known.time, known.outputs
     return StateEstimate(
-        track, measured, filtered._log_likelihood, filtered.status, model, "Forecast"
+        track,
+        measured,
+        filtered._log_likelihood,
+        filtered.status,
+        model,
+        "Forecast",
+        data._time_unit,
     )
 
 

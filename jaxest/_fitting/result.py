@@ -48,6 +48,8 @@ class FitResult(Displayable):
     ) -> None:
         self._record, self._unknowns = record, unknowns
         self._runs, self._known_context = runs, context
+        units = {run.data._time_unit for run in runs}
+        self._time_unit = units.pop() if len(units) == 1 else ""
 
     @property
     def estimates(self) -> dict[str, Any]:

@@ -18,7 +18,10 @@ MOST_PANELS = 24
 
 
 class Displayable(abc.ABC):
-    """Gives `repr`, an HTML view and `plot` to whatever lists its tables and panels."""
+    """Gives `repr`, an HTML view and `plot` to whatever lists its tables and panels.
+
+    An attribute `_time_unit`, if there is one, goes on the axes of time.
+    """
 
     @abc.abstractmethod
     def _tables(self) -> list[Table]: ...
@@ -58,10 +61,10 @@ class Displayable(abc.ABC):
         """
         if not self._showable():
             raise InputError("A traced or batched result cannot be drawn; pick one member first.")
-        panels = self._panels()
+        panels, unit = self._panels(), getattr(self, "_time_unit", "")
         if names is None:
             cut = f"The first {MOST_PANELS} of {len(panels)} panels" * (len(panels) > MOST_PANELS)
-            return draw(panels[:MOST_PANELS], cut)
+            return draw(panels[:MOST_PANELS], cut, unit)
         chosen = []
         for name in [names] if isinstance(names, str) else names:
             found = [
@@ -73,7 +76,7 @@ class Displayable(abc.ABC):
                 hint = suggestion(name, [panel.title for panel in panels])
                 raise InputError(f"There is nothing named {name!r} to plot; {hint}")
             chosen += found
-        return draw(chosen)
+        return draw(chosen, time_unit=unit)
 
 
 def time_frame(time: Any, columns: Sequence[tuple[str, Any]]) -> "pd.DataFrame":

@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import shutil
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
@@ -26,6 +27,8 @@ def write_files(contents: Mapping[Path, str]) -> None:
                 file.write(text)
                 file.flush()
                 os.fsync(file.fileno())
+            with contextlib.suppress(OSError):
+                shutil.copymode(path, drafts[path])
         for path, draft in drafts.items():
             os.replace(draft, path)
     except OSError as error:

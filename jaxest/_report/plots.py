@@ -55,7 +55,7 @@ def _rows(panels: Sequence[Panel]) -> list[Sequence[Panel]]:
     return [group[at : at + across] for group in groups for at in range(0, len(group), across)]
 
 
-def draw(panels: Sequence[Panel], title: str = "") -> "Figure":
+def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figure":
     """One figure with a grid of panels and a common legend."""
     import matplotlib.pyplot as plt
 
@@ -74,7 +74,8 @@ def draw(panels: Sequence[Panel], title: str = "") -> "Figure":
         for curve in panel.curves:
             colour = colours.setdefault(curve.label, _COLOURS[(len(colours) - 2) % len(_COLOURS)])
             handles.update(_draw_curve(axes, curve, colour))
-        axes.set(xlabel=plain(panel.xlabel), xscale=panel.scales[0], yscale=panel.scales[1])
+        label = f"time, {time_unit}" if panel.xlabel == "time" and time_unit else panel.xlabel
+        axes.set(xlabel=plain(label), xscale=panel.scales[0], yscale=panel.scales[1])
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25, linewidth=0.5)
         _ignore_wide_bands(axes, panel)

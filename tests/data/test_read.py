@@ -1,6 +1,7 @@
 """Files as people and instruments save them."""
 
 import datetime
+import gzip
 import io
 import zipfile
 
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxest as je
-from jaxest._data.files import text as limits
+from jaxest._data.files import limits
 from support import decay_model
 
 nan = np.nan
@@ -54,10 +55,23 @@ FORMS = {
     "closing text": CLEAN + "End of export\n",
     "repeated header": CLEAN.replace("\n2,", "\nt,y,u\n2,"),
     "text columns": 'id,t,y,note,u\nA,0,1.5,"fine, so far",2\nB,0.5,,,3\nC,2,-1250.25,foam,4\n',
-    "out of order": "t,y,u\n2,-1250.25,4\n0,1.5,2\n0.5,,3\n",
+    "results below": CLEAN + "\nMean,-624,3\nCount,2,3\n",
+    "a logger that starts again": CLEAN.replace("\n2,", "\n\nLogger 7\nt,y,u\n2,"),
+    "aligned with a gap": (
+        "t    y         u\n0    1.5       2\n0.5            3\n2    -1250.25  4\n"
+    ),
+    "numpy": "# " + CLEAN.replace(",,", ",nan,").replace(",", " "),
+    "units of any name": CLEAN.replace("u\n", "u\ns,Kelvin,furlongs\n,Avg,Smp\n"),
+    "ditto marks": 't,y,u,note\n0,1.5,2,feed on\n0.5,,3,"\n2,-1250.25,4,"\n',
+    "a remark of two lines": 't,y,u,note\n0,1.5,2,"feed\non"\n0.5,,3,\n2,-1250.25,4,\n',
+    "a remark without a heading": CLEAN.replace(",3\n", ",3,foam\n"),
+    "R's row names": '"t","y","u"\n"1",0,1.5,2\n"2",0.5,NA,3\n"3",2,-1250.25,4\n',
+    "a time for each column": "t,y,t,u\n0,1.5,0,2\n0.5,,0.5,3\n2,-1250.25,2,4\n",
+    "zero bytes": CLEAN.replace("\n2,", "\n\0\0\0\n2,"),
+    "gzip": gzip.compress(CLEAN.encode()),
     "thousands": GERMAN.replace("-1250", "\u22121.250"),
     "English thousands": CLEAN.replace("-1250.25", '"-1,250.25"'),
-    "long": "t,name,value\n0,y,1.5\n0,u,2\n2,u,4\n0.5,u,3\n2,y,-1250.25\n",
+    "long": "t,TagName,value\n0,y,1.5\n2,y,-1250.25\n0,u,2\n0.5,u,3\n2,u,4\n",
     **{
         f"missing as {word}": CLEAN.replace(",,", f",{word},")
         for word in ("NA", "n/a", "#N/A", "NULL", "-", " nan ", "n.d.")
@@ -74,7 +88,8 @@ def test_a_messy_file_reads_as_the_clean_one(save, form, time):
 
 
 def test_letter_case_does_not_matter_and_the_notes_say_what_happened(save):
-    data = je.read(save("Run 7\nT;Y;U;Who\n1;2,5;3;a\n0;1;1;b\n"), time="t")
+    with pytest.warns(RuntimeWarning, match="sorted"):
+        data = je.read(save("Run 7\nT;Y;U;Who\n1;2,5;3;a\n0;1;1;b\n"), time="t")
     assert_array_equal(je.simulate(decay_model(), data).data["u"], [1, 3])
     for words in "2 rows", "decimal comma", "skipped line 1", "'Who', which holds text", "sorted":
         assert words in " ".join(data.notes)
@@ -82,9 +97,8 @@ def test_letter_case_does_not_matter_and_the_notes_say_what_happened(save):
 
 
 def test_other_scripts_in_their_code_pages(save):
-    assert je.read(save("время;температура раствора\n0;1\n1;2\n".encode("cp1251"))).columns == (
-        "температура раствора",
-    )
+    path = save("время;температура раствора\n0;1\n1;2\n".encode("cp1251"))
+    assert je.read(path, time="время").columns == ("температура раствора",)
 
 
 @pytest.mark.parametrize(
@@ -144,7 +158,8 @@ def test_files_merge_with_their_own_options(save):
         table(data), [[0.5, 0.015, nan, 0], [1, 0.025, 4, 7], [1, nan, 5, nan], [3, nan, 6, nan]]
     )
     assert "Left out 1 rows before the start." in data.notes
-    assert_array_equal(je.read([lab, save("ts,X\n2024-03-01 10:00,9\n")])["X"], [4, 5, 9])
+    with pytest.warns(RuntimeWarning, match="disagrees with an earlier file about 'X'"):
+        assert_array_equal(je.read([lab, save("ts,X\n2024-03-01 10:00,9\n")])["X"], [4, 5, 9])
 
 
 @pytest.mark.parametrize(
@@ -161,8 +176,8 @@ def test_files_merge_with_their_own_options(save):
         (
             "t,y\n01/02/2024,1\n02/01/2024,2\n",
             "day or the month .* option dayfirst",
-            {"dayfirst": True},
-            [2, 1],
+            {"dayfirst": False},
+            [1, 2],
         ),
         (
             "t,y\n0,1\n\n1,broken\n2,3\n",

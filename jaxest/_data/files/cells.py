@@ -1,5 +1,6 @@
 """Reading cells as numbers, without ever guessing what a comma means."""
 
+import itertools
 import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -8,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxest._data.files.options import Options
-from jaxest._errors import InputError
+from jaxest._data.files.stamps import is_stamp
+from jaxest._errors import InputError, listing
 
 _MISSING = (
     *(
@@ -62,6 +64,15 @@ def _pattern(sign: str) -> re.Pattern[str]:
 _PATTERNS = {sign: _pattern(sign) for sign in ".,"}
 
 
+_WITH_UNIT = re.compile(rf"({NUMBER.pattern}) ?(?P<unit>[^\W\d][\w/^·]{{0,7}}|%|°\w?)")
+_SAMPLE = 5000
+
+
+def is_value(cell: Any) -> bool:
+    """Whether a cell, as text or already parsed, is a number or a stamp."""
+    return not isinstance(cell, str) or bool(NUMBER.fullmatch(cell.strip())) or is_stamp(cell)
+
+
 def _tidy(cell: str) -> str:
     return cell.strip().removeprefix("=").strip('"').lstrip("'").replace("\u2212", "-")
 
@@ -101,34 +112,81 @@ class Decimal(NamedTuple):
         return cls(next(iter(signs)) if len(signs) == 1 else None, bool(given), separator)
 
 
-def evidence_in(frame: Any) -> set[str]:
-    """The decimal signs that the columns left as text show."""
-    texts = (frame.iloc[:, i] for i, kind in enumerate(frame.dtypes) if kind.kind == "O")
-    return _evidence(str(cell) for column in texts for cell in column.dropna().unique()[:5000])
-
-
 def is_missing(cell: str, options: Options) -> bool:
     return cell.strip().casefold() in _MISSING or cell.strip() in options.missing
 
 
-def to_numbers(
-    name: str, column: Any, decimal: Decimal, signs: set[str], options: Options
-) -> np.ndarray | None:
-    """A column's numbers, or None for a column of text. `signs` is the whole file's evidence."""
-    if column.dtype.kind != "O":
-        values = column.to_numpy(float, na_value=np.nan, copy=True)
-    else:
+def _texts(column: Any) -> np.ndarray:
+    """Which cells of a column are text. The parser leaves a long file's other stretches numbers."""
+    if column.dtype != object:
+        return np.asarray(column.notna())
+    return np.fromiter(map(isinstance, column.to_numpy(), itertools.repeat(str)), bool, len(column))
+
+
+class Numbers:
+    """Reads the columns of one table, with what the whole of it shows about its decimal sign."""
+
+    def __init__(self, frame: Any, time: list[str], decimal: Decimal, options: Options) -> None:
+        self._decimal, self._options, self._signs = decimal, options, set[str]()
+        for name in [] if decimal.given else frame.columns:
+            column = frame[name]
+            if column.dtype.kind == "O" and (name not in time or decimal.sign is None):
+                column = column.head(20 * _SAMPLE) if decimal.sign else column
+                self._signs |= _evidence(column[_texts(column)].unique()[:_SAMPLE])
+            elif column.dtype.kind == "f" and decimal.sign and (column.head(_SAMPLE) % 1 > 0).any():
+                self._signs.add(decimal.sign)
+
+    @property
+    def sign(self) -> str | None:
+        """If it was given, or a cell has shown it."""
+        if self._decimal.given:
+            return self._decimal.sign
+        return next(iter(self._signs)) if len(self._signs) == 1 else None
+
+    def __call__(self, name: str, column: Any, has_factor: bool = False) -> np.ndarray | None:
+        """The numbers, or None for a column of text. With a factor, cells may end in a unit."""
+        if column.dtype.kind != "O":
+            values = column.to_numpy(float, na_value=np.nan, copy=True)
+        else:
+            values, texts = np.full(len(column), np.nan), _texts(column)
+            cells = column.to_numpy(object)
+            values[~texts] = cells[~texts] if column.dtype == object else np.nan
+            sign = self._decimal.sign if len(cells) > _SAMPLE else None
+            if sign and self._signs == {sign}:
+                plain = np.flatnonzero(texts)[_are_plain(cells[texts], sign)]
+                joined = " ".join(cells[plain]).replace(",", ".")
+                values[plain], texts[plain] = np.array(joined.split(), float), False
+            others = int(np.sum(~np.isnan(values)))
+            if (rest := self._one_by_one(name, column[texts], others, has_factor)) is None:
+                return None
+            values[texts] = rest
+        for marker in self._options.missing:
+            if _PATTERNS["."].fullmatch(marker):
+                values[values == _Reader(".", None).number(marker)] = np.nan
+        if np.isinf(values).any():
+            raise InputError(
+                f"the column {name!r} is infinite in line "
+                f"{column.index[np.argmax(np.isinf(values))]}"
+                "; list that cell in the option missing."
+            )
+        return values
+
+    def _one_by_one(
+        self, name: str, column: Any, others: int, has_factor: bool
+    ) -> np.ndarray | None:
         codes, distinct = pd.factorize(column)
-        texts = [_tidy(str(cell)) for cell in distinct]
-        missing = np.array([is_missing(text, options) for text in texts], bool)
+        texts = [_tidy(cell) for cell in distinct]
+        if has_factor and (unit := _unit_of(texts, self._options)):
+            texts = [text.removesuffix(unit).strip() for text in texts]
+        missing = np.array([is_missing(text, self._options) for text in texts], bool)
         numeric = np.array(
             [bool(NUMBER.fullmatch(t)) or t.casefold() in _SWITCHES for t in texts], bool
         )
-        counts = np.bincount(codes[codes >= 0], minlength=len(texts))
-        if counts[numeric & ~missing].sum() < counts[~numeric & ~missing].sum():
+        counts = np.bincount(codes, minlength=len(texts))
+        if others + counts[numeric & ~missing].sum() < counts[~numeric & ~missing].sum():
             return None
-        reader = _Reader(_sign(texts, decimal, signs), options.censored)
-        found = np.full(len(texts) + 1, np.nan)
+        sign = self._decimal.sign if others else _sign(texts, self._decimal, self._signs)
+        reader, found = _Reader(sign, self._options.censored), np.full(len(texts), np.nan)
         for index in np.flatnonzero(~missing):
             try:
                 found[index] = reader.number(texts[index])
@@ -137,15 +195,43 @@ def to_numbers(
                 raise InputError(
                     f"line {line} has {texts[index][:40]!r} in the column {name!r}, {error}"
                 ) from None
-        values = found[codes]
-    for marker in options.missing:
-        if _PATTERNS["."].fullmatch(marker):
-            values[values == _Reader(".", None).number(marker)] = np.nan
-    if np.isinf(values).any():
-        raise InputError(
-            f"the column {name!r} is infinite in line {column.index[np.argmax(np.isinf(values))]}."
-        )
-    return values
+        return np.asarray(found[codes])
+
+    def obstacle(self, name: str, column: Any) -> str | None:
+        """Why a column that was taken for text may be one of numbers after all, and what to do."""
+        texts = [_tidy(str(cell)) for cell in column.dropna().unique()[:_SAMPLE]]
+        if unit := _unit_of(texts, self._options):
+            return (
+                f"{name!r} has the unit {unit!r} in its cells; to read it, give it a factor, such "
+                "as 1, in the option scale"
+            )
+        texts = [text for text in texts if not is_missing(text, self._options)]
+        words = [text for text in texts if not NUMBER.fullmatch(text)]
+        if len(words) < len(texts) and len(words) <= 3:
+            return (
+                f"{name!r} holds numbers, but mostly {listing(words)}; "
+                "list that in the option missing"
+            )
+        return None
+
+
+def _unit_of(texts: list[str], options: Options) -> str | None:
+    """The unit in which all the cells end, if there is one."""
+    found = (_WITH_UNIT.fullmatch(text) for text in texts if not is_missing(text, options))
+    units = {match["unit"] if match else None for match in found}
+    return units.pop() if len(units) == 1 else None
+
+
+def _are_plain(cells: np.ndarray, sign: str) -> np.ndarray:
+    """Which cells are bare numbers, by one search through them all."""
+    joined, plain = "\x00" + "\x00".join(cells) + "\x00", np.ones(len(cells), bool)
+    row = position = 0
+    for odd in re.finditer(
+        rf"\x00(?![-+]?[0-9]+(?:[{sign}][0-9]*)?(?:[eE][-+]?[0-9]+)?\x00|\Z)", joined
+    ):
+        row, position = row + joined.count("\x00", position, odd.start()), odd.start()
+        plain[row] = False
+    return plain
 
 
 def _sign(texts: list[str], decimal: Decimal, signs: set[str]) -> str | None:

@@ -1,7 +1,6 @@
-"""Finding the table in a text: its separator, its header, and where its values begin."""
+"""Finding the table in a text: its separator, its header and its cells."""
 
 import collections
-import csv
 import io
 import itertools
 import re
@@ -10,11 +9,15 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxest._data.files import cells
+from jaxest._data.files import cells, spacing
+from jaxest._data.files.cells import is_value
+from jaxest._data.files.extent import Shape, own_lines, split, without_stray_quotes
+from jaxest._data.files.header import NoRowsError, Opening
+from jaxest._data.files.limits import check_extent
 from jaxest._data.files.options import Options
-from jaxest._data.files.stamps import CLOCK, is_stamp
-from jaxest._data.files.text import check_extent
-from jaxest._errors import InputError, caseless_match
+from jaxest._data.files.remarks import Remarks
+from jaxest._data.files.stamps import is_stamp
+from jaxest._errors import InputError
 
 _SAMPLE = 300
 # From pandas 3.1 every number is read exactly, and the option is deprecated.
@@ -22,41 +25,24 @@ _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _EXACT_BELOW = 10_000_000
 """Characters up to which numbers are rounded exactly; the faster parser can be a last digit off."""
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|[^ ]*[/%°µμ^·³²][^ ]*|1|\W+|unit|units|value"
-    r"|(m|k|c|u|n)?(s|g|l|m|mol|pa|bar|v|a|w|hz)"
-    r"|h|hr|hrs|hours?|d|days?|min|minutes?|sec|seconds?|k|c|degc|rpm|ppm|ph|od|au|lpm|vvm|slpm|"
-    r"(dd|mm|yy+|hh|ss|[-./: ])+",
-    re.IGNORECASE,
-)
-
-
-class NoRowsError(InputError):
-    """A file that has no values, or none yet."""
 
 
 class Grid(NamedTuple):
     frame: Any
-    """The cells below the header, indexed by line number, as numbers where that was plain."""
+    """The cells below the header, indexed by line number, as numbers where that was plain.
+
+    A name that the header has several times is numbered, as in `y#2`.
+    """
     decimal: cells.Decimal
     separator: str
-    notes: list[str]
-
-
-def is_value(cell: Any) -> bool:
-    """Whether a cell, as text or already parsed, is a number or a stamp."""
-    return not isinstance(cell, str) or bool(cells.NUMBER.fullmatch(cell.strip())) or is_stamp(cell)
+    header: int
+    """Its line, or 0 if there is none."""
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
-    def cut(line: str) -> list[str]:
-        try:
-            return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-        except csv.Error:
-            raise InputError("it is not a table: a cell is far too long.") from None
-
     check_extent(1, max(line.count(separator) for line in lines) + 1)
-    return [[cell.strip() for cell in cut(line)] for line in lines]
+    # A quotation that is left open is most likely a stray mark.
+    return [split(x.replace('"', "") if x.count('"') % 2 else x, separator) for x in lines]
 
 
 def _body(lines: list[str]) -> list[str]:
@@ -68,192 +54,184 @@ def _body(lines: list[str]) -> list[str]:
 def _separator(lines: list[str]) -> str:
     body = _body(lines)
     for separator in "\t;|,":
-        divided = [
-            row for row in _split(body, separator) if len(row) > 1 and any(map(is_value, row))
-        ]
+        rows = _split(body, separator)
+        divided = [row for row in rows if len(row) > 1 and any(map(is_value, row))]
         # A decimal comma divides the rows too, but no header.
         headed = any(
             len(row) > 1 and not any(map(is_stamp, row)) and not re.match(r"[-+]?\d", row[0])
             for row in _split(lines, separator)
         )
-        if len(divided) >= len(body) / 2 and (headed or separator != ","):
+        is_bare = not any(" " in cell and not is_stamp(cell) for row in rows for cell in row)
+        if len(divided) >= len(body) / 2 and (headed or is_bare or separator != ","):
             return separator
     return " "
 
 
-def _spaces_to_tabs(text: str, lines: list[str]) -> str:
-    """Columns set apart by spaces. Names may hold single spaces if the columns are wider apart."""
-    stamp_gap = r"(?<=\d[-./]\d\d) (?=\d\d?:\d)|(?<=\d[-./]\d{4}) (?=\d\d?:\d)"
-    row = re.sub(stamp_gap, "_", _body(lines)[-1].strip())
-    gap = "[ \t]+" if re.search(r"\S \S", row) else "[ \t]{2,}|\t"
-    text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", re.sub(stamp_gap, "\x00", text))
-    return re.sub(gap, "\t", text).replace("\x00", " ")
+def _opening(text: str, is_cut: bool) -> list[str]:
+    """The first lines, without copying the rest. If `is_cut`, only those of the first table."""
+    lines = [match[0] for match in itertools.islice(re.finditer("(?m)^.*", text), _SAMPLE)]
+    starts = [bool(re.match(r"\W*\d", line)) for line in lines]
+    for index in range(3, len(lines) - 1) if is_cut else ():
+        if not re.search(r"\w", lines[index]) and starts[index - 1] and not starts[index + 1]:
+            return lines[:index]
+    return lines
 
 
-def _locate(rows: list[list[str]], options: Options) -> tuple[int, int]:
-    """The indices of the header and of the first row of values."""
-    body = [row for row in rows if any(map(is_value, row))]
-    if not body:
-        raise NoRowsError("it is empty: there is no row of values.")
-    later = body[len(body) // 2 :]
-    counts = collections.Counter(i for row in later for i, cell in enumerate(row) if is_value(cell))
-    anchor = min(i for i, count in counts.items() if count >= 0.7 * max(counts.values()))
-    width = len(counts)
-
-    def holds_values(row: list[str]) -> bool:
-        return len(row) > anchor and is_value(row[anchor])
-
-    def filled(row: list[str]) -> int:
-        return len({cell for cell in row if cell})
-
-    def is_units(row: list[str]) -> bool:
-        found = [bool(_UNIT.fullmatch(cell)) for cell in row if cell]
-        return sum(found) >= 0.6 * len(found)
-
-    def is_header(index: int) -> bool:
-        return not holds_values(rows[index]) and filled(rows[index]) >= max(
-            min(2, width), 0.6 * width
-        )
-
-    candidates = [i for i in range(len(rows)) if is_header(i)]
-    named = [i for i in candidates if any(caseless_match(name, rows[i]) for name in options.time)]
-    if options.header is not None:
-        header = options.header - 1
-    elif named:
-        header = named[0]
-    else:
-        # The header stands above the first of two rows of values, and above any row of units.
-        solid = [i for i, row in enumerate(rows) if any(row)]
-        pairs = zip(solid, [*solid[1:], solid[-1]], strict=True)
-        starts = [i for i, j in pairs if holds_values(rows[i]) and holds_values(rows[j])]
-        starts = starts or [i for i in solid if holds_values(rows[i])]
-        start = next((i for i in starts if candidates and i > candidates[0]), 0)
-        above = [
-            i
-            for i in candidates
-            if i < start and sum(map(is_value, rows[i])) <= filled(rows[i]) / 2
-        ]
-        above = above or [i for i in candidates if i < start]
-        while (
-            len(above) > 1
-            and is_units(rows[above[-1]])
-            and filled(rows[above[-2]]) >= filled(rows[above[-1]])
-        ):
-            if any(not any(row) for row in rows[above[-2] : above[-1]]) or rows[above[-2]][
-                0
-            ].endswith(":"):
-                break
-            above.pop()
-        if not above:
-            raise InputError("it has no header; add a line of column names above the values.")
-        header = above[-1]
-    if header >= len(rows):
-        raise InputError(
-            f"the header cannot be line {header + 1}; it must be within the first {len(rows)}."
-        )
-    below = (
-        i
-        for i in range(header + 1, len(rows))
-        if holds_values(rows[i]) or (any(map(is_value, rows[i])) and not is_units(rows[i]))
-    )
-    if (first := next(below, None)) is None:
-        raise NoRowsError("it is empty: there is no row of values below the header.")
-    return header, first
-
-
-def read_grid(text: str, options: Options, separator: str | None = None) -> Grid:
-    if declared := re.match(r'"?sep=(.)"?\n', text):
-        separator, text = declared[1], text[declared.end() - 1 :]
-    lines = _opening(text)
-    if not _body(lines):
-        raise NoRowsError("it is empty: there is no row of values.")
-    shown = separator = options.separator or separator or _separator(lines)
-    if separator == " ":
-        text, separator = _spaces_to_tabs(text, lines), "\t"
-        lines = _opening(text)
-    rows = _split(
-        [
-            line.removeprefix("#") if _is_remark(line) and separator in line else line
-            for line in lines
-        ],
-        separator,
-    )
-    header, first = _locate(rows, options)
-    notes = [
-        f"Skipped line {i + 1}: {lines[i].strip()[:60]!r}."
-        for i in range(first)
-        if i != header and any(rows[i])
-    ][:5]
-
-    body = text.split("\n", first)[first]
-    if "\n#" in body:
-        body, count = re.subn(r"(?m)^#(?![A-Z/0]+[!?]?(\W|$)).*", "", body)
-        notes += [f"Skipped {count} comment lines."] * bool(count)
-    sample = [row for row in rows[first:] if any(map(is_value, row))]
-    width = max(len(row) for row in [rows[header], *sample])
-    check_extent(body.count("\n"), width)
-    decimal = cells.Decimal.of(options.decimal, (cell for row in sample for cell in row), shown)
-    wordy = {
-        i
-        for row in sample
-        for i, cell in enumerate(row)
-        if cell and (is_stamp(cell) or CLOCK.fullmatch(cell))
-    }
-    try:
-        frame = _parse(
-            body.encode(),
-            sep=separator,
-            names=range(width + 1),
-            header=None,
-            decimal=decimal.sign or ".",
-            dtype=dict.fromkeys(wordy if decimal.sign else range(width), object),
-            na_values=[*cells.MISSING_SPELLINGS, *options.missing],
-            keep_default_na=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            **(_EXACT if len(body) < _EXACT_BELOW else {}),
-        )
-    except pd.errors.ParserError as error:
-        line = re.search(r"(line|row) (\d+)", str(error))
-        where = f"line {first + int(line[2]) + (line[1] == 'row')}" if line else "a line"
-        fault = (
-            "opens a quotation that never closes"
-            if "EOF" in str(error)
-            else "has more cells than the header has names"
-        )
-        raise InputError(f"{where} {fault}.") from None
-    frame.index = pd.RangeIndex(first + 1, first + 1 + len(frame))
-    return Grid(_name_columns(frame, rows[header], separator, notes), decimal, shown, notes)
-
-
-def _parse(content: bytes, **settings: Any) -> Any:
-    """In pieces, which is faster; but whole if the pieces disagree on a column's type."""
-    try:
-        with warnings.catch_warnings(action="error", category=pd.errors.DtypeWarning):
-            return pd.read_csv(io.BytesIO(content), **settings)
-    except pd.errors.DtypeWarning:
-        return pd.read_csv(io.BytesIO(content), low_memory=False, **settings)
-
-
-def _opening(text: str) -> list[str]:
-    """The first lines, without copying the rest."""
-    return [match[0] for match in itertools.islice(re.finditer("(?m)^.*", text), _SAMPLE)]
+def _from_line(text: str, number: int) -> str:
+    parts = text.split("\n", number - 1)
+    if len(parts) < number or not parts[-1]:
+        raise InputError(f"the option header is {number}, but there are not so many lines.")
+    return parts[-1]
 
 
 def _is_remark(line: str) -> bool:
     return bool(re.match(r"# *[^\W\d]", line)) and not line.upper().startswith("#N/A")
 
 
-def _name_columns(frame: Any, header: list[str], separator: str, notes: list[str]) -> Any:
+def read_grid(text: str, options: Options, separator: str | None, remarks: Remarks) -> Grid:
+    if declared := re.match(r'"?sep=(.)"?\n', text):
+        separator, text = declared[1], text[declared.end() - 1 :]
+    top, is_given = options.header or 1, options.header is not None
+    text = _from_line(text, top) if top > 1 else text
+    lines = _opening(text, is_given)
+    if not _body(lines):
+        raise NoRowsError("it is empty: there is no row of values.")
+    shown = separator = options.separator or separator or _separator(lines)
+    if separator == " ":
+        text, separator = spacing.to_tabs(text, _body(lines), top), "\t"
+        lines = _opening(text, is_given)
+    bare = [x.removeprefix("#") if _is_remark(x) and separator in x else x for x in lines]
+    opening = Opening(rows := _split(bare, separator))
+    header = (0 if options.header else -1) if is_given else opening.header(options)
+    names = rows[header] if header >= 0 else []
+    if not is_given:  # The table may be unlike what follows it.
+        own = _opening("\n".join(lines[header:]), is_cut=True)
+        opening = Opening(rows[: header + len(own)][header:])
+        first = header + opening.first_row(0)
+    else:
+        first = opening.first_row(header)
+    _note_skipped(lines[:first], rows[:first], header, top, remarks)
+
+    body = text.split("\n", first)[first]
+    if "\n#" in body:
+        body, count = re.subn(r"(?m)^#(?![A-Z/0]+[!?]?(\W|$)).*", "", body)
+        if count:
+            remarks.note(f"Skipped {count} comment lines.")
+    shape = Shape(separator, opening.anchor, names or rows[first], options)
+    body = own_lines(
+        without_stray_quotes(body, top + first, shape, remarks), top + first, shape, remarks
+    )
+    sample = [row for row in _split(_opening(body, False), separator) if any(map(is_value, row))]
+    width = max(len(row) for row in [names, *sample])
+    check_extent(body.count("\n"), width)
+    decimal = cells.Decimal.of(options.decimal, (cell for row in sample for cell in row), shown)
+    frame = _parse(body, separator, width, sample, decimal, options, top + first)
+    if header < 0:
+        names = [f"column {i + 1}" for i in range(max(map(len, sample)))]
+    has_labels = body.startswith('"') and lines[max(header, 0)].startswith('"')
+    frame = _name_columns(frame, names, separator, has_labels, remarks)
+    return Grid(frame, decimal, shown, top + header)
+
+
+def _note_skipped(
+    lines: list[str], rows: list[list[str]], header: int, top: int, remarks: Remarks
+) -> None:
+    for index in [i for i, row in enumerate(rows) if i != header and any(row)][:5]:
+        remarks.note(f"Skipped line {top + index}: {lines[index].strip()[:60]!r}.")
+    numeric = [
+        len(row) > 1 and is_value(row[0]) and is_value(row[1]) for row in rows[: max(header, 0)]
+    ]
+    if sum(numeric) > 1:
+        remarks.warn(
+            f"Skipped {sum(numeric)} rows of values from line {top + numeric.index(True)}, above "
+            f"the header in line {top + header}; the option header chooses another table."
+        )
+
+
+def _parse(
+    body: str,
+    separator: str,
+    width: int,
+    sample: list[list[str]],
+    decimal: cells.Decimal,
+    options: Options,
+    first: int,
+) -> Any:
+    """A column with a word in it comes as text, or in a long file as a mix of text and numbers."""
+    wordy = {i for row in sample for i, cell in enumerate(row) if cell and is_stamp(cell)}
+    has_format = options.time_format is not None and "%" in options.time_format
+    try:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            frame = pd.read_csv(
+                io.BytesIO(body.encode()),
+                sep=separator,
+                names=range(width + 1),
+                header=None,
+                index_col=False,
+                decimal=decimal.sign or ".",
+                dtype=dict.fromkeys(
+                    wordy if decimal.sign and not has_format else range(width), object
+                ),
+                na_values=[*cells.MISSING_SPELLINGS, *options.missing],
+                keep_default_na=False,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                **(_EXACT if len(body) < _EXACT_BELOW else {}),
+            )
+    except pd.errors.ParserError as error:
+        line = re.search(r"(line|row) (\d+)", str(error))
+        where = f"line {first - 1 + int(line[2]) + (line[1] == 'row')}" if line else "a line"
+        fault = "has more cells than the header has names; check the option separator"
+        if "EOF" in str(error):
+            fault = "opens a quotation that never closes"
+        raise InputError(f"{where} {fault}.") from None
+    frame.index = pd.RangeIndex(first, first + len(frame))
+    return frame
+
+
+def _name_columns(
+    frame: Any, header: list[str], separator: str, has_labels: bool, remarks: Remarks
+) -> Any:
     names = [" ".join(cells.unguard(name).split()) for name in header]
     used = [i for i in frame.columns if frame[i].first_valid_index() is not None]
     if used and used[-1] >= len(names):
-        if len(used) != len(names) or separator == ",":
-            line = frame[used[-1]].first_valid_index()
-            hint = "; if it has decimal commas, save it with another separator" * (separator == ",")
-            raise InputError(f"line {line} has more cells than the header has names{hint}.")
-        notes.append("Matched the header's names to the columns that are not empty.")
-        frame = frame[used].set_axis(range(len(used)), axis=1)
-        used = list(frame.columns)
-    kept = [i for i, name in enumerate(names) if name or i in used]
-    return frame[kept].set_axis([names[i] or f"column {i + 1}" for i in kept], axis=1)
+        extra = frame[[i for i in used if i >= len(names)]]
+        if (
+            has_labels
+            and used[-1] == len(names)
+            and extra.notna().mean().item() > 0.5
+            and frame[0].is_unique
+        ):
+            remarks.note("Skipped the rows' own names, which have no heading.")
+            frame = frame.drop(columns=0).rename(columns=lambda i: i - 1)
+        elif not any(map(is_value, extra.stack().dropna().head(1000))) and not _hides_numbers(
+            frame, len(names)
+        ):
+            remarks.note("Skipped the text beyond the last named column.")
+        elif (
+            len(used) == len(names)
+            and separator != ","
+            and frame[used].notna().all(axis=1).mean() > 0.5
+        ):
+            remarks.note("Matched the header's names to the columns that are not empty.")
+            frame = frame[used].set_axis(range(len(used)), axis=1)
+        else:
+            hint = "; if it has decimal commas, save it with another separator"
+            raise InputError(
+                f"line {frame[used[-1]].first_valid_index()} has more cells than the header has "
+                f"names{hint if separator == ',' else ''}. With the option header set to 0, the "
+                "columns are numbered instead."
+            )
+        used = [i for i in frame.columns if frame[i].first_valid_index() is not None]
+    kept = {i: name or f"column {i + 1}" for i, name in enumerate(names) if name or i in used}
+    counts, seen = collections.Counter(kept.values()), collections.Counter[str]()
+    for index, name in kept.items():
+        seen[name] += 1
+        kept[index] = f"{name}#{seen[name]}" if counts[name] > 1 else name
+    return frame[list(kept)].set_axis(list(kept.values()), axis=1)
+
+
+def _hides_numbers(frame: Any, named: int) -> bool:
+    """Whether text beyond the names may have been pushed there by a separator too many."""
+    last = frame[named - 1].dropna().head(1000)
+    return not all(map(is_value, last)) and any(map(is_value, last))

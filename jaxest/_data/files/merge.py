@@ -1,17 +1,17 @@
 """Putting the tables of several files on one time axis."""
 
 import datetime
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxest._data.files.dates import parse_stamps
 from jaxest._data.files.options import HOURS, Options
-from jaxest._data.files.stamps import parse_stamps
+from jaxest._data.files.remarks import Disagreement, Remarks
 from jaxest._data.files.table import FileTable
-from jaxest._errors import InputError, caseless_match, suggestion
+from jaxest._errors import InputError, caseless_match, listing, suggestion
 
 _KINDS = {
     "number": "plain numbers",
@@ -74,29 +74,38 @@ def origin_of(tables: Sequence[FileTable], start: Any, options: Options) -> Any:
 
 def elapsed(table: FileTable, origin: Any, unit: str) -> np.ndarray:
     since = table.times - origin
-    return since if table.kind == "number" else since / round(HOURS[unit] * 3600e6)
+    if table.kind != "number":
+        return np.asarray(since / round(HOURS[unit] * 3600e6))
+    # A factor may have rounded the very time that is the start.
+    return np.where(np.abs(since) <= 4 * np.spacing(abs(origin)), 0.0, since)
 
 
-def describe_origin(kind: str, origin: Any, unit: str) -> list[str]:
-    if kind in ("number", "clock"):
-        return []
-    return [
-        f"Time is in {unit} since "
-        f"{pd.Timestamp(int(origin), unit='us')}{' UTC' * (kind == 'zoned')}."
-    ]
+def unit_of(tables: Sequence[FileTable], origin: Any, unit: str, remarks: Remarks) -> str:
+    """That of the result's time, if it is known."""
+    if (kind := tables[0].kind) == "number":
+        units = list(dict.fromkeys(table.unit for table in tables if table.unit))
+        if len(units) > 1:
+            remarks.warn(
+                f"The files' times are in {' and '.join(units)}, and were merged as they stand; "
+                "convert them with the option scale."
+            )
+        if unit != "h" and units != [unit]:
+            remarks.warn(
+                "The time is plain numbers, which the option unit "
+                f"does not convert to {unit}; give "
+                "the time column a factor in the option scale."
+            )
+        return units[0] if len(units) == 1 else ""
+    if kind != "clock":
+        zone = " UTC" if kind == "zoned" else ""
+        remarks.note(f"Time is in {unit} since {pd.Timestamp(int(origin), unit='us')}{zone}.")
+    return unit
 
 
 def merge(
-    tables: Sequence[FileTable], times: Sequence[np.ndarray], notes: list[str]
+    tables: Sequence[FileTable], times: Sequence[np.ndarray], remarks: Remarks
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """One row per time, with further ones where a column has several values at that time."""
-    for table, time in zip(tables, times, strict=True):
-        if np.any(time[1:] < time[:-1]):
-            hint = " If the clocks went back, set the option timezone." * (table.kind == "local")
-            notes.append(
-                f"{os.path.basename(table.path)}: the times decrease, so the rows "
-                f"were sorted.{hint}"
-            )
     if len(tables) == 1:
         order: Any = (
             np.argsort(times[0], kind="stable")
@@ -114,10 +123,6 @@ def merge(
             continue
         shared = [name for name in frame.columns if name in merged.columns]
         if shared:
-            notes.append(
-                f"{os.path.basename(table.path)}: continues the columns "
-                f"{', '.join(map(repr, shared[:8]))}."
-            )
             earlier = merged[shared].reindex(frame.index)
             # A value that both files hold is one measurement; a different one is a second.
             clash = (
@@ -125,6 +130,7 @@ def merge(
                 .any(axis=1)
                 .to_numpy()
             )
+            remarks.extend(_on_sharing(table.path, merged[shared], frame[shared], clash))
             beyond = merged.index.get_level_values(1).max() + keys.max() + 1
             frame.index = pd.MultiIndex.from_arrays([time, np.where(clash, keys + beyond, keys)])
         merged = merged.combine_first(frame)[list(dict.fromkeys([*merged.columns, *frame.columns]))]
@@ -133,3 +139,23 @@ def merge(
     return merged.index.get_level_values(0).to_numpy(float), {
         name: merged[name].to_numpy(float) for name in merged.columns
     }
+
+
+def _on_sharing(path: str, earlier: Any, later: Any, clash: np.ndarray) -> Remarks:
+    """What it means that a file has columns of the files before it."""
+    remarks, names = Remarks(path), listing(later.columns)
+    old, new = (part.dropna(how="all").index.get_level_values(0) for part in (earlier, later))
+    inside = new[(new > old.min()) & (new < old.max())].difference(old) if len(old) else old
+    cure = "If the files are separate runs, use read_runs, or --runs on the command line."
+    if clash.any():
+        time = later.index.get_level_values(0)[clash][0]
+        remarks.warn(
+            f"Disagrees with an earlier file about {names} at {clash.sum()} times, first at "
+            f"{time:g}, where both values were kept. {cure}",
+            Disagreement,
+        )
+    elif len(inside):
+        remarks.warn(f"Its rows of {names} were interleaved with an earlier file's. {cure}")
+    else:
+        remarks.note(f"Continues the columns {names}.")
+    return remarks

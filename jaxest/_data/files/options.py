@@ -8,7 +8,7 @@ import zoneinfo
 from collections.abc import Mapping
 from typing import Any
 
-from jaxest._errors import InputError, check_type, suggestion, whole_number
+from jaxest._errors import InputError, check_type, positive_number, suggestion, whole_number
 
 HOURS = {"s": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0}
 
@@ -29,6 +29,8 @@ class Options:
     encoding: str | None = None
     header: int | None = None
     sheet: str | None = None
+    time_format: str | None = None
+    period: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("time", "columns", "long", "missing"):
@@ -48,10 +50,21 @@ class Options:
             raise InputError(
                 "long must name two columns: that of the names, and that of the values."
             )
+        if self.separator in ("\\t", "tab"):  # As a shell passes it on.
+            object.__setattr__(self, "separator", "\t")
         if self.separator is not None and len(self.separator) != 1:
             raise InputError(f"separator must be one character, not {self.separator!r}.")
         if self.header is not None:
-            whole_number("header", self.header)
+            whole_number("header", self.header, least=0)
+        if self.period is not None:
+            object.__setattr__(self, "period", positive_number("period", self.period))
+            if self.time or self.time_format:
+                raise InputError("period is for files without a time, so it cannot go with time.")
+        if self.time_format not in (None, "epoch", "excel") and "%" not in str(self.time_format):
+            raise InputError(
+                "time_format must be 'epoch', 'excel' or a pattern such as '%d.%m.%Y %H:%M', not "
+                f"{self.time_format!r}."
+            )
         for name, look_up in ("encoding", codecs.lookup), ("timezone", zoneinfo.ZoneInfo):
             try:
                 if getattr(self, name) is not None:

@@ -1,220 +1,265 @@
 """One file as times and named columns of numbers, in the order of its rows."""
 
-import os
 import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxest._data.files import cells
-from jaxest._data.files.grid import Grid, is_value, read_grid
+from jaxest._data.files.cells import Numbers, is_value
+from jaxest._data.files.clock import Times, find, plain_name, read_times, time_columns
+from jaxest._data.files.grid import Grid, read_grid
+from jaxest._data.files.long import long_columns, tags_of, widened
 from jaxest._data.files.options import Options
-from jaxest._data.files.stamps import CLOCK, is_stamp, parse_stamps
-from jaxest._data.files.text import check_extent, load_text
-from jaxest._errors import InputError, caseless_match, listing, suggestion
+from jaxest._data.files.order import check_order
+from jaxest._data.files.remarks import Remarks
+from jaxest._data.files.text import Text, load_text
+from jaxest._errors import InputError, caseless_match, listing
 
-_TIME_NAME = re.compile(r"(t|time|timestamp|datetime|date|zeit)([\W_].*)?", re.IGNORECASE)
-_LONG_NAMES = ("name", "tag", "variable", "signal", "channel", "parameter")
+_BAD = re.compile(r"\b(bad|invalid|uncertain|questionable|error|fail(ed|ure)?|fault)\b", re.I)
 
 
 class FileTable(NamedTuple):
     path: str
     times: np.ndarray
     kind: str
-    """`number`, or a kind of `Stamps`, whose times are in microseconds."""
+    unit: str
+    """Both as in `Times`."""
     columns: dict[str, np.ndarray]
-    notes: list[str]
+    lines: np.ndarray
+    """Where each row stands in the file."""
+    remarks: Remarks
     headings: list[str]
     """The names as the file has them."""
-    long: bool
+    settled: Options
+    """The options, with all that this file has shown filled in."""
 
 
-def read_table(path: str, options: Options, growing: bool = False) -> FileTable:
+def read_tables(path: str, options: Options, by: str | None) -> dict[str, FileTable]:
+    """By the value of the column `by`; without one, the whole file under the empty name."""
     try:
-        text, source = load_text(path, options, growing)
-        grid = read_grid(text, options, "\t" if source.startswith("sheet") else None)
-        return _interpret(path, source, grid, options, growing)
+        text = load_text(path, options)
+    except InputError as error:
+        raise InputError(f"Cannot read {path}: {error}") from error.__cause__
+    return tables_in(path, text, options, by)
+
+
+def tables_in(
+    path: str, text: Text, options: Options, by: str | None = None, growing: bool = False
+) -> dict[str, FileTable]:
+    """The rows of a `growing` long table stay apart, since one that was taken must not change."""
+    remarks = Remarks(path)
+    try:
+        for note in text.notes:
+            remarks.note(note)
+        grid = read_grid(text.text, options, text.separator, remarks)
+        return _Reading(path, text.source, grid, options, by, remarks).tables(growing)
     except InputError as error:
         raise type(error)(f"Cannot read {path}: {error}") from error.__cause__
 
 
-def _find(name: str, frame: Any, role: str) -> str:
-    found = caseless_match(name, dict.fromkeys(frame.columns))
-    if found is None:
-        raise InputError(f"it has no {role} column {name!r}; {suggestion(name, frame.columns)}")
-    if list(frame.columns).count(found) > 1:
-        raise InputError(
-            f"it has the column {found!r} twice; rename one, or leave it out of the option columns."
-        )
-    return found
+class _Reading:
+    def __init__(
+        self, path: str, source: str, grid: Grid, options: Options, by: str | None, remarks: Remarks
+    ) -> None:
+        self._path, self._source, self._grid = path, source, grid
+        self._options, self._remarks, self._unread = options, remarks, list[str]()
+        frame = grid.frame
+        if frame.iloc[:, 0].isna().any():
+            frame = frame.dropna(how="all")
+        self._by = None if by is None else find(by, frame, "grouping")
+        self._long = long_columns(frame, options)
+        keys = [name for name in (self._by, self._long and self._long[0]) if name]
+        groups = frame.head(20_000).groupby(keys, dropna=False).ngroup() if keys else None
+        self._time_names = []
+        if options.period is None:
+            self._time_names = time_columns(frame.drop(columns=keys), options, groups, remarks)
+            frame = self._timed_rows(frame)
+        self._frame, self._numbers = frame, Numbers(frame, self._time_names, grid.decimal, options)
 
+    def _timed_rows(self, frame: Any) -> Any:
+        untimed = frame[self._time_names[0]].isna().to_numpy()
+        if not untimed.any():
+            return frame
+        lines = [
+            line for line, row in frame[untimed].iterrows() if any(map(is_value, row.dropna()))
+        ]
+        if lines and not self._options.missing:
+            raise InputError(
+                f"line {lines[0]} has values but no time; to leave out such rows, list what stands "
+                "for their time, or '', in the option missing."
+            )
+        if lines:
+            self._remarks.warn(
+                f"Left out {len(lines)} rows without a time, the first in line {lines[0]}."
+            )
+        if untimed.all():
+            raise InputError(
+                f"the time column {self._time_names[0]!r} is empty; set the option period."
+            )
+        return frame[~untimed]
 
-def _looks_like(test: Any, column: Any) -> bool:
-    if column.dtype.kind != "O":
-        return False
-    sample = column.head(1000).dropna().head(20)
-    return bool(sum(bool(test(str(cell).strip())) for cell in sample) > len(sample) / 2)
-
-
-def _time_columns(frame: Any, options: Options) -> list[str]:
-    """The time column, or a column of dates and one of clock times."""
-    for name in options.time:
-        for parts in [name], name.split("+"):
-            if all(caseless_match(part.strip(), dict.fromkeys(frame.columns)) for part in parts):
-                return [_find(part.strip(), frame, "time") for part in parts]
-    if options.time:
-        _find(options.time[0], frame, "time")
-    names = list(frame.columns)
-    stamped = [i for i in range(len(names)) if _looks_like(is_stamp, frame.iloc[:, i])]
-    clocks = [i for i in stamped if _looks_like(CLOCK.fullmatch, frame.iloc[:, i])]
-    days = [
-        i
-        for i in stamped
-        if _looks_like(lambda cell: ":" not in cell and "T" not in cell, frame.iloc[:, i])
-    ]
-    timed = [
-        i
-        for i, name in enumerate(names)
-        if _TIME_NAME.fullmatch(name) and name != "T" and not name.startswith("T ")
-    ]
-    named = [i for i, name in enumerate(names) if not re.fullmatch(r"column \d+", name)]
-    chosen = (
-        [days[0], clocks[0]] if days and clocks else sorted([*stamped, *timed])[:1] or named[:1]
-    )
-    return [_find(names[i], frame, "time") for i in chosen or [0]]
-
-
-def _interpret(path: str, source: str, grid: Grid, options: Options, growing: bool) -> FileTable:
-    frame, notes = grid.frame, list(grid.notes)
-    time_names = _time_columns(frame, options)
-    frame = _rows_with_values(frame, time_names[0], options, notes)
-    signs = cells.evidence_in(frame.drop(columns=time_names)) if not grid.decimal.given else set()
-    if grid.decimal.sign is None:
-        signs |= cells.evidence_in(frame[time_names])
-    elif any(
-        kind.kind == "f" and (frame.iloc[:, i].head(5000) % 1 > 0).any()
-        for i, kind in enumerate(frame.dtypes)
-    ):
-        signs.add(grid.decimal.sign)
-
-    def numbers(name: str, column: Any) -> np.ndarray | None:
-        return cells.to_numbers(name, column, grid.decimal, signs, options)
-
-    when = frame[time_names[0]]
-    for name in time_names[1:]:
-        when = (
-            when.astype(object).str.strip().str.removesuffix(" 00:00:00")
-            + " "
-            + frame[name].fillna("?").str.strip()
-        )
-    if _looks_like(is_stamp, when):
-        times, kind, remarks = parse_stamps(when, options)
-        notes += remarks
-    elif (found := numbers(time_names[0], when)) is None:
-        raise InputError(
-            f"the time column {time_names[0]!r} holds neither numbers nor dates, but "
-            f"{str(when.iloc[0])[:40]!r}; choose another with the option time."
-        )
-    else:
-        times, kind = found, "number"
-        if not caseless_match(time_names[0], options.scale):
-            _refuse_day_counts(time_names[0], times)
-
-    rest = frame.drop(columns=time_names)
-    folded = [name.casefold() for name in rest.columns]
-    long = options.long or next(
-        ((name, "value") for name in _LONG_NAMES if name in folded and "value" in folded), ()
-    )
-    sources = (
-        _spread_out(rest, long)
-        if long
-        else [(name, rest.iloc[:, i]) for i, name in enumerate(rest.columns)]
-    )
-    columns: dict[str, np.ndarray] = {}
-    for heading, column in sources:
+    def _name_for(self, heading: str) -> str | None:
+        """None if the options leave it out."""
+        options = self._options
         name = options.rename.get(caseless_match(heading, options.rename), heading)
         if options.columns and not any(caseless_match(n, options.columns) for n in (heading, name)):
-            continue
-        if (values := numbers(heading, column)) is None:
-            notes.append(f"Skipped the column {name!r}, which holds text.")
-            continue
-        if name in columns or heading in time_names:
+            heading = plain_name(heading)
+            if not caseless_match(heading, options.columns):
+                return None
+        if (
+            name != plain_name(name)
+            and not caseless_match(name, options.columns)
+            and not self._long
+        ):
             raise InputError(
-                f"it has the column {name!r} twice; rename one, or leave it out of the "
-                "option columns."
+                f"it has the column {plain_name(name)!r} twice or more; call them "
+                f"'{plain_name(name)}#1', '{plain_name(name)}#2' and "
+                "so on in the option columns or "
+                "rename, or leave them out of columns."
             )
+        return str(name)
+
+    def _values(self, heading: str, name: str, column: Any) -> np.ndarray | None:
+        options = self._options
         key = caseless_match(name, options.scale) or caseless_match(heading, options.scale)
-        columns[name] = values if key is None else values * options.scale[key]
-        if long:
-            columns[name] = pd.Series(columns[name], column.index).reindex(frame.index).to_numpy()
-    if long and not growing:  # A row that has been taken in must not change.
-        times, columns = _gather(times, columns)
-    if kind == "number" and (key := caseless_match(time_names[0], options.scale)):
-        times = times * options.scale[key]
-    how = source if source.startswith("sheet") else f"{source}, separator {grid.separator!r}"
-    how += ", decimal comma" * (grid.decimal.sign == "," or signs == {","})
-    opening = f"Read {len(frame)} rows ({how}), with the time from {listing(time_names)}."
-    notes = [
-        f"{os.path.basename(path)}: {note[:1].lower()}{note[1:]}" for note in (opening, *notes)
-    ]
-    return FileTable(
-        path, times, kind, columns, notes, [*time_names, *(name for name, _ in sources)], bool(long)
-    )
+        is_wanted = any(caseless_match(n, options.columns) for n in (heading, name))
+        values = self._numbers(heading, column, has_factor=key is not None)
+        if values is not None:
+            return values if key is None else values * options.scale[key]
+        if (reason := self._numbers.obstacle(heading, column)) is None:
+            self._remarks.note(f"Skipped the column {name!r}, which holds text.")
+            self._check_flags(name, column)
+        elif is_wanted:
+            raise InputError(f"{reason}.")
+        else:
+            self._unread.append(reason)
+        return None
+
+    def _check_flags(self, name: str, column: Any) -> None:
+        if re.search("qual|stat|flag|valid", name, re.IGNORECASE):
+            bad = [cell for cell in column.dropna().unique()[:100] if _BAD.search(str(cell))]
+            if bad:
+                flagged = column.isin(bad)
+                self._remarks.warn(
+                    f"{name!r} marks {flagged.sum()} rows as "
+                    f"{listing(map(str, bad))}, the first in "
+                    f"line {flagged.idxmax()}, but their values were read like any other."
+                )
+
+    def _wide(self, rest: Any) -> dict[str, np.ndarray]:
+        columns: dict[str, np.ndarray] = {}
+        for heading in rest.columns:
+            if (name := self._name_for(heading)) is None:
+                continue
+            if (values := self._values(heading, name, rest[heading])) is None:
+                continue
+            if name in columns:
+                raise InputError(f"it has the column {name!r} twice; check the option rename.")
+            columns[name] = values
+        return columns
+
+    def _parts(self, rest: Any, tags: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Of a long table: each name's rows and values."""
+        assert self._long is not None
+        for name in rest.columns.drop(list(self._long)):
+            self._remarks.note(f"Skipped the column {name!r}, which is neither names nor values.")
+            self._check_flags(name, rest[name])
+        parts: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        column, spellings = rest[self._long[1]], dict[str, str]()
+        places = tags.groupby(tags, observed=True).indices
+        for heading in tags.cat.categories:
+            if (name := self._name_for(heading)) is None:
+                continue
+            if (
+                values := self._values(heading, name, column.iloc[rows := places[heading]])
+            ) is None:
+                continue
+            if name in parts:
+                rows, values = (
+                    np.r_[a, b] for a, b in zip(parts[name], (rows, values), strict=True)
+                )
+                rows, values = np.sort(rows), values[np.argsort(rows)]
+            parts[name] = rows, values
+            if spellings.setdefault(name.casefold(), name) != name:
+                self._remarks.warn(
+                    f"{spellings[name.casefold()]!r} and {name!r} differ only in letter case, and "
+                    "stay two columns; the option rename makes them one."
+                )
+        return parts
+
+    def tables(self, growing: bool) -> dict[str, FileTable]:
+        frame, options, remarks = self._frame, self._options, self._remarks
+        names = [*self._time_names, *([self._by] if self._by else [])]
+        times = Times(np.zeros(len(frame)), "number")
+        if options.period is None:
+            times = read_times(frame, self._time_names, self._numbers, options, remarks)
+            first = self._time_names[0]
+            twins = [n for n in frame.columns if n != first and plain_name(n) == plain_name(first)]
+            names += [name for name in twins if frame[name].equals(frame[first])]
+        rest, runs = frame.drop(columns=names), self._runs()
+        tags = None if self._long is None else tags_of(rest, self._long)
+        keys = [key.cat.codes.to_numpy() for key in (runs, tags) if key is not None]
+        if options.period is not None:
+            counts = pd.Series(times.values).groupby(keys or [times.values]).cumcount().to_numpy()
+            times = times._replace(values=options.period * counts)
+        elif not growing:
+            check_order(times, keys, rest, remarks)
+        columns = self._wide(rest) if tags is None else {}
+        parts = {} if tags is None else self._parts(rest, tags)
+        if self._unread and not (columns or parts):
+            raise InputError(f"{self._unread[0]}.")
+        for reason in self._unread:
+            remarks.warn(f"Skipped a column: {reason}.")
+        self._describe()
+
+        headings = [*names, *(rest.columns if tags is None else tags.cat.categories)]
+        headings += list(map(plain_name, headings))
+        everything: Any = slice(None)
+        groups = {"": everything} if runs is None else runs.groupby(runs, observed=True).indices
+        tables = {}
+        for run in groups if runs is None else runs.cat.categories:
+            rows = groups[run]
+            own = {name: values[rows] for name, values in columns.items()}
+            if tags is not None:
+                rows = np.arange(len(frame))[rows]
+                firsts, own = widened(times.values[rows], _within(parts, rows, runs), not growing)
+                rows = rows[firsts]
+            found = times.values[rows], times.kind, times.unit, own, frame.index.to_numpy()[rows]
+            tables[run] = FileTable(self._path, *found, remarks, headings, self._settled(times))
+        return tables
+
+    def _runs(self) -> Any:
+        if self._by is None:
+            return None
+        if (blank := self._frame[self._by].isna()).any():
+            raise InputError(f"line {blank.idxmax()} has no {self._by!r}; check the option by.")
+        return tags_of(self._frame, (self._by, self._by))
+
+    def _describe(self) -> None:
+        grid, how = self._grid, self._source
+        if not how.startswith(("sheet", "Parquet")):
+            how += f", separator {grid.separator!r}"
+        how += ", decimal comma" if self._numbers.sign == "," else ""
+        opening = Remarks(self._path)
+        time = listing(self._time_names) or "the option period"
+        opening.note(f"Read {len(self._frame)} rows ({how}), with the time from {time}.")
+        self._remarks.notes[:0] = opening.notes
+
+    def _settled(self, times: Times) -> Options:
+        found = {"header": self._grid.header, "separator": self._grid.separator, "long": self._long}
+        found |= {"time": "+".join(self._time_names) or None}
+        shown = {"decimal": self._numbers.sign, "dayfirst": times.dayfirst}
+        return self._options.overridden(found | {k: v for k, v in shown.items() if v is not None})
 
 
-def _refuse_day_counts(name: str, times: np.ndarray) -> None:
-    """A spreadsheet saves unformatted dates as days since 1900, which would pass for hours."""
-    if re.search("dat|stamp", name, re.IGNORECASE) and np.all((times > 3e4) & (times < 6e4)):
-        raise InputError(
-            f"the time column {name!r} seems to hold a spreadsheet's day numbers; give it the "
-            "factor 24 in the option scale for hours, or 1 to keep it as it is."
-        )
-
-
-def _rows_with_values(frame: Any, time: str, options: Options, notes: list[str]) -> Any:
-    """Drop blank lines, repeats of the header, and closing lines without numbers."""
-    when = frame[time]
-    if when.dtype.kind == "O":
-        if len(repeats := when.index[when.to_numpy(object) == time]):
-            notes.append(f"Skipped the header where it repeats, first in line {repeats[0]}.")
-            frame = frame.drop(index=repeats)
-        keep = len(frame)
-        while keep > 1 and not any(map(is_value, frame.iloc[keep - 1].dropna())):
-            keep -= 1
-        if (closing := frame.iloc[keep:].dropna(how="all")).size:
-            notes.append(f"Skipped the closing text from line {closing.index[0]}.")
-        frame = frame.iloc[:keep]
-    untimed = frame[time].isna().to_numpy()
-    if untimed.any():
-        for line, row in frame[untimed].dropna(how="all").iterrows():
-            if any(map(is_value, row.dropna())):
-                raise InputError(f"line {line} has values but no time.")
-        frame = frame[~untimed]
-    return frame
-
-
-def _spread_out(frame: Any, long: tuple[str, ...]) -> list[tuple[str, Any]]:
-    """A long table's values, name by name."""
-    names, values = (
-        frame[_find(name, frame, role)] for name, role in zip(long, ("name", "value"), strict=True)
-    )
-    if (nameless := names.isna() & values.notna()).any():
-        raise InputError(f"line {nameless.idxmax()} has a value but no name.")
-    groups = values.groupby(names.dropna().astype(str).str.strip(), sort=False)
-    check_extent(len(frame), groups.ngroups)
-    return [(str(name), part) for name, part in groups]
-
-
-def _gather(
-    times: np.ndarray, columns: dict[str, np.ndarray]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """One row per time, and further ones only for repeated values of one name."""
-    keys = np.zeros(len(times), int)
-    for values in columns.values():
-        present = np.flatnonzero(~np.isnan(values))
-        keys[present] = pd.Series(times[present]).groupby(times[present]).cumcount()
-    frame = pd.DataFrame(columns, range(len(times))).groupby([times, keys], sort=False).first()
-    return frame.index.get_level_values(0).to_numpy(), {
-        name: frame[name].to_numpy() for name in columns
+def _within(parts: dict[str, Any], rows: np.ndarray, runs: Any) -> dict[str, Any]:
+    """The parts of one run, with their rows counted within it."""
+    if runs is None:
+        return parts
+    codes = runs.cat.codes.to_numpy()
+    masks = {name: codes[own] == codes[rows[0]] for name, (own, _) in parts.items()}
+    return {
+        name: (np.searchsorted(rows, own[masks[name]]), values[masks[name]])
+        for name, (own, values) in parts.items()
     }

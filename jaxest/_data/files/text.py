@@ -1,23 +1,14 @@
-"""From a file's bytes to text, with the limits on what is read."""
+"""From a file's bytes to text."""
 
 import codecs
-import csv
-import datetime
-import io
 import os
 import re
 import stat
-import warnings
-import zipfile
-from typing import Any
+from typing import NamedTuple
 
+from jaxest._data.files import containers, limits
 from jaxest._data.files.options import Options
-from jaxest._errors import InputError, caseless_match, listing, suggestion
-
-MOST_BYTES = 2**30
-"""For a file, and for a workbook once it is unpacked."""
-MOST_COLUMNS = 10_000
-MOST_CELLS = 250_000_000
+from jaxest._errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,34 +19,43 @@ _MARKS = (
 )
 
 
-def check_extent(rows: int, columns: int) -> None:
-    if columns > MOST_COLUMNS:
-        raise InputError(f"it has {columns:,} columns, and the limit is {MOST_COLUMNS:,}.")
-    if rows * columns > MOST_CELLS:
-        raise InputError(f"it has more than {MOST_CELLS:,} cells, which is the limit.")
+class Text(NamedTuple):
+    text: str
+    """With Unix line ends."""
+    source: str
+    """The encoding, or the part of the file that it came from."""
+    separator: str | None = None
+    notes: tuple[str, ...] = ()
+    codec: str | None = None
+    """That of the file's own bytes, unless they were unpacked or converted."""
 
 
-def load_text(path: str, options: Options, growing: bool = False) -> tuple[str, str]:
-    """The file's text with Unix line ends, and a word on where it came from.
-
-    Of a `growing` file, only the complete lines.
-    """
+def load_bytes(path: str) -> bytes:
+    most = limits.MOST_BYTES
     try:
         status = os.stat(path)
         if stat.S_ISDIR(status.st_mode):
             raise InputError("it is a folder.")
         with open(path, "rb") as file:
-            raw = (
-                b""
-                if status.st_size > MOST_BYTES
-                else file.read(status.st_size + 1 if status.st_size else MOST_BYTES + 1)
-            )
+            raw = b"" if status.st_size > most else file.read((status.st_size or most) + 1)
     except OSError as error:
         raise InputError(f"it cannot be read ({error.strerror}).") from None
-    if max(status.st_size, len(raw)) > MOST_BYTES:
-        raise InputError(f"it is larger than the limit of {MOST_BYTES // 2**20:,} MB; split it.")
+    if max(status.st_size, len(raw)) > most:
+        raise InputError(f"it is larger than the limit of {limits.megabytes()}; split it.")
+    return raw
+
+
+def load_text(path: str, options: Options) -> Text:
+    return text_of(load_bytes(path), options)
+
+
+def text_of(packed: bytes, options: Options, growing: bool = False) -> Text:
+    """Of a `growing` file, only the complete lines."""
+    raw = containers.unpacked(packed, options.sheet)
     if raw.startswith(b"PK\x03\x04"):
-        return _workbook(raw, options.sheet)
+        return Text(*containers.workbook(raw, options.sheet), "\t")
+    if raw.startswith(b"PAR1") and raw.endswith(b"PAR1"):
+        return Text(*containers.parquet(raw), "\t")
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old or encrypted Excel file; save it as xlsx or CSV.")
     encoding = options.encoding or _encoding(raw, growing)
@@ -65,12 +65,31 @@ def load_text(path: str, options: Options, growing: bool = False) -> tuple[str, 
         raise InputError(
             f"it is not text in {encoding}; give its encoding with the option encoding."
         ) from None
+    text, notes = tidied(text.lstrip("\ufeff"))
+    text = text[: text.rfind("\n") + 1] if growing else text
+    return Text(
+        text, encoding.removesuffix("-sig"), None, notes, encoding if raw is packed else None
+    )
+
+
+def tidied(text: str) -> tuple[str, tuple[str, ...]]:
+    """With Unix line ends, and without the zero bytes that a power cut leaves between lines."""
     if "\r" in text:
         text = re.sub("\r+\n|\r", "\n", text)
-    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise InputError("it is not a text file or an xlsx workbook.")
-    return text[: text.rfind("\n") + 1] if growing else text, encoding.removesuffix("-sig")
+    text = text.rstrip("\x00\x1a")
+    if "\x00" not in text:
+        return text, ()
+    if re.search("[\x01-\x08\x0e-\x19]", text[:10_000]):
+        raise InputError("it is not a text file, an xlsx workbook, Parquet or an archive of one.")
+    if within := re.search("[^\n\x00]\x00", text):
+        line = text.count("\n", 0, within.end()) + 1
+        raise InputError(
+            f"line {line} is cut short by zero bytes; mend it, or check the option encoding."
+        )
+    line = text.count("\n", 0, text.index("\x00")) + 1
+    return text.replace("\x00", ""), (
+        f"Skipped zero bytes, first in line {line}; rows may be lost.",
+    )
 
 
 def _encoding(raw: bytes, growing: bool) -> str:
@@ -109,81 +128,3 @@ _LEGACY = [
     "big5",
     "koi8_r",
 ]
-
-
-def _workbook(raw: bytes, wanted: str | None) -> tuple[str, str]:
-    """One sheet as tab-separated text, so that it goes the same way as any other file."""
-    try:
-        import openpyxl
-    except ImportError:
-        raise InputError(
-            "reading a workbook needs openpyxl, which jaxest's xlsx extra installs."
-        ) from None
-    try:
-        # A member cannot unpack to more than the size that it declares here.
-        if (
-            sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist())
-            > MOST_BYTES
-        ):
-            raise InputError(f"it unpacks to more than the limit of {MOST_BYTES // 2**20:,} MB.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # about styles, which do not matter here
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            sheets = {sheet.title: sheet for sheet in book.worksheets}
-            title = _choose_sheet(sheets, wanted)
-            return _sheet_text(sheets[title]), f"sheet {title!r}"
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
-        raise InputError(f"it is not a readable xlsx workbook ({type(error).__name__}).") from error
-
-
-def _choose_sheet(sheets: dict[str, Any], wanted: str | None) -> str:
-    if wanted is not None:
-        if (title := caseless_match(wanted, sheets)) is None:
-            raise InputError(f"it has no sheet {wanted!r}; {suggestion(wanted, sheets)}")
-        return title
-
-    def has_table(sheet: Any) -> bool:
-        sheet.reset_dimensions()
-        rows = sheet.iter_rows(max_row=200, values_only=True)
-        return (
-            sum(
-                sum(v is not None for v in row) > 1 and any(re.search(r"\d", str(v)) for v in row)
-                for row in rows
-            )
-            > 1
-        )
-
-    titles = [title for title, sheet in sheets.items() if len(sheets) > 1 and has_table(sheet)]
-    if len(titles) > 1:
-        raise InputError(
-            f"it has tables on the sheets {listing(titles)}; choose with the option sheet."
-        )
-    return next(iter(titles or sheets))
-
-
-def _sheet_text(sheet: Any) -> str:
-    sheet.reset_dimensions()
-    rows, widest = [], 0
-    for row in sheet.iter_rows(values_only=True):
-        cells = [_cell_text(value) for value in row]
-        while cells and not cells[-1]:
-            cells.pop()
-        rows.append(cells)
-        check_extent(len(rows), widest := max(widest, len(cells), 1))
-    out = io.StringIO()
-    csv.writer(out, delimiter="\t", lineterminator="\n").writerows(
-        row + [""] * (widest - len(row)) for row in rows
-    )
-    return out.getvalue()
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    if isinstance(value, float):
-        # With an exponent, 1.234 cannot be taken for a thousand and more.
-        return repr(value) + "e0" * ("e" not in repr(value))
-    return "" if value is None else " ".join(str(value).split("\n"))

@@ -29,6 +29,7 @@ def with_outputs(run: Run) -> Run:
     check_type("The data", data, Data, "a jaxest.Data (see Data.from_frame and read)")
     if not (absent := [name for name in run.model.output_names if name not in data]):
         return run
+    data = data._with_inputs(run.model.input_names)
     columns = {name: data[name] for name in data._layout.labels}
     columns |= dict.fromkeys(absent, np.full(len(data), np.nan))
     return run._replace(data=data._like(data.time, columns, data.t0))

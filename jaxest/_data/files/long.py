@@ -1,0 +1,59 @@
+"""Tables with one value per row, and a column that says what it is."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxest._data.files.clock import find
+from jaxest._data.files.limits import check_extent
+from jaxest._data.files.options import Options
+from jaxest._errors import InputError
+
+_NAMES = re.compile(r"(tag|name|variable|signal|channel|parameter|sensor)[\W_]?(name|id)?", re.I)
+
+
+def long_columns(frame: Any, options: Options) -> tuple[str, str] | None:
+    """Those of the names and of the values, if the table is a long one."""
+    if options.long:
+        return find(options.long[0], frame, "name"), find(options.long[1], frame, "value")
+    names = [name for name in frame.columns if _NAMES.fullmatch(name)]
+    values = [name for name in frame.columns if name.casefold() == "value"]
+    return (names[0], values[0]) if names and values else None
+
+
+def tags_of(frame: Any, long: tuple[str, str]) -> Any:
+    """Each row's name, as a category."""
+    codes, distinct = pd.factorize(frame[long[0]])
+    if (nameless := (codes < 0) & frame[long[1]].notna()).any():
+        raise InputError(
+            f"line {nameless.idxmax()} has a value but no name; check the option long."
+        )
+    texts = [f"{tag:g}" if isinstance(tag, float) else str(tag).strip() for tag in distinct]
+    merged, names = pd.factorize(np.array(texts, object))
+    return pd.Series(pd.Categorical.from_codes(np.r_[merged, -1][codes], names), frame.index)
+
+
+def widened(
+    times: np.ndarray, parts: dict[str, tuple[np.ndarray, np.ndarray]], by_time: bool
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """From each name's rows and values, the rows that stand for all, and a column for each name.
+
+    With `by_time` there is one row per time, and further ones only for repeats of one name.
+    """
+    places, firsts = np.arange(len(times)), np.arange(len(times))
+    if by_time:
+        moments, turns = pd.factorize(times)[0], np.zeros(len(times), np.int64)
+        for rows, values in parts.values():
+            own = moments[rows := rows[~np.isnan(values)]]
+            if np.any(own[1:] <= own[:-1]):
+                turns[rows] = pd.Series(own).groupby(own).cumcount()
+        places = pd.factorize(turns * len(times) + moments)[0] if turns.any() else moments
+        firsts = np.flatnonzero(np.r_[True, places[1:] > np.maximum.accumulate(places)[:-1]])
+    check_extent(len(firsts), len(parts))
+    columns = {}
+    for name, (rows, values) in parts.items():
+        columns[name], present = np.full(len(firsts), np.nan), ~np.isnan(values)
+        columns[name][places[rows[present]]] = values[present]
+    return firsts, columns

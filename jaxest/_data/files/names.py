@@ -1,0 +1,44 @@
+"""What a column's name says about it."""
+
+import re
+
+_TIME = re.compile(r"(time|timestamp|datetime|date|zeit|datum)([\W_].*)?", re.IGNORECASE)
+_WORDS = re.compile(
+    r"\w*(time|zeit|stamp)|time\w+|date|elapsed|duration|age|(hour|minute|second|day|week|year)s?"
+)
+_UNITS = {
+    "ms": "ms|msec|milliseconds?",
+    "s": "s|secs?|seconds?",
+    "min": "mins?|minutes?",
+    "h": "h|hrs?|hours?",
+    "d": "d|days?",
+}
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+
+
+def time_unit(name: str) -> str:
+    """The unit of time that a name ends in, if any."""
+    last = "".join(_words(name)[-1:])
+    return next((unit for unit, forms in _UNITS.items() if re.fullmatch(forms, last)), "")
+
+
+def is_time(name: str) -> bool:
+    """`T` and `t_in` are temperatures."""
+    return bool(
+        _TIME.fullmatch(name) or name == "t" or (name[:1] == "t" and _has_only_a_unit(name))
+    )
+
+
+def _has_only_a_unit(name: str) -> bool:
+    return bool(re.match(r"t[\W_]", name)) and len(_words(name)) == 2 and bool(time_unit(name))
+
+
+def hints_at_time(name: str) -> bool:
+    """As `Elapsed (min)`, `Hour` or `TI1 Time` do. It takes the values to tell."""
+    words = _words(re.sub(r"[(\[].*|/.*", "", name) or name)
+    alone = words in (["t"], ["h"], ["hr"], ["min"], ["sec"]) and name != "T"
+    alone = alone and (words != ["t"] or bool(time_unit(name)))
+    return is_time(name) or alone or (any(map(_WORDS.fullmatch, words)) and "per" not in words)
