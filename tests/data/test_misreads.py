@@ -79,7 +79,7 @@ def test_times_in_their_many_forms(save, content, times):
         ("0,1\n3,2\n", {"header": 0}, [0, 3]),
         ("Date,Hour,y\n2024-03-01,8,1\n2024-03-01,9.5,2\n", {"time": "Date+Hour"}, [0, 1.5]),
         (
-            "a time,a,b time,b\n0,5,4,1\n1,5,8,2\n".replace("a time", "time"),
+            "time,a,b time,b\n0,5,4,1\n1,5,8,2\n",
             {"time": "b time", "columns": "b"},
             [4, 8],
         ),
@@ -205,3 +205,8 @@ def test_a_damaged_table_is_read_or_refused_but_never_taken_for_another(tmp_path
     else:
         assert data.columns == tuple(names[1:])
         assert_array_equal(data.to_frame().reset_index(), values)
+
+
+def test_signals_that_are_named_like_times_or_repeats_stay_signals(save):
+    data = je.read(save("time,Pump#1,Pump#2,residence time,z\n0,1,2,5,1\n1,2,3,6,1\n"))
+    assert data.columns == ("Pump#1", "Pump#2", "residence time", "z")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxest._data.files.cells import Numbers, is_value
 from jaxest._data.files.dates import counted, formatted, parse_stamps
-from jaxest._data.files.names import hints_at_time, is_time, time_unit
+from jaxest._data.files.names import hints_at_time, is_time, is_time_of, time_unit
 from jaxest._data.files.options import Options
 from jaxest._data.files.remarks import Remarks
 from jaxest._data.files.stamps import FORMS, is_clock, is_stamp
@@ -148,10 +148,10 @@ def _refuse_a_time_per_signal(
     names = list(frame.columns)
     for other in times:
         start, end = sorted(map(names.index, (chosen, other)))
-        alike = (other in stamped) == (chosen in stamped)
-        alike &= other in stamped or bool(re.search("time|zeit", other, re.IGNORECASE))
         is_paired = end < len(names) - 1 and any(n not in times for n in names[start + 1 : end])
-        if alike and is_paired and not frame[other].equals(frame[chosen]):
+        if not is_paired or (other in stamped) != (chosen in stamped):
+            continue
+        if is_time_of(other, names[end + 1], chosen) and not frame[other].equals(frame[chosen]):
             raise InputError(
                 f"{chosen!r} and {other!r} hold different times, each for the columns after it; "
                 "read one set at a time, with the options time and columns."

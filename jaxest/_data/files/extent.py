@@ -105,7 +105,7 @@ def _suspects(body: str, shape: Shape) -> re.Pattern[str]:
         return re.compile(
             rf"\n(?!\d)(?!{start}){filled}" if not shape.anchor else rf"\n(?!{start}){filled}"
         )
-    return re.compile(rf"\n(?![^\n]*\d[:.,]\d){filled}")
+    return re.compile(rf"\n(?![^\n]*(?:\d:\d|\d{{4}})){filled}")
 
 
 def own_lines(body: str, first: int, shape: Shape, remarks: Remarks) -> str:

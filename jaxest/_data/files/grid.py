@@ -37,6 +37,8 @@ class Grid(NamedTuple):
     separator: str
     header: int
     """Its line, or 0 if there is none."""
+    numbered: set[str]
+    """The names that were repeated."""
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
@@ -130,7 +132,8 @@ def read_grid(text: str, options: Options, separator: str | None, remarks: Remar
         names = [f"column {i + 1}" for i in range(max(map(len, sample)))]
     has_labels = body.startswith('"') and lines[max(header, 0)].startswith('"')
     frame = _name_columns(frame, names, separator, has_labels, remarks)
-    return Grid(frame, decimal, shown, top + header)
+    numbered = {name for name in frame.columns if re.search(r"#\d+$", name)} - set(names)
+    return Grid(frame, decimal, shown, top + header, numbered)
 
 
 def _note_skipped(

@@ -39,6 +39,12 @@ def _has_only_a_unit(name: str) -> bool:
 def hints_at_time(name: str) -> bool:
     """As `Elapsed (min)`, `Hour` or `TI1 Time` do. It takes the values to tell."""
     words = _words(re.sub(r"[(\[].*|/.*", "", name) or name)
-    alone = words in (["t"], ["h"], ["hr"], ["min"], ["sec"]) and name != "T"
-    alone = alone and (words != ["t"] or bool(time_unit(name)))
-    return is_time(name) or alone or (any(map(_WORDS.fullmatch, words)) and "per" not in words)
+    is_short = name in ("h", "hr", "min", "sec") or bool(re.match(r"t[\W_]", name))
+    is_short |= words == ["t"] and name != "T" and bool(time_unit(name))
+    return is_time(name) or is_short or (any(map(_WORDS.fullmatch, words)) and "per" not in words)
+
+
+def is_time_of(name: str, following: str, first: str) -> bool:
+    """Whether a further time is named like the `first`, or after the column that follows it."""
+    own = {word for word in _words(name) if not _WORDS.fullmatch(word)}
+    return _words(name) == _words(first) or bool(own and own <= set(_words(following)))

@@ -107,11 +107,7 @@ class _Reading:
             heading = plain_name(heading)
             if not caseless_match(heading, options.columns):
                 return None
-        if (
-            name != plain_name(name)
-            and not caseless_match(name, options.columns)
-            and not self._long
-        ):
+        if name in self._grid.numbered and not caseless_match(name, options.columns):
             raise InputError(
                 f"it has the column {plain_name(name)!r} twice or more; call them "
                 f"'{plain_name(name)}#1', '{plain_name(name)}#2' and "
