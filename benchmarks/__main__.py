@@ -26,6 +26,8 @@ BENCHMARKS = (
     "fitting.ion_exchange",
     "fitting.em",
     "reading.million_rows",
+    "reading.awkward_files",
+    "reading.following",
 )
 
 
