@@ -16,10 +16,12 @@ BENCHMARKS = (
     "fermenter.online",
     "linear.gaps",
     "linear.sizes",
+    "linear.continuous",
     "scale.cold_start",
     "scale.starts",
     "scale.samples",
     "uloop.papers_scheme",
+    "uloop.spellings",
     "uloop.default_integrator",
     "uloop.gradient",
     "fitting.gradient_modes",
@@ -28,6 +30,7 @@ BENCHMARKS = (
     "reading.million_rows",
     "reading.awkward_files",
     "reading.following",
+    "reading.command_line",
 )
 
 

@@ -103,9 +103,9 @@ class Setting:
 def step() -> None:
     s = Setting(continuous=False)
     rivals = {"dynamax": peers.dynamax, "cuthbert": peers.cuthbert}
-    values = [s.peer(*rival, 15) for rival in rivals.items()]
+    values = [s.peer(*rival, 12) for rival in rivals.items()]
     gradients = [s.peer(*rival, 15, gradient=True) for rival in rivals.items()]
-    own = s.peer("dynamax", peers.dynamax, 1.5, gradient=True)
+    own = s.peer("dynamax", peers.dynamax, 15, gradient=True)
     for title, ours, field in (
         ("log-likelihood", s.value(), values),
         ("value and gradient in `fit`", s.as_in_fit(), gradients),

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg
 
 import jaxest as je
 
@@ -40,16 +41,45 @@ def _matrices(model: je.Model) -> list[np.ndarray]:
 
 
 def gaps() -> None:
-    model, rows = random_model(4, 2), 5000
+    for states, outputs, rows, target in (
+        (4, 2, 5000, 4),
+        (10, 3, 2048, 1),
+        (30, 5, 1024, 1),
+        (100, 10, 256, 1),
+    ):
+        _gaps(states, outputs, rows, target)
+
+
+def _gaps(states: int, outputs: int, rows: int, target: float) -> None:
+    """dynamax and cuthbert take no gaps."""
+    model = random_model(states, outputs)
     measured = np.array(je.simulate(model, np.arange(rows), key=0).outputs["y"])
     measured[np.random.default_rng(1).uniform(size=measured.shape) < 0.2] = np.nan
     data = je.Data(np.arange(rows), {"y": measured})
     race(
-        "Linear model, 4 states, 2 outputs, a fifth of the values missing",
+        f"Linear model, {states} states, {outputs} outputs, a fifth of the values missing",
         "sample",
         rows,
         lambda: je.log_likelihood(model, data),
-        Contender("statsmodels", peers.statsmodels(_matrices(model), measured), 3),
+        Contender("statsmodels", peers.statsmodels(_matrices(model), measured), target),
+    )
+
+
+def continuous() -> None:
+    """A linear drift against the same model, discretised by SciPy."""
+    base, rows, period = random_model(4, 2), 5000, 0.1
+    a, c, q, r = _matrices(base)
+    a = a - np.eye(4)
+    model = base.replace(step=None, drift=_step).with_values({"A": a})
+    blocks = scipy.linalg.expm(np.block([[-a, q], [0 * a, a.T]]) * period)
+    matrices = [blocks[4:, 4:].T, c, blocks[4:, 4:].T @ blocks[:4, 4:], r]
+    data = je.simulate(model, period * np.arange(rows), key=0).data
+    race(
+        "Linear drift, 4 states, 2 outputs",
+        "sample",
+        rows,
+        lambda: je.log_likelihood(model, data),
+        Contender("statsmodels, no shortcut", peers.statsmodels(matrices, data["y"], False)),
     )
 
 
@@ -77,7 +107,7 @@ def _size(states: int, outputs: int, rows: int) -> None:
         "sample",
         rows,
         lambda: je.log_likelihood(model, data),
-        Contender("statsmodels", peers.statsmodels(_matrices(model), data["y"]), 1),
+        Contender("statsmodels", peers.statsmodels(_matrices(model), data["y"])),
         Contender("without its shortcut", peers.statsmodels(_matrices(model), data["y"], False), 1),
         Contender("dynamax", in_jax(peers.dynamax), 1),
         Contender("cuthbert", in_jax(peers.cuthbert), 1),

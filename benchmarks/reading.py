@@ -1,6 +1,9 @@
 """Reading a large file, with all its checks, against pandas alone."""
 
 import functools
+import os
+import subprocess
+import sys
 import tempfile
 import tracemalloc
 from collections.abc import Callable
@@ -14,6 +17,7 @@ import jaxest as je
 from jaxest._data.files.growing import GrowingFile
 from jaxest._data.files.options import Options
 
+from .cold import culture
 from .harness import Contender, race, seconds, table, verdict
 
 ROWS = 1_000_000
@@ -85,3 +89,36 @@ def following() -> None:
                 times.append(seconds(lambda followed=followed: followed.news().first)[0])
             rows.append((f"{count:,}", 1e3 * float(np.median(times))))
     table("Reading one new row under --follow", ("Rows before it", "ms"), rows)
+
+
+_MODEL = """
+from benchmarks.cold import culture
+model = culture().with_values({"mu_max": 0.45, "measurement_noise.substrate": 0.1})
+"""
+_TABLES = """
+import pandas as pd
+table = pd.read_csv("run.csv")
+table[["time"]].assign(**{name: table["substrate"] / 7 for name in "abcd"}).to_csv("states.csv")
+"""
+
+
+def command_line() -> None:
+    """`jaxest filter`, against reading its input and writing a table like its result."""
+    time = np.arange(ROWS) / 20
+    plan = je.Data(time, {"D": np.where(time % 48 < 24, 0.15, 0.3)})
+    frame = je.simulate(culture().with_values({"mu_max": 0.45}), plan).data.to_frame()
+    frame["substrate"] += np.random.default_rng(0).normal(0, 0.1, ROWS)
+    commands = {
+        "pandas alone": ["-c", _TABLES],
+        "`jaxest filter`": ["-m", "jaxest", "filter", "model.py", "run.csv"],
+    }
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        frame.round(5).to_csv(Path(folder) / "run.csv")
+        (Path(folder) / "model.py").write_text(_MODEL)
+        environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+        for name, words in commands.items():
+            options: Any = {"cwd": folder, "env": environment}
+            call = functools.partial(subprocess.check_output, [sys.executable, *words], **options)
+            rows.append((name, seconds(call)[0]))
+    table("Filtering a million rows", ("", "Seconds"), rows)

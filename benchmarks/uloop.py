@@ -47,22 +47,37 @@ def _flat(named: Any) -> Any:
 
 
 def papers_scheme() -> None:
-    for cells, hours, target in (20, 30, 8), (80, 3.15, 8):
+    for cells, hours, target in (20, 30, 4), (80, 3.15, 4):
         _papers_scheme(cells, hours, target)
 
 
 def _papers_scheme(cells: int, hours: float, target: float) -> None:
-    model, data, inputs, measured = setting(cells, hours)
-    flat = flat_model(cells)
+    _race(f"{cells} cells", flat_model(cells), setting(cells, hours), target)
+
+
+def _race(title: str, flat: peers.Flat, run: tuple[Any, ...], target: float) -> None:
+    model, data, inputs, measured = run
     textbook = jax.jit(lambda u, y: peers.textbook_implicit(flat, u, y, 1 / 120))
 
     def ours() -> Any:
         result = je.filter(model, data, method=uloop.PAPER_SCHEME)
         return _flat(result.mean), _flat(result.std)
 
-    title = f"U-loop, the paper's scheme, {cells} cells, {len(data)} samples"
+    title = f"U-loop, the paper's scheme, {title}, {len(data)} samples"
     peer = Contender("textbook JAX", lambda: textbook(inputs, measured), target)
     race(title, "sample", len(data), ours, peer, rtol=1e-4)
+
+
+def spellings() -> None:
+    """The same noise as arrays with zeros, and then a little noise on every state."""
+    model, data, inputs, measured = setting(20, 30)
+    named = {name: noise for name, (_, _, noise) in DRIFTING.items()}
+    for title, sd, target in ("as arrays with zeros", 0.0, 4), ("on all 87 states", 1e-3, 2.5):
+        noise = {"C": np.full((20, 4), sd), "tank": np.full(3, sd)} | named
+        flat = flat_model(20)
+        flat = flat._replace(q=flat.q + jnp.diag(jnp.pad(jnp.full(83, sd**2), (0, 4))))
+        run = model.replace(process_noise=noise), data, inputs, measured
+        _race(f"noise {title}", flat, run, target)
 
 
 def default_integrator() -> None:

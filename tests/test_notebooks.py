@@ -17,9 +17,9 @@ def plots_by_cell(notebook):
 
 
 def marked(path):
-    """The studies' own tests run what their notebooks do."""
-    is_study = path.name.split("-")[0] in ("2", "3", "4", "5", "6")
-    return pytest.param(path, id=path.stem, marks=[pytest.mark.slow] if is_study else [])
+    """Other quick tests run what the later notebooks do."""
+    is_quick = path.name.split("-")[0] in ("1", "7")
+    return pytest.param(path, id=path.stem, marks=[] if is_quick else [pytest.mark.slow])
 
 
 @pytest.mark.parametrize("path", list(map(marked, NOTEBOOKS)))

@@ -28,6 +28,8 @@ class Row(NamedTuple):
 class Rows(eqx.Module):
     table: Row
     t0: Float[Array, ""]
+    period: Float[Array, ""] | None
+    """If the model can use it: the time between any two rows that differ, in a long run."""
     interpolated: tuple[bool, ...] = eqx.field(static=True)
 
 
@@ -40,6 +42,26 @@ class Needs(NamedTuple):
     dt: float | None
     optional: tuple[str, ...] = ()
     """Columns that count as empty when the data lack them."""
+    size: int | None = None
+    """States plus outputs, if the model gains by evenly spaced rows."""
+
+
+def is_long(rows: int, size: int) -> bool:
+    """Whether a run is worth code that suits it specially, but cannot be shared as widely."""
+    return rows >= 512 or rows * size**2 >= 100_000
+
+
+def _period(needs: Needs, data: Data, length: int) -> Any:
+    if needs.size is None or not is_long(length, needs.size) or is_traced((data.time, data.t0)):
+        return None
+    time = np.r_[data.t0, data.time]
+    if not len(gaps := np.diff(np.unique(time))):
+        return None
+    if needs.dt is not None:
+        return np.array(needs.dt) if np.all(np.abs(gaps / needs.dt - 1) < 0.01) else None
+    period = (time[-1] - time[0]) / len(gaps)
+    rounding = min(4 * np.spacing(np.abs(time).max()), 1e-7 * period) + 1e-12 * period
+    return np.array(period) if np.all(np.abs(gaps - period) <= rounding) else None
 
 
 def padded_length(length: int) -> int:
@@ -84,7 +106,7 @@ def _pick(needs: Needs, data: Data, length: int) -> Rows:
     kinds = zip(("input", "event", "output"), needs[:3], strict=True)
     table = Row(time, *(block(kind, names) for kind, names in kinds))
     interpolated = tuple(data._resolve(name) in data._interpolated for name in needs.inputs)
-    return jax.tree.map(on_device, Rows(table, data.t0, interpolated))
+    return jax.tree.map(on_device, Rows(table, data.t0, _period(needs, data, length), interpolated))
 
 
 def _column(needs: Needs, data: Data, kind: str, name: str) -> Any:

@@ -38,6 +38,8 @@ class Transition(NamedTuple):
     """The solver's own state, along a noise-free path. It starts anew at each row."""
     delay: Float[Array, ""] | None = None
     """Zero, with the derivatives of the moment of a crossing; see `crossings`."""
+    covariance: Float[Array, "states states+1"] | None = None
+    """A plain one and a last column that travels along, in place of the factor."""
 
 
 def _add_noise(factor: Array, matrix: Array | None, noise: Array, spare: bool) -> Array:
@@ -120,6 +122,10 @@ def clipped(system: System, state: Transition) -> Transition:
     mean, factor, cloud = system.clip(state.mean), state.factor, state.cloud
     if factor is not None:
         factor = jnp.where((mean == state.mean)[:, None] | jnp.isnan(factor), factor, 0)
+    if state.covariance is not None:
+        free = mean == state.mean
+        kept = (free[:, None] & jnp.append(free, True)[None, :]) | jnp.isnan(state.covariance)
+        state = state._replace(covariance=jnp.where(kept, state.covariance, 0))
     cloud = None if cloud is None else jax.vmap(system.clip)(cloud)
     return state._replace(mean=mean, factor=factor, cloud=cloud)
 
@@ -138,8 +144,10 @@ def integrate(
     system, integrator, _ = controller
     n, steps, located = len(start.mean), integrator.steps, stops_at_thresholds(controller)
     width = system.blueprint.noise_widths[1] * noise_terms(integrator)
-    if start.factor is not None and not located and _queues(integrator, n, width):
-        start = start._replace(factor=join(jnp.zeros((n, width * (steps or 0))), start.factor))
+    if start.factor is not None and not located and queues(integrator, n, width):
+        room = jnp.zeros((n, width * (steps or 0)))
+        orders = join(room, start.factor), join(start.factor, room)
+        start = start._replace(factor=select(controller.interval.length > 0, *orders))
     else:
         start = _with_room(start, n * bool(width))
     guide: Controller | Locator = controller
@@ -162,7 +170,7 @@ def integrate(
     return end, notes.memory, fault
 
 
-def _queues(integrator: Integrator, n: int, width: int) -> bool:
+def queues(integrator: Integrator, n: int, width: int) -> bool:
     """Whether the noise of all fixed steps fits in a few columns, and needs no compression.
 
     Those columns start as zeros in front. Each step drops some and appends its own.
@@ -176,7 +184,7 @@ def flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
         done, solver = (step.take(x), None) if old.solver is None else step.onwards(x, old.solver)
         return Transition(done.end, solver=solver), Evidence(x, *done[:3], dense=done.dense)
     n, width = len(x), step.noise_width
-    queued = old.delay is None and _queues(step.integrator, n, width)
+    queued = old.delay is None and queues(step.integrator, n, width)
     # Error control needs the transition matrix itself; fixed steps only its product.
     done = step.linearised(x, old.factor[:, width * queued :] if steps else None)
     assert done.columns is not None
@@ -204,7 +212,7 @@ def map_step(
 ) -> Transition:
     if old.factor is None:
         return Transition(system.dynamics(time, old.mean, inputs))
-    mean, matrix = linearise(lambda x: system.dynamics(time, x, inputs), old.mean)
+    mean, matrix = system.linearised("dynamics", time, old.mean, inputs)
     noise = system.process_noise(time, old.mean, inputs)
     first, later = (
         functools.partial(_add_noise, old.factor, matrix, noise, spare) for spare in (True, False)

@@ -17,6 +17,7 @@ from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.outcome import Explained, Outcome, deliver
 from jaxest._dynamics.propagate import propagate
+from jaxest._dynamics.sampled import sampled
 from jaxest._dynamics.sampling import draw, sample
 from jaxest._dynamics.simulation import Simulation
 from jaxest._dynamics.timeline import Clock, check_row, needs_of
@@ -132,6 +133,8 @@ def run_forwards(
 
     With `measured_only`, an output may be undefined where it has no measurement.
     """
+    if key is None:  # A key gives the same path whether or not the times are traced.
+        system = sampled(system, rows, integrator)
     names = system.blueprint.inputs
 
     def control(clock: Clock, x: Array) -> tuple[Clock, np.ndarray]:

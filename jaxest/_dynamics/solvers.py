@@ -32,6 +32,8 @@ class Linearised(diffrax.AbstractTerm):  # type: ignore[type-arg]
     forcing: Callable[[Any, Vector], Float[Array, "n w"]]
     seed: Float[Array, "n k"] | None
     """S at the start, or None for the identity. B starts at zero."""
+    both_sides: bool = eqx.field(static=True, default=False)
+    """For `ImplicitEuler` alone: the seed is `[P, v]`, and the result `[S P S' + B B', S v]`."""
 
     def start(self, t: Any, y: Vector) -> tuple[Vector, Float[Array, "n k+w"]]:
         seed = jnp.eye(len(y)) if self.seed is None else self.seed
@@ -54,6 +56,7 @@ class _Variation(NamedTuple):
     start: Float[Array, "n k+w"]
     seed: Float[Array, "n k"] | None
     forcing: Callable[[Any, Vector], Float[Array, "n w"]]
+    both_sides: bool
 
 
 class _Result(NamedTuple):
@@ -89,7 +92,10 @@ class StiffSolver(diffrax.AbstractAdaptiveSolver):  # type: ignore[type-arg]
         if isinstance(terms, Linearised):
             forcing, (start, columns) = terms.forcing, y0
             variation = _Variation(
-                columns, terms.seed, lambda s, y: control * forcing(t0 + s * (t1 - t0), y)
+                columns,
+                terms.seed,
+                lambda s, y: control * forcing(t0 + s * (t1 - t0), y),
+                terms.both_sides,
             )
             terms, unravel = terms.term, lambda y: y
         else:
@@ -257,7 +263,7 @@ class Rodas4(StiffSolver):
         # The same method on the state and its sensitivities together. Their joint Jacobian is
         # block triangular, and its lower block gives the bends: the changes of J and of the
         # forcing along each increment.
-        start, seed, forcing = variation
+        start, seed, forcing, _ = variation
 
         def coefficients(row: Any, point: Vector, increment: Vector) -> Any:
             _, bends = jax.jvp(
@@ -325,7 +331,13 @@ class ImplicitEuler(StiffSolver):
         if variation is None:
             return _Result(end, error, {}, solved)
         seed = jnp.eye(len(y)) if variation.seed is None else variation.seed
-        columns = structure.solve(factors, join(seed, variation.forcing(one, end)))
+        noise = variation.forcing(one, end)
+        if variation.both_sides:
+            gathered = seed + jnp.pad(matmul(noise, noise.T), ((0, 0), (0, 1)))
+            half = structure.solve(factors, gathered)
+            columns = structure.solve(factors, join(half[:, :-1].T, seed[:, -1:]))
+            return _Result((end, columns), (error, jnp.zeros_like(columns)), {}, solved)
+        columns = structure.solve(factors, join(seed, noise))
         first = structure.times(structure.jacobian(lambda y: field(zero, y), y), seed)
         explicit = join(seed + first, variation.forcing(zero, y))
         errors = structure.solve(factors, columns - explicit) / 2

@@ -128,7 +128,9 @@ class Step(NamedTuple):
         field = self.field if push is None else lambda s, x: self.field(s, x) + push(s, x)
         return self._afresh(self._term(field), x, x)
 
-    def linearised(self, x: State, seed: Float[Array, "states k"] | None) -> Stepped:
+    def linearised(
+        self, x: State, seed: Float[Array, "states k"] | None, both_sides: bool = False
+    ) -> Stepped:
         """Step the state, with its responses to the columns of `seed` and to the noise.
 
         The covariance never meets the solver as an ODE. White noise is expanded in Legendre
@@ -137,7 +139,7 @@ class Step(NamedTuple):
         from jaxest._dynamics.solvers import Linearised, StiffSolver
 
         if isinstance(self.integrator.solver, StiffSolver):
-            term = Linearised(self._term(self.field), self.forcing, seed)
+            term = Linearised(self._term(self.field), self.forcing, seed, both_sides)
 
             def step() -> Stepped:
                 done = self._afresh(term, term.start(0.0, x), x)

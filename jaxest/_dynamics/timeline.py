@@ -64,4 +64,6 @@ def check_row(system: System, interval: Interval, clock: Clock, state: State) ->
 
 
 def needs_of(plan: Blueprint) -> Needs:
-    return Needs(plan.inputs, plan.event_names, plan.outputs.labels, plan.dt)
+    periodic = plan.dt is not None or (plan.drift is not None and plan.is_time_invariant_linear)
+    columns = plan.inputs, plan.event_names, plan.outputs.labels
+    return Needs(*columns, plan.dt, size=plan.size if periodic else None)

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxest._data.rows import Rows
 from jaxest._dynamics.frozen import propagate_frozen
 from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.propagate import propagate
+from jaxest._dynamics.sampled import sampled
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import check_type, positive_number, whole_number
 from jaxest._filters.adaptive import AdaptiveNoise
@@ -20,13 +22,12 @@ from jaxest._model.model import Model
 from jaxest._model.source import State
 from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import join, matmul, matvec, variances
-from jaxest._numerics.linalg.jacobians import linearise
 from jaxest._numerics.xla.captured import with_fields
 from jaxest._status import Cause, Fault
 
 
 class EKF(Method):
-    """The extended Kalman filter, in square-root form. On a linear model it is exact.
+    """The extended Kalman filter. On a linear model it is exact.
 
     Args:
         integrator: How to integrate a `drift` model.
@@ -72,6 +73,9 @@ class EKF(Method):
         if self.clipping:
             return state._replace(mean=system.clip(state.mean))
         return project(system, state)
+
+    def _prepared(self, system: System, rows: Rows) -> System:
+        return sampled(system.with_matrices(), rows, self.integrator)
 
     def _init(self, system: System, clock: Clock) -> Belief:
         belief = initial_belief(system)
@@ -146,7 +150,7 @@ def observe(
 ) -> tuple[Observation, Float[Array, "outputs states"]]:
     """The outputs of a belief, linearised about a state, and their Jacobian there."""
     noise = system.measurement_noise(clock.time, state.mean, clock.inputs)
-    mean, matrix = linearise(lambda x: system.observe(clock.time, x, clock.inputs), about)
+    mean, matrix = system.linearised("observe", clock.time, about, clock.inputs)
     if not state.factor.size:
         return Observation(mean, jnp.zeros((len(mean), 0)), noise, jnp.zeros_like(mean)), matrix
     if about is not state.mean:

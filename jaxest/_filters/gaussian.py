@@ -12,6 +12,7 @@ from jaxest._numerics.linalg.dense import (
     eliminate,
     epsilon,
     join,
+    matmul,
     rounding_floor,
     variances,
 )
@@ -37,6 +38,11 @@ class Gaussian(NamedTuple):
     factor: Float[Array, "n k"]
     past: Past | None = None
     """Kept only for a smoother."""
+
+    @property
+    def spread(self) -> Array:
+        """The factor. A plain belief has its covariance here."""
+        return self.factor
 
     def remembered(self) -> "Gaussian":
         """Make this belief the past of those that follow from it."""
@@ -80,6 +86,14 @@ class Observation(NamedTuple):
     @property
     def factor(self) -> Float[Array, "m _"]:
         return jnp.concatenate([self.signal, self.noise], axis=1)
+
+    @property
+    def variances(self) -> Float[Array, " m"]:
+        return variances(self.factor)
+
+    @property
+    def cov(self) -> Float[Array, "m m"]:
+        return matmul(self.factor, self.factor.T)
 
 
 class Correction(NamedTuple):

@@ -26,7 +26,7 @@ class Carry(NamedTuple):
 def begin(system: System, method: Method, clock: Clock) -> Carry:
     belief = method._init(system, clock)
     return Carry(
-        belief, clock, Outcome.begin(clock, belief.state.mean, belief.state.factor), jnp.zeros(())
+        belief, clock, Outcome.begin(clock, belief.state.mean, belief.state.spread), jnp.zeros(())
     )
 
 
@@ -66,6 +66,7 @@ def run(
         recorded = record(carry, row, update)
         return with_state(carry, carry.belief.state._replace(past=None)), recorded
 
+    system = method._prepared(system, rows)
     first = begin(system, method, Clock.before(rows))
     last, records = long_scan(body, first, rows.table, system.states.size)
     return first, last, records

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxest._data.rows import Rows
 from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._filters.gaussian import Correction, Gaussian, Observation
 from jaxest._model.model import Model
 from jaxest._model.system import System
-from jaxest._numerics.linalg.dense import variances
 from jaxest._status import Cause, Fault, not_finite
 
 
@@ -49,6 +49,10 @@ class Method(eqx.Module):
 
     def _check(self, model: Model, clock: Clock) -> None:
         """Refuse, or warn of, what can be seen to be wrong before a run."""
+
+    def _prepared(self, system: System, rows: Rows) -> System:
+        """The system, with whatever is the same in every row worked out beforehand."""
+        return system
 
     @abc.abstractmethod
     def _init(self, system: System, clock: Clock) -> Belief: ...
@@ -87,7 +91,7 @@ def screen(
     fault = fault.otherwise(Cause.OUTPUT_DERIVATIVE, present & not_finite(observation.signal))
     fault = fault.otherwise(Cause.MEASUREMENT_NOISE, present & not_finite(observation.noise))
     if gate is not None:
-        present &= (measured - observation.mean) ** 2 <= gate**2 * variances(observation.factor)
+        present &= (measured - observation.mean) ** 2 <= gate**2 * observation.variances
     return present, fault
 
 
@@ -121,6 +125,6 @@ def charged(update: Update, measured: Float[Array, " outputs"], gate: float | No
     if gate is None:
         return update
     seen = update.observation
-    total = rejected_density(seen.mean, variances(seen.factor), measured, update.present, gate)
+    total = rejected_density(seen.mean, seen.variances, measured, update.present, gate)
     total += update.correction.log_likelihood
     return update._replace(correction=update.correction._replace(log_likelihood=total))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxest._errors import InputError
 from jaxest._names import Layout, Named
-from jaxest._numerics.linalg.dense import covariance, safe_sqrt, variances
+from jaxest._numerics.linalg.dense import covariance, diagonal, safe_sqrt, variances
 
 
 class NotAvailableError(InputError, AttributeError):
@@ -29,12 +29,19 @@ class Moments(eqx.Module):
 
     _mean: Float[Array, "*time n"]
     _std: Float[Array, "*time n"] | None
-    _factor: Float[Array, "*time n k"] | None
+    _spread: Float[Array, "*time n k"] | None
     _layout: Layout = eqx.field(static=True)
+    _is_plain: bool = eqx.field(static=True, default=False)
+    """Whether the spread is the covariance, and not a factor of it."""
 
     @classmethod
-    def _of(cls, layout: Layout, mean: Array, factor: Array | None) -> "Moments":
-        return cls(mean, None if factor is None else safe_sqrt(variances(factor)), factor, layout)
+    def _of(
+        cls, layout: Layout, mean: Array, spread: Array | None, plain: bool = False
+    ) -> "Moments":
+        if spread is None:
+            return cls(mean, None, None, layout)
+        squares = jnp.vectorize(diagonal, signature="(n,n)->(n)") if plain else variances
+        return cls(mean, safe_sqrt(squares(spread)), spread, layout, plain)
 
     @property
     def mean(self) -> Named:
@@ -48,11 +55,13 @@ class Moments(eqx.Module):
 
     @property
     def cov(self) -> Float[Array, "*time n n"]:
-        """The covariance matrices, multiplied out from their factors on each request."""
-        return covariances(available(self._factor, "covariance"))
+        """The covariance matrices, worked out on each request."""
+        spread = available(self._spread, "covariance")
+        return symmetric(spread) if self._is_plain else covariances(spread)
 
     def __repr__(self) -> str:
         return f"Moments of {', '.join(map(repr, self._layout.names))}: see .mean, .std and .cov"
 
 
 covariances = jax.jit(jnp.vectorize(covariance, signature="(n,k)->(n,n)"))
+symmetric = jax.jit(lambda matrices: (matrices + matrices.mT) / 2)

@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxest._dynamics.simulation import span
-from jaxest._filters.moments import Moments, NotAvailableError, available, covariances
+from jaxest._filters.moments import Moments, NotAvailableError, available, symmetric
 from jaxest._model.model import Model, system_of
 from jaxest._names import Named
 from jaxest._numerics.linalg.dense import matmul
-from jaxest._numerics.linalg.jacobians import linearise
 from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.display import Displayable, time_frame
@@ -37,7 +36,7 @@ class Details(NamedTuple):
     predicted: Moments
     gain: Float[Array, "time states outputs"]
     innovations: Float[Array, "time outputs"]
-    innovation_factor: Float[Array, "time outputs _"] | None
+    innovation_cov: Float[Array, "time outputs outputs"] | None
     residuals: Float[Array, "time outputs"] | None
     nis: Float[Array, " time"] | None
     present: Bool[Array, "time outputs"]
@@ -164,7 +163,7 @@ class FilterResult(StateEstimate):
     @property
     def innovation_cov(self) -> Float[Array, "time outputs outputs"]:
         """The innovations' covariance, over all outputs in the order of `model.output_names`."""
-        return covariances(available(self._details.innovation_factor, "covariance"))
+        return symmetric(available(self._details.innovation_cov, "covariance"))
 
     @property
     def nis(self) -> Float[Array, " time"]:
@@ -179,8 +178,8 @@ class FilterResult(StateEstimate):
         details = self._details
         innovations = np.asarray(details.innovations)
         rows, outputs = np.nonzero(np.isfinite(innovations) & ~np.asarray(details.present))
-        factors = details.innovation_factor
-        sds = 1 if factors is None else np.linalg.norm(np.asarray(factors)[rows, outputs], axis=-1)
+        cov = details.innovation_cov
+        sds = 1 if cov is None else np.sqrt(np.asarray(cov)[rows, outputs, outputs])
         columns = {
             "time": np.asarray(self.time)[rows],
             "output": np.array(self._model.output_names)[outputs],
@@ -241,11 +240,14 @@ def output_moments(model: Model, track: Track) -> Moments:
 
 @Compiled
 def _output_moments(model: Model, track: Track) -> Moments:
-    system = system_of(model)
+    system, states = system_of(model), track.states
 
-    def observe(time: Array, inputs: Array, mean: Array, factor: Array | None) -> Any:
-        value, matrix = linearise(lambda x: system.observe(time, x, inputs), mean)
-        return value, None if factor is None else matmul(matrix, factor)
+    def observe(time: Array, inputs: Array, mean: Array, spread: Array | None) -> Any:
+        value, matrix = system.linearised("observe", time, mean, inputs)
+        spread = None if spread is None else matmul(matrix, spread)
+        return value, matmul(
+            spread, matrix.T
+        ) if states._is_plain and spread is not None else spread
 
-    states = track.states
-    return Moments._of(system.outputs, *jax.vmap(observe)(*track[:2], states._mean, states._factor))
+    moments = jax.vmap(observe)(*track[:2], states._mean, states._spread)
+    return Moments._of(system.outputs, *moments, states._is_plain)

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxest._data.rows import Rows
 from jaxest._dynamics.cloud import propagate_cloud
 from jaxest._dynamics.integrator import Integrator, check_integrator
+from jaxest._dynamics.sampled import sampled
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import positive_number
 from jaxest._filters.gaussian import Gaussian, Observation, condition
@@ -74,6 +76,9 @@ class UKF(Method):
         return centre + total / radius**2, join(
             (up - down) / 2, bends + share * total[:, None]
         ) / radius
+
+    def _prepared(self, system: System, rows: Rows) -> System:
+        return sampled(system.with_matrices(), rows, self.integrator)
 
     def _init(self, system: System, clock: Clock) -> Belief:
         belief = initial_belief(system)

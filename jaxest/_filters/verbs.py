@@ -17,16 +17,18 @@ from jaxest._filters.ekf import EKF
 from jaxest._filters.loop import Carry, run, total_log_likelihood
 from jaxest._filters.method import Method, Update
 from jaxest._filters.moments import Moments, available
+from jaxest._filters.plain import PlainEKF, plain_form
 from jaxest._filters.results import Details, FilterResult, StateEstimate, Track
 from jaxest._filters.runs import Runs, split_runs
 from jaxest._filters.smoother import smooth_rows
+from jaxest._model.idle import without_idle_noise
 from jaxest._model.model import Model, check_model, system_of
 from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.tracing import is_traced, under_transformation
 
 _DEFAULT = EKF()
-_MOST_SHARED = 1024
-"""Rows up to which a likelihood uses the filter's code. Beyond, its records cost too much."""
+_MOST_SHARED = 102_400
+"""Numbers in a filter's records, up to which a likelihood uses the same code."""
 
 
 def check_method(method: Any) -> Method:
@@ -39,7 +41,13 @@ def _prepare(model: Model, data: Data, method: Any) -> tuple[Model, Method, Rows
     method, rows = check_method(method), rows_for(needs_of(check_model(model)), data)
     if not method._gaussian and not under_transformation():
         method._check(model, Clock.before(rows))
-    return model, method._captured_for(model), rows
+    return without_idle_noise(model), method._captured_for(model), rows
+
+
+def _plainly(function: Any, model: Model, method: Method, rows: Rows) -> Any:
+    """The result with a plain covariance, or None if that is not worth a try."""
+    plain = plain_form(method, model._blueprint, rows)
+    return None if plain is None else function(model, plain, rows, owner=model._blueprint)
 
 
 def filter(
@@ -55,7 +63,10 @@ def filter(
             transformation, it shows in `.status`, and later rows are NaN.
     """
     arguments = _prepare(model, data, method)
-    series, totals, status = _filter(*arguments, owner=model._blueprint)
+    tried = _plainly(_filter.quick, *arguments)
+    series, totals, status = (
+        tried if tried and tried[-1] else _filter(*arguments, owner=model._blueprint)
+    )
 
     def result(count: int) -> FilterResult:
         track, details, measured = cut(series, 0, count)
@@ -160,13 +171,19 @@ def log_likelihood(
     for _, run_model, run_data in split_runs(model, data):
         arguments = _prepare(run_model, run_data, method)
         available(arguments[1]._gaussian or None, "likelihood")
-        if len(run_data) <= _MOST_SHARED and not under_transformation():
-            values.append(_filter.quick(*arguments, owner=run_model._blueprint)[1][0])
-        else:
-            values.append(_log_likelihood(*arguments, owner=run_model._blueprint))
+        plan, function = run_model._blueprint, _log_likelihood
+        if len(run_data) * max(plan.size**2, 100) <= _MOST_SHARED and not under_transformation():
+            function = _by_filtering  # type: ignore[assignment]
+        tried = _plainly(function, *arguments)
+        is_sure = tried is not None and math.isfinite(tried)
+        values.append(tried if is_sure else function(*arguments, owner=plan))
         if throw and not under_transformation() and not math.isfinite(values[-1]):
             filter(run_model, run_data, method=method)
     return sum(values[1:], values[0])
+
+
+def _by_filtering(*arguments: Any, owner: Any) -> Array:
+    return _filter.quick(*arguments, owner=owner)[1][0]
 
 
 @Compiled
@@ -183,7 +200,7 @@ def _totals(method: Method, last: Carry) -> tuple[Any, Any]:
 
 @Explained
 def _filter(model: Model, method: Method, rows: Rows) -> Any:
-    system = system_of(model)
+    system, plain = system_of(model), isinstance(method, PlainEKF)
 
     def spread(value: Array) -> Array | None:
         return value if method._gaussian else None
@@ -193,20 +210,21 @@ def _filter(model: Model, method: Method, rows: Rows) -> Any:
         measured = ~jnp.isnan(row.outputs)
         innovations = jnp.where(measured, row.outputs, 0) - update.observation.mean
         details = Details(
-            Moments._of(system.states, predicted.mean, spread(predicted.factor)),
+            Moments._of(system.states, predicted.mean, spread(predicted.spread), plain),
             correction.gain,
             jnp.where(measured, innovations, jnp.nan),
-            spread(update.observation.factor),
+            spread(update.observation.cov),
             spread(correction.residuals),
             spread(jnp.where(jnp.any(update.present), correction.nis, jnp.nan)),
             update.present,
             update.extras,
         )
-        states = Moments._of(system.states, state.mean, spread(state.factor))
+        states = Moments._of(system.states, state.mean, spread(state.spread), plain)
         return carry.clock.inputs, states, details
 
     _, last, records = run(system, method, rows, record)
-    inputs, states, details = last.outcome.mask(records)
+    # A plain run that fails is never shown.
+    inputs, states, details = records if plain else last.outcome.mask(records)
     series = Track(rows.table.time, inputs, states), details, rows.table.outputs
     return series, _totals(method, last), last.outcome.status(system)
 

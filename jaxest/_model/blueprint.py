@@ -12,6 +12,7 @@ from jaxest._errors import InputError, check_type, suggestion
 from jaxest._model.declarations import Covariance, Normal, Param, name_tuple
 from jaxest._model.entries import Entry, Kind, Leaves, declare
 from jaxest._names import Layout
+from jaxest._numerics.linalg.affine import is_affine
 from jaxest._numerics.xla.captured import Captured
 from jaxest._numerics.xla.fingerprint import fingerprint
 
@@ -89,6 +90,28 @@ class Blueprint:
     def switches(self) -> dict[Any, Any]:
         """What has been found in its drift."""
         return {}
+
+    @functools.cached_property
+    def findings(self) -> dict[Any, tuple[int, ...]]:
+        """The process noises that are not zero, by the fixed numbers behind them."""
+        return {}
+
+    @functools.cached_property
+    def variants(self) -> dict[tuple[int, ...], "Blueprint"]:
+        """With only those noises."""
+        return {}
+
+    @functools.cached_property
+    def affine(self) -> tuple[str, ...]:
+        """Those of `dynamics` and `observe` whose Jacobian in the states is constant."""
+        code = (pair for pair in self.code if pair[0] in ("dynamics", "observe"))
+        return tuple(name for name, captured in code if is_affine(captured.program.jaxpr))
+
+    @functools.cached_property
+    def is_time_invariant_linear(self) -> bool:
+        code = dict(self.code)
+        moving = code["dynamics"].arguments_read[-3], *code["process_noise"].arguments_read[-3:]
+        return not any(moving) and not self.bounds and "dynamics" in self.affine
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

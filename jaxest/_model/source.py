@@ -21,6 +21,7 @@ Time = Float[Array, ""]
 State = Float[Array, " states"]
 Inputs = Float[Array, " inputs"]
 
+_MANY = 8
 _NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
 
 
@@ -109,7 +110,11 @@ def noise_factor(
             matrix, k = _numbers(f"The matrix of {what}", part.matrix), selection.shape[1]
             if matrix.shape != (k, k):
                 raise InputError(f"The matrix of {what} has shape {matrix.shape}, not {(k, k)}.")
-            blocks.append(matmul(selection, cholesky(jnp.asarray(matrix, float))))
+            matrix = jnp.asarray(matrix, float)
+            block = matmul(selection, cholesky(matrix))
+            if k > _MANY:  # This shows which noises are idle, and still lets NaN through.
+                block = block * jnp.any(matrix != 0, axis=0).astype(float)[None]
+            blocks.append(block)
     _selection(what, names, layout)
     return jnp.concatenate([jnp.zeros((layout.size, 0)), *blocks], axis=1)
 

@@ -1,5 +1,6 @@
 """A model as functions of flat vectors, which is how the algorithms see it."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -15,6 +16,8 @@ from jaxest._model.entries import Leaves
 from jaxest._model.rewriting import guarded
 from jaxest._model.source import Inputs, Source, State, Time
 from jaxest._model.switches import Switches
+from jaxest._numerics.linalg.dense import matmul
+from jaxest._numerics.linalg.jacobians import linearise
 from jaxest._numerics.xla.captured import Captured
 
 
@@ -72,6 +75,41 @@ class System:
             if name in self.code and not any(self.code[name].arguments_read[-3:]):
                 anywhere = (jnp.zeros(part.shape) for part in example_point(blueprint))
                 self.constant_noises[name] = self.code[name](self.values, *anywhere)
+        self.matrices: dict[str, Array] = {}
+        """The Jacobians and the noises' covariances that are, if they have been made."""
+
+    def constant_matrix(self, name: str) -> Array:
+        t, x, u = (jnp.zeros(part.shape) for part in example_point(self.blueprint))
+        return linearise(lambda x: self.code[name](self.values, t, x, u), x)[1]
+
+    def with_matrices(self) -> "System":
+        """For a loop over rows. A subclass's own functions may not be linear."""
+        new = copy.copy(self)
+        own = (n for n in self.blueprint.affine if getattr(type(self), n) is getattr(System, n))
+        new.matrices = {name: self.constant_matrix(name) for name in own}
+        return new
+
+    def with_covariances(self) -> "System":
+        new = copy.copy(self)
+        own = (n for n in self.constant_noises if getattr(type(self), n) is getattr(System, n))
+        new.matrices = self.matrices | {
+            name: self.covariance(name, None, None, None) for name in own
+        }
+        return new
+
+    def covariance(self, name: str, *point: Any) -> Array:
+        """Of `process_noise` or `measurement_noise`."""
+        if name in self.matrices:
+            return self.matrices[name]
+        factor = getattr(self, name)(*point)
+        return matmul(factor, factor.T)
+
+    def linearised(self, name: str, t: Time, x: State, u: Inputs) -> tuple[Array, Array]:
+        """The value of `dynamics` or `observe`, and its Jacobian in the states."""
+        function = getattr(self, name)
+        if name in self.matrices:
+            return function(t, x, u), self.matrices[name]
+        return linearise(lambda x: function(t, x, u), x)
 
     def changed(self, values: Mapping[int, Array]) -> "System":
         """The same model with other values for some entries, each a single array."""
@@ -131,6 +169,7 @@ class View(System):
         self.blueprint, self.values, self.code = system.blueprint, system.values, system.code
         self.states, self.outputs, self.bounded = system.states, system.outputs, system.bounded
         self.continuous, self.constant_noises = system.continuous, system.constant_noises
+        self.matrices = {}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxest._errors import InputError, suggestion
+from jaxest._report.coarse import coarsened
 from jaxest._report.plots import Panel, draw
 from jaxest._report.tables import Table
 
@@ -52,6 +53,15 @@ class Displayable(abc.ABC):
     def _repr_html_(self) -> str:
         return "".join(table.html() for table in self._shown())
 
+    def _overview(self, coarse: bool = False) -> "Figure":
+        """A coarse one is for a picture that cannot be zoomed."""
+        panels = self._panels()
+        title = f"The first {MOST_PANELS} of {len(panels)} panels"
+        shown = [coarsened(panel) if coarse else panel for panel in panels[:MOST_PANELS]]
+        return draw(
+            shown, title if len(shown) < len(panels) else "", getattr(self, "_time_unit", "")
+        )
+
     def plot(self, names: str | Sequence[str] | None = None) -> "Figure":
         """Draw the result and return the matplotlib figure.
 
@@ -61,10 +71,9 @@ class Displayable(abc.ABC):
         """
         if not self._showable():
             raise InputError("A traced or batched result cannot be drawn; pick one member first.")
-        panels, unit = self._panels(), getattr(self, "_time_unit", "")
         if names is None:
-            cut = f"The first {MOST_PANELS} of {len(panels)} panels" * (len(panels) > MOST_PANELS)
-            return draw(panels[:MOST_PANELS], cut, unit)
+            return self._overview()
+        panels, unit = self._panels(), getattr(self, "_time_unit", "")
         chosen = []
         for name in [names] if isinstance(names, str) else names:
             found = [

@@ -45,7 +45,11 @@ def _section(title: str, content: Any) -> _Section:
 
     if isinstance(content, Displayable):
         return _Section(
-            "", content._tables(), content.plot(), content.to_frame(), content._summary()
+            "",
+            content._tables(),
+            content._overview(coarse=True),
+            content.to_frame(),
+            content._summary(),
         )
     if isinstance(content, pd.DataFrame):
         return _Section(tables=[frame_table("", content)], frame=content)
@@ -85,7 +89,7 @@ def render(heading: str, contents: Mapping[str, Any], footer: str) -> tuple[str,
             stem = re.sub("[^a-z0-9]+", "-", title.lower()).strip("-") or "table"
             while f"{stem}.csv" in files:
                 stem += "-more"
-            files[f"{stem}.csv"] = frame_csv(section.frame)
+            files[f"{stem}.csv"] = "".join(frame_csv(section.frame))
             files[f"{stem}.json"] = to_json(_stored(section))
     files["report.html"] = (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'

@@ -7,10 +7,11 @@ import io
 import math
 import numbers
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 MOST_ROWS = 40
+_CELLS = 100_000
 
 
 def printable(text: str) -> str:
@@ -117,10 +118,21 @@ def csv_cell(value: Any) -> Any:
     return "" if value is None or value != value else value
 
 
-def frame_csv(frame: Any) -> str:
-    """A pandas table as CSV, with every digit of its numbers."""
-    flat, out = _flat(frame), io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    writer.writerow(csv_cell(str(name)) for name in flat.columns)
-    writer.writerows(map(csv_cell, row) for row in flat.itertuples(index=False, name=None))
-    return out.getvalue()
+def frame_csv(frame: Any) -> Iterator[str]:
+    """A pandas table as CSV, with every digit of its numbers, a piece at a time."""
+    flat = _flat(frame)
+
+    def written(rows: Any) -> str:
+        out = io.StringIO()
+        csv.writer(out, lineterminator="\n").writerows(map(csv_cell, row) for row in rows)
+        return out.getvalue()
+
+    yield written([map(str, flat.columns)])
+    numeric = flat.shape[1] > 1 and all(kind == "float64" for kind in flat.dtypes)
+    line, count = ",".join(["%r"] * flat.shape[1]) + "\n", 1 + _CELLS // max(flat.shape[1], 1)
+    for start in range(0, len(flat), count):
+        piece = flat.iloc[start : start + count]
+        if numeric:
+            yield (line * len(piece) % tuple(piece.to_numpy().ravel().tolist())).replace("nan", "")
+        else:
+            yield written(piece.itertuples(index=False, name=None))

@@ -120,6 +120,7 @@ def test_random_piecewise_linear_systems_in_every_verb_and_both_modes(seed):
     assert_allclose([online.mean["x"], online.std["x"]], exact(values)[1:3], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_curvature_across_switches():
     values = np.array([0.5, 0.7, 1.2, 0.8, 0.6, 0.1, 0.1])
 

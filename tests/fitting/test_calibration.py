@@ -67,6 +67,7 @@ def check_curve(objective, errors, setting, count):
     )
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("objective", "errors", "setting"),
     [(je.Likelihood, "Gaussian", "near a bound"), (je.LeastSquares, "relative", "1e-6")],

@@ -121,11 +121,10 @@ def mean_nis(model, data):
 @pytest.mark.parametrize(
     ("multi_rate", "means", "sds"),
     [
-        pytest.param(
+        (
             False,
             [27.9, 1.15, 7.08, 1.29, 2.29, 1.10, 1.005],
             [3.7, 0.11, 0.43, 0.08, 0.19, 0.03, 0.043],
-            marks=pytest.mark.slow,
         ),
         (
             True,
@@ -135,6 +134,7 @@ def mean_nis(model, data):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.* fits did not converge")
+@pytest.mark.slow
 def test_c_and_d_over_ten_seeds(multi_rate, means, sds):
     checks = fermenter.experiments(10, 500, multi_rate=multi_rate, seed=1)
     best, guessed = (

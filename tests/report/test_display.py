@@ -5,11 +5,14 @@ import io
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxest as je
+from jaxest._report.coarse import coarsened
 from jaxest._report.page import render
+from jaxest._report.plots import Curve, Panel
 from support import Linear
 
 NAMES = ["<script>", "=1+1", "$x^$", "[red]", "_\x1b[2J"]
@@ -82,3 +85,15 @@ def test_a_batched_result_still_prints():
     assert batch.cov.shape == (3, 14, 3, 3)
     with pytest.raises(je.InputError, match="batched"):
         batch.plot()
+
+
+def test_a_long_report_keeps_every_row_and_its_picture_keeps_the_spikes():
+    y = np.random.default_rng(0).normal(size=60_000)
+    y[[123, 45_678, 500]] = 50, -40, np.nan
+    data = je.Data(np.arange(len(y)) / 3, {"y": y})
+    written = io.StringIO(render("", {"data": data}, "")[1]["data.csv"])
+    np.testing.assert_array_equal(pd.read_csv(written, float_precision="round_trip")["y"], y)
+    for style in "line", "points":
+        (curve,) = coarsened(Panel("y", [Curve("y", data.time, y, style=style)])).curves
+        assert len(curve.y) < len(y) / 2
+        assert (np.nanmax(curve.y), np.nanmin(curve.y)) == (50, -40)

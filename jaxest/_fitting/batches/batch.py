@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxest._fitting.optimisers.optimiser import Settings
 from jaxest._fitting.optimisers.trace import Requests, Trace
-from jaxest._fitting.problem.evaluation import Evaluation, Query
+from jaxest._fitting.problem.evaluation import Evaluation, Evaluator
 from jaxest._fitting.problem.problem import Problem
-from jaxest._numerics.xla.chunk import Chunk, threads_for
+from jaxest._numerics.xla.chunk import threads_for
 from jaxest._numerics.xla.compiled import signature
 
 
@@ -35,17 +35,14 @@ class _Team:
         self, pairs: Sequence[tuple[Member, Evaluation]], settings: Settings, slots: int
     ) -> None:
         self.members, self._evaluations = zip(*pairs, strict=True)
-        first = self._evaluations[0]
-        starts = [Query(member.start).packed() for member in self.members]
-        fixed = [evaluation.fixed for evaluation in self._evaluations]
-        owner = self.members[0].problem.owner
-        self.chunk = Chunk(first.function, fixed, starts, slots=slots, owner=owner)
+        starts, owner = [member.start for member in self.members], self.members[0].problem.owner
+        self.evaluator = Evaluator(self._evaluations, starts, slots=slots, owner=owner)
         settings.optimiser._warm_up(len(self.members[0].start))
         self._searches = [member.search(settings) for member in self.members]
         self.waiting = dict(enumerate(map(next, self._searches)))
 
     def evaluate(self) -> dict[int, Any]:
-        return self.chunk({index: query.packed() for index, query in self.waiting.items()})
+        return self.evaluator(self.waiting)
 
     @np.errstate(all="ignore")  # A step that overflows is a point at which the model fails.
     def answer(self, results: dict[int, Any]) -> None:
@@ -98,7 +95,7 @@ def drive(
             report()
 
         for team in _teams(members, settings, threads):
-            if team.chunk.is_single_threaded() and threads > 1:
+            if team.evaluator.is_single_threaded() and threads > 1:
                 running[pool.submit(team.evaluate)] = team
                 # One team more than threads keeps the cores busy while an optimiser thinks.
                 while len(running) > threads:

@@ -218,7 +218,9 @@ class EquationError(SumOfSquares):
 
     def _prepare(self, model: Model, data: Data, length: int | None) -> Any:
         rows = super()._prepare(model, data, length)
-        return _Restarted(rows.table, rows.t0, rows.interpolated, measured_states(model))
+        return _Restarted(
+            rows.table, rows.t0, rows.period, rows.interpolated, measured_states(model)
+        )
 
     def _path(self, model: Model, rows: Any) -> tuple[Path, Array, Outcome]:
         def record(carry: Any, _: Any, update: Any) -> Path:

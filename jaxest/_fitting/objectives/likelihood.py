@@ -17,13 +17,13 @@ from jaxest._errors import InputError
 from jaxest._filters.loop import run
 from jaxest._filters.method import Method, rejected_density
 from jaxest._filters.moments import available
+from jaxest._filters.plain import PlainEKF, plain_form
 from jaxest._filters.runs import Run
 from jaxest._filters.verbs import check_method
 from jaxest._fitting.objectives.error_models import Errors, ScaledSystem
 from jaxest._fitting.objectives.objective import Comparison, Objective, Weights
 from jaxest._model.model import Model, system_of
 from jaxest._model.system import System
-from jaxest._numerics.linalg.dense import variances
 from jaxest._numerics.xla.captured import with_fields
 from jaxest._status import Status
 
@@ -50,6 +50,10 @@ class Likelihood(Objective):
         for member in runs:
             method = method._captured_for(member.model)
         return with_fields(self, method=method)
+
+    def _hasty(self, model: Model, prepared: Rows) -> "Likelihood | None":
+        plain = plain_form(self.method, model._blueprint, prepared)
+        return None if plain is None else with_fields(self, method=plain)
 
     def _filters(self, model: Model) -> bool:
         return model._blueprint.random or getattr(self.method, "adaptive", None) is not None
@@ -92,8 +96,10 @@ class Likelihood(Objective):
         errors, (system, method, rows) = self._errors, self._view(model, prepared)
         measured, gate = rows.table.outputs, self._gate()
         is_held = weights.anchor is not None and gate is not None
+        ends = []
         if weights.anchor is not None and is_held:
-            taken = run(*self._view(weights.anchor, prepared), lambda *done: done[2].present)[2]
+            _, end, taken = run(*self._view(weights.anchor, prepared), lambda *r: r[2].present)
+            ends.append(end)
             method = with_fields(method, gate=None)
             rows = eqx.tree_at(lambda r: r.table.outputs, rows, jnp.where(taken, measured, jnp.nan))
 
@@ -103,7 +109,7 @@ class Likelihood(Objective):
             if errors.tails:  # What they add to the Gaussian's penalty.
                 residuals = jnp.where(update.present, update.correction.residuals, 0)
                 excess = jnp.sum(errors.temper(residuals) ** 2 - residuals**2) / 2
-            moments = jnp.stack([seen.mean, variances(seen.factor)])
+            moments = jnp.stack([seen.mean, seen.variances])
             return moments if is_held else lax.stop_gradient(moments), excess
 
         _, last, (moments, excess) = run(system, method, rows, record)
@@ -118,7 +124,10 @@ class Likelihood(Objective):
         mean, sd = moments[:, 0], jnp.sqrt(moments[:, 1])
         residuals = (measured - mean) / sd
         predicted = jnp.exp(mean) if errors.logarithmic else mean
-        return last.outcome.spoil(total), Comparison(predicted, residuals, sd, jnp.ones_like(sd))
+        total = last.outcome.spoil(total)
+        for end in (*ends, last) if isinstance(method, PlainEKF) else ():
+            total = jnp.where(end.belief.own["doubt"], -jnp.inf, total)
+        return total, Comparison(predicted, residuals, sd, jnp.ones_like(sd))
 
     def _expected(self, model: Model, prepared: Rows, key: Array) -> Any:
         system, _, rows = self._view(model, prepared)

@@ -59,6 +59,10 @@ class Objective(eqx.Module):
         """The objective with the user's functions fixed as they are now, for these runs too."""
         return self
 
+    def _hasty(self, model: Model, prepared: Any) -> "Objective | None":
+        """A cheaper twin for runs like this, whose loss is minus infinity where it is in doubt."""
+        return None
+
     def _own_code(self) -> list[Captured]:
         """Those of them that take the model's place."""
         return []

@@ -1,6 +1,8 @@
 """What an optimiser learns at a point, and the compiled functions that tell it."""
 
-from collections.abc import Callable
+import contextlib
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +12,7 @@ import numpy as np
 from jaxest._fitting.problem.gradients import ForwardMode, GradientMode
 from jaxest._fitting.problem.loss import Loss
 from jaxest._numerics.linalg.dense import dot
+from jaxest._numerics.xla.chunk import Chunk
 
 _FEW = 16
 
@@ -56,6 +59,42 @@ class Evaluation(NamedTuple):
     function: Callable[[Any, Any], Any]
     fixed: Any
     point: Callable[[np.ndarray, Any], Point]
+    hasty: Any = None
+    """To try in the place of `fixed`; see `Objective._hasty`."""
+
+
+class Evaluator:
+    """The evaluations of a few members by one chunk. One that has been in doubt stays careful."""
+
+    def __init__(
+        self, evaluations: Sequence[Evaluation], starts: Sequence[np.ndarray], **options: Any
+    ) -> None:
+        queries = [Query(start).packed() for start in starts]
+        self._chunk = functools.partial(Chunk, evaluations[0].function, starts=queries, **options)
+        self._fixed = [evaluation.fixed for evaluation in evaluations]
+        hasty = [evaluation.hasty for evaluation in evaluations]
+        self._first = self._careful if hasty[0] is None else self._chunk(hasty)
+        self._doubted = set(range(len(hasty)) if hasty[0] is None else ())
+
+    @functools.cached_property
+    def _careful(self) -> Chunk:
+        return self._chunk(self._fixed)
+
+    def is_single_threaded(self) -> bool:
+        return self._first.is_single_threaded()
+
+    def __call__(self, queries: Mapping[int, Query]) -> dict[int, Any]:
+        points = {index: query.packed() for index, query in queries.items()}
+        hopeful = {index: z for index, z in points.items() if index not in self._doubted}
+        results = self._first(hopeful) if hopeful else {}
+        for index, (value, gradient, *_) in results.items():
+            # A finite difference may have met the doubt at one of its steps.
+            if value == -np.inf or (np.isfinite(value) and not np.isfinite(gradient).all()):
+                self._doubted.add(index)
+        if rest := {index: z for index, z in points.items() if index in self._doubted}:
+            with jax.enable_x64(True) if results else contextlib.nullcontext():  # In any thread.
+                results |= self._careful(rest)
+        return results
 
 
 def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False) -> Evaluation:
@@ -68,7 +107,8 @@ def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False)
         compared = tuple(np.array(part, float) for part in results[count:])
         return Point.of(z, *results[:count])._replace(compared=compared)
 
-    return Evaluation(_with_curvature if curvature else value_and_gradient, (loss, mode), point)
+    function, hasty = _with_curvature if curvature else value_and_gradient, loss.hasty()
+    return Evaluation(function, (loss, mode), point, None if hasty is None else (hasty, mode))
 
 
 def value_and_gradient(fixed: tuple[Loss, GradientMode], packed: Any) -> Any:

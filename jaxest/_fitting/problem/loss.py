@@ -16,7 +16,9 @@ from jaxest._filters.runs import Run
 from jaxest._fitting.objectives.objective import Objective, Weights
 from jaxest._fitting.parameters.coordinates import Coordinates
 from jaxest._fitting.parameters.unknowns import Unknowns, name_in, size_of, unflatten
+from jaxest._model.idle import without_idle_noise
 from jaxest._model.model import Model, with_leaves
+from jaxest._numerics.xla.captured import with_fields
 from jaxest._numerics.xla.compiled import signature
 
 
@@ -122,7 +124,7 @@ class Loss(eqx.Module):
         for place, (run, length) in enumerate(zip(runs, lengths, strict=True)):
             entries, indices = places(run, coordinates.unknowns)
             member = (
-                run.model,
+                without_idle_noise(run.model),
                 objective._prepare(run.model, run.data, length),
                 indices if len(runs) > 1 else None,
             )
@@ -133,6 +135,11 @@ class Loss(eqx.Module):
             groups.append(Group(models, prepared, stacked, entries, tuple(members)))
         reweights = any(objective._reweights(run.model) for run in runs)
         return cls(objective, coordinates, tuple(groups), reweights)
+
+    def hasty(self) -> "Loss | None":
+        """See `Objective._hasty`."""
+        twins = [self.objective._hasty(group.models, group.prepared) for group in self.groups]
+        return None if any(t is None for t in twins) else with_fields(self, objective=twins[0])
 
     def prior(self, z: Float[Array, " p"]) -> Float[Array, ""]:
         """The priors' share of the loss."""

@@ -18,13 +18,13 @@ from jaxest._fitting.objectives.objective import Comparison, Objective
 from jaxest._fitting.objectives.own import OwnLikelihood
 from jaxest._fitting.parameters.coordinates import Coordinates
 from jaxest._fitting.parameters.unknowns import collect, flatten
-from jaxest._fitting.problem.evaluation import Point, Query, gradient_evaluation
+from jaxest._fitting.problem.evaluation import Evaluator, Point, Query, gradient_evaluation
 from jaxest._fitting.problem.gradients import ForwardMode, GradientMode, ReverseMode
 from jaxest._fitting.problem.loss import Loss, common_lengths, models_at
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model
 from jaxest._numerics.linalg.dense import epsilon
-from jaxest._numerics.xla.chunk import Chunk, slots_for
+from jaxest._numerics.xla.chunk import slots_for
 from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.loops import stored_bytes
 from jaxest._numerics.xla.tracing import under_transformation
@@ -136,10 +136,12 @@ class Problem:
 
     def evaluator(self, mode: GradientMode, curvature: bool = False) -> Callable[[Query], Point]:
         """The function that gives the loss and its derivatives."""
-        function, fixed, point = gradient_evaluation(self.loss, mode, curvature)
-        first, slots = Query(self.start).packed(), self.slots(1, curvature)
-        chunk = Chunk(function, [fixed], [first], slots=slots, owner=self.owner)
-        return lambda query: point(query.z, chunk({0: query.packed()})[0])
+        evaluation, slots = (
+            gradient_evaluation(self.loss, mode, curvature),
+            self.slots(1, curvature),
+        )
+        evaluate = Evaluator([evaluation], [self.start], slots=slots, owner=self.owner)
+        return lambda query: evaluation.point(query.z, evaluate({0: query})[0])
 
     def comparisons(self, point: Point) -> list[Comparison]:
         """Of each run at a point; none if the objective is the user's own."""

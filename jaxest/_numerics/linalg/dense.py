@@ -61,6 +61,11 @@ def variances(factor: Float[Array, "*batch n k"]) -> Float[Array, "*batch n"]:
     return jnp.sum(factor * factor, axis=-1)
 
 
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """By a slice, since the transpose of indexing is a scatter."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def covariance(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
     product = matmul(factor, factor.T)
     return (product + product.T) / 2
@@ -287,6 +292,20 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     spread = jnp.sqrt(sizes)
     explained = jnp.abs(rest) <= epsilon() ** 0.4 * spread[:, None] * spread[None, :]
     return jnp.where(jnp.all(explained), columns.T, jnp.nan)
+
+
+def unit_triangular_inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Float[Array, " n"]]:
+    """`W` and `d` for which `W matrix W'` is `diag(d)`, with `W` unit lower triangular."""
+    order = jnp.arange(len(matrix))
+
+    def step(work: Any, index: Any) -> Any:
+        row, own = (pick(part, index) for part in work)
+        pivot = pick(row, index)
+        multiples = jnp.where(order > index, row / pivot, 0)[:, None]
+        return (work[0] - multiples * row[None], work[1] - multiples * own[None]), pivot
+
+    (_, result), pivots = _sweep(step, (matrix, jnp.eye(len(matrix))), len(matrix))
+    return result, pivots
 
 
 @jax.custom_jvp

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 _ELEMENTWISE = frozenset(
     {"add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type", "copy"}
 )
-_MOVES = frozenset(
+MOVES = frozenset(
     {
         *("slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev", "tile", "split"),
         *("concatenate", "stack", "unstack", "pad", "reduce_sum", "cumsum", "gather"),
@@ -97,7 +97,7 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
     if name in ("jit", "pjit"):
         return _follow(equation.params["jaxpr"], inputs)
     nested = any(True for _ in jax.extend.core.jaxprs_in_params(equation.params))
-    if kind is _Kind.CONSTANT and not equation.effects and (name in _MOVES or not nested):
+    if kind is _Kind.CONSTANT and not equation.effects and (name in MOVES or not nested):
         return bind([v.value for v in inputs])
     if kind is not _Kind.TANGENT:
         return [_Value(_Kind.UNKNOWN)] * len(outputs)
@@ -119,7 +119,7 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
                 for v, a in pairs
             ]
         )
-    if name in _MOVES and all(_is_float(a) or v.kind is _Kind.CONSTANT for v, a in pairs):
+    if name in MOVES and all(_is_float(a) or v.kind is _Kind.CONSTANT for v, a in pairs):
         blank = [_is_float(a) and v.kind is not _Kind.TANGENT for v, a in pairs]
         return bind(
             [

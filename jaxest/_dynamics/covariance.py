@@ -1,0 +1,84 @@
+"""Carrying a plain covariance from one row to the next, along with one more vector."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxest._dynamics.accuracy import Evidence, Memory
+from jaxest._dynamics.control import Controller
+from jaxest._dynamics.integrator import Integrator
+from jaxest._dynamics.propagate import (
+    Transition,
+    integrate,
+    open_interval,
+    propagate,
+    queues,
+    stops_at_thresholds,
+)
+from jaxest._dynamics.step import Step
+from jaxest._dynamics.timeline import Interval
+from jaxest._model.source import State
+from jaxest._model.system import System
+from jaxest._numerics.linalg.dense import join, matmul, matvec
+from jaxest._numerics.xla.loops import select
+from jaxest._status import Cause, Fault, not_finite
+
+Square = Float[Array, "states states"]
+
+
+def propagate_covariance(
+    system: System,
+    integrator: Integrator,
+    interval: Interval,
+    memory: Memory,
+    start: tuple[State, Square, State],
+) -> tuple[tuple[State, Square, State], Memory, Fault]:
+    """Move a mean, a covariance and a small deviation. The covariance may lose its symmetry."""
+    mean, cov, deviation = start
+    eye, controller = jnp.eye(len(mean)), Controller(system, integrator, interval)
+    single = not system.continuous and system.blueprint.dt is None and not system.bounded
+    if not single and not _solves_both_sides(controller):
+        end, memory, fault = propagate(system, integrator, interval, memory, mean, eye)
+        assert end.factor is not None
+        matrix, noise = jnp.split(end.factor, [len(mean)], axis=1)
+        cov = _mapped(matrix, cov) + matmul(noise, noise.T)
+        return (end.mean, cov, matvec(matrix, deviation)), memory, fault
+
+    opened, fault = open_interval(system, interval, mean, eye)
+    if system.blueprint.events:
+        assert opened.factor is not None
+        mean, cov, deviation = (
+            opened.mean,
+            _mapped(opened.factor, cov),
+            matvec(opened.factor, deviation),
+        )
+    if single:
+        point = interval.start, mean, interval.first
+        value, matrix = system.linearised("dynamics", *point)
+        noise = system.covariance("process_noise", *point)
+        moved = value, _mapped(matrix, cov) + noise, matvec(matrix, deviation)
+        mean, cov, deviation = select(interval.length > 0, moved, (mean, cov, deviation))
+        return (mean, cov, deviation), memory, fault.otherwise(Cause.STATE, not_finite(mean))
+    first = Transition(mean, covariance=join(cov, deviation[:, None]))
+    end, memory, failure = integrate(controller, _implicit_step, first, memory)
+    assert end.covariance is not None
+    return (end.mean, end.covariance[:, :-1], end.covariance[:, -1]), memory, fault.then(failure)
+
+
+def _mapped(matrix: Square, cov: Square) -> Square:
+    return matmul(matmul(matrix, cov), matrix.T)
+
+
+def _solves_both_sides(controller: Controller) -> bool:
+    """Two solves a step beat one only where the noise would have to be compressed."""
+    system, integrator, _ = controller
+    if not system.continuous:
+        return False
+    from jaxest._dynamics.solvers import ImplicitEuler
+
+    wide = not queues(integrator, system.states.size, system.blueprint.noise_widths[1])
+    return wide and type(integrator.solver) is ImplicitEuler and not stops_at_thresholds(controller)
+
+
+def _implicit_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
+    done = step.linearised(old.mean, old.covariance, both_sides=True)
+    return Transition(done.end, covariance=done.columns), Evidence(old.mean, *done[:3])
