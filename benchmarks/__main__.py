@@ -27,6 +27,7 @@ BENCHMARKS = (
     "fitting.gradient_modes",
     "fitting.ion_exchange",
     "fitting.em",
+    "posterior.against_numpyro",
     "reading.million_rows",
     "reading.awkward_files",
     "reading.following",

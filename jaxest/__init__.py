@@ -44,6 +44,7 @@ __all__ = [
     "StateEstimate",
     "StudentT",
     "check_gradients",
+    "design",
     "diagnose",
     "discretize",
     "em",

@@ -22,6 +22,7 @@ from jaxest._filters.rpe import RPE
 from jaxest._filters.ukf import UKF
 from jaxest._filters.verbs import filter, forecast, log_likelihood, smooth
 from jaxest._fitting.check_gradients import check_gradients
+from jaxest._fitting.experiments.design import design
 from jaxest._fitting.fit import em, fit, fit_each
 from jaxest._fitting.objectives.error_models import Huber, Logarithmic, Relative, StudentT
 from jaxest._fitting.objectives.least_squares import EquationError, LeastSquares

@@ -17,7 +17,10 @@ from jaxest._cli.commands import app
 from jaxest._dynamics.linearize import Linearization
 from jaxest._filters.moments import Moments
 from jaxest._fitting.check_gradients import GradientCheck
+from jaxest._fitting.experiments.result import Design
 from jaxest._fitting.inference.bootstrap import Bootstrap
+from jaxest._fitting.inference.derived import Derived
+from jaxest._fitting.inference.posterior import Posterior
 from jaxest._fitting.inference.profile import Profile
 from jaxest._status import Status
 
@@ -26,11 +29,14 @@ STUDIES = "ccix", "chemostat", "fermenter", "uloop", "yeast"
 MODULES = "jaxest", "jaxest.signals", "jaxest.solvers", *(f"jaxest_problems.{s}" for s in STUDIES)
 RETURNED = (
     Bootstrap,
+    Derived,
+    Design,
     Diagnosis,
     GradientCheck,
     Linearization,
     Moments,
     Observability,
+    Posterior,
     Profile,
     Status,
 )

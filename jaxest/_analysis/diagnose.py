@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxest._data.censoring import filled_in
 from jaxest._data.data import Data
 from jaxest._dynamics.simulation import Simulation
 from jaxest._errors import InputError, listing, whole_number
@@ -122,11 +123,13 @@ def diagnose(
     lags, result = whole_number("lags", lags), filter(model, data, method=method)
     details = result._details
     sds = np.sqrt(np.einsum("tii->ti", result.innovation_cov))
-    used = np.isfinite(np.asarray(details.residuals))
+    sides = data._sides_of(model.output_names) * np.asarray(details.present)
+    used = np.isfinite(np.asarray(details.residuals)) | (sides != 0)
     rejected = np.isfinite(details.innovations) & ~np.asarray(details.present)
     if not (used | rejected).any():
         raise InputError("There is nothing to diagnose: the filter used no measurement.")
     values = np.where(used, details.innovations, np.nan) / np.where(used, sds, 1)
+    limits, values = int(np.count_nonzero(sides)), filled_in(values, sides)
     standardized = dict(zip(model.output_names, values.T, strict=True))
     tested = {
         name: _test(column[np.isfinite(column)], lags) for name, column in standardized.items()
@@ -140,19 +143,23 @@ def diagnose(
         findings += _lost(name, time, rejected[:, column], np.isfinite(measured))
         findings += _outliers(name, time, own, ALARM / len(channels))
         if not min(np.nan_to_num(channels[name][4:], nan=1)) > ALARM or rejected[:, column].any():
-            findings += _stuck(name, time, measured) if findings else []
+            findings += (
+                _stuck(name, time, np.where(sides[:, column], np.nan, measured)) if findings else []
+            )
     remarks = []
     if few := [name for name, channel in channels.items() if channel.values < FEWEST]:
         remarks.append(f"There are too few values to test {listing(few)}.")
     if rejected.any():
         remarks.append(f"The gate rejected {rejected.sum()} measurements.")
+    if limits:
+        remarks.append(f"Each of {limits} limits counts as a value drawn from beyond it.")
     fine = ["The innovations are consistent with the model's noise."] * (len(few) < len(channels))
     return Diagnosis(
         not findings,
         " ".join((findings or fine) + remarks),
         standardized,
         {name: correlations for name, (_, correlations) in tested.items()},
-        float(np.nansum(result.nis) / used.sum()) if used.any() else np.nan,
+        float(np.nansum(result.nis) / (used.sum() - limits)) if used.sum() > limits else np.nan,
         nees,
         time,
         channels,

@@ -14,10 +14,11 @@ import typer
 import jaxest as je
 from jaxest._cli.job import Job, Out, check_folder, draw_off_screen, publish, sentence, with_job
 from jaxest._data.files.remarks import Disagreement
-from jaxest._errors import InputError, suggestion
+from jaxest._errors import InputError, NumericalError, suggestion
 from jaxest._report.tables import printable
 
 NOT_CONVERGED = 3
+_MOST_PREDICTED = 12
 
 app = typer.Typer(
     help="Estimate the states and parameters of process models.",
@@ -90,14 +91,14 @@ def filter(
     elif (window, idle) != (None, None):
         raise InputError("--window and --idle go with --follow.")
     else:
-        job.publish("States", je.filter(job.model, job.data, method=job.method))
+        job.publish({"States": je.filter(job.model, job.data, method=job.method)})
 
 
 @app.command()
 @with_job
 def smooth(job: Job) -> None:
     """Estimate the states from all the measurements."""
-    job.publish("States", je.smooth(job.model, job.data, method=job.method))
+    job.publish({"States": je.smooth(job.model, job.data, method=job.method)})
 
 
 @app.command()
@@ -107,7 +108,9 @@ def simulate(
     seed: Annotated[int | None, typer.Option(help="Draw the noise, with this seed.")] = None,
 ) -> None:
     """Run the model at the data's times, under the data's inputs."""
-    job.publish("Simulation", je.simulate(job.model, job.data, key=seed, integrator=job.integrator))
+    job.publish(
+        {"Simulation": je.simulate(job.model, job.data, key=seed, integrator=job.integrator)}
+    )
 
 
 @app.command()
@@ -138,9 +141,25 @@ def fit(
         except Disagreement as error:
             raise InputError(str(error).replace(", where both values were kept", "")) from None
         result = je.fit(job.model, data, objective=chosen, starts=starts, max_steps=max_steps)
-    job.publish("Fit", result, list(data.values()))
+    job.publish({"Fit": result, **_predictions(result, data)}, list(data.values()))
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)
+
+
+def _predictions(result: "je.FitResult", runs: "dict[str, je.Data]") -> dict[str, Any]:
+    """A section with bands for each of the first runs. A failure must not lose the fit."""
+    from jaxest._fitting.pictures import densely
+
+    sections: dict[str, Any] = {}
+    for name, data in list(runs.items())[:_MOST_PREDICTED] if result._assessable() else ():
+        title = "Prediction" if len(runs) == 1 else f"Prediction of {name}"
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)  # The tables say so.
+                sections[title] = result.predict({name: densely(result.models[name], data)})
+        except (InputError, NumericalError) as error:
+            sections[title] = f"There are no bands. {error}"
+    return sections
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

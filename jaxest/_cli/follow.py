@@ -56,6 +56,8 @@ class _Follower:
     def __init__(self, job: Job, window: float | None) -> None:
         if job.interpolate:
             raise je.InputError("--interpolate needs later rows, so it cannot go with --follow.")
+        if job.censored == "limit":
+            raise je.InputError("--follow takes no limits; give --censored another value.")
         self.job, self.log, self.saved = job, job.folder / "follow.csv", job.folder / "online.json"
         protect([job.path, *job.files], [self.log, self.saved])
         if self.saved.exists():

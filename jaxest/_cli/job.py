@@ -50,7 +50,9 @@ class Job:
         tuple[str, str] | None, _text("The columns of a long table.", metavar="NAME VALUE")
     ] = None
     missing: Annotated[list[str] | None, _text("A further word or number for no value.")] = None
-    censored: Annotated[str | None, _text("What <0.1 becomes: missing, zero or half.")] = None
+    censored: Annotated[str | None, _text("What <0.1 becomes: limit, missing, zero or half.")] = (
+        None
+    )
     decimal: Annotated[str | None, _text("The decimal sign.")] = None
     dayfirst: Annotated[
         bool | None, _text("The order in 01/02/2024.", "--dayfirst/--monthfirst")
@@ -97,11 +99,11 @@ class Job:
     def runs(self, by: str | None) -> "dict[str, je.Data]":
         return je.read_runs(self.files, by, **self.reading)
 
-    def publish(self, title: str, result: Any, runs: "Sequence[je.Data]" = ()) -> None:
+    def publish(self, sections: Mapping[str, Any], runs: "Sequence[je.Data]" = ()) -> None:
         sources = [self.path, *self.files]
         heading = f"jaxest {self.verb} {' '.join(source.name for source in sources)}"
         notes = dict.fromkeys(note for data in runs or [self.data] for note in data.notes)
-        publish(heading, {"Data": " ".join(notes), title: result}, self.folder, sources)
+        publish(heading, {"Data": " ".join(notes), **sections}, self.folder, sources)
 
 
 def with_job(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,5 +1,6 @@
 """The table of times, inputs and measurements."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxest._arrays import as_numbers
+from jaxest._data.censoring import SIDES, flag_name, sides_of, split_flags
 from jaxest._errors import InputError, UnknownNameError, caseless_match, check_type, suggestion
 from jaxest._names import Layout
 from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.display import Displayable, time_frame
-from jaxest._report.plots import Curve, Panel
+from jaxest._report.plots import Panel, measured_curves
 from jaxest._report.tables import Table
 
 if TYPE_CHECKING:
@@ -33,6 +35,9 @@ class Data(Displayable):
         t0: When the model's `initial` applies; by default the first time. The first row's
             inputs hold from then.
         interpolate: The inputs that change linearly between their values, or True for all.
+        below: By output, a mask of the values that are limits: the measurement was less, as for
+            `<0.1`. A limit counts by the probability of lying beyond it.
+        above: The same for measurements that were greater.
     """
 
     def __init__(
@@ -42,6 +47,8 @@ class Data(Displayable):
         *,
         t0: Any = None,
         interpolate: bool | str | Sequence[str] = False,
+        below: Mapping[str, Any] | None = None,
+        above: Mapping[str, Any] | None = None,
     ) -> None:
         time = _times(time)
         columns = {} if columns is None else columns
@@ -54,17 +61,18 @@ class Data(Displayable):
         xp = jnp if is_traced(arrays) else np
         parts = [array.reshape(len(time), -1) for array in arrays.values()]
         values = xp.concatenate([p.T for p in parts]).T if parts else np.zeros((len(time), 0))
+        sides = sides_of(layout, values, below, above)
         leaves = time, values, _start(t0, time)
         for leaf in leaves:
             if isinstance(leaf, np.ndarray):
                 leaf.flags.writeable = False
-        self._set((layout, _interpolated(interpolate, layout), False), (*leaves, None))
+        self._set((layout, _interpolated(interpolate, layout), False), (*leaves, None, sides))
 
     def _set(self, static: tuple[Layout, tuple[str, ...], bool], leaves: Any) -> None:
         # Names that came from a file match whatever their letter case.
         self._layout, self._interpolated, self._caseless = static
         # A part keeps what its empty cells would be as inputs, since only a model can tell.
-        self._time, self._values, self._t0, self._held = leaves
+        self._time, self._values, self._t0, self._held, self._sides = leaves
         # None of these is part of the pytree, so none can cause a recompilation.
         self._time_unit = ""
         self._notes: tuple[str, ...] = ()
@@ -72,7 +80,7 @@ class Data(Displayable):
 
     def _flatten(self) -> tuple[Any, Any]:
         static = self._layout, self._interpolated, self._caseless
-        return (self._time, self._values, self._t0, self._held), static
+        return (self._time, self._values, self._t0, self._held, self._sides), static
 
     @classmethod
     def _unflatten(cls, static: Any, leaves: Any) -> "Data":
@@ -101,7 +109,8 @@ class Data(Displayable):
         from jaxest._data.frames import split_frame
 
         times, columns, remarks, unit = split_frame(frame, time)
-        data = cls(times, columns, t0=t0, interpolate=interpolate)
+        columns, marks = split_flags(columns)
+        data = cls(times, columns, t0=t0, interpolate=interpolate, **marks)
         data._notes, data._time_unit = tuple(remarks.notes), unit
         remarks.issue(stacklevel=2)
         return data
@@ -122,6 +131,37 @@ class Data(Displayable):
         return self._layout.names
 
     @property
+    def below(self) -> dict[str, Any]:
+        """By column that has any, the mask of values that the measurement was less than."""
+        return self._marks(SIDES["below"])
+
+    @property
+    def above(self) -> dict[str, Any]:
+        """The same for values that it was greater than."""
+        return self._marks(SIDES["above"])
+
+    def _marks(self, side: float) -> dict[str, Any]:
+        sides = {} if self._sides is None else self._layout.unpack(self._sides)
+        return {n: own == side for n, own in sides.items() if is_traced(own) or (own == side).any()}
+
+    def _sides_of(self, labels: Sequence[str]) -> Any:
+        """Of shape (time, labels); zeros for a column that is not there."""
+        xp: Any = jnp if is_traced(self._sides) else np
+        names = (None if self._sides is None else self._resolve(label) for label in labels)
+        none = np.zeros(len(self))
+        columns = [none if n is None else self._layout.take(self._sides, n) for n in names]
+        return xp.stack(columns, axis=1) if columns else np.zeros((len(self), 0))
+
+    def _marked(self, labels: Sequence[str], sides: Any) -> "Data":
+        """A copy whose limits are these, in the columns that it has."""
+        xp: Any = jnp if is_traced(sides) else np
+        known = {self._resolve(label): sides[:, i] for i, label in enumerate(labels)}
+        data = copy.copy(self)
+        none, data._cache = np.zeros(len(self)), {}
+        data._sides = xp.stack([known.get(label, none) for label in self._layout.labels], axis=1)
+        return data
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What was read and what was skipped, if the data came from a file or a frame."""
         return self._notes
@@ -139,8 +179,8 @@ class Data(Displayable):
             return str(name)
         return caseless_match(name, self._layout.places) if self._caseless else None
 
-    def _like(self, time: Any, columns: Mapping[str, Any], t0: Any) -> "Data":
-        """Other values under the same settings."""
+    def _like(self, time: Any, columns: Mapping[str, Any], t0: Any, rows: Any = ...) -> "Data":
+        """Other values under the same settings. The old rows, with their limits, are at `rows`."""
         data = Data(
             time,
             columns,
@@ -148,7 +188,11 @@ class Data(Displayable):
             interpolate=[n for n in columns if self._resolve(n) in self._interpolated],
         )
         data._caseless, data._time_unit = self._caseless, self._time_unit
-        return data
+        if self._sides is None:
+            return data
+        sides = np.zeros((len(data), self._layout.size))
+        sides[rows] = self._sides
+        return data._marked(self._layout.labels, sides)
 
     def _with_inputs(self, names: Sequence[str]) -> "Data":
         """With the values that these columns, as inputs, hold from rows that were left out."""
@@ -158,7 +202,9 @@ class Data(Displayable):
         chosen = np.isin(np.arange(self._layout.size), places)[None]
         xp: Any = jnp if is_traced(self) else np
         values = xp.where(chosen, self._held, self._values)
-        data = self._unflatten(self._flatten()[1], (self._time, values, self._t0, None))
+        data = self._unflatten(
+            self._flatten()[1], (self._time, values, self._t0, None, self._sides)
+        )
         data._time_unit = self._time_unit
         return data
 
@@ -194,6 +240,7 @@ class Data(Displayable):
             values[rows],
             self._t0 if rows[0] == 0 else np.array(time[rows[0]]),
             held,
+            None if self._sides is None else np.asarray(self._sides)[rows],
         )
         for leaf in leaves[:2]:
             leaf.flags.writeable = False
@@ -207,7 +254,9 @@ class Data(Displayable):
         table[:, [self._layout.places[self._resolve(label) or label][0] for label in labels]] = (
             values
         )
-        return self._unflatten(self._flatten()[1], (self._time, table, self._t0, self._held))
+        return self._unflatten(
+            self._flatten()[1], (self._time, table, self._t0, self._held, self._sides)
+        )
 
     def __contains__(self, name: object) -> bool:
         return self._resolve(name) is not None
@@ -221,8 +270,12 @@ class Data(Displayable):
         return self._layout.take(self._values, found)
 
     def to_frame(self) -> "pd.DataFrame":
-        """The columns, indexed by time."""
-        return time_frame(self._time, [(label, self[label]) for label in self._layout.labels])
+        """The columns, indexed by time. Limits are marked in columns like `y (below limit)`."""
+        columns, labels = [], self._layout.labels
+        for label, sides in zip(labels, self._sides_of(labels).T, strict=True):
+            flags = [(flag_name(label, name), sides == side) for name, side in SIDES.items()]
+            columns += [(label, self[label]), *(flag for flag in flags if flag[1].any())]
+        return time_frame(self._time, columns)
 
     def _showable(self) -> bool:
         return not is_traced(self) and np.ndim(self._time) == 1
@@ -234,13 +287,19 @@ class Data(Displayable):
             span = (present.min(), present.max()) if present.size else (np.nan, np.nan)
             rows.append((label, present.size, *span))
         time = np.asarray(self._time)
+        limits = [
+            f"{np.sum(mask)} values of {name!r} are limits, which the measurement was {side}."
+            for side in SIDES
+            for name, mask in getattr(self, side).items()
+        ]
         title = f"Data: {len(self)} rows, time {time[0]:g} to {time[-1]:g}"
-        return [Table(title, ("column", "values", "min", "max"), rows, self._notes)]
+        return [Table(title, ("column", "values", "min", "max"), rows, [*self._notes, *limits])]
 
     def _panels(self) -> list[Panel]:
+        labels = self._layout.labels
         return [
-            Panel(label, [Curve("measured", self._time, self[label], style="points")])
-            for label in self._layout.labels
+            Panel(label, measured_curves(self._time, self[label], sides))
+            for label, sides in zip(labels, self._sides_of(labels).T, strict=True)
         ]
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxest._arrays import as_numbers
+from jaxest._data.censoring import split_flags
 from jaxest._data.data import Data
 from jaxest._data.files.options import HOURS, Options, choose
 from jaxest._data.files.remarks import Remarks
@@ -61,7 +62,8 @@ def read(
         long: For a table with one value per row, the columns of the names and of the values.
             Columns called `name` or `tag`, and `value`, are recognised.
         missing: Further words or numbers that mean "no value".
-        censored: What `<0.1` becomes: `"missing"`, `"zero"` or `"half"`. By default an error.
+        censored: What `<0.1` becomes: `"limit"`, as in `Data(below=...)`; or `"missing"`,
+            `"zero"` or `"half"`, which all bias a fit. By default an error.
         decimal: The decimal sign, `"."` or `","`.
         dayfirst: Whether 01/02/2024 is in February.
         timezone: The zone of stamps that name none, such as `"Europe/Berlin"`.
@@ -167,7 +169,8 @@ def _merged(
     if not isinstance(interpolate, bool):
         listed = [interpolate] if isinstance(interpolate, str) else interpolate
         interpolate = [caseless_match(name, values) or name for name in listed]
-    data = Data(times, values, t0=t0, interpolate=interpolate)
+    values, marks = split_flags(values)
+    data = Data(times, values, t0=t0, interpolate=interpolate, **marks)
     data._notes = (*(note for table in tables for note in table.remarks.notes), *remarks.notes)
     data._caseless, data._time_unit = True, known_unit
     return data, remarks

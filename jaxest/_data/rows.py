@@ -23,6 +23,8 @@ class Row(NamedTuple):
     inputs: Float[Array, "*rows inputs"]
     events: Float[Array, "*rows events"]
     outputs: Float[Array, "*rows outputs"]
+    sides: Float[Array, "*rows outputs"] | None = None
+    """If any outputs are limits: -1 where the measurement was below one, and 1 where above."""
 
 
 class Rows(eqx.Module):
@@ -105,6 +107,11 @@ def _pick(needs: Needs, data: Data, length: int) -> Rows:
     time = xp.pad(data.time if xp is jnp else np.asarray(data.time), (0, extra), mode="edge")
     kinds = zip(("input", "event", "output"), needs[:3], strict=True)
     table = Row(time, *(block(kind, names) for kind, names in kinds))
+    if data._sides is not None:
+        sides = data._sides_of(needs.outputs)
+        xp = jnp if is_traced(sides) else np
+        if xp is jnp or sides.any():
+            table = table._replace(sides=xp.pad(sides, ((0, extra), (0, 0))))
     interpolated = tuple(data._resolve(name) in data._interpolated for name in needs.inputs)
     return jax.tree.map(on_device, Rows(table, data.t0, _period(needs, data, length), interpolated))
 
@@ -167,6 +174,12 @@ def _check_values(needs: Needs, data: Data) -> None:
                 f"The input {name!r} has no value in the first row (time {time[1]:g}); "
                 "fill that cell, or use the option before of read."
             )
+    drivers = needs.inputs + needs.events
+    if data._sides is not None and (marked := data._sides_of(drivers).any(axis=0)).any():
+        raise InputError(
+            f"{drivers[np.argmax(marked)]!r} holds limits, but it drives the model; only a "
+            "measurement can be a limit."
+        )
     if needs.dt is not None:
         off = steps_off_grid(time[0], time[1:], needs.dt) | steps_off_grid(
             time[:-1], time[1:], needs.dt
@@ -194,4 +207,4 @@ def with_empty_rows(data: Data, times: np.ndarray, inputs: tuple[str, ...]) -> D
     for name in data._layout.labels:
         filler = np.where((times < data.time[0]) & (name in inputs), data[name][0], np.nan)
         columns[name] = np.concatenate([data[name], filler])[order]
-    return data._like(time[order], columns, data.t0)
+    return data._like(time[order], columns, data.t0, np.flatnonzero(order < len(data)))

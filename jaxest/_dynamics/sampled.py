@@ -23,7 +23,7 @@ def takes_one_step(continuous: bool, rows: Rows, integrator: Integrator) -> bool
     """Whether `sampled` applies. An integrator with settings of its own is always obeyed."""
     if rows.period is None:
         return False
-    return not continuous or (integrator == Integrator() and not any(rows.interpolated))
+    return not continuous or bool(integrator == Integrator() and not any(rows.interpolated))
 
 
 def sampled(system: System, rows: Rows, integrator: Integrator) -> System:

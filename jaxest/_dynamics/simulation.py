@@ -12,7 +12,7 @@ from jaxest._model.blueprint import Blueprint
 from jaxest._names import Named
 from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.display import Displayable, time_frame
-from jaxest._report.plots import Curve, Panel
+from jaxest._report.plots import Curve, Panel, measured_curves
 from jaxest._report.tables import Table
 from jaxest._status import Status
 
@@ -109,7 +109,8 @@ class Simulation(Displayable, eqx.Module):
             held = kind == "input" and not smooth[name]
             curves = [Curve("simulated", self.time, values, style="steps" if held else "line")]
             if kind == "output" and not np.isnan(measured[index]).all():
-                curves.append(Curve("measured", self.time, measured[index], style="points"))
+                sides = None if self._table.sides is None else self._table.sides[:, index]
+                curves += measured_curves(self.time, measured[index], sides)
             panels.append(Panel(name, curves))
         return panels
 

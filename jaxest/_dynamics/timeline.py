@@ -35,6 +35,8 @@ class Clock(NamedTuple):
     time: Time
     inputs: Inputs
     events: Float[Array, " events"]
+    sides: Float[Array, " outputs"] | None = None
+    """As in `Row`, for the update at this row alone."""
 
     @classmethod
     def before(cls, rows: Rows) -> "Clock":

@@ -69,6 +69,10 @@ class EKF(Method):
     def _captured_for(self, model: Model) -> "EKF":
         return with_fields(self, adaptive=self.adaptive and self.adaptive._captured_for(model))
 
+    @property
+    def _takes_limits(self) -> bool:
+        return self.adaptive is None
+
     def _bounded(self, system: System, state: Gaussian) -> Gaussian:
         if self.clipping:
             return state._replace(mean=system.clip(state.mean))
@@ -123,7 +127,7 @@ class EKF(Method):
         def improve(about: State, _: Any) -> Any:
             linear = observe(system, clock, prior, about)[0]
             return self._bounded(
-                system, condition(prior, linear, measured, present, fault)[0]
+                system, condition(prior, linear, measured, present, fault, clock.sides)[0]
             ).mean, None
 
         linear = observation
@@ -135,12 +139,17 @@ class EKF(Method):
                     clock, prior._replace(mean=about), linear, jnp.where(present, measured, jnp.nan)
                 )[1]
             )
-        state, correction, fault = condition(prior, linear, measured, present, fault)
+        state, correction, fault = condition(prior, linear, measured, present, fault, clock.sides)
         state = self._bounded(system, state)
         state = state.squared() if prior.factor.size else prior._replace(mean=state.mean)
         return (
             belief._replace(state=state),
-            charged(Update(prior, observation, correction, present, extras), measured, self.gate),
+            charged(
+                Update(prior, observation, correction, present, extras),
+                measured,
+                self.gate,
+                clock.sides,
+            ),
             fault,
         )
 

@@ -1,11 +1,12 @@
 """Gaussian beliefs in square-root form, and conditioning them on measurements."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxest._filters.truncation import truncate
 from jaxest._numerics.linalg.dense import (
     compress,
     divide,
@@ -110,8 +111,9 @@ def condition(
     measured: Float[Array, " m"],
     present: Bool[Array, " m"],
     fault: Fault,
+    sides: Float[Array, " m"] | None = None,
 ) -> tuple[Gaussian, Correction, Fault]:
-    """Take in the measurements that are present, one at a time.
+    """Take in the measurements that are present, one at a time, and then those that are limits.
 
     The new factor is `[(I - K H) L, -K sqrt(R)]`: Joseph's form, as a square root.
     """
@@ -119,6 +121,11 @@ def condition(
     outputs = jnp.where(present[:, None], observation.factor, 0)
     innovations = jnp.where(present, jnp.where(present, measured, 0) - observation.mean, 0)
     targets = [prior.factor] if prior.past is None else [prior.factor, prior.past.shared]
+    if sides is not None:  # They come last, and take part in the elimination as states do.
+        sides = jnp.where(present, sides, 0)
+        present, targets = present & (sides == 0), [*targets, outputs]
+        outputs, gaps = jnp.where(present[:, None], outputs, 0), innovations
+        innovations = jnp.where(present, innovations, 0)
     rows = jnp.concatenate([outputs, *(_widen(part, outputs) for part in targets)])
     noise = variances(observation.noise)
     floors = jnp.where(present, rounding_floor(observation.magnitude**2 + noise), 0)
@@ -127,6 +134,14 @@ def condition(
     )
     shifts, gains = done.passengers
     errors, used = shifts[:m], done.pivots != 0
+
+    chance: Any = 0
+    if sides is not None:
+        floors = rounding_floor(observation.magnitude**2 + noise)
+        turned = jnp.roll(done.rows, m, axis=0), jnp.concatenate([shifts[-m:] + gaps, shifts[:-m]])
+        rows, shifts, chance, wrong = truncate(*turned, sides, floors)
+        rows, shifts = rows[m:], shifts[m:]
+        done, fault = done._replace(rows=rows), fault.otherwise(Cause.CONTRADICTION, wrong)
 
     # Redundant exact sensors are fine, as long as they agree.
     size = jnp.abs(observation.mean) + jnp.abs(innovations) + observation.magnitude
@@ -147,5 +162,5 @@ def condition(
     nis = jnp.sum(divide(errors**2, pivots, used))
     constants = jnp.sum(jnp.where(used, jnp.log(2 * math.pi * pivots), 0))
     residuals = jnp.where(used, errors / jnp.sqrt(pivots), jnp.nan)
-    correction = Correction(-gains[m : m + n], -(constants + nis) / 2, nis, residuals)
+    correction = Correction(-gains[m : m + n], chance - (constants + nis) / 2, nis, residuals)
     return Gaussian(prior.mean - shifts[m : m + n], factor, past), correction, fault

@@ -38,7 +38,8 @@ def step(
     checked = check_row(system, interval, clock, carry.belief.state.mean)
     checked = checked.otherwise(Cause.MEASUREMENT, jnp.isinf(row.outputs))
     predicted, moving = method._predict(system, carry.belief, interval)
-    belief, update, arriving = method._update(system, predicted, interval, clock, row.outputs)
+    marked = clock._replace(sides=row.sides)
+    belief, update, arriving = method._update(system, predicted, interval, marked, row.outputs)
     outcome = carry.outcome.after(interval, clock, moving, checked.then(arriving))
     total = carry.log_likelihood + jnp.where(outcome.fault.ok, update.correction.log_likelihood, 0)
     return Carry(belief, clock, outcome, total), update

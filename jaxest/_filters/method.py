@@ -6,11 +6,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Bool, Float
 
 from jaxest._data.rows import Rows
 from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.timeline import Clock, Interval
+from jaxest._errors import InputError
 from jaxest._filters.gaussian import Correction, Gaussian, Observation
 from jaxest._model.model import Model
 from jaxest._model.system import System
@@ -42,6 +44,17 @@ class Method(eqx.Module):
 
     _gaussian: ClassVar[bool] = True
     """Whether the method has a covariance and a likelihood."""
+
+    @property
+    def _takes_limits(self) -> bool:
+        return False
+
+    def _check_limits(self, rows: Rows) -> None:
+        if rows.table.sides is not None and not self._takes_limits:
+            raise InputError(
+                "Some measurements are limits, which only EKF() without adaptive noise and UKF() "
+                "can take in."
+            )
 
     def _captured_for(self, model: Model) -> "Method":
         """The method with the user's functions in it fixed as they are now, for this model too."""
@@ -91,7 +104,10 @@ def screen(
     fault = fault.otherwise(Cause.OUTPUT_DERIVATIVE, present & not_finite(observation.signal))
     fault = fault.otherwise(Cause.MEASUREMENT_NOISE, present & not_finite(observation.noise))
     if gate is not None:
-        present &= (measured - observation.mean) ** 2 <= gate**2 * observation.variances
+        errors = measured - observation.mean
+        if clock.sides is not None:  # A limit is no outlier for being passed by far.
+            errors = jnp.where(errors * clock.sides < 0, 0, errors)
+        present &= errors**2 <= gate**2 * observation.variances
     return present, fault
 
 
@@ -101,12 +117,14 @@ def rejected_density(
     measured: Float[Array, "*rows outputs"],
     present: Bool[Array, "*rows outputs"],
     gate: float,
+    sides: Float[Array, "*rows outputs"] | None = None,
 ) -> Float[Array, ""]:
     """The log-density of the measurements that were not taken in.
 
     Beyond the gate, a distance of `r` sds is as likely as one of `w` is for a Gaussian, with
     `w**2 = gate**2 + asinh(r**2 - gate**2)`. That keeps the density proper and smooth, and as
-    it is within the gate, while its tails fall like Cauchy's.
+    it is within the gate, while its tails fall like Cauchy's. A limit gets the probability
+    of lying beyond `w`.
     """
     rejected = ~jnp.isnan(measured) & ~present
     usable = rejected & (variance > 0)
@@ -117,14 +135,19 @@ def rejected_density(
     stretch = jnp.log((gate**2 + excess) / (gate**2 + jnp.arcsinh(excess)))
     stretch -= 2 * jnp.log(jnp.hypot(1, excess))
     density = (stretch - inner - jnp.arcsinh(excess) - jnp.log(2 * math.pi * variance)) / 2
+    if sides is not None:
+        reach = jnp.sqrt(jnp.where(usable, inner + jnp.arcsinh(excess), 1))
+        density = jnp.where(sides == 0, density, log_ndtr(-reach))
     return jnp.sum(jnp.where(usable, density, jnp.where(rejected, -jnp.inf, 0)))
 
 
-def charged(update: Update, measured: Float[Array, " outputs"], gate: float | None) -> Update:
+def charged(
+    update: Update, measured: Float[Array, " outputs"], gate: float | None, sides: Any = None
+) -> Update:
     """With what the gate has rejected in its log-likelihood."""
     if gate is None:
         return update
     seen = update.observation
-    total = rejected_density(seen.mean, seen.variances, measured, update.present, gate)
+    total = rejected_density(seen.mean, seen.variances, measured, update.present, gate, sides)
     total += update.correction.log_likelihood
     return update._replace(correction=update.correction._replace(log_likelihood=total))

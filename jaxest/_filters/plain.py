@@ -86,6 +86,7 @@ def plain_form(method: Method, plan: Blueprint, rows: Rows) -> Method | None:
     suits = (
         is_long(rows.table.time.shape[-1], plan.size)
         and plan.random
+        and rows.table.sides is None
         and plan.noise_widths[2] >= plan.outputs.size
         and (method.iterations, method.adaptive, method.frozen_jacobian) == (1, None, False)
         and (method.clipping or not plan.bounds)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -16,7 +17,7 @@ from jaxest._numerics.linalg.dense import matmul
 from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.display import Displayable, time_frame
-from jaxest._report.plots import Curve, Panel
+from jaxest._report.plots import Curve, Panel, measured_curves
 from jaxest._report.tables import Table
 from jaxest._status import Status
 
@@ -28,6 +29,16 @@ class Track(NamedTuple):
     time: Float[Array, " time"]
     inputs: Float[Array, "time inputs"]
     states: Moments
+
+
+class Measured(NamedTuple):
+    time: Float[Array, " rows"]
+    values: Float[Array, "rows outputs"]
+    sides: Float[Array, "rows outputs"] | None
+
+    def curves(self, column: int) -> list[Curve]:
+        sides = None if self.sides is None else np.asarray(self.sides)[:, column]
+        return measured_curves(self.time, np.asarray(self.values)[:, column], sides)
 
 
 class Details(NamedTuple):
@@ -51,7 +62,7 @@ class StateEstimate(Displayable, eqx.Module):
     """
 
     _track: Track
-    _measured: tuple[Float[Array, " rows"], Float[Array, "rows outputs"]]
+    _measured: Measured
     _log_likelihood: Float[Array, ""] | None
     status: Status
     _model: Model
@@ -107,7 +118,7 @@ class StateEstimate(Displayable, eqx.Module):
         return {"log_likelihood": float(self._log_likelihood)}
 
     def _notes(self) -> list[str]:
-        count = int(np.isfinite(self._measured[1]).sum())
+        count = int(np.isfinite(self._measured.values).sum())
         if self._log_likelihood is None:
             return self.status._notes()
         value = float(self._log_likelihood)
@@ -122,21 +133,26 @@ class StateEstimate(Displayable, eqx.Module):
         header = "state", "first", "sd", "last", "sd"
         return [Table(f"{self._kind} states: {span(self.time)}", header, rows, self._notes())]
 
+    def _state_columns(self) -> list[tuple[str, Any, Any]]:
+        return self._columns()
+
+    def _output_curve(self, curve: Curve, column: int) -> Curve:
+        return curve
+
     def _panels(self) -> list[Panel]:
         label = self._kind.lower()
 
         def curve(mean: Any, sd: Any) -> Curve:
             return within_bounds(self._model, self._track, Curve(label, self.time, mean, sd))
 
-        states = {name: curve(mean, sd) for name, mean, sd in self._columns()}
+        states = {name: curve(mean, sd) for name, mean, sd in self._state_columns()}
         panels = []
-        measured = np.asarray(self._measured[1]).T
-        for (name, mean, sd), values in zip(_columns(self.outputs), measured, strict=True):
+        for column, (name, mean, sd) in enumerate(_columns(self.outputs)):
             if name in states and np.array_equal(states[name].y, mean, equal_nan=True):
                 del states[name]
-            points = Curve("measured", self._measured[0], values, style="points")
             title = f"{name} (output)" if name in states else name
-            panels.append(Panel(title, [curve(mean, sd), points]))
+            own = self._output_curve(curve(mean, sd), column)
+            panels.append(Panel(title, [own, *self._measured.curves(column)]))
         return panels + [Panel(name, [own]) for name, own in states.items()]
 
 
@@ -157,8 +173,10 @@ class FilterResult(StateEstimate):
 
     @property
     def innovations(self) -> Named:
-        """Measurement less prediction, by output; NaN where there was no measurement."""
-        return Named(self._model._blueprint.outputs, self._details.innovations)
+        """Measurement less prediction, by output; NaN without a measurement, or for a limit."""
+        values, sides = self._details.innovations, self._measured.sides
+        values = values if sides is None else jnp.where(sides == 0, values, jnp.nan)
+        return Named(self._model._blueprint.outputs, values)
 
     @property
     def innovation_cov(self) -> Float[Array, "time outputs outputs"]:
@@ -183,7 +201,7 @@ class FilterResult(StateEstimate):
         columns = {
             "time": np.asarray(self.time)[rows],
             "output": np.array(self._model.output_names)[outputs],
-            "value": np.asarray(self._measured[1])[rows, outputs],
+            "value": np.asarray(self._measured.values)[rows, outputs],
             "sds": innovations[rows, outputs] / sds,
         }
         return pd.DataFrame(columns)
@@ -249,5 +267,5 @@ def _output_moments(model: Model, track: Track) -> Moments:
             spread, matrix.T
         ) if states._is_plain and spread is not None else spread
 
-    moments = jax.vmap(observe)(*track[:2], states._mean, states._spread)
-    return Moments._of(system.outputs, *moments, states._is_plain)
+    mean, spread = jax.vmap(observe)(*track[:2], states._mean, states._spread)
+    return Moments._of(system.outputs, mean, spread, states._is_plain)

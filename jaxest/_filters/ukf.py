@@ -55,6 +55,10 @@ class UKF(Method):
         self.kappa = 0.0 if kappa == 0 else positive_number("kappa", kappa)
         self.gate = None if gate is None else positive_number("gate", gate)
 
+    @property
+    def _takes_limits(self) -> bool:
+        return True
+
     def _radius(self, n: int) -> float:
         return self.alpha * math.sqrt(n + self.kappa)
 
@@ -134,10 +138,17 @@ class UKF(Method):
         # Differences carry the rounding of the values themselves.
         observation = Observation(mean, signal, noise, jnp.sqrt(variances(signal)) + jnp.abs(mean))
         present, fault = screen(clock, prior, observation, measured, self.gate)
-        state, correction, fault = condition(prior, observation, measured, present, fault)
+        state, correction, fault = condition(
+            prior, observation, measured, present, fault, clock.sides
+        )
         state = project(system, state).squared(triangular=True)
         return (
             belief._replace(state=state),
-            charged(Update(prior, observation, correction, present, {}), measured, self.gate),
+            charged(
+                Update(prior, observation, correction, present, {}),
+                measured,
+                self.gate,
+                clock.sides,
+            ),
             fault,
         )

@@ -18,7 +18,7 @@ from jaxest._filters.loop import Carry, run, total_log_likelihood
 from jaxest._filters.method import Method, Update
 from jaxest._filters.moments import Moments, available
 from jaxest._filters.plain import PlainEKF, plain_form
-from jaxest._filters.results import Details, FilterResult, StateEstimate, Track
+from jaxest._filters.results import Details, FilterResult, Measured, StateEstimate, Track
 from jaxest._filters.runs import Runs, split_runs
 from jaxest._filters.smoother import smooth_rows
 from jaxest._model.idle import without_idle_noise
@@ -39,6 +39,7 @@ def check_method(method: Any) -> Method:
 
 def _prepare(model: Model, data: Data, method: Any) -> tuple[Model, Method, Rows]:
     method, rows = check_method(method), rows_for(needs_of(check_model(model)), data)
+    method._check_limits(rows)
     if not method._gaussian and not under_transformation():
         method._check(model, Clock.before(rows))
     return without_idle_noise(model), method._captured_for(model), rows
@@ -73,7 +74,7 @@ def filter(
         total = totals[count < len(data)]
         return FilterResult(
             track,
-            (track.time, measured),
+            Measured(track.time, *measured),
             total,
             status,
             model,
@@ -97,7 +98,13 @@ def smooth(
         track, measured = cut(series, 0, count)
         total = totals[count < len(data)]
         return StateEstimate(
-            track, (track.time, measured), total, status, model, "Smoothed", data._time_unit
+            track,
+            Measured(track.time, *measured),
+            total,
+            status,
+            model,
+            "Smoothed",
+            data._time_unit,
         )
 
     return deliver(result, len(data), status, throw)
@@ -141,9 +148,12 @@ def forecast(
         name for name in columns if any(d._resolve(name) in d._interpolated for d in (data, future))
     ]
     whole = Data(xp.concatenate([data.time, future.time]), columns, t0=data.t0, interpolate=smooth)
+    if known.sides is not None:
+        sides = data._sides_of(needs.outputs)
+        whole = whole._marked(needs.outputs, xp.pad(sides, ((0, len(future)), (0, 0))))
     filtered = filter(model, whole, method=method, throw=throw)
     track = cut(filtered._track, len(data), len(whole))
-    measured = known.time, known.outputs
+    measured = Measured(known.time, known.outputs, known.sides)
     return StateEstimate(
         track,
         measured,
@@ -225,7 +235,7 @@ def _filter(model: Model, method: Method, rows: Rows) -> Any:
     _, last, records = run(system, method, rows, record)
     # A plain run that fails is never shown.
     inputs, states, details = records if plain else last.outcome.mask(records)
-    series = Track(rows.table.time, inputs, states), details, rows.table.outputs
+    series = Track(rows.table.time, inputs, states), details, (rows.table.outputs, rows.table.sides)
     return series, _totals(method, last), last.outcome.status(system)
 
 
@@ -234,5 +244,8 @@ def _smooth(model: Model, method: Method, rows: Rows) -> Any:
     system = system_of(model)
     last, smoothed, inputs = smooth_rows(system, method, rows)
     states = Moments(smoothed.mean, smoothed.std, smoothed.factor, system.states)
-    series = Track(rows.table.time, inputs, last.outcome.mask(states)), rows.table.outputs
+    series = (
+        Track(rows.table.time, inputs, last.outcome.mask(states)),
+        (rows.table.outputs, rows.table.sides),
+    )
     return series, _totals(method, last), last.outcome.status(system)

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxest._fitting.result import FitResult
-from jaxest._fitting.summary import is_doubtful, to_digits
+from jaxest._fitting.summary import is_doubtful
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
-from jaxest._report.tables import MOST_ROWS, Table
+from jaxest._report.tables import MOST_ROWS, Table, to_digits
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -29,6 +29,8 @@ def result_of(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> 
         list(problem.held),
         np.array([trace.value for trace in traces]),
         _tie(problem, trace),
+        tuple(float(run.data.t0) for run in problem.runs),
+        problem.objective._errors.scaling is None,
     )
     context = None if best is None else Assessment(problem, settings, trace)
     return FitResult(record, problem.unknowns, problem.runs, context)

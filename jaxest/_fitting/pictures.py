@@ -9,16 +9,16 @@ from jaxest._filters.runs import Run
 from jaxest._fitting.objectives.objective import Comparison, Objective
 from jaxest._fitting.record import Record
 from jaxest._model.model import Model
-from jaxest._report.plots import Curve, Panel
+from jaxest._report.plots import Curve, Panel, measured_curves
 
 _SMOOTH = 256
 """Points that make a curve look smooth."""
 
 
-def _dense(model: Model, data: Data) -> Data:
-    """With rows added wherever a continuous model would draw with corners."""
+def densely(model: Model, data: Data, whole: bool = False) -> Data:
+    """With rows added wherever a continuous model would draw with corners; `whole`, from `t0`."""
     time = np.asarray(data.time)
-    first = max(float(data.t0), time[0] - (time[-1] - time[0]) / 4)
+    first = max(float(data.t0), -np.inf if whole else time[0] - (time[-1] - time[0]) / 4)
     if model._blueprint.drift is None or np.diff(np.r_[first, time]).max() * 200 <= np.ptp(time):
         return data
     count = _SMOOTH - len(time) if len(time) < _SMOOTH / 2 else _SMOOTH
@@ -34,20 +34,21 @@ def run_panels(objective: Objective, run: Run, compared: Comparison, suffix: str
     if objective._own_code():
         drawn = {name: (time, compared.predicted[:, i]) for i, name in enumerate(names)}
     else:
-        dense = _dense(model, data)
+        dense = densely(model, data)
         outputs = simulate(model, dense, integrator=objective._integrator(), throw=False).outputs
         drawn = {name: (dense.time, outputs[name]) for name in names}
     panels = []
     for column, name in enumerate(names):
         residuals, measured = compared.residuals[:, column], np.asarray(data[name])
-        used = np.isfinite(residuals)
+        sides = data._sides_of([name])[:, 0]
+        used = np.isfinite(residuals := np.where(sides == 0, residuals, np.nan))
         rejected = used & (np.abs(residuals) > (gate or np.inf))
         curves = [Curve("simulated", *drawn[name])]
         if objective._steps_ahead(model):
             shown = used if not objective._filters(model) else np.ones_like(used)
             ahead = np.asarray(time)[shown], compared.predicted[shown, column]
             curves.append(Curve("one step ahead", *ahead, style="thin"))
-        curves.append(Curve("measured", time, np.where(rejected, np.nan, measured), style="points"))
+        curves += measured_curves(time, np.where(rejected, np.nan, measured), sides)
         if rejected.any():
             curves.append(
                 Curve("rejected", time, np.where(rejected, measured, np.nan), style="crosses")

@@ -30,6 +30,9 @@ class Record:
     start_losses: np.ndarray
     tie: float
     """The difference within which two starts have reached the same loss."""
+    start_times: tuple[float, ...] = ()
+    """Each run's `t0`."""
+    has_plain_errors: bool = True
 
 
 class Stored(NamedTuple):
@@ -58,6 +61,15 @@ def encode(stored: Stored) -> dict[str, Any]:
     }
 
 
+def _root(stderr: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    sizes, axes = np.linalg.eigh(np.nan_to_num(correlation))
+    return (
+        np.where(np.isinf(stderr), np.nan, np.nan_to_num(stderr))[:, None]
+        * axes
+        * np.sqrt(np.maximum(sizes, 0))
+    )
+
+
 def decode(path: str | os.PathLike[str]) -> Stored:
     """The keys that are read with a default are optional."""
     stored = load_json(path, FORMAT, VERSION)
@@ -79,6 +91,8 @@ def decode(path: str | os.PathLike[str]) -> Stored:
             list(map(str, stored["held"])),
             numbers(stored["start_losses"], -1),
             float(stored.get("tie", 1e-5 * abs(float(stored["loss"])))),
+            tuple(map(float, stored.get("start_times", ()))),
+            bool(stored.get("has_plain_errors", True)),
         )
         given = stored["criteria"]
         criteria = Criteria(
@@ -87,9 +101,10 @@ def decode(path: str | os.PathLike[str]) -> Stored:
         findings = list(map(str, stored.get("findings", [])))
         if (given := stored["uncertainty"]) is None:
             return Stored(record, criteria, None, None, findings)
+        stderr, correlation = numbers(given["stderr"], p), numbers(given["correlation"], p, p)
         uncertainty = Uncertainty(
-            numbers(given["stderr"], p),
-            numbers(given["correlation"], p, p),
+            stderr,
+            correlation,
             numbers(given["flat"], len(given["flat"]), p),
             numbers(given["on_bound"], p),
             float(given["dof"]),
@@ -98,6 +113,9 @@ def decode(path: str | os.PathLike[str]) -> Stored:
             numbers(given.get("widening", [1] * p), p),
             numbers(given.get("is_level", [0] * p), p) > 0,
             numbers(given.get("on_plateau", [0] * p), p) > 0,
+            numbers(given["root"], p, len(given["root"][0]))
+            if "root" in given
+            else _root(stderr, correlation),
         )
         shape = p, len(LEVELS), 2
         profiled = numbers(stored.get("profiled", np.full(shape, np.nan)), *shape)

@@ -3,7 +3,8 @@
 import functools
 import math
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,14 +13,20 @@ import numpy as np
 
 from jaxest._data.data import Data
 from jaxest._errors import InputError
+from jaxest._filters.results import StateEstimate
 from jaxest._filters.runs import Run, Runs, split_runs
 from jaxest._fitting import record as storage
 from jaxest._fitting.inference.bootstrap import Bootstrap, bootstrap
 from jaxest._fitting.inference.criteria import Criteria, criteria_of
+from jaxest._fitting.inference.derived import Derived
+from jaxest._fitting.inference.fitted import Fitted
 from jaxest._fitting.inference.intervals import check_level, intervals
+from jaxest._fitting.inference.posterior import Posterior
+from jaxest._fitting.inference.prediction import predict
 from jaxest._fitting.inference.profile import Profile, profile
 from jaxest._fitting.inference.profiled import profiled_ends
 from jaxest._fitting.inference.residuals import compared_runs, findings_of
+from jaxest._fitting.inference.sampling import sample
 from jaxest._fitting.inference.scores import score
 from jaxest._fitting.inference.uncertainty import Assessment, Uncertainty
 from jaxest._fitting.parameters.unknowns import Unknowns, collect
@@ -163,10 +170,63 @@ class FitResult(Displayable):
             data: Any run, or a list or dict of runs, which gives a row per run and output. Outputs
                 that it lacks are left out. A `(model, data)` pair gets the estimates by name.
         """
+        return score(self._fitted("A score"), data)
+
+    def predict(self, data_or_times: Any) -> StateEstimate:
+        """The states and outputs, with sds that include the uncertainty of the estimates.
+
+        That uncertainty is carried to first order, and is infinite for whatever an unidentified
+        direction moves. `plot()` adds the band in which a new measurement should fall.
+
+        Args:
+            data_or_times: A `Data`, whose measurements are all used, as by `smooth`; rows after
+                them are a forecast. Or times, which get the start, inputs and events of the fitted
+                run and no measurements. For a joint fit, name the run as for `score`.
+        """
+        record = self._record
+        fit, about = self._fitted("A prediction"), (record.start_times, record.has_plain_errors)
+        result = predict(fit, self._uncertainty, data_or_times, *about)
+        self._warn([note.removeprefix("Warning: ") for note in result._remarks[1:]])
+        return result
+
+    def derive(self, function: Callable[[Any], Mapping[str, Any]]) -> Derived:
+        """Quantities that follow from the estimates, with their standard errors and intervals.
+
+        Args:
+            function: From the parameters `p`, as a model's functions see them, to a dict by name.
+                Other numbers are there too, such as `p["initial.X"]` or `p["k[run 2]"]`.
+        """
+        result = Derived(self._fitted("A derived quantity"), self._uncertainty, function)
+        self._warn(result._cautions)
+        return result
+
+    def sample(
+        self, draws: int = 1000, chains: int = 4, key: Any = 0, *, progress: bool | None = None
+    ) -> Posterior:
+        """Draw from the posterior by NUTS, which needs the extra `sampling`.
+
+        A `Param` without a prior is flat between its bounds. The chains start around the estimates,
+        and so may not find another mode. Ctrl-C keeps the draws so far.
+
+        Args:
+            draws: How many each chain keeps, after 350 of warm-up.
+            chains: How many chains run, as one batch.
+            key: A seed or JAX key.
+            progress: As for `fit`.
+        """
+        return sample(self._context("A posterior"), draws, chains, key, progress)
+
+    def _fitted(self, what: str) -> Fitted:
         if not math.isfinite(self.loss):
-            self._context("A score")
-        objective = None if self._known_context is None else self._known_context.problem.objective
-        return score(objective, self._runs, self.models, self.estimates, data)
+            self._context(what)
+        values = self._record.values
+        return Fitted(self._unknowns, values, self._runs, self.models, self._known_context)
+
+    def _warn(self, notes: list[str]) -> None:
+        if not self.converged:
+            notes = [*notes, "The fit has not converged, so this uncertainty may be far off."]
+        for note in notes:
+            warnings.warn(note, RuntimeWarning, stacklevel=3)
 
     def profile(
         self, name: str, *, level: float = 0.95, values: Any = (), executor: Executor | None = None

@@ -9,18 +9,10 @@ from jaxest._errors import listing
 from jaxest._fitting.inference.criteria import Criteria
 from jaxest._fitting.inference.uncertainty import Uncertainty
 from jaxest._fitting.record import Record
-from jaxest._report.tables import Rounded, Table
+from jaxest._report.tables import Table, to_digits
 
 _MOST_REMARKS = 6
 _DOUBTS = "Warning", "Not identifiable"
-
-
-def to_digits(values: Sequence[float], stderr: float) -> list[float]:
-    """Numbers that print down to the second digit of their standard error."""
-    if not 0 < stderr < math.inf:
-        return list(values)
-    place = math.floor(math.log10(float(f"{stderr:.1e}"))) - 1
-    return [Rounded.at(value, place) for value in values]
 
 
 def table(record: Record, spread: Sequence[np.ndarray], notes: list[str]) -> Table:

@@ -105,7 +105,8 @@ def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
     nested = any(True for _ in jax.extend.core.jaxprs_in_params(equation.params))
     if not any(unknown) and not equation.effects and (name in MOVES or not nested):
         return bind(inputs)
-    masks, possible = list(map(_possible, inputs)), np.True_
+    masks = list(map(_possible, inputs))
+    possible: Any = True
     real = [jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars]
     if name in MOVES and all(r or not u for r, u in zip(real, unknown, strict=True)):
         parts = zip(inputs, masks, real, equation.invars, strict=True)

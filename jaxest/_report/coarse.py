@@ -26,7 +26,7 @@ def _coarse(curve: Curve) -> Curve:
     if len(known := np.flatnonzero(np.isfinite(y))) < _MANY or np.any(x[1:] < x[:-1]):
         return curve
     columns, sd = _cells(x[known], _COLUMNS), None if curve.sd is None else np.asarray(curve.sd)
-    if curve.style in ("points", "crosses"):
+    if curve.style in ("points", "crosses", "v", "^"):
         pixels = np.full((_COLUMNS + 1, _LEVELS + 1), -1)
         pixels[columns, _cells(y[known], _LEVELS)] = known
         kept = np.sort(pixels[pixels >= 0])
@@ -37,4 +37,5 @@ def _coarse(curve: Curve) -> Curve:
         extremes = [[p[v[p].argmin()], p[v[p].argmax()]] for p in parts for v in lines]
         gaps = np.flatnonzero(np.diff(np.isfinite(y).astype(int)) < 0) + 1
         kept = np.unique(np.r_[np.ravel(ends), np.ravel(extremes), gaps])
-    return dataclasses.replace(curve, x=x[kept], y=y[kept], sd=None if sd is None else sd[kept])
+    sd, outer = (None if part is None else part[..., kept] for part in (sd, curve.outer))
+    return dataclasses.replace(curve, x=x[kept], y=y[kept], sd=sd, outer=outer)

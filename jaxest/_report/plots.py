@@ -14,7 +14,7 @@ from jaxest._report.tables import printable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,9 +24,13 @@ class Curve:
     y: Any
     sd: Any = None
     """Draws a 95 % band, or bars on points."""
-    style: Literal["line", "thin", "points", "crosses", "steps", "dashed", "marked"] = "line"
+    style: Literal["line", "thin", "points", "crosses", "steps", "dashed", "marked", "v", "^"] = (
+        "line"
+    )
     limits: tuple[float, float] = (-math.inf, math.inf)
     """Where the band stops."""
+    outer: Any = None
+    """The two edges of a wider band, for a new measurement."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +43,18 @@ class Panel:
     """A strip of deviations from zero, along the same axis."""
     group: str = ""
     """Each group starts a new row."""
+
+
+def measured_curves(x: Any, y: Any, sides: Any = None) -> list[Curve]:
+    """Dots, and for limits, triangles that point to where the measurement was."""
+    if sides is None or not np.any(sides):
+        return [Curve("measured", x, y, style="points")]
+    kinds: Any = ("measured", 0, "points"), ("below a limit", -1, "v"), ("above a limit", 1, "^")
+    return [
+        Curve(label, x, np.where(np.asarray(sides) == side, y, np.nan), style=style)
+        for label, side, style in kinds
+        if np.any(np.asarray(sides) == side)
+    ]
 
 
 def plain(text: str) -> str:
@@ -55,16 +71,22 @@ def _rows(panels: Sequence[Panel]) -> list[Sequence[Panel]]:
     return [group[at : at + across] for group in groups for at in range(0, len(group), across)]
 
 
-def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figure":
-    """One figure with a grid of panels and a common legend."""
+def new_figure(size: tuple[float, float]) -> "Figure":
     import matplotlib.pyplot as plt
 
+    figure = plt.figure(figsize=size, layout="constrained")
+    vars(figure)["_repr_mimebundle_"] = functools.partial(_show_once, figure)
+    return figure
+
+
+def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figure":
+    """One figure with a grid of panels and a common legend."""
     rows = _rows(panels)
     across, height = max(map(len, rows), default=1), 3.2 if len(panels) <= 1 else 2.4
     strips = [any(panel.below for panel in row) for row in rows]
     heights = [part for strip in strips for part in ((height, 0.9) if strip else (height,))] or [1]
     size = max(7.0, 3.7 * across), sum(heights) + 0.6
-    figure = plt.figure(figsize=size, layout="constrained")
+    figure = new_figure(size)
     grid = figure.add_gridspec(len(heights), across, height_ratios=heights)
     colours: dict[str, str] = {"measured": "#222222", "rejected": "#c00000"}
     handles: dict[str, Any] = {}
@@ -72,7 +94,7 @@ def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figu
     def add(panel: Panel, place: Any, **shared: Any) -> Any:
         axes = figure.add_subplot(place, **shared)
         for curve in panel.curves:
-            colour = colours.setdefault(curve.label, _COLOURS[(len(colours) - 2) % len(_COLOURS)])
+            colour = colours.setdefault(curve.label, COLOURS[(len(colours) - 2) % len(COLOURS)])
             handles.update(_draw_curve(axes, curve, colour))
         label = f"time, {time_unit}" if panel.xlabel == "time" and time_unit else panel.xlabel
         axes.set(xlabel=plain(label), xscale=panel.scales[0], yscale=panel.scales[1])
@@ -104,7 +126,6 @@ def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figu
         figure.legend(handles.values(), labels, loc="outside lower center", ncols=4, frameon=False)
     if title:
         figure.suptitle(plain(title), fontsize=11)
-    vars(figure)["_repr_mimebundle_"] = functools.partial(_show_once, figure)
     return figure
 
 
@@ -128,6 +149,8 @@ def _draw_curve(axes: Any, curve: Curve, colour: str) -> dict[str, Any]:
         "line": {"marker": "o" if len(x) == 1 else ""},
         "thin": {"linewidth": 0.9},
         "crosses": {"linestyle": "", "marker": "x", "markersize": 4},
+        "v": {"linestyle": "", "marker": "v", "markersize": 4, "fillstyle": "none"},
+        "^": {"linestyle": "", "marker": "^", "markersize": 4, "fillstyle": "none"},
         "marked": {"marker": "o", "markersize": 3},
         "dashed": {"linestyle": "--", "linewidth": 1},
         "steps": {"drawstyle": "steps-post"},
@@ -142,13 +165,18 @@ def _draw_curve(axes: Any, curve: Curve, colour: str) -> dict[str, Any]:
     (line,) = axes.plot(x, y, color=colour, **({"linewidth": 1.4} | styles[curve.style]))
     handles = {curve.label: line}
     if curve.sd is not None and np.any(np.asarray(curve.sd) > 0):
-        half = 1.96 * np.asarray(curve.sd)
+        half = 1.96 * np.where(np.isfinite(curve.sd), curve.sd, np.nan)
         ends = np.clip([y - half, y + half], *curve.limits)
         if curve.style == "points":
             band = axes.vlines(x, *ends, color=colour, alpha=0.4, linewidth=1)
         else:
             band = axes.fill_between(x, *ends, color=colour, alpha=0.2, linewidth=0)
         handles[f"{curve.label}, 95 % band"] = band
+    if curve.outer is not None:
+        band = axes.fill_between(x, *curve.outer, color=colour, alpha=0.08, linewidth=0)
+        for edge in curve.outer:
+            (line,) = axes.plot(x, edge, color=colour, linestyle=":", linewidth=0.9)
+        handles["a new measurement, 95 % band"] = band, line
     return handles
 
 
@@ -161,6 +189,8 @@ def _ignore_wide_bands(axes: Any, panel: Panel) -> None:
         if (known := np.isfinite(y) & np.isfinite(sd)).any():
             half = 1.96 * np.minimum(sd[known], 2 * np.quantile(sd[known], 0.75))
             edges += [np.min(y[known] - half), np.max(y[known] + half)]
+        if curve.outer is not None and np.isfinite(curve.outer).any():
+            edges += list(np.quantile(curve.outer[np.isfinite(curve.outer)], [0.05, 0.95]))
     if edges and panel.scales[1] == "linear":
         low, high = min(edges), max(edges)
         if 0 < 3 * (high - low) < np.ptp(axes.dataLim.intervaly):

@@ -40,6 +40,14 @@ class Rounded(float):
         return number
 
 
+def to_digits(values: Sequence[float], stderr: float) -> list[float]:
+    """Numbers that print down to the second digit of their standard error."""
+    if not 0 < stderr < math.inf:
+        return list(values)
+    place = math.floor(math.log10(float(f"{stderr:.1e}"))) - 1
+    return [Rounded.at(value, place) for value in values]
+
+
 def cell(value: Any) -> str:
     if isinstance(value, Rounded):
         return value.text

@@ -8,8 +8,7 @@ from scipy import signal
 
 import jaxest as je
 from curves import CURVE, LINE, TIME, curve_model, decay, noisy_decay
-from jaxest._fitting.summary import to_digits
-from jaxest._report.tables import cell
+from jaxest._report.tables import cell, to_digits
 
 LS, LONG = je.LeastSquares(), np.linspace(0, 6, 200)
 WHITE = np.random.default_rng(0).normal(size=200)

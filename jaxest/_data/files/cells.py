@@ -215,6 +215,15 @@ class Numbers:
         return None
 
 
+def signs_of_limits(column: Any) -> np.ndarray:
+    """-1 for a cell like `<0.1`, 1 for one like `>5`, and 0 for the rest."""
+    signs = np.zeros(len(column))
+    if column.dtype.kind == "O":
+        codes, distinct = pd.factorize(column[texts := _texts(column)])
+        signs[texts] = np.array([{"<": -1, ">": 1}.get(_tidy(c)[:1], 0) for c in distinct])[codes]
+    return signs
+
+
 def _unit_of(texts: list[str], options: Options) -> str | None:
     """The unit in which all the cells end, if there is one."""
     found = (_WITH_UNIT.fullmatch(text) for text in texts if not is_missing(text, options))
@@ -257,14 +266,15 @@ class _Reader(NamedTuple):
         if not NUMBER.fullmatch(text):
             raise InputError("which is not a number; mend it, or list it in the option missing.")
         if text[0] in "<>":
-            if self.censored is None or (text[0] == ">" and self.censored != "missing"):
-                choices = "'missing', 'zero' or 'half'" if text[0] == "<" else "'missing'"
+            if self.censored is None or (text[0] == ">" and self.censored in ("zero", "half")):
+                others = "'missing', 'zero' or 'half'" if text[0] == "<" else "'missing'"
+                choices = f"'limit', or to {others}"
                 raise InputError(
                     f"which is a limit and not a value; set the option censored to {choices}."
                 )
-            return {"missing": np.nan, "zero": 0.0, "half": 0.5}[self.censored] * self.number(
-                text.lstrip("<>= ")
-            )
+            return {"limit": 1.0, "missing": np.nan, "zero": 0.0, "half": 0.5}[
+                self.censored
+            ] * self.number(text.lstrip("<>= "))
         if self.sign is None and re.search("[.,]", text):
             raise InputError(
                 "and the file does not settle which sign marks decimals; set the option decimal "

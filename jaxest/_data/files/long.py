@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxest._data.censoring import split_flags
 from jaxest._data.files.clock import find
 from jaxest._data.files.limits import check_extent
 from jaxest._data.files.options import Options
@@ -45,7 +46,7 @@ def widened(
     places, firsts = np.arange(len(times)), np.arange(len(times))
     if by_time:
         moments, turns = pd.factorize(times)[0], np.zeros(len(times), np.int64)
-        for rows, values in parts.values():
+        for rows, values in split_flags(parts)[0].values():
             own = moments[rows := rows[~np.isnan(values)]]
             if np.any(own[1:] <= own[:-1]):
                 turns[rows] = pd.Series(own).groupby(own).cumcount()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxest._data.censoring import split_flags
 from jaxest._data.files.dates import parse_stamps
 from jaxest._data.files.options import HOURS, Options
 from jaxest._data.files.remarks import Disagreement, Remarks
@@ -143,7 +144,7 @@ def merge(
 
 def _on_sharing(path: str, earlier: Any, later: Any, clash: np.ndarray) -> Remarks:
     """What it means that a file has columns of the files before it."""
-    remarks, names = Remarks(path), listing(later.columns)
+    remarks, names = Remarks(path), listing(split_flags(dict.fromkeys(later.columns))[0])
     old, new = (part.dropna(how="all").index.get_level_values(0) for part in (earlier, later))
     inside = new[(new > old.min()) & (new < old.max())].difference(old) if len(old) else old
     cure = "If the files are separate runs, use read_runs, or --runs on the command line."

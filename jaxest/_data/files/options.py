@@ -43,7 +43,7 @@ class Options:
         for name, factor in self.scale.items():
             if not isinstance(factor, numbers.Real) or not math.isfinite(factor):
                 raise InputError(f"The scale of {name!r} must be a finite number, not {factor!r}.")
-        choose("censored", self.censored, (None, "missing", "zero", "half"))
+        choose("censored", self.censored, (None, "limit", "missing", "zero", "half"))
         choose("decimal", self.decimal, (None, ".", ","))
         choose("dayfirst", self.dayfirst, (None, True, False))
         if len(self.long) not in (0, 2):

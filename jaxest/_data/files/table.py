@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxest._data.files.cells import Numbers, is_value
+from jaxest._data.censoring import SIDES, flag_name
+from jaxest._data.files.cells import Numbers, is_value, signs_of_limits
 from jaxest._data.files.clock import Times, find, plain_name, read_times, time_columns
 from jaxest._data.files.grid import Grid, read_grid
 from jaxest._data.files.long import long_columns, tags_of, widened
@@ -132,6 +133,16 @@ class _Reading:
             self._unread.append(reason)
         return None
 
+    def _limits(self, heading: str, name: str, column: Any, values: Any) -> dict[str, np.ndarray]:
+        """Further columns that mark the limits among these values, and go wherever they go."""
+        scale = self._options.scale
+        if self._options.censored != "limit":
+            return {}
+        factor = scale.get(caseless_match(name, scale) or caseless_match(heading, scale), 1)
+        signs = signs_of_limits(column) * np.sign(factor) + 0 * values
+        found = ((side, sign) for side, sign in SIDES.items() if (signs == sign).any())
+        return {flag_name(name, side): (signs == sign) + 0 * values for side, sign in found}
+
     def _check_flags(self, name: str, column: Any) -> None:
         if re.search("qual|stat|flag|valid", name, re.IGNORECASE):
             bad = [cell for cell in column.dropna().unique()[:100] if _BAD.search(str(cell))]
@@ -152,7 +163,7 @@ class _Reading:
                 continue
             if name in columns:
                 raise InputError(f"it has the column {name!r} twice; check the option rename.")
-            columns[name] = values
+            columns |= {name: values} | self._limits(heading, name, rest[heading], values)
         return columns
 
     def _parts(self, rest: Any, tags: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -171,12 +182,11 @@ class _Reading:
                 values := self._values(heading, name, column.iloc[rows := places[heading]])
             ) is None:
                 continue
-            if name in parts:
-                rows, values = (
-                    np.r_[a, b] for a, b in zip(parts[name], (rows, values), strict=True)
-                )
-                rows, values = np.sort(rows), values[np.argsort(rows)]
-            parts[name] = rows, values
+            limits = self._limits(heading, name, column.iloc[rows], values)
+            for key, own in ({name: values} | limits).items():
+                earlier = parts.get(key, (rows[:0], own[:0]))
+                at, own = np.r_[earlier[0], rows], np.r_[earlier[1], own]
+                parts[key] = np.sort(at), own[np.argsort(at, kind="stable")]
             if spellings.setdefault(name.casefold(), name) != name:
                 self._remarks.warn(
                     f"{spellings[name.casefold()]!r} and {name!r} differ only in letter case, and "

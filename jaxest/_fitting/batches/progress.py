@@ -1,4 +1,4 @@
-"""A progress bar that appears only once a fit has run for a while."""
+"""A progress bar that appears only once the work has run for a while."""
 
 import contextlib
 import math
@@ -12,47 +12,61 @@ _DELAY = 2.0
 
 
 @contextlib.contextmanager
-def progress_bar(
-    traces: Sequence[Trace], max_steps: int, wanted: bool | None
-) -> Iterator[Callable[[], None]]:
-    """Yield a function that shows how far the searches have come.
+def bar(
+    title: str, total: int, wanted: bool | None
+) -> Iterator[Callable[[Any, Callable[[], str]], None]]:
+    """Yield a function that takes how much is done, or a function for that, and one for a text.
 
     With `wanted=None` the bar shows in terminals and notebooks, after two seconds.
     """
     due = time.monotonic() + (0 if wanted else _DELAY if wanted is None else math.inf)
-    single = len(traces) == 1
-    total = max_steps if single else len(traces)
-    bar: Any = None
+    shown: Any = None
+    latest: Any = None
 
-    def report() -> None:
-        nonlocal bar, due
-        if time.monotonic() < due:
-            return
-        bar, due = bar or _start(total, forced=bool(wanted)), time.monotonic() + 0.1
-        if single:
-            done = len(traces[0].history)
-            text = f"step {done} of at most {total}, loss {traces[0].value:.8g}"
-        else:
-            done = sum(trace.finished for trace in traces)
-            text = f"{done} of {total} searches finished"
-        bar.update(bar.task_ids[0], completed=done, text=text)
+    def show(done: Any, text: Callable[[], str]) -> None:
+        nonlocal shown, due, latest
+        latest = done, text
+        if time.monotonic() >= due:
+            shown, due = shown or _start(title, total, forced=bool(wanted)), time.monotonic() + 0.1
+            shown.update(
+                shown.task_ids[0], completed=done() if callable(done) else done, text=text()
+            )
 
     try:
-        yield report
+        yield show
     finally:
-        if bar is not None and not bar.disable:  # Older rich prints a blank line even then.
+        if shown is not None and not shown.disable:  # Older rich prints a blank line even then.
             due = 0
-            report()
-            bar.stop()
+            show(*latest)
+            shown.stop()
 
 
-def _start(total: int, forced: bool) -> Any:
+@contextlib.contextmanager
+def progress_bar(
+    traces: Sequence[Trace], max_steps: int, wanted: bool | None
+) -> Iterator[Callable[[], None]]:
+    """Yield a function that shows how far the searches have come."""
+    single = len(traces) == 1
+
+    def done() -> int:
+        return len(traces[0].history) if single else sum(trace.finished for trace in traces)
+
+    def text() -> str:
+        if single:
+            return f"step {done()} of at most {max_steps}, loss {traces[0].value:.8g}"
+        return f"{done()} of {len(traces)} searches finished"
+
+    with bar("Fitting", max_steps if single else len(traces), wanted) as show:
+        yield lambda: show(done, text)
+
+
+def _start(title: str, total: int, forced: bool) -> Any:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
     console = Console(stderr=True)
-    bar = Progress(
-        "Fitting",
+    shown = Progress(
+        title,
         BarColumn(),
         "{task.fields[text]}",
         TimeElapsedColumn(),
@@ -60,9 +74,9 @@ def _start(total: int, forced: bool) -> Any:
         transient=not forced,
         disable=not (forced or console.is_terminal or _has_widgets(console)),
     )
-    bar.add_task("", total=total, text="")
-    bar.start()
-    return bar
+    shown.add_task("", total=total, text="")
+    shown.start()
+    return shown
 
 
 def _has_widgets(console: Any) -> bool:

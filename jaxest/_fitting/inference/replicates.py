@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxest._data.data import Data
+from jaxest._errors import InputError
 from jaxest._filters.outliers import typical_size
 from jaxest._filters.runs import Run
 from jaxest._fitting.inference.uncertainty import Assessment
@@ -35,6 +36,21 @@ def spreads_of(fit: Assessment) -> list[Any]:
     return spreads
 
 
+def _limits_of(data: Data, columns: tuple[str, ...]) -> np.ndarray:
+    """The lower and upper end of each sensor's range."""
+    limits = np.tile([[-np.inf], [np.inf]], len(columns))
+    for column, (name, sides) in enumerate(zip(columns, data._sides_of(columns).T, strict=True)):
+        for end, side in enumerate((-1, 1)):
+            if len(found := np.unique(data[name][sides == side])):
+                limits[end, column] = found[0]
+                if len(found) > 1 or np.any((data[name] - found[0]) * side > 0):
+                    raise InputError(
+                        f"{name!r} has no single limit that holds for all its values, so a "
+                        "bootstrap cannot tell which new ones would be limits; use a profile."
+                    )
+    return limits
+
+
 class Sampler:
     """Draws replicates of one run. `spread` multiplies the noise of each cell."""
 
@@ -42,6 +58,7 @@ class Sampler:
         self._errors, self._data, self._spread = objective._errors, run.data, spread
         self._columns = objective._columns(run.model, run.data)
         self._absent = np.isnan(np.stack([run.data[name] for name in self._columns], axis=1))
+        self._limits = _limits_of(run.data, self._columns)
         self._fixed = objective, fitted, objective._prepare(run.model, run.data, None)
         self._key = jax.random.key_data(jax.random.key(0))
         self._call = _expected.specialise(*self._fixed, self._key, owner=fitted._blueprint)
@@ -57,4 +74,7 @@ class Sampler:
             values = np.exp(values) if self._errors.logarithmic else values
         if not np.isfinite(values[~self._absent]).all():
             return None
-        return self._data._overwritten(self._columns, np.where(self._absent, np.nan, values))
+        values = np.where(self._absent, np.nan, values)
+        data = self._data._overwritten(self._columns, np.clip(values, *self._limits))
+        sides = 1.0 * (values > self._limits[1]) - (values < self._limits[0])
+        return data if data._sides is None else data._marked(self._columns, sides)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxest._data.censoring import filled_in
 from jaxest._errors import InputError, listing
 from jaxest._filters.outliers import ALARM, FEWEST, is_lost, outliers, typical_size
 from jaxest._filters.runs import Run
@@ -61,9 +62,13 @@ def _series(fit: Assessment) -> list[Series]:
         flags, known = np.split(known, [compared.residuals.size])
         # Without levels, as for a user's own objective, nothing is known.
         flags = np.resize(flags, compared.residuals.shape)
-        cells = compared.predicted, compared.residuals, flags
-        for column, name in enumerate(objective._columns(model, data)):
-            own = np.full(len(data), place), data.time, data[name], *(x[:, column] for x in cells)
+        sides = data._sides_of(names := objective._columns(model, data))
+        cells = compared.predicted, filled_in(compared.residuals, sides, place), flags
+        for column, name in enumerate(names):
+            # All that a limit says of an error is by how much the prediction violates it.
+            obeyed = (compared.predicted[:, column] - data[name]) * sides[:, column] > 0
+            measured = np.where(obeyed, compared.predicted[:, column], data[name])
+            own = np.full(len(data), place), data.time, measured, *(x[:, column] for x in cells)
             used = np.isfinite(compared.residuals[:, column])
             parts.setdefault(name, []).append(tuple(np.asarray(part)[used] for part in own))
     found = [
@@ -219,6 +224,9 @@ def _unequal(series: Sequence[Series]) -> list[str]:
 def findings_of(fit: Assessment) -> list[str]:
     """Size, bias, autocorrelation and outliers, output by output."""
     objective, series, notes = fit.problem.objective, _series(fit), []
+    problem = fit.problem
+    if limits := sum(np.count_nonzero(d._sides_of(m.output_names)) for _, m, d in problem.runs):
+        notes.append(f"{limits} of the measurements are limits.")
     if (gate := objective._gate()) is not None:
         notes += _gate_remarks(series, gate)
         series = [own.where(np.abs(own.residuals) <= gate) for own in series]

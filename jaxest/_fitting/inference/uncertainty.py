@@ -44,6 +44,8 @@ class Uncertainty:
     """Which entries are such levels."""
     on_plateau: np.ndarray
     """Which make no difference here, but do further off."""
+    root: np.ndarray
+    """Of the covariance within the directions that the data determine; NaN where not known."""
 
     @property
     def rank(self) -> int:
@@ -157,11 +159,13 @@ class Assessment:
         flat, falling = self._directions(curvature.flat), self._directions(curvature.falling)
 
         root, rescaled = self._natural_root, objective._is_squares and len(spread.factors) > 0
-        covariance = root @ root.T
+        covariance, whole = root @ root.T, root * np.sqrt(objective._per_nat)
         if rescaled:
             factors = np.nan_to_num(np.r_[spread.factors, 1], posinf=1)
             middle = sum(f * share for f, share in zip(factors, spread.shares, strict=True))
             covariance = root @ middle @ root.T if np.any(middle) else covariance
+            sizes, axes = np.linalg.eigh(middle + np.zeros((root.shape[1],) * 2))
+            whole = whole @ axes * np.sqrt(np.maximum(sizes, 0))
         with np.errstate(invalid="ignore", divide="ignore"):
             stderr = np.linalg.norm(root, axis=1) * np.sqrt(self.per_nats)
             sizes = np.sqrt(np.diag(covariance))
@@ -185,7 +189,7 @@ class Assessment:
                         group = self.levels.keys.index(key)
                         is_level[index] = member.entry.prior is None
                         widening[index] = np.sqrt(spread.factors[group])
-        extras = dofs, widening, is_level, curvature.on_plateau
+        extras = dofs, widening, is_level, curvature.on_plateau, whole
         return Uncertainty(stderr, correlation, flat, on_bound, dof, per_nat, *extras)
 
 

@@ -64,6 +64,11 @@ class SumOfSquares(Objective):
 
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:
         super()._check(model, data, has_prior)
+        if data._sides_of(self._columns(model, data)).any():
+            raise InputError(
+                "Some measurements are limits, which have no squared error; fit them with "
+                "Likelihood(), and a measurement_noise that may be a Param."
+            )
         if (has_prior or self._errors.tails) and not model._blueprint.noise_widths[2]:
             what = (
                 "A prior is weighed against" if has_prior else "Heavy tails begin at a multiple of"

@@ -22,6 +22,7 @@ from jaxest._filters.runs import Run
 from jaxest._filters.verbs import check_method
 from jaxest._fitting.objectives.error_models import Errors, ScaledSystem
 from jaxest._fitting.objectives.objective import Comparison, Objective, Weights
+from jaxest._model.idle import without_idle_noise
 from jaxest._model.model import Model, system_of
 from jaxest._model.system import System
 from jaxest._numerics.xla.captured import with_fields
@@ -51,6 +52,9 @@ class Likelihood(Objective):
             method = method._captured_for(member.model)
         return with_fields(self, method=method)
 
+    def _lean(self, model: Model) -> Model:
+        return without_idle_noise(model)
+
     def _hasty(self, model: Model, prepared: Rows) -> "Likelihood | None":
         plain = plain_form(self.method, model._blueprint, prepared)
         return None if plain is None else with_fields(self, method=plain)
@@ -70,7 +74,10 @@ class Likelihood(Objective):
 
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:
         super()._check(model, data, has_prior)
-        random = model._blueprint.random
+        random, rows = model._blueprint.random, self._prepare(model, data, None)
+        self.method._check_limits(rows)
+        if rows.table.sides is not None and self._errors.tails is not None:
+            raise InputError("Heavy tails cannot go with limits; for outliers, use EKF(gate=...).")
         if not random and not model._blueprint.noise_widths[2]:
             raise InputError(
                 "A model without any noise has no likelihood; give it a measurement_noise, or fit "
@@ -115,11 +122,18 @@ class Likelihood(Objective):
         _, last, (moments, excess) = run(system, method, rows, record)
         total, raw = -last.log_likelihood, prepared.table.outputs
         if errors != Errors():
-            total += jnp.sum(jnp.where(jnp.isnan(raw), 0, errors.extra_constant(raw)))
+            exact = (
+                ~jnp.isnan(raw)
+                if rows.table.sides is None
+                else ~jnp.isnan(raw) & (rows.table.sides == 0)
+            )
+            total += jnp.sum(jnp.where(exact, errors.extra_constant(raw), 0))
         if errors.tails:
             total += jnp.sum(excess)
         if is_held and gate is not None:
-            total -= rejected_density(moments[:, 0], moments[:, 1], measured, taken, gate)
+            total -= rejected_density(
+                moments[:, 0], moments[:, 1], measured, taken, gate, rows.table.sides
+            )
             moments = lax.stop_gradient(moments)
         mean, sd = moments[:, 0], jnp.sqrt(moments[:, 1])
         residuals = (measured - mean) / sd

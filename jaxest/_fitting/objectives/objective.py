@@ -59,6 +59,10 @@ class Objective(eqx.Module):
         """The objective with the user's functions fixed as they are now, for these runs too."""
         return self
 
+    def _lean(self, model: Model) -> Model:
+        """A model that is the same to this objective, and may be cheaper."""
+        return model
+
     def _hasty(self, model: Model, prepared: Any) -> "Objective | None":
         """A cheaper twin for runs like this, whose loss is minus infinity where it is in doubt."""
         return None

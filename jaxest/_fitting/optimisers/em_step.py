@@ -42,6 +42,8 @@ def estimates(entry: Entry) -> bool:
 def prepare(run: Run) -> Run:
     """Check a run, and give it an empty row for each step of `dt` that lacks one."""
     plan, data = run.model._blueprint, run.data
+    if data._sides_of(plan.outputs.labels).any():
+        raise InputError("Some measurements are limits, which EM cannot use; use fit for them.")
     for entry in (entry for entry in plan.entries if entry.free and estimates(entry)):
         if entry.prior is not None:
             raise InputError(f"EM cannot use the prior of {entry.name!r}; use fit for that.")

@@ -99,6 +99,18 @@ class Coordinates:
             slopes[member.span] = block @ slopes[member.span]
         return slopes
 
+    def log_volume(self, z: Any) -> tuple[Any, Any]:
+        """The log-determinant of `slopes` up to a constant, and its gradient."""
+        xp: Any = jnp if is_traced(z) else np
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        powers = 1.0 * (below ^ above)
+        for member in self._covariances():  # L L' has that of the product of L[i, i] ** (n - i).
+            i, j = np.tril_indices(n := member.entry.shapes[0][0])
+            powers[member.span] += np.where(i == j, n - i, 0)
+        logits = -xp.logaddexp(0, z) - xp.logaddexp(0, -z)
+        terms = xp.where(below & above, logits, powers * z)
+        return xp.sum(terms), xp.where(below & above, -xp.tanh(z / 2), powers)
+
     def encode(self, values: np.ndarray) -> np.ndarray:
         """The `z` of values in natural units, which must lie strictly inside their bounds."""
         values = np.array(values, float)

@@ -70,7 +70,7 @@ class Evaluator:
         self, evaluations: Sequence[Evaluation], starts: Sequence[np.ndarray], **options: Any
     ) -> None:
         queries = [Query(start).packed() for start in starts]
-        self._chunk = functools.partial(Chunk, evaluations[0].function, starts=queries, **options)
+        self._chunk = lambda trees: Chunk(evaluations[0].function, trees, queries, **options)
         self._fixed = [evaluation.fixed for evaluation in evaluations]
         hasty = [evaluation.hasty for evaluation in evaluations]
         self._first = self._careful if hasty[0] is None else self._chunk(hasty)

@@ -16,7 +16,6 @@ from jaxest._filters.runs import Run
 from jaxest._fitting.objectives.objective import Objective, Weights
 from jaxest._fitting.parameters.coordinates import Coordinates
 from jaxest._fitting.parameters.unknowns import Unknowns, name_in, size_of, unflatten
-from jaxest._model.idle import without_idle_noise
 from jaxest._model.model import Model, with_leaves
 from jaxest._numerics.xla.captured import with_fields
 from jaxest._numerics.xla.compiled import signature
@@ -124,7 +123,7 @@ class Loss(eqx.Module):
         for place, (run, length) in enumerate(zip(runs, lengths, strict=True)):
             entries, indices = places(run, coordinates.unknowns)
             member = (
-                without_idle_noise(run.model),
+                objective._lean(run.model),
                 objective._prepare(run.model, run.data, length),
                 indices if len(runs) > 1 else None,
             )

@@ -1,0 +1,1 @@
+"""Choosing the experiment that tells the most."""

@@ -1,0 +1,91 @@
+"""What later calculations need to know of a fit, whether it was just made or loaded."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxest._errors import InputError, listing
+from jaxest._filters.runs import Run, split_runs
+from jaxest._fitting.inference.replicates import spreads_of
+from jaxest._fitting.inference.uncertainty import Assessment
+from jaxest._fitting.objectives.objective import Objective
+from jaxest._fitting.parameters.unknowns import Unknowns, name_in
+from jaxest._fitting.problem.gradients import (
+    FiniteDifference,
+    ForwardMode,
+    GradientMode,
+    ReverseMode,
+)
+from jaxest._model.model import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitted:
+    unknowns: Unknowns
+    values: np.ndarray
+    runs: Sequence[Run]
+    models: Mapping[str, Model]
+    """Those of the runs, at the estimates."""
+    context: Assessment | None
+    """None if the fit was loaded."""
+
+    @property
+    def objective(self) -> Objective | None:
+        return None if self.context is None else self.context.problem.objective
+
+    def mode_for(self, model: Model) -> GradientMode:
+        """For many results. A model that was fitted by differences may have no derivatives."""
+        if self.context and isinstance(self.context.settings.gradient, FiniteDifference):
+            return FiniteDifference(central=True)
+        reverse = any(code.has_only_reverse_mode for _, code in model._blueprint.code)
+        return ReverseMode() if reverse else ForwardMode()
+
+    def are_alike(self) -> bool:
+        """Whether one model at one set of values serves all the runs."""
+        entries = (entry for run in self.runs for entry in run.model._blueprint.entries)
+        shared = all(run.model is self.runs[0].model for run in self.runs)
+        return len(self.runs) == 1 or (shared and not any(entry.per_run for entry in entries))
+
+    def at_estimates(self, data: Any) -> list[tuple[str, Run]]:
+        """Each given run's name, and it with its model at the estimates, named as in the fit.
+
+        A run is known by its name in a dict, or by being one that was fitted.
+        """
+        first, found = next(iter(self.models.values())), []
+        for run in split_runs(first, data):
+            names = [run.name] if isinstance(data, Mapping) and run.name in self.models else []
+            names += [known.name for known in self.runs if known.data is run.data]
+            names += [self.runs[0].name] if self.are_alike() else []
+            if run.model is not first:
+                own = run._replace(name=names[0] if names else "")
+                estimates = self.unknowns.by_name(self.values)
+                keys = {e.name: name_in(own, e) for e in own.model._blueprint.entries if e.free}
+                values = {key: estimates[name] for key, name in keys.items() if name in estimates}
+                own = own._replace(model=own.model.with_values(values))
+            elif names:
+                own = Run(names[0], self.models[names[0]], run.data)
+            else:
+                raise InputError(
+                    "The runs of this fit have models or values of their own. Pass a dict that "
+                    f"names one of {listing(self.models)}, or a list with a (model, data) pair."
+                )
+            found.append((run.name, own))
+        return found
+
+    def noise_levels(self, outputs: Sequence[str]) -> np.ndarray:
+        """By which the residuals of a sum of squares multiply each output's sd; NaN if unseen.
+
+        Where the model gives no sd, it counts as one.
+        """
+        levels = dict.fromkeys(outputs, np.nan)
+        if (context := self.context) is None or not context.problem.objective._is_squares:
+            return np.array(list(levels.values()))
+        problem = context.problem
+        parts = zip(self.runs, problem.comparisons(context.best), spreads_of(context), strict=True)
+        for run, compared, spread in parts:
+            for column, name in enumerate(problem.objective._columns(run.model, run.data)):
+                if name in levels and (used := np.isfinite(compared.residuals[:, column])).any():
+                    levels[name] = spread[used, column].max()
+        return np.array(list(levels.values()))
