@@ -12,6 +12,7 @@ from .harness import seconds, table, verdict
 
 YEARS = np.arange(21.0)
 TRUTH = {"a": 0.55, "b": 0.028, "c": 0.8, "d": 0.024, "initial.H": 34.0, "initial.L": 5.9}
+STARTS = {"a": 0.6, "b": 0.03, "c": 0.8, "d": 0.03}
 PRIORS = {"a": (1, 0.5), "b": (0.05, 0.05), "c": (1, 0.5), "d": (0.05, 0.05)}
 
 
@@ -19,12 +20,12 @@ def lynx_and_hare() -> je.Model:
     def positive(value: float, prior: Any) -> je.Param:
         return je.Param(value, lower=0, prior=prior)
 
-    starts, size = {"a": 0.6, "b": 0.03, "c": 0.8, "d": 0.03}, je.LogNormal(np.log(10), 1)
+    size = je.LogNormal(np.log(10), 1)
     return je.Model(
         drift=lambda t, x, u, p: {"H": (p.a - p.b * x.L) * x.H, "L": (p.d * x.H - p.c) * x.L},
         observe=lambda t, x, u, p: {"hare": x.H, "lynx": x.L},
         initial={"H": positive(30, size), "L": positive(4, size)},
-        params={name: positive(starts[name], je.Normal(*PRIORS[name])) for name in PRIORS},
+        params={name: positive(STARTS[name], je.Normal(*PRIORS[name])) for name in PRIORS},
         measurement_noise={name: positive(0.3, je.LogNormal(-1, 1)) for name in ("hare", "lynx")},
     )
 
@@ -57,7 +58,7 @@ def _by_numpyro(counts: np.ndarray) -> np.ndarray:
         ).ys
         numpyro.sample("counts", distributions.LogNormal(jnp.log(path), noise), obs=counts)
 
-    values = dict(a=0.6, b=0.03, c=0.8, d=0.03, start=np.r_[30.0, 4], noise=np.r_[0.3, 0.3])
+    values = STARTS | {"start": np.r_[30.0, 4], "noise": np.r_[0.3, 0.3]}
     kernel = infer.NUTS(model, init_strategy=infer.init_to_value(values=values))
     chains = infer.MCMC(
         kernel,

@@ -62,6 +62,7 @@ __all__ = [
     "simulate",
     "smooth",
     "solvers",
+    "steady_state",
     "steady_state_gain",
     "track",
 ]

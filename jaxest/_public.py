@@ -12,6 +12,7 @@ from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.linearize import linearize
 from jaxest._dynamics.simulate import simulate
 from jaxest._dynamics.simulation import Simulation
+from jaxest._dynamics.steady_state import steady_state
 from jaxest._errors import InputError, NumericalError
 from jaxest._filters.adaptive import AdaptiveNoise
 from jaxest._filters.ekf import EKF

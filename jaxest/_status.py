@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxest._errors import listing
 from jaxest._names import Layout
 from jaxest._numerics.xla.tracing import is_traced
 
@@ -40,6 +41,10 @@ class Cause(enum.IntEnum):
     INPUT = enum.auto()
     MEASUREMENT = enum.auto()
     CHATTER = enum.auto()
+    ALGEBRAIC = enum.auto()
+    RESTLESS = enum.auto()
+    RUNAWAY = enum.auto()
+    UNSTABLE = enum.auto()
 
 
 _MESSAGES = {
@@ -64,6 +69,14 @@ _MESSAGES = {
     "state's scale in the Integrator",
     Cause.CHATTER: "the integrator used up max_steps between two rows while stopping at switches "
     "or bounds; give a switch that chatters some hysteresis, or raise max_steps",
+    Cause.ALGEBRAIC: "the algebraic equations of {algebraic} are singular, or have no solution "
+    "that is joined to the last one or to the first guess; check that they are independent, and "
+    "give initial a better guess",
+    Cause.RESTLESS: "the model has no steady state: the state {state} keeps oscillating or "
+    "drifting under the held inputs, or leaves the domain of the equations",
+    Cause.RUNAWAY: "the model has no steady state: the state {state} runs away",
+    Cause.UNSTABLE: "the model is balanced on a steady state that is unstable in {state}, and that "
+    "the plant would leave; start initial a little to one side",
     Cause.NEWTON: "the implicit solver's iteration did not converge on the state {state}; use "
     "more steps, or the default integrator",
     Cause.OUTPUT: "observe returned NaN or infinity for the output {output}; look for a root, "
@@ -84,7 +97,7 @@ _MESSAGES = {
     Cause.SIGMA_POINT: "{function} returned NaN or infinity for the state {state} at a sigma "
     "point; lower the UKF's alpha, or narrow the state's uncertainty",
     Cause.TIME: "the time decreases, is not finite, or is off the model's grid of steps; check the "
-    "data's times",
+    "data's times, and any dead time",
     Cause.INPUT: "the input {input} has no finite value; check the data, or the controller",
     Cause.MEASUREMENT: "the measurement of {output} is infinite; use NaN for a missing value",
 }
@@ -173,6 +186,7 @@ class Names(NamedTuple):
     outputs: Layout
     inputs: tuple[str, ...]
     function: str
+    algebraic: Layout
 
 
 class Status(eqx.Module):
@@ -215,6 +229,7 @@ class Status(eqx.Module):
             output=label(names.outputs.labels, self._index),
             input=label(names.inputs, self._index),
             function=names.function,
+            algebraic=listing(names.algebraic.labels),
             precision=self.time.dtype,
             advice=", or use float64" if single else "",
         )

@@ -263,7 +263,7 @@ def _nees(result: FilterResult, truth: Any) -> float:
                 f"The truth of {name!r} has shape {np.shape(values)}, not {mean.shape}."
             )
         errors.append((np.asarray(values) - mean).reshape(len(mean), -1))
-        indices += result._model._blueprint.states.indices(name)
+        indices += result._model._blueprint.all_states.indices(name)
     error, cov = np.hstack(errors), np.asarray(result.cov).take(indices, 1).take(indices, 2)
     known = np.isfinite(error).all(axis=1)
     sds = np.sqrt(np.einsum("tii->ti", cov[known]))

@@ -12,11 +12,13 @@ from jax import lax
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
 from jaxest._dynamics.accuracy import Memory
+from jaxest._dynamics.delays import timeline_of
 from jaxest._dynamics.integrator import Integrator, set_scales
 from jaxest._dynamics.linearize import jacobians, operating_point
 from jaxest._dynamics.propagate import propagate
+from jaxest._dynamics.settling import start_of
 from jaxest._dynamics.simulate import simulate
-from jaxest._dynamics.timeline import Clock, needs_of
+from jaxest._dynamics.timeline import Clock, anchored, needs_of
 from jaxest._errors import InputError, listing, positive_number
 from jaxest._model.model import Model, check_model, initial_state, system_of
 from jaxest._numerics.linalg.dense import epsilon, matmul
@@ -116,7 +118,10 @@ def observability(
         sizes, levels = np.abs(x), np.abs(system_of(model).observe(t, x, u))
     else:
         path = simulate(model, data)
-        sizes, levels = np.abs(path._states).max(axis=0), np.abs(path._outputs).max(axis=0)
+        sizes, levels = (
+            np.abs([path.states[name] for name in plan.states.labels]).max(axis=1),
+            np.abs(path._outputs).max(axis=0),
+        )
     scales = np.select([given > 0, sizes > 0, sds > 0], [given, sizes, sds], 1.0)
     if data is None:
         blocks = _powers(f * scales / scales[:, None], h * scales, plan.drift is not None, dt)
@@ -171,15 +176,17 @@ def _powers(f: np.ndarray, h: np.ndarray, continuous: bool, dt: float | None) ->
 def _sensitivities(model: Model, rows: Rows) -> Any:
     """The derivative of every row's outputs with respect to the initial state."""
     system = system_of(model)
-    x, _ = system.initial()
+    rows = (timeline := timeline_of(system, rows)).rows
+    x, _, clock, _ = start_of(system, Clock.before(rows))
 
     def step(carry: Any, row: Row) -> Any:
         x, matrix, memory, clock = carry
         interval, clock = clock.tick(row, rows.interpolated, jnp.array(True))
         end, memory, fault = propagate(system, Integrator(), interval, memory, x, matrix)
         assert end.factor is not None
+        clock, fault = anchored(system, clock, end.mean, fault)
         matrix = end.factor[:, : len(x)] * jnp.where(fault.ok, 1, jnp.nan)
         _, h = linearise(lambda x: system.observe(clock.time, x, clock.inputs), end.mean)
         return (end.mean, matrix, memory, clock), matmul(h, matrix)
 
-    return lax.scan(step, (x, jnp.eye(len(x)), Memory.of(x), Clock.before(rows)), rows.table)[1]
+    return timeline.own(lax.scan(step, (x, jnp.eye(len(x)), Memory.of(x), clock), rows.table)[1])

@@ -33,6 +33,8 @@ class Rows(eqx.Module):
     period: Float[Array, ""] | None
     """If the model can use it: the time between any two rows that differ, in a long run."""
     interpolated: tuple[bool, ...] = eqx.field(static=True)
+    is_delayed: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Whether the inputs have passed their dead times; see `timeline_of`."""
 
 
 class Needs(NamedTuple):

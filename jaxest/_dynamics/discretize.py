@@ -13,6 +13,7 @@ from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.propagate import Transition, propagate
 from jaxest._dynamics.timeline import Interval
 from jaxest._errors import InputError, positive_number
+from jaxest._model.algebraic import Anchor
 from jaxest._model.blueprint import Blueprint
 from jaxest._model.model import Model, check_model, declaration
 from jaxest._model.namespace import Namespace, contents
@@ -67,12 +68,15 @@ class _Flow:
         args, code = ((tuple(leaves),), *example_point(plan)), []
         for name in ("dynamics", "process_noise"):
             plain = Captured(functools.partial(evaluate, name), *args)
-            code.append((name, guarded(plain, bool(plan.bounds), *args)))
+            code.append((name, guarded(plain, plan.bounded, *args)))
         system = System(dataclasses.replace(plan, code=tuple(code)), args[0])
         state, inputs = (
             plan.states.pack(contents(x)),
             jnp.asarray([u[name] for name in plan.inputs], float),
         )
+        if plan.algebraics.size:
+            z = plan.algebraics.pack(contents(x))
+            inputs = Anchor.guessed(jnp.asarray(t, float), state, inputs, z).after(inputs)
         interval = Interval(
             jnp.asarray(t, float), jnp.asarray(self.dt, float), inputs, None, jnp.zeros(0)
         )

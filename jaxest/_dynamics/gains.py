@@ -120,6 +120,7 @@ def steady_state_gain(
         raise InputError(
             "Give dt, the time between measurements, for a drift model and only for that."
         )
+    model = model.replace(delay=None) if model._blueprint.delayed else model
     model = model if dt is None else discretize(model, dt)
     gain = _steady_state_gain(
         model, *operating_point(model, state, inputs, time), owner=model._blueprint

@@ -10,15 +10,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxest._arrays import as_numbers
-from jaxest._errors import InputError, check_type, suggestion
-from jaxest._model.blueprint import Blueprint
-from jaxest._model.model import Model, check_model, initial_state, system_of
+from jaxest._dynamics.outcome import Explained, Outcome
+from jaxest._dynamics.settling import settled
+from jaxest._dynamics.timeline import Clock
+from jaxest._errors import InputError, NumericalError, check_type, suggestion
+from jaxest._model.blueprint import Blueprint, fill
+from jaxest._model.model import Model, check_model, system_of
 from jaxest._names import Layout
 from jaxest._numerics.xla.compiled import Compiled
-from jaxest._numerics.xla.tracing import is_traced
+from jaxest._numerics.xla.tracing import is_traced, under_transformation
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
+from jaxest._status import Cause, Fault, not_finite
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,7 +82,8 @@ def linearize(
 
     Args:
         model: The model.
-        state: Values by state; those left out take their initial means.
+        state: Values by state; those left out take their initial means, or with `settle` their
+            steady state under the inputs. Algebraic states are solved for, and have no axis.
         inputs: A value for every input.
         time: The time.
     """
@@ -93,16 +98,71 @@ def jacobians(model: Model, t: Array, x: Array, u: Array) -> Any:
 
 @Compiled
 def _jacobians(model: Model, t: Array, x: Array, u: Array) -> Any:
+    system, count = system_of(model), len(model._blueprint.inputs)
+    both = (jax.jacfwd(f, argnums=(1, 2))(t, x, u) for f in (system.dynamics, system.observe))
+    return [(of_states, of_inputs[:, :count]) for of_states, of_inputs in both]
+
+
+def input_vector(model: Model, inputs: Any) -> Array:
+    """From values by name. Those that the model's `settle` gives may be left out."""
+    plan = check_model(model)
+    values = [entry.assemble(own) for entry, own in zip(plan.entries, model._values, strict=True)]
+    return _vector(
+        "inputs", Layout.of_scalars(plan.inputs), inputs, fill(plan.settle, values) or {}
+    )
+
+
+@Explained
+def _settled(model: Model, t: Array, u: Array) -> Any:
     system = system_of(model)
-    return [jax.jacfwd(f, argnums=(1, 2))(t, x, u) for f in (system.dynamics, system.observe)]
+    x, u, fault = settled(system, t, system.initial()[0], u)
+    outcome = Outcome.begin(Clock(t, u, jnp.zeros(0)), x, x, fault)
+    return system.complete(t, x, u), outcome.status(system)
+
+
+@Compiled
+def _declared(model: Model) -> Array:
+    system, plan = system_of(model), model._blueprint
+    guess = system.code["guess"](system.values) if plan.algebraics.size else None
+    return plan.all_states.pack(
+        plan.states.unpack(system.initial()[0]) | plan.algebraics.unpack(guess)
+    )
+
+
+def starting_point(model: Model, t: Array, u: Array, settle: bool) -> Array:
+    """All states, as declared or once they have settled under these inputs."""
+    if not settle:
+        return _declared(model, owner=model._blueprint)
+    whole, status = _settled(model, t, u, owner=model._blueprint)
+    if not under_transformation() and not status:
+        raise NumericalError(status.message)
+    return whole
+
+
+@Explained
+def _consistent(model: Model, t: Array, whole: Array, u: Array) -> Any:
+    system, plan = system_of(model), model._blueprint
+    x, guess = system.reduced(whole), plan.algebraics.pack(plan.all_states.unpack(whole))
+    clock = Clock(t, system.opened(t, x, u, guess), jnp.zeros(0))
+    fault = Fault.none(t, x).otherwise(Cause.ALGEBRAIC, not_finite(clock.inputs))
+    return x, clock.inputs, Outcome.begin(clock, x, x, fault).status(system)
+
+
+def time_of(time: Any) -> Array:
+    return jnp.asarray(as_numbers("time", time), float)
 
 
 def operating_point(model: Model, state: Any, inputs: Any, time: Any) -> tuple[Array, Array, Array]:
     """A time, states and inputs by name, as the flat `(t, x, u)`."""
-    plan = check_model(model)
-    x = _vector("state", plan.states, state, plan.states.unpack(initial_state(model)[0]))
-    u = _vector("inputs", Layout.of_scalars(plan.inputs), inputs, {})
-    return jnp.asarray(as_numbers("time", time), float), x, u
+    plan, t, u = check_model(model), time_of(time), input_vector(model, inputs)
+    is_given = isinstance(state, Mapping) and all(name in state for name in plan.states.names)
+    start = starting_point(model, t, u, settle=plan.settle is not None and not is_given)
+    x = _vector("state", plan.all_states, state, plan.all_states.unpack(start))
+    if plan.algebraics.size:
+        x, u, status = _consistent(model, t, x, u, owner=plan)
+        if not under_transformation() and not status:
+            raise NumericalError(status.message)
+    return t, x, u
 
 
 def _vector(what: str, layout: Layout, given: Any, defaults: dict[str, Any]) -> Array:

@@ -32,9 +32,11 @@ class Outcome(NamedTuple):
     """How many rows went well."""
 
     @classmethod
-    def begin(cls, clock: Clock, mean: Array, factor: Array) -> "Outcome":
+    def begin(
+        cls, clock: Clock, mean: Array, factor: Array, fault: Fault | None = None
+    ) -> "Outcome":
         wrong = not_finite(mean) | not_finite(factor)
-        fault = Fault.none(clock.time, mean).otherwise(Cause.INITIAL, wrong)
+        fault = (fault or Fault.none(clock.time, mean)).otherwise(Cause.INITIAL, wrong)
         return lax.stop_gradient(cls(fault, fault.clue and clock.inputs, jnp.zeros((), jnp.int32)))
 
     def after(self, interval: Interval, clock: Clock, moving: Fault, arriving: Fault) -> "Outcome":
@@ -65,7 +67,13 @@ class Outcome(NamedTuple):
     def status(self, system: System) -> Status:
         """Find where a NaN came from, as it soon spreads to every state."""
         fault, inputs, plan = self.fault, self.inputs, system.blueprint
-        names = Names(plan.states, plan.outputs, plan.inputs, "drift" if plan.drift else "step")
+        names = Names(
+            plan.states,
+            plan.outputs,
+            plan.inputs,
+            "drift" if plan.drift else "step",
+            plan.algebraics,
+        )
         if fault.clue is None or inputs is None:
             zero = jnp.zeros_like(self.rows)
             cause = jnp.where(fault.ok, zero, jnp.int32(Cause.STATE))
@@ -75,7 +83,15 @@ class Outcome(NamedTuple):
         observing = cause == Cause.OUTPUT_DERIVATIVE
 
         rate = system.dynamics(t, x, inputs)
-        found = Fault.none(t, x).otherwise(Cause.DYNAMICS, moving & not_finite(rate))
+        found = Fault.none(t, x)
+        if plan.algebraics.size:
+            later = (t + 4 * reach, x + 4 * reach * rate) if system.continuous else (t, x)
+            lost = not_finite(system.solved(t, x, inputs))
+            lost |= not_finite(system.solved(*later, inputs)) & jnp.all(jnp.isfinite(rate))
+            found = found.otherwise(
+                Cause.ALGEBRAIC, (moving | (cause == Cause.STEP_TOO_SMALL)) & lost
+            )
+        found = found.otherwise(Cause.DYNAMICS, moving & not_finite(rate))
         noise = system.process_noise(t, x, inputs)
         found = found.otherwise(Cause.PROCESS_NOISE, moving & not_finite(noise))
         rows, column = _infinite_entry(lambda x: system.dynamics(t, x, inputs), x)

@@ -1,31 +1,30 @@
 """Running a model forwards, with or without its noise."""
 
-import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxest._arrays import cut
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
 from jaxest._dynamics.accuracy import Memory
+from jaxest._dynamics.delays import timeline_of
+from jaxest._dynamics.feedback import Loop, captured_controller
 from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.outcome import Explained, Outcome, deliver
 from jaxest._dynamics.propagate import propagate
 from jaxest._dynamics.sampled import sampled
 from jaxest._dynamics.sampling import draw, sample
+from jaxest._dynamics.settling import start_of
 from jaxest._dynamics.simulation import Simulation
-from jaxest._dynamics.timeline import Clock, check_row, needs_of
-from jaxest._errors import InputError, suggestion
+from jaxest._dynamics.timeline import Clock, anchored, check_row, needs_of
+from jaxest._errors import InputError
 from jaxest._model.model import Model, check_model, system_of
-from jaxest._model.source import Source, call, named_arrays
-from jaxest._model.system import System, capture, example_point
-from jaxest._numerics.xla.captured import Captured
+from jaxest._model.system import System
 from jaxest._numerics.xla.loops import long_scan
 from jaxest._status import Cause, Fault, not_finite
 
@@ -34,6 +33,10 @@ class Path(NamedTuple):
     states: Float[Array, "time states"]
     outputs: Float[Array, "time outputs"]
     inputs: Float[Array, "time inputs"]
+    """As the model's functions take them."""
+    all_states: Float[Array, "time all_states"] | None = None
+    sent: Float[Array, "time inputs"] | None = None
+    """The inputs before their dead times."""
 
 
 def simulate(
@@ -60,7 +63,7 @@ def simulate(
     """
     plan = check_model(model)
     needs = needs_of(plan)
-    feedback = _captured(model, controller)
+    feedback = captured_controller(model, controller)
     optional = needs.outputs + tuple(() if feedback is None else feedback.shapes)
     if not isinstance(data, Data):
         data, optional = Data(data), optional + needs.events
@@ -100,27 +103,6 @@ def key_data(key: Any) -> Array | None:
     return words
 
 
-def _feedback(controller: Any, source: Source, *point: Array) -> dict[str, Any]:
-    arguments = source.arguments(*point)
-    values = named_arrays("the controller", call("the controller", controller, *arguments))
-    for name, value in values.items():
-        if name not in source.blueprint.inputs:
-            hint = suggestion(name, source.blueprint.inputs)
-            raise InputError(f"The controller sets {name!r}, which is not an input; {hint}")
-        if value.shape:
-            raise InputError(f"The controller returns shape {value.shape} for the input {name!r}.")
-    return values
-
-
-def _captured(model: Model, controller: Any) -> Captured | None:
-    if controller is None:
-        return None
-    if not callable(controller):
-        raise InputError(f"controller must be a function of (t, x, u, p), not {controller!r}.")
-    plan, evaluate = model._blueprint, functools.partial(_feedback, controller)
-    return capture(plan, model._values, evaluate, *example_point(plan))
-
-
 def run_forwards(
     system: System,
     rows: Rows,
@@ -133,59 +115,58 @@ def run_forwards(
 
     With `measured_only`, an output may be undefined where it has no measurement.
     """
+    plan, timeline = system.blueprint, timeline_of(system, rows)
+    given, rows, count = rows.table.inputs, timeline.rows, len(plan.inputs)
     if key is None:  # A key gives the same path whether or not the times are traced.
         system = sampled(system, rows, integrator)
-    names = system.blueprint.inputs
+    loop = Loop(system, controller, timeline, given)
 
-    def control(clock: Clock, x: Array) -> tuple[Clock, np.ndarray]:
-        values = (
-            {} if controller is None else controller(system.values, clock.time, x, clock.inputs)
-        )
-        if values:
-            inputs = [values.get(name, clock.inputs[i]) for i, name in enumerate(names)]
-            clock = clock._replace(inputs=jnp.asarray(inputs, float))
-        return clock, np.array([name in values for name in names])
-
-    x, factor = system.initial()
+    x, factor, planned, fault = start_of(system, Clock.before(rows))
     if key is not None:
         start_key, key = jax.random.split(jax.random.wrap_key_data(key))
         x = system.clip(x + draw(start_key, factor))
-    planned = Clock.before(rows)
-    applied, held = control(planned, x)
+    applied, sent = loop.begin(planned, x)
 
     def body(carry: Any, numbered: tuple[Array, Row]) -> Any:
-        (x, memory, planned, inputs, outcome), (index, row) = carry, numbered
+        (x, memory, planned, inputs, sent, outcome), (index, row) = carry, numbered
         interval, planned = planned.tick(row, rows.interpolated, outcome.fault.ok)
-        change = None if interval.change is None else jnp.where(held, 0, interval.change)
+        change = None if interval.change is None else jnp.where(loop.held, 0, interval.change)
         interval = interval._replace(first=inputs, change=change)
         if key is None:
             end, memory, moving = propagate(system, integrator, interval, memory, x)
         else:
             path_key, sensor_key = jax.random.split(jax.random.fold_in(key, index))
             end, memory, moving = sample(system, integrator, interval, memory, x, path_key)
-        clock, _ = control(planned, end.mean)
+        clock, sent = loop.act(index, planned, end.mean, inputs, sent)
+        clock, arriving = anchored(system, clock, end.mean, Fault.none(clock.time, end.mean))
         point = clock.time, end.mean, clock.inputs
         outputs = system.observe(*point)
-        arriving = Fault.none(clock.time, end.mean)
         if key is not None:
             noise = system.measurement_noise(*point)
             arriving = arriving.otherwise(Cause.MEASUREMENT_NOISE, not_finite(noise))
             outputs = outputs + draw(sensor_key, noise)
-        wanted = ~jnp.isnan(row.outputs) if measured_only else True
+        wanted = ~jnp.isnan(row.outputs) if measured_only else loop.is_own(index)
         arriving = arriving.otherwise(Cause.OUTPUT, not_finite(outputs) & wanted)
         arriving = check_row(system, interval, clock, x).then(arriving)
         outcome = outcome.after(interval, clock, moving, arriving)
-        carry = end.mean, memory, planned, clock.inputs, outcome
-        return carry, Path(end.mean, outputs, clock.inputs)
+        if count < len(inputs):
+            planned = planned._replace(
+                inputs=jnp.append(planned.inputs[:count], clock.inputs[count:])
+            )
+        carry = end.mean, memory, planned, clock.inputs, sent, outcome
+        return carry, Path(end.mean, outputs, clock.inputs, system.complete(*point))
 
-    carry = x, Memory.of(x), planned, applied.inputs, Outcome.begin(applied, x, factor)
+    carry = x, Memory.of(x), planned, applied.inputs, sent, Outcome.begin(applied, x, factor, fault)
     order = jnp.arange(len(rows.table.time), dtype=jnp.uint32)
-    (*_, outcome), path = long_scan(body, carry, (order, rows.table), 0)
-    return path, outcome
+    (*_, sent, outcome), path = long_scan(body, carry, (order, rows.table), 0)
+    path = timeline.own(path)
+    return path._replace(sent=path.inputs[:, :count] if sent is None else sent), timeline.counted(
+        outcome
+    )
 
 
 @Explained
 def _simulate(model: Model, rows: Rows, integrator: Integrator, controller: Any, key: Any) -> Any:
     system = system_of(model)
     path, outcome = run_forwards(system, rows, integrator, controller, key)
-    return outcome.mask(path), outcome.status(system)
+    return outcome.mask((path.all_states, path.outputs, path.sent)), outcome.status(system)

@@ -45,7 +45,7 @@ class Simulation(Displayable, eqx.Module):
     @property
     def states(self) -> Named:
         """The states by name, each with a leading time axis."""
-        return Named(self._plan.states, self._states)
+        return Named(self._plan.all_states, self._states)
 
     @property
     def outputs(self) -> Named:
@@ -71,12 +71,12 @@ class Simulation(Displayable, eqx.Module):
     def _series(self) -> list[tuple[str, str, Any]]:
         plan = self._plan
         shown = [
-            f"{name} (output)" if name in plan.states.places else name
+            f"{name} (output)" if name in plan.all_states.places else name
             for name in plan.outputs.labels
         ]
         parts = (
             ("output", shown, self._outputs),
-            ("state", plan.states.labels, self._states),
+            ("state", plan.all_states.labels, self._states),
             ("input", plan.inputs, self._inputs),
         )
         return [

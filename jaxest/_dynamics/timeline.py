@@ -47,7 +47,11 @@ class Clock(NamedTuple):
         self, row: Row, interpolated: tuple[bool, ...], running: Bool[Array, ""]
     ) -> tuple[Interval, "Clock"]:
         """Move on to a row. Once a run has failed, its intervals are empty and cost nothing."""
-        inputs = jnp.where(jnp.isnan(row.inputs), self.inputs, row.inputs)
+        given = row.inputs
+        if anchor := len(self.inputs) - len(given):
+            given = jnp.pad(given, (0, anchor), constant_values=np.nan)
+            interpolated += (False,) * anchor
+        inputs = jnp.where(jnp.isnan(given), self.inputs, given)
         change = None
         if any(interpolated):
             change = jnp.where(np.array(interpolated), inputs - self.inputs, 0)
@@ -62,10 +66,20 @@ def check_row(system: System, interval: Interval, clock: Clock, state: State) ->
     if system.blueprint.dt is not None:
         wrong |= steps_off_grid(0, interval.length, system.blueprint.dt)
     fault = Fault.none(clock.time, state).otherwise(Cause.TIME, wrong)
-    return fault.otherwise(Cause.INPUT, not_finite(clock.inputs))
+    return fault.otherwise(Cause.INPUT, not_finite(clock.inputs[: len(system.blueprint.inputs)]))
+
+
+def anchored(system: System, clock: Clock, state: State, fault: Fault) -> tuple[Clock, Fault]:
+    """With the algebraic states solved for at this row, and any failure of that first."""
+    if not system.blueprint.algebraics.size:
+        return clock, fault
+    inputs = system.followed(clock.time, state, clock.inputs)
+    lost = not_finite(inputs) & jnp.all(jnp.isfinite(state))
+    own = Fault.none(clock.time, state).otherwise(Cause.ALGEBRAIC, lost)
+    return clock._replace(inputs=inputs), own.then(fault)
 
 
 def needs_of(plan: Blueprint) -> Needs:
     periodic = plan.dt is not None or (plan.drift is not None and plan.is_time_invariant_linear)
     columns = plan.inputs, plan.event_names, plan.outputs.labels
-    return Needs(*columns, plan.dt, size=plan.size if periodic else None)
+    return Needs(*columns, plan.dt, size=plan.size if periodic and not plan.delayed else None)

@@ -12,6 +12,7 @@ from jaxest._dynamics.frozen import propagate_frozen
 from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.propagate import propagate
 from jaxest._dynamics.sampled import sampled
+from jaxest._dynamics.settling import Start
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import check_type, positive_number, whole_number
 from jaxest._filters.adaptive import AdaptiveNoise
@@ -81,14 +82,16 @@ class EKF(Method):
     def _prepared(self, system: System, rows: Rows) -> System:
         return sampled(system.with_matrices(), rows, self.integrator)
 
-    def _init(self, system: System, clock: Clock) -> Belief:
-        belief = initial_belief(system)
+    def _init(self, system: System, start: Start) -> Belief:
+        belief = initial_belief(start)
         # Without any uncertainty the factor keeps no columns, and nothing is linearised.
         if system.blueprint.random or self.adaptive is not None:
             belief = belief._replace(state=belief.state.squared())
         if self.adaptive is None:
             return belief
-        noises = self.adaptive._matrix(system, clock.time, belief.state.mean, clock.inputs).shape[1]
+        noises = self.adaptive._matrix(
+            system, start.clock.time, start.mean, start.clock.inputs
+        ).shape[1]
         return belief._replace(own={"history": jnp.zeros((self.adaptive.window, noises))})
 
     def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxest._data.rows import Row, Rows
+from jaxest._dynamics.delays import timeline_of
 from jaxest._dynamics.outcome import Outcome
-from jaxest._dynamics.timeline import Clock, check_row
+from jaxest._dynamics.settling import start_of
+from jaxest._dynamics.timeline import Clock, anchored, check_row
 from jaxest._filters.method import Belief, Method, Update
 from jaxest._model.system import System
 from jaxest._numerics.xla.loops import long_scan
@@ -24,10 +26,10 @@ class Carry(NamedTuple):
 
 
 def begin(system: System, method: Method, clock: Clock) -> Carry:
-    belief = method._init(system, clock)
-    return Carry(
-        belief, clock, Outcome.begin(clock, belief.state.mean, belief.state.spread), jnp.zeros(())
-    )
+    start = start_of(system, clock)
+    belief, clock = method._init(system, start), start.clock
+    outcome = Outcome.begin(clock, belief.state.mean, belief.state.spread, start.fault)
+    return Carry(belief, clock, outcome, jnp.zeros(()))
 
 
 def step(
@@ -40,6 +42,7 @@ def step(
     predicted, moving = method._predict(system, carry.belief, interval)
     marked = clock._replace(sides=row.sides)
     belief, update, arriving = method._update(system, predicted, interval, marked, row.outputs)
+    clock, arriving = anchored(method._believed(system, belief), clock, belief.state.mean, arriving)
     outcome = carry.outcome.after(interval, clock, moving, checked.then(arriving))
     total = carry.log_likelihood + jnp.where(outcome.fault.ok, update.correction.log_likelihood, 0)
     return Carry(belief, clock, outcome, total), update
@@ -67,10 +70,11 @@ def run(
         recorded = record(carry, row, update)
         return with_state(carry, carry.belief.state._replace(past=None)), recorded
 
-    system = method._prepared(system, rows)
+    timeline = timeline_of(system, rows)
+    system = method._prepared(system, rows := timeline.rows)
     first = begin(system, method, Clock.before(rows))
     last, records = long_scan(body, first, rows.table, system.states.size)
-    return first, last, records
+    return first, last._replace(outcome=timeline.counted(last.outcome)), timeline.own(records)
 
 
 def total_log_likelihood(system: System, method: Method, rows: Rows) -> Any:

@@ -12,15 +12,16 @@ from jaxtyping import Array, Float
 from jaxest._arrays import as_numbers, on_device
 from jaxest._dynamics.gains import check_design, check_poles
 from jaxest._dynamics.integrator import Integrator, check_integrator
-from jaxest._dynamics.linearize import jacobians
+from jaxest._dynamics.linearize import jacobians, operating_point
 from jaxest._dynamics.placement import place
 from jaxest._dynamics.propagate import propagate
+from jaxest._dynamics.settling import Start
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import InputError
 from jaxest._filters.method import Belief, Update
 from jaxest._filters.observer import Observer, exactly
 from jaxest._model.blueprint import Function
-from jaxest._model.model import Model, initial_state
+from jaxest._model.model import Model
 from jaxest._model.source import Source, call
 from jaxest._model.system import Hook, System
 from jaxest._numerics.linalg.dense import matmul
@@ -77,7 +78,8 @@ class Luenberger(Observer):
         if self.poles is not None:
             plan = model._blueprint
             check_poles(self.poles, plan.states.size)
-            (f, _), (h, _) = jacobians(model, clock.time, initial_state(model)[0], clock.inputs)
+            inputs = dict(zip(plan.inputs, clock.inputs, strict=True))
+            (f, _), (h, _) = jacobians(model, *operating_point(model, None, inputs, clock.time))
             check_design(
                 np.asarray(f),
                 np.asarray(h),
@@ -86,8 +88,8 @@ class Luenberger(Observer):
                 plan.drift is None,
             )
 
-    def _init(self, system: System, clock: Clock) -> Belief:
-        belief = super()._init(system, clock)
+    def _init(self, system: System, start: Start) -> Belief:
+        belief = super()._init(system, start)
         return belief if self.poles is None else belief._replace(own=_afresh(system))
 
     def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:

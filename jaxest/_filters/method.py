@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxest._data.rows import Rows
 from jaxest._dynamics.accuracy import Memory
+from jaxest._dynamics.settling import Start
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import InputError
 from jaxest._filters.gaussian import Correction, Gaussian, Observation
@@ -67,8 +68,12 @@ class Method(eqx.Module):
         """The system, with whatever is the same in every row worked out beforehand."""
         return system
 
+    def _believed(self, system: System, belief: Belief) -> System:
+        """The system at whatever parameters the method has estimated so far."""
+        return system
+
     @abc.abstractmethod
-    def _init(self, system: System, clock: Clock) -> Belief: ...
+    def _init(self, system: System, start: Start) -> Belief: ...
 
     @abc.abstractmethod
     def _predict(
@@ -86,9 +91,8 @@ class Method(eqx.Module):
     ) -> tuple[Belief, Update, Fault]: ...
 
 
-def initial_belief(system: System) -> Belief:
-    mean, factor = system.initial()
-    return Belief(Gaussian(mean, factor), Memory.of(mean), {})
+def initial_belief(start: Start) -> Belief:
+    return Belief(Gaussian(start.mean, start.factor), Memory.of(start.mean), {})
 
 
 def screen(

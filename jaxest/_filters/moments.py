@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxest._errors import InputError
+from jaxest._model.system import System
 from jaxest._names import Layout, Named
-from jaxest._numerics.linalg.dense import covariance, diagonal, safe_sqrt, variances
+from jaxest._numerics.linalg.dense import covariance, diagonal, matmul, safe_sqrt, variances
+from jaxest._numerics.linalg.jacobians import linearise
 
 
 class NotAvailableError(InputError, AttributeError):
@@ -22,6 +24,14 @@ def available(value: Any, what: str) -> Any:
             f"This method is an observer, which has no {what}; use EKF or UKF for that."
         )
     return value
+
+
+def mapped(function: Any, mean: Array, spread: Array | None, plain: bool) -> tuple[Array, Any]:
+    """The mean and the spread of a function of the state, to first order."""
+    if spread is None:
+        return function(mean), None
+    value, matrix = linearise(function, mean)
+    return value, matmul(matmul(matrix, spread), matrix.T) if plain else matmul(matrix, spread)
 
 
 class Moments(eqx.Module):
@@ -42,6 +52,18 @@ class Moments(eqx.Module):
             return cls(mean, None, None, layout)
         squares = jnp.vectorize(diagonal, signature="(n,n)->(n)") if plain else variances
         return cls(mean, safe_sqrt(squares(spread)), spread, layout, plain)
+
+    @classmethod
+    def _of_states(
+        cls, system: System, clock: Any, mean: Array, spread: Array | None, plain: bool = False
+    ) -> "Moments":
+        """At one row's `(time, inputs)`. Algebraic states follow to first order."""
+        plan = system.blueprint
+        if plan.algebraics.size:
+            mean, spread = mapped(
+                lambda x: system.complete(clock[0], x, clock[1]), mean, spread, plain
+            )
+        return cls._of(plan.all_states, mean, spread, plain)
 
     @property
     def mean(self) -> Named:

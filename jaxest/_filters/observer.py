@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.propagate import propagate
+from jaxest._dynamics.settling import Start
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._filters.gaussian import Correction, Gaussian, Observation
 from jaxest._filters.method import Belief, Method, Update
@@ -34,9 +35,8 @@ class Observer(Method):
     def _corrected(self, x: Array, gain: Array, innovations: Array, measured: Array) -> Array:
         return x + matvec(gain, innovations)
 
-    def _init(self, system: System, clock: Clock) -> Belief:
-        mean, _ = system.initial()
-        return Belief(exactly(mean), Memory.of(mean), {})
+    def _init(self, system: System, start: Start) -> Belief:
+        return Belief(exactly(start.mean), Memory.of(start.mean), {})
 
     def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
         end, memory, fault = propagate(

@@ -13,6 +13,7 @@ from jaxest._arrays import as_numbers
 from jaxest._data.rows import steps_off_grid
 from jaxest._errors import InputError, check_type, positive_number, suggestion
 from jaxest._filters import snapshots
+from jaxest._filters.backlog import DeadTimes
 from jaxest._filters.method import Method
 from jaxest._filters.moments import available
 from jaxest._filters.stepper import RowStepper
@@ -57,6 +58,8 @@ class Online:
         # The rows within the window, and the state before some of them, by their index.
         self._rows: list[np.ndarray] = []
         self._marks: dict[int, np.ndarray] = {}
+        # Rows before the first of those states hold inputs that are still on their way.
+        self._dead_times = DeadTimes(model)
         self._extra: Any = None
 
     def update(self, time: float, values: Mapping[str, Any] | None = None) -> "Online":
@@ -70,19 +73,28 @@ class Online:
         if not rows:
             self._t0_is_respected(row[0])
             state = self._stepper.begin(row, t0=self._t0)
-            self._state, self._rows, self._marks = self._stepper.step(state, row), [row], {0: state}
+            self._state, self._rows, self._marks = self._step(state, [row], 0), [row], {0: state}
             self._t0 = row[0] if self._t0 is None else self._t0
             return self
         self._check_time(row[0])
         if row[0] >= rows[-1][0]:
-            self._state = self._stepper.step(state, row)
-            if len(rows) - next(reversed(marks)) >= _SPACING:
-                marks[len(rows)] = state
             rows.append(row)
+            try:
+                self._state = self._step(state, rows, len(rows) - 1)
+            except BaseException:
+                rows.pop()
+                raise
+            if len(rows) - 1 - next(reversed(marks)) >= _SPACING:
+                marks[len(rows) - 1] = state
         else:
             self._insert(row)
         self._forget()
         return self
+
+    def _step(self, state: np.ndarray, rows: list[np.ndarray], index: int) -> np.ndarray:
+        for row in self._dead_times.rows(rows, index):
+            state = self._stepper.step(state, row)
+        return state
 
     def _insert(self, row: np.ndarray) -> None:
         place = bisect.bisect_right(self._rows, row[0], key=lambda old: old[0])
@@ -93,7 +105,7 @@ class Online:
         for index in range(first, len(rows)):
             if (index - first) % _SPACING == 0:
                 marks[index] = state
-            state = self._stepper.step(state, rows[index])
+            state = self._step(state, rows, index)
         self._state, self._rows, self._marks = state, rows, marks
 
     def _forget(self) -> None:
@@ -101,9 +113,10 @@ class Online:
         next(marks)
         second = next(marks, None)
         if second is not None and self._rows[second - 1][0] <= horizon:
-            self._rows = self._rows[second:]
+            dropped = self._dead_times.needed(self._rows, second)
+            self._rows = self._rows[dropped:]
             self._marks = {
-                index - second: state for index, state in self._marks.items() if index >= second
+                index - dropped: state for index, state in self._marks.items() if index >= second
             }
             self._forget()
 
@@ -155,12 +168,12 @@ class Online:
     @property
     def mean(self) -> Named:
         """The states' means at the latest time, by name."""
-        return Named(self._plan.states, self._stepper.part(self._state, "mean"))
+        return Named(self._plan.all_states, self._stepper.moments(self._state)[0])
 
     @property
     def std(self) -> Named:
         """The states' standard deviations, by name."""
-        return Named(self._plan.states, np.linalg.norm(self._factor(), axis=1))
+        return Named(self._plan.all_states, np.linalg.norm(self._factor(), axis=1))
 
     @property
     def cov(self) -> np.ndarray:
@@ -181,12 +194,19 @@ class Online:
 
     def _factor(self) -> np.ndarray:
         available(self._stepper.method._gaussian or None, "covariance")
-        return self._stepper.part(self._state, "factor")
+        return self._stepper.moments(self._state)[1]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the filter as versioned JSON. A crash leaves the old file or the new, whole."""
+        first = next(iter(self._marks), 0)
         contents = snapshots.Snapshot(
-            self._window, self._t0, self._state, self._marks.get(0), self._rows, self._extra
+            self._window,
+            self._t0,
+            self._state,
+            self._marks.get(first),
+            self._rows,
+            self._extra,
+            first,
         )
         write_files({Path(path): snapshots.encode(self._stepper, contents)})
 
@@ -199,12 +219,12 @@ class Online:
         saved = snapshots.decode(online._stepper, path)
         online._window, online._t0, online._state = saved.window, saved.t0, saved.state
         online._rows, online._extra = saved.rows, saved.extra
-        online._marks = {} if saved.oldest is None else {0: saved.oldest}
+        online._marks = {} if saved.oldest is None else {saved.pending: saved.oldest}
         return online
 
     def _table(self) -> Table:
         sds = self.std if self._stepper.method._gaussian else {}
-        rows = [(name, self.mean[name], sds.get(name)) for name in self._plan.states.labels]
+        rows = [(name, self.mean[name], sds.get(name)) for name in self._plan.all_states.labels]
         title = (
             f"Online filter at time {self.time:g}"
             if self._rows

@@ -21,6 +21,7 @@ from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.covariance import propagate_covariance
 from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.sampled import sampled, takes_one_step
+from jaxest._dynamics.settling import Start
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._filters.ekf import EKF
 from jaxest._filters.gaussian import Correction
@@ -89,7 +90,7 @@ def plain_form(method: Method, plan: Blueprint, rows: Rows) -> Method | None:
         and rows.table.sides is None
         and plan.noise_widths[2] >= plan.outputs.size
         and (method.iterations, method.adaptive, method.frozen_jacobian) == (1, None, False)
-        and (method.clipping or not plan.bounds)
+        and (method.clipping or not plan.bounded)
         and (not controlled or takes_one_step(continuous, rows, integrator))
     )
     return PlainEKF(integrator, method.gate) if suits else None
@@ -108,8 +109,8 @@ class PlainEKF(Method):
     def _prepared(self, system: System, rows: Rows) -> System:
         return sampled(system.with_matrices(), rows, self.integrator).with_covariances()
 
-    def _init(self, system: System, clock: Clock) -> Belief:
-        mean, factor = system.initial()
+    def _init(self, system: System, start: Start) -> Belief:
+        mean, factor = start.mean, start.factor
         seeds = np.random.default_rng(0).integers(2**32, size=len(mean), dtype=np.uint32)
         own = {"probe": jnp.zeros_like(mean), "dice": jnp.asarray(seeds), "doubt": jnp.array(False)}
         state: Any = Plain(mean, matmul(factor, factor.T))

@@ -32,7 +32,10 @@ class Restart(Observer):
 
 @Compiled
 def _outputs_at(model: Model, states: Array, rest: Array) -> Array:
-    return jax.vmap(lambda x, r: system_of(model).observe(r[0], x, r[1:]))(states, rest)
+    system = system_of(model)
+    return jax.vmap(lambda x, r: system.observe(r[0], x, system.opened(r[0], x, r[1:])))(
+        states, rest
+    )
 
 
 def measured_states(model: Model) -> tuple[int, ...]:

@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxest._dynamics.simulation import span
-from jaxest._filters.moments import Moments, NotAvailableError, available, symmetric
+from jaxest._filters.moments import Moments, NotAvailableError, available, mapped, symmetric
 from jaxest._model.model import Model, system_of
 from jaxest._names import Named
-from jaxest._numerics.linalg.dense import matmul
 from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.display import Displayable, time_frame
@@ -168,7 +167,10 @@ class FilterResult(StateEstimate):
 
     @property
     def gain(self) -> Float[Array, "time states outputs"]:
-        """The gain, with zeros in the columns of outputs that were not measured."""
+        """The gain, with zeros in the columns of outputs that were not measured.
+
+        Algebraic states have no row.
+        """
         return self._details.gain
 
     @property
@@ -237,7 +239,9 @@ class FilterResult(StateEstimate):
 def within_bounds(model: Model, track: Track, curve: Curve) -> Curve:
     """The band of a state, or of an output that is one, stops at that state's bounds."""
     means = np.asarray(track.states._mean)[: len(curve.y)].T
-    for mean, lower, upper in zip(means, *model._blueprint.limits, strict=True):
+    for mean, lower, upper in zip(
+        means, *model._blueprint.limits_of(model._blueprint.all_states), strict=True
+    ):
         if np.array_equal(mean, curve.y, equal_nan=True):
             return dataclasses.replace(curve, limits=(lower, upper))
     return curve
@@ -261,11 +265,18 @@ def _output_moments(model: Model, track: Track) -> Moments:
     system, states = system_of(model), track.states
 
     def observe(time: Array, inputs: Array, mean: Array, spread: Array | None) -> Any:
-        value, matrix = system.linearised("observe", time, mean, inputs)
-        spread = None if spread is None else matmul(matrix, spread)
-        return value, matmul(
-            spread, matrix.T
-        ) if states._is_plain and spread is not None else spread
+        if spread is not None:
+            spread = (
+                system.reduced(system.reduced(spread).T)
+                if states._is_plain
+                else system.reduced(spread)
+            )
+        return mapped(
+            lambda x: system.observe(time, x, inputs),
+            system.reduced(mean),
+            spread,
+            states._is_plain,
+        )
 
     mean, spread = jax.vmap(observe)(*track[:2], states._mean, states._spread)
     return Moments._of(system.outputs, mean, spread, states._is_plain)

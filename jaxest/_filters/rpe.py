@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxest._arrays import as_numbers, on_device
+from jaxest._dynamics.settling import Start, start_of
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import InputError, check_type, suggestion
 from jaxest._filters.ekf import EKF
@@ -84,6 +85,8 @@ class RPE(Method):
                     f"RPE names {name!r}, which is not a number of the model; "
                     f"{suggestion(name, known)}"
                 )
+            if entries[known[name]].kind == "delay":
+                raise InputError(f"RPE cannot follow the dead time {name!r}; estimate it by fit.")
         indices = [known[name] for name in self._names]
         return Layout(self._names, tuple(entries[i].shapes[0] for i in indices)), indices
 
@@ -115,12 +118,15 @@ class RPE(Method):
             own=own | new.own | {"rpe_mean_slopes": slopes[0], "rpe_factor_slopes": slopes[1]}
         ), rest
 
-    def _init(self, system: System, clock: Clock) -> Belief:
+    def _believed(self, system: System, belief: Belief) -> System:
+        return self._at(system, belief.own["rpe_values"])
+
+    def _init(self, system: System, start: Start) -> Belief:
         layout, indices = self._places(system.blueprint)
         values = layout.pack(
             {name: system.values[i][0] for name, i in zip(self._names, indices, strict=True)}
         )
-        belief, p = self.method._init(system, clock), layout.size
+        belief, p = self.method._init(system, start), layout.size
         own = {
             "rpe_values": values,
             "rpe_factor": self._factor("sd", layout),
@@ -128,7 +134,9 @@ class RPE(Method):
             "rpe_factor_slopes": jnp.zeros((*belief.state.factor.shape, p)),
         }
         return self._differentiate(
-            system, belief._replace(own=own), lambda s, _: (self.method._init(s, clock), ())
+            system,
+            belief._replace(own=own),
+            lambda s, _: (self.method._init(s, start_of(s, start.clock)), ()),
         )[0]
 
     def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._data.rows import Rows
+from jaxest._dynamics.delays import timeline_of
 from jaxest._filters.gaussian import Gaussian, Past
 from jaxest._filters.loop import Carry, run
 from jaxest._filters.method import Method
@@ -43,7 +44,8 @@ def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoo
         state = state._replace(past=select(carry.outcome.fault.ok, past, silent))
         return state, carry.clock.inputs
 
-    first, last, (states, rest) = run(system, method, rows, record, remember=True)
+    timeline = timeline_of(system, rows)
+    first, last, (states, rest) = run(system, method, timeline.rows, record, remember=True)
     start = first.belief.state
     earlier = [
         jnp.concatenate([initial[None], later[:-1]])
@@ -74,4 +76,5 @@ def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoo
         smoothed = smoothed._replace(
             before=jnp.concatenate([first_before.mean[None], smoothed.mean[:-1]])
         )
-    return last, smoothed, rest
+    smoothed, rest = timeline.own((smoothed, rest))
+    return last._replace(outcome=timeline.counted(last.outcome)), smoothed, rest

@@ -23,10 +23,12 @@ class Snapshot(NamedTuple):
     t0: float | None
     state: np.ndarray
     oldest: np.ndarray | None
-    """The state before the first of the rows."""
+    """The state before the first of the rows that is not `pending`."""
     rows: list[np.ndarray]
     extra: Any
     """Plain data that the command line keeps with the state."""
+    pending: int = 0
+    """How many of the rows are kept only for their dead times. Files may lack it."""
 
 
 @Compiled
@@ -35,7 +37,8 @@ def _behaviour(model: Model, t: Any, x: Any, u: Any) -> dict[str, Any]:
     system = system_of(model)
     x = x + 0.01 * (jnp.abs(x) + 1e-3) * (1 + jnp.arange(len(x), dtype=float) / len(x))
     u = u + 0.01 * (jnp.abs(u) + 1e-3)
-    return {
+    solved = {"algebraic": system.solved(t, x, u)} if system.blueprint.algebraics.size else {}
+    return solved | {
         "dynamics": system.dynamics(t, x, u),
         "observe": system.observe(t, x, u),
         "events": system.jump(t, x, u, jnp.full(len(system.blueprint.events), 0.7)),
@@ -51,9 +54,10 @@ def _identity(stepper: RowStepper) -> dict[str, Any]:
         "method": type(stepper.method).__name__,
         "kind": "drift" if plan.drift else "step",
         "dt": plan.dt,
-        "states": plan.states.labels,
+        "states": plan.all_states.labels,
         "columns": stepper.columns.labels,
         "bounds": dict(plan.bounds),
+        **({} if plan.settle is None else {"start": "settled"}),
         **{
             f"value of {entry.name}": [np.ravel(leaf) for leaf in leaves] for entry, leaves in pairs
         },
@@ -122,7 +126,7 @@ def decode(stepper: RowStepper, path: str | os.PathLike[str]) -> Snapshot:
     for name, values in _probe(stepper, state).items():
         if not np.allclose(
             values,
-            np.array(contents["behaviour"][name], float),
+            np.array(contents["behaviour"].get(name, np.nan), float),
             epsilon() ** 0.4,
             0,
             equal_nan=True,
@@ -131,5 +135,11 @@ def decode(stepper: RowStepper, path: str | os.PathLike[str]) -> Snapshot:
     oldest = None if contents["oldest"] is None else flat(contents["oldest"])
     rows = [np.array(row, float) for row in contents["rows"]]
     return Snapshot(
-        float(contents["window"]), contents["t0"], state, oldest, rows, contents["extra"]
+        float(contents["window"]),
+        contents["t0"],
+        state,
+        oldest,
+        rows,
+        contents["extra"],
+        int(contents.get("pending", 0)),
     )

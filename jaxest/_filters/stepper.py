@@ -17,7 +17,7 @@ from jaxest._errors import InputError, NumericalError
 from jaxest._filters import loop
 from jaxest._filters.gaussian import Gaussian
 from jaxest._filters.method import Belief, Method
-from jaxest._filters.moments import NotAvailableError
+from jaxest._filters.moments import Moments, NotAvailableError
 from jaxest._filters.rpe import RPE
 from jaxest._model.blueprint import Blueprint
 from jaxest._model.model import Model, system_of
@@ -61,12 +61,31 @@ def _split(plan: Blueprint, row: Array) -> Row:
     return Row(time[0], inputs, events, outputs)
 
 
-@Compiled
-def _begin(model: Model, method: Method, row: Array) -> Named:
+def _first(model: Model, method: Method, row: Array) -> loop.Carry:
     first = _split(model._blueprint, row)
     clock = Clock(first.time, first.inputs, jnp.full_like(first.events, jnp.nan))
-    parts = _parts(loop.begin(system_of(model), method, clock))
+    return loop.begin(system_of(model), method, clock)
+
+
+@Compiled
+def _begin(model: Model, method: Method, row: Array) -> Named:
+    parts = _parts(_first(model, method, row))
     return Named(layout := Layout.of(parts), layout.pack(parts))
+
+
+@Compiled
+def _begin_status(model: Model, method: Method, row: Array) -> Any:
+    with explaining():
+        return _first(model, method, row).outcome.status(system_of(model))
+
+
+@Compiled
+def _completed(model: Model, method: Method, state: Named) -> Any:
+    belief, clock, *_ = _carry(dict(state))
+    moments = Moments._of_states(
+        method._believed(system_of(model), belief), clock, *belief.state[:2]
+    )
+    return moments._mean, moments._spread
 
 
 def _advance(model: Model, method: Method, state: Named, row: Array) -> loop.Carry:
@@ -119,7 +138,10 @@ class RowStepper:
             )
         if checked:
             self.method._check(self.model, Clock(*map(jnp.asarray, (row[0], inputs, np.zeros(0)))))
-        return np.asarray(_begin(self.model, self.method, row, owner=plan)._flat)
+        state = np.asarray(_begin(self.model, self.method, row, owner=plan)._flat)
+        if checked and not all(np.isfinite(self.part(state, n)).all() for n in ("mean", "inputs")):
+            raise NumericalError(_begin_status(self.model, self.method, row, owner=plan).message)
+        return state
 
     @functools.cached_property
     def _compiled(self) -> Any:
@@ -139,6 +161,15 @@ class RowStepper:
 
     def part(self, state: Any, name: str) -> Any:
         return self.layout.take(state, name)
+
+    def moments(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of all the states, and a factor of their covariance."""
+        plan = self.model._blueprint
+        if not plan.algebraics.size:
+            return self.part(state, "mean"), self.part(state, "factor")
+        named = Named(self.layout, state.astype(self._kind))
+        mean, factor = _completed(self.model, self.method, named, owner=plan)
+        return np.asarray(mean), np.asarray(factor)
 
     def parameters(self, state: np.ndarray) -> Named:
         if not isinstance(self.method, RPE):

@@ -11,6 +11,7 @@ from jaxest._data.rows import Rows
 from jaxest._dynamics.cloud import propagate_cloud
 from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.sampled import sampled
+from jaxest._dynamics.settling import Start
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import positive_number
 from jaxest._filters.gaussian import Gaussian, Observation, condition
@@ -84,8 +85,8 @@ class UKF(Method):
     def _prepared(self, system: System, rows: Rows) -> System:
         return sampled(system.with_matrices(), rows, self.integrator)
 
-    def _init(self, system: System, clock: Clock) -> Belief:
-        belief = initial_belief(system)
+    def _init(self, system: System, start: Start) -> Belief:
+        belief = initial_belief(start)
         return belief._replace(state=belief.state.squared().squared(triangular=True))
 
     def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._arrays import cut
@@ -217,10 +218,12 @@ def _filter(model: Model, method: Method, rows: Rows) -> Any:
 
     def record(carry: Carry, row: Row, update: Update) -> Any:
         state, predicted, correction = carry.belief.state, update.predicted, update.correction
-        measured = ~jnp.isnan(row.outputs)
+        measured, believed = ~jnp.isnan(row.outputs), method._believed(system, carry.belief)
         innovations = jnp.where(measured, row.outputs, 0) - update.observation.mean
         details = Details(
-            Moments._of(system.states, predicted.mean, spread(predicted.spread), plain),
+            Moments._of_states(
+                believed, carry.clock, predicted.mean, spread(predicted.spread), plain
+            ),
             correction.gain,
             jnp.where(measured, innovations, jnp.nan),
             spread(update.observation.cov),
@@ -229,7 +232,7 @@ def _filter(model: Model, method: Method, rows: Rows) -> Any:
             update.present,
             update.extras,
         )
-        states = Moments._of(system.states, state.mean, spread(state.spread), plain)
+        states = Moments._of_states(believed, carry.clock, state.mean, spread(state.spread), plain)
         return carry.clock.inputs, states, details
 
     _, last, records = run(system, method, rows, record)
@@ -244,6 +247,9 @@ def _smooth(model: Model, method: Method, rows: Rows) -> Any:
     system = system_of(model)
     last, smoothed, inputs = smooth_rows(system, method, rows)
     states = Moments(smoothed.mean, smoothed.std, smoothed.factor, system.states)
+    if system.blueprint.algebraics.size:
+        parts = (rows.table.time, inputs), smoothed.mean, smoothed.factor
+        states = lax.map(lambda row: Moments._of_states(system, *row), parts)
     series = (
         Track(rows.table.time, inputs, last.outcome.mask(states)),
         (rows.table.outputs, rows.table.sides),

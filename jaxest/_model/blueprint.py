@@ -64,7 +64,14 @@ class Blueprint:
     process_noise: Any
     measurement_noise: Any
     entries: tuple[Entry, ...]
+    algebraic: Function | None = None
+    settle: Any = None
+    """The inputs under which the start settles, if it does. The rest are the first row's."""
+    delay: Any = _Fields(())
+    all_states: Layout = _EMPTY
     states: Layout = _EMPTY
+    """Those that have dynamics, which are all that the algorithms carry."""
+    algebraics: Layout = _EMPTY
     outputs: Layout = _EMPTY
     noise_widths: tuple[int, ...] = ()
     """How many independent noises the start, the process and the measurements have."""
@@ -73,13 +80,15 @@ class Blueprint:
 
     def _essence(self) -> Any:
         """All that compiled code can depend on. The declaration shows in the captured code."""
-        columns = self.inputs, self.event_names, self.states, self.outputs
+        columns = self.inputs, self.event_names, self.states, self.all_states, self.outputs
         return self.drift is None, self.dt, self.bounds, columns, self.entries, self.code
 
     @functools.cached_property
     def digest(self) -> str:
         """Equal for models whose functions take the same arguments."""
-        return fingerprint((self.inputs, self.states, self.outputs, self.entries)).digest
+        return fingerprint(
+            (self.inputs, self.states, self.all_states, self.outputs, self.entries)
+        ).digest
 
     @functools.cached_property
     def programs(self) -> dict[Any, Any]:
@@ -97,8 +106,8 @@ class Blueprint:
         return {}
 
     @functools.cached_property
-    def variants(self) -> dict[tuple[int, ...], "Blueprint"]:
-        """With only those noises."""
+    def variants(self) -> dict[Any, "Blueprint"]:
+        """Its own changed forms, such as one with only those noises."""
         return {}
 
     @functools.cached_property
@@ -111,21 +120,40 @@ class Blueprint:
     def is_time_invariant_linear(self) -> bool:
         code = dict(self.code)
         moving = code["dynamics"].arguments_read[-3], *code["process_noise"].arguments_read[-3:]
-        return not any(moving) and not self.bounds and "dynamics" in self.affine
+        return not any(moving) and not self.bounded and "dynamics" in self.affine
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
+    def limits_of(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper bound of these states' entries, infinite where there is none."""
+        limits = np.tile([-np.inf, np.inf], (layout.size, 1))
+        for name, pair in self.bounds:
+            if name not in self.all_states.places:
+                hint = suggestion(name, self.all_states.names)
+                raise InputError(f"bounds names {name!r}, which is not a state; {hint}")
+            if name in layout.places:
+                limits[layout.indices(name)] = pair
+        return limits[:, 0], limits[:, 1]
+
     @property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper bound of every state entry, infinite where there is none."""
-        limits = np.tile([-np.inf, np.inf], (self.states.size, 1))
-        for name, pair in self.bounds:
-            if name not in self.states.places:
-                hint = suggestion(name, self.states.names)
-                raise InputError(f"bounds names {name!r}, which is not a state; {hint}")
-            limits[self.states.indices(name)] = pair
-        return limits[:, 0], limits[:, 1]
+        return self.limits_of(self.states)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether a state that has dynamics is."""
+        return any(name not in self.algebraics.places for name, _ in self.bounds)
+
+    @property
+    def delayed(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.delay.items)
+
+    @property
+    def input_size(self) -> int:
+        """Of the vector `u`, with its anchor; see `algebraic`."""
+        count, n = len(self.inputs), self.algebraics.size
+        return count + (1 + self.states.size + count + 2 * n if n else 0)
 
     @property
     def size(self) -> int:
@@ -213,6 +241,15 @@ class Collector:
         return _Parts(
             tuple(p if callable(p) else self._fields("initial", p, convert) for p in parts)
         )
+
+    def by_input(self, what: str, kind: Kind, declared: Any, inputs: Sequence[str]) -> _Fields:
+        def convert(name: str, value: Any) -> Slot:
+            if name not in inputs:
+                hint = suggestion(name, inputs)
+                raise InputError(f"{what} names {name!r}, which is not an input; {hint}")
+            return self._slot(f"{what}.{name}", kind, value)
+
+        return self._fields(what, declared, convert)
 
     def noise(self, what: str, declared: Any) -> Any:
         def convert(part: Any) -> Any:

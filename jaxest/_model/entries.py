@@ -13,7 +13,7 @@ from jaxest._errors import InputError
 from jaxest._model.declarations import Covariance, LogNormal, Normal, Param
 from jaxest._names import entry_labels
 
-Kind = Literal["parameter", "mean", "sd", "covariance"]
+Kind = Literal["parameter", "mean", "sd", "covariance", "delay", "input"]
 Leaves = tuple[jax.Array, ...]
 
 
@@ -85,6 +85,8 @@ class Entry:
         refuse(~np.isfinite(array), "but it must be finite")
         if self.kind == "sd":
             refuse(array < 0, "but a standard deviation cannot be negative")
+        if self.kind == "delay":
+            refuse(array < 0, "but a dead time cannot be negative")
         refuse(~(lower < upper), "but its bounds {} leave no room")
         refuse((array < lower) | (array > upper), "which is outside its bounds {}")
         if self.kind == "covariance":
@@ -97,6 +99,8 @@ def declare(name: str, kind: Kind, declared: Any) -> tuple[Entry, Leaves]:
     value = declared.value if free else declared
     structure, fixtures, arrays = _split(name, kind, value, free)
     entry = Entry(name, kind, structure, fixtures, tuple(array.shape for array in arrays))
+    if kind in ("delay", "input") and entry.shapes != ((),):
+        raise InputError(f"{name!r} must be a single number.")
     if free:
         if not arrays:
             raise InputError(f"The Param {name!r} holds no number to estimate.")
@@ -105,7 +109,7 @@ def declare(name: str, kind: Kind, declared: Any) -> tuple[Entry, Leaves]:
         )
         if kind == "covariance" and (lower, upper) != (None, None):
             raise InputError(f"{name!r} is a covariance matrix, which takes no bounds.")
-        if kind == "sd":
+        if kind in ("sd", "delay"):
             lower = _hashable(name, np.maximum(0.0 if lower is None else lower, 0.0))
         prior = _prior(name, declared.prior)
         entry = dataclasses.replace(

@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxest._errors import InputError, check_type, positive_number, suggestion
+from jaxest._model.algebraic import check_index
 from jaxest._model.blueprint import NOISES, Blueprint, Collector, Function, fill
-from jaxest._model.declarations import Covariance, name_tuple
+from jaxest._model.declarations import Covariance, Normal, name_tuple
 from jaxest._model.entries import Leaves
 from jaxest._model.namespace import Namespace
 from jaxest._model.source import Source
-from jaxest._model.system import System, example_point, switches_of, with_code
+from jaxest._model.switches import Switches
+from jaxest._model.system import System, capture, example_point, switches_of, with_code
 from jaxest._names import Layout
 from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.tracing import is_traced
@@ -52,6 +54,11 @@ class Model(eqx.Module):
         events: Jumps by column name. At each row where the column has a value, after the row's
             measurements, the function returns the new values of the states that change. It
             finds the column's value in `u`.
+        algebraic: Residuals by state, which are kept at zero. Those states have no dynamics or
+            noise, and their `initial` is a first guess. The equations must be solvable for them.
+        settle: Whether to start at the steady state that the model reaches from `initial`: True
+            under the first row's inputs, or a dict of values for some or all inputs.
+        delay: Dead times by input. Before the first row, an input has its first value.
     """
 
     _values: tuple[Leaves, ...]
@@ -71,6 +78,9 @@ class Model(eqx.Module):
         dt: float | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         events: Mapping[str, Function] | None = None,
+        algebraic: Function | None = None,
+        settle: bool | Mapping[str, Any] = False,
+        delay: Mapping[str, Any] | None = None,
     ) -> None:
         if (drift is None) == (step is None):
             raise InputError(
@@ -81,6 +91,10 @@ class Model(eqx.Module):
         check_type("events", events or {}, Mapping, "a dict of functions by column name")
         functions = {"drift" if step is None else "step": step or drift, "observe": observe}
         functions |= {f"The event {name!r}": jump for name, jump in (events or {}).items()}
+        functions |= {} if algebraic is None else {"algebraic": algebraic}
+        if settle is not None and not isinstance(settle, bool):
+            check_type("settle", settle, Mapping, "True, or a dict of values by input")
+        settles = settle is True or isinstance(settle, Mapping)
         for what, function in functions.items():
             if not callable(function) or type(function).__hash__ is None:
                 raise InputError(f"{what} must be a function of (t, x, u, p), not {function!r}.")
@@ -99,17 +113,24 @@ class Model(eqx.Module):
             initial=numbers.initial(initial),
             process_noise=numbers.noise("process_noise", process_noise),
             measurement_noise=numbers.noise("measurement_noise", measurement_noise),
+            algebraic=algebraic,
+            settle=numbers.by_input("settle", "input", {} if settle is True else settle, inputs)
+            if settles
+            else None,
+            delay=numbers.by_input("delay", "delay", {} if delay is None else delay, inputs),
             entries=tuple(numbers.entries),
         )
         self._values = tuple(numbers.values)
         self._blueprint = _rehearse(blueprint, self._values)
         _check_start(self)
+        _check_delays(self)
         if drift is not None:
-            for line in dict.fromkeys(switches_of(self._blueprint, self._values, False).unhandled):
+            lines = switches_of(self._blueprint, self._values, False).unhandled
+            for line in dict.fromkeys([*lines, *_algebraic_switches(self)]):
                 warnings.warn(
                     "A switch cannot be located, so steps may pass over it and derivatives may "
-                    "miss its jump. Write it with comparisons of arrays, outside long loops and "
-                    f"custom derivatives. It is in {line}",
+                    "miss its jump. Write it with comparisons of arrays, outside algebraic "
+                    f"equations, long loops and custom derivatives. It is in {line}",
                     RuntimeWarning,
                     stacklevel=3,
                 )
@@ -117,7 +138,7 @@ class Model(eqx.Module):
     @property
     def state_names(self) -> tuple[str, ...]:
         """One label per state entry, such as `"X"` or `"C[3,1]"`: the axes of covariances."""
-        return self._blueprint.states.labels
+        return self._blueprint.all_states.labels
 
     @property
     def output_names(self) -> tuple[str, ...]:
@@ -171,7 +192,12 @@ class Model(eqx.Module):
             (entry.name, _shown(entry.assemble(leaves)), "estimated" if entry.free else "fixed")
             for entry, leaves in zip(plan.entries, self._values, strict=True)
         ]
-        parts = {"states": plan.states.names, "inputs": plan.inputs, "outputs": plan.outputs.names}
+        parts = {
+            "states": plan.states.names,
+            "algebraic states": plan.algebraics.names,
+            "inputs": plan.inputs,
+            "outputs": plan.outputs.names,
+        }
         notes = [f"{what}: {', '.join(names)}" for what, names in parts.items() if names]
         title = "Model in continuous time" if plan.drift else "Model in discrete time"
         return Table(title, ("name", "value", ""), rows, notes)
@@ -216,6 +242,8 @@ def declaration(model: Model) -> dict[str, Any]:
     arguments |= {
         name: fill(getattr(plan, name), values) for name in ("params", "initial", *NOISES)
     }
+    arguments |= {"algebraic": plan.algebraic, "delay": fill(plan.delay, values)}
+    arguments["settle"] = plan.settle is not None and (fill(plan.settle, values) or True)
     return arguments | {"bounds": dict(plan.bounds), "events": dict(plan.events)}
 
 
@@ -253,13 +281,60 @@ def _layout(what: str, values: Mapping[str, Any]) -> Layout:
     return layout
 
 
+def _with_algebraics(plan: Blueprint, values: Any, starts: Mapping[str, Any]) -> Blueprint:
+    t, x, u = (jnp.zeros(part.shape) for part in example_point(plan))
+    names, means = Source.of(plan, values).named_residuals(t, x, None, u), Source.means(starts)
+    for name in names:
+        if isinstance(starts[name], Normal) or any(
+            e.free and e.name == f"initial.{name}" for e in plan.entries
+        ):
+            raise InputError(
+                f"'initial.{name}' is only a first guess, since that state is algebraic; give a "
+                "plain number."
+            )
+    moving = _layout("states with dynamics", {n: v for n, v in means.items() if n not in names})
+    fixed = Layout.of({name: value for name, value in means.items() if name in names})
+    plan = dataclasses.replace(plan, states=moving, algebraics=fixed)
+    if fixed.size:
+        source, x = Source.of(plan, values), x[: moving.size]
+        check_index(plan, lambda t, z: source.residuals(t, x + t, z, u + t))
+    return plan
+
+
+def _algebraic_switches(model: Model) -> list[str]:
+    """The lines of those within the algebraic equations, whose solver hides them."""
+    plan, n = model._blueprint, model._blueprint.states.size
+    if not plan.algebraics.size:
+        return []
+    shapes = (), (n + plan.algebraics.size,), (len(plan.inputs),)
+    point = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+    code = capture(plan, model._values, lambda s, t, x, u: s.residuals(t, x[:n], x[n:], u), *point)
+    return Switches({"dynamics": code}, (model._values, *point), False).lines
+
+
+def _check_delays(model: Model) -> None:
+    plan = model._blueprint
+    for entry, leaves in zip(plan.entries, model._values, strict=True):
+        if entry.kind != "delay" or plan.drift is not None:
+            continue
+        steps = 0 if is_traced(leaves) or not plan.dt else float(leaves[0]) / plan.dt
+        if entry.free or not plan.dt or abs(steps - round(steps)) > 1e-6:
+            raise InputError(
+                f"In a step model, {entry.name!r} must be a fixed, whole number of steps of dt; "
+                "for any other dead time, use a drift model."
+            )
+
+
 def _rehearse(blueprint: Blueprint, values: Sequence[Leaves]) -> Blueprint:
     """Learn the layouts of the states and the outputs, and capture the functions."""
 
     def trace(values: Sequence[Leaves]) -> None:
         nonlocal blueprint
         starts = Source.of(blueprint, values).starts()
-        blueprint = dataclasses.replace(blueprint, states=_layout("states", Source.means(starts)))
+        states = _layout("states", Source.means(starts))
+        blueprint = dataclasses.replace(blueprint, states=states, all_states=states)
+        if blueprint.algebraic is not None:
+            blueprint = _with_algebraics(blueprint, values, starts)
         point = (jnp.zeros(part.shape) for part in example_point(blueprint))
         outputs = _layout("outputs", Source.of(blueprint, values).named_outputs(*point))
         blueprint = dataclasses.replace(blueprint, outputs=outputs)
@@ -274,13 +349,13 @@ def _rehearse(blueprint: Blueprint, values: Sequence[Leaves]) -> Blueprint:
 
 def _check_start(model: Model) -> None:
     plan = model._blueprint
-    lower, upper = plan.limits
+    lower, upper = plan.limits_of(plan.all_states)
     for entry, leaves in zip(plan.entries, model._values, strict=True):
         if entry.kind == "mean" and not is_traced(leaves):
-            indices = plan.states.indices(entry.name.removeprefix("initial."))
+            indices = plan.all_states.indices(entry.name.removeprefix("initial."))
             for index, value in zip(indices, np.ravel(leaves[0]), strict=True):
                 if not lower[index] <= value <= upper[index]:
                     raise InputError(
-                        f"'initial.{plan.states.labels[index]}' is {value:g}, which is outside "
+                        f"'initial.{plan.all_states.labels[index]}' is {value:g}, which is outside "
                         f"the state's bounds [{lower[index]:g}, {upper[index]:g}]."
                     )

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxest._arrays import as_numbers
 from jaxest._errors import InputError, suggestion
+from jaxest._model.algebraic import solve
 from jaxest._model.blueprint import Blueprint, Function, fill
 from jaxest._model.declarations import Covariance, Normal, Param, name_tuple
 from jaxest._model.entries import Leaves
@@ -61,6 +62,17 @@ def _place(what: str, name: str, layout: Layout, kind: str) -> tuple[int, ...]:
         hint = suggestion(name, layout.names)
         raise InputError(f"{what} names {name!r}, which is not {kind}; {hint}")
     return layout.places[name][1]
+
+
+def _check_states(what: str, values: Mapping[str, Any], layout: Layout) -> None:
+    for name, value in values.items():
+        shape = _place(what, name, layout, "a state")
+        if name not in layout.names:
+            raise InputError(f"{what} returns the entry {name!r}; return the whole array.")
+        if value.shape != shape:
+            raise InputError(
+                f"{what} returns shape {value.shape} for {name!r}, which has shape {shape}."
+            )
 
 
 def _spread(what: str, given: Any, shape: tuple[int, ...]) -> Array:
@@ -136,9 +148,39 @@ class Source:
 
     def arguments(self, t: Time, x: State, u: Inputs, **more: Array) -> tuple[Any, ...]:
         """The `(t, x, u, p)` of the user's functions."""
-        inputs = {name: u[index] for index, name in enumerate(self.blueprint.inputs)}
-        states = Namespace("state", self.states.unpack(x))
-        return t, states, Namespace("input", inputs | more), self.params
+        z = self.solved(t, x, u) if self.blueprint.algebraics.size else None
+        return self._arguments(t, x, z, u, more)
+
+    def _arguments(self, t: Time, x: State, z: Any, u: Inputs, more: Any = ()) -> tuple[Any, ...]:
+        plan = self.blueprint
+        inputs = {name: u[index] for index, name in enumerate(plan.inputs)}
+        states = self.states.unpack(x) | plan.algebraics.unpack(z)
+        ordered = Namespace("state", {name: states[name] for name in plan.all_states.names})
+        return t, ordered, Namespace("input", inputs | dict(more)), self.params
+
+    def named_residuals(self, t: Time, x: State, z: Any, u: Inputs) -> dict[str, Any]:
+        assert self.blueprint.algebraic is not None
+        returned = call("algebraic", self.blueprint.algebraic, *self._arguments(t, x, z, u))
+        values = named_arrays("algebraic", returned)
+        _check_states("algebraic", values, self.blueprint.all_states)
+        return values
+
+    def residuals(self, t: Time, x: State, z: Any, u: Inputs) -> Array:
+        return self.blueprint.algebraics.pack(self.named_residuals(t, x, z, u))
+
+    def solved(self, t: Time, x: State, u: Inputs) -> Array:
+        """The algebraic states."""
+        return solve(self.blueprint, self.residuals, t, x, u)
+
+    def guess(self) -> Array:
+        return self.blueprint.algebraics.pack(self.means(self.starts()))
+
+    def delays(self) -> Array:
+        return jnp.stack(list(fill(self.blueprint.delay, self._filled).values()))
+
+    def settling_inputs(self, u: Inputs) -> Inputs:
+        layout = Layout.of_scalars(self.blueprint.inputs)
+        return layout.pack(layout.unpack(u) | fill(self.blueprint.settle, self._filled))
 
     def starts(self) -> dict[str, Any]:
         """Each state's initial value or `Normal`."""
@@ -168,23 +210,23 @@ class Source:
         """The initial mean, and a factor with a column for each uncertain entry."""
         starts = self.starts()
         sds = {
-            name: _spread(f"'initial.{name}.sd'", s.sd, shape).reshape(shape)
-            for (name, s), shape in zip(starts.items(), self.states.shapes, strict=True)
-            if isinstance(s, Normal)
+            name: _spread(f"'initial.{name}.sd'", starts[name].sd, shape).reshape(shape)
+            for name, shape in zip(self.states.names, self.states.shapes, strict=True)
+            if isinstance(starts[name], Normal)
         }
         factor = noise_factor("initial", [sds], self.states, "a state")
         return self.states.pack(self.means(starts)), factor
 
+    def _refuse_algebraic(self, what: str, names: Any) -> None:
+        for name in (name for name in names if name in self.blueprint.algebraics.places):
+            raise InputError(
+                f"{what} names {name!r}, but that state is algebraic: it follows from the others."
+            )
+
     def _states_from(self, what: str, returned: Any, defaults: dict[str, Array]) -> State:
         values = named_arrays(what, returned)
-        for name, value in values.items():
-            shape = _place(what, name, self.states, "a state")
-            if name not in self.states.names:
-                raise InputError(f"{what} returns the entry {name!r}; return the whole array.")
-            if value.shape != shape:
-                raise InputError(
-                    f"{what} returns shape {value.shape} for {name!r}, which has shape {shape}."
-                )
+        self._refuse_algebraic(what, values)
+        _check_states(what, values, self.states)
         values = defaults | values
         for name in self.states.names:
             if name not in values:
@@ -216,6 +258,10 @@ class Source:
 
     def process_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "states k"]:
         parts = self._parts("process_noise", t, x, u)
+        for part in parts:
+            self._refuse_algebraic(
+                "process_noise", getattr(part, "names", part if isinstance(part, Mapping) else ())
+            )
         return noise_factor("process_noise", parts, self.states, "a state")
 
     def measurement_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "outputs k"]:

@@ -59,6 +59,8 @@ class _Holder(Rewriter):
         self.found: list[Margins] = []
         self.on_state: list[bool] = []
         self.unhandled: list[str] = []
+        self.held: list[Any] = []
+        """The equations whose results jump."""
 
     def _hold(
         self, wanted: Array, margin_of: Callable[[Array], Array], size: Array, varies: Varies
@@ -98,6 +100,7 @@ class _Holder(Rewriter):
     def apply(self, equation: Any, inputs: list[Value], varies: Varies) -> list[Value] | None:
         name, arrays = equation.primitive.name, [value.array for value in inputs]
         if (mode := self._mode(equation, arrays, varies)) is not None:
+            self.held.append(equation)
             return [Value(mode.astype(equation.outvars[0].aval.dtype))]
         if (piece := self._piece(equation, arrays, varies)) is not None:
             return [Value(piece.astype(equation.outvars[0].aval.dtype), varies)]
@@ -301,18 +304,25 @@ class Switches:
         self._example, self._code = example, {}
         self.on_state = np.zeros(0, bool)
         self.unhandled: list[str] = []
+        self._held: list[Any] = []
         for name in ("dynamics", "process_noise"):
             if name in code and may_switch(code[name].program.jaxpr):
                 holder = _Holder(None)
                 survey = functools.partial(holder.of_point, code[name], inputs=self._inputs)
                 jax.eval_shape(survey, example)
                 self.unhandled += holder.unhandled
+                self._held += holder.held
                 self.on_state = np.append(self.on_state, np.array(holder.on_state, bool))
                 if holder.on_state:
                     self._code[name] = code[name]
 
     def __len__(self) -> int:
         return len(self.on_state)
+
+    @property
+    def lines(self) -> list[str]:
+        """Of all that jump, held or not."""
+        return [*map(line_of, self._held), *self.unhandled]
 
     def _run(self, part: str, args: Sequence[Any], modes: Modes, free: Any = None) -> Any:
         holder = _Holder(modes, free)

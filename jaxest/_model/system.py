@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxest._model.algebraic import Anchor, point_of
 from jaxest._model.blueprint import NOISES, Blueprint
 from jaxest._model.entries import Leaves
 from jaxest._model.rewriting import guarded
@@ -27,7 +28,7 @@ def _evaluate(plan: Blueprint, function: Any, values: Sequence[Leaves], *point: 
 
 def example_point(plan: Blueprint) -> tuple[Any, ...]:
     """The shapes of `(t, x, u)`."""
-    shapes = (), (plan.states.size,), (len(plan.inputs),)
+    shapes = (), (plan.states.size,), (plan.input_size,)
     return tuple(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes)
 
 
@@ -43,13 +44,44 @@ def with_code(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:
     code = {"initial": capture(plan, values, Source.initial)}
     for name in ("observe", "dynamics", *NOISES):
         plain = capture(plan, values, getattr(Source, name), *point)
-        code[name] = guarded(plain, bool(plan.bounds), values, *point)
+        code[name] = guarded(plain, plan.bounded, values, *point)
     for name in plan.event_names:
         jump = functools.partial(Source.jump, name=name)
         code[f"event {name}"] = capture(plan, values, jump, *point, point[0])
+    if plan.algebraics.size:
+        code["solved"] = capture(plan, values, Source.solved, *point)
+        code["guess"] = capture(plan, values, Source.guess)
+    if plan.delayed:
+        code["delays"] = capture(plan, values, Source.delays)
+    if plan.settle is not None:
+        inputs = jax.ShapeDtypeStruct((len(plan.inputs),), point[0].dtype)
+        code["settling_inputs"] = capture(plan, values, Source.settling_inputs, inputs)
     factors = code["initial"].shapes[1], *(code[name].shapes for name in NOISES)
     widths = tuple(factor.shape[1] for factor in factors)
     return dataclasses.replace(plan, code=tuple(code.items()), noise_widths=widths)
+
+
+def _at_held_time(
+    plan: Blueprint, code: Captured, values: Any, _: Time, x: State, u: Inputs
+) -> Any:
+    count, own = len(plan.inputs), u[: len(plan.inputs)]
+    if n := plan.algebraics.size:
+        point = u[count + 1 : -2 * n]
+        own = jnp.concatenate([own, u[count : count + 1], point[1:-1], u[-2 * n :]])
+    return code(values, u[count], x, own)
+
+
+def without_time(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:
+    """For settling: without noise or events, and with the time as a last input that holds."""
+    if "timeless" not in plan.variants:
+        dt, inputs = None if plan.drift else 1.0, (*plan.inputs, "")
+        new = dataclasses.replace(plan, dt=dt, inputs=inputs, events=(), noise_widths=(0, 0, 0))
+        code = {name: own for name, own in plan.code if name == "guess"}
+        for name, own in (pair for pair in plan.code if pair[0] in ("dynamics", "solved")):
+            held = functools.partial(_at_held_time, plan, own)
+            code[name] = Captured(held, tuple(values), *example_point(new))
+        plan.variants["timeless"] = dataclasses.replace(new, code=tuple(code.items()))
+    return plan.variants["timeless"]
 
 
 def switches_of(plan: Blueprint, values: Sequence[Leaves], interpolated: bool) -> Switches:
@@ -68,7 +100,7 @@ class System:
     def __init__(self, blueprint: Blueprint, values: Sequence[Leaves]) -> None:
         self.blueprint, self.values, self.code = blueprint, tuple(values), dict(blueprint.code)
         self.states, self.outputs = blueprint.states, blueprint.outputs
-        self.continuous, self.bounded = blueprint.drift is not None, bool(blueprint.bounds)
+        self.continuous, self.bounded = blueprint.drift is not None, blueprint.bounded
         self.constant_noises: dict[str, Array] = {}
         """The factors that are the same at every point, made once and not in every step."""
         for name in NOISES:
@@ -120,6 +152,50 @@ class System:
         """The initial mean, and a factor with a column for each uncertain entry."""
         mean, factor = self.code["initial"](self.values)
         return self.clip(mean), factor
+
+    def delays(self) -> Float[Array, " delayed"]:
+        return self.code["delays"](self.values)
+
+    def settling_inputs(self, u: Inputs) -> Inputs:
+        """The first row's, with those that `settle` gives in their places."""
+        return self.code["settling_inputs"](self.values, u)
+
+    def solved(self, t: Time, x: State, u: Inputs) -> Float[Array, " algebraic"]:
+        return self.code["solved"](self.values, t, x, u)
+
+    def opened(self, t: Time, x: State, u: Inputs, guess: Any = None) -> Inputs:
+        """The model's own inputs with a first anchor, if it needs one; see `algebraic`."""
+        if not self.blueprint.algebraics.size:
+            return u
+        anchor = Anchor.guessed(t, x, u, self.code["guess"](self.values))
+        return self.followed(t, x, anchor._replace(z=anchor.z if guess is None else guess).after(u))
+
+    def followed(self, t: Time, x: State, u: Inputs) -> Inputs:
+        """The same inputs, with their anchor moved to this point."""
+        plan = self.blueprint
+        if not plan.algebraics.size:
+            return u
+        own = u[: len(plan.inputs)]
+        return Anchor(point_of(t, x, own), self.solved(t, x, u), Anchor.of(plan, u).scale).after(
+            own
+        )
+
+    def complete(self, t: Time, x: State, u: Inputs) -> Float[Array, " all_states"]:
+        """With the algebraic states in their places."""
+        plan = self.blueprint
+        if not plan.algebraics.size:
+            return x
+        return plan.all_states.pack(
+            plan.states.unpack(x) | plan.algebraics.unpack(self.solved(t, x, u))
+        )
+
+    def reduced(self, whole: Float[Array, "all_states ..."]) -> Array:
+        """The rows of the states that have dynamics."""
+        plan = self.blueprint
+        if not plan.algebraics.size:
+            return whole
+        spans = map(plan.all_states.indices, plan.states.names)
+        return jnp.concatenate([whole[span.start : span.stop] for span in spans])
 
     def switches(self, interpolated: bool) -> Switches:
         """Those of a drift, given whether inputs vary between rows."""

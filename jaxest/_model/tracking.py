@@ -50,7 +50,7 @@ def track(
         raise InputError(f"To track the input {name!r}, give its starting value as start=.")
     if slope is None and slope_noise is not None:
         raise InputError("slope_noise needs a slope, such as slope=Normal(0, 0.1).")
-    for taken in {name, f"{name}_slope"} & set(plan.states.names):
+    for taken in {name, f"{name}_slope"} & set(plan.all_states.names):
         raise InputError(f"The model already has a state named {taken!r}.")
     if reversion is not None and f"{name}_reversion" in params:
         raise InputError(f"The model already has a parameter named '{name}_reversion'.")
@@ -70,6 +70,12 @@ def track(
     def redirect(part: Any) -> Any:
         return _Redirected(part, name, is_input) if callable(part) else part
 
+    def without_it(by_input: Any) -> Any:
+        """An input that becomes a state is no longer given, or late."""
+        if not is_input or not isinstance(by_input, dict):
+            return by_input
+        return {other: value for other, value in by_input.items() if other != name}
+
     kind, span = ("drift", None) if plan.drift else ("step", plan.dt or 1.0)
     return model.replace(
         **{
@@ -78,6 +84,9 @@ def track(
             )
         },
         observe=redirect(plan.observe),
+        algebraic=redirect(plan.algebraic),
+        settle=without_it(arguments["settle"]),
+        delay=without_it(arguments["delay"]),
         inputs=[other for other in plan.inputs if other != name],
         params=params,
         initial=[*parts_of(arguments["initial"]), starts],

@@ -86,9 +86,8 @@ def separation_model(
 
 def normalised_change(model: je.Model, data: je.Data) -> dict[str, Array]:
     """What Hendry reported: each stage's change since the step, over its change in the run."""
-    # Settling is stiff, but forgets the errors on its way. The response to the step is not stiff.
-    before = je.Data(data.time[:1], {"feed": data["feed"][:1]}, t0=data.t0)
-    steady = je.simulate(model, before, integrator=je.Integrator(rtol=1e-3)).states["x"][0]
+    # Settling is stiff. The response to the step is not.
+    steady = je.steady_state(model, inputs={"feed": data["feed"][0]})["x"]
     x = je.simulate(
         model.with_values({"initial.x": steady}),
         je.Data(data.time, {"feed": data["feed"]}),

@@ -93,7 +93,7 @@ class Design(Displayable):
                 if label == "design":
                     curves[name].append(Curve("measured", data.time, data[name], style="points"))
             for name, values, smooth in zip(
-                plan.inputs, run._inputs.T, run._interpolated, strict=True
+                plan.inputs, np.asarray(run._inputs).T, run._interpolated, strict=True
             ):
                 x, y = np.repeat(dense.time, 2)[1:], np.repeat(values, 2)[:-1]
                 x, y = (dense.time, values) if smooth else (x, y)

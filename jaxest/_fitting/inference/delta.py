@@ -1,7 +1,7 @@
 """The uncertainty of quantities that depend on the estimates, to first order."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 

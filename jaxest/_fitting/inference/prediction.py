@@ -18,7 +18,7 @@ from jaxest._dynamics.simulate import run_forwards
 from jaxest._dynamics.timeline import needs_of
 from jaxest._errors import InputError, NumericalError
 from jaxest._filters.ekf import EKF
-from jaxest._filters.moments import Moments
+from jaxest._filters.moments import Moments, mapped
 from jaxest._filters.results import Measured, StateEstimate, Track
 from jaxest._filters.runs import Run
 from jaxest._filters.smoother import smooth_rows
@@ -32,7 +32,7 @@ from jaxest._fitting.problem.gradients import GradientMode
 from jaxest._fitting.problem.loss import places, put
 from jaxest._fitting.problem.problem import failure
 from jaxest._model.model import Model, system_of
-from jaxest._numerics.linalg.dense import matmul, variances
+from jaxest._numerics.linalg.dense import variances
 from jaxest._numerics.xla.captured import with_fields
 from jaxest._numerics.xla.compiled import Compiled
 from jaxest._report.plots import Curve
@@ -97,12 +97,12 @@ def _moments(
             factor = jnp.zeros((*mean.shape, 0))
 
         def observed(t: Array, x: Array, u: Array, factor: Array) -> Any:
-            y, both = plain.observe(t, x, u), jnp.zeros((len(x) + plain.outputs.size, 0))
-            if factor.size:
-                both = jnp.concatenate(
-                    [factor, matmul(plain.linearised("observe", t, x, u)[1], factor)]
-                )
-            return jnp.concatenate([x, y]), both, variances(plain.measurement_noise(t, x, u))
+            def both(x: Array) -> Array:
+                return jnp.concatenate([plain.complete(t, x, u), plain.observe(t, x, u)])
+
+            values, spread = mapped(both, x, factor if factor.size else None, plain=False)
+            spread = jnp.zeros((len(values), 0)) if spread is None else spread
+            return values, spread, variances(plain.measurement_noise(t, x, u))
 
         means, factors, noises = jax.vmap(observed)(time, mean, inputs, factor)
         return means, (factors, noises, inputs, total, outcome.status(plain))
@@ -188,7 +188,7 @@ def predict(
     means, factors, noises = (np.asarray(x, float)[kept] for x in (means, factors, noises))
     slopes = np.zeros((*means.shape, len(fit.values)))
     slopes[..., indices] = np.asarray(own_slopes)[kept]
-    found, n = propagated(uncertainty, fit.values, means, slopes), plan.states.size
+    found, n = propagated(uncertainty, fit.values, means, slopes), plan.all_states.size
     sds = np.hypot(np.linalg.norm(factors, axis=-1), found.stderr)
     marks = np.where(np.isfinite(found.stderr), 0, np.nan)[..., None]
     factors = np.concatenate([factors, found.factor, marks], axis=-1)
@@ -203,7 +203,7 @@ def predict(
     )
     noise = noise if is_known else np.nan * noise
     bands = _bands(objective, means[:, n:], sds[:, n:], noise, found.reach(0.95)[:, n:])
-    names = (*plan.states.labels, *plan.outputs.labels)
+    names = (*plan.all_states.labels, *plan.outputs.labels)
     given = "its measurements, and " if uses_data else ""
     remarks = [f"The sds allow for {given}the uncertainty of the estimates."]
     remarks += [
@@ -215,7 +215,7 @@ def predict(
         lambda x: x[: len(data)], Measured(table.time, table.outputs, table.sides)
     )
     return Prediction(
-        _track=Track(time, inputs, moments(slice(n), plan.states)),
+        _track=Track(time, inputs, moments(slice(n), plan.all_states)),
         _measured=measured,
         _log_likelihood=total if objective._errors.scaling is None else None,
         status=status,

@@ -9,7 +9,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._data.rows import Row, Rows, rows_for, with_empty_rows
+from jaxest._dynamics.delays import timeline_of
 from jaxest._dynamics.propagate import open_interval
+from jaxest._dynamics.settling import start_of
 from jaxest._dynamics.timeline import Clock, needs_of
 from jaxest._errors import InputError
 from jaxest._filters.loop import total_log_likelihood
@@ -36,7 +38,7 @@ _LEAST_SHARE = 0.1
 
 
 def estimates(entry: Entry) -> bool:
-    return entry.kind != "parameter"
+    return entry.kind in ("mean", "sd", "covariance")
 
 
 def prepare(run: Run) -> Run:
@@ -45,6 +47,8 @@ def prepare(run: Run) -> Run:
     if data._sides_of(plan.outputs.labels).any():
         raise InputError("Some measurements are limits, which EM cannot use; use fit for them.")
     for entry in (entry for entry in plan.entries if entry.free and estimates(entry)):
+        if entry.kind == "mean" and plan.settle is not None:
+            raise InputError(f"EM cannot move {entry.name!r}, since the start settles; use fit.")
         if entry.prior is not None:
             raise InputError(f"EM cannot use the prior of {entry.name!r}; use fit for that.")
         if (
@@ -79,9 +83,10 @@ def statistics(
     For an sd, the ratio is the new variance. Sums and weights add up over runs.
     """
     system, plan = system_of(model), model._blueprint
+    rows = timeline_of(system, rows).rows
     last, smoothed, _ = smooth_rows(system, method, rows)
-    totals = _residual_moments(system, rows, smoothed)
-    start, start_factor = system.initial()
+    start, start_factor, clock, _ = start_of(system, Clock.before(rows))
+    totals = _residual_moments(system, rows, clock, smoothed)
     first = jax.tree.map(lambda x: x[0], smoothed)
     totals["initial"] = (
         covariance(join((first.before - start)[:, None], first.shared, first.own)),
@@ -136,7 +141,7 @@ def _scores(model: Model, method: Method, rows: Rows, entries: list[int]) -> dic
 
 
 def _residual_moments(
-    system: System, rows: Rows, smoothed: Smoothed
+    system: System, rows: Rows, first: Clock, smoothed: Smoothed
 ) -> dict[str, tuple[Array, Array]]:
     """The summed second moments of each noise given the data, and how many rows went into them."""
     n, m = system.states.size, system.outputs.size
@@ -168,6 +173,7 @@ def _residual_moments(
     def add(carry: Any, inputs: tuple[Row, Smoothed]) -> Any:
         (clock, totals), (row, state) = carry, inputs
         interval, clock = clock.tick(row, rows.interpolated, jnp.array(True))
+        clock = clock._replace(inputs=system.followed(clock.time, state.mean, clock.inputs))
         # Where one noise drives several states, an interval holds that many values of it.
         steps = max(n / max(system.blueprint.noise_widths[1], 1), 1) if system.continuous else 1.0
         moved = jnp.zeros((n, n)) if system.continuous else process(interval, state)
@@ -191,4 +197,4 @@ def _residual_moments(
         name: (jnp.zeros((k, k)), jnp.zeros(()))
         for name, k in (("process_noise", n), ("measurement_noise", m))
     }
-    return lax.scan(add, (Clock.before(rows), zeros), (rows.table, smoothed))[0][1]
+    return lax.scan(add, (first, zeros), (rows.table, smoothed))[0][1]

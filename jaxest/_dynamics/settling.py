@@ -1,0 +1,173 @@
+"""The steady state that a model reaches, and the start of a run.
+
+The model runs over ever longer spans, with its time and inputs held, until nothing moves. A root
+finder alone could end on a state that the plant would leave, or change a conserved total. Then a
+few implicit Euler steps, far longer than any time constant, remove what is left of the error. In
+the directions that decay, their derivatives are those of the implicit function theorem; in the
+conserved ones they keep those of the run.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxest._dynamics.accuracy import Memory
+from jaxest._dynamics.integrator import Integrator
+from jaxest._dynamics.propagate import propagate
+from jaxest._dynamics.sampled import over_period
+from jaxest._dynamics.timeline import Clock, Interval
+from jaxest._model.source import Inputs, State, Time
+from jaxest._model.system import System, without_time
+from jaxest._numerics.linalg.dense import diagonal, epsilon, matmul, matvec
+from jaxest._numerics.linalg.jacobians import finite, linearise
+from jaxest._numerics.linalg.roots import pivoted_inverse
+from jaxest._numerics.xla.loops import select
+from jaxest._status import Cause, Fault, explaining, not_finite
+
+_SPANS, _STEP_SPANS, _GROWTH = 40, 10, 4.0
+_POLISHES = 12
+_INTEGRATOR = Integrator(rtol=1e-7)
+
+
+class _Run(NamedTuple):
+    x: State
+    u: Inputs
+    memory: Memory
+    span: Time
+    rate: State
+    peak: State
+    quiet: Bool[Array, " states"]
+    """Over the last span."""
+    is_over: Bool[Array, ""]
+    failed: Bool[Array, " states"]
+    grows: Bool[Array, ""]
+
+
+def _rate(system: System, x: State, u: Inputs) -> State:
+    value = system.dynamics(jnp.zeros(()), x, u)
+    return value if system.continuous else value - x
+
+
+def _fastest(jacobian: Array) -> Array:
+    """About the largest rate, whatever the states' units."""
+    sizes = jnp.abs(jacobian)
+    fastest = jnp.sqrt(jnp.max(jnp.sum(sizes * sizes.T, axis=1)))
+    return jnp.where(fastest > 0, fastest, 1)
+
+
+def _slopes(system: System, x: State, u: Inputs) -> tuple[State, Array]:
+    rate, jacobian = linearise(lambda x: _rate(system, x, u), lax.stop_gradient(x))
+    return lax.stop_gradient((rate, finite(jacobian)))
+
+
+def _run_on(system: System, now: _Run) -> _Run:
+    length, zero = jnp.where(now.is_over, 0, now.span), jnp.zeros(())
+    interval = Interval(zero, length, now.u, None, jnp.zeros(0))
+    with explaining(False):
+        end, memory, fault = propagate(system, _INTEGRATOR, interval, now.memory, now.x)
+    u = system.followed(zero, end.mean, now.u)
+    (rate, jacobian), (x, old) = _slopes(system, end.mean, u), lax.stop_gradient((end.mean, now.x))
+    size, tiny = jnp.abs(x), epsilon() ** 0.75
+    terms, peak = matvec(jnp.abs(jacobian), size), jnp.maximum(now.peak, memory.scale)
+    peak = jnp.maximum(peak, size)
+    terms = terms if system.continuous else terms + size
+    balanced = jnp.abs(rate) <= 50 * epsilon() * terms
+    fading = (jnp.abs(rate) * length <= tiny * peak) & (
+        _GROWTH * jnp.abs(rate) <= jnp.abs(now.rate)
+    )
+    # As on a bound or a threshold: it stays, though there was ample time to move.
+    stuck = (jnp.abs(x - old) <= 100 * tiny * size) & (
+        length * (terms + jnp.abs(rate)) >= 1e6 * size
+    )
+    quiet = balanced | fading | stuck
+    leaves = not_finite(x) | (size > 2 * now.peak)
+    failed = ~fault.ok & jnp.where(jnp.any(leaves), leaves, ~now.quiet | jnp.all(now.quiet))
+    is_over = jnp.all(quiet & now.quiet) | ~fault.ok
+    new = _Run(
+        end.mean, u, memory, _GROWTH * now.span, rate, peak, quiet, is_over, failed, jnp.any(leaves)
+    )
+    return select(now.is_over, now, new)
+
+
+def _is_unstable(system: System, jacobian: Array) -> Bool[Array, " states"]:
+    """By the trace of the linearised flow over a very long time, which needs no eigenvalues."""
+    n, long = len(jacobian), epsilon() ** -0.5
+    if system.continuous:
+        flow = over_period(jacobian, jnp.zeros((n, 0)), long / _fastest(jacobian))[0]
+    else:
+        rounds = int(np.log2(long))
+        flow = lax.fori_loop(0, rounds, lambda _, m: matmul(m, m), jacobian + jnp.eye(n))
+    kept = diagonal(flow)
+    return ~(jnp.abs(jnp.sum(kept)) <= 2 * n) & ~(jnp.abs(kept) <= 1)
+
+
+def settled(system: System, time: Time, x: State, inputs: Inputs) -> tuple[State, Inputs, Fault]:
+    """The steady state under the model's own inputs, and those with the anchor there."""
+    timeless = System(without_time(system.blueprint, system.values), system.values)
+    u = timeless.opened(jnp.zeros(()), x, jnp.append(inputs, time))
+    rate, jacobian = _slopes(timeless, x, u)
+    span = 1 / _fastest(jacobian) if timeless.continuous else jnp.ones(())
+    size, no, nowhere = lax.stop_gradient(jnp.abs(x)), jnp.array(False), jnp.zeros(len(x), bool)
+    first = _Run(x, u, Memory.of(x), span, rate, size, nowhere, no, nowhere, no)
+    spans = _SPANS if timeless.continuous else _STEP_SPANS
+    end, _ = lax.scan(lambda now, _: (_run_on(timeless, now), None), first, length=spans)
+
+    (rate, jacobian), x, eye = _slopes(timeless, end.x, end.u), end.x, jnp.eye(len(x))
+    size = lax.stop_gradient(jnp.abs(x))
+    terms = matvec(jnp.abs(jacobian), size)
+    pushed = (jnp.abs(rate) > epsilon() ** 0.5 * terms) & (jnp.abs(rate) * end.span > 1e3 * size)
+    pushed &= jnp.abs(rate) * end.span > epsilon() ** 0.5 * end.peak
+    jacobian = jnp.where(pushed[:, None], 0, jacobian)
+    # A population of exactly zero stays so, however fast it would grow.
+    absent = (end.peak == 0) & (rate == 0)
+    absent &= ~jnp.any((jacobian != 0) & ~absent[None], axis=1)
+    unstable = _is_unstable(timeless, jnp.where(absent[:, None] | absent[None], 0, jacobian))
+
+    # The shortest step beyond which no further direction decays, since rounding grows with it.
+    lengths = (epsilon() ** -np.linspace(0.13, 0.65, 5)).astype(x.dtype) / _fastest(jacobian)
+    inverses = jax.vmap(lambda h: pivoted_inverse(eye - h * jacobian))(lengths)
+    conserved = jnp.sum(inverses * eye[None], axis=(1, 2))
+    chosen = jnp.min(jnp.where(jnp.abs(conserved - conserved[-1]) < 0.03, lengths, lengths[-1]))
+    gain = jnp.sum(jnp.where((lengths == chosen)[:, None, None], inverses, 0), axis=0) * chosen
+
+    def polish(x: State, _: None) -> Any:
+        moved = x + matvec(gain, jnp.where(pushed, 0, _rate(timeless, x, end.u)))
+        return select(jnp.all(jnp.isfinite(moved)), timeless.clip(moved), x), None
+
+    is_free = (conserved[-1] < 0.03) & ~jnp.any(pushed)
+    x, _ = lax.scan(polish, jnp.where(is_free, lax.stop_gradient(x), x), length=_POLISHES)
+    restless = jnp.where(end.is_over, end.failed, ~end.quiet | jnp.all(end.quiet))
+    fault = Fault.none(time, lax.stop_gradient(x))
+    fault = fault.otherwise(Cause.ALGEBRAIC, not_finite(u))
+    fault = fault.otherwise(Cause.RUNAWAY, restless & end.grows)
+    fault = fault.otherwise(Cause.RESTLESS, restless).otherwise(Cause.UNSTABLE, unstable)
+    if system.blueprint.algebraics.size:
+        inputs = system.opened(time, x, inputs, timeless.solved(jnp.zeros(()), x, end.u))
+    return x * jnp.where(fault.ok, 1, jnp.nan), inputs, fault
+
+
+class Start(NamedTuple):
+    mean: State
+    factor: Float[Array, "states k"]
+    clock: Clock
+    """With an anchor, if the model has algebraic states."""
+    fault: Fault
+
+
+def start_of(system: System, clock: Clock) -> Start:
+    """The initial state of a run whose first inputs are those of the clock."""
+    (mean, factor), plan = system.initial(), system.blueprint
+    inputs, fault = clock.inputs[: len(plan.inputs)], Fault.none(clock.time, mean)
+    if plan.settle is None and not plan.algebraics.size:
+        return Start(mean, factor, clock, fault)
+    if plan.settle is None:
+        inputs = system.opened(clock.time, mean, inputs)
+        fault = fault.otherwise(Cause.ALGEBRAIC, not_finite(inputs))
+    else:
+        mean, there, fault = settled(system, clock.time, mean, system.settling_inputs(inputs))
+        inputs = system.followed(clock.time, mean, jnp.concatenate([inputs, there[len(inputs) :]]))
+    return Start(mean, factor, clock._replace(inputs=inputs), fault)

@@ -1,0 +1,80 @@
+"""Algebraic states, which the algorithms never carry: each function solves for them itself.
+
+So that it stays on one root, a function's inputs are followed by an *anchor*: the time, the
+states, the inputs and the algebraic states at the last row, and the size of their first guesses.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxest._errors import InputError, listing
+from jaxest._model.blueprint import Blueprint
+from jaxest._numerics.linalg.roots import follow_root
+from jaxest._numerics.linalg.sparsity import pattern_of
+
+Vector = Float[Array, " _"]
+
+
+class Anchor(NamedTuple):
+    point: Vector
+    """The time, the states and the inputs."""
+    z: Vector
+    scale: Vector
+
+    @classmethod
+    def of(cls, plan: Blueprint, u: Vector) -> "Anchor":
+        n = plan.algebraics.size
+        return cls(u[len(plan.inputs) : -2 * n], u[-2 * n : -n], u[-n:])
+
+    @classmethod
+    def guessed(cls, t: Array, x: Vector, u: Vector, guess: Vector) -> "Anchor":
+        return cls(point_of(t, x, u), guess, jnp.where(guess == 0, 1, jnp.abs(guess)))
+
+    def after(self, u: Vector) -> Vector:
+        """The model's own inputs, and then this."""
+        return jnp.concatenate([u, lax.stop_gradient(jnp.concatenate(self))])
+
+
+def point_of(t: Array, x: Vector, u: Vector) -> Vector:
+    return jnp.concatenate([jnp.reshape(t, 1), x, u])
+
+
+def solve(
+    plan: Blueprint, residuals: Callable[..., Vector], t: Array, x: Vector, u: Vector
+) -> Vector:
+    """The root of `residuals(t, x, z, u)`, for inputs with an anchor."""
+    anchor, n = lax.stop_gradient(Anchor.of(plan, u)), plan.states.size
+
+    def at(z: Vector, point: Vector) -> Vector:
+        return residuals(point[0], point[1 : 1 + n], z, point[1 + n :])
+
+    point, limits = point_of(t, x, u[: len(plan.inputs)]), plan.limits_of(plan.algebraics)
+    return follow_root(at, point, (anchor.z, anchor.point), anchor.scale, limits)
+
+
+def check_index(plan: Blueprint, residuals: Callable[[Array, Vector], Vector]) -> None:
+    """Refuse equations that no values could make solvable for their states.
+
+    The first argument of `residuals` stands for whatever else they depend on.
+    """
+    from scipy.sparse import csgraph, csr_array
+
+    labels = np.array(plan.algebraics.labels, object)
+    pattern = pattern_of(residuals, jnp.zeros(len(labels)))
+    partners = csgraph.maximum_bipartite_matching(csr_array(pattern), perm_type="column")
+    crowded = partners < 0
+    for _ in labels if crowded.any() else ():
+        crowded |= np.isin(partners, np.flatnonzero(pattern[crowded].any(axis=0)))
+    if crowded.any():
+        held = pattern[crowded].any(axis=0)
+        what = f"only {listing(labels[held])}" if held.any() else "no algebraic state"
+        raise InputError(
+            f"The algebraic equations of {listing(labels[crowded])} hold {what}, so they cannot "
+            "be solved for their states: the system is singular, or of an index above 1. "
+            "Differentiate such an equation in time until its state appears."
+        )
