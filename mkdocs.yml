@@ -40,6 +40,7 @@ nav:
       - data.md
       - methods.md
       - fitting.md
+      - petab.md
       - failures.md
       - soft-sensor.md
       - gpus-and-clusters.md

@@ -28,6 +28,10 @@ BENCHMARKS = (
     "fitting.ion_exchange",
     "fitting.em",
     "posterior.against_numpyro",
+    "petab.gradients",
+    "methods.moving_horizon",
+    "methods.ensemble",
+    "methods.particles",
     "reading.million_rows",
     "reading.awkward_files",
     "reading.following",
@@ -63,4 +67,5 @@ def main() -> None:
     sys.exit(any(codes))
 
 
-main()
+if __name__ == "__main__":
+    main()

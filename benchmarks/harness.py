@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import resource
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -105,6 +104,10 @@ def figure(value: float) -> str:
 
 
 def peak_memory() -> float:
-    """The most memory that this process has held, in GB."""
+    """The most memory that this process has held, in GB; NaN on Windows."""
+    if sys.platform == "win32":
+        return math.nan
+    import resource
+
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e6)

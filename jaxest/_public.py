@@ -1,5 +1,6 @@
 """Where the public names come from."""
 
+import jaxest.petab as petab
 import jaxest.signals as signals
 import jaxest.solvers as solvers
 from jaxest._analysis.diagnose import diagnose
@@ -16,8 +17,11 @@ from jaxest._dynamics.steady_state import steady_state
 from jaxest._errors import InputError, NumericalError
 from jaxest._filters.adaptive import AdaptiveNoise
 from jaxest._filters.ekf import EKF
+from jaxest._filters.enkf import EnKF
 from jaxest._filters.luenberger import Luenberger
+from jaxest._filters.mhe import MHE
 from jaxest._filters.online import Online
+from jaxest._filters.particles import ParticleFilter
 from jaxest._filters.results import FilterResult, StateEstimate
 from jaxest._filters.rpe import RPE
 from jaxest._filters.ukf import UKF

@@ -45,6 +45,9 @@ class Cause(enum.IntEnum):
     RESTLESS = enum.auto()
     RUNAWAY = enum.auto()
     UNSTABLE = enum.auto()
+    MEMBER = enum.auto()
+    EXACT_OUTPUT = enum.auto()
+    PATH = enum.auto()
 
 
 _MESSAGES = {
@@ -96,6 +99,12 @@ _MESSAGES = {
     "noises apart; let each column of its matrix reach an output in its own way",
     Cause.SIGMA_POINT: "{function} returned NaN or infinity for the state {state} at a sigma "
     "point; lower the UKF's alpha, or narrow the state's uncertainty",
+    Cause.MEMBER: "the state {state} of a member or particle became NaN or infinite, or could not "
+    "be integrated; set bounds that keep it in the domain of {function}",
+    Cause.EXACT_OUTPUT: "the output {output} has no measurement noise, so no particle can match "
+    "it; give it some",
+    Cause.PATH: "the model fails along the path that MHE tries, in the state {state}; set bounds "
+    "that keep it in the domain of the equations",
     Cause.TIME: "the time decreases, is not finite, or is off the model's grid of steps; check the "
     "data's times, and any dead time",
     Cause.INPUT: "the input {input} has no finite value; check the data, or the controller",

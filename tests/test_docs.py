@@ -1,6 +1,7 @@
 """The examples in the README and the manual run, and do what their text says."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -55,6 +56,13 @@ def test_the_shorter_examples(run):
         assert abs(fit.estimates["a"] - 0.8) < 4 * fit.stderr["a"]
 
 
+def test_the_petab_example_finds_the_values_behind_its_data(run, tmp_path):
+    shutil.copytree(ROOT / "docs/enzyme", tmp_path / "docs/enzyme")
+    fit = run("docs/petab.md")["fit"]
+    for name, true in {"Vmax": 1.2, "Km": 2.5, "Ki": 1.5}.items():
+        assert abs(fit.estimates[name] - true) < 3 * fit.stderr[name] < 0.5 * true
+
+
 def test_no_example_goes_untested():
     pages = {p.name for p in ROOT.glob("docs/**/*.md") if "```python" in p.read_text("utf-8")}
     assert pages == set(re.findall(r'run\("docs/(.+?\.md)"', Path(__file__).read_text()))
@@ -69,6 +77,6 @@ def test_the_manual_builds_and_its_reference_is_complete(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--site-dir", str(tmp_path)]
     subprocess.run(command, cwd=ROOT, check=True)
     reference = (tmp_path / "reference.html").read_text("utf-8")
-    for module in je, je.signals, je.solvers:
-        for name in set(module.__all__) - {"signals", "solvers"}:
+    for module in je, je.petab, je.signals, je.solvers:
+        for name in set(module.__all__) - {"petab", "signals", "solvers"}:
             assert f'id="{module.__name__}.{name}"' in reference

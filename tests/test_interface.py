@@ -22,11 +22,18 @@ from jaxest._fitting.inference.bootstrap import Bootstrap
 from jaxest._fitting.inference.derived import Derived
 from jaxest._fitting.inference.posterior import Posterior
 from jaxest._fitting.inference.profile import Profile
+from jaxest._petab.problem import PEtabProblem
 from jaxest._status import Status
 
 PINNED = Path(__file__).with_name("interface.txt")
 STUDIES = "ccix", "chemostat", "fermenter", "uloop", "yeast"
-MODULES = "jaxest", "jaxest.signals", "jaxest.solvers", *(f"jaxest_problems.{s}" for s in STUDIES)
+MODULES = (
+    "jaxest",
+    "jaxest.petab",
+    "jaxest.signals",
+    "jaxest.solvers",
+    *(f"jaxest_problems.{s}" for s in STUDIES),
+)
 RETURNED = (
     Bootstrap,
     Derived,
@@ -36,6 +43,7 @@ RETURNED = (
     Linearization,
     Moments,
     Observability,
+    PEtabProblem,
     Posterior,
     Profile,
     Status,

@@ -20,7 +20,7 @@ from jaxest._dynamics.settling import start_of
 from jaxest._dynamics.simulate import simulate
 from jaxest._dynamics.timeline import Clock, anchored, needs_of
 from jaxest._errors import InputError, listing, positive_number
-from jaxest._model.model import Model, check_model, initial_state, system_of
+from jaxest._model.model import Model, check_model, initial_factor, system_of
 from jaxest._numerics.linalg.dense import epsilon, matmul
 from jaxest._numerics.linalg.jacobians import linearise
 from jaxest._numerics.xla.compiled import Compiled
@@ -111,7 +111,7 @@ def observability(
     if dt is not None and plan.drift is None:
         raise InputError("dt belongs to drift models here; a step model has its own.")
     given = set_scales(Integrator(scale=scale), plan.states)
-    sds = np.linalg.norm(initial_state(model)[1], axis=1)
+    sds = np.linalg.norm(initial_factor(model), axis=1)
     if data is None:
         t, x, u = operating_point(model, state, inputs, time)
         (f, _), (h, _) = jax.tree.map(np.asarray, jacobians(model, t, x, u))

@@ -126,7 +126,9 @@ def fit(
     by: Annotated[str | None, typer.Option(help="The column that names the runs.")] = None,
 ) -> None:
     """Estimate the model's Params. The exit status is 3 if the fit does not converge."""
-    chosen = None if objective else job.names.get("objective")
+    if job.is_petab and (runs or by or objective not in (None, Objective.LIKELIHOOD)):
+        raise InputError("A PEtab problem states its own runs and objective.")
+    chosen = None if objective and not job.is_petab else job.names.get("objective")
     if objective is Objective.LEAST_SQUARES:
         chosen = je.LeastSquares(integrator=job.integrator)
     elif objective is Objective.EQUATION_ERROR:
@@ -137,7 +139,10 @@ def fit(
         warnings.filterwarnings("ignore", "Not converged|Interrupted")  # The table says so.
         warnings.simplefilter("error", Disagreement)
         try:
-            data = job.runs(by) if runs or by else {"run 1": job.data}
+            if job.is_petab:
+                data = job.names["runs"]
+            else:
+                data = job.runs(by) if runs or by else {"run 1": job.data}
         except Disagreement as error:
             raise InputError(str(error).replace(", where both values were kept", "")) from None
         result = je.fit(job.model, data, objective=chosen, starts=starts, max_steps=max_steps)

@@ -35,10 +35,13 @@ class Job:
         Path,
         typer.Argument(
             metavar="MODEL.py",
-            help="A file that defines `model`, and perhaps `method` and `objective`.",
+            help="A file that defines `model`, and perhaps `method` and `objective`. For "
+            "`fit`, it may be a PEtab problem's YAML file, which needs no DATA.",
         ),
     ]
-    files: Annotated[list[Path], typer.Argument(metavar="DATA...", help="Files, merged by time.")]
+    files: Annotated[
+        list[Path], typer.Argument(metavar="DATA...", help="Files, merged by time.")
+    ] = ()  # type: ignore[assignment]
     out: Out = None
     time: Annotated[
         list[str] | None, _text("The time column; repeat it if the files name it differently.")
@@ -74,15 +77,28 @@ class Job:
 
     def __post_init__(self) -> None:
         draw_off_screen()
+        self.files, self.is_petab = list(self.files or ()), self.path.suffix in (".yaml", ".yml")
+        if not self.files and not self.is_petab:
+            raise typer.BadParameter("at least one data file is needed.", param_hint="DATA...")
         self.folder = check_folder(self.out, f"{self.path.stem}-{self.verb}")
         if self.path.suffix != ".py" and (scripts := [f for f in self.files if f.suffix == ".py"]):
             raise InputError(f"The model comes first: jaxest {self.verb} {scripts[0]} {self.path}")
-        self.names = _execute(self.path)
+        self.names = self._problem() if self.is_petab else _execute(self.path)
         if not isinstance(self.names.get("model"), je.Model):
             raise InputError(f"{self.path} must define `model`, a jaxest.Model.")
         self.model: je.Model = self.names["model"]
         self.method = self.names.get("method")
         self.integrator = getattr(self.method, "integrator", None)
+
+    def _problem(self) -> dict[str, Any]:
+        if self.verb != "fit":
+            raise InputError("Only jaxest fit takes a PEtab problem; see jaxest.petab.read.")
+        given = (f for f in dataclasses.fields(self)[4:] if getattr(self, f.name) != f.default)
+        if self.files or any(given):
+            raise InputError(
+                "A PEtab problem names its own data, so it takes no files or options for them."
+            )
+        return vars(je.petab.read(self.path))
 
     @property
     def reading(self) -> dict[str, Any]:

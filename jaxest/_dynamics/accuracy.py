@@ -61,6 +61,7 @@ class Evidence(NamedTuple):
     """Where a random path ends; `after` may be its noise-free twin."""
     probe: State | None = None
     """Where about one sd of noise would take it."""
+    was_reset: Any = False
 
 
 def error_ratios(
@@ -87,6 +88,8 @@ def error_ratios(
         scale = jnp.where(given > 0, jnp.asarray(given, float), scale)
     rate, rounding = _rate_and_rounding(step, evidence.before)
     floor = atol * scale + rounding
+    if step.interval.leeway is not None:
+        floor += step.interval.leeway
     leap = jnp.where(_leaps(evidence, rate, atol * peak + rounding), jnp.inf, 0)
     if spread is None or evidence.factor is None:
         return _over(jnp.abs(evidence.error), rtol * size + floor) + leap, jnp.zeros_like(size)

@@ -22,7 +22,8 @@ from jaxest._dynamics.regime import Piece, Regime
 from jaxest._dynamics.scan import first_negative
 from jaxest._dynamics.step import Step
 from jaxest._model.source import State
-from jaxest._numerics.linalg.dense import divide, epsilon, matvec
+from jaxest._numerics.linalg.dense import divide, epsilon, matmul, matvec
+from jaxest._numerics.linalg.jacobians import linearise
 from jaxest._numerics.xla.loops import Progress, select
 from jaxest._numerics.xla.tracing import zero_with_derivatives
 from jaxest._status import Cause
@@ -113,8 +114,28 @@ class Locator(NamedTuple):
         piece, (_, integrator, interval) = self._piece(passage.regime), self.controller
         # The root of a step's length scales its noise, and needs a derivative.
         step = Step(piece, integrator, interval, start, end + delay, epsilon() ** 0.57)
-        new, evidence = take(step, old._replace(factor=factor))
+        old, was_reset = self._reset(old._replace(factor=factor), start, passage.phase == _BEYOND)
+        new, evidence = take(step, old)
+        evidence = evidence._replace(was_reset=was_reset) if piece.resets else evidence
         return new._replace(mean=piece.inside(new.mean), delay=delay), evidence
+
+    def _reset(self, old: Any, fraction: Array, is_due: Array) -> tuple[Any, Any]:
+        """The states' own jumps, and whether there was one."""
+        if not (system := self.controller.system).resets:
+            return old, False
+        time, _, inputs = self._point(lax.stop_gradient(fraction), old.mean)
+        late = fraction - lax.stop_gradient(fraction)
+        time, inputs = (
+            time + late * self.controller.interval.length,
+            self._point(fraction, old.mean)[2],
+        )
+
+        def reset(x: State) -> State:
+            return jnp.where(is_due, system.reset(time, x, inputs), x)
+
+        cloud = None if old.cloud is None else jax.vmap(reset)(old.cloud)
+        mean = reset(old.mean)
+        return old._replace(mean=mean, cloud=cloud), jnp.any(mean != old.mean)
 
     def _at_threshold(self, passage: Passage, fraction: Array, old: Any) -> tuple[Array, Any]:
         """Newton's step to the moment of the crossing, and the factor beyond once it is passed."""
@@ -136,9 +157,21 @@ class Locator(NamedTuple):
         wait = -divide(level - lax.stop_gradient(level), speed * interval.length, moving)
         if old.factor is None:
             return wait, None
-        jump = self._piece(passage.after).dynamics(time, x, inputs) - rate
-        early = divide(matvec(old.factor.T, slopes[1:]), speed, moving & passed)
-        return wait, old.factor + jump[:, None] * early[None, :]
+        factor, onward = old.factor, self._piece(passage.after).dynamics(time, x, inputs)
+        early = divide(matvec(factor.T, slopes[1:]), speed, moving & passed)
+        if (system := self.controller.system).resets:
+            now = self._point(fraction, x)[0]
+            new, matrix = linearise(
+                lambda move: system.reset(now + move[0], x + move[1:], inputs),
+                jnp.zeros(1 + len(x)),
+            )
+            moved = matmul(matrix[:, 1:], factor), matrix[:, 0] + matvec(matrix[:, 1:], rate)
+            factor, rate, onward = select(
+                passed & jnp.any(new != x),
+                (*moved, system.dynamics(now, new, inputs)),
+                (factor, rate, onward),
+            )
+        return wait, factor + (onward - rate)[:, None] * early[None, :]
 
     def judge(self, progress: Progress, evidence: Evidence) -> Progress:
         notes: _Notes = progress.notes
@@ -175,6 +208,11 @@ class Locator(NamedTuple):
             return Passage(piece.regime, after, condition, jnp.int32(1)), waiting
 
         onward, waiting = lax.cond(passing, pass_threshold, lambda: (onward, notes.waiting))
+        if piece.resets:  # A jump may take the state across any threshold.
+            renewed = taken & evidence.was_reset
+            anew = self._piece(onward.after).taken_at(*last)
+            onward = select(renewed, Passage(anew, anew, *jnp.zeros(2, np.int32)), onward)
+            margins, passing = jnp.where(renewed, jnp.inf, margins), passing | renewed
         if evidence.landing is not None:
             landing = self._point(end, evidence.landing)
             after = self._piece(onward.after).taken_at(*landing, shaken & taken & ordinary)

@@ -66,7 +66,7 @@ class _Flow:
             return getattr(Source(plan, params, filled), name)(*point)
 
         args, code = ((tuple(leaves),), *example_point(plan)), []
-        for name in ("dynamics", "process_noise"):
+        for name in (n for n, _ in plan.code if n in ("dynamics", "process_noise", "reset")):
             plain = Captured(functools.partial(evaluate, name), *args)
             code.append((name, guarded(plain, plan.bounded, *args)))
         system = System(dataclasses.replace(plan, code=tuple(code)), args[0])

@@ -115,24 +115,24 @@ def input_vector(model: Model, inputs: Any) -> Array:
 @Explained
 def _settled(model: Model, t: Array, u: Array) -> Any:
     system = system_of(model)
-    x, u, fault = settled(system, t, system.initial()[0], u)
+    x, u, fault = settled(system, t, system.initial(u)[0], u)
     outcome = Outcome.begin(Clock(t, u, jnp.zeros(0)), x, x, fault)
     return system.complete(t, x, u), outcome.status(system)
 
 
 @Compiled
-def _declared(model: Model) -> Array:
+def _declared(model: Model, u: Array) -> Array:
     system, plan = system_of(model), model._blueprint
     guess = system.code["guess"](system.values) if plan.algebraics.size else None
     return plan.all_states.pack(
-        plan.states.unpack(system.initial()[0]) | plan.algebraics.unpack(guess)
+        plan.states.unpack(system.initial(u)[0]) | plan.algebraics.unpack(guess)
     )
 
 
 def starting_point(model: Model, t: Array, u: Array, settle: bool) -> Array:
     """All states, as declared or once they have settled under these inputs."""
     if not settle:
-        return _declared(model, owner=model._blueprint)
+        return _declared(model, u, owner=model._blueprint)
     whole, status = _settled(model, t, u, owner=model._blueprint)
     if not under_transformation() and not status:
         raise NumericalError(status.message)

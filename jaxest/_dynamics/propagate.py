@@ -65,11 +65,14 @@ def open_interval(
 ) -> tuple[Transition, Fault]:
     """Apply the events with which the interval begins."""
     fault = Fault.none(interval.start, x)
-    if not system.blueprint.events:
+    if not system.blueprint.events and not system.resets:
         return Transition(x, factor), fault
-    x, matrix = linearise(
-        lambda x: system.jump(interval.start, x, interval.first, interval.events), x
-    )
+
+    def jump(x: State) -> State:
+        x = system.jump(interval.start, x, interval.first, interval.events)
+        return system.reset(interval.start, x, interval.first)
+
+    x, matrix = linearise(jump, x)
     start = Transition(x, None if factor is None else matmul(matrix, factor))
     return clipped(system, start), fault.otherwise(Cause.JUMP, not_finite(x))
 
@@ -100,7 +103,8 @@ def stops_at_thresholds(controller: Controller) -> bool:
     """Fixed steps are cut for switches, but for bounds alone each is only clipped."""
     system, integrator, interval = controller
     switches = system.switches(interval.change is not None)
-    return bool(len(switches)) or (system.bounded and integrator.steps is None)
+    is_exact = integrator.steps is None and interval.leeway is None
+    return bool(len(switches)) or (system.bounded and is_exact)
 
 
 class _Clipped(View):

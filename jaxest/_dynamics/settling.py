@@ -160,14 +160,17 @@ class Start(NamedTuple):
 
 def start_of(system: System, clock: Clock) -> Start:
     """The initial state of a run whose first inputs are those of the clock."""
-    (mean, factor), plan = system.initial(), system.blueprint
-    inputs, fault = clock.inputs[: len(plan.inputs)], Fault.none(clock.time, mean)
+    plan = system.blueprint
+    inputs = clock.inputs[: len(plan.inputs)]
+    held = inputs if plan.settle is None else system.settling_inputs(inputs)
+    mean, factor = system.initial(held)
+    fault = Fault.none(clock.time, mean)
     if plan.settle is None and not plan.algebraics.size:
         return Start(mean, factor, clock, fault)
     if plan.settle is None:
         inputs = system.opened(clock.time, mean, inputs)
         fault = fault.otherwise(Cause.ALGEBRAIC, not_finite(inputs))
     else:
-        mean, there, fault = settled(system, clock.time, mean, system.settling_inputs(inputs))
+        mean, there, fault = settled(system, clock.time, mean, held)
         inputs = system.followed(clock.time, mean, jnp.concatenate([inputs, there[len(inputs) :]]))
     return Start(mean, factor, clock._replace(inputs=inputs), fault)

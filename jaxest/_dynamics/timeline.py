@@ -23,6 +23,8 @@ class Interval(NamedTuple):
     """The events that open the interval."""
     end: Time | None = None
     """The next row's time, which `start + length` may miss by rounding."""
+    leeway: State | None = None
+    """For one of many members: an error per step that does not matter. Bounds then only clip."""
 
     def at(self, fraction: Float[Array, ""]) -> tuple[Time, Inputs]:
         inputs = self.first if self.change is None else self.first + fraction * self.change

@@ -1,10 +1,12 @@
 """What the time loop asks of an estimation method."""
 
 import abc
+import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Bool, Float
@@ -45,6 +47,10 @@ class Method(eqx.Module):
 
     _gaussian: ClassVar[bool] = True
     """Whether the method has a covariance and a likelihood."""
+    _keeps_past: ClassVar[bool] = True
+    """Whether its states carry their `Past`, as the smoother, EM and RPE need."""
+    _cannot_fit: ClassVar[str] = ""
+    """Why its likelihood is no objective, if it is not."""
 
     @property
     def _takes_limits(self) -> bool:
@@ -72,6 +78,12 @@ class Method(eqx.Module):
         """The system at whatever parameters the method has estimated so far."""
         return system
 
+    def _smoothed(self, system: System, rows: Rows) -> Any:
+        """Without a past: the last carry, the means, the factors and the inputs."""
+        raise InputError(
+            f"{type(self).__name__} has no smoother; smooth with EKF(), UKF() or MHE()."
+        )
+
     @abc.abstractmethod
     def _init(self, system: System, start: Start) -> Belief: ...
 
@@ -89,6 +101,17 @@ class Method(eqx.Module):
         clock: Clock,
         measured: Float[Array, " outputs"],
     ) -> tuple[Belief, Update, Fault]: ...
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def without_derivatives(tree: Any, reason: str) -> Any:
+    """The same values, whose derivatives raise an `InputError`."""
+    return tree
+
+
+@without_derivatives.defjvp
+def _refuse_derivatives(reason: str, *_: Any) -> Any:
+    raise InputError(reason)
 
 
 def initial_belief(start: Start) -> Belief:

@@ -30,6 +30,9 @@ def mapped(function: Any, mean: Array, spread: Array | None, plain: bool) -> tup
     """The mean and the spread of a function of the state, to first order."""
     if spread is None:
         return function(mean), None
+    if spread.shape[1] < len(mean):  # An ensemble's model may be too large for a Jacobian.
+        value, slope = jax.linearize(function, mean)
+        return value, jax.vmap(slope, in_axes=1, out_axes=1)(spread)
     value, matrix = linearise(function, mean)
     return value, matmul(matmul(matrix, spread), matrix.T) if plain else matmul(matrix, spread)
 

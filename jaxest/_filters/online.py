@@ -17,6 +17,7 @@ from jaxest._filters.backlog import DeadTimes
 from jaxest._filters.method import Method
 from jaxest._filters.moments import available
 from jaxest._filters.stepper import RowStepper
+from jaxest._filters.troubles import TROUBLES, warn_of_troubles
 from jaxest._filters.verbs import check_method
 from jaxest._model.model import Model, check_model
 from jaxest._names import Named
@@ -61,6 +62,7 @@ class Online:
         # Rows before the first of those states hold inputs that are still on their way.
         self._dead_times = DeadTimes(model)
         self._extra: Any = None
+        self._troubles = [n for n in TROUBLES if f"method.{n}" in self._stepper.layout.names]
 
     def update(self, time: float, values: Mapping[str, Any] | None = None) -> "Online":
         """Take in one row: any inputs, measurements and events, by name.
@@ -75,7 +77,7 @@ class Online:
             state = self._stepper.begin(row, t0=self._t0)
             self._state, self._rows, self._marks = self._step(state, [row], 0), [row], {0: state}
             self._t0 = row[0] if self._t0 is None else self._t0
-            return self
+            return self._checked()
         self._check_time(row[0])
         if row[0] >= rows[-1][0]:
             rows.append(row)
@@ -89,6 +91,12 @@ class Online:
         else:
             self._insert(row)
         self._forget()
+        return self._checked()
+
+    def _checked(self) -> "Online":
+        if self._troubles:
+            flags = {n: self._stepper.part(self._state, f"method.{n}") for n in self._troubles}
+            warn_of_troubles(flags, self.time, stacklevel=3)
         return self
 
     def _step(self, state: np.ndarray, rows: list[np.ndarray], index: int) -> np.ndarray:

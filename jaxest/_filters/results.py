@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxest._dynamics.simulation import span
 from jaxest._filters.moments import Moments, NotAvailableError, available, mapped, symmetric
+from jaxest._filters.troubles import troubles_in
 from jaxest._model.model import Model, system_of
 from jaxest._names import Named
 from jaxest._numerics.xla.compiled import Compiled
@@ -28,6 +29,8 @@ class Track(NamedTuple):
     time: Float[Array, " time"]
     inputs: Float[Array, "time inputs"]
     states: Moments
+    outputs: Moments | None = None
+    """If they do not follow from the states' moments."""
 
 
 class Measured(NamedTuple):
@@ -95,8 +98,11 @@ class StateEstimate(Displayable, eqx.Module):
 
     @property
     def outputs(self) -> Moments:
-        """The outputs at the estimated states, without measurement noise: `.mean`, `.std`."""
-        return output_moments(self._model, self._track)
+        """The outputs without measurement noise: `.mean` and `.std` by name, and `.cov`.
+
+        They are linearised about the states' means, or are those of the members or particles.
+        """
+        return self._track.outputs or output_moments(self._model, self._track)
 
     def _columns(self) -> list[tuple[str, Any, Any]]:
         return _columns(self._track.states)
@@ -218,6 +224,11 @@ class FilterResult(StateEstimate):
         """The paths of the parameters that `RPE` estimates: `.mean`, `.std` and `.cov`."""
         return self._extra("parameters", "RPE")
 
+    @property
+    def ess(self) -> Float[Array, " time"]:
+        """The effective sample size of a `ParticleFilter`, after each row's measurements."""
+        return self._extra("ess", "ParticleFilter")
+
     def _extra(self, name: str, source: str) -> Any:
         if name not in self._details.extras:
             raise NotAvailableError(f"Only {source} gives {name}.")
@@ -231,9 +242,9 @@ class FilterResult(StateEstimate):
         skipped = np.sum(
             np.isfinite(self._details.innovations) & ~np.asarray(self._details.present)
         )
-        return super()._notes() + [f"The gate skipped {skipped} of them; see .rejected."] * bool(
-            skipped
-        )
+        notes = [f"The gate skipped {skipped} of them; see .rejected."] if skipped else []
+        troubles = troubles_in(self._details.extras, self.time)
+        return super()._notes() + notes + [f"Warning: {trouble}" for trouble in troubles]
 
 
 def within_bounds(model: Model, track: Track, curve: Curve) -> Curve:

@@ -64,7 +64,8 @@ class RPE(Method):
                     raise InputError(f"'{what}.{name}' must be finite and not negative.")
             self._spreads[what] = jax.tree.map(on_device, arrays)
         self._names = tuple(sd)
-        if not sd or isinstance(self.method, RPE) or not self.method._gaussian:
+        is_kalmans = self.method._gaussian and self.method._keeps_past
+        if not sd or isinstance(self.method, RPE) or not is_kalmans:
             raise InputError(
                 "RPE needs at least one parameter in sd, and an EKF or UKF as its method."
             )

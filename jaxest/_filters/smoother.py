@@ -31,22 +31,8 @@ class Smoothed(NamedTuple):
     own: Float[Array, "time n _"]
 
 
-def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoothed, Any]:
-    """The last carry, the smoothed states, and each row's inputs."""
-
-    def record(carry: Carry, *_: Any) -> Any:
-        state = carry.belief.state
-        # Rows from a failure onwards say nothing about the rows before it.
-        past = state.past
-        assert past is not None
-        k = len(past.offset)
-        silent = Past(jnp.zeros(k), jnp.eye(k), jnp.zeros_like(past.own))
-        state = state._replace(past=select(carry.outcome.fault.ok, past, silent))
-        return state, carry.clock.inputs
-
-    timeline = timeline_of(system, rows)
-    first, last, (states, rest) = run(system, method, timeline.rows, record, remember=True)
-    start = first.belief.state
+def backwards(start: Gaussian, states: Gaussian) -> Smoothed:
+    """From the filtered states of all rows, each with its past, and the state before them."""
     earlier = [
         jnp.concatenate([initial[None], later[:-1]])
         for initial, later in zip(start[:2], states[:2], strict=True)
@@ -67,7 +53,25 @@ def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoo
         return (offset, compress(shared, state.past.own)), smoothed
 
     k = start.factor.shape[1]
-    _, smoothed = lax.scan(back, (jnp.zeros(k), jnp.eye(k)), (states, *earlier), reverse=True)
+    return lax.scan(back, (jnp.zeros(k), jnp.eye(k)), (states, *earlier), reverse=True)[1]
+
+
+def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoothed, Any]:
+    """The last carry, the smoothed states, and each row's inputs."""
+
+    def record(carry: Carry, *_: Any) -> Any:
+        state = carry.belief.state
+        # Rows from a failure onwards say nothing about the rows before it.
+        past = state.past
+        assert past is not None
+        k = len(past.offset)
+        silent = Past(jnp.zeros(k), jnp.eye(k), jnp.zeros_like(past.own))
+        state = state._replace(past=select(carry.outcome.fault.ok, past, silent))
+        return state, carry.clock.inputs
+
+    timeline = timeline_of(system, rows)
+    first, last, (states, rest) = run(system, method, timeline.rows, record, remember=True)
+    smoothed = backwards(first.belief.state, states)
     smoothed = smoothed._replace(mean=project_each(system, smoothed.mean, smoothed.factor))
     if system.bounded:
         first_before = project(

@@ -22,6 +22,7 @@ from jaxest._filters.plain import PlainEKF, plain_form
 from jaxest._filters.results import Details, FilterResult, Measured, StateEstimate, Track
 from jaxest._filters.runs import Runs, split_runs
 from jaxest._filters.smoother import smooth_rows
+from jaxest._filters.troubles import TROUBLES, warn_of_troubles
 from jaxest._model.idle import without_idle_noise
 from jaxest._model.model import Model, check_model, system_of
 from jaxest._numerics.xla.compiled import Compiled
@@ -73,6 +74,7 @@ def filter(
     def result(count: int) -> FilterResult:
         track, details, measured = cut(series, 0, count)
         total = totals[count < len(data)]
+        warn_of_troubles(details.extras, track.time, stacklevel=4)
         return FilterResult(
             track,
             Measured(track.time, *measured),
@@ -93,7 +95,8 @@ def smooth(
     """Estimate the state at each row from all the measurements. Arguments as for `filter`."""
     arguments = _prepare(model, data, method)
     available(arguments[1]._gaussian or None, "smoother")
-    series, totals, status = _smooth(*arguments, owner=model._blueprint)
+    series, totals, flags, status = _smooth(*arguments, owner=model._blueprint)
+    warn_of_troubles(flags, None, stacklevel=2)
 
     def result(count: int) -> StateEstimate:
         track, measured = cut(series, 0, count)
@@ -183,6 +186,9 @@ def log_likelihood(
         arguments = _prepare(run_model, run_data, method)
         available(arguments[1]._gaussian or None, "likelihood")
         plan, function = run_model._blueprint, _log_likelihood
+        if arguments[1]._cannot_fit and not under_transformation():  # It may have to warn.
+            values.append(filter(run_model, run_data, method=method, throw=throw).log_likelihood)
+            continue
         if len(run_data) * max(plan.size**2, 100) <= _MOST_SHARED and not under_transformation():
             function = _by_filtering  # type: ignore[assignment]
         tried = _plainly(function, *arguments)
@@ -230,28 +236,32 @@ def _filter(model: Model, method: Method, rows: Rows) -> Any:
             spread(correction.residuals),
             spread(jnp.where(jnp.any(update.present), correction.nis, jnp.nan)),
             update.present,
-            update.extras,
+            {name: value for name, value in update.extras.items() if name != "outputs"},
         )
         states = Moments._of_states(believed, carry.clock, state.mean, spread(state.spread), plain)
-        return carry.clock.inputs, states, details
+        return carry.clock.inputs, states, update.extras.get("outputs"), details
 
     _, last, records = run(system, method, rows, record)
     # A plain run that fails is never shown.
-    inputs, states, details = records if plain else last.outcome.mask(records)
-    series = Track(rows.table.time, inputs, states), details, (rows.table.outputs, rows.table.sides)
+    *track, details = records if plain else last.outcome.mask(records)
+    series = Track(rows.table.time, *track), details, (rows.table.outputs, rows.table.sides)
     return series, _totals(method, last), last.outcome.status(system)
 
 
 @Explained
 def _smooth(model: Model, method: Method, rows: Rows) -> Any:
     system = system_of(model)
-    last, smoothed, inputs = smooth_rows(system, method, rows)
-    states = Moments(smoothed.mean, smoothed.std, smoothed.factor, system.states)
+    if method._keeps_past:
+        last, (mean, factor, *_), inputs = smooth_rows(system, method, rows)
+    else:
+        last, mean, factor, inputs = method._smoothed(system, rows)
+    states = Moments._of(system.states, mean, factor)
     if system.blueprint.algebraics.size:
-        parts = (rows.table.time, inputs), smoothed.mean, smoothed.factor
+        parts = (rows.table.time, inputs), mean, factor
         states = lax.map(lambda row: Moments._of_states(system, *row), parts)
     series = (
         Track(rows.table.time, inputs, last.outcome.mask(states)),
         (rows.table.outputs, rows.table.sides),
     )
-    return series, _totals(method, last), last.outcome.status(system)
+    flags = {name: last.belief.own[name] for name in TROUBLES if name in last.belief.own}
+    return series, _totals(method, last), flags, last.outcome.status(system)

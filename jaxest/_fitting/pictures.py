@@ -41,6 +41,8 @@ def run_panels(objective: Objective, run: Run, compared: Comparison, suffix: str
     for column, name in enumerate(names):
         residuals, measured = compared.residuals[:, column], np.asarray(data[name])
         sides = data._sides_of([name])[:, 0]
+        if suffix and np.isnan(measured).all():
+            continue
         used = np.isfinite(residuals := np.where(sides == 0, residuals, np.nan))
         rejected = used & (np.abs(residuals) > (gate or np.inf))
         curves = [Curve("simulated", *drawn[name])]

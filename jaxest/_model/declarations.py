@@ -1,7 +1,7 @@
 """The wrappers that say what a number in a model means."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jaxest._errors import InputError
@@ -48,6 +48,38 @@ class Param:
     upper: Any = None
     prior: Any = None
     per_run: bool = False
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LogParam(Param):
+    """A `Param` whose prior, flat or not, is a density of its logarithm."""
+
+
+@dataclasses.dataclass(frozen=True)
+class OfInputs:
+    """A part of `initial` that is a function of `(u, p)`, with the inputs at the start."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, u: Any, p: Any) -> Any:
+        return self.function(u, p)
+
+
+@dataclasses.dataclass(frozen=True)
+class Resetting:
+    """A drift whose states also jump by themselves.
+
+    Attributes:
+        drift: It has to hold every comparison that can set off a jump, so that those are located.
+        reset: Like an event, but applied at each row and past each switch. Applied again at once,
+            it must change nothing.
+    """
+
+    drift: Callable[..., Any]
+    reset: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.drift(*arguments)
 
 
 @dataclasses.dataclass(frozen=True)

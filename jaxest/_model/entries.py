@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxest._arrays import as_numbers, on_device
 from jaxest._errors import InputError
-from jaxest._model.declarations import Covariance, LogNormal, Normal, Param
+from jaxest._model.declarations import Covariance, LogNormal, LogParam, Normal, Param
 from jaxest._names import entry_labels
 
 Kind = Literal["parameter", "mean", "sd", "covariance", "delay", "input"]
@@ -32,11 +32,13 @@ class Entry:
     upper: Any = None
     prior: Any = None
     per_run: bool = False
+    logarithmic: bool = False
+    """Whether it is a `LogParam`."""
 
     def _essence(self) -> Any:
         """The pytree and a prior's function matter only to code that is captured."""
         prior = callable(self.prior) or self.prior
-        bounds = self.free, self.lower, self.upper, prior, self.per_run
+        bounds = self.free, self.lower, self.upper, prior, self.per_run, self.logarithmic
         return self.name, self.kind, self.structure.num_nodes, self.shapes, bounds
 
     def assemble(self, leaves: Leaves) -> Any:
@@ -48,7 +50,7 @@ class Entry:
         value = self.assemble(leaves)
         if not self.free:
             return value
-        return Param(
+        return (LogParam if self.logarithmic else Param)(
             value, lower=self.lower, upper=self.upper, prior=self.prior, per_run=self.per_run
         )
 
@@ -112,8 +114,12 @@ def declare(name: str, kind: Kind, declared: Any) -> tuple[Entry, Leaves]:
         if kind in ("sd", "delay"):
             lower = _hashable(name, np.maximum(0.0 if lower is None else lower, 0.0))
         prior = _prior(name, declared.prior)
+        kinds: Any = {
+            "per_run": bool(declared.per_run),
+            "logarithmic": isinstance(declared, LogParam),
+        }
         entry = dataclasses.replace(
-            entry, free=True, lower=lower, upper=upper, prior=prior, per_run=bool(declared.per_run)
+            entry, free=True, lower=lower, upper=upper, prior=prior, **kinds
         )
     return entry, entry.accept(value)
 

@@ -214,13 +214,13 @@ def system_of(model: Model) -> System:
 
 
 @Compiled
-def _initial(model: Model) -> tuple[jax.Array, jax.Array]:
-    return system_of(model).initial()
+def _initial_factor(model: Model) -> jax.Array:
+    return system_of(model).initial(jnp.zeros(len(model.input_names)))[1]
 
 
-def initial_state(model: Model) -> tuple[jax.Array, jax.Array]:
-    """The initial mean and a factor of its covariance."""
-    return _initial(model, owner=model._blueprint)
+def initial_factor(model: Model) -> jax.Array:
+    """Of the initial covariance."""
+    return _initial_factor(model, owner=model._blueprint)
 
 
 def with_leaves(model: Model, values: Sequence[Leaves]) -> Model:

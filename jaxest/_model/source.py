@@ -12,7 +12,7 @@ from jaxest._arrays import as_numbers
 from jaxest._errors import InputError, suggestion
 from jaxest._model.algebraic import solve
 from jaxest._model.blueprint import Blueprint, Function, fill
-from jaxest._model.declarations import Covariance, Normal, Param, name_tuple
+from jaxest._model.declarations import Covariance, Normal, OfInputs, Param, Resetting, name_tuple
 from jaxest._model.entries import Leaves
 from jaxest._model.namespace import Namespace
 from jaxest._names import Layout
@@ -182,8 +182,8 @@ class Source:
         layout = Layout.of_scalars(self.blueprint.inputs)
         return layout.pack(layout.unpack(u) | fill(self.blueprint.settle, self._filled))
 
-    def starts(self) -> dict[str, Any]:
-        """Each state's initial value or `Normal`."""
+    def starts(self, u: Inputs | None = None) -> dict[str, Any]:
+        """Each state's initial value or `Normal`. Its shape and its sd need no inputs."""
 
         def resolve(name: str, start: Any) -> Any:
             if isinstance(start, Normal):
@@ -192,6 +192,10 @@ class Source:
 
         items: list[tuple[str, Any]] = []
         for part in fill(self.blueprint.initial, self._filled):
+            if isinstance(part, OfInputs):
+                layout = Layout.of_scalars(self.blueprint.inputs)
+                inputs = layout.unpack(jnp.zeros(layout.size) if u is None else u)
+                part = call("initial", part, Namespace("input", inputs), self.params)
             part = call("initial", part, self.params) if callable(part) else part
             if not isinstance(part, Mapping):
                 raise InputError(f"initial must return a dict, not {type(part).__name__}.")
@@ -206,9 +210,9 @@ class Source:
             for name, s in starts.items()
         }
 
-    def initial(self) -> tuple[State, Float[Array, "states k"]]:
+    def initial(self, u: Inputs) -> tuple[State, Float[Array, "states k"]]:
         """The initial mean, and a factor with a column for each uncertain entry."""
-        starts = self.starts()
+        starts = self.starts(u)
         sds = {
             name: _spread(f"'initial.{name}.sd'", starts[name].sd, shape).reshape(shape)
             for name, shape in zip(self.states.names, self.states.shapes, strict=True)
@@ -250,6 +254,11 @@ class Source:
         what, function = f"the event {name!r}", dict(self.blueprint.events)[name]
         returned = call(what, function, *self.arguments(t, x, u, **{name: size}))
         return self._states_from(what, returned, self.states.unpack(x))
+
+    def reset(self, t: Time, x: State, u: Inputs) -> State:
+        assert isinstance(self.blueprint.drift, Resetting)
+        returned = call("reset", self.blueprint.drift.reset, *self.arguments(t, x, u))
+        return self._states_from("reset", returned, self.states.unpack(x))
 
     def _parts(self, what: str, t: Time, x: State, u: Inputs) -> list[Any]:
         arguments = self.arguments(t, x, u)

@@ -269,6 +269,17 @@ def may_switch(jaxpr: Any) -> bool:
     return holds(jaxpr, _KINKS) or any(map(_jumps, equations_in(jaxpr)))
 
 
+def jumps_with_the_state(code: dict[str, Captured], example: Sequence[Any]) -> bool:
+    """Whether any of a model's functions of `(values, t, x, u)` does."""
+    for name in "dynamics", "observe", "process_noise", "measurement_noise":
+        if isinstance(own := code[name], Captured) and may_switch(own.program.jaxpr):
+            holder = _Holder(None)
+            jax.eval_shape(functools.partial(holder.of_point, own, inputs=Varies.NEVER), example)
+            if any(holder.on_state) or holder.unhandled:
+                return True
+    return False
+
+
 def _is_jaxs_own(jaxpr: Any) -> bool:
     return (jaxpr.debug_info.func_filename or "").startswith(tuple(jax.__path__))
 

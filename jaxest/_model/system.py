@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxest._model.algebraic import Anchor, point_of
 from jaxest._model.blueprint import NOISES, Blueprint
+from jaxest._model.declarations import Resetting
 from jaxest._model.entries import Leaves
 from jaxest._model.rewriting import guarded
 from jaxest._model.source import Inputs, Source, State, Time
@@ -41,20 +42,22 @@ def capture(plan: Blueprint, values: Any, function: Callable[..., Any], *point: 
 def with_code(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:
     """Trace the model's functions for good, which also finds the mistakes in them."""
     point = example_point(plan)
-    code = {"initial": capture(plan, values, Source.initial)}
+    inputs = jax.ShapeDtypeStruct((len(plan.inputs),), point[0].dtype)
+    code = {"initial": capture(plan, values, Source.initial, inputs)}
     for name in ("observe", "dynamics", *NOISES):
         plain = capture(plan, values, getattr(Source, name), *point)
         code[name] = guarded(plain, plan.bounded, values, *point)
     for name in plan.event_names:
         jump = functools.partial(Source.jump, name=name)
         code[f"event {name}"] = capture(plan, values, jump, *point, point[0])
+    if isinstance(plan.drift, Resetting):
+        code["reset"] = capture(plan, values, Source.reset, *point)
     if plan.algebraics.size:
         code["solved"] = capture(plan, values, Source.solved, *point)
         code["guess"] = capture(plan, values, Source.guess)
     if plan.delayed:
         code["delays"] = capture(plan, values, Source.delays)
     if plan.settle is not None:
-        inputs = jax.ShapeDtypeStruct((len(plan.inputs),), point[0].dtype)
         code["settling_inputs"] = capture(plan, values, Source.settling_inputs, inputs)
     factors = code["initial"].shapes[1], *(code[name].shapes for name in NOISES)
     widths = tuple(factor.shape[1] for factor in factors)
@@ -77,7 +80,7 @@ def without_time(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:
         dt, inputs = None if plan.drift else 1.0, (*plan.inputs, "")
         new = dataclasses.replace(plan, dt=dt, inputs=inputs, events=(), noise_widths=(0, 0, 0))
         code = {name: own for name, own in plan.code if name == "guess"}
-        for name, own in (pair for pair in plan.code if pair[0] in ("dynamics", "solved")):
+        for name, own in (pair for pair in plan.code if pair[0] in ("dynamics", "solved", "reset")):
             held = functools.partial(_at_held_time, plan, own)
             code[name] = Captured(held, tuple(values), *example_point(new))
         plan.variants["timeless"] = dataclasses.replace(new, code=tuple(code.items()))
@@ -148,9 +151,9 @@ class System:
         leaves = [(values[i],) if i in values else old for i, old in enumerate(self.values)]
         return System(self.blueprint, leaves)
 
-    def initial(self) -> tuple[State, Float[Array, "states k"]]:
+    def initial(self, u: Inputs) -> tuple[State, Float[Array, "states k"]]:
         """The initial mean, and a factor with a column for each uncertain entry."""
-        mean, factor = self.code["initial"](self.values)
+        mean, factor = self.code["initial"](self.values, u[: len(self.blueprint.inputs)])
         return self.clip(mean), factor
 
     def delays(self) -> Float[Array, " delayed"]:
@@ -218,6 +221,14 @@ class System:
             absent = jnp.isnan(events[index])
             x = lax.cond(absent, lambda x, _: x, happen, x, jnp.where(absent, 1, events[index]))
         return x
+
+    @property
+    def resets(self) -> bool:
+        return "reset" in self.code
+
+    def reset(self, t: Time, x: State, u: Inputs) -> State:
+        """See `Resetting`."""
+        return self.code["reset"](self.values, t, x, u) if self.resets else x
 
     def _noise(self, name: str, *point: Array) -> Array:
         if name in self.constant_noises:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxest._errors import InputError, check_type, suggestion
 from jaxest._model.blueprint import Function, parts_of
-from jaxest._model.declarations import Normal
+from jaxest._model.declarations import Normal, Resetting
 from jaxest._model.model import Model, check_model, declaration
 from jaxest._model.namespace import Namespace, contents
 from jaxest._model.source import named_arrays
@@ -77,12 +77,13 @@ def track(
         return {other: value for other, value in by_input.items() if other != name}
 
     kind, span = ("drift", None) if plan.drift else ("step", plan.dt or 1.0)
+    dynamics: Any = _Extended(
+        redirect(arguments[kind]), name, span, slope is not None, reversion is not None
+    )
+    if isinstance(plan.drift, Resetting):
+        dynamics = Resetting(dynamics, redirect(plan.drift.reset))
     return model.replace(
-        **{
-            kind: _Extended(
-                redirect(arguments[kind]), name, span, slope is not None, reversion is not None
-            )
-        },
+        **{kind: dynamics},
         observe=redirect(plan.observe),
         algebraic=redirect(plan.algebraic),
         settle=without_it(arguments["settle"]),

@@ -150,7 +150,7 @@ def _at_times(fit: Fitted, times: Any, starts: tuple[float, ...]) -> tuple[Run, 
 
 def _likelihood(objective: Objective | None, run: Run) -> Likelihood:
     """The filter and the error model of the fit, as far as it has them."""
-    if not isinstance(objective, Likelihood):
+    if not isinstance(objective, Likelihood) or not objective.method._keeps_past:
         plain = Likelihood(EKF(integrator=None if objective is None else objective._integrator()))
         objective = plain if objective is None else with_fields(plain, _errors=objective._errors)
     return objective._captured_for([run])
@@ -232,10 +232,11 @@ def predict(
 def _bands(objective: Likelihood, mean: Any, sd: Any, noise: Any, reach: Any) -> _Bands:
     errors, sides = objective._errors, np.array([-1, 1])[:, None, None]
     if errors.tails is not None:
-        drawn = errors.draw(np.random.default_rng(0), (100_000,))
-        noise = noise * np.quantile(np.abs(drawn), 0.95) / 1.96
-    if errors.logarithmic:
-        outer = mean * np.exp(sides * reach * np.hypot(sd / mean, noise))
-    else:
-        outer = mean + sides * reach * np.hypot(sd, noise * np.asarray(errors.size(mean)))
+        drawn = errors.draw(np.random.default_rng(0), (100_000, np.size(errors.tailed)))
+        noise = noise * np.quantile(np.abs(drawn), 0.95, axis=0) / 1.96
+    outer = np.where(
+        errors.logarithmic,
+        mean * np.exp(sides * reach * np.hypot(sd / mean, noise)),
+        mean + sides * reach * np.hypot(sd, noise * np.asarray(errors.size(mean))),
+    )
     return _Bands(on_device(reach), on_device(np.where(np.isfinite(outer), outer, np.nan)))

@@ -71,7 +71,7 @@ class Sampler:
         units = self._errors.draw(random, (len(noise), noise.shape[2]))
         with np.errstate(over="ignore", invalid="ignore"):
             values = mean + self._spread * np.einsum("tck,tk->tc", noise, units)
-            values = np.exp(values) if self._errors.logarithmic else values
+            values = self._errors.restore(values)
         if not np.isfinite(values[~self._absent]).all():
             return None
         values = np.where(self._absent, np.nan, values)

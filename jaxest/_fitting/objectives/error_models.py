@@ -96,14 +96,40 @@ class Huber:
 
 
 @dataclasses.dataclass(frozen=True)
+class Laplace:
+    """Errors that count by their size, as in PEtab. Each sd is the distribution's scale."""
+
+    def _weight(self, squares: Array) -> Array:
+        return 2 / jnp.sqrt(jnp.where(squares > 0, squares, 1))
+
+    def _influence(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The second derivative is a spike, for which its expectation stands."""
+        return np.sign(residuals), np.full(len(residuals), 1 / np.mean(np.abs(residuals)))
+
+    def _log_normaliser(self) -> float:
+        return math.log(2)
+
+    def _draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return random.laplace(size=shape)
+
+
+@dataclasses.dataclass(frozen=True)
 class Errors:
-    """At most one way to scale the errors, and at most one kind of heavy tails."""
+    """At most one way to scale the errors, and at most one kind of heavy tails.
+
+    For a likelihood, `scaled` and `tailed` may say by output to which of them each applies.
+    Outputs then lie along the last axis of every array.
+    """
 
     scaling: Relative | Logarithmic | None = None
-    tails: StudentT | Huber | None = None
+    tails: StudentT | Huber | Laplace | None = None
+    scaled: bool | tuple[bool, ...] = True
+    tailed: bool | tuple[bool, ...] = True
 
     @classmethod
     def of(cls, given: Any) -> "Errors":
+        if isinstance(given, Errors):
+            return given
         parts = () if given is None else given if isinstance(given, list | tuple) else (given,)
         scalings = [part for part in parts if isinstance(part, Relative | Logarithmic)]
         tails = [part for part in parts if isinstance(part, StudentT | Huber)]
@@ -115,11 +141,23 @@ class Errors:
         return cls(next(iter(scalings), None), next(iter(tails), None))
 
     @property
-    def logarithmic(self) -> bool:
-        return isinstance(self.scaling, Logarithmic)
+    def logarithmic(self) -> np.ndarray:
+        """For all outputs, or by output."""
+        return np.logical_and(isinstance(self.scaling, Logarithmic), self.scaled)
 
     def transform(self, values: Array) -> Array:
-        return jnp.log(values) if self.logarithmic else values
+        """A value that has no logarithm must not spoil derivatives where it is not measured."""
+        if not self.logarithmic.any():
+            return values
+        logarithms = jnp.where(values > 0, jnp.log(jnp.where(values > 0, values, 1)), jnp.nan)
+        return _where(self.logarithmic, logarithms, values)
+
+    def restore(self, values: Any) -> Any:
+        """The inverse of `transform`."""
+        if not self.logarithmic.any():
+            return values
+        xp: Any = np if isinstance(values, np.ndarray) else jnp
+        return _where(self.logarithmic, xp.exp(values), values)
 
     def size(self, predicted: Array) -> Array:
         """What the sds are multiplied by."""
@@ -131,7 +169,9 @@ class Errors:
         """Residuals whose squares are the penalties."""
         if self.tails is None:
             return residuals
-        return residuals * jnp.sqrt(self.tails._weight(residuals**2))
+        return _where(
+            self.tailed, residuals * jnp.sqrt(self.tails._weight(residuals**2)), residuals
+        )
 
     def dispersion(self, residuals: np.ndarray) -> float:
         """By which residuals like these multiply a variance that comes from the curvature."""
@@ -142,7 +182,14 @@ class Errors:
 
     def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """Errors in units of their sd."""
-        return random.normal(size=shape) if self.tails is None else self.tails._draw(random, shape)
+        if self.tails is None:
+            return random.normal(size=shape)
+        drawn = self.tails._draw(random, shape)
+        return (
+            drawn
+            if self.tailed is True
+            else np.where(self.tailed, drawn, random.normal(size=shape))
+        )
 
     def extra_constant(self, measured: Any) -> Any:
         """What the negative log-density of each value has beyond the Gaussian's constants."""
@@ -150,7 +197,14 @@ class Errors:
             0.0 if self.tails is None else self.tails._log_normaliser() - math.log(2 * math.pi) / 2
         )
         xp: Any = np if isinstance(measured, np.ndarray) else jnp
-        return extra + (xp.log(measured) if self.logarithmic else xp.zeros_like(measured))
+        zeros = xp.zeros_like(measured)
+        logarithms = xp.log(_where(self.logarithmic, measured, zeros + 1))
+        return _where(self.tailed, zeros + extra, zeros) + logarithms
+
+
+def _where(by_output: Any, chosen: Any, other: Any) -> Any:
+    xp: Any = np if isinstance(chosen, np.ndarray) else jnp
+    return xp.where(np.broadcast_to(by_output, chosen.shape), chosen, other)
 
 
 class ScaledSystem(View):

@@ -44,6 +44,11 @@ class Likelihood(Objective):
     def __init__(self, method: Method | None = None, *, errors: Any = None) -> None:
         self.method = check_method(method)
         available(self.method._gaussian or None, "likelihood")
+        if reason := self.method._cannot_fit:
+            raise InputError(
+                f"A fit cannot go by {type(method).__name__}, as {reason}; fit by EKF(), UKF() or "
+                "EnKF(), and compare the result's log_likelihood."
+            )
         self._errors = Errors.of(errors)
 
     def _captured_for(self, runs: Sequence[Run]) -> "Likelihood":
@@ -137,7 +142,7 @@ class Likelihood(Objective):
             moments = lax.stop_gradient(moments)
         mean, sd = moments[:, 0], jnp.sqrt(moments[:, 1])
         residuals = (measured - mean) / sd
-        predicted = jnp.exp(mean) if errors.logarithmic else mean
+        predicted = errors.restore(mean)
         total = last.outcome.spoil(total)
         for end in (*ends, last) if isinstance(method, PlainEKF) else ():
             total = jnp.where(end.belief.own["doubt"], -jnp.inf, total)

@@ -90,13 +90,15 @@ class Objective(eqx.Module):
         return None
 
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:
-        if self._errors.logarithmic:
-            for name in self._columns(model, data):
-                if np.any(wrong := np.asarray(data[name]) <= 0):
-                    when = np.asarray(data.time)[np.argwhere(wrong)[0, 0]]
-                    raise InputError(
-                        f"{name!r} is not positive at time {when:g}, as Logarithmic needs."
-                    )
+        names = self._columns(model, data) if self._errors.logarithmic.any() else ()
+        for name, is_logarithm in zip(
+            names, np.resize(self._errors.logarithmic, len(names)), strict=True
+        ):
+            if is_logarithm and np.any(wrong := np.asarray(data[name]) <= 0):
+                when = np.asarray(data.time)[np.argwhere(wrong)[0, 0]]
+                raise InputError(
+                    f"{name!r} is not positive at time {when:g}, as Logarithmic needs."
+                )
 
     def _columns(self, model: Model, data: Data) -> tuple[str, ...]:
         """The columns that are compared with predictions."""

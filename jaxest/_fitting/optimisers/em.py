@@ -40,6 +40,8 @@ class EM(Optimiser):
         plain = isinstance(objective, Likelihood) and objective._errors == Errors()
         if not plain or gradient is not None:
             raise InputError("EM maximises the plain Likelihood, and takes no gradient.")
+        if isinstance(objective, Likelihood) and not objective.method._keeps_past:
+            raise InputError("EM needs the smoother of EKF() or UKF().")
 
     def _tol(self, given: Any) -> float:
         return 1e-7 if given is None else 0.0 if given == 0 else positive_number("tol", given)

@@ -19,7 +19,7 @@ from jaxest._filters.method import Method
 from jaxest._filters.runs import Run
 from jaxest._filters.smoother import Smoothed, smooth_rows
 from jaxest._model.entries import Entry
-from jaxest._model.model import Model, initial_state, system_of, with_leaves
+from jaxest._model.model import Model, initial_factor, system_of, with_leaves
 from jaxest._model.noises import concerned
 from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import (
@@ -67,7 +67,7 @@ def prepare(run: Run) -> Run:
 
 
 def _initial_factor(model: Model) -> np.ndarray:
-    return np.asarray(initial_state(model)[1])
+    return np.asarray(initial_factor(model))
 
 
 def _part(matrix: Array, indices: list[int]) -> Array:

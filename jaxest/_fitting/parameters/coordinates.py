@@ -100,7 +100,10 @@ class Coordinates:
         return slopes
 
     def log_volume(self, z: Any) -> tuple[Any, Any]:
-        """The log-determinant of `slopes` up to a constant, and its gradient."""
+        """The log-determinant of `slopes` up to a constant, and its gradient.
+
+        A `LogParam` counts by its logarithm. It has two bounds.
+        """
         xp: Any = jnp if is_traced(z) else np
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)
         powers = 1.0 * (below ^ above)
@@ -109,7 +112,12 @@ class Coordinates:
             powers[member.span] += np.where(i == j, n - i, 0)
         logits = -xp.logaddexp(0, z) - xp.logaddexp(0, -z)
         terms = xp.where(below & above, logits, powers * z)
-        return xp.sum(terms), xp.where(below & above, -xp.tanh(z / 2), powers)
+        slopes = xp.where(below & above, -xp.tanh(z / 2), powers)
+        if (logarithmic := self.unknowns.logarithmic).any():
+            values = xp.where(logarithmic, self._separate(z), 1)
+            spans = np.where(logarithmic, self.upper - self.lower, 0)
+            terms, slopes = terms - xp.log(values), slopes - spans * xp.exp(logits) / values
+        return xp.sum(terms), slopes
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """The `z` of values in natural units, which must lie strictly inside their bounds."""

@@ -33,6 +33,8 @@ def spread_out(unknowns: Unknowns, start: np.ndarray, count: int, seed: Any) -> 
     values = np.array([coordinates.natural(centre + move) for move in special.ndtri(shares)])
     for index in np.flatnonzero(np.isfinite(lower) & np.isfinite(upper)):
         values[:, index] = _between(lower[index], upper[index], start[index], shares[:, index])
+    for index in np.flatnonzero(unknowns.logarithmic):
+        values[:, index] = lower[index] * (upper[index] / lower[index]) ** shares[:, index]
     for member in unknowns.members:
         span = member.span
         if member.entry.prior is None or member.entry.kind == "covariance":
@@ -81,7 +83,9 @@ def _from_density(
     assert member.density is not None
     for attempt in range(3):
         logs = np.asarray(jax.vmap(member.density)((grid[1:, None] + grid[:-1, None]) / 2), float)
-        logs = np.where(np.isfinite(logs), logs, -np.inf) + np.log(np.diff(grid))
+        logs = np.where(np.isfinite(logs), logs, -np.inf) + np.log(
+            np.diff(np.log(grid) if member.entry.logarithmic else grid)
+        )
         if not np.isfinite(logs.max()):
             return None
         mass = np.cumsum(np.r_[0, np.exp(logs - logs.max())])

@@ -132,6 +132,12 @@ class Unknowns:
                 lower[member.span], upper[member.span] = (flatten(entry, side) for side in sides)
         return lower, upper
 
+    @functools.cached_property
+    def logarithmic(self) -> np.ndarray:
+        """Which numbers are `LogParam`s."""
+        flags = [member.entry.logarithmic for member in self.members]
+        return np.repeat(flags, [size_of(member.entry) for member in self.members])
+
     def find(self, name: str) -> list[Unknown]:
         """The unknown of this name, or every run's copy of it."""
         if found := [m for m in self.members if name in (m.name, m.entry.name)]:

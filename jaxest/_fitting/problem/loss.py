@@ -96,9 +96,9 @@ def models_at(runs: Sequence[Run], unknowns: Unknowns, values: np.ndarray) -> di
 
 
 def common_lengths(lengths: Sequence[int]) -> list[int]:
-    """One padded length for all runs, unless that would more than double the work."""
+    """One padded length for all runs, unless that would more than double a great deal of work."""
     own = [padded_length(length) for length in lengths]
-    return [max(own)] * len(own) if max(own) * len(own) <= 2 * sum(own) + 256 else own
+    return [max(own)] * len(own) if max(own) * len(own) <= 2 * sum(own) + 4096 else own
 
 
 def stack(trees: Sequence[Any]) -> Any:

@@ -1,0 +1,1 @@
+"""PEtab problems and their SBML models, as ordinary models and runs."""

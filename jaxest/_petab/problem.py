@@ -1,0 +1,155 @@
+"""A PEtab problem, as users hold it."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxest._arrays import as_numbers, on_device
+from jaxest._data.data import Data
+from jaxest._data.rows import Rows, padded_length
+from jaxest._dynamics.integrator import check_integrator
+from jaxest._dynamics.simulate import run_forwards
+from jaxest._errors import InputError, NumericalError, check_type, listing, suggestion
+from jaxest._fitting.objectives.least_squares import LeastSquares
+from jaxest._fitting.objectives.likelihood import Likelihood
+from jaxest._fitting.objectives.objective import Objective, Weights
+from jaxest._fitting.problem.loss import stack
+from jaxest._fitting.problem.problem import failure
+from jaxest._model.model import Model, system_of, with_leaves
+from jaxest._numerics.xla.compiled import Compiled
+from jaxest._numerics.xla.tracing import is_traced, under_transformation
+from jaxest._report.display import Displayable
+from jaxest._report.plots import Panel, measured_curves
+from jaxest._report.tables import Table
+
+
+@Compiled
+def _losses(objective: Likelihood, model: Model, runs: Rows) -> Float[Array, " runs"]:
+    return lax.map(lambda rows: objective._terms(model, Weights(model), rows)[0], runs)
+
+
+@Compiled
+def _outputs(objective: Likelihood, model: Model, runs: Rows) -> Any:
+    def run(rows: Rows) -> Any:
+        integrator = check_integrator(objective._integrator())
+        path, outcome = run_forwards(system_of(model), rows, integrator, measured_only=True)
+        return path.outputs, outcome.fault.ok
+
+    return lax.map(run, runs)
+
+
+class PEtabProblem(Displayable):
+    """A problem to be fitted by `fit(problem.model, problem.runs, objective=problem.objective)`.
+
+    Attributes:
+        model: It starts at the nominal values, moved just inside their bounds. Its outputs are the
+            observables, and its inputs are whatever differs between conditions or measurements.
+        runs: A `Data` for each condition, by name.
+        objective: The `Likelihood` with each observable's transformation and distribution.
+    """
+
+    model: Model
+    runs: dict[str, Data]
+    objective: Likelihood
+
+    def __init__(
+        self,
+        model: Model,
+        runs: dict[str, Data],
+        objective: Likelihood,
+        nominal: dict[str, float],
+        measurements: pd.DataFrame,
+        cells: np.ndarray,
+    ) -> None:
+        self.model, self.runs, self.objective = model, runs, objective
+        self._nominal, self._measurements, self._cells = nominal, measurements, cells
+        self._time_unit = ""
+
+    def _at(self, values: Mapping[str, Any] | None) -> Model:
+        """Bounds do not apply here, so that differences can be taken on one."""
+        check_type(
+            "The values", values := {} if values is None else values, Mapping, "a dict by id"
+        )
+        for name in values.keys() - self._nominal.keys():
+            hint = suggestion(name, self._nominal)
+            raise InputError(f"The problem has no parameter {name!r}; {hint}")
+        if lacking := [n for n, v in self._nominal.items() if math.isnan(v) and n not in values]:
+            raise InputError(f"There is no nominal value of {listing(lacking)}; pass values.")
+        numbers = {n: as_numbers(repr(n), v) for n, v in (self._nominal | dict(values)).items()}
+        for name, value in numbers.items():
+            if value.shape or not (is_traced(value) or np.isfinite(value)):
+                raise InputError(f"{name!r} must be one finite number.")
+        pairs = zip(self.model._blueprint.entries, self.model._values, strict=True)
+        leaves = [(on_device(numbers[e.name]),) if e.name in numbers else old for e, old in pairs]
+        return with_leaves(self.model, leaves)
+
+    @functools.cached_property
+    def _rows(self) -> Rows:
+        length = padded_length(max(map(len, self.runs.values())))
+        with jax.ensure_compile_time_eval():
+            rows = [self.objective._prepare(self.model, d, length) for d in self.runs.values()]
+            return stack([_unevenly(own) for own in rows])
+
+    def _refuse(self, objective: Objective, model: Model, fine: Any) -> None:
+        if not np.all(fine):
+            name = list(self.runs)[int(np.argmin(fine))]
+            reason = failure(objective, model, self.runs[name]) or "The likelihood is not finite."
+            raise NumericalError(f"In {name!r}: {reason}")
+
+    def log_likelihood(self, values: Mapping[str, Any] | None = None) -> Float[Array, ""]:
+        """Without priors. It is traceable; a failure then gives NaN, not `NumericalError`.
+
+        Args:
+            values: Parameters by id, on the linear scale. The rest have their nominal values.
+        """
+        model = self._at(values)
+        losses = _losses(self.objective, model, self._rows, owner=model._blueprint)
+        if not under_transformation():
+            self._refuse(self.objective, model, np.isfinite(losses))
+        return -losses.sum()
+
+    def simulate(self, values: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """PEtab's simulation table: that of the measurements, with `simulation` in their place.
+
+        Args:
+            values: As for `log_likelihood`.
+        """
+        model = self._at(values)
+        outputs, fine = _outputs(self.objective, model, self._rows, owner=model._blueprint)
+        self._refuse(LeastSquares(integrator=self.objective._integrator()), model, fine)
+        columns = [model.output_names.index(name) for name in self._measurements["observableId"]]
+        table = self._measurements.rename(columns={"measurement": "simulation"})
+        return table.assign(simulation=np.asarray(outputs)[*self._cells.T, columns])
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table of measurements."""
+        return self._measurements.copy()
+
+    def _tables(self) -> list[Table]:
+        counts = np.bincount(self._cells[:, 0])
+        model, rows = self.model, list(zip(self.runs, counts.tolist(), strict=True))
+        title = (
+            f"PEtab problem: {len(model.state_names)} states, {len(model.output_names)} "
+            f"observables, {len(model.free_values())} parameters to estimate"
+        )
+        return [Table(title, ("run", "measurements"), rows)]
+
+    def _panels(self) -> list[Panel]:
+        return [
+            Panel(f"{name} ({run})", measured_curves(data.time, data[name], None), group=run)
+            for run, data in self.runs.items()
+            for name in self.model.output_names
+            if np.isfinite(data[name]).any()
+        ]
+
+
+def _unevenly(rows: Rows) -> Rows:
+    """Runs are stacked, so none may have code of its own for evenly spaced rows."""
+    return Rows(rows.table, rows.t0, None, rows.interpolated)
