@@ -21,13 +21,13 @@ Gradient = Callable[[], dict[str, float]]
 
 
 def _by_jaxest(path: Path) -> Gradient:
-    """The loss and gradient that `fit` evaluates, on the linear scale and without priors."""
+    """What `fit` evaluates in a search from many starts, here on the linear scale."""
     from jaxest._filters.runs import split_runs
     from jaxest._fitting.problem.evaluation import Query
     from jaxest._fitting.problem.problem import Problem
 
     read = je.petab.read(path)
-    problem = Problem(split_runs(read.model, read.runs), read.objective, scaling=False)
+    problem = Problem(split_runs(read.model, read.runs), read.objective, scaling=False, starts=100)
     evaluate, z = problem.evaluator(problem.default_mode), problem.start
     return lambda: dict(zip(problem.unknowns.labels, evaluate(Query(z)).gradient, strict=True))
 
@@ -46,7 +46,7 @@ def _by_amici(path: Path, folder: str) -> Gradient:
     solver.set_max_steps(100_000)
 
     def gradient() -> dict[str, float]:
-        found = simulate_petab(problem, model, solver, log_level=logging.ERROR)
+        found = simulate_petab(problem, amici_model=model, solver=solver, log_level=logging.ERROR)
         gradient.solving = sum(r.cpu_time_total for r in found["rdatas"]) / 1e3
         return {name: -slope for name, slope in (found[SLLH] or {}).items()}
 
@@ -84,6 +84,8 @@ def gradients() -> None:
         print("\nThe PEtab problems need JAXEST_REFERENCE_DATA.")
         return
     import petab  # noqa: F401  (so that neither side pays for it)
+
+    logging.disable(logging.INFO)
 
     header = "First, s", "AMICI, s", "Then, ms", "AMICI, ms", "Log-gradients differ by", "Target"
     table("PEtab problems: one gradient", ("", *header), _rows(Path(folder).resolve()))

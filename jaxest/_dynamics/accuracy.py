@@ -143,6 +143,7 @@ def _scale(peak: State, size: State, move: State, step: Step) -> State:
     counts a little more while the state is falling out of the range of the numbers anyway.
     """
     heading, least = move / (step.end - step.start), float(jnp.finfo(size.dtype).tiny) ** 0.8
+    least = max(least, step.integrator._depth)
     doomed = heading > _DOOMED * size
     return jnp.maximum(heading, peak * jnp.where(doomed, max(_DEPTH, least), least))
 

@@ -35,6 +35,8 @@ class Integrator(eqx.Module):
     scale: tuple[tuple[str, float], ...] = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     max_step: float | None = eqx.field(static=True)
+    _depth: float = eqx.field(static=True)
+    """The least share of a state's peak that its scale may fall to."""
 
     def __init__(
         self,
@@ -53,7 +55,7 @@ class Integrator(eqx.Module):
 
             check_solver(solver, adaptive=steps is None)
             solver = None if type(solver) is Rodas4 else solver
-        self._solver = solver
+        self._solver, self._depth = solver, 0.0
         check_type("scale", scale or {}, Mapping, "a dict by state")
         self.rtol, self.atol = positive_number("rtol", rtol), positive_number("atol", atol)
         self.steps = None if steps is None else whole_number("steps", steps)

@@ -60,8 +60,8 @@ def fit(
             traceable function of `(model, data)` that returns a run's negative log-likelihood.
         optimizer: Any optax optimiser, `GaussNewton()` or `EM()`; by default L-BFGS.
         gradient: `ReverseMode()`, `ForwardMode()` or `FiniteDifference()`. The default is
-            forward mode for up to 3 unknowns, or up to 12 where no covariance is carried, and
-            for `GaussNewton`; otherwise reverse mode.
+            forward mode for up to 3 unknowns, or up to 12 in a sum of squares or a likelihood
+            without a covariance from under 20 starts, and for `GaussNewton`; else reverse mode.
         starts: A number of starts: the model's own, and others that cover each `Param`'s prior
             or the range between its two bounds, or else are scattered around its value. Or a list
             of dicts of starting values.
@@ -79,7 +79,7 @@ def fit(
     """
     objective = check_objective(objective)
     settings = Settings.of(objective, check_optimiser(optimizer), gradient, max_steps, tol)
-    (problem,) = _problems({"data": split_runs(model, data)}, objective, settings, scaling)
+    (problem,) = _problems({"data": split_runs(model, data)}, objective, settings, scaling, starts)
     members = [Member(problem, start, Trace()) for start in _starts(problem, starts, key)]
     _search([members], settings, executor, progress)
     return _finish(problem, settings, [member.trace for member in members])
@@ -116,7 +116,11 @@ def em(
 
 
 def _problems(
-    sets: Mapping[str, Sequence[Run]], objective: Objective, settings: Settings, scaling: bool
+    sets: Mapping[str, Sequence[Run]],
+    objective: Objective,
+    settings: Settings,
+    scaling: bool,
+    starts: Any,
 ) -> list[Problem]:
     """One problem for each set of runs, padded so that they share compiled code."""
     optimiser = settings.optimiser
@@ -128,8 +132,10 @@ def _problems(
                 objective = objective._captured_for(runs)
     lengths = iter(common_lengths([len(run.data) for runs in sets.values() for run in runs]))
 
+    count = starts if isinstance(starts, int) else len(starts) if isinstance(starts, list) else 1
+
     def problem(runs: Sequence[Run]) -> Problem:
-        return Problem(runs, objective, scaling, [next(lengths) for _ in runs], wanted)
+        return Problem(runs, objective, scaling, [next(lengths) for _ in runs], wanted, count)
 
     return list(_each(sets, problem).values())
 
@@ -221,7 +227,7 @@ def fit_each(
     pairs = datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets)
     named = {f"datasets[{name!r}]": data for name, data in pairs}
     sets = _each(named, lambda data: split_runs(model, [data] if _is_pair(data) else data))
-    problems = _problems(sets, objective, settings, scaling)
+    problems = _problems(sets, objective, settings, scaling, starts)
     members = [[Member(p, start, Trace()) for start in _starts(p, starts, key)] for p in problems]
     _search(members, settings, executor, progress)
     results = []

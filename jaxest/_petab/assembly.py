@@ -11,10 +11,13 @@ import petab.v1 as petab
 import sympy as sp
 from petab.v1.math import sympify_petab
 
+from jaxest._dynamics.integrator import Integrator
 from jaxest._errors import InputError, listing
+from jaxest._filters.ekf import EKF
 from jaxest._fitting.objectives.error_models import Errors, Laplace, Logarithmic
 from jaxest._fitting.objectives.likelihood import Likelihood
 from jaxest._model.model import Model
+from jaxest._numerics.xla.captured import with_fields
 from jaxest._petab.equations import Equations
 from jaxest._petab.formulas import TIME, symbol
 from jaxest._petab.parameters import parameters_of
@@ -22,6 +25,10 @@ from jaxest._petab.problem import PEtabProblem
 from jaxest._petab.runs import BEGIN, SETTLE, Experiment, Inputs, Phase, experiments_of, run_of
 from jaxest._petab.sbml import Network, network_of
 from jaxest._petab.tables import load
+
+_DEPTH = 1e-7
+"""With the default `atol`, a species is followed down to 1e-16 of its peak. Bounds of many decades
+make most starts decay far below that, which would take up to a hundred times the steps."""
 
 
 def _override(cell: Any) -> Any:
@@ -170,4 +177,5 @@ def assemble(path: str | os.PathLike[str]) -> PEtabProblem:
     if settles and equations.depends_on_time:
         _warn_of_time(model, {e.before: runs[e.name] for e in experiments if e.before})
     cells = np.array([places[number] for number in measurements.index])
-    return PEtabProblem(model, runs, Likelihood(errors=errors), nominal, measurements, cells)
+    objective = Likelihood(EKF(integrator=with_fields(Integrator(), _depth=_DEPTH)), errors=errors)
+    return PEtabProblem(model, runs, objective, nominal, measurements, cells)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -31,8 +31,8 @@ from jaxest._report.tables import Table
 
 
 @Compiled
-def _losses(objective: Likelihood, model: Model, runs: Rows) -> Float[Array, " runs"]:
-    return lax.map(lambda rows: objective._terms(model, Weights(model), rows)[0], runs)
+def _log_likelihood(objective: Likelihood, model: Model, runs: Rows) -> Float[Array, ""]:
+    return -lax.map(lambda rows: objective._terms(model, Weights(model), rows)[0], runs).sum()
 
 
 @Compiled
@@ -97,11 +97,11 @@ class PEtabProblem(Displayable):
             rows = [self.objective._prepare(self.model, d, length) for d in self.runs.values()]
             return stack([_unevenly(own) for own in rows])
 
-    def _refuse(self, objective: Objective, model: Model, fine: Any) -> None:
-        if not np.all(fine):
-            name = list(self.runs)[int(np.argmin(fine))]
-            reason = failure(objective, model, self.runs[name]) or "The likelihood is not finite."
-            raise NumericalError(f"In {name!r}: {reason}")
+    def _refuse(self, objective: Objective, model: Model) -> NoReturn:
+        for name, data in self.runs.items():
+            if reason := failure(objective, model, data):
+                raise NumericalError(f"In {name!r}: {reason}")
+        raise NumericalError("The likelihood is not finite.")
 
     def log_likelihood(self, values: Mapping[str, Any] | None = None) -> Float[Array, ""]:
         """Without priors. It is traceable; a failure then gives NaN, not `NumericalError`.
@@ -110,10 +110,10 @@ class PEtabProblem(Displayable):
             values: Parameters by id, on the linear scale. The rest have their nominal values.
         """
         model = self._at(values)
-        losses = _losses(self.objective, model, self._rows, owner=model._blueprint)
-        if not under_transformation():
-            self._refuse(self.objective, model, np.isfinite(losses))
-        return -losses.sum()
+        value = _log_likelihood(self.objective, model, self._rows, owner=model._blueprint)
+        if not under_transformation() and not math.isfinite(value):
+            self._refuse(self.objective, model)
+        return value
 
     def simulate(self, values: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """PEtab's simulation table: that of the measurements, with `simulation` in their place.
@@ -123,7 +123,8 @@ class PEtabProblem(Displayable):
         """
         model = self._at(values)
         outputs, fine = _outputs(self.objective, model, self._rows, owner=model._blueprint)
-        self._refuse(LeastSquares(integrator=self.objective._integrator()), model, fine)
+        if not np.all(fine):
+            self._refuse(LeastSquares(integrator=self.objective._integrator()), model)
         columns = [model.output_names.index(name) for name in self._measurements["observableId"]]
         table = self._measurements.rename(columns={"measurement": "simulation"})
         return table.assign(simulation=np.asarray(outputs)[*self._cells.T, columns])

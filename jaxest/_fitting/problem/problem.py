@@ -72,16 +72,23 @@ def check_objective(objective: Any) -> Objective:
     return objective
 
 
-def _default_mode(runs: Sequence[Run], objective: Objective, unknowns: int) -> GradientMode:
+def _default_mode(
+    runs: Sequence[Run], objective: Objective, unknowns: int, starts: int
+) -> GradientMode:
     """Forward mode compiles in half the time, but each parameter adds to the cost of a call.
 
-    That cost is far greater where a covariance is carried along.
+    That cost is far greater where a covariance is carried along, and many starts multiply it.
     """
     plans = [run.model._blueprint for run in runs]
     carries = any(objective._filters(run.model) for run in runs)
     code = [captured for plan in plans for _, captured in plan.code] + objective._own_code()
     possible = not any(captured.has_only_reverse_mode for captured in code)
-    return ForwardMode() if possible and unknowns <= (3 if carries else 12) else ReverseMode()
+    is_long = starts >= 20 and not objective._is_squares
+    return (
+        ForwardMode()
+        if possible and unknowns <= (3 if carries or is_long else 12)
+        else ReverseMode()
+    )
 
 
 class Problem:
@@ -92,6 +99,7 @@ class Problem:
         scaling: bool = True,
         lengths: Sequence[int] | None = None,
         can_estimate: Callable[[Entry], bool] = lambda _: True,
+        starts: int = 1,
     ) -> None:
         if under_transformation():
             raise InputError(
@@ -111,7 +119,7 @@ class Problem:
         self._lengths = lengths or common_lengths([len(run.data) for run in runs])
         self.loss = Loss.of(objective, self.coordinates, runs, self._lengths)
         self.owner = max((run.model._blueprint for run in runs), key=lambda plan: plan.size)
-        self.default_mode = _default_mode(runs, objective, self.unknowns.size)
+        self.default_mode = _default_mode(runs, objective, self.unknowns.size, starts)
         self.numbers = sum(map(np.size, jax.tree.leaves(self.loss)))
         self.working_bytes = sum(stored_bytes(length, self.owner.size) for length in self._lengths)
         self.integrates = any(run.model._blueprint.drift is not None for run in runs)
