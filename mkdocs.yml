@@ -36,6 +36,7 @@ plugins:
 nav:
   - index.md
   - Guide:
+      - coming-from.md
       - model.md
       - data.md
       - methods.md

@@ -51,9 +51,20 @@ def test_the_soft_sensor_finds_the_biomass(run):
 def test_the_shorter_examples(run):
     assert np.isfinite(run("docs/model.md")["slope"])
     assert len(run("docs/data.md")["data"]) == 3
-    assert run("docs/fitting.md")["fit"].converged
     for fit in run("docs/gpus-and-clusters.md")["fits"]:
         assert abs(fit.estimates["a"] - 0.8) < 4 * fit.stderr["a"]
+
+
+@pytest.mark.slow
+def test_the_examples_of_fitting(run):
+    assert run("docs/fitting.md")["fit"].converged
+
+
+def test_the_page_for_users_of_other_tools_agrees_with_scipy(run):
+    names = run("docs/coming-from.md")
+    fit, covariance = names["fit"], names["covariance"]
+    np.testing.assert_allclose(list(fit.estimates.values()), names["estimates"], rtol=1e-4)
+    np.testing.assert_allclose(fit.covariance, covariance, rtol=1e-3)
 
 
 def test_the_petab_example_finds_the_values_behind_its_data(run, tmp_path):

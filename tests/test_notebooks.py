@@ -18,7 +18,7 @@ def plots_by_cell(notebook):
 
 def marked(path):
     """Other quick tests run what the later notebooks do."""
-    is_quick = path.name.split("-")[0] in ("1", "7")
+    is_quick = path.name.split("-")[0] == "1"
     return pytest.param(path, id=path.stem, marks=[] if is_quick else [pytest.mark.slow])
 
 

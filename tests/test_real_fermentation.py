@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxest as je
@@ -57,6 +58,7 @@ def rmse(predicted, data, name, until):
     return np.sqrt(np.nanmean((np.asarray(predicted) - data[name])[data.time <= until + 1e-9] ** 2))
 
 
+@pytest.mark.slow
 def test_the_files_fit_and_drive_a_soft_sensor(reference):
     folder = reference / "yeast_fedbatch_F7"
     files = [folder / name for name in ("online.CSV", "CO2.dat", "offline.csv")]

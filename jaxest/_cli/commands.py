@@ -1,6 +1,7 @@
 """The commands."""
 
 import enum
+import importlib
 import io
 import os
 import sys
@@ -66,7 +67,9 @@ def run(
         raise InputError(f"There is no problem named {problem!r}; {hint}")
     out = check_folder(out, problem)
     draw_off_screen()
-    publish(f"jaxest run {problem}", problems[problem].load()(full=full), out)
+    study = problems[problem].load()
+    about = (importlib.import_module(problems[problem].module).__doc__ or problem).strip()
+    publish(about.splitlines()[0].rstrip("."), study(full=full), out)
 
 
 @app.command()

@@ -193,7 +193,10 @@ class FilterResult(StateEstimate):
 
     @property
     def nis(self) -> Float[Array, " time"]:
-        """Each row's normalised innovation squared; NaN for a row without measurements."""
+        """Each row's normalised innovation squared, summed over its measurements; NaN without any.
+
+        `diagnose` and the reports divide by the number of measurements, so that their ideal is 1.
+        """
         return available(self._details.nis, "covariance")
 
     @property

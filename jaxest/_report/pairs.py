@@ -27,7 +27,10 @@ def draw_pairs(columns: Mapping[str, np.ndarray], marked: np.ndarray) -> "Figure
             axes = figure.add_subplot(grid[row, column], sharex=top)
             if top is None:
                 alike = np.ptp(x) <= 1e-12 * np.abs(x).max()
-                axes.hist(x, 1 if alike else 30, color=COLOURS[0], alpha=0.7)
+                room = 1e-6 * np.abs(x).max() or 1
+                axes.hist(
+                    x, [x[0] - room, x[0] + room] if alike else 30, color=COLOURS[0], alpha=0.7
+                )
                 axes.set_yticks([])
                 top = axes
             else:
@@ -35,9 +38,13 @@ def draw_pairs(columns: Mapping[str, np.ndarray], marked: np.ndarray) -> "Figure
                 axes.plot(x[shown], y[shown], ".", color=COLOURS[0], markersize=2, alpha=0.25)
                 axes.plot(x[marked], y[marked], ".", color="#c00000", markersize=3)
                 axes.locator_params(axis="y", nbins=3)
-                axes.set_ylabel(plain(names[row]) if column == 0 else "", fontsize=8)
+                axes.set_ylabel(_label(names[row]) if column == 0 else "", fontsize=8)
             axes.locator_params(axis="x", nbins=3)
             axes.tick_params(labelsize=7, labelleft=column == 0, labelbottom=row == count - 1)
-            axes.set_xlabel(plain(name) if row == count - 1 else "", fontsize=8)
+            axes.set_xlabel(_label(name) if row == count - 1 else "", fontsize=8)
             axes.spines[["top", "right"]].set_visible(False)
     return figure
+
+
+def _label(name: str) -> str:
+    return plain(name.replace(".", ".\n", 1) if len(name) > 18 else name)

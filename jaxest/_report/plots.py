@@ -109,6 +109,8 @@ def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figu
         for column, panel in enumerate(row):
             axes = add(panel, grid[top : top + (2 if strip and not panel.below else 1), column])
             axes.set_title(plain(panel.title), fontsize=10, loc="left")
+            if not panel.xlabel:
+                axes.set_xticks([])
             if panel.below:
                 drawn.append((panel.below, grid[top + 1, column], axes))
             elif column in last and _share_a_label(last[column], axes):
@@ -123,7 +125,10 @@ def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figu
         above.tick_params(labelbottom=False)
     if len(handles) > 1:
         labels = [" " + plain(label) for label in handles]  # a leading "_" would hide one
-        figure.legend(handles.values(), labels, loc="outside lower center", ncols=4, frameon=False)
+        columns = 4 if sum(len(label) + 8 for label in labels[:4]) <= 12 * size[0] else 2
+        figure.legend(
+            handles.values(), labels, loc="outside lower center", ncols=columns, frameon=False
+        )
     if title:
         figure.suptitle(plain(title), fontsize=11)
     return figure

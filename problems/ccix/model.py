@@ -62,7 +62,8 @@ def separation_model(
     Args:
         run: The run, from 1 to 4.
         alpha: The separation factor, for all stages or for each.
-        d: The share of a stage's resin that moves in each cycle.
+        d: The share of a stage's resin that moves in each cycle. It has no upper bound; above 1,
+            the column responds faster than its stated resin allows.
         y_in: The Na+ fraction left on regenerated resin.
     """
     setting = conditions(run)

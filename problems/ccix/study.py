@@ -9,6 +9,7 @@ import pandas as pd
 
 import jaxest as je
 
+from .._figures import panels, with_legend
 from .data import load_run, load_series
 from .descent import thesis_descent
 from .methods import direct_solve
@@ -33,9 +34,11 @@ def run(*, full: bool = False) -> dict[str, Any]:
         "Separation factor": (
             f"alpha = {fit.estimates['alpha']:.4f} (J = {fit.loss:.6f}) for run 1 of "
             "B. A. Hendry's step tests (University of Cape Town, 1982), as tabulated by "
-            "N. M. Dube (2017). The plots show each stage's normalised change against minutes "
-            "since the step."
+            "N. M. Dube (2017). alpha is the separation factor, d the share of a stage's resin "
+            "that moves in a cycle, y_in the sodium fraction left on regenerated resin, and J the "
+            "sum of squared errors. Time is in minutes since the step."
         ),
+        "Each stage's change, as a share of its change over the run": _responses(fit, load_run(1)),
         "Fit": fit,
     }
     if full:
@@ -47,6 +50,18 @@ def run(*, full: bool = False) -> dict[str, Any]:
         gradients = je.check_gradients(separation_model(), load_run(1), objective=NORMALISED)
         sections["Autodiff against finite differences"] = gradients
     return sections
+
+
+def _responses(fit: je.FitResult, data: je.Data) -> Any:
+    time = np.r_[0, np.linspace(0, data.time[-1], 200)]
+    feed = np.where(np.arange(len(time)), data["feed"][-1], data["feed"][0])
+    stages = [name for name in data.columns if name != "feed"]
+    fitted = normalised_change(fit.model, je.Data(time, {"feed": feed} | dict.fromkeys(stages, 0)))
+    figure, grid = panels(stages, "time since the step (min)")
+    for axes, name in zip(grid, stages, strict=True):
+        axes.plot(time, fitted[name], label="fitted")
+        axes.plot(data.time, data[name], "k.", label="measured")
+    return with_legend(figure)
 
 
 def _row(method: str, search: str, fit: je.FitResult) -> tuple[Any, ...]:
@@ -143,4 +158,12 @@ def _all_runs() -> dict[str, Any]:
         {"data": name, **fit.estimates, "RMSE": np.sqrt(fit.loss / counts[name])}
         for name, fit in fits.items()
     ]
-    return {"The four runs": pd.DataFrame(rows), "All runs together": joint}
+    return {
+        "The four runs": pd.DataFrame(rows),
+        "A share above one": (
+            "In the balance, d only divides the resin's holdup, and has no upper bound. So run 3's "
+            "value is no share: it says that the column responds faster than the stated volume and "
+            "capacity of its resin allow."
+        ),
+        "All runs together": joint,
+    }

@@ -13,6 +13,14 @@ from .offgas import offgas_balance
 
 CHANNELS = ("growth", "substrate yield", "oxygen yield", "oxygen", "uptake")
 TRACKED = {"kLa": "1/h", "b": "g/L", "s": "g/L", "mu": "1/h", "Ys": "g/g", "O": "g/L", "YO": "g/g"}
+_WORDS = {
+    "kLa": "oxygen transfer",
+    "b": "biomass",
+    "s": "substrate",
+    "mu": "growth rate",
+    "Ys": "yield on substrate",
+    "O": "dissolved oxygen",
+}
 RHOS = (0.005, 0.01, 0.02, 0.05, 0.1)
 PLAIN = je.EKF(frozen_jacobian=True)
 
@@ -64,8 +72,8 @@ def run(*, full: bool = False) -> dict[str, Any]:
     errors, sweep, figures = {}, {}, {}
     for simulation in 1, 2, 3:
         truth = true_run(simulation)
-        shown = ["kLa", "b", "s", "mu", "Ys", "O"]
-        figure, grid = panels([f"{name} ({TRACKED[name]})" for name in shown])
+        shown = list(_WORDS)
+        figure, grid = panels([f"{_WORDS[name]} {name} ({TRACKED[name]})" for name in shown])
         for label, method in ("adaptive", adaptive), ("no process noise", PLAIN):
             results = [estimate(truth, seed, method) for seed in seeds]
             errors[simulation, label] = pd.DataFrame(
@@ -92,7 +100,10 @@ def run(*, full: bool = False) -> dict[str, Any]:
         "Chemostat": (
             "Vallino's (1985) filter knows the mass balances but no kinetics, and adapts its "
             "process noise to follow kLa, the growth rate and the yields. The runs are simulated; "
-            "the report quotes no error figures, so these are ours."
+            "the report quotes no error figures, so these are ours. kLa is the oxygen transfer "
+            "coefficient, b the biomass, s the substrate, mu the growth rate and O the dissolved "
+            "oxygen. Ys, YO and YCO2 are the biomass per substrate, oxygen and carbon dioxide, and "
+            "rho is the relative noise that the filter assumes."
         ),
         "RMS errors in per cent, but s in g per L": pd.DataFrame(errors)
         .T.rename_axis(["simulation", "filter"])

@@ -140,9 +140,10 @@ def run(*, full: bool = False) -> dict[str, Any]:
     return {
         "Continuous fermenter": (
             "Process and measurement noise identified from 2,000 simulated samples, as in Bavdekar "
-            "and Patwardhan, and checked on 500 more. Their tables are for one run of their own, "
-            "with a "
-            f"full Q. Ours are for a diagonal Q, averaged over {count} run{'s' * (count > 1)}."
+            "and Patwardhan, and checked on 500 more. X, S and P are biomass, glucose and ethanol "
+            "in g/L. Q is the covariance of their noise per step, and R that of the glucose and "
+            "ethanol sensors. The paper's tables are for one run of its own, with a full Q. Ours "
+            f"are for a diagonal Q, and a mean over {count} {'runs' if count > 1 else 'run'}."
         ),
         "Variances, times 1000": pd.DataFrame(
             estimates, columns=["data", "method", *ENTRIES, "steps", "loss"]
@@ -154,7 +155,7 @@ def run(*, full: bool = False) -> dict[str, Any]:
         "Filter tuned by EM, in g per L": against_truth(
             truth,
             {"estimate": je.filter(tuned, data)},
-            dict(zip(STATES, ("biomass", *OUTPUTS), strict=True)),
+            {n: f"{word} {n} (g/L)" for n, word in zip(STATES, ("biomass", *OUTPUTS), strict=True)},
         ),
         "Diagnosis": je.diagnose(tuned, data, truth=truth),
     }

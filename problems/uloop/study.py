@@ -16,6 +16,12 @@ SET_POINT, CONTROLLER_GAIN = 0.0893, 0.1
 PLANT_SCHEME = je.Integrator(je.solvers.ImplicitEuler(), steps=1)
 PAPER_SCHEME = je.EKF(integrator=je.Integrator(je.solvers.ImplicitEuler(), steps=6), clipping=True)
 TANK = {"tank[0]": "tank biomass", "tank[1]": "tank methanol", "tank[2]": "tank oxygen"}
+_PARAMETERS = {
+    "mu_max": "maximum growth rate mu_max (1/h)",
+    "gamma_S": "methanol per biomass gamma_S (kg/kg)",
+    "gamma_O": "oxygen per biomass gamma_O (kg/kg)",
+    "C_FS": "methanol in its feed C_FS (kg/m3)",
+}
 
 
 def planned_feeds(hours: float) -> je.Data:
@@ -52,8 +58,8 @@ def sampled(plant: je.Simulation) -> je.Data:
 
 
 def errors(plant: je.Simulation, estimate: je.FilterResult) -> dict[str, float]:
-    """The mean NIS, whose ideal is 3, and the RMSE of the tank's states and the parameters."""
-    found = {"mean NIS": float(np.mean(estimate.nis))}
+    """The NIS per measurement, ideally 1, and the RMSE of the tank's states and the parameters."""
+    found = {"NIS per measurement": float(np.mean(estimate.nis)) / len(SENSORS)}
     for name in (*TANK, *DRIFTING):
         gap = np.asarray(estimate.mean[name]) - np.asarray(plant.states[name])[::UPDATES_PER_SAMPLE]
         found[f"RMSE {TANK.get(name, name)}"] = float(np.sqrt(np.mean(gap**2)))
@@ -74,10 +80,14 @@ def run(*, full: bool = False) -> dict[str, Any]:
             "A simulated 30 h start-up, followed by an 87-state extended Kalman filter from three "
             "oxygen sensors. The structure is that of Ritschel and others (2019); the plant's "
             "constants and the start-up are ours, so this does not reproduce their figures. "
-            "Time is in h, feeds in m3/h and concentrations in kg/m3."
+            "F_W, F_S and F_G are the feeds of water, methanol and gas in m3/h, and O is dissolved "
+            "oxygen along the pipe in kg/m3. Time is in h. The NIS is the normalised innovation "
+            "squared, which is 1 per measurement for a consistent filter."
         ),
         "Errors": table.rename_axis("figure"),
         "Inputs and measurements": data,
-        "Tank concentrations": against_truth(plant, estimates, TANK),
-        "Parameters": against_truth(plant, estimates, {name: name for name in DRIFTING}),
+        "Tank concentrations": against_truth(
+            plant, estimates, {name: f"{words} (kg/m3)" for name, words in TANK.items()}
+        ),
+        "Parameters": against_truth(plant, estimates, _PARAMETERS),
     }

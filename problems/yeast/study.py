@@ -129,7 +129,9 @@ def run(*, full: bool = False) -> dict[str, Any]:
             "Biomass, ethanol and the growth rate from the off-gas of a simulated fed-batch, by "
             "the observers of Franken (1993). The thesis's free form loses the biomass; tying the "
             "growth rate to the stoichiometry, which is our change, repairs it. Low and high noise "
-            "are sds of 0.01 and 0.1 mol/h."
+            "are sds of 0.01 and 0.1 mol/h. VX and VE are the biomass and the ethanol in the "
+            "vessel, mu is the growth rate, and RQ the carbon dioxide made per oxygen used. RPE is "
+            "the recursive prediction error method, and Q/R a ratio of process to sensor noise."
         ),
         "Estimates at low noise": with_legend(figure),
         **tables,

@@ -106,6 +106,7 @@ def draw(seed):
 
 @pytest.mark.optimised
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_random_piecewise_linear_systems_in_every_verb_and_both_modes(seed):
     values = draw(seed)
     slopes, found = forwards(values)

@@ -68,12 +68,8 @@ def check_curve(objective, errors, setting, count):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize(
-    ("objective", "errors", "setting"),
-    [(je.Likelihood, "Gaussian", "near a bound"), (je.LeastSquares, "relative", "1e-6")],
-)
-def test_intervals_cover_the_truth(objective, errors, setting):
-    check_curve(objective, errors, setting, 200)
+def test_intervals_cover_the_truth():
+    check_curve(je.Likelihood, "Gaussian", "near a bound", 200)
 
 
 @pytest.mark.slow

@@ -90,6 +90,7 @@ def test_nile(reference, kind, accelerate):
     assert_allclose(np.square(list(fit.estimates.values())), [1469.1, 15099], rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_diffusion_at_irregular_times_over_two_runs():
     system = Linear.random(2, 2, 2, continuous=True).but(
         b=[0, 0], Q=np.diag([0.5, 2]), R=0.02 * np.eye(2)

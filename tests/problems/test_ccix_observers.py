@@ -29,7 +29,7 @@ def slow_gain(resin=1.0):
         return np.asarray(observer_gain([-5] * 6, resin))
 
 
-def test_o1_and_o2_the_plant():
+def test_the_plant_has_the_reference_matrices_and_response():
     assert_allclose(
         -np.diag(matrix(0)),
         [26.406475, 28.921377, 31.965733, 35.726407, 37.959308, 43.382066],
@@ -55,7 +55,7 @@ def test_o1_and_o2_the_plant():
     assert_allclose(settling(SHORT, observer_error(np.zeros(6), SHORT)), 0.3666, rtol=0.01)
 
 
-def test_o3_slow_poles():
+def test_slow_poles_are_placed_but_let_the_error_peak():
     gain, times = slow_gain(), np.linspace(0, 7, 3501)
     assert_allclose(
         gain, [1.796435, -19.405077, 87.418663, -210.110595, 256.971417, -174.410735], **CLOSE
@@ -73,7 +73,7 @@ def test_o3_slow_poles():
     )
 
 
-def test_o4_and_o5_fast_poles():
+def test_fast_poles_give_the_reference_gains_and_errors():
     gain = observer_gain(FAST)
     assert_allclose(
         gain, [26.459633, 113.342737, 234.229080, 306.131662, 268.180079, 155.589265], **CLOSE
@@ -98,7 +98,7 @@ def test_o4_and_o5_fast_poles():
         )
 
 
-def test_o6_an_unknown_feed():
+def test_an_unknown_feed_biases_the_observer_unless_it_is_a_state():
     biased = observer_error(observer_gain(FAST), [0, 1], feed=1, feed_known=False)[1]
     assert_allclose(
         biased, [0.9690089, 0.8482142, 0.6225295, 0.3586981, 0.1411918, 0.0307840], **CLOSE
@@ -110,7 +110,7 @@ def test_o6_an_unknown_feed():
     assert np.abs(observer_error(gain, [0, 0.5], feed=1)[1]).max() < 1e-8
 
 
-def test_o7_a_scheduled_gain():
+def test_a_scheduled_gain_follows_a_varying_resin_flow():
     error = observer_error(
         lambda resin: observer_gain(FAST, resin),
         [0, 0.1],
@@ -121,7 +121,7 @@ def test_o7_a_scheduled_gain():
     )
 
 
-def test_o8_designs_that_fail():
+def test_the_printed_gain_and_switched_slow_gains_are_unstable():
     printed = 1e5 * np.array([0.782, 1.975, 1.235, 0.024, 0.020, 0.0016])
     assert_allclose(
         np.linalg.eigvals(matrix(1) - np.outer(printed, C)).real.max(), 91.12, atol=0.01
@@ -132,7 +132,7 @@ def test_o8_designs_that_fail():
     assert_allclose(np.abs(np.linalg.eigvals(second @ first)).max(), 2.922, rtol=0.01)
 
 
-def test_k1_and_k2_both_forms_of_the_filter():
+def test_both_forms_of_the_filter_give_the_reference_estimates():
     truth, data = observers.filter_experiment()
     result = je.filter(FILTER, data)
     total = np.sum((result.mean["x"] - truth.states["x"])[1:] ** 2)
@@ -178,12 +178,12 @@ def test_k1_and_k2_both_forms_of_the_filter():
         (True, [0.0017722, 0.0091380, 0.0273855, 0.0611422, 0.1107577, 0.2136124]),
     ],
 )
-def test_k3_the_steady_gain(exact, expected):
+def test_the_steady_gain_is_the_reference_one(exact, expected):
     gain = je.steady_state_gain(observers.filter_model(exact=exact), inputs={"resin": 1, "feed": 0})
     assert_allclose(gain[:, 0], expected, **CLOSE)
 
 
-def test_k4_five_hundred_random_runs():
+def test_the_filters_errors_over_five_hundred_random_runs():
     inputs = observers.filter_inputs()
     open_loop = je.simulate(FILTER, inputs).states["x"]
 

@@ -46,7 +46,7 @@ def row(frame, time):
         (3, 2000, [1.36120, 19.5239, 6.85132, 0.4, 0.160592, 559.580]),
     ],
 )
-def test_a1_the_plants(simulation, time, expected):
+def test_the_plants_give_the_reference_states(simulation, time, expected):
     frame = truth_of(simulation)
     if time > 20:
         data = je.Data([0, time], dict(frame[["D", "sf"]].iloc[-1]))
@@ -66,7 +66,9 @@ def test_a1_the_plants(simulation, time, expected):
         (3, PLAIN, 20, [5.55176, 12.9345, 4.34190, 0.398133, 0.364475, 469.616]),
     ],
 )
-def test_a2_the_filter_on_noise_free_data(simulation, method, time, expected):
+def test_the_filter_gives_the_reference_estimates_on_noise_free_data(
+    simulation, method, time, expected
+):
     assert_allclose(row(estimate(truth_of(simulation), None, method), time), expected, rtol=1e-3)
 
 
@@ -107,7 +109,8 @@ BANDS = {
 
 
 @pytest.mark.parametrize("simulation", [1, 2, 3])
-def test_a3_to_a5_over_eight_seeds(simulation):
+@pytest.mark.slow
+def test_errors_over_eight_seeds_are_in_range(simulation):
     truth, figures = truth_of(simulation), []
     for seed in range(8):
         found = estimate(truth, seed, ADAPTIVE)
@@ -143,7 +146,7 @@ def test_a3_to_a5_over_eight_seeds(simulation):
 
 
 @pytest.mark.parametrize("simulation", [1, 2, 3])
-def test_a5_only_the_substrate_is_hidden(simulation):
+def test_only_the_substrate_is_hidden(simulation):
     start = truth_of(simulation).iloc[0]
     scale = {"mu_slope": start["mu"], "kLa_slope": start["kLa"]}
     seen = je.observability(
@@ -157,7 +160,7 @@ def test_a5_only_the_substrate_is_hidden(simulation):
     assert seen.singular_values[8] < 1e-12
 
 
-def test_a5_the_off_gas_balance():
+def test_the_off_gas_balance_gives_the_reference_yields():
     found = chemostat.offgas_balance(32, 44 * 1.1)
     assert_allclose(
         list(found.values())[:8],

@@ -38,7 +38,7 @@ TRUE, GUESS, FULL = (
         ),
     ],
 )
-def test_a_noise_free_runs(inputs, expected):
+def test_noise_free_runs_give_the_reference_states(inputs, expected):
     data = je.Data([0.25, 5, 25], dict(zip(("D", "Sf"), inputs, strict=True)), t0=0)
     for model in TRUE, fermenter.true_model(continuous=True):
         assert_allclose(je.simulate(model, data).to_frame()[list(STATES)], expected, rtol=1e-6)
@@ -89,7 +89,7 @@ B = {
 
 
 @pytest.mark.parametrize("rate", [0, 1])
-def test_b_without_random_numbers(without_random_numbers, rate):
+def test_em_takes_the_reference_steps_on_fixed_data(without_random_numbers, rate):
     x, data, expected = (
         without_random_numbers[0],
         without_random_numbers[1][rate],
@@ -135,7 +135,7 @@ def mean_nis(model, data):
 )
 @pytest.mark.filterwarnings("ignore:.* fits did not converge")
 @pytest.mark.slow
-def test_c_and_d_over_ten_seeds(multi_rate, means, sds):
+def test_errors_and_identified_noises_over_ten_seeds_are_in_range(multi_rate, means, sds):
     checks = fermenter.experiments(10, 500, multi_rate=multi_rate, seed=1)
     best, guessed = (
         np.array([squared_errors(model, *run) for run in checks]) for model in (TRUE, GUESS)
@@ -192,6 +192,7 @@ def _with_full_q(fit, diagonals):
     )
 
 
+@pytest.mark.slow
 def test_the_report_sets_the_methods_side_by_side():
     table = fermenter.run()["Variances, times 1000"].set_index(["method", "data"])
     assert_allclose(table.loc["EM", "Q33"], table.loc["maximum likelihood", "Q33"], rtol=0.01)

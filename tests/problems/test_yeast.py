@@ -23,7 +23,7 @@ def truth():
     return study.true_run()
 
 
-def test_1_algebra():
+def test_the_stoichiometry_gives_the_reference_matrices():
     assert_allclose(
         mode_matrix("P", S),
         [[-0.11168, 0.52854], [1.47767, 0.19027], [-1.07388, 0.99049]],
@@ -54,7 +54,7 @@ def test_1_algebra():
     )
 
 
-def test_2_the_true_run(truth):
+def test_the_plant_follows_the_reference_run(truth):
     expected = np.array(
         [
             [0.383369, 2.89126e-4, 0, 3.011919, 0.061546, 0.066324, 0.249255],
@@ -121,7 +121,7 @@ def offset(data):
         ("asymptotic", [0.46, 1.91, np.nan, np.nan]),
     ],
 )
-def test_3_without_noise(truth, estimator, expected):
+def test_each_observer_has_its_reference_errors_without_noise(truth, estimator, expected):
     data = study.measure(truth)
     if isinstance(estimator, dict):
         found = yeast.analytical_observer(data, **estimator)
@@ -148,7 +148,8 @@ def test_3_without_noise(truth, estimator, expected):
         ("EKF, free", [(25, np.inf), (0.05, np.inf), (25, np.inf), (0.06, np.inf)]),
     ],
 )
-def test_4_with_noise(truth, name, limits):
+@pytest.mark.slow
+def test_each_observers_median_errors_under_noise_are_in_range(truth, name, limits):
     found = [
         study.median_errors(truth, study.estimators(sd)[name], sd, 20).iloc[i]
         for sd in (0.01, 0.1)
@@ -162,7 +163,7 @@ def test_4_with_noise(truth, name, limits):
         assert study.median_errors(truth, study.estimators(0)[name], 0, 1).iloc[1] > 25
 
 
-def test_5_the_predictor():
+def test_the_feed_predictor_has_its_reference_gains_and_errors():
     models = study.fitted_predictors()
     assert_allclose(
         [(m.b1, m.static_gain) for m in models], [(2.118, 2.117), (2.296, 2.295)], rtol=0.01

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import jaxest as je
 from jaxest._report.coarse import coarsened
 from jaxest._report.page import render
+from jaxest._report.pairs import draw_pairs
 from jaxest._report.plots import Curve, Panel
 from support import Linear
 
@@ -39,6 +40,12 @@ def test_names_stay_text_in_html_and_in_the_terminal(results):
         assert "\x1b" not in repr(result)
         assert "<script>" not in result._repr_html_()
         assert "&lt;script&gt;" in result._repr_html_()
+
+
+def test_draws_that_ran_off_or_never_moved_are_plotted():
+    columns = {"endless": np.full(50, np.inf), "still": np.zeros(50), "fine": np.arange(50.0)}
+    first, *_ = draw_pairs(columns, np.zeros(50, bool)).axes
+    assert [bar.get_height() for bar in first.patches] == [50]
 
 
 def test_names_stay_text_in_reports_plots_and_csv(results):

@@ -129,5 +129,5 @@ class Derived(Displayable):
             at = list(self._layout.indices(name))
             sd = np.where(np.isfinite(sds[at]), sds[at], np.nan)
             curve = Curve("estimate", np.arange(len(at)), self._values[at], sd, "points")
-            panels.append(Panel(name, [curve], "entry"))
+            panels.append(Panel(name, [curve], "entry" if len(at) > 1 else ""))
         return panels
