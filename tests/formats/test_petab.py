@@ -58,12 +58,13 @@ def test_a_published_problem_has_its_likelihood(reference, name):
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_a_published_problems_gradient_equals_central_differences(reference, name):
-    problem, step = published(reference, name), 1e-7
+    """Crauste's solution blows up if some parameters change by a millionth."""
+    problem, step = published(reference, name), 1e-9 if name == "Crauste" else 1e-6
     values = {k: float(v) for k, v in list(problem.model.free_values().items())[:22]}
     gradient = jax.grad(problem.log_likelihood)(values)
     for key, value in values.items():
         up, down = (problem.log_likelihood(values | {key: value * (1 + s)}) for s in (step, -step))
-        assert_allclose(gradient[key] * value, (up - down) / 2 / step, rtol=1e-3, atol=1e-4)
+        assert_allclose(gradient[key] * value, (up - down) / 2 / step, rtol=1e-3, atol=3e-10 / step)
 
 
 @slow
