@@ -102,6 +102,7 @@ def _growth() -> Iterator[tuple[Any, ...]]:
         for at, (first, _, peak) in enumerate(firsts):
             ratio = best[at] / best[at - 1] if at else "-"
             targets = [verdict("12 times", ratio <= 12)] if at else []
-            targets += [verdict("100 MB", peak < 100)] * (at == 2 and make is Setting.value)
+            if at == 2 and make is Setting.value:
+                targets.append(verdict("100 MB", peak < 100))
             cost = 1e3 * best[at], ratio, first - best[at], f"{peak:.0f}"
             yield work, f"{10 ** (4 + at):,}", *cost, "; ".join(targets)

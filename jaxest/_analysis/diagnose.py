@@ -153,7 +153,8 @@ def diagnose(
         remarks.append(f"The gate rejected {rejected.sum()} measurements.")
     if limits:
         remarks.append(f"Each of {limits} limits counts as a value drawn from beyond it.")
-    fine = ["The innovations are consistent with the model's noise."] * (len(few) < len(channels))
+    is_judged = len(few) < len(channels)
+    fine = ["The innovations are consistent with the model's noise."] if is_judged else []
     return Diagnosis(
         not findings,
         " ".join((findings or fine) + remarks),

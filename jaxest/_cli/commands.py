@@ -30,7 +30,7 @@ app = typer.Typer(
 )
 
 
-class Objective(enum.StrEnum):
+class ObjectiveName(enum.StrEnum):
     LIKELIHOOD = "likelihood"
     LEAST_SQUARES = "least-squares"
     EQUATION_ERROR = "equation-error"
@@ -121,7 +121,8 @@ def simulate(
 def fit(
     job: Job,
     objective: Annotated[
-        Objective | None, typer.Option(help="By default the file's `objective`, or the likelihood.")
+        ObjectiveName | None,
+        typer.Option(help="By default the file's `objective`, or the likelihood."),
     ] = None,
     starts: Annotated[int, typer.Option(help="How many starts to search from.")] = 1,
     max_steps: Annotated[int, typer.Option(help="The most optimiser steps per start.")] = 1000,
@@ -129,12 +130,12 @@ def fit(
     by: Annotated[str | None, typer.Option(help="The column that names the runs.")] = None,
 ) -> None:
     """Estimate the model's Params. The exit status is 3 if the fit does not converge."""
-    if job.is_petab and (runs or by or objective not in (None, Objective.LIKELIHOOD)):
+    if job.is_petab and (runs or by or objective not in (None, ObjectiveName.LIKELIHOOD)):
         raise InputError("A PEtab problem states its own runs and objective.")
     chosen = None if objective and not job.is_petab else job.names.get("objective")
-    if objective is Objective.LEAST_SQUARES:
+    if objective is ObjectiveName.LEAST_SQUARES:
         chosen = je.LeastSquares(integrator=job.integrator)
-    elif objective is Objective.EQUATION_ERROR:
+    elif objective is ObjectiveName.EQUATION_ERROR:
         chosen = je.EquationError(integrator=job.integrator)
     elif chosen is None:
         chosen = je.Likelihood(job.method)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxest._cli.job import Job
 from jaxest._data.files import merge
-from jaxest._data.files.growing import GrowingFile, Piece
+from jaxest._data.files.growing import GrowingFile, NewRows
 from jaxest._data.files.options import HOURS, Options, choose
 from jaxest._data.files.remarks import Remarks
 from jaxest._data.files.table import FileTable
@@ -21,7 +21,7 @@ from jaxest._errors import InputError, caseless_match, suggestion
 from jaxest._report.tables import printable
 
 
-class Entry(NamedTuple):
+class FileRow(NamedTuple):
     """One row of one file."""
 
     turn: float
@@ -40,7 +40,7 @@ class Feeds:
         self._job, self._options = job, Options(**{name: job.reading[name] for name in names})
         self._files = {str(i): GrowingFile(str(f), self._options) for i, f in enumerate(job.files)}
         self._progress, self._taken = progress, progress.setdefault("taken", {})
-        self._waiting = {key: collections.deque[Entry]() for key in self._files}
+        self._waiting = {key: collections.deque[FileRow]() for key in self._files}
         self._tables: dict[str, FileTable] = {}
         self._turns, self._said = dict.fromkeys(self._files, -np.inf), set[str]()
         needs = needs_of(job.model._blueprint)
@@ -53,19 +53,19 @@ class Feeds:
 
     def poll(self) -> bool:
         """Read what is new, and say whether there was any."""
-        pieces = {key: found for key, file in self._files.items() if (found := file.news())}
-        self._tables |= {key: piece.table for key, piece in pieces.items()}
-        if pieces and self._progress["origin"] is None:
+        news = {key: found for key, file in self._files.items() if (found := file.news())}
+        self._tables |= {key: new.table for key, new in news.items()}
+        if news and self._progress["origin"] is None:
             origin = merge.origin_of(list(self._tables.values()), self._job.start, self._options)
             self._progress["origin"] = np.asarray(origin).item()
-        if any(piece.is_whole for piece in pieces.values()):
-            self._check([piece.table for piece in pieces.values() if piece.is_whole])
-        for key, piece in pieces.items():
-            entries = self._entries(key, piece)
-            if piece.is_whole:
-                entries = self._not_yet_taken(key, piece.table, entries)
+        if any(new.is_whole for new in news.values()):
+            self._check([new.table for new in news.values() if new.is_whole])
+        for key, new in news.items():
+            entries = self._entries(key, new)
+            if new.is_whole:
+                entries = self._not_yet_taken(key, new.table, entries)
             self._waiting[key].extend(entries)
-        return bool(pieces)
+        return bool(news)
 
     def _check(self, new: list[FileTable]) -> None:
         """What the command checks and says when it does not follow."""
@@ -92,29 +92,29 @@ class Feeds:
                     f"The files have no column for {name!r}; {suggestion(name, known)}"
                 )
 
-    def _entries(self, key: str, piece: Piece) -> list[Entry]:
-        table, first = piece.table, piece.first
+    def _entries(self, key: str, new: NewRows) -> list[FileRow]:
+        table, first = new.table, new.first
         times = merge.elapsed(table, self._progress["origin"], self._job.unit)[first:]
-        if not piece.is_whole and self._options.period is not None:
+        if not new.is_whole and self._options.period is not None:
             times = (
                 times
                 + self._turns[key]
                 - merge.elapsed(table, self._progress["origin"], self._job.unit)[first - 1]
             )
-        turns = np.maximum.accumulate(np.r_[-np.inf if piece.is_whole else self._turns[key], times])
+        turns = np.maximum.accumulate(np.r_[-np.inf if new.is_whole else self._turns[key], times])
         self._turns[key] = turns[-1]
         found = {label: caseless_match(label, table.columns) for label in self._labels}
         columns = {
             label: table.columns[own][first:].tolist() for label, own in found.items() if own
         }
         return [
-            Entry(
+            FileRow(
                 turn, key, time, {n: own[row] for n, own in columns.items() if own[row] == own[row]}
             )
             for row, (turn, time) in enumerate(zip(turns[1:].tolist(), times.tolist(), strict=True))
         ]
 
-    def _not_yet_taken(self, key: str, table: FileTable, entries: list[Entry]) -> list[Entry]:
+    def _not_yet_taken(self, key: str, table: FileTable, entries: list[FileRow]) -> list[FileRow]:
         """Of a whole file: the same one grown, or the next after a rotation."""
         count, checksum, latest = self._taken.get(key, (0, 0, None))
         is_same = _checksum(entries[:count], 0) == checksum
@@ -137,11 +137,11 @@ class Feeds:
     def __len__(self) -> int:
         return sum(map(len, self._waiting.values()))
 
-    def next_rows(self) -> list[Entry]:
+    def next_rows(self) -> list[FileRow]:
         """The next row, and those of the same time that complete it. They wait until `take`."""
         queues = [queue for queue in self._waiting.values() if queue]
         first = min((queue[0] for queue in queues), key=lambda entry: entry.turn)
-        rows, names = list[Entry](), set[str]()
+        rows, names = list[FileRow](), set[str]()
         for queue in sorted(queues, key=lambda queue: queue[0] is not first):
             for entry in _same_time(queue, first.time):
                 if rows and (names & entry.values.keys() or not entry.values):
@@ -150,24 +150,24 @@ class Feeds:
                 names |= entry.values.keys()
         return rows
 
-    def take(self, rows: list[Entry]) -> None:
+    def take(self, rows: list[FileRow]) -> None:
         for entry in rows:
             count, checksum, _ = self._taken.get(entry.key, (0, 0, None))
             self._taken[entry.key] = count + 1, _checksum([entry], checksum), entry.turn
             self._waiting[entry.key].popleft()
 
-    def place_of(self, entry: Entry) -> str:
+    def place_of(self, entry: FileRow) -> str:
         return f"row {self._taken.get(entry.key, [0])[0] + 1} of {self._files[entry.key].path}"
 
 
-def _same_time(queue: collections.deque[Entry], time: float) -> Iterator[Entry]:
+def _same_time(queue: collections.deque[FileRow], time: float) -> Iterator[FileRow]:
     for entry in queue:
         if entry.time != time:
             return
         yield entry
 
 
-def _checksum(entries: list[Entry], checksum: int) -> int:
+def _checksum(entries: list[FileRow], checksum: int) -> int:
     for entry in entries:
         numbers = " ".join(f"{value:.7g}" for value in entry.values.values())
         checksum = zlib.crc32(f"{entry.time:.13g} {numbers}\n".encode(), checksum)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import jaxest as je
-from jaxest._cli.feeds import Entry, Feeds
+from jaxest._cli.feeds import Feeds, FileRow
 from jaxest._cli.job import Job, protect
 from jaxest._errors import caseless_match, listing
 from jaxest._report.tables import csv_cell, printable
@@ -120,7 +120,7 @@ class _Follower:
         self.progress["log_bytes"] = log.tell()
         self.online.save(self.saved)
 
-    def _values(self, rows: list[Entry]) -> dict[str, float]:
+    def _values(self, rows: list[FileRow]) -> dict[str, float]:
         values: dict[str, float] = {}
         if np.isnan(self.online.time):
             labels = self.online._stepper.columns.labels
@@ -137,10 +137,10 @@ class _Follower:
             return False
         return len(rows) == len(self.feeds) or not self.feeds.is_complete
 
-    def _is_early(self, rows: list[Entry]) -> bool:
+    def _is_early(self, rows: list[FileRow]) -> bool:
         return self.job.start is not None and rows[0].time < 0
 
-    def _take(self, rows: list[Entry]) -> bool:
+    def _take(self, rows: list[FileRow]) -> bool:
         if self._is_early(rows):
             return False
         try:

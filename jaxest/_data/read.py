@@ -15,11 +15,11 @@ from jaxest._data.files.options import HOURS, Options, choose
 from jaxest._data.files.remarks import Remarks
 from jaxest._errors import InputError, caseless_match, check_type, suggestion
 
-Path = str | os.PathLike[str]
+FilePath = str | os.PathLike[str]
 
 
 def read(
-    paths: Path | Sequence[Path] | Mapping[Any, Mapping[str, Any]],
+    paths: FilePath | Sequence[FilePath] | Mapping[Any, Mapping[str, Any]],
     *,
     time: str | Sequence[str] | None = None,
     columns: Sequence[str] | None = None,
@@ -87,7 +87,7 @@ def read(
 
 
 def read_runs(
-    paths: Path | Sequence[Path] | Mapping[Any, Mapping[str, Any]],
+    paths: FilePath | Sequence[FilePath] | Mapping[Any, Mapping[str, Any]],
     by: str | None = None,
     **options: Any,
 ) -> dict[str, Data]:

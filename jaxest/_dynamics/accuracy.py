@@ -33,7 +33,7 @@ class Memory(NamedTuple):
         return cls(lax.stop_gradient(jnp.abs(x)), jnp.full((), jnp.inf, x.dtype))
 
 
-class Spread(NamedTuple):
+class SpreadChange(NamedTuple):
     """What a step did to the uncertainty, with the errors of that."""
 
     before: Float[Array, "states _"]
@@ -52,7 +52,7 @@ class Evidence(NamedTuple):
     error: State
     solved: Bool[Array, ""]
     factor: Float[Array, "states _"] | None = None
-    spread: Spread | None = None
+    spread: SpreadChange | None = None
     roughness: State | None = None
     """For a random path, how nonlinear the step is over the noise's range; 1 is the limit."""
     dense: Any = None

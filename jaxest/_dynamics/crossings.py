@@ -133,9 +133,9 @@ class Locator(NamedTuple):
         def reset(x: State) -> State:
             return jnp.where(is_due, system.reset(time, x, inputs), x)
 
-        cloud = None if old.cloud is None else jax.vmap(reset)(old.cloud)
+        ensemble = None if old.ensemble is None else jax.vmap(reset)(old.ensemble)
         mean = reset(old.mean)
-        return old._replace(mean=mean, cloud=cloud), jnp.any(mean != old.mean)
+        return old._replace(mean=mean, ensemble=ensemble), jnp.any(mean != old.mean)
 
     def _at_threshold(self, passage: Passage, fraction: Array, old: Any) -> tuple[Array, Any]:
         """Newton's step to the moment of the crossing, and the factor beyond once it is passed."""

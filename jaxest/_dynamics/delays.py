@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jaxest._data.rows import Row, Rows
-from jaxest._dynamics.outcome import Outcome
+from jaxest._dynamics.fault_log import FaultLog
 from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import divide, epsilon, pick
 
@@ -39,11 +39,11 @@ class Timeline(NamedTuple):
         places = jnp.searchsorted(self.passed[:, 0], jnp.arange(1, count + 1, dtype=np.int32))
         return jax.tree.map(lambda x: _take(x, places), records)
 
-    def counted(self, outcome: Outcome) -> Outcome:
+    def counted(self, fault_log: FaultLog) -> FaultLog:
         """With the rows that went well counted among the run's own."""
         if self.passed is None:
-            return outcome
-        return outcome._replace(rows=pick(jnp.pad(self.passed[:, 0], (1, 0)), outcome.rows))
+            return fault_log
+        return fault_log._replace(rows=pick(jnp.pad(self.passed[:, 0], (1, 0)), fault_log.rows))
 
 
 def _take(table: Array, indices: Array) -> Array:

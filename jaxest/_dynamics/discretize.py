@@ -15,6 +15,7 @@ from jaxest._dynamics.timeline import Interval
 from jaxest._errors import InputError, positive_number
 from jaxest._model.algebraic import Anchor
 from jaxest._model.blueprint import Blueprint
+from jaxest._model.declarations import Resetting
 from jaxest._model.model import Model, check_model, declaration
 from jaxest._model.namespace import Namespace, contents
 from jaxest._model.rewriting import guarded
@@ -66,7 +67,8 @@ class _Flow:
             return getattr(Source(plan, params, filled), name)(*point)
 
         args, code = ((tuple(leaves),), *example_point(plan)), []
-        for name in (n for n, _ in plan.code if n in ("dynamics", "process_noise", "reset")):
+        resets = ["reset"] if isinstance(plan.drift, Resetting) else []
+        for name in "dynamics", "process_noise", *resets:
             plain = Captured(functools.partial(evaluate, name), *args)
             code.append((name, guarded(plain, plan.bounded, *args)))
         system = System(dataclasses.replace(plan, code=tuple(code)), args[0])

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxest._arrays import as_numbers
-from jaxest._dynamics.outcome import Explained, Outcome
+from jaxest._dynamics.fault_log import Explained, FaultLog
 from jaxest._dynamics.settling import settled
 from jaxest._dynamics.timeline import Clock
 from jaxest._errors import InputError, NumericalError, check_type, suggestion
@@ -61,7 +61,7 @@ class Linearization(Displayable, eqx.Module):
 
     def _tables(self) -> list[Table]:
         frame = self.to_frame()
-        notes = ["See to_frame() for the other columns."] * (frame.shape[1] > 10)
+        notes = ["See to_frame() for the other columns."] if frame.shape[1] > 10 else []
         rows = [(name, *values[:10]) for name, *values in frame.itertuples(name=None)]
         return [Table("Jacobians [[F, B], [H, D]]", ("of", *frame.columns[:10]), rows, notes)]
 
@@ -116,8 +116,8 @@ def input_vector(model: Model, inputs: Any) -> Array:
 def _settled(model: Model, t: Array, u: Array) -> Any:
     system = system_of(model)
     x, u, fault = settled(system, t, system.initial(u)[0], u)
-    outcome = Outcome.begin(Clock(t, u, jnp.zeros(0)), x, x, fault)
-    return system.complete(t, x, u), outcome.status(system)
+    fault_log = FaultLog.begin(Clock(t, u, jnp.zeros(0)), x, x, fault)
+    return system.complete(t, x, u), fault_log.status(system)
 
 
 @Compiled
@@ -145,7 +145,7 @@ def _consistent(model: Model, t: Array, whole: Array, u: Array) -> Any:
     x, guess = system.reduced(whole), plan.algebraics.pack(plan.all_states.unpack(whole))
     clock = Clock(t, system.opened(t, x, u, guess), jnp.zeros(0))
     fault = Fault.none(t, x).otherwise(Cause.ALGEBRAIC, not_finite(clock.inputs))
-    return x, clock.inputs, Outcome.begin(clock, x, x, fault).status(system)
+    return x, clock.inputs, FaultLog.begin(clock, x, x, fault).status(system)
 
 
 def time_of(time: Any) -> Array:

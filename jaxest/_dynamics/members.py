@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.integrator import Integrator, tolerances
 from jaxest._dynamics.propagate import Transition, iterate, open_interval, propagate
-from jaxest._dynamics.sampling import draw, sample
+from jaxest._dynamics.random_paths import draw, sample
 from jaxest._dynamics.timeline import Interval
 from jaxest._model.source import State
 from jaxest._model.system import System
@@ -52,25 +52,29 @@ def move_members(
 
 def _steps(system: System, interval: Interval, key: PRNGKeyArray, members: Members) -> Members:
     advance = functools.partial(_map_step, key)
-    end, fault = iterate(system, interval, advance, Transition(members[0], cloud=members))
-    assert end.cloud is not None
-    return end.cloud if system.blueprint.dt is None else end.cloud * jnp.where(fault.ok, 1, jnp.nan)
+    end, fault = iterate(system, interval, advance, Transition(members[0], ensemble=members))
+    assert end.ensemble is not None
+    return (
+        end.ensemble
+        if system.blueprint.dt is None
+        else end.ensemble * jnp.where(fault.ok, 1, jnp.nan)
+    )
 
 
 def _map_step(
     key: PRNGKeyArray, system: System, time: Array, inputs: Array, old: Transition, done: Array
 ) -> Transition:
-    assert old.cloud is not None
+    assert old.ensemble is not None
     key = key if system.blueprint.dt is None else jax.random.fold_in(key, done.astype(np.uint32))
-    shape = len(old.cloud), system.blueprint.noise_widths[1]
+    shape = len(old.ensemble), system.blueprint.noise_widths[1]
 
     def step(x: State, normals: Array) -> State:
         noise = matvec(system.process_noise(time, x, inputs), normals)
         return system.dynamics(time, x, inputs) + noise
 
-    normals = jax.random.normal(key, shape, old.cloud.dtype)
-    cloud = jax.vmap(step)(old.cloud, normals)
-    return Transition(cloud[0], cloud=cloud)
+    normals = jax.random.normal(key, shape, old.ensemble.dtype)
+    ensemble = jax.vmap(step)(old.ensemble, normals)
+    return Transition(ensemble[0], ensemble=ensemble)
 
 
 def _flow(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._dynamics.accuracy import Evidence, Memory, Spread
+from jaxest._dynamics.accuracy import Evidence, Memory, SpreadChange
 from jaxest._dynamics.control import Controller
 from jaxest._dynamics.crossings import Locator
 from jaxest._dynamics.integrator import Integrator
@@ -32,7 +32,7 @@ class Transition(NamedTuple):
 
     mean: State
     factor: Float[Array, "states _"] | None = None
-    cloud: Float[Array, "points states"] | None = None
+    ensemble: Float[Array, "points states"] | None = None
     """Further states that travel along, for an unscented filter."""
     solver: Any = None
     """The solver's own state, along a noise-free path. It starts anew at each row."""
@@ -123,15 +123,15 @@ def clipped(system: System, state: Transition) -> Transition:
     """A state that a bound has stopped is certain: so would all the states near it have been."""
     if not system.bounded:
         return state
-    mean, factor, cloud = system.clip(state.mean), state.factor, state.cloud
+    mean, factor, ensemble = system.clip(state.mean), state.factor, state.ensemble
     if factor is not None:
         factor = jnp.where((mean == state.mean)[:, None] | jnp.isnan(factor), factor, 0)
     if state.covariance is not None:
         free = mean == state.mean
         kept = (free[:, None] & jnp.append(free, True)[None, :]) | jnp.isnan(state.covariance)
         state = state._replace(covariance=jnp.where(kept, state.covariance, 0))
-    cloud = None if cloud is None else jax.vmap(system.clip)(cloud)
-    return state._replace(mean=mean, factor=factor, cloud=cloud)
+    ensemble = None if ensemble is None else jax.vmap(system.clip)(ensemble)
+    return state._replace(mean=mean, factor=factor, ensemble=ensemble)
 
 
 def _then_clipped(advance: Callable[..., Any], step: Step, old: Transition) -> Any:
@@ -207,7 +207,7 @@ def flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
     )
     series_end = jnp.sum(noise * legendre(jnp.ones(()), terms)[None, None, :], axis=2)
     missed = step.diffusion(1.0, done.end) - series_end
-    spread = Spread(old.factor, head, done.column_errors[:, :n], noise, noise_error, missed)
+    spread = SpreadChange(old.factor, head, done.column_errors[:, :n], noise, noise_error, missed)
     return Transition(done.end, factor), Evidence(x, *done[:3], factor, spread, dense=done.dense)
 
 

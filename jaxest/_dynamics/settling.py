@@ -16,9 +16,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxest._dynamics.accuracy import Memory
+from jaxest._dynamics.even_rows import over_period
 from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.propagate import propagate
-from jaxest._dynamics.sampled import over_period
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._model.source import Inputs, State, Time
 from jaxest._model.system import System, without_time

@@ -13,12 +13,12 @@ from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
 from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.delays import timeline_of
+from jaxest._dynamics.even_rows import sampled
+from jaxest._dynamics.fault_log import Explained, FaultLog, deliver
 from jaxest._dynamics.feedback import Loop, captured_controller
 from jaxest._dynamics.integrator import Integrator, check_integrator
-from jaxest._dynamics.outcome import Explained, Outcome, deliver
 from jaxest._dynamics.propagate import propagate
-from jaxest._dynamics.sampled import sampled
-from jaxest._dynamics.sampling import draw, sample
+from jaxest._dynamics.random_paths import draw, sample
 from jaxest._dynamics.settling import start_of
 from jaxest._dynamics.simulation import Simulation
 from jaxest._dynamics.timeline import Clock, anchored, check_row, needs_of
@@ -29,7 +29,7 @@ from jaxest._numerics.xla.loops import long_scan
 from jaxest._status import Cause, Fault, not_finite
 
 
-class Path(NamedTuple):
+class Trajectory(NamedTuple):
     states: Float[Array, "time states"]
     outputs: Float[Array, "time outputs"]
     inputs: Float[Array, "time inputs"]
@@ -110,7 +110,7 @@ def run_forwards(
     controller: Any = None,
     key: Any = None,
     measured_only: bool = False,
-) -> tuple[Path, Outcome]:
+) -> tuple[Trajectory, FaultLog]:
     """The path over all rows. It is not masked after a failure.
 
     With `measured_only`, an output may be undefined where it has no measurement.
@@ -128,8 +128,8 @@ def run_forwards(
     applied, sent = loop.begin(planned, x)
 
     def body(carry: Any, numbered: tuple[Array, Row]) -> Any:
-        (x, memory, planned, inputs, sent, outcome), (index, row) = carry, numbered
-        interval, planned = planned.tick(row, rows.interpolated, outcome.fault.ok)
+        (x, memory, planned, inputs, sent, fault_log), (index, row) = carry, numbered
+        interval, planned = planned.tick(row, rows.interpolated, fault_log.fault.ok)
         change = None if interval.change is None else jnp.where(loop.held, 0, interval.change)
         interval = interval._replace(first=inputs, change=change)
         if key is None:
@@ -148,25 +148,32 @@ def run_forwards(
         wanted = ~jnp.isnan(row.outputs) if measured_only else loop.is_own(index)
         arriving = arriving.otherwise(Cause.OUTPUT, not_finite(outputs) & wanted)
         arriving = check_row(system, interval, clock, x).then(arriving)
-        outcome = outcome.after(interval, clock, moving, arriving)
+        fault_log = fault_log.after(interval, clock, moving, arriving)
         if count < len(inputs):
             planned = planned._replace(
                 inputs=jnp.append(planned.inputs[:count], clock.inputs[count:])
             )
-        carry = end.mean, memory, planned, clock.inputs, sent, outcome
-        return carry, Path(end.mean, outputs, clock.inputs, system.complete(*point))
+        carry = end.mean, memory, planned, clock.inputs, sent, fault_log
+        return carry, Trajectory(end.mean, outputs, clock.inputs, system.complete(*point))
 
-    carry = x, Memory.of(x), planned, applied.inputs, sent, Outcome.begin(applied, x, factor, fault)
+    carry = (
+        x,
+        Memory.of(x),
+        planned,
+        applied.inputs,
+        sent,
+        FaultLog.begin(applied, x, factor, fault),
+    )
     order = jnp.arange(len(rows.table.time), dtype=jnp.uint32)
-    (*_, sent, outcome), path = long_scan(body, carry, (order, rows.table), 0)
+    (*_, sent, fault_log), path = long_scan(body, carry, (order, rows.table), 0)
     path = timeline.own(path)
     return path._replace(sent=path.inputs[:, :count] if sent is None else sent), timeline.counted(
-        outcome
+        fault_log
     )
 
 
 @Explained
 def _simulate(model: Model, rows: Rows, integrator: Integrator, controller: Any, key: Any) -> Any:
     system = system_of(model)
-    path, outcome = run_forwards(system, rows, integrator, controller, key)
-    return outcome.mask((path.all_states, path.outputs, path.sent)), outcome.status(system)
+    path, fault_log = run_forwards(system, rows, integrator, controller, key)
+    return fault_log.mask((path.all_states, path.outputs, path.sent)), fault_log.status(system)

@@ -13,8 +13,8 @@ from jaxest._dynamics.timeline import Interval
 from jaxest._model.source import State
 from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import matvec
+from jaxest._numerics.xla.inner_kernel import inner_kernel
 from jaxest._numerics.xla.kernel import LARGEST_KERNEL
-from jaxest._numerics.xla.region import region
 
 
 class Stepped(NamedTuple):
@@ -147,7 +147,7 @@ class Step(NamedTuple):
                 return Stepped(end, error, done.solved, done.dense, columns, errors)
 
             # The loop around a large adaptive step holds library calls, but the step has none.
-            return region(step) if len(x) > LARGEST_KERNEL and seed is None else step()
+            return inner_kernel(step) if len(x) > LARGEST_KERNEL and seed is None else step()
         # Other implicit solvers would factor a matrix with a row for each entry of the columns.
         k = len(x) if seed is None else seed.shape[1]
 

@@ -8,10 +8,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._data.rows import Rows
+from jaxest._dynamics.even_rows import sampled
 from jaxest._dynamics.frozen import propagate_frozen
 from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.propagate import propagate
-from jaxest._dynamics.sampled import sampled
 from jaxest._dynamics.settling import Start
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import check_type, positive_number, whole_number

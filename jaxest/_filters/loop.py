@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxest._data.rows import Row, Rows
 from jaxest._dynamics.delays import timeline_of
-from jaxest._dynamics.outcome import Outcome
+from jaxest._dynamics.fault_log import FaultLog
 from jaxest._dynamics.settling import start_of
 from jaxest._dynamics.timeline import Clock, anchored, check_row
 from jaxest._filters.method import Belief, Method, Update
@@ -20,7 +20,7 @@ from jaxest._status import Cause
 class Carry(NamedTuple):
     belief: Belief
     clock: Clock
-    outcome: Outcome
+    fault_log: FaultLog
     log_likelihood: Float[Array, ""]
     """Of the rows before any failure."""
 
@@ -28,24 +28,26 @@ class Carry(NamedTuple):
 def begin(system: System, method: Method, clock: Clock) -> Carry:
     start = start_of(system, clock)
     belief, clock = method._init(system, start), start.clock
-    outcome = Outcome.begin(clock, belief.state.mean, belief.state.spread, start.fault)
-    return Carry(belief, clock, outcome, jnp.zeros(()))
+    fault_log = FaultLog.begin(clock, belief.state.mean, belief.state.spread, start.fault)
+    return Carry(belief, clock, fault_log, jnp.zeros(()))
 
 
 def step(
     system: System, method: Method, carry: Carry, row: Row, interpolated: tuple[bool, ...]
 ) -> tuple[Carry, Update]:
     """Predict up to a row and take in its measurements."""
-    interval, clock = carry.clock.tick(row, interpolated, carry.outcome.fault.ok)
+    interval, clock = carry.clock.tick(row, interpolated, carry.fault_log.fault.ok)
     checked = check_row(system, interval, clock, carry.belief.state.mean)
     checked = checked.otherwise(Cause.MEASUREMENT, jnp.isinf(row.outputs))
     predicted, moving = method._predict(system, carry.belief, interval)
     marked = clock._replace(sides=row.sides)
     belief, update, arriving = method._update(system, predicted, interval, marked, row.outputs)
     clock, arriving = anchored(method._believed(system, belief), clock, belief.state.mean, arriving)
-    outcome = carry.outcome.after(interval, clock, moving, checked.then(arriving))
-    total = carry.log_likelihood + jnp.where(outcome.fault.ok, update.correction.log_likelihood, 0)
-    return Carry(belief, clock, outcome, total), update
+    fault_log = carry.fault_log.after(interval, clock, moving, checked.then(arriving))
+    total = carry.log_likelihood + jnp.where(
+        fault_log.fault.ok, update.correction.log_likelihood, 0
+    )
+    return Carry(belief, clock, fault_log, total), update
 
 
 def run(
@@ -74,10 +76,10 @@ def run(
     system = method._prepared(system, rows := timeline.rows)
     first = begin(system, method, Clock.before(rows))
     last, records = long_scan(body, first, rows.table, system.states.size)
-    return first, last._replace(outcome=timeline.counted(last.outcome)), timeline.own(records)
+    return first, last._replace(fault_log=timeline.counted(last.fault_log)), timeline.own(records)
 
 
 def total_log_likelihood(system: System, method: Method, rows: Rows) -> Any:
     """The log-likelihood of the rows, or NaN if the filter fails."""
     _, last, _ = run(system, method, rows, lambda *_: None)
-    return last.outcome.spoil(last.log_likelihood)
+    return last.fault_log.spoil(last.log_likelihood)

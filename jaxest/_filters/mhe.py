@@ -129,7 +129,7 @@ class MHE(Method):
             # From a failure onwards, rows are empty and take no time.
             start = {name: first.belief.own[name][0] for name in later}
             window = {n: jnp.concatenate([start[n][None], later[n]]) for n in later}
-            order, good = np.arange(len(means) + 1, dtype=np.int32), last.outcome.rows
+            order, good = np.arange(len(means) + 1, dtype=np.int32), last.fault_log.rows
             window = {n: part[jnp.minimum(order, good)] for n, part in window.items()}
             window["measured"] = jnp.where((order > good)[:, None], jnp.nan, window["measured"])
             window["events"] = jnp.where((order >= good)[:, None], jnp.nan, window["events"])
@@ -140,7 +140,7 @@ class MHE(Method):
             means, factors = found.path[1:], found.factors[1:]
             own = {"unsettled": jnp.where(found.is_settled, 0.0, 1.0)}
             last = last._replace(belief=last.belief._replace(own=own))
-        last = last._replace(outcome=timeline.counted(last.outcome))
+        last = last._replace(fault_log=timeline.counted(last.fault_log))
         return last, *timeline.own((means, factors, inputs))
 
 

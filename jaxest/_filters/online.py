@@ -16,7 +16,7 @@ from jaxest._filters import snapshots
 from jaxest._filters.backlog import DeadTimes
 from jaxest._filters.method import Method
 from jaxest._filters.moments import available
-from jaxest._filters.stepper import RowStepper
+from jaxest._filters.row_stepper import RowStepper
 from jaxest._filters.troubles import TROUBLES, warn_of_troubles
 from jaxest._filters.verbs import check_method
 from jaxest._model.model import Model, check_model

@@ -31,7 +31,7 @@ from jaxest._numerics.linalg.dense import (
     unit_triangular_inverse,
     variances,
 )
-from jaxest._numerics.xla.region import region
+from jaxest._numerics.xla.inner_kernel import inner_kernel
 from jaxest._status import Cause, Fault
 
 _RESAMPLE_BELOW = 0.5
@@ -116,7 +116,9 @@ class ParticleFilter(MonteCarlo):
         noise = system.measurement_noise(clock.time, prior.mean, clock.inputs)
         observation = Observation(mean[n:], signal, noise, safe_sqrt(variances(signal)))
         present, fault = screen(clock, prior, observation, measured)
-        correction = region(lambda: condition(prior, observation, measured, present, fault)[1])
+        correction = inner_kernel(
+            lambda: condition(prior, observation, measured, present, fault)[1]
+        )
 
         def density(x: Array, image: Array) -> Any:
             noise = system.measurement_noise(clock.time, x, clock.inputs)
@@ -156,7 +158,9 @@ def _moments(members: Members, weights: Float[Array, " particles"]) -> Gaussian:
     offsets = members - members[:1]
     shift = dot(weights, offsets)
     offsets -= shift[None]
-    return Gaussian(members[0] + shift, region(cholesky, dot(offsets.T * weights[None], offsets)))
+    return Gaussian(
+        members[0] + shift, inner_kernel(cholesky, dot(offsets.T * weights[None], offsets))
+    )
 
 
 def _effective(weights: Float[Array, " particles"]) -> Float[Array, ""]:

@@ -26,7 +26,7 @@ from jaxest._status import Fault, explaining
 
 _MOST_ROUNDS, _MOST_BARRIERS = 60, 60
 
-Path = Float[Array, "rows states"]
+States = Float[Array, "rows states"]
 
 
 class Stretch(NamedTuple):
@@ -43,11 +43,11 @@ class Stretch(NamedTuple):
 class _Linear(NamedTuple):
     """Each row's state as `start + matrix (earlier - about) + noise w`, and its outputs."""
 
-    about: Path
-    start: Path
+    about: States
+    start: States
     matrix: Float[Array, "rows states states"]
     noise: Float[Array, "rows states _"]
-    here: Path
+    here: States
     outputs: Float[Array, "rows outputs"]
     slopes: Float[Array, "rows outputs states"]
     sensors: Float[Array, "rows outputs _"]
@@ -55,8 +55,8 @@ class _Linear(NamedTuple):
 
 
 class Solution(NamedTuple):
-    path: Path
-    sds: Path
+    path: States
+    sds: States
     """Given the rows up to each, and no bounds."""
     factors: Float[Array, "rows states states"]
     """Of the covariances given all the rows, and no bounds."""
@@ -69,10 +69,10 @@ class Solution(NamedTuple):
 
 class _Search(NamedTuple):
     best: Solution
-    sound: Path
+    sound: States
     """The last path along which the model ran."""
-    trial: Path
-    move: Path
+    trial: States
+    move: States
     """The last full step, over what is negligible."""
     damping: Float[Array, ""]
     rounds: Int[Array, ""]
@@ -86,7 +86,7 @@ class PathProblem(NamedTuple):
     """The first row's state, before its measurements."""
     rows: Stretch
 
-    def _linearised(self, path: Path, sds: Path) -> _Linear:
+    def _linearised(self, path: States, sds: States) -> _Linear:
         system, rows, n = self.system, self.rows, path.shape[1]
 
         def earlier(x: Array) -> Array:
@@ -140,7 +140,7 @@ class PathProblem(NamedTuple):
         _, (predicted, filtered) = lax.scan(step, self.arrival, (linear, hints and hints[1:]))
         return predicted, filtered, backwards(self.arrival, filtered)
 
-    def _within_bounds(self, linear: _Linear, free: Path, sds: Path) -> Path:
+    def _within_bounds(self, linear: _Linear, free: States, sds: States) -> States:
         """The bounds yield by a hair, so that states which cannot obey them do no harm."""
         lower, upper = self.system.blueprint.limits
         finite, eye = np.isfinite(np.r_[lower, upper]), np.eye(len(lower))
@@ -150,7 +150,7 @@ class PathProblem(NamedTuple):
         used, give = units > 0, epsilon() ** 0.6
         units = jnp.where(used, units, 1)
 
-        def room(path: Path) -> Array:
+        def room(path: States) -> Array:
             return (jax.vmap(matvec, (None, 0))(matrix, path) - edges) / units
 
         def gap(slacks: Array, forces: Array) -> Array:
@@ -178,7 +178,7 @@ class PathProblem(NamedTuple):
         start = free, slacks, (1 + excess) / slacks, jnp.zeros(()), rounds
         return jax.vmap(self.system.clip)(lax.while_loop(going, improve, start)[0])
 
-    def _step(self, path: Path, sds: Path) -> Solution:
+    def _step(self, path: States, sds: States) -> Solution:
         linear = self._linearised(path, sds)
         predicted, filtered, smoothed = self._smoothed(linear)
         path, sds = smoothed.mean, safe_sqrt(variances(filtered.factor))
@@ -187,7 +187,7 @@ class PathProblem(NamedTuple):
         second = Gaussian(predicted.mean[1], predicted.factor[1]).squared()
         return Solution(path, sds, smoothed.factor, filtered.factor[-1], second, jnp.array(False))
 
-    def solve(self, path: Path, sds: Path, tolerance: float) -> Solution:
+    def solve(self, path: States, sds: States, tolerance: float) -> Solution:
         """From a first guess, until no state moves by this share of its sd. NaN if it fails."""
         is_adaptive = self.system.continuous and self.integrator.steps is None
         rounding = tolerances(self.integrator)[0] if is_adaptive else 1e3 * epsilon()

@@ -19,8 +19,8 @@ from jaxtyping import Array, Float
 from jaxest._data.rows import Rows, is_long
 from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.covariance import propagate_covariance
+from jaxest._dynamics.even_rows import sampled, takes_one_step
 from jaxest._dynamics.integrator import Integrator
-from jaxest._dynamics.sampled import sampled, takes_one_step
 from jaxest._dynamics.settling import Start
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._filters.ekf import EKF
@@ -36,8 +36,8 @@ from jaxest._numerics.linalg.dense import (
     matvec,
     unit_triangular_inverse,
 )
+from jaxest._numerics.xla.inner_kernel import inner_kernel
 from jaxest._numerics.xla.kernel import LARGEST_KERNEL
-from jaxest._numerics.xla.region import region
 from jaxest._numerics.xla.tracing import under_transformation
 from jaxest._status import Cause, Fault, not_finite
 
@@ -162,7 +162,7 @@ class PlainEKF(Method):
             return moved, gains.T, links, correction, present, own, fault
 
         # Between the matrix products of a large model, the small operations are one kernel.
-        weighed = region(weigh) if system.blueprint.size > LARGEST_KERNEL else weigh()
+        weighed = inner_kernel(weigh) if system.blueprint.size > LARGEST_KERNEL else weigh()
         moved, gains, links, correction, present, own, fault = weighed
         cov = prior.cov - matmul(gains, links)
         state: Any = Plain(moved, (cov + cov.T) / 2)

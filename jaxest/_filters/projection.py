@@ -26,7 +26,7 @@ _FEW = 8
 """In a large model, this many bounds at once are handled without its whole covariance."""
 _BLOCK_ROUNDS = 6
 _LEEWAY, _LEVERAGE = 3.0, 4.0
-"""A projection may move the mean by so many sds, and so many times its worst excess in sds."""
+"""A projection may move a state by so many sds, and so many times the worst excess in sds."""
 
 
 def project(system: System, state: Gaussian) -> Gaussian:
@@ -49,8 +49,11 @@ def project(system: System, state: Gaussian) -> Gaussian:
         noises, _ = _onto(x, factor, limits, active)
         moved = jnp.where(active == 0, x + matvec(factor, noises), _edges(limits, active))
         spreads = variances(factor)
-        worst = jnp.sqrt(jnp.max(divide((system.clip(x) - x) ** 2, spreads, spreads > 0)))
-        credible = jnp.sum(noises**2) <= (_LEEWAY + _LEVERAGE * worst) ** 2
+        worst, farthest = (
+            jnp.sqrt(jnp.max(divide((end - x) ** 2, spreads, spreads > 0)))
+            for end in (system.clip(x), moved)
+        )
+        credible = farthest <= _LEEWAY + _LEVERAGE * worst
         return system.clip(jnp.where(credible, moved, x)), jnp.where(credible, noises, 0)
 
     def stay(x: State, factor: Array) -> tuple[State, Array]:

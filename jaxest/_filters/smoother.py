@@ -66,7 +66,7 @@ def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoo
         assert past is not None
         k = len(past.offset)
         silent = Past(jnp.zeros(k), jnp.eye(k), jnp.zeros_like(past.own))
-        state = state._replace(past=select(carry.outcome.fault.ok, past, silent))
+        state = state._replace(past=select(carry.fault_log.fault.ok, past, silent))
         return state, carry.clock.inputs
 
     timeline = timeline_of(system, rows)
@@ -81,4 +81,4 @@ def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoo
             before=jnp.concatenate([first_before.mean[None], smoothed.mean[:-1]])
         )
     smoothed, rest = timeline.own((smoothed, rest))
-    return last._replace(outcome=timeline.counted(last.outcome)), smoothed, rest
+    return last._replace(fault_log=timeline.counted(last.fault_log)), smoothed, rest

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxest._errors import InputError
-from jaxest._filters.stepper import RowStepper
+from jaxest._filters.row_stepper import RowStepper
 from jaxest._model.model import Model, system_of
 from jaxest._numerics.linalg.dense import covariance, epsilon
 from jaxest._numerics.xla.compiled import Compiled

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxest._data.rows import Rows
-from jaxest._dynamics.cloud import propagate_cloud
+from jaxest._dynamics.even_rows import sampled
 from jaxest._dynamics.integrator import Integrator, check_integrator
-from jaxest._dynamics.sampled import sampled
 from jaxest._dynamics.settling import Start
+from jaxest._dynamics.sigma_points import propagate_sigma_points
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import positive_number
 from jaxest._filters.gaussian import Gaussian, Observation, condition
@@ -93,7 +93,7 @@ class UKF(Method):
         state = belief.state
         points = self._points(state)
         inside = project_each(system, points, state.factor)
-        end, memory, fault = propagate_cloud(
+        end, memory, fault = propagate_sigma_points(
             system,
             self.integrator,
             interval,
@@ -103,11 +103,11 @@ class UKF(Method):
             inside,
         )
         assert end.factor is not None
-        assert end.cloud is not None
-        cloud = end.cloud
+        assert end.ensemble is not None
+        ensemble = end.ensemble
         if system.bounded:  # Where no time passes, the belief must stay as it is.
-            cloud += jnp.where(interval.length > 0, 0, points - inside)
-        mean, factor = self._moments(end.mean, cloud)
+            ensemble += jnp.where(interval.length > 0, 0, points - inside)
+        mean, factor = self._moments(end.mean, ensemble)
         moved = state.moved(mean, join(factor, end.factor[:, len(mean) :]))
         return Belief(project(system, moved).squared(triangular=True), memory, belief.own), fault
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxest._arrays import cut
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
-from jaxest._dynamics.outcome import Explained, deliver
+from jaxest._dynamics.fault_log import Explained, deliver
 from jaxest._dynamics.timeline import Clock, needs_of
 from jaxest._errors import InputError, check_type
 from jaxest._filters.ekf import EKF
@@ -212,7 +212,7 @@ def _totals(method: Method, last: Carry) -> tuple[Any, Any]:
     """The log-likelihood of all rows, and of those before a failure."""
     if not method._gaussian:
         return None, None
-    return last.outcome.spoil(last.log_likelihood), last.log_likelihood
+    return last.fault_log.spoil(last.log_likelihood), last.log_likelihood
 
 
 @Explained
@@ -243,9 +243,9 @@ def _filter(model: Model, method: Method, rows: Rows) -> Any:
 
     _, last, records = run(system, method, rows, record)
     # A plain run that fails is never shown.
-    *track, details = records if plain else last.outcome.mask(records)
+    *track, details = records if plain else last.fault_log.mask(records)
     series = Track(rows.table.time, *track), details, (rows.table.outputs, rows.table.sides)
-    return series, _totals(method, last), last.outcome.status(system)
+    return series, _totals(method, last), last.fault_log.status(system)
 
 
 @Explained
@@ -260,8 +260,8 @@ def _smooth(model: Model, method: Method, rows: Rows) -> Any:
         parts = (rows.table.time, inputs), mean, factor
         states = lax.map(lambda row: Moments._of_states(system, *row), parts)
     series = (
-        Track(rows.table.time, inputs, last.outcome.mask(states)),
+        Track(rows.table.time, inputs, last.fault_log.mask(states)),
         (rows.table.outputs, rows.table.sides),
     )
     flags = {name: last.belief.own[name] for name in TROUBLES if name in last.belief.own}
-    return series, _totals(method, last), flags, last.outcome.status(system)
+    return series, _totals(method, last), flags, last.fault_log.status(system)

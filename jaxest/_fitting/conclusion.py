@@ -18,7 +18,7 @@ def result_of(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> 
     trace = best_of(problem, traces)
     best = trace.best if math.isfinite(trace.value) else None
     record = Record(
-        problem.objective._label + " with priors" * problem.unknowns.has_prior,
+        problem.objective._label + (" with priors" if problem.unknowns.has_prior else ""),
         problem.unknowns.labels,
         problem.start_values if best is None else problem.coordinates.natural(best.z),
         math.nan if best is None else best.value,

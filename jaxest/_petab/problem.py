@@ -39,8 +39,8 @@ def _log_likelihood(objective: Likelihood, model: Model, runs: Rows) -> Float[Ar
 def _outputs(objective: Likelihood, model: Model, runs: Rows) -> Any:
     def run(rows: Rows) -> Any:
         integrator = check_integrator(objective._integrator())
-        path, outcome = run_forwards(system_of(model), rows, integrator, measured_only=True)
-        return path.outputs, outcome.fault.ok
+        path, fault_log = run_forwards(system_of(model), rows, integrator, measured_only=True)
+        return path.outputs, fault_log.fault.ok
 
     return lax.map(run, runs)
 

@@ -82,7 +82,7 @@ def render(heading: str, contents: Mapping[str, Any], footer: str) -> tuple[str,
         body += [table.html(most=500) for table in section.tables]
         if section.figure is not None:
             body.append(_image(title, section.figure))
-        texts = [textwrap.fill(printable(section.text), 100)] * bool(section.text)
+        texts = [textwrap.fill(printable(section.text), 100)] if section.text else []
         if texts := texts + [table.text() for table in section.tables]:
             printed.append(f"== {printable(title)} ==\n" + "\n\n".join(texts))
         if section.frame is not None:

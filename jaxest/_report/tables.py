@@ -86,7 +86,7 @@ class Table:
             for row in cells
         ]
         wrapped = [textwrap.fill(note, 100, break_on_hyphens=False) for note in notes]
-        title = [printable(self.title)] * bool(self.title)
+        title = [printable(self.title)] if self.title else []
         return "\n".join([*title, *(lines if self.rows else []), *wrapped])
 
     def html(self, most: int | None = MOST_ROWS) -> str:
@@ -102,7 +102,8 @@ class Table:
 
         body = "".join(row("td", texts) for texts in cells[1:])
         table = f"<table><thead>{row('th', cells[0])}</thead><tbody>{body}</tbody></table>"
-        title = f"<p><strong>{html.escape(printable(self.title))}</strong></p>" * bool(self.title)
+        heading = html.escape(printable(self.title))
+        title = f"<p><strong>{heading}</strong></p>" if heading else ""
         below = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
         # The classes keep a notebook from typesetting text between dollar signs.
         classes = "jaxest tex2jax_ignore mathjax_ignore"

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize
@@ -90,6 +90,8 @@ def most_probable(mean, cov, lower, upper):
 
 @pytest.mark.parametrize(("n", "m"), [(3, 2), (20, 16)])
 @given(st.integers(0, 10**6), st.sampled_from([0.3, 2.5]))
+@example(265729, 0.3)
+@example(739152, 0.3)
 def test_an_estimate_is_scipys_most_probable_state_within_the_bounds(n, m, seed, top):
     system = Linear.random(seed, n, m).but(mean=np.zeros(n))
     data = system.data(seed, [0], missing=0)

@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg, stats
 
 import jaxest as je
-from jaxest._dynamics.sampled import over_period
+from jaxest._dynamics.even_rows import over_period
 from jaxest._filters import verbs
 from jaxest._filters.runs import split_runs
 from jaxest._fitting.problem.evaluation import Query

@@ -143,5 +143,5 @@ def _cell_text(value: Any) -> str:
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     if isinstance(value, float):
         # With an exponent, 1.234 cannot be taken for a thousand and more.
-        return repr(value) + "e0" * ("e" not in repr(value))
+        return repr(value) if "e" in repr(value) else f"{value!r}e0"
     return "" if value is None else " ".join(str(value).split("\n"))

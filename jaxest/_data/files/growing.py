@@ -1,4 +1,4 @@
-"""A file that is still being written, read a piece at a time."""
+"""A file that is still being written, read a part at a time."""
 
 import codecs
 import os
@@ -16,7 +16,7 @@ _EDGE = 1024
 """Bytes at the start, and before the end, that must stay for a file to count as having grown."""
 
 
-class Piece(NamedTuple):
+class NewRows(NamedTuple):
     table: FileTable
     first: int
     """The first of its rows that is new."""
@@ -42,7 +42,7 @@ class GrowingFile:
         self._version: tuple[int, ...] | None = None
         self._place: _Place | None = None
 
-    def news(self) -> Piece | None:
+    def news(self) -> NewRows | None:
         """None if nothing is new, or the file is missing, as it is while it is rotated."""
         try:
             status = os.stat(self.path)
@@ -58,7 +58,7 @@ class GrowingFile:
         except (FileNotFoundError, NoRowsError):
             return None
 
-    def _whole(self) -> Piece:
+    def _whole(self) -> NewRows:
         self._place = None
         try:
             text = text_of(raw := load_bytes(self.path), self._options, growing=True)
@@ -74,9 +74,9 @@ class GrowingFile:
             unfinished = decoded[decoded.rfind("\n") + 1 :]
             place = _Place(len(raw), edges, decoder, "", head, unfinished, table.settled)
             self._place = _with_context(place, text.text, table)
-        return Piece(table, 0, True)
+        return NewRows(table, 0, True)
 
-    def _appended(self, place: _Place) -> Piece | None:
+    def _appended(self, place: _Place) -> NewRows | None:
         with open(self.path, "rb") as file:
             start = file.read(len(place.edges[0]))
             file.seek(place.offset - len(place.edges[1]))
@@ -94,7 +94,7 @@ class GrowingFile:
         text = Text(place.context + lines, "", None, notes)
         table = tables_in(self.path, text, place.options, growing=True)[""]
         self._place = _with_context(place, text.text, table)
-        return Piece(table, int((table.lines <= place.context.count("\n")).sum()), False)
+        return NewRows(table, int((table.lines <= place.context.count("\n")).sum()), False)
 
 
 def _with_context(place: _Place, text: str, table: FileTable) -> _Place:

@@ -25,7 +25,8 @@ _MOST_TASKS, _MOST_PER_TASK = 64, 32
 
 def check_executor(executor: Any) -> None:
     if executor is not None and not isinstance(executor, futures.Executor):
-        hint = "; for a Dask client, pass client.get_executor()" * hasattr(executor, "get_executor")
+        is_client = hasattr(executor, "get_executor")
+        hint = "; for a Dask client, pass client.get_executor()" if is_client else ""
         raise InputError(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}{hint}."
         )

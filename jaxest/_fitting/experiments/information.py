@@ -120,7 +120,7 @@ class Setting(eqx.Module):
             _, last, (mean, cov) = run(
                 system, method, rows, lambda *r: (r[2].observation.mean, r[2].observation.cov)
             )
-            return (mean, cov), (cov, last.outcome)
+            return (mean, cov), (cov, last.fault_log)
 
         def of_row(present: Array, cov: Array, slopes: Array, bends: Array) -> Array:
             both = present[:, None] & present[None, :]
@@ -133,10 +133,10 @@ class Setting(eqx.Module):
             slopes = matmul(whitener, jnp.where(present[:, None], slopes, 0))
             return jnp.concatenate([slopes, jax.vmap(whitened, 2, 1)(bends) * np.sqrt(0.5).item()])
 
-        slopes, (cov, outcome) = jax.jacfwd(moments, has_aux=True)(jnp.zeros_like(self.values))
+        slopes, (cov, fault_log) = jax.jacfwd(moments, has_aux=True)(jnp.zeros_like(self.values))
         terms = jax.vmap(of_row)(~jnp.isnan(rows.table.outputs), cov, *slopes)
         terms = terms.reshape(-1, len(self.values))
-        return outcome.spoil(matmul(terms.T, terms))
+        return fault_log.spoil(matmul(terms.T, terms))
 
     def criterion(self, information: Array) -> Array:
         """The mean logarithm of the targets' variances along their principal axes."""

@@ -98,7 +98,7 @@ class Bootstrap(Displayable):
             "smaller than the uncertainty; use the fit's own standard errors.": priors,
         }
         notes = [text.format(listing(names)) for text, names in affected.items() if len(names)]
-        return notes + ["The fit itself had not converged."] * (not base.trace.converged)
+        return notes if base.trace.converged else [*notes, "The fit itself had not converged."]
 
     def _tables(self) -> list[Table]:
         bias = self._used.mean(axis=0) - self._fitted

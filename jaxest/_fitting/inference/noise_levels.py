@@ -151,7 +151,8 @@ def spread_of(
     seen = values > _UNSEEN
     whitening = vectors / np.sqrt(np.where(seen, values, 1)) @ vectors.T
     if is_simple:
-        shares = [np.eye(rank)] * len(members) + [np.eye(rank) * (not members)]
+        rest = np.zeros((rank, rank)) if members else np.eye(rank)
+        shares = [np.eye(rank)] * len(members) + [rest]
         taken = np.full(len(members), rank - int(root[np.flatnonzero(idle)].any(axis=1).sum()))
     else:
         shares = [whitening @ part @ whitening for part in parts]

@@ -89,10 +89,10 @@ def _moments(
         plain, time = system_of(own), rows.table.time
         if model._blueprint.random:
             last, smoothed, inputs = smooth_rows(*objective._view(own, rows))
-            outcome, total, mean, factor = last.outcome, last.log_likelihood, *smoothed[:2]
+            fault_log, total, mean, factor = last.fault_log, last.log_likelihood, *smoothed[:2]
         else:
             integrator = check_integrator(objective._integrator())
-            path, outcome = run_forwards(plain, rows, integrator, measured_only=True)
+            path, fault_log = run_forwards(plain, rows, integrator, measured_only=True)
             mean, inputs, total = path.states, path.inputs, None
             factor = jnp.zeros((*mean.shape, 0))
 
@@ -105,7 +105,7 @@ def _moments(
             return values, spread, variances(plain.measurement_noise(t, x, u))
 
         means, factors, noises = jax.vmap(observed)(time, mean, inputs, factor)
-        return means, (factors, noises, inputs, total, outcome.status(plain))
+        return means, (factors, noises, inputs, total, fault_log.status(plain))
 
     if not len(values):
         means, rest = at(values)

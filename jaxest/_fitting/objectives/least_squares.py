@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 
 from jaxest._data.data import Data
 from jaxest._data.rows import Rows
+from jaxest._dynamics.fault_log import FaultLog
 from jaxest._dynamics.integrator import Integrator, check_integrator
-from jaxest._dynamics.outcome import Outcome
-from jaxest._dynamics.simulate import Path, run_forwards
+from jaxest._dynamics.simulate import Trajectory, run_forwards
 from jaxest._errors import InputError
 from jaxest._filters.loop import run
 from jaxest._filters.restart import Restart, measured_states
@@ -78,14 +78,14 @@ class SumOfSquares(Objective):
             )
 
     @abc.abstractmethod
-    def _path(self, model: Model, rows: Rows) -> tuple[Path, Array, Outcome]:
-        """The predictions, the measurements that they are compared with, and the outcome."""
+    def _path(self, model: Model, rows: Rows) -> tuple[Trajectory, Array, FaultLog]:
+        """The predictions, the measurements that they are compared with, and any fault."""
 
     def _prediction(self, model: Model, noisy: Model, prepared: Any) -> _Prediction:
-        path, measured, outcome = self._path(model, prepared)
+        path, measured, fault_log = self._path(model, prepared)
         points = prepared.table.time, path.states, path.inputs
         noise = jax.vmap(system_of(noisy).measurement_noise)(*points)
-        return _Prediction(path.outputs, measured, noise, outcome.spoil)
+        return _Prediction(path.outputs, measured, noise, fault_log.spoil)
 
     def _terms(self, model: Model, weights: Weights, prepared: Any) -> tuple[Array, Comparison]:
         errors, own = self._errors, self._prediction(model, weights.start, prepared)
@@ -164,9 +164,9 @@ class LeastSquares(SumOfSquares):
     def _own_code(self) -> list[Captured]:
         return [] if self._predict is None else self._predict.code
 
-    def _path(self, model: Model, rows: Rows) -> tuple[Path, Array, Outcome]:
-        path, outcome = run_forwards(system_of(model), rows, self.integrator, measured_only=True)
-        return path, rows.table.outputs, outcome
+    def _path(self, model: Model, rows: Rows) -> tuple[Trajectory, Array, FaultLog]:
+        path, fault_log = run_forwards(system_of(model), rows, self.integrator, measured_only=True)
+        return path, rows.table.outputs, fault_log
 
     def _prepare(self, model: Model, data: Data, length: int | None) -> Any:
         return super()._prepare(model, data, length) if self.predict is None else data
@@ -227,14 +227,14 @@ class EquationError(SumOfSquares):
             rows.table, rows.t0, rows.period, rows.interpolated, measured_states(model)
         )
 
-    def _path(self, model: Model, rows: Any) -> tuple[Path, Array, Outcome]:
-        def record(carry: Any, _: Any, update: Any) -> Path:
-            return Path(update.predicted.mean, update.observation.mean, carry.clock.inputs)
+    def _path(self, model: Model, rows: Any) -> tuple[Trajectory, Array, FaultLog]:
+        def record(carry: Any, _: Any, update: Any) -> Trajectory:
+            return Trajectory(update.predicted.mean, update.observation.mean, carry.clock.inputs)
 
         _, last, path = run(system_of(model), Restart(self.integrator, rows.sources), rows, record)
         # A row at the starting time has had no step.
         stepped = (rows.table.time > rows.t0)[:, None]
-        return path, jnp.where(stepped, rows.table.outputs, jnp.nan), last.outcome
+        return path, jnp.where(stepped, rows.table.outputs, jnp.nan), last.fault_log
 
     def _expected(self, model: Model, prepared: Any, key: Array) -> Any:
         raise InputError(

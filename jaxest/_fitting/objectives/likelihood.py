@@ -143,7 +143,7 @@ class Likelihood(Objective):
         mean, sd = moments[:, 0], jnp.sqrt(moments[:, 1])
         residuals = (measured - mean) / sd
         predicted = errors.restore(mean)
-        total = last.outcome.spoil(total)
+        total = last.fault_log.spoil(total)
         for end in (*ends, last) if isinstance(method, PlainEKF) else ():
             total = jnp.where(end.belief.own["doubt"], -jnp.inf, total)
         return total, Comparison(predicted, residuals, sd, jnp.ones_like(sd))
@@ -151,11 +151,11 @@ class Likelihood(Objective):
     def _expected(self, model: Model, prepared: Rows, key: Array) -> Any:
         system, _, rows = self._view(model, prepared)
         integrator = check_integrator(self._integrator())
-        path, outcome = run_forwards(system, rows, integrator, key=key, measured_only=True)
+        path, fault_log = run_forwards(system, rows, integrator, key=key, measured_only=True)
         points = rows.table.time, path.states, path.inputs
         mean, noise = (jax.vmap(f)(*points) for f in (system.observe, system.measurement_noise))
-        return outcome.spoil(mean), noise
+        return fault_log.spoil(mean), noise
 
     def _status(self, model: Model, prepared: Rows) -> Status:
         view = self._view(model, prepared)
-        return run(*view, lambda *_: None)[1].outcome.status(view[0])
+        return run(*view, lambda *_: None)[1].fault_log.status(view[0])

@@ -122,7 +122,11 @@ def statistics(
                 )
         sums.append(total)
         weights.append(weight)
-    return last.outcome.spoil(last.log_likelihood), jnp.concatenate(sums), jnp.concatenate(weights)
+    return (
+        last.fault_log.spoil(last.log_likelihood),
+        jnp.concatenate(sums),
+        jnp.concatenate(weights),
+    )
 
 
 def _scores(model: Model, method: Method, rows: Rows, entries: list[int]) -> dict[int, Array]:

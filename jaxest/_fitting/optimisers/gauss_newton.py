@@ -8,7 +8,7 @@ import numpy as np
 from jaxest._errors import InputError
 from jaxest._fitting.objectives.objective import Objective
 from jaxest._fitting.optimisers.search import Descent, Search
-from jaxest._fitting.optimisers.stepping import Metric, Step, longest_step
+from jaxest._fitting.optimisers.stepping import Metric, NextPoint, longest_step
 from jaxest._fitting.problem.evaluation import Point
 from jaxest._fitting.problem.gradients import ForwardMode, GradientMode
 from jaxest._fitting.problem.problem import Problem
@@ -37,7 +37,7 @@ class _LevenbergMarquardt:
     def __init__(self, metric: Metric, bounded: np.ndarray) -> None:
         self._metric, self._bounded, self._radius = metric, bounded, 0.0
 
-    def step(self, point: Point) -> Step:
+    def step(self, point: Point) -> NextPoint:
         assert point.curvature is not None
         metric = self._metric
         curvature = metric.slopes(metric.slopes(point.curvature).T)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxest._fitting.optimisers.stepping import Asking, Metric, Step, longest_step
+from jaxest._fitting.optimisers.stepping import Asking, Metric, NextPoint, longest_step
 from jaxest._fitting.problem.evaluation import Point
 from jaxest._numerics.xla.compiled import Compiled, Standalone
 
@@ -39,7 +39,7 @@ class LBFGS:
         self._state = self._blank = np.zeros((2 * _MEMORY + 4) * (len(bounded) + 1))
         self._direction = _direction.specialise(self._place, self._place, self._blank, owner=_OWNER)
 
-    def step(self, point: Point) -> Step:
+    def step(self, point: Point) -> NextPoint:
         slopes, last = self._metric.slopes(point.gradient), self._slopes
         if not slopes.any():
             return None
@@ -57,7 +57,7 @@ class LBFGS:
             slopes = slopes / np.linalg.norm(slopes)
         return (yield from self._along(point, -slopes))
 
-    def _along(self, point: Point, direction: np.ndarray) -> Step:
+    def _along(self, point: Point, direction: np.ndarray) -> NextPoint:
         move = self._metric.move(direction)
         found, length = yield from _line_search(point, move, self._bounded, self._patience)
         self._stride = length * direction

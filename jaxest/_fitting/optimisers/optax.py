@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxest._errors import InputError
 from jaxest._fitting.optimisers.search import Descent, Search
-from jaxest._fitting.optimisers.stepping import Metric, Step
+from jaxest._fitting.optimisers.stepping import Metric, NextPoint
 from jaxest._fitting.problem.evaluation import Point, value_and_gradient
 from jaxest._fitting.problem.gradients import GradientMode
 from jaxest._fitting.problem.loss import Loss
@@ -124,7 +124,7 @@ class _Updates:
             ) from error
         return np.asarray(update, float)
 
-    def step(self, point: Point) -> Step:
+    def step(self, point: Point) -> NextPoint:
         random = np.random.default_rng(0)
         # A schedule may pause, and momentum may take a while to turn away from failing points.
         for attempt in range(_PATIENCE):

@@ -15,7 +15,7 @@ _OUTWARDS = 10.0 ** np.array([-2, -1, -0.3, 0.3, 1, 2, 4, 6, 9, 12, 18, 30, 60, 
 _INWARDS = np.array([0.99, 0.9, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5, 1e-8, 1e-12, 0])
 
 
-class View(NamedTuple):
+class Outlook(NamedTuple):
     trend: Literal["falls", "rises", "level"]
     best: Point
     change: float
@@ -42,7 +42,7 @@ def _between(near: float, far: float, is_logarithm: bool) -> float:
     return float(np.sign(near) * np.sqrt(abs(near)) * np.sqrt(abs(far)))
 
 
-def look(point: Point, index: int, sign: int, terrain: Terrain) -> Asking[View]:
+def look(point: Point, index: int, sign: int, terrain: Terrain) -> Asking[Outlook]:
     """Along an axis, up to where the loss changes. A dip may lie just before a steep rise."""
 
     def at(place: float) -> np.ndarray:
@@ -60,7 +60,7 @@ def look(point: Point, index: int, sign: int, terrain: Terrain) -> Asking[View]:
                     break
                 middle = yield at(place := _between(near, far, terrain.bounded[index]))
                 if middle.value < point.value - terrain.noise:
-                    return View("falls", middle, change)
+                    return Outlook("falls", middle, change)
                 if middle.value > point.value + terrain.noise:
                     is_clear = middle.value > point.value + terrain.nat or np.isinf(trial.value)
                     far, trial = place, middle if is_clear else trial
@@ -68,15 +68,15 @@ def look(point: Point, index: int, sign: int, terrain: Terrain) -> Asking[View]:
                     near = place
             # So far out, a failure is one of arithmetic.
             if np.isfinite(trial.value) or near == point.z[index]:
-                return View("rises", best, change, trial)
+                return Outlook("rises", best, change, trial)
             break
         if trial.value < best.value - 1e-3 * terrain.small:
             best = trial
         near, change = far, max(change, trial.value - point.value)
-    return View("falls" if best.value < point.value - terrain.noise else "level", best, change)
+    return Outlook("falls" if best.value < point.value - terrain.noise else "level", best, change)
 
 
-def look_together(point: Point, axes: Sequence[int], terrain: Terrain) -> Asking[View]:
+def look_together(point: Point, axes: Sequence[int], terrain: Terrain) -> Asking[Outlook]:
     """Along several axes at once, as factors of a product that all start at zero need.
 
     Each pair of axes is moved both the same way and opposite ways.
@@ -102,8 +102,8 @@ def look_together(point: Point, axes: Sequence[int], terrain: Terrain) -> Asking
             if trial.value > point.value + terrain.nat:
                 break
         if best.value < point.value - terrain.noise:
-            return View("falls", best, change)
-    return View("rises" if change > terrain.noise else "level", point, change)
+            return Outlook("falls", best, change)
+    return Outlook("rises" if change > terrain.noise else "level", point, change)
 
 
 def width(point: Point, index: int, large: float, terrain: Terrain) -> Asking[float | None]:

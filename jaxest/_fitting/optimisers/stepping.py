@@ -12,14 +12,14 @@ from jaxest._fitting.problem.evaluation import Point
 
 _Result = TypeVar("_Result")
 Asking = Generator[np.ndarray, Point, _Result]
-Step = Asking[Point | None]
+NextPoint = Asking[Point | None]
 
 LONGEST_MOVE = 3.0
 """In a log or logit coordinate; a longer move can land where the loss no longer depends on it."""
 
 
 class Stepper(Protocol):
-    def step(self, point: Point) -> Step:
+    def step(self, point: Point) -> NextPoint:
         """The next point, or None if the optimiser can get no further."""
 
 

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from jaxest._numerics.linalg.dense import inverse, matmul, matvec, pick
 from jaxest._numerics.linalg.sparse_lu import LUPlan
 from jaxest._numerics.linalg.sparsity import colour_columns, pattern_of
+from jaxest._numerics.xla.inner_kernel import inner_kernel, inner_kernels_are_on
 from jaxest._numerics.xla.kernel import LARGEST_KERNEL
-from jaxest._numerics.xla.region import region, regions_are_on
 from jaxest._numerics.xla.tracing import differentiated_as
 
 _MOST_FILL = 0.35
@@ -77,7 +77,7 @@ class Sparse:
         self._used = np.zeros(self._columns.shape, bool)
         self._used[rows, colours[columns]] = True
         # The planned factorisation is a long scalar loop, which only pays as a CPU kernel.
-        plan = LUPlan(pattern) if regions_are_on() else None
+        plan = LUPlan(pattern) if inner_kernels_are_on() else None
         self._plan = plan if plan and len(plan.rows) <= _MOST_FILL * pattern.size else None
 
     def _seeds(self, kind: Any) -> Array:
@@ -107,7 +107,7 @@ class Sparse:
 
         if self._plan is None:
             return by_matrix(jacobian, b)
-        return differentiated_as(by_matrix, lambda *args: region(by_rows, *args), jacobian, b)
+        return differentiated_as(by_matrix, lambda *args: inner_kernel(by_rows, *args), jacobian, b)
 
     def factorise(self, jacobian: Array, shift: float) -> Any:
         if self._plan is None:

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxest._numerics.linalg.dense import pick
-from jaxest._numerics.xla.region import region
+from jaxest._numerics.xla.inner_kernel import inner_kernel
 
 _WIDTH = 4
 """How many products one line of a table subtracts."""
@@ -80,7 +80,7 @@ class LUPlan:
         start = jnp.concatenate(
             [lax.optimization_barrier(entries), jnp.arange(2, dtype=entries.dtype)]
         )
-        return region(lambda start: lax.scan(step, start, table)[0], start)
+        return inner_kernel(lambda start: lax.scan(step, start, table)[0], start)
 
     def solve(self, factors: Array, b: Float[Array, "n ..."], transposed: bool) -> Array:
         filled, slot = (self._filled.T, self._slot.T) if transposed else (self._filled, self._slot)
@@ -107,7 +107,7 @@ class LUPlan:
 
             return lax.scan(step, b, table)[0]
 
-        return region(run, factors, b)
+        return inner_kernel(run, factors, b)
 
 
 def _put(array: Array, value: Array, index: Array) -> Array:

@@ -11,9 +11,9 @@ import jax.extend.core
 from jax.sharding import NamedSharding
 
 from jaxest._numerics.xla.fingerprint import fingerprint
+from jaxest._numerics.xla.inner_kernel import inner_kernels_are_on, verb_as_kernel
 from jaxest._numerics.xla.kernel import LARGEST_KERNEL, as_kernels, kernels_are_on, within_kernel
 from jaxest._numerics.xla.program import Program
-from jaxest._numerics.xla.region import regions_are_on, whole_region
 from jaxest._numerics.xla.tracing import forwards_only, under_transformation
 
 _MOST_PER_OWNER, _RECENT, _LIGHT = 128, 24, 1e6
@@ -108,7 +108,7 @@ class Compiled:
         kernel = owner.size <= LARGEST_KERNEL and kernels_are_on()
         nested = under_transformation() or (self._around is None and _elsewhere(leaves))
         types = tuple(map(_type_of, leaves))
-        how = self._function, self._around, self._sharding, kernel, nested, regions_are_on()
+        how = self._function, self._around, self._sharding, kernel, nested, inner_kernels_are_on()
         key = how, _settings(), structure, types
         programs = owner.programs
         if (program := programs.get(key)) is None:
@@ -154,7 +154,7 @@ class Compiled:
     def _nested(self, structure: Any, shapes: list[Any], kernel: bool) -> Callable[..., Any]:
         """For a program that is not the library's. Once traced, it holds nothing of the model."""
         function = self._flat(structure, False)
-        function = functools.partial(whole_region, function) if kernel else function
+        function = functools.partial(verb_as_kernel, function) if kernel else function
         with within_kernel(False), forwards_only(False):
             closed, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
         call, tree = jax.jit(jax.extend.core.jaxpr_as_fun(closed)), jax.tree.structure(results)

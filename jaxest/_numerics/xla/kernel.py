@@ -5,7 +5,7 @@ costs far more than the arithmetic. A call tagged `xla_cpu_small_call` is emitte
 function instead, loops included. The tag is undocumented and not every operation survives it:
 
 - `Compiled` owns its compilation, so it tries the tag and falls back to plain `jax.jit`.
-- `region` may end up in the user's own `jit`, so it tags only operations known to be safe.
+- `inner_kernel` may end up in the user's own `jit`, so it tags only operations known to be safe.
 """
 
 import itertools

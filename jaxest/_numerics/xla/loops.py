@@ -17,8 +17,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxest._numerics.xla.inner_kernel import inner_kernel
 from jaxest._numerics.xla.linear_map import linear_map
-from jaxest._numerics.xla.region import region
 from jaxest._numerics.xla.tracing import differentiated_as, forwards_only, hoist, split
 
 _CHECKPOINTS = 16
@@ -67,7 +67,7 @@ def stepping_loop(
         plain = _Loop(
             lambda _, *args: advance(*args), lambda _, *args: _frozen(judge(*args)), rejects
         )
-        return region(plain.run, ((), state), (), _frozen(progress))
+        return inner_kernel(plain.run, ((), state), (), _frozen(progress))
     advance_pure, constants, (_, evidence) = hoist(advance, state, *progress[:2], progress.setting)
     judge_pure, settings, _ = hoist(judge, progress, state, state, evidence)
     loop = _Loop(advance_pure, judge_pure, rejects)
@@ -105,7 +105,7 @@ class _Loop(NamedTuple):
     def differentiable(self) -> Callable[..., Any]:
         @jax.custom_jvp
         def loop(inputs: Any, settings: Any, progress: Progress) -> Any:
-            return region(self.run, inputs, settings, progress)
+            return inner_kernel(self.run, inputs, settings, progress)
 
         def rule(primals: Any, tangents: Any) -> Any:
             state, end = loop(*primals)

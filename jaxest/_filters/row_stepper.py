@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxest._arrays import on_device
 from jaxest._data.rows import Row
 from jaxest._dynamics.accuracy import Memory
-from jaxest._dynamics.outcome import Outcome
+from jaxest._dynamics.fault_log import FaultLog
 from jaxest._dynamics.timeline import Clock
 from jaxest._errors import InputError, NumericalError
 from jaxest._filters import loop
@@ -50,8 +50,8 @@ def _carry(parts: dict[str, Array]) -> loop.Carry:
     state = Gaussian(parts["mean"], parts["factor"])
     memory = Memory(parts["scale"], parts["opening_step"])
     clock = Clock(parts["time"], parts["inputs"], parts["events"])
-    outcome = Outcome.begin(clock, state.mean, state.factor)
-    return loop.Carry(Belief(state, memory, own), clock, outcome, parts["log_likelihood"])
+    fault_log = FaultLog.begin(clock, state.mean, state.factor)
+    return loop.Carry(Belief(state, memory, own), clock, fault_log, parts["log_likelihood"])
 
 
 def _split(plan: Blueprint, row: Array) -> Row:
@@ -76,7 +76,7 @@ def _begin(model: Model, method: Method, row: Array) -> Named:
 @Compiled
 def _begin_status(model: Model, method: Method, row: Array) -> Any:
     with explaining():
-        return _first(model, method, row).outcome.status(system_of(model))
+        return _first(model, method, row).fault_log.status(system_of(model))
 
 
 @Compiled
@@ -105,13 +105,13 @@ def _step(model: Model, method: Method, empty: Named, state_and_row: Array) -> t
     layout = empty._layout
     state, row = jnp.split(state_and_row, [layout.size])
     carry = _advance(model, method, Named(layout, state), row)
-    return (jnp.append(layout.pack(_parts(carry)), jnp.where(carry.outcome.fault.ok, 1.0, 0.0)),)
+    return (jnp.append(layout.pack(_parts(carry)), jnp.where(carry.fault_log.fault.ok, 1.0, 0.0)),)
 
 
 @Compiled
 def _status(model: Model, method: Method, state: Named, row: Array) -> Any:
     with explaining():
-        return _advance(model, method, state, row).outcome.status(system_of(model))
+        return _advance(model, method, state, row).fault_log.status(system_of(model))
 
 
 class RowStepper:

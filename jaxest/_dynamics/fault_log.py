@@ -22,7 +22,7 @@ from jaxest._status import Cause, Fault, Names, Status, explaining, not_finite
 _Result = TypeVar("_Result")
 
 
-class Outcome(NamedTuple):
+class FaultLog(NamedTuple):
     """The first fault of a run, with what is needed to look into it afterwards."""
 
     fault: Fault
@@ -34,16 +34,16 @@ class Outcome(NamedTuple):
     @classmethod
     def begin(
         cls, clock: Clock, mean: Array, factor: Array, fault: Fault | None = None
-    ) -> "Outcome":
+    ) -> "FaultLog":
         wrong = not_finite(mean) | not_finite(factor)
         fault = (fault or Fault.none(clock.time, mean)).otherwise(Cause.INITIAL, wrong)
         return lax.stop_gradient(cls(fault, fault.clue and clock.inputs, jnp.zeros((), jnp.int32)))
 
-    def after(self, interval: Interval, clock: Clock, moving: Fault, arriving: Fault) -> "Outcome":
+    def after(self, interval: Interval, clock: Clock, moving: Fault, arriving: Fault) -> "FaultLog":
         """Take in the faults met within an interval and at the row that ends it."""
         fault = moving.then(arriving)
         inputs = fault.clue and jnp.where(moving.ok, clock.inputs, interval.first)
-        new = lax.stop_gradient(Outcome(fault, inputs, self.rows + fault.ok.astype(jnp.int32)))
+        new = lax.stop_gradient(FaultLog(fault, inputs, self.rows + fault.ok.astype(jnp.int32)))
         return select(self.fault.ok, new, self)
 
     def spoil(self, value: Array) -> Array:

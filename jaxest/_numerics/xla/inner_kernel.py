@@ -30,7 +30,7 @@ _SAFE_NAMES = """
     broadcast_in_dim cbrt ceil checkpoint clamp closed_call concatenate cond
     convert_element_type copy cos cosh custom_jvp_call custom_linear_solve div dynamic_slice
     dynamic_update_slice empty empty2 eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow
-    iota is_finite jaxest_region jit le le_to lgamma log log1p logistic lt lt_to max min mul ne
+    iota is_finite jaxest_kernel jit le le_to lgamma log log1p logistic lt lt_to max min mul ne
     neg nextafter not one_minus_square optimization_barrier or pad platform_index polynomial pow
     rem remat2 reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square
     squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
@@ -50,10 +50,10 @@ class _Body:
         return list(jax.core.eval_jaxpr(self.jaxpr, self.consts, *args))
 
 
-def region(function: Callable[..., Any], *args: Any, serial: bool = False) -> Any:
+def inner_kernel(function: Callable[..., Any], *args: Any, serial: bool = False) -> Any:
     """`function(*args)`, which becomes a kernel within a larger program if that is safe.
 
-    Differentiating it dissolves the region, so use it inside custom derivative rules. With
+    Differentiating it dissolves the kernel, so use it inside custom derivative rules. With
     `serial`, the members of a batch go through the kernel one by one.
     """
     if within_kernel.value:
@@ -62,23 +62,23 @@ def region(function: Callable[..., Any], *args: Any, serial: bool = False) -> An
     closed = jax.make_jaxpr(pure)(traced, *args)
     if closed.effects:
         return pure(traced, *args)
-    outputs = _region.bind(
+    outputs = _primitive.bind(
         *jax.tree.leaves((traced, args)), body=_Body(closed.jaxpr, closed.consts, serial)
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def whole_region(function: Callable[..., Any], *args: Any) -> Any:
-    """A whole verb as a region. If it returns one number, its derivatives are regions too."""
+def verb_as_kernel(function: Callable[..., Any], *args: Any) -> Any:
+    """A whole verb as an inner kernel, and its derivatives too if it returns one number."""
     pure, traced, shapes = hoist(function, *args)
     leaves, structure = jax.tree.flatten((traced, args))
-    whole = functools.partial(region, serial=True)
+    whole = functools.partial(inner_kernel, serial=True)
 
     def flat(leaves: Any) -> Any:
         traced, args = jax.tree.unflatten(structure, leaves)
         return pure(traced, *args)
 
-    if getattr(shapes, "shape", None) != () or not regions_are_on():
+    if getattr(shapes, "shape", None) != () or not inner_kernels_are_on():
         return whole(flat, leaves)
 
     def rule(primals: Any, tangents: Any) -> Any:
@@ -109,7 +109,7 @@ def _is_safe(jaxpr: Any) -> bool:
     for equation in jaxpr.eqns:
         name, shapes = equation.primitive.name, [v.aval.shape for v in equation.invars]
         inner = list(jax.extend.core.jaxprs_in_params(equation.params))
-        if name == "jaxest_region":
+        if name == "jaxest_kernel":
             inner = [equation.params["body"].jaxpr]
         elif name == "custom_linear_solve":
             inner = [equation.params["jaxprs"].solve.jaxpr]
@@ -147,14 +147,14 @@ def _limits_hold() -> bool:
     return True
 
 
-def regions_are_on() -> bool:
+def inner_kernels_are_on() -> bool:
     # A program spread over several devices could need collectives inside the kernel.
     return kernels_are_on() and jax.device_count() == 1
 
 
 def _lower(context: Any, *args: Any, body: _Body) -> Any:
     wanted = tuple(context.module_context.platforms) == ("cpu",) and not within_kernel.value
-    if wanted and regions_are_on() and _is_safe(body.jaxpr) and _limits_hold():
+    if wanted and inner_kernels_are_on() and _is_safe(body.jaxpr) and _limits_hold():
         with within_kernel(True):
             return mlir.lower_fun(functools.partial(as_kernels, body))(context, *args)
     return mlir.lower_fun(body, multiple_results=True)(context, *args)
@@ -166,21 +166,23 @@ def _jvp(primals: Any, tangents: Any, *, body: _Body) -> Any:
 
 def _batch(_: Any, args: Any, axes: Any, *, body: _Body) -> Any:
     if all(axis is None for axis in axes):
-        return _region.bind(*args, body=body), [None] * len(body.jaxpr.outvars)
-    if body.serial and regions_are_on() and _is_safe(body.jaxpr):
+        return _primitive.bind(*args, body=body), [None] * len(body.jaxpr.outvars)
+    if body.serial and inner_kernels_are_on() and _is_safe(body.jaxpr):
         mapped, merge = split(args, [axis is not None for axis in axes])
         known = (axis for axis in axes if axis is not None)
         members = [jnp.moveaxis(x, axis, 0) for x, axis in zip(mapped, known, strict=True)]
-        outputs = region(lambda: lax.map(lambda member: body(*merge(member)), members), serial=True)
+        outputs = inner_kernel(
+            lambda: lax.map(lambda member: body(*merge(member)), members), serial=True
+        )
     else:
-        outputs = region(jax.vmap(body, in_axes=tuple(axes)), *args)
+        outputs = inner_kernel(jax.vmap(body, in_axes=tuple(axes)), *args)
     return outputs, [0] * len(outputs)
 
 
-_region = jax.extend.core.Primitive("jaxest_region")
-_region.multiple_results = True
-_region.def_impl(lambda *args, body: body(*args))
-_region.def_abstract_eval(lambda *_, body: [v.aval for v in body.jaxpr.outvars])
-mlir.register_lowering(_region, _lower)
-ad.primitive_jvps[_region] = _jvp
-batching.fancy_primitive_batchers[_region] = _batch
+_primitive = jax.extend.core.Primitive("jaxest_kernel")
+_primitive.multiple_results = True
+_primitive.def_impl(lambda *args, body: body(*args))
+_primitive.def_abstract_eval(lambda *_, body: [v.aval for v in body.jaxpr.outvars])
+mlir.register_lowering(_primitive, _lower)
+ad.primitive_jvps[_primitive] = _jvp
+batching.fancy_primitive_batchers[_primitive] = _batch
