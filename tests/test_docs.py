@@ -48,6 +48,7 @@ def test_the_soft_sensor_finds_the_biomass(run):
     assert names["resumed"].mean["X"] == online.mean["X"]
 
 
+@pytest.mark.slow
 def test_the_shorter_examples(run):
     assert np.isfinite(run("docs/model.md")["slope"])
     assert len(run("docs/data.md")["data"]) == 3

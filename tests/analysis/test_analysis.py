@@ -34,6 +34,7 @@ def test_the_statistics_are_those_of_statsmodels():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_correct_filter_is_rarely_flagged():
     verdicts = [
         je.diagnose(SYSTEM.model(), je.simulate(SYSTEM.model(), INPUTS, key=k).data).ok

@@ -228,7 +228,11 @@ def _either_way(t, x, u, p):
     return {"x": jnp.where(t >= p.lag, 2.0, 0), "z": jnp.where(t > p.lag, 2.0, 0)}
 
 
-@pytest.mark.parametrize("integrator", [None, je.Integrator(diffrax.Heun(), steps=3)], ids=type)
+@pytest.mark.parametrize(
+    "integrator",
+    [None, pytest.param(je.Integrator(diffrax.Heun(), steps=3), marks=pytest.mark.slow)],
+    ids=type,
+)
 def test_a_switch_at_a_row_is_counted_once(integrator):
     model = je.Model(
         drift=_either_way, observe=observe_x, initial={"x": 0, "z": 0}, params={"lag": 1}
@@ -354,6 +358,7 @@ def test_a_branch_that_is_undefined_where_it_is_taken_is_reported():
         je.simulate(je.Model(drift=drift, observe=observe_x, initial={"x": 0}), [0, 3])
 
 
+@pytest.mark.slow
 def test_random_paths_meet_a_pulse_and_a_noise_that_is_switched_on():
     model = je.Model(
         drift=lambda t, x, u, p: {"x": jnp.where(jnp.abs(t - 3) < 0.01, 100.0, 0)},

@@ -113,6 +113,7 @@ class Saboteur(futures.Executor):
                 os.kill(self.pid, signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_fits_though_a_worker_is_killed(here):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (

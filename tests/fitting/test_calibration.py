@@ -68,6 +68,7 @@ def check_curve(objective, errors, setting, count):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     check_curve(je.Likelihood, "Gaussian", "near a bound", 200)
 

@@ -65,7 +65,8 @@ def test_colours_and_factors_of_random_patterns(seed, density):
         assert_allclose(found, wanted, atol=1e-12)
 
 
-def test_a_large_stiff_sparse_model_and_its_gradient_in_both_modes():
+@pytest.mark.parametrize("derive", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
+def test_a_large_stiff_sparse_model_and_its_gradient(derive):
     n = 52
     ring = 300 * (np.roll(np.eye(n), 1, axis=0) + np.roll(np.eye(n), -1, axis=0) - 2 * np.eye(n))
 
@@ -84,6 +85,5 @@ def test_a_large_stiff_sparse_model_and_its_gradient_in_both_modes():
     assert_allclose(result.mean["x"], mean, atol=1e-4)
     assert_allclose(result.std["x"], np.sqrt(np.einsum("tii->ti", cov)), rtol=1e-3)
     expected = central_differences(lambda k: system(k[0]).posterior(data)[2], [1.0], 1e-4)
-    for derive in jax.grad, jax.jacfwd:
-        slope = jax.jit(derive(lambda k: je.log_likelihood(model.with_values({"k": k}), data)))(1.0)
-        assert_allclose(slope, expected[0], rtol=1e-3)
+    slope = jax.jit(derive(lambda k: je.log_likelihood(model.with_values({"k": k}), data)))(1.0)
+    assert_allclose(slope, expected[0], rtol=1e-3)

@@ -40,9 +40,9 @@ def values(fit):
     ("name", "start", "best", "step", "descended"),
     [
         ("P1", 26.081983, None, 2, 0.06776),
-        ("P2", 0.203994, 0.0757958, 0.035, 0.075835),
-        ("P3", 276.39571, 0.2251746, 2, 0.4424),
-        ("P4", 3.884703, 0.4772144, 0.5, 0.477215),
+        pytest.param("P2", 0.203994, 0.0757958, 0.035, 0.075835, marks=pytest.mark.slow),
+        pytest.param("P3", 276.39571, 0.2251746, 2, 0.4424, marks=pytest.mark.slow),
+        pytest.param("P4", 3.884703, 0.4772144, 0.5, 0.477215, marks=pytest.mark.slow),
         ("P5", 1.980218, 0.1792150, 0.5, 0.18797),
         pytest.param("P6", 2.266202, 0.2441639, 0.5, 0.244164, marks=pytest.mark.slow),
     ],
@@ -70,6 +70,10 @@ def test_the_estimates_of_the_separation_factor():
     assert_allclose(
         solve("P5", optimizer=optax.adam(0.05), max_steps=500).loss, 0.179215, atol=1e-6
     )
+
+
+@pytest.mark.slow
+def test_the_estimates_stage_by_stage():
     assert_allclose(
         values(solve("P4")), [0.02827, 0.02904, 0.02772, 0.02724, 0.03241, 0.02601], atol=1e-5
     )
@@ -82,7 +86,7 @@ def test_the_estimates_of_the_separation_factor():
     ("name", "flows"),
     [
         ("P2", [6.6391, 5.4467, 1.5533, 4.5623, 4.1745]),
-        ("P3", [10.682, 5.796, 1.475, 3.796, 3.324]),
+        pytest.param("P3", [10.682, 5.796, 1.475, 3.796, 3.324], marks=pytest.mark.slow),
     ],
 )
 def test_constant_inputs_leave_one_direction_open(name, flows):
