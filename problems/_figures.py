@@ -39,8 +39,9 @@ def against_truth(
     estimates: Mapping[str, je.StateEstimate],
     titles: Mapping[str, str],
     xlabel: str = "time (h)",
+    lower: float = -math.inf,
 ) -> Any:
-    """The true states and each estimate of them, the first with its 95 % band."""
+    """The true states and each estimate of them, the first with its 95 % band down to `lower`."""
     figure, grid = panels(list(titles.values()), xlabel)
     for axes, name in zip(grid, titles, strict=True):
         axes.plot(truth.time, truth.states[name], color="black", linewidth=0.9, label="truth")
@@ -50,7 +51,6 @@ def against_truth(
             if index == 0 and hasattr(estimate, "std"):
                 half = 1.96 * np.asarray(estimate.std[name])
                 style = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
-                axes.fill_between(
-                    estimate.time, mean - half, mean + half, label="95 % band", **style
-                )
+                edges = np.maximum(mean - half, lower), mean + half
+                axes.fill_between(estimate.time, *edges, label="95 % band", **style)
     return with_legend(figure)

@@ -43,6 +43,7 @@ class GradientCheck(Displayable):
     _errors: np.ndarray
     """By scheme, step and parameter, with the whole gradient first."""
     _disagreement: float
+    _scaled: bool
 
     def to_frame(self) -> "pd.DataFrame":
         """Relative errors by parameter and step. `"all parameters"` is that of the whole vector."""
@@ -68,6 +69,11 @@ class GradientCheck(Displayable):
             ]
             rows.append((name, value, *cells[0], *cells[1]))
         notes = [f"Forward and reverse mode differ by {self._disagreement:.1e}, relatively."]
+        if self._scaled:
+            notes.append(
+                "Gradients and steps are in the optimiser's coordinates, such as a parameter's "
+                "logarithm or its ratio to the start; scaling=False gives natural units."
+            )
         if self.not_smooth:
             notes.append(
                 f"Warning: the loss is not smooth in {listing(self.not_smooth)}. Look for a "
@@ -156,6 +162,7 @@ def check_gradients(
         sizes,
         errors,
         float(np.linalg.norm(forward - exact.gradient) / norm),
+        bool(scaling),
     )
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxest._errors import listing
 from jaxest._fitting.result import FitResult
 from jaxest._fitting.summary import is_doubtful
 from jaxest._report.display import Displayable
@@ -15,6 +16,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_COLUMNS = 6
+_SOUND = "converged"
+
+
+def _verdict(fit: FitResult) -> str:
+    if not fit.converged:
+        return "not converged" if np.isfinite(fit.loss) else "failed"
+    return "see its summary" if is_doubtful(fit._remarks()) else _SOUND
 
 
 class _Fits(Displayable):
@@ -40,21 +48,20 @@ class _Fits(Displayable):
 
     def _tables(self) -> list[Table]:
         named, labels, rows = self._named(), self._labels(), []
-        shown = labels[:_MOST_COLUMNS]
+        shown, verdicts = labels[:_MOST_COLUMNS], {name: _verdict(named[name]) for name in named}
         for name, fit in list(named.items())[:MOST_ROWS]:
             found = fit._by_label()
             pairs = (found.get(label, (np.nan, np.nan)) for label in shown)
             cells = [cell for value, stderr in pairs for cell in to_digits([value, stderr], stderr)]
-            verdict = "see its summary" if is_doubtful(fit._remarks()) else "converged"
-            if not fit.converged:
-                verdict = "not converged" if np.isfinite(fit.loss) else "failed"
-            rows.append((str(name), *cells, fit.loss, verdict))
+            rows.append((str(name), *cells, fit.loss, verdicts[name]))
         notes = [f"{sum(fit.converged for fit in named.values())} of {len(named)} fits converged."]
         if len(rows) < len(named) or len(shown) < len(labels):
             notes.append(
                 f"This shows {len(rows)} of them, and {len(shown)} of {len(labels)} parameters; "
                 "to_frame() has all."
             )
+        if hidden := [str(name) for name in list(named)[len(rows) :] if verdicts[name] != _SOUND]:
+            notes.append(f"Of those not shown, see the summaries of {listing(hidden)}.")
         header = "data", *(part for label in shown for part in (label, "std. error")), "loss", ""
         return [Table("Fits", header, rows, notes)]
 

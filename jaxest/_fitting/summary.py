@@ -114,7 +114,10 @@ def _identifiability(labels: list[str], uncertainty: Uncertainty) -> list[str]:
             notes.append(f"The data only limit {names}: the loss is level around this value.")
         else:
             notes.append(f"The data say nothing about {names}.")
-    if np.any(np.count_nonzero(uncertainty.flat, axis=1) > 1) and uncertainty.correlation.size > 4:
+    if (
+        np.any(np.count_nonzero(uncertainty.flat, axis=1) > 1)
+        and not uncertainty.flat.any(axis=0).all()
+    ):
         notes.append(
             "The other intervals hold at this point of that valley. If the model has a term too "
             "many, a profile can show them to be far wider."

@@ -87,7 +87,7 @@ def run(*, full: bool = False) -> dict[str, Any]:
         "Errors": table.rename_axis("figure"),
         "Inputs and measurements": data,
         "Tank concentrations": against_truth(
-            plant, estimates, {name: f"{words} (kg/m3)" for name, words in TANK.items()}
+            plant, estimates, {name: f"{words} (kg/m3)" for name, words in TANK.items()}, lower=0
         ),
         "Parameters": against_truth(plant, estimates, _PARAMETERS),
     }

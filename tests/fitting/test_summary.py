@@ -75,6 +75,13 @@ def test_separate_fits_print_as_one_table_and_stay_a_list_or_a_dict():
     assert listed.to_frame()["b.stderr"][1] == fits["two"].stderr["b"]
 
 
+def test_a_long_table_of_fits_names_the_doubtful_ones_that_it_leaves_out():
+    """One point cannot fix a line."""
+    sets = [noisy_decay(0, k=0.0)] * 44
+    sets[42] = je.Data(TIME, {"y": np.where(TIME == 3, 2.0, np.nan)})
+    assert "see the summaries of '42'." in said(je.fit_each(LINE, sets, objective=LS))
+
+
 def test_the_plot_and_the_score_of_a_filter_show_that_its_input_is_missing():
     """A level that is seen exactly: the one-step prediction decays from the last value."""
     model = je.Model(

@@ -176,6 +176,7 @@ def test_check_gradients_follows_the_theory_and_spots_a_kink():
     )
     assert check.not_smooth == ()
     assert len(check.times) == 4
+    assert "in the optimiser's coordinates" in repr(check)
     assert check.plot().axes[0].get_yscale() == "log"
     kinked = curve_model(
         lambda t, p: p.a + jnp.maximum(p.b, 1.0) * t, a=je.Param(1.0), b=je.Param(1.0)

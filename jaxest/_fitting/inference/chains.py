@@ -19,7 +19,8 @@ from jaxest._numerics.linalg.dense import matvec
 from jaxest._numerics.xla.chunk import Chunk, threads_for
 
 BLOCK = 25
-_ACCEPTANCE = 0.85
+_ACCEPTANCE = 0.9
+"""Above the usual 0.8, at which the wall of a bounded parameter makes stray transitions diverge."""
 _WINDOWS = 2, 4, 6, 2
 """Blocks of warm-up. The metric is renewed between windows, from all chains together."""
 WARM_UP = sum(_WINDOWS)
