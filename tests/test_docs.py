@@ -36,6 +36,7 @@ def test_the_readme_recovers_its_plant(run):
         assert abs(fit.estimates[name] - true) < 3 * fit.stderr[name] < 0.3 * true
 
 
+@pytest.mark.slow
 def test_the_soft_sensor_finds_the_biomass(run):
     names = run("docs/soft-sensor.md")
     fit, online = names["fit"], names["online"]

@@ -16,13 +16,8 @@ def plots_by_cell(notebook):
     return [sum("image/png" in output.get("data", {}) for output in own) for own in outputs]
 
 
-def marked(path):
-    """Other quick tests run what the later notebooks do."""
-    is_quick = path.name.split("-")[0] == "1"
-    return pytest.param(path, id=path.stem, marks=[] if is_quick else [pytest.mark.slow])
-
-
-@pytest.mark.parametrize("path", list(map(marked, NOTEBOOKS)))
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXEST_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)

@@ -60,7 +60,9 @@ def test_a_state_stops_at_its_bounds_between_rows_and_leaves_them_again(integrat
     assert_allclose(slopes, central_differences(lambda v: tank(*v), [2.0])[0], atol=atol)
 
 
-@pytest.mark.parametrize("method", [je.EKF(), je.UKF()], ids=type)
+@pytest.mark.parametrize(
+    "method", [je.EKF(), pytest.param(je.UKF(), marks=pytest.mark.slow)], ids=type
+)
 def test_a_filter_knows_that_a_tank_is_full_and_its_band_stops_there(method):
     result = je.filter(TANK, je.Data([0, 0.1, 3], {"y": [-0.3, np.nan, np.nan]}), method=method)
     assert result.mean["x"][0] == 0
@@ -88,7 +90,7 @@ def most_probable(mean, cov, lower, upper):
     return optimize.lsq_linear(whiten, whiten @ mean, (lower, upper), "bvls", tol=1e-14).x
 
 
-@pytest.mark.parametrize(("n", "m"), [(3, 2), (20, 16)])
+@pytest.mark.parametrize(("n", "m"), [(3, 2), pytest.param(20, 16, marks=pytest.mark.slow)])
 @given(st.integers(0, 10**6), st.sampled_from([0.3, 2.5]))
 @example(265729, 0.3)
 @example(739152, 0.3)
@@ -123,7 +125,9 @@ def _reactions(a, b, c):
     return -split, split - 2 * pair, split + pair
 
 
-@pytest.mark.parametrize("method", [je.EKF(), je.UKF()], ids=type)
+@pytest.mark.parametrize(
+    "method", [je.EKF(), pytest.param(je.UKF(), marks=pytest.mark.slow)], ids=type
+)
 def test_filters_recover_from_a_poor_guess_in_haseltine_and_rawlings_reactor(method):
     model = je.Model(
         drift=lambda t, x, u, p: {"c": jnp.stack(_reactions(*x.c))},

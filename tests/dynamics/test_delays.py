@@ -106,6 +106,7 @@ def test_filter_smoother_and_online_equal_those_of_inputs_shifted_by_hand(tmp_pa
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_dead_time_is_recovered_from_several_samples_off_with_errors_that_cover():
     truth, plan = {"gain": 2.0, "tau": 5.0, "delay.u": 4.4}, prbs(100)
     since = np.maximum(np.subtract.outer(plan.time, plan.time + 4.4), 0)

@@ -97,6 +97,7 @@ def _final_states(model, time, count, **options):
     )
 
 
+@pytest.mark.slow
 def test_state_dependent_diffusion_is_ito():
     model = je.Model(
         drift=lambda t, x, u, p: {"x": 0.1 * x.x},
@@ -109,6 +110,7 @@ def test_state_dependent_diffusion_is_ito():
     assert_allclose(logs.var(), 0.5, rtol=3.5 * np.sqrt(2 / 2000))
 
 
+@pytest.mark.slow
 def test_a_nonlinear_drift_reaches_its_stationary_density_from_rest():
     model = je.Model(
         drift=lambda t, x, u, p: {"x": -(x.x**3)},

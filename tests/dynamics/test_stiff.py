@@ -128,7 +128,7 @@ def test_stiff_kinetics_against_radau(function, start, noise, time):
     [
         (je.Integrator(diffrax.Tsit5()), 1e-4),
         pytest.param(je.Integrator(diffrax.Kvaerno5()), 1e-4, marks=pytest.mark.slow),
-        (je.Integrator(diffrax.Heun(), steps=300), 1e-3),
+        pytest.param(je.Integrator(diffrax.Heun(), steps=300), 1e-3, marks=pytest.mark.slow),
         (je.Integrator(je.solvers.ImplicitEuler(), rtol=1e-7), 5e-3),
     ],
     ids=["Tsit5", "Kvaerno5", "Heun", "ImplicitEuler"],
@@ -147,6 +147,7 @@ def test_other_solvers_give_the_likelihood_and_its_gradient(integrator, rtol):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_gradients_through_a_stiff_nonlinear_model_with_hundreds_of_steps_per_row():
     def drift(t, x, u, p):
         return {"x": x.v, "v": p.mu * ((1 - x.x**2) * x.v - x.x)}

@@ -135,6 +135,7 @@ def test_the_curvature_across_switches():
     assert_allclose(hessian, central_differences(slopes, values, 1e-4), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_sigma_points_cross_at_moments_of_their_own():
     values = np.array([0.5, 0.2, 1.2, 0.8, 0.9, 0.0, 0.3])
     model = at(values).with_values({"initial.x.sd": 0.25})

@@ -54,7 +54,9 @@ def test_on_a_linear_model_mhe_is_the_kalman_filter_and_smoother(kind):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("method", [je.EnKF, je.ParticleFilter])
+@pytest.mark.parametrize(
+    "method", [je.EnKF, pytest.param(je.ParticleFilter, marks=pytest.mark.slow)]
+)
 def test_on_a_linear_model_errors_fall_at_the_monte_carlo_rate(kind, method):
     model, data = linear(kind)
     exact = je.filter(model, data)
@@ -68,7 +70,11 @@ def test_on_a_linear_model_errors_fall_at_the_monte_carlo_rate(kind, method):
         )
 
 
-@pytest.mark.parametrize("method", [je.MHE(3), je.EnKF(20, 1.05), je.ParticleFilter(300)], ids=type)
+@pytest.mark.parametrize(
+    "method",
+    [je.MHE(3), je.EnKF(20, 1.05), pytest.param(je.ParticleFilter(300), marks=pytest.mark.slow)],
+    ids=type,
+)
 def test_online_equals_batch_across_saves_and_a_late_row(method, tmp_path):
     model, data = linear("step")
     rows, online = list(data.to_frame().iterrows()), je.Online(model, method=method, window=5)
@@ -157,6 +163,7 @@ def lorenz(size):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_forty_members_follow_lorenz_96():
     """Sakov and Oke (2008) give 0.22 for perturbed observations, and 0.175 for a square root."""
     truth = je.simulate(model := lorenz(40), np.arange(1000), key=1)

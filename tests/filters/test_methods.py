@@ -305,7 +305,16 @@ def exact_polynomial(f, gain, h):
     return np.array(coefficients, float)
 
 
-@pytest.mark.parametrize(("n", "m"), [(3, 1), (4, 2), (5, 3), (6, 2), (3, 3)])
+@pytest.mark.parametrize(
+    ("n", "m"),
+    [
+        (3, 1),
+        (4, 2),
+        pytest.param(5, 3, marks=pytest.mark.slow),
+        pytest.param(6, 2, marks=pytest.mark.slow),
+        (3, 3),
+    ],
+)
 @given(seeds, st.sampled_from(["repeated", "distinct", "complex"]), st.booleans())
 def test_pole_placement(n, m, seed, kind, duplicate):
     rng = np.random.default_rng(seed)

@@ -75,6 +75,9 @@ def test_grad(pair):
     assert_allclose(gradient, central_differences(expected, POINT) @ weights, rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "pair", ["step", pytest.param("drift", marks=pytest.mark.slow)], indirect=True
+)
 def test_jacfwd(pair):
     function, expected = pair
     assert_allclose(
@@ -149,6 +152,7 @@ def test_new_values_and_new_data_compile_nothing():
     assert not second
 
 
+@pytest.mark.slow
 def test_a_run_too_long_to_store_has_the_same_derivatives(monkeypatch):
     monkeypatch.setattr("jaxest._numerics.xla.loops._MOST_STORED", 1)
     # Its terms are in another order than above, or it would share that model's code.

@@ -152,6 +152,7 @@ def rise_in(flat, objective, size, second, origin):
     st.floats(-6, 6),
     st.sampled_from([0, -3, 2005, 1e6, 1.7e9]),
 )
+@pytest.mark.slow
 def test_units_and_the_origin_of_time_change_nothing_else(flat, objective, size, second, origin):
     expected, verdict = rise_in(flat, objective, 1.0, 1.0, 0)
     found, same = rise_in(flat, objective, 10**size, 10**second, origin)

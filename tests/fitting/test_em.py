@@ -77,7 +77,7 @@ def test_the_step_in_a_full_r_with_gaps_is_the_scaled_gradient():
     )
 
 
-@pytest.mark.parametrize("kind", ["step", "drift"])
+@pytest.mark.parametrize("kind", ["step", pytest.param("drift", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("accelerate", [True, False])
 def test_nile(reference, kind, accelerate):
     fit = je.em(
@@ -150,7 +150,7 @@ def test_a_variance_that_tends_to_zero(accelerate):
     assert 0 <= fit.estimates["process_noise.level"] < 0.03
 
 
-@pytest.mark.parametrize("missing", [0.95, 1.0])
+@pytest.mark.parametrize("missing", [pytest.param(0.95, marks=pytest.mark.slow), 1.0])
 def test_a_channel_that_is_mostly_or_wholly_missing(missing):
     system = SYSTEM.but(R=0.3 * np.eye(2))
     y = np.array(simulated(200, system=system)["y"])

@@ -27,6 +27,7 @@ def assert_follows(draws, distribution):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_bounded_means_and_a_covariance_have_their_closed_forms():
     """Under flat priors, a covariance is inverse Wishart, and a bounded mean a truncated normal."""
     model = constants(

@@ -129,6 +129,7 @@ def refills(k, low, when):
     return np.r_[np.exp(-k * since) + count, b]
 
 
+@pytest.mark.slow
 def test_events_of_the_state_and_the_time_jump_with_exact_gradients(refilled):
     assert_matches(refilled, refills, REFILL)
 

@@ -121,7 +121,8 @@ def test_a_filter_equals_that_of_the_model_reduced_by_hand(method, tmp_path):
         assert_allclose([online.mean["z"], online.std["z"]], [z[-1], ours.std["z"][-1]], rtol=1e-10)
 
 
-@pytest.mark.parametrize("kind", ["step", pytest.param("drift", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["step", "drift"])
 def test_smoothing_fitting_and_linearising_equal_those_of_the_reduced_model(kind):
     implicit, explicit, data = pair(kind)
     ours, theirs = (je.smooth(model, data) for model in (implicit, explicit))

@@ -68,6 +68,7 @@ def test_an_input_can_be_tracked_whatever_form_the_model_has():
             je.track(model, name)
 
 
+@pytest.mark.slow
 def test_discretize_is_exact_keeps_names_and_is_differentiable():
     system = Linear.random(1, 2, 1, continuous=True).but(Q=np.diag([0.25, 0.25]))
     continuous, data = system.model(process_noise={"x": je.Param(0.5)}), system.data(1, [0, 0.5, 2])

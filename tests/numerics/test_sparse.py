@@ -65,7 +65,8 @@ def test_colours_and_factors_of_random_patterns(seed, density):
         assert_allclose(found, wanted, atol=1e-12)
 
 
-@pytest.mark.parametrize("derive", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("derive", [jax.grad, jax.jacfwd])
 def test_a_large_stiff_sparse_model_and_its_gradient(derive):
     n = 52
     ring = 300 * (np.roll(np.eye(n), 1, axis=0) + np.roll(np.eye(n), -1, axis=0) - 2 * np.eye(n))

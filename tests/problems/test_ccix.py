@@ -106,7 +106,8 @@ def test_the_direct_solve():
 
 
 @pytest.mark.parametrize(
-    ("name", "norm", "errors"), [("P1", 284.78953, 3.4e-3), ("P5", 7.683523, 1.5e-3)]
+    ("name", "norm", "errors"),
+    [("P1", 284.78953, 3.4e-3), pytest.param("P5", 7.683523, 1.5e-3, marks=pytest.mark.slow)],
 )
 def test_the_gradient_table(name, norm, errors):
     model, data, objective = PROBLEMS[name]()

@@ -183,6 +183,7 @@ def test_the_steady_gain_is_the_reference_one(exact, expected):
     assert_allclose(gain[:, 0], expected, **CLOSE)
 
 
+@pytest.mark.slow
 def test_the_filters_errors_over_five_hundred_random_runs():
     inputs = observers.filter_inputs()
     open_loop = je.simulate(FILTER, inputs).states["x"]

@@ -163,6 +163,7 @@ def test_each_observers_median_errors_under_noise_are_in_range(truth, name, limi
         assert study.median_errors(truth, study.estimators(0)[name], 0, 1).iloc[1] > 25
 
 
+@pytest.mark.slow
 def test_the_feed_predictor_has_its_reference_gains_and_errors():
     models = study.fitted_predictors()
     assert_allclose(
