@@ -84,7 +84,8 @@ class Rewriter:
     def apply(self, equation: Any, inputs: list[Value], varies: Varies) -> list[Value] | None:
         """The results of an equation whose inputs vary, or None to leave it as it is."""
         name = equation.primitive.name
-        if name == "jit":
+        # Other calls stay whole, since a switch such as `searchsorted` is known by its name.
+        if name == "jit" and holds(equation.params["jaxpr"].jaxpr, _ROOTS):
             return self.call(equation.params["jaxpr"], inputs)
         if name in _ROOTS and is_real(equation.invars[0]) and inputs[0].varies:
             base, *power = (value.array for value in inputs)
