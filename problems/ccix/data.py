@@ -39,7 +39,8 @@ def load_run(run: int = 1) -> je.Data:
     feed = np.full(len(wide) + 2, setting["feed_after_meq_per_l"] / 1000)
     feed[0] = setting["feed_before_meq_per_l"] / 1000
     columns = {f"stage {stage}": np.r_[np.nan, np.nan, wide[stage]] for stage in wide.columns}
-    return je.Data(np.r_[0, 0, wide.index], {"feed": feed, **columns}, t0=-SETTLING_TIME)
+    time = pd.Index(np.r_[0, 0, wide.index], name="time (min)")
+    return je.Data.from_frame(pd.DataFrame({"feed": feed, **columns}, time), t0=-SETTLING_TIME)
 
 
 def load_series(name: str) -> je.Data:

@@ -70,7 +70,7 @@ def experiments(
         if multi_rate:
             assayed = np.cumsum(random.choice([1, 2, 3], samples, p=[0.6, 0.3, 0.1]))
             frame.loc[~np.isin(np.arange(samples + 1), assayed), "glucose"] = np.nan
-        runs.append((simulation, je.Data.from_frame(frame)))
+        runs.append((simulation, je.Data.from_frame(frame.rename_axis("time (h)"))))
     return runs
 
 

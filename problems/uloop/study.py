@@ -85,7 +85,7 @@ def run(*, full: bool = False) -> dict[str, Any]:
             "squared, which is 1 per measurement for a consistent filter."
         ),
         "Errors": table.rename_axis("figure"),
-        "Inputs and measurements": data,
+        "Inputs and measurements": je.Data.from_frame(data.to_frame().rename_axis("time (h)")),
         "Tank concentrations": against_truth(
             plant, estimates, {name: f"{words} (kg/m3)" for name, words in TANK.items()}, lower=0
         ),

@@ -129,7 +129,9 @@ def test_stiff_kinetics_against_radau(function, start, noise, time):
         (je.Integrator(diffrax.Tsit5()), 1e-4),
         pytest.param(je.Integrator(diffrax.Kvaerno5()), 1e-4, marks=pytest.mark.slow),
         pytest.param(je.Integrator(diffrax.Heun(), steps=300), 1e-3, marks=pytest.mark.slow),
-        (je.Integrator(je.solvers.ImplicitEuler(), rtol=1e-7), 5e-3),
+        pytest.param(
+            je.Integrator(je.solvers.ImplicitEuler(), rtol=1e-7), 5e-3, marks=pytest.mark.slow
+        ),
     ],
     ids=["Tsit5", "Kvaerno5", "Heun", "ImplicitEuler"],
 )

@@ -39,7 +39,7 @@ def values(fit):
 @pytest.mark.parametrize(
     ("name", "start", "best", "step", "descended"),
     [
-        ("P1", 26.081983, None, 2, 0.06776),
+        pytest.param("P1", 26.081983, None, 2, 0.06776, marks=pytest.mark.slow),
         pytest.param("P2", 0.203994, 0.0757958, 0.035, 0.075835, marks=pytest.mark.slow),
         pytest.param("P3", 276.39571, 0.2251746, 2, 0.4424, marks=pytest.mark.slow),
         pytest.param("P4", 3.884703, 0.4772144, 0.5, 0.477215, marks=pytest.mark.slow),

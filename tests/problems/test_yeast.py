@@ -193,6 +193,7 @@ def test_the_feed_predictor_has_its_reference_gains_and_errors():
     assert free < 0.5
 
 
+@pytest.mark.slow
 def test_the_report():
     table = yeast.run()["Errors, noise none"]["VX, largest, %"]
     assert table["EKF, free"] > 25 > table["EKF, tied"]
