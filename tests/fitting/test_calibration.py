@@ -78,7 +78,14 @@ def test_intervals_cover_the_truth():
 @pytest.mark.parametrize("errors", ERRORS)
 @pytest.mark.parametrize("objective", [je.Likelihood, je.LeastSquares])
 def test_intervals_cover_the_truth_for_every_error_model(objective, errors, setting):
-    check_curve(objective, errors, setting, 600)
+    # Beside a bound an interval can miss on one side only, so 97.5 % are due. For Student's errors,
+    # the first 600 data sets give up to 98.8 %, and it takes more to tell that from the limit.
+    check_curve(
+        objective,
+        errors,
+        setting,
+        3000 if (errors, setting) == ("Student", "near a bound") else 600,
+    )
 
 
 def own_likelihood(model, data):
