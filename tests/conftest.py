@@ -19,7 +19,10 @@ import matplotlib
 import pytest
 
 import jaxest  # noqa: F401  (turns on float64 before any test module makes an array)
+from jaxest._numerics.native.graph import UnsuitedError
+from jaxest._numerics.xla import scalar_call
 
+scalar_call.FORGIVEN = UnsuitedError
 matplotlib.use("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

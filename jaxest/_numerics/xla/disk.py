@@ -1,6 +1,6 @@
 """Compiled code kept between processes. Nothing that goes wrong here reaches the caller.
 
-An entry is a SHA-256 checksum, a line of JSON and XLA's own bytes. Its name is a digest of the
+An entry is a SHA-256 checksum, a line of JSON and the code itself. Its name is a digest of the
 program and of all else that its code depends on, so an entry is never out of date, only unused.
 """
 
@@ -74,7 +74,7 @@ def _installation() -> list[Any]:
     except OSError:
         processor = [platform.node()]
     versions = []
-    for name in VERSIONED:
+    for name in *VERSIONED, "llvmlite":
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions.append(metadata.version(name))
     return [_VERSION, _SOURCE, versions, platform.machine(), processor]
@@ -94,29 +94,29 @@ def entry(program: str) -> Path | None:
     return place / (hashlib.sha256(described.encode()).hexdigest() + _SUFFIX)
 
 
-def load(path: Path | None) -> tuple[Any, dict[str, Any]] | None:
-    """XLA's executable and what was noted with it, if the entry is there and whole."""
+def read(path: Path | None) -> tuple[bytes, dict[str, Any]] | None:
+    """The code and what was noted with it, if the entry is there and whole."""
     if path is None:
         return None
     try:
         contents = path.read_bytes()
-        if contents[:32] != _checksum(path, contents[32:]):
-            return None
-        notes, code = contents[32:].split(b"\n", 1)
-        device = jax.devices()[0]
-        executable = device.client.deserialize_executable(zlib.decompress(code), [device])
-    except Exception:  # Compiling again is always right.
+    except OSError:
+        return None
+    if contents[:32] != _checksum(path, contents[32:]):
         return None
     with contextlib.suppress(OSError):
         os.utime(path)
-    return executable, json.loads(notes)
+    notes, code = contents[32:].split(b"\n", 1)
+    return zlib.decompress(code), json.loads(notes)
 
 
-def save(path: Path, executable: Any, notes: dict[str, Any]) -> None:
+def write(path: Path | None, code: bytes, notes: dict[str, Any]) -> None:
     """Other processes see the whole entry or none, and need no lock."""
+    if path is None:
+        return
     draft = path.with_name(uuid.uuid4().hex + _DRAFT)
-    with contextlib.suppress(Exception):
-        contents = json.dumps(notes).encode() + b"\n" + zlib.compress(executable.serialize(), 1)
+    contents = json.dumps(notes).encode() + b"\n" + zlib.compress(code, 1)
+    with contextlib.suppress(OSError):
         if len(contents) < _most_bytes():
             draft.write_bytes(_checksum(path, contents) + contents)
             os.replace(draft, path)

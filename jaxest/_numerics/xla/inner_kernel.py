@@ -16,8 +16,10 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad, batching, mlir
 
+from jaxest._numerics.native.flow import CALLS
 from jaxest._numerics.xla.kernel import as_kernels, kernels_are_on, within_kernel
 from jaxest._numerics.xla.linear_map import linear_map
+from jaxest._numerics.xla.scalar_call import scalar_code
 from jaxest._numerics.xla.tracing import hoist, moving_jvp, split
 
 # Beyond these sizes XLA makes library fusions, for which a kernel has no code.
@@ -141,7 +143,7 @@ def _limits_hold() -> bool:
     args = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
     try:
         with jax.core.eval_context():
-            jax.jit(lambda *args: as_kernels(probe, *args)).lower(*args).compile()
+            jax.jit(lambda *args: as_kernels(probe, *args, scalar=False)).lower(*args).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -154,9 +156,16 @@ def inner_kernels_are_on() -> bool:
 
 def _lower(context: Any, *args: Any, body: _Body) -> Any:
     wanted = tuple(context.module_context.platforms) == ("cpu",) and not within_kernel.value
-    if wanted and inner_kernels_are_on() and _is_safe(body.jaxpr) and _limits_hold():
-        with within_kernel(True):
-            return mlir.lower_fun(functools.partial(as_kernels, body))(context, *args)
+    if wanted and inner_kernels_are_on():
+        # An exported program has to run where jaxest is not.
+        is_exported = context.module_context.lowering_parameters.for_export
+        with within_kernel(True), jax.core.eval_context():
+            code = None if is_exported else scalar_code(body.jaxpr, body.consts, wait=True)
+        if code is None and _is_safe(body.jaxpr) and _limits_hold():
+            code = functools.partial(as_kernels, body, scalar=False)
+        if code is not None:
+            with within_kernel(True):
+                return mlir.lower_fun(code)(context, *args)
     return mlir.lower_fun(body, multiple_results=True)(context, *args)
 
 
@@ -184,5 +193,6 @@ _primitive.multiple_results = True
 _primitive.def_impl(lambda *args, body: body(*args))
 _primitive.def_abstract_eval(lambda *_, body: [v.aval for v in body.jaxpr.outvars])
 mlir.register_lowering(_primitive, _lower)
+CALLS[_primitive.name] = lambda equation: equation.params["body"]
 ad.primitive_jvps[_primitive] = _jvp
 batching.fancy_primitive_batchers[_primitive] = _batch

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxest._numerics.xla.scalar_call import scalar_code
 from jaxest._numerics.xla.tracing import equations_in, excerpt, pruned, split, variables
 
 SWITCH = "JAXEST_FAST_PATH"
@@ -36,15 +37,18 @@ def kernels_are_on() -> bool:
     return wanted and jax.default_backend() == "cpu"
 
 
-def as_kernels(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, with a kernel for each large loop at its top and for what lies between.
+def as_kernels(function: Callable[..., Any], *args: Any, scalar: bool = True) -> Any:
+    """`function(*args)` as scalar code, if that may be tried and suits it, or else as XLA's kernels.
 
-    The time to compile a kernel grows faster than its size, and XLA compiles several at once.
-    Cutting inside a loop would make it several times slower to run.
+    Of those, each large loop at the top is one, and so is what lies between. The time to compile
+    one grows faster than its size, and XLA compiles several at once. Cutting inside a loop would
+    make it several times slower to run.
     """
     # JAX would keep the arguments' structure, and so the model, for as long as the function lives.
     closed, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
-    outputs = _piecewise(pruned(closed), closed.consts, ())
+    jaxpr = pruned(closed)
+    code = scalar_code(jaxpr, closed.consts, wait=False) if scalar else None
+    outputs = code() if code else _piecewise(jaxpr, closed.consts, ())
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 

@@ -1,5 +1,6 @@
 """A JAX primitive for a linear map whose transpose is written by hand."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,6 +8,8 @@ import jax
 import jax.extend.core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
+
+from jaxest._numerics.native.flow import CALLS, traced
 
 _Function = Callable[[Sequence[Any], Sequence[Any]], list[Array]]
 
@@ -74,6 +77,7 @@ _primitive.multiple_results = True
 _primitive.def_impl(_evaluate)
 _primitive.def_abstract_eval(_shapes)
 mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate, multiple_results=True))
+CALLS[_primitive.name] = lambda e: traced(functools.partial(_evaluate, **e.params), e)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.fancy_primitive_batchers[_primitive] = _batch

@@ -1,5 +1,6 @@
 """Machine code for one function of arrays: from the disk, or else compiled in the background."""
 
+import contextlib
 import re
 import threading
 from collections.abc import Callable, Sequence
@@ -13,11 +14,12 @@ import numpy as np
 from jaxest._garbage import without_collections
 from jaxest._numerics.xla import disk
 from jaxest._numerics.xla.notice import notice
+from jaxest._numerics.xla.scalar_call import NAME, provide
 
 # LAPACK routines and callbacks are custom calls. The single-function emitter has no code for
 # them, or for the other operations here, and writes to stderr before it gives up.
 _UNSUPPORTED = re.compile(
-    r"stablehlo\.(custom_call|sort|fft|triangular_solve|cholesky)\b"
+    rf"stablehlo\.(custom_call(?! @{NAME.pattern})|sort|fft|triangular_solve|cholesky)\b"
     r"|\}\) : \(tensor<\w+>, tensor<(\d+x){2,}u?i\d+>"  # a scatter to several places
 )
 # Nor has it for the library fusions that XLA makes of larger reductions and matrix products.
@@ -44,7 +46,7 @@ class Program:
         self._portable, self._call = portable, None
         self._shortcut = disk.entry(digest) if digest and portable else None
         self._code: Future[Any] = Future()
-        if (stored := disk.load(self._shortcut)) is None:
+        if (stored := _load(self._shortcut)) is None:
             self._start(kernel)
         else:
             self._kernel = stored[1]["kernel"]
@@ -63,13 +65,14 @@ class Program:
             notice.end()
             raise
         self._kernel, self._code = kernel, Future()
-        calls = _CUSTOM_CALL.findall(text)
+        own = sorted(set(NAME.findall(text)))
+        calls = [name for name in _CUSTOM_CALL.findall(text) if name not in own]
         count, path = lowered.out_tree.num_leaves, None
         if self._portable and all(map(_PORTABLE.fullmatch, calls)):
             # Without tracing, only results in a plain tuple can be put together again.
             direct = lowered.out_tree == _flat(count) and not calls
             path = self._shortcut if direct and self._shortcut else disk.entry(text)
-        notes = {"kernel": kernel, "results": count}
+        notes = {"kernel": kernel, "results": count, "calls": own}
         threading.Thread(target=_compile, args=(lowered, path, notes, self._code)).start()
 
     def ready(self) -> Callable[..., Any]:
@@ -98,16 +101,28 @@ def _flat(count: int) -> Any:
     return jax.tree.structure((0,) * count)
 
 
+def _load(path: Path | None) -> tuple[Any, dict[str, Any]] | None:
+    """XLA's executable and what was noted with it, if it is there with all that it calls."""
+    with contextlib.suppress(Exception):  # Compiling again is always right.
+        if (stored := disk.read(path)) is not None and provide(stored[1]["calls"]):
+            device = jax.devices()[0]
+            return device.client.deserialize_executable(stored[0], [device]), stored[1]
+    return None
+
+
 def _compile(lowered: Any, path: Path | None, notes: dict[str, Any], code: Future[Any]) -> None:
     try:
         try:
-            if (stored := disk.load(path)) is not None:
+            if (stored := _load(path)) is not None:
                 call = _loaded(*stored, lowered.out_tree)
             else:
+                provide(notes["calls"])  # If that fails, so does XLA.
                 call = lowered.compile(_KERNEL_OPTIONS if notes["kernel"] else None)
                 if path is not None:
                     types = [str(leaf.dtype) for leaf in jax.tree.leaves(lowered.args_info)]
-                    disk.save(path, call.runtime_executable(), notes | {"arguments": types})
+                    with contextlib.suppress(Exception):
+                        stored_code = call.runtime_executable().serialize()
+                        disk.write(path, stored_code, notes | {"arguments": types})
         finally:
             notice.end()
     except BaseException as error:

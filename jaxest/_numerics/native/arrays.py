@@ -1,0 +1,321 @@
+"""Arrays of nodes. A short one is a NumPy array of them, and a long one a rule for any entry."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxest._numerics.native.graph import BOOL, INDEX, Kind, Node, Scope, UnsuitedError, kind_of
+from jaxest._numerics.native.scalars import Scalars
+
+_LONGEST_SHORT = 48
+_LOOPED = 16
+"""The length from which an axis of a long array is gone through by a loop."""
+_MOST_SELECTED, _MOST_ENTRIES = 8, 20_000
+
+Place = int | Node
+"""An index, known or not. It is always within its axis."""
+Shape = tuple[int, ...]
+
+
+def is_long(shape: Shape) -> bool:
+    return max(shape, default=0) > _LONGEST_SHORT and 0 not in shape
+
+
+def boxed(nodes: Any, shape: Shape | None = None) -> np.ndarray:
+    array = np.asarray(nodes, object)
+    return array if shape is None else array.reshape(shape)
+
+
+class Block:
+    """A part of the memory. Its writes are needed only if something that is needed reads it."""
+
+    def __init__(self, address: Node, writes: Node, kind: Kind, shape: Shape) -> None:
+        self.address, self.writes, self.kind, self.shape = address, writes, kind, shape
+        self.bytes = kind.size * math.prod(shape)
+
+
+class Long(NamedTuple):
+    shape: Shape
+    kind: Kind
+    at: Callable[[Sequence[Place]], Node]
+    block: Block | None = None
+    """Where it lies, if it does so whole and in order."""
+
+
+Array = np.ndarray | Long
+
+
+class Arrays(Scalars):
+    def __init__(self) -> None:
+        super().__init__()
+        self.scratch = self.named("%scratch")
+        self.blocks: list[Block] = []
+        """Those in the scratch memory. Each gets its address when the code is written out."""
+        self.records: list[Record] = []
+        self.tables: list[tuple[Node, bytes]] = []
+        """Constants in memory."""
+        self.callees: dict[int, Any] = {}
+        """By the identity of an equation: the program that it stands for, and itself."""
+
+    def node(self, place: Place) -> Node:
+        return self.constant(INDEX, place) if isinstance(place, int) else place
+
+    def place(self, node: Node) -> Place:
+        return self.convert(INDEX, node) if node.value is None else int(node.value)
+
+    def moved(self, place: Place, times: int, plus: Place) -> Place:
+        if isinstance(place, int) and isinstance(plus, int):
+            return place * times + plus
+        return self.place(self.add(self.mul(self.node(place), self.node(times)), self.node(plus)))
+
+    def within(self, place: Place, last: int) -> Place:
+        if isinstance(place, int):
+            return min(max(place, 0), last)
+        return self.place(self.clamp(self.node(0), place, self.node(last))) if last else 0
+
+    def constants(self, values: Any, kind: Kind) -> Array:
+        values = np.asarray(values, kind.dtype)
+        if not is_long(values.shape):
+            if values.size > _MOST_ENTRIES:
+                raise UnsuitedError("a large constant")
+            return boxed([self.constant(kind, x) for x in values.ravel()], values.shape)
+        stored = self._table(values, kind)
+
+        def at(index: Any) -> Node:
+            known = all(isinstance(i, int) for i in index)
+            return self.constant(kind, values[tuple(index)]) if known else stored.at(index)
+
+        return Long(values.shape, kind, at)
+
+    def _table(self, values: np.ndarray, kind: Kind) -> Long:
+        if values.size > _MOST_ENTRIES:
+            raise UnsuitedError("a large constant")
+        address = self.named(f"@table{len(self.tables)}")
+        self.tables.append((address, values.tobytes()))
+        with self.back_in(self.root):
+            return self.read(self.block_at(address, kind, values.shape))
+
+    def block_at(self, address: Node, kind: Kind, shape: Shape) -> Block:
+        return Block(address, Node(None, None, [], self.root, ""), kind, shape)
+
+    def allocate(self, kind: Kind, shape: Shape) -> Block:
+        self.blocks.append(block := self.block_at(self.scratch_address(), kind, shape))
+        return block
+
+    def scratch_address(self) -> Node:
+        with self.back_in(self.root):
+            return self.pure(None, _step(1), self.scratch, self.named(""))
+
+    def _address(self, block: Block, index: Sequence[Place]) -> Node:
+        """The known part comes last, for the processor to add."""
+        address, known, stride = block.address, 0, block.kind.size
+        for place, length in zip(index[::-1], block.shape[::-1], strict=True):
+            if isinstance(place, int):
+                known += place * stride
+            else:
+                address = self.pure(None, _step(stride), address, place)
+            stride *= length
+        return self.pure(None, _step(1), address, self.node(known)) if known else address
+
+    def load(self, kind: Kind, address: Node, moment: Node) -> Node:
+        stored = kind_of(np.uint8) if kind is BOOL else kind
+        value = self.pure(stored, f"load {kind.stored}, ptr {{}}", address, moment)
+        return self.convert(kind, value)
+
+    def store(self, block: Block, address: Node, value: Node) -> None:
+        if value.kind is BOOL:
+            value = self.convert(kind_of(np.uint8), value)
+        text = f"store {block.kind.stored} {{}}, ptr {{}}"
+        block.writes.operands.append(self.effect(text, value, address))
+
+    def read(self, block: Block) -> Long:
+        """What has been written so far. No load of it can move ahead of this point."""
+        moment = self.effect(None, block.writes)
+
+        def at(index: Sequence[Place]) -> Node:
+            return self.load(block.kind, self._address(block, index), moment)
+
+        return Long(block.shape, block.kind, at, block)
+
+    def write(self, block: Block, array: Array, corner: Sequence[Place] | None = None) -> None:
+        if isinstance(array, Long) and array.block is not None and corner is None:
+            text = f"call void @llvm.memcpy.p0.p0.i64(ptr {{}}, ptr {{}}, i64 {block.bytes}, i1 0)"
+            copy = self.effect(text, block.address, array.block.address, array.block.writes)
+            block.writes.operands.append(copy)
+            return
+        source = self.long(array, block.kind)
+
+        def put(index: Sequence[Place]) -> None:
+            value = source.at(index)
+            if corner is not None:
+                index = [self.moved(i, 1, c) for i, c in zip(index, corner, strict=True)]
+            self.store(block, self._address(block, index), value)
+
+        if isinstance(array, Long):
+            self.each(array.shape, lambda index, _: put(index) or [], [])
+            return
+        strides = zip(array.shape, array.strides, strict=True)
+        looped = [length >= _LOOPED and not stride for length, stride in strides]
+        self.each(array.shape, lambda index, _: put(index) or [], [], looped)
+
+    def stored(self, array: Array, kind: Kind) -> Long:
+        self.write(block := self.allocate(kind, array.shape), array)
+        return self.read(block)
+
+    def each(
+        self,
+        shape: Shape,
+        body: Callable[[Any, list[Node]], list[Node]],
+        carried: list[Node],
+        looped: Sequence[bool] | None = None,
+        outer: tuple[Place, ...] = (),
+    ) -> list[Node]:
+        """`carried = body(index, carried)` for every index."""
+        if len(outer) == len(shape):
+            return body(outer, carried)
+        length = shape[len(outer)]
+
+        def step(place: Place, carried: list[Node]) -> list[Node]:
+            return self.each(shape, body, carried, looped, (*outer, place))
+
+        if length >= _LOOPED if looped is None else looped[len(outer)]:
+            return self.count(length, step, carried)
+        for place in range(length):
+            carried = step(place, carried)
+        return carried
+
+    def count(
+        self,
+        length: int,
+        step: Callable[[Node, list[Node]], Sequence[Node]],
+        carried: Sequence[Node],
+    ) -> list[Node]:
+        assert length > 0, "loads are moved out of the loop, so it must run"
+        return self.loop(
+            [self.node(0), *carried],
+            lambda now: self.compare("lt", now[0], self.node(length)),
+            lambda now: [self.add(now[0], self.node(1)), *step(now[0], now[1:])],
+        )[1:]
+
+    def short(self, array: Array) -> np.ndarray:
+        if not isinstance(array, Long):
+            return array
+        if math.prod(array.shape) > _MOST_ENTRIES:
+            raise UnsuitedError("a large array")
+        indices = itertools.product(*map(range, array.shape))
+        return boxed(list(map(array.at, indices)), array.shape)
+
+    def fitting(self, array: Array) -> Array:
+        """In the form that suits its shape."""
+        return array if is_long(array.shape) else self.short(array)
+
+    def computed(self, shape: Shape, kind: Kind, entry: Callable[[Any], Node]) -> Array:
+        """An array whose entries are worked out where they are used, once in each place."""
+        known: dict[tuple[Place, ...], Node] = {}
+
+        def at(index: Sequence[Place]) -> Node:
+            if (node := known.get(key := tuple(index))) is None or not node.scope.is_open:
+                node = known[key] = entry(key)
+            return node
+
+        return self.fitting(Long(shape, kind, at))
+
+    def long(self, array: Array, kind: Kind) -> Long:
+        """As a rule. Entries at unknown places come from a choice among a few, or from memory."""
+        if isinstance(array, Long):
+            return array
+        distinct = array[(*(slice(None) if step else slice(1) for step in array.strides), ...)]
+        floor, spilled = self.scope.floor, []
+
+        def at(index: Sequence[Place]) -> Node:
+            index = [i if n > 1 else 0 for i, n in zip(index, distinct.shape, strict=True)]
+            unknown = (n for i, n in zip(index, distinct.shape, strict=True) if isinstance(i, Node))
+            if math.prod(unknown) <= _MOST_SELECTED:
+                return self.chosen(distinct, index, lambda node: node)
+            if not spilled:
+                spilled.append(self._spill(distinct, kind, floor))
+            return spilled[0].at(index)
+
+        return Long(array.shape, kind, at)
+
+    def _spill(self, array: np.ndarray, kind: Kind, floor: Scope) -> Long:
+        values = [node.value for node in array.flat]
+        if None not in values:
+            return self._table(np.array(values, kind.dtype).reshape(array.shape), kind)
+        scopes = floor, *(node.scope for node in array.flat)
+        with self.back_in(max(scopes, key=lambda scope: scope.depth)):
+            return self.stored(array.copy(), kind)
+
+    def chosen(self, cells: Any, index: Sequence[Place], fetch: Callable[[Any], Node]) -> Node:
+        if not index:
+            return fetch(cells[()] if isinstance(cells, np.ndarray) else cells)
+        if isinstance(index[0], int):
+            return self.chosen(cells[index[0]], index[1:], fetch)
+        return self.select(index[0], *(self.chosen(part, index[1:], fetch) for part in cells))
+
+
+class Record:
+    """What a scan returns for each row. Repeated entries are kept once, and steady ones not at all.
+
+    Reverse mode asks to keep far more than it reads, so the width of a row is settled last.
+    """
+
+    def __init__(self, arrays: Arrays, length: int) -> None:
+        self._arrays, self._depth = arrays, arrays.scope.depth
+        self._width, self._start = arrays.named(""), arrays.scratch_address()
+        self._cells: dict[Node, Block] = {}
+        self._moments: dict[Block, Node] = {}
+        self.length = length
+
+    def _address(self, cell: Block, row: Place) -> Node:
+        arrays = self._arrays
+        offset = arrays.pure(INDEX, "mul i64 {}, {}", arrays.node(row), self._width)
+        return arrays.pure(
+            None, _step(1), arrays.pure(None, _step(1), self._start, offset), cell.address
+        )
+
+    def keep(self, row: Node, array: np.ndarray) -> np.ndarray:
+        """Within the scan. It gives the cells."""
+
+        def cell_for(node: Node) -> Node | Block:
+            if node.scope.depth <= self._depth:
+                return node
+            if (cell := self._cells.get(node)) is None:
+                cell = self._arrays.block_at(self._arrays.named(""), node.kind, ())
+                self._arrays.store(cell, self._address(cell, row), node)
+                self._cells[node] = cell
+            return cell
+
+        return boxed(list(map(cell_for, array.flat)), array.shape)
+
+    def close(self) -> None:
+        self._moments = {c: self._arrays.effect(None, c.writes) for c in self._cells.values()}
+        self._arrays.records.append(self)
+
+    def column(self, cells: np.ndarray, kind: Kind) -> Long:
+        """After the scan: the rows of what `keep` was given."""
+
+        def at(index: Sequence[Place]) -> Node:
+            def fetch(cell: Node | Block) -> Node:
+                if isinstance(cell, Node):
+                    return cell
+                return self._arrays.load(kind, self._address(cell, index[0]), self._moments[cell])
+
+            return self._arrays.chosen(cells, index[1:], fetch)
+
+        return Long((self.length, *cells.shape), kind, at)
+
+    def lay_out(self) -> tuple[Node, int]:
+        """Place the cells that are read, and give the start and the size of the whole."""
+        cells = [cell for cell in self._cells.values() if cell.writes.is_live]
+        for place, cell in enumerate(cells):
+            cell.address.name = str(8 * place)
+        self._width.name = str(8 * len(cells))
+        return self._start, 8 * len(cells) * self.length
+
+
+def _step(stride: int) -> str:
+    return f"getelementptr [{stride} x i8], ptr {{}}, i64 {{}}"

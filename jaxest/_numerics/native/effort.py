@@ -1,0 +1,71 @@
+"""Whether a program suits scalar code, judged from its shapes before any of it is built."""
+
+import math
+from typing import Any, NamedTuple
+
+from jaxest._numerics.native.arrays import Arrays, is_long
+from jaxest._numerics.native.flow import USUAL_REPEATS, is_unrolled, programs_in
+from jaxest._numerics.native.graph import UnsuitedError
+from jaxest._numerics.native.rules import RULES
+
+_MOVES = """
+    broadcast_in_dim concatenate convert_element_type copy dynamic_slice iota optimization_barrier
+    pad reshape rev slice split squeeze stack stop_gradient transpose unstack
+"""
+_FREE = frozenset(_MOVES.split())
+
+
+class Effort(NamedTuple):
+    equations: int
+    """By which XLA's time to compile goes."""
+    size: float
+    """Scalar operations to compile, before any are shared or found to be zero."""
+    work: float
+    """How many of those are executed."""
+    bulk: float
+    """The operations on long arrays that are executed, for which XLA has vector instructions."""
+
+
+def _operations(equation: Any) -> int:
+    size = max(v.aval.size for v in equation.outvars)
+    if equation.primitive.name == "dot_general":
+        axes = equation.params["dimension_numbers"][0][0]
+        return 2 * size * math.prod(equation.invars[0].aval.shape[axis] for axis in axes)  # type: ignore[no-any-return]
+    reads = equation.primitive.name.startswith(("reduce", "arg"))
+    return equation.invars[0].aval.size if reads else size  # type: ignore[no-any-return]
+
+
+def effort_of(graph: Arrays, program: Any) -> Effort:
+    equations, size, work, bulk = 0, 0.0, 0.0, 0.0
+    for equation in getattr(program, "jaxpr", program).eqns:
+        name, parts = equation.primitive.name, programs_in(graph, equation)
+        equations += 1
+        for inner in (effort_of(graph, part) for part in parts):
+            repeats = equation.params["length"] if name == "scan" else 1
+            repeats = USUAL_REPEATS if name == "while" else repeats
+            equations += inner.equations
+            size += inner.size * (repeats if name == "scan" and is_unrolled(graph, equation) else 1)
+            work, bulk = work + repeats * inner.work, bulk + repeats * inner.bulk
+        if parts or name in _FREE:
+            continue
+        if name not in RULES or not equation.outvars:
+            raise UnsuitedError(name)
+        count = _operations(equation)
+        if name == "dynamic_update_slice":  # It copies the whole array.
+            bulk += count / 8
+        elif name != "gather" and any(is_long(v.aval.shape) for v in equation.invars):
+            bulk += count
+        elif is_long(equation.outvars[0].aval.shape):
+            bulk += count
+        else:
+            size, work = size + count, work + count
+    return Effort(equations, size, work, bulk)
+
+
+def check_effort(graph: Arrays, program: Any) -> Effort:
+    effort = graph.effort = effort_of(graph, program)
+    if effort.size > 400_000:
+        raise UnsuitedError(f"too many operations {effort}")
+    if effort.bulk > effort.work + 1e6:
+        raise UnsuitedError(f"long arrays {effort}")
+    return effort

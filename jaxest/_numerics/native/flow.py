@@ -1,0 +1,299 @@
+"""Going through a traced program: its calls, branches and loops."""
+
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxest._numerics.native import draws, indexing, sums  # noqa: F401  (for their rules)
+from jaxest._numerics.native.arrays import Array, Arrays, Block, Long, Record, boxed, is_long
+from jaxest._numerics.native.graph import Node, UnsuitedError, kind_of
+from jaxest._numerics.native.rules import RULES, Operation, rule
+
+_MOST_UNROLLED = 16
+USUAL_REPEATS = 2
+"""Of a loop whose length is not known."""
+CALLS: dict[str, Callable[[Any], Any]] = {
+    "jit": lambda equation: equation.params["jaxpr"],
+    "remat2": lambda equation: equation.params["jaxpr"],
+    "checkpoint": lambda equation: equation.params["jaxpr"],
+    "call_hi_primitive": lambda equation: traced(equation.params["_prim"].expand, equation),
+    "closed_call": lambda equation: equation.params["call_jaxpr"],
+    "custom_jvp_call": lambda equation: equation.params["call_jaxpr"],
+    "custom_vjp_call": lambda equation: equation.params["call_jaxpr"],
+}
+"""For each primitive that only stands for a program with the same operands, how to get that."""
+_EQUINOX = """
+    maybe_set nonbatchable nondifferentiable_backward nontraceable select_if_vmap unvmap_all
+    unvmap_any unvmap_max
+"""
+for _name in _EQUINOX.split():  # diffrax's solvers have these.
+    CALLS[_name] = lambda e: traced(functools.partial(e.primitive.impl, **e.params), e)
+
+
+def traced(function: Callable[..., Any], equation: Any) -> Any:
+    """The program of a function of an equation's operands."""
+    avals = (atom.aval for atom in equation.invars)
+    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals)
+    return jax.make_jaxpr(function)(*shapes)
+
+
+def _callee(graph: Arrays, equation: Any) -> Any:
+    if id(equation) not in graph.callees:
+        graph.callees[id(equation)] = CALLS[equation.primitive.name](equation), equation
+    return graph.callees[id(equation)][0]
+
+
+def programs_in(graph: Arrays, equation: Any) -> list[Any]:
+    """Those that are evaluated for it."""
+    name = equation.primitive.name
+    if name in CALLS:
+        return [_callee(graph, equation)]
+    if name == "custom_linear_solve":
+        return [equation.params["jaxprs"].solve]
+    is_flow = name in ("scan", "while", "cond")
+    return list(jax.extend.core.jaxprs_in_params(equation.params)) if is_flow else []
+
+
+def evaluate(graph: Arrays, program: Any, operands: Sequence[Array]) -> list[Array]:
+    jaxpr = getattr(program, "jaxpr", program)
+    constants = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
+    return evaluate_with(graph, jaxpr, constants, dict(zip(jaxpr.invars, operands, strict=True)))
+
+
+def evaluate_with(
+    graph: Arrays, jaxpr: Any, constants: Mapping[Any, Any], known: dict[Any, Array]
+) -> list[Array]:
+    """Each of the program's inputs is among the constants or the known arrays."""
+    known |= {v: _constant(graph, value, v.aval) for v, value in constants.items()}
+
+    def read(atom: Any) -> Array:
+        is_literal = isinstance(atom, jax.extend.core.Literal)
+        return _constant(graph, atom.val, atom.aval) if is_literal else known[atom]
+
+    for equation in jaxpr.eqns:
+        name, given = equation.primitive.name, list(map(read, equation.invars))
+        if name in CALLS:
+            results = evaluate(graph, _callee(graph, equation), given)
+        elif name not in RULES or not equation.outvars:
+            raise UnsuitedError(name)
+        elif not isinstance(results := RULES[name](Operation(graph, equation, given)), list):
+            results = [results]
+        for variable, result in zip(equation.outvars, results, strict=True):
+            assert result.shape == variable.aval.shape, name
+            if result.shape == () and not isinstance(result, Long):
+                assert result[()].kind is kind_of(variable.aval.dtype), name
+            known[variable] = result
+    return list(map(read, jaxpr.outvars))
+
+
+def _constant(graph: Arrays, value: Any, aval: Any) -> Array:
+    kind = kind_of(aval.dtype)
+    if isinstance(value, jax.core.Tracer) or not isinstance(aval.dtype, np.dtype):
+        raise UnsuitedError("a constant that is traced, or is a key")
+    value = np.zeros(aval.shape) if aval.dtype == jax.dtypes.float0 else value
+    return graph.constants(value, kind) if aval.shape else boxed(graph.constant(kind, value))
+
+
+@rule("custom_linear_solve")
+def _solve(op: Operation) -> list[Array]:
+    lengths = op.params["const_lengths"]
+    start = lengths.matvec + lengths.vecmat
+    operands = *op.operands[start : start + lengths.solve], *op.operands[sum(lengths) :]
+    return evaluate(op.graph, op.params["jaxprs"].solve, operands)
+
+
+@rule("platform_index")
+def _platform(op: Operation) -> Array:
+    choices = op.params["platforms"]
+    index = next(k for k, names in enumerate(choices) if names is None or "cpu" in names)
+    return boxed(op.graph.constant(op.kind, index))
+
+
+class _Carrier:
+    """Takes arrays round a loop or out of a branch: short ones as nodes, the rest in memory."""
+
+    def __init__(self, graph: Arrays, variables: Sequence[Any], stored: Sequence[bool]) -> None:
+        self._graph, self._shapes = graph, [v.aval.shape for v in variables]
+        self._blocks = [
+            graph.allocate(kind_of(v.aval.dtype), v.aval.shape)
+            if is_long(v.aval.shape) or (store and v.aval.size)
+            else None
+            for v, store in zip(variables, stored, strict=True)
+        ]
+
+    def pack(self, arrays: Sequence[Array]) -> list[Node]:
+        """Everything is read before the first block is overwritten."""
+        graph, nodes, copies = self._graph, [], []
+        for array, block in zip(arrays, self._blocks, strict=True):
+            source = array.block if isinstance(array, Long) else None
+            if block is None:
+                nodes += list(graph.short(array).flat)
+            elif source is not block:
+                is_own = source and any(b and b.address is source.address for b in self._blocks)
+                is_safe = not isinstance(array, Long) or (source and not is_own)
+                copies.append((block, array if is_safe else graph.stored(array, block.kind)))
+        for block, array in copies:
+            graph.write(block, array)
+        return nodes
+
+    def unpack(self, nodes: Sequence[Node]) -> list[Array]:
+        rest = iter(nodes)
+        return [
+            self._graph.read(block)
+            if block
+            else boxed(list(itertools.islice(rest, int(np.prod(shape)))), shape)
+            for shape, block in zip(self._shapes, self._blocks, strict=True)
+        ]
+
+
+def _is_updated(jaxpr: Any, variable: Any) -> bool:
+    """Whether entries of it are replaced at some index, which calls for memory."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        for place in (k for k, atom in enumerate(equation.invars) if atom is variable):
+            if name == "dynamic_update_slice" and place == 0:
+                return True
+            if name in ("while", "jit", "scan"):
+                inner = equation.params["body_jaxpr" if name == "while" else "jaxpr"].jaxpr
+                place -= len(equation.invars) - len(inner.invars)
+                if place >= 0 and _is_updated(inner, inner.invars[place]):
+                    return True
+    return False
+
+
+def _carrier(graph: Arrays, body: Any, variables: Sequence[Any]) -> _Carrier:
+    return _Carrier(graph, variables, [_is_updated(body.jaxpr, v) for v in variables])
+
+
+@rule("while")
+def _while(op: Operation) -> list[Array]:
+    graph, test, body = op.graph, op.params["cond_jaxpr"], op.params["body_jaxpr"]
+    first = op.params["cond_nconsts"]
+    second = first + op.params["body_nconsts"]
+    if test.out_avals[0].shape:
+        return evaluate(
+            graph, traced(functools.partial(_in_step, op.params), op.equation), op.operands
+        )
+    carrier = _carrier(graph, body, body.jaxpr.invars[second - first :])
+
+    def going(nodes: list[Node]) -> Any:
+        return boxed(evaluate(graph, test, [*op.operands[:first], *carrier.unpack(nodes)])[0])[()]
+
+    def step(nodes: list[Node]) -> list[Node]:
+        return carrier.pack(
+            evaluate(graph, body, [*op.operands[first:second], *carrier.unpack(nodes)])
+        )
+
+    return carrier.unpack(graph.loop(carrier.pack(op.operands[second:]), going, step))
+
+
+def _in_step(params: Any, *operands: Any) -> Any:
+    """A batch of loops as one, in which those that have ended stand still."""
+    test, body = (jax.extend.core.jaxpr_as_fun(params[k]) for k in ("cond_jaxpr", "body_jaxpr"))
+    first = params["cond_nconsts"]
+    second = first + params["body_nconsts"]
+
+    def step(carry: Any) -> Any:
+        (going,), moved = test(*operands[:first], *carry), body(*operands[first:second], *carry)
+        return [
+            lax.select(lax.broadcast_in_dim(going, new.shape, range(going.ndim)), new, old)
+            for new, old in zip(moved, carry, strict=True)
+        ]
+
+    start = list(operands[second:])
+    return lax.while_loop(lambda carry: jnp.any(test(*operands[:first], *carry)[0]), step, start)
+
+
+@rule("cond")
+def _cond(op: Operation) -> list[Array]:
+    graph, branches, index = op.graph, op.params["branches"], boxed(op.operands[0])[()]
+    if index.value is not None:
+        return evaluate(graph, branches[int(index.value)], op.operands[1:])
+    carrier = _Carrier(graph, op.equation.outvars, [False] * len(op.equation.outvars))
+
+    def case(branch: Any) -> list[Node]:
+        return carrier.pack(evaluate(graph, branch, op.operands[1:]))
+
+    return carrier.unpack(graph.branch(index, [functools.partial(case, b) for b in branches]))
+
+
+def _has_loops(graph: Arrays, program: Any) -> bool:
+    for equation in getattr(program, "jaxpr", program).eqns:
+        if (name := equation.primitive.name) == "scan":
+            found = not is_unrolled(graph, equation)
+        else:
+            inner = programs_in(graph, equation)
+            found = name == "while" or any(_has_loops(graph, part) for part in inner)
+        if found:
+            return True
+    return False
+
+
+def is_unrolled(graph: Arrays, scan: Any) -> bool:
+    """With known indices, the stages of a solver or the pivots of a matrix cost far less."""
+    length, body = scan.params["length"], scan.params["jaxpr"]
+    is_short = not any(is_long(variable.aval.shape) for variable in scan.outvars)
+    return not length or (length <= _MOST_UNROLLED and is_short and not _has_loops(graph, body))
+
+
+def _counts(scan: Any) -> tuple[int, int]:
+    """Of the operands that are fixed, and of those that are carried."""
+    if "ft_in" not in scan.params:  # In older releases of JAX.
+        return scan.params["num_consts"], scan.params["num_carry"]
+    fixed, carried, _ = scan.params["ft_in"].update(scan.invars).unpack()
+    return len(list(fixed)), len(list(carried))
+
+
+def _row(graph: Arrays, rows: Long, place: Any) -> Array:
+    return graph.fitting(Long(rows.shape[1:], rows.kind, lambda index: rows.at((place, *index))))
+
+
+@rule("scan")
+def _scan(op: Operation) -> list[Array]:
+    graph, body, length = op.graph, op.params["jaxpr"], op.params["length"]
+    first, count = _counts(op.equation)
+    fixed, carry = op.operands[:first], list(op.operands[first : first + count])
+    rows = [op.long(k) for k in range(first + count, len(op.operands))]
+    wanted = [(v.aval.shape, kind_of(v.aval.dtype)) for v in op.equation.outvars[count:]]
+
+    def step(place: Any, carry: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+        results = evaluate(graph, body, [*fixed, *carry, *(_row(graph, x, place) for x in rows)])
+        return results[:count], results[count:]
+
+    if is_unrolled(graph, op.equation):
+        stacks = [np.empty(shape, object) for shape, _ in wanted]
+        for place in range(length)[:: -1 if op.params["reverse"] else 1]:
+            carry, results = step(place, carry)
+            for stack, result in zip(stacks, results, strict=True):
+                stack[place, ...] = graph.short(result)
+        return [*carry, *stacks]
+
+    carrier = _carrier(graph, body, body.jaxpr.invars[first : first + count])
+    record, kept = Record(graph, length), list[Block | np.ndarray]()
+
+    def repeated(counter: Node, nodes: list[Node]) -> list[Node]:
+        place: Any = graph.moved(counter, -1, length - 1) if op.params["reverse"] else counter
+        carry, results = step(place, carrier.unpack(nodes))
+        for (shape, kind), result in zip(wanted, results, strict=True):
+            if is_long(result.shape):
+                kept.append(block := graph.allocate(kind, shape))
+                x = graph.long(result, kind)
+                single = Long((1, *x.shape), kind, lambda index, x=x: x.at(index[1:]))  # type: ignore[misc]
+                graph.write(block, single, [place, *[0] * len(x.shape)])
+            else:
+                kept.append(record.keep(place, graph.short(result)))
+        return carrier.pack(carry)
+
+    carry = carrier.unpack(graph.count(length, repeated, carrier.pack(carry)))
+    record.close()
+    return carry + [
+        graph.fitting(graph.read(x) if isinstance(x, Block) else record.column(x, kind))
+        for x, (_, kind) in zip(kept, wanted, strict=True)
+    ]
