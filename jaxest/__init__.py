@@ -80,7 +80,7 @@ if not _typing.TYPE_CHECKING:
             raise AttributeError(f"module 'jaxest' has no attribute {name!r}")
         from jaxest._garbage import without_collections
 
-        with without_collections():
+        with without_collections(lasting=True):
             from jaxest import _public
 
         globals().update({key: getattr(_public, key) for key in __all__})

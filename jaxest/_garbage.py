@@ -6,12 +6,18 @@ from collections.abc import Iterator
 
 
 @contextlib.contextmanager
-def without_collections() -> Iterator[None]:
-    """Importing and tracing make many objects that last, and searching those is slow."""
+def without_collections(lasting: bool = False) -> Iterator[None]:
+    """Importing and tracing make many objects that last, and searching those is slow.
+
+    With `lasting`, they go straight to the oldest generation, unless the user has frozen some.
+    """
     collecting = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
+        if collecting and lasting and not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()
         if collecting:
             gc.enable()

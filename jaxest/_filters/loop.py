@@ -14,6 +14,7 @@ from jaxest._dynamics.timeline import Clock, anchored, check_row
 from jaxest._filters.method import Belief, Method, Update
 from jaxest._model.system import System
 from jaxest._numerics.xla.loops import long_scan
+from jaxest._numerics.xla.tracing import forwards_only, tied
 from jaxest._status import Cause
 
 
@@ -75,6 +76,9 @@ def run(
     timeline = timeline_of(system, rows)
     system = method._prepared(system, rows := timeline.rows)
     first = begin(system, method, Clock.before(rows))
+    if forwards_only.value and system.blueprint.random:
+        state, total = tied((first.belief.state, first.log_likelihood), system.values)
+        first = with_state(first, state)._replace(log_likelihood=total)
     last, records = long_scan(body, first, rows.table, system.states.size)
     return first, last._replace(fault_log=timeline.counted(last.fault_log)), timeline.own(records)
 

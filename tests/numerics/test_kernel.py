@@ -7,9 +7,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxest as je
+from jaxest._numerics.native import machine
 from jaxest._numerics.xla.compiled import Compiled, Standalone
 from jaxest._numerics.xla.kernel import SWITCH
 from support import Linear, central_differences, run_python
+
+
+@pytest.fixture(autouse=True)
+def _as_where_there_is_no_scalar_code(monkeypatch):
+    monkeypatch.setattr(machine, "is_available", lambda: False)
 
 
 def is_kernel(function, *args):
@@ -99,7 +105,10 @@ def test_unused_and_empty_arguments_do_not_abort_the_process():
     printed = run_python(
         """
         import jax, jax.numpy as jnp
+        from jaxest._numerics.native import machine
         from jaxest._numerics.xla.compiled import Compiled, Standalone
+
+        machine.is_available = lambda: False
 
         def f(a, unused, empty):
             body = lambda c: (c[0] + 1, c[1] * unused, c[2])

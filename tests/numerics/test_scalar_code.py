@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxest as je
-from jaxest._numerics.native import listing, machine
+from jaxest._numerics.native import effort, listing, machine
 from jaxest._numerics.xla import scalar_call
 from jaxest._numerics.xla.tracing import pruned
 from support import Linear, decay_model
@@ -24,12 +24,17 @@ EDGES = np.array([0.0, -0.0, 1, -1, 0.5, -2.5, 1.5, 0.3, 7.25, -1e30, np.inf, -n
 WHOLE = np.array([0, 1, -1, 2, -7, 13, 2**31 - 1, -(2**31)], np.int32)
 
 
+@pytest.fixture(autouse=True)
+def _whatever_the_size(monkeypatch):
+    monkeypatch.setattr(effort, "_FREE_SIZE", 10**6)
+
+
 def scalar(function, *args):
     """None if the program is refused."""
 
     def call(*args):
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        code = scalar_call.scalar_code(pruned(closed), closed.consts, wait=True)
+        code = scalar_call.scalar_code(pruned(closed), closed.consts, is_owned=False)
         return code and jax.tree.unflatten(jax.tree.structure(shapes), code(*jax.tree.leaves(args)))
 
     return jax.jit(call)(*args)
@@ -194,6 +199,17 @@ def _stacked(x):
     )
 
 
+def _filled(x):
+    """Changed in place, beside a twin whose old entries are still needed."""
+
+    def step(carry, row):
+        k, own, shared, total = carry
+        own, new = (lax.dynamic_update_index_in_dim(a, row, k % 5, 0) for a in (own, shared))
+        return (k + 2, own, new, total + shared[k % 5] * own[1]), shared[0]
+
+    return lax.scan(step, (0, x, x, x[0]), jnp.tile(x[:5], (4, 1)) + jnp.arange(20.0)[:, None]), x
+
+
 def _branches(x):
     cases = [jnp.sin, lambda x: x, lambda x: _recurrence(x)[1][0]]
     chosen = [lax.switch((x[0, 0] > 9) + k, cases, x) for k in range(-1, 4)]
@@ -210,6 +226,7 @@ FLOWS = {
     "no rows": lambda x: lax.scan(lambda c, r: (c + r, c), x[0], x[:0]),
     "nested": lambda x: lax.map(lambda s: _recurrence(s * x), x[:3, 0]),
     "memory": _stacked,
+    "in place": _filled,
     "branches": _branches,
     "batch of loops": lambda x: jax.vmap(_halvings)(x[:, 0]),
     "gradient": jax.grad(lambda x: jnp.sum(_recurrence(x)[1][0] ** 2)),

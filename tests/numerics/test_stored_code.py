@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxest._numerics.native import machine
 from jaxest._numerics.xla import compiled, disk
 from jaxest._numerics.xla.compiled import Compiled, Standalone
 from support import compilations, run_python
@@ -32,7 +33,7 @@ def compiles(x=X):
     compiled._shared.clear()
     program = Compiled(_waves)
     with compilations() as seen:
-        call = program.specialise(x, owner=Standalone({}))
+        call = program.specialise(x, owner=Standalone({}, size=100))  # Too large for kernels.
         call.ready()
     assert_allclose(call(x), (np.sin(x), np.cos(x)))
     return bool(seen)
@@ -149,3 +150,14 @@ def test_processes_share_a_folder_and_an_edit_is_noticed(folder):
     again, traced_again = fit(2.0)
     assert_allclose([first, edited], [5.2, 10.4])
     assert (again, traced, traced_again) == (first, True, False)
+
+
+@pytest.mark.skipif(not machine.is_available(), reason="no scalar code on this platform")
+def test_a_program_whose_scalar_code_is_damaged_is_compiled_again(folder):
+    run_python(FIT.format(volume=2.0))
+    scalar = [entry for entry in folder.iterdir() if disk.read(entry)[0].startswith(b"\x7fELF")]
+    assert scalar
+    for entry in scalar:
+        entry.write_bytes(entry.read_bytes()[:-9])
+    assert json.loads(run_python(FIT.format(volume=2.0))) == [pytest.approx(5.2), True]
+    assert all(map(disk.read, scalar))

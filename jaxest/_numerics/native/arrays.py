@@ -13,7 +13,7 @@ from jaxest._numerics.native.scalars import Scalars
 _LONGEST_SHORT = 48
 _LOOPED = 16
 """The length from which an axis of a long array is gone through by a loop."""
-_MOST_SELECTED, _MOST_ENTRIES = 8, 20_000
+_MOST_SELECTED, _MOST_ENTRIES, _LARGEST_TABLE = 8, 20_000, 200_000
 
 Place = int | Node
 """An index, known or not. It is always within its axis."""
@@ -35,6 +35,8 @@ class Block:
     def __init__(self, address: Node, writes: Node, kind: Kind, shape: Shape) -> None:
         self.address, self.writes, self.kind, self.shape = address, writes, kind, shape
         self.bytes = kind.size * math.prod(shape)
+        self.is_spent = False
+        """Whether the one operation that takes it may overwrite it."""
 
 
 class Long(NamedTuple):
@@ -91,7 +93,7 @@ class Arrays(Scalars):
         return Long(values.shape, kind, at)
 
     def _table(self, values: np.ndarray, kind: Kind) -> Long:
-        if values.size > _MOST_ENTRIES:
+        if values.size > _LARGEST_TABLE:
             raise UnsuitedError("a large constant")
         address = self.named(f"@table{len(self.tables)}")
         self.tables.append((address, values.tobytes()))

@@ -13,6 +13,8 @@ _MOVES = """
     pad reshape rev slice split squeeze stack stop_gradient transpose unstack
 """
 _FREE = frozenset(_MOVES.split())
+_FREE_SIZE, _SIZE_PER_EQUATION = 4000, 35
+"""Beyond this, XLA compiles sooner, and its vector instructions run faster."""
 
 
 class Effort(NamedTuple):
@@ -64,7 +66,7 @@ def effort_of(graph: Arrays, program: Any) -> Effort:
 
 def check_effort(graph: Arrays, program: Any) -> Effort:
     effort = graph.effort = effort_of(graph, program)
-    if effort.size > 400_000:
+    if effort.size > _FREE_SIZE + _SIZE_PER_EQUATION * effort.equations:
         raise UnsuitedError(f"too many operations {effort}")
     if effort.bulk > effort.work + 1e6:
         raise UnsuitedError(f"long arrays {effort}")

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -119,13 +119,16 @@ def _platform(op: Operation) -> Array:
 class _Carrier:
     """Takes arrays round a loop or out of a branch: short ones as nodes, the rest in memory."""
 
-    def __init__(self, graph: Arrays, variables: Sequence[Any], stored: Sequence[bool]) -> None:
+    def __init__(self, graph: Arrays, variables: Sequence[Any], body: Any = None) -> None:
         self._graph, self._shapes = graph, [v.aval.shape for v in variables]
+        uses = [[] if body is None else list(_uses(body.jaxpr, v)) for v in variables]
+        self._in_place = [found == ["update"] for found in uses]
         self._blocks = [
             graph.allocate(kind_of(v.aval.dtype), v.aval.shape)
-            if is_long(v.aval.shape) or (store and v.aval.size)
+            if is_long(v.aval.shape)
+            or (v.aval.size and {"update", "update in a loop"} & set(found))
             else None
-            for v, store in zip(variables, stored, strict=True)
+            for v, found in zip(variables, uses, strict=True)
         ]
 
     def pack(self, arrays: Sequence[Array]) -> list[Node]:
@@ -143,7 +146,10 @@ class _Carrier:
             graph.write(block, array)
         return nodes
 
-    def unpack(self, nodes: Sequence[Node]) -> list[Array]:
+    def unpack(self, nodes: Sequence[Node], for_body: bool = False) -> list[Array]:
+        for block, in_place in zip(self._blocks, self._in_place, strict=True):
+            if block is not None:
+                block.is_spent = in_place and for_body
         rest = iter(nodes)
         return [
             self._graph.read(block)
@@ -153,23 +159,21 @@ class _Carrier:
         ]
 
 
-def _is_updated(jaxpr: Any, variable: Any) -> bool:
-    """Whether entries of it are replaced at some index, which calls for memory."""
+def _uses(jaxpr: Any, variable: Any) -> Iterator[str]:
+    """What is done with an array. One whose entries are replaced by index belongs in memory."""
+    yield from ("result" for atom in jaxpr.outvars if atom is variable)
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         for place in (k for k, atom in enumerate(equation.invars) if atom is variable):
-            if name == "dynamic_update_slice" and place == 0:
-                return True
-            if name in ("while", "jit", "scan"):
-                inner = equation.params["body_jaxpr" if name == "while" else "jaxpr"].jaxpr
-                place -= len(equation.invars) - len(inner.invars)
-                if place >= 0 and _is_updated(inner, inner.invars[place]):
-                    return True
-    return False
-
-
-def _carrier(graph: Arrays, body: Any, variables: Sequence[Any]) -> _Carrier:
-    return _Carrier(graph, variables, [_is_updated(body.jaxpr, v) for v in variables])
+            if name == "jit":
+                inner = equation.params["jaxpr"].jaxpr
+                yield from _uses(inner, inner.invars[place])
+            elif name == "while" and place >= equation.params["cond_nconsts"]:
+                inner = equation.params["body_jaxpr"].jaxpr
+                within = _uses(inner, inner.invars[place - equation.params["cond_nconsts"]])
+                yield "update in a loop" if any("update" in use for use in within) else name
+            else:
+                yield "update" if (name, place) == ("dynamic_update_slice", 0) else name
 
 
 @rule("while")
@@ -181,14 +185,14 @@ def _while(op: Operation) -> list[Array]:
         return evaluate(
             graph, traced(functools.partial(_in_step, op.params), op.equation), op.operands
         )
-    carrier = _carrier(graph, body, body.jaxpr.invars[second - first :])
+    carrier = _Carrier(graph, body.jaxpr.invars[second - first :], body)
 
     def going(nodes: list[Node]) -> Any:
         return boxed(evaluate(graph, test, [*op.operands[:first], *carrier.unpack(nodes)])[0])[()]
 
     def step(nodes: list[Node]) -> list[Node]:
         return carrier.pack(
-            evaluate(graph, body, [*op.operands[first:second], *carrier.unpack(nodes)])
+            evaluate(graph, body, [*op.operands[first:second], *carrier.unpack(nodes, True)])
         )
 
     return carrier.unpack(graph.loop(carrier.pack(op.operands[second:]), going, step))
@@ -216,7 +220,7 @@ def _cond(op: Operation) -> list[Array]:
     graph, branches, index = op.graph, op.params["branches"], boxed(op.operands[0])[()]
     if index.value is not None:
         return evaluate(graph, branches[int(index.value)], op.operands[1:])
-    carrier = _Carrier(graph, op.equation.outvars, [False] * len(op.equation.outvars))
+    carrier = _Carrier(graph, op.equation.outvars)
 
     def case(branch: Any) -> list[Node]:
         return carrier.pack(evaluate(graph, branch, op.operands[1:]))
@@ -275,12 +279,12 @@ def _scan(op: Operation) -> list[Array]:
                 stack[place, ...] = graph.short(result)
         return [*carry, *stacks]
 
-    carrier = _carrier(graph, body, body.jaxpr.invars[first : first + count])
+    carrier = _Carrier(graph, body.jaxpr.invars[first : first + count], body)
     record, kept = Record(graph, length), list[Block | np.ndarray]()
 
     def repeated(counter: Node, nodes: list[Node]) -> list[Node]:
         place: Any = graph.moved(counter, -1, length - 1) if op.params["reverse"] else counter
-        carry, results = step(place, carrier.unpack(nodes))
+        carry, results = step(place, carrier.unpack(nodes, True))
         for (shape, kind), result in zip(wanted, results, strict=True):
             if is_long(result.shape):
                 kept.append(block := graph.allocate(kind, shape))

@@ -247,7 +247,11 @@ def _dynamic_update(op: Operation) -> Array:
         result = boxed(whole).copy()
         result[(*(slice(at, at + n) for at, n in zip(corner, part.shape, strict=True)), ...)] = part
         return result
-    op.graph.write(block := op.graph.allocate(op.kind, op.shape), whole)
+    block = whole.block if isinstance(whole, Long) else None
+    if block is not None and block.is_spent:
+        block.is_spent = False
+    else:
+        op.graph.write(block := op.graph.allocate(op.kind, op.shape), whole)
     op.graph.write(block, part, corner)
     return op.graph.read(block)
 

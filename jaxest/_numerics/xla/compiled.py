@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import operator
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -12,7 +13,12 @@ from jax.sharding import NamedSharding
 
 from jaxest._numerics.xla.fingerprint import fingerprint
 from jaxest._numerics.xla.inner_kernel import inner_kernels_are_on, verb_as_kernel
-from jaxest._numerics.xla.kernel import LARGEST_KERNEL, as_kernels, kernels_are_on, within_kernel
+from jaxest._numerics.xla.kernel import (
+    LARGEST_KERNEL,
+    as_small_program,
+    kernels_are_on,
+    within_kernel,
+)
 from jaxest._numerics.xla.program import Program
 from jaxest._numerics.xla.tracing import forwards_only, under_transformation
 
@@ -130,9 +136,10 @@ class Compiled:
         return program
 
     def _flat(self, structure: Any, kernel: bool) -> Callable[..., Any]:
-        function = functools.partial(as_kernels, self._function) if kernel else self._function
-        if self._around is not None:
-            function = functools.partial(self._around, function)
+        around = self._around or operator.call
+        function = functools.partial(around, self._function)
+        if kernel:
+            function = functools.partial(as_small_program, self._function, around)
 
         def flat(*leaves: Any) -> Any:
             return function(*jax.tree.unflatten(structure, leaves))

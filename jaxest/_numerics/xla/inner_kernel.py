@@ -143,7 +143,7 @@ def _limits_hold() -> bool:
     args = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
     try:
         with jax.core.eval_context():
-            jax.jit(lambda *args: as_kernels(probe, *args, scalar=False)).lower(*args).compile()
+            jax.jit(lambda *args: as_kernels(probe, *args)).lower(*args).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -160,9 +160,9 @@ def _lower(context: Any, *args: Any, body: _Body) -> Any:
         # An exported program has to run where jaxest is not.
         is_exported = context.module_context.lowering_parameters.for_export
         with within_kernel(True), jax.core.eval_context():
-            code = None if is_exported else scalar_code(body.jaxpr, body.consts, wait=True)
+            code = None if is_exported else scalar_code(body.jaxpr, body.consts, is_owned=False)
         if code is None and _is_safe(body.jaxpr) and _limits_hold():
-            code = functools.partial(as_kernels, body, scalar=False)
+            code = functools.partial(as_kernels, body)
         if code is not None:
             with within_kernel(True):
                 return mlir.lower_fun(code)(context, *args)

@@ -1,4 +1,4 @@
-"""The fast path on a CPU: loops compiled as one kernel.
+"""The fast path on a CPU: scalar code for the smallest programs, and else each loop as one kernel.
 
 XLA's CPU runtime dispatches each operation of a loop body by itself, which for small arrays
 costs far more than the arithmetic. A call tagged `xla_cpu_small_call` is emitted as one
@@ -8,6 +8,7 @@ function instead, loops included. The tag is undocumented and not every operatio
 - `inner_kernel` may end up in the user's own `jit`, so it tags only operations known to be safe.
 """
 
+import functools
 import itertools
 import os
 from collections.abc import Callable
@@ -37,19 +38,29 @@ def kernels_are_on() -> bool:
     return wanted and jax.default_backend() == "cpu"
 
 
-def as_kernels(function: Callable[..., Any], *args: Any, scalar: bool = True) -> Any:
-    """`function(*args)` as scalar code, if that may be tried and suits it, or else as XLA's kernels.
+def as_small_program(function: Callable[..., Any], around: Any, *args: Any) -> Any:
+    """`around(function, *args)` as scalar code if that suits it, and else with kernels inside."""
+    traced_once = jax.jit(lambda *args: function(*args))
+    jaxpr, consts, structure = _traced(around, traced_once, *args)
+    if code := scalar_code(jaxpr, consts, is_owned=True):
+        return jax.tree.unflatten(structure, code())
+    return around(functools.partial(as_kernels, traced_once), *args)
 
-    Of those, each large loop at the top is one, and so is what lies between. The time to compile
-    one grows faster than its size, and XLA compiles several at once. Cutting inside a loop would
-    make it several times slower to run.
+
+def as_kernels(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, with a kernel for each large loop at its top and for what lies between.
+
+    The time to compile a kernel grows faster than its size, and XLA compiles several at once.
+    Cutting inside a loop would make it several times slower to run.
     """
+    jaxpr, consts, structure = _traced(function, *args)
+    return jax.tree.unflatten(structure, _piecewise(jaxpr, consts, ()))
+
+
+def _traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any, Any]:
     # JAX would keep the arguments' structure, and so the model, for as long as the function lives.
     closed, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
-    jaxpr = pruned(closed)
-    code = scalar_code(jaxpr, closed.consts, wait=False) if scalar else None
-    outputs = code() if code else _piecewise(jaxpr, closed.consts, ())
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    return pruned(closed), closed.consts, jax.tree.structure(shapes)
 
 
 def _piecewise(jaxpr: Any, consts: Any, args: Any) -> list[Any]:

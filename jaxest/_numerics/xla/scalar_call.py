@@ -22,15 +22,18 @@ NAME = re.compile(r"jaxest_[0-9a-f]{32}")
 FORGIVEN: type[Exception] = Exception
 """A later JAX may trace something new, which XLA can still run. Tests forgive less."""
 _LARGEST_BUILT_IN = 4096
+_TRIFLE = 10_000
+"""Operations that take less time than a call from Python, however they are compiled."""
 
 _installed: dict[str, Future[None]] = {}
 _lock = threading.Lock()
 
 
-def scalar_code(jaxpr: Any, consts: Sequence[Any], wait: bool) -> Callable[..., Any] | None:
+def scalar_code(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[..., Any] | None:
     """A traced program as a function of its arguments, or None if it is one for XLA.
 
-    Without `wait`, the code is compiled in the background, and `provide` waits for it.
+    Where the library owns the whole program, the code is compiled in the background, and `provide`
+    waits for it.
     """
     optimised = not jax.config.values["jax_disable_most_optimizations"]
     passed = dict(zip(jaxpr.constvars, consts, strict=True))
@@ -42,15 +45,16 @@ def scalar_code(jaxpr: Any, consts: Sequence[Any], wait: bool) -> Callable[..., 
     }
     try:
         with without_collections(), np.errstate(all="ignore"):
-            check_effort(graph := Arrays(), jaxpr)
+            effort = check_effort(graph := Arrays(), jaxpr)
             if not machine.is_available():
                 return None
             code = assemble(graph, jaxpr, built_in, [*passed, *jaxpr.invars])
+        optimised &= not is_owned or effort.work + effort.bulk > _TRIFLE
         name = "jaxest_" + hashlib.sha256(f"{optimised}{code.text}".encode()).hexdigest()[:32]
         if _claim(name):
             job = name, code.text, disk.entry(name), optimised
             threading.Thread(target=_build, args=job).start()
-        if wait:
+        if not is_owned:
             _installed[name].result()
     except (UnsuitedError, FORGIVEN) as e:
         LOG(f"no {e!r}")

@@ -114,6 +114,22 @@ def differentiated_as(twin: Callable[..., Any], function: Callable[..., Any], *a
     return wrapped(*leaves)
 
 
+@jax.custom_jvp
+def tied(values: Any, sources: Any) -> Any:
+    """The same values and derivatives, which to JAX now depend on the sources' derivatives.
+
+    JAX traces a loop anew whenever it finds that more of its state has derivatives. Tying the start
+    to what it will come to depend on saves those rounds.
+    """
+    return values
+
+
+@tied.defjvp
+def _tied_jvp(primals: Any, tangents: Any) -> Any:
+    total = sum(x.sum() for x in jax.tree.leaves(tangents[1]) if x.dtype != jax.dtypes.float0)
+    return primals[0], jax.tree.map(lambda x: jax.numpy.where(False, total, x), tangents[0])
+
+
 def zero_with_derivatives(function: Callable[[], Any], zero: Any) -> Any:
     """`function()`, which is known to be `zero`, and so is compiled only for its derivatives.
 
