@@ -286,6 +286,25 @@ def test_random_programs_and_their_gradients(steps, rows, seed):
     )
 
 
+@settings(max_examples=20)
+@given(st.lists(st.integers(1, 10), min_size=3, max_size=3), st.integers(0, 99), st.booleans())
+def test_lanes_with_known_entries_and_in_any_order(sizes, seed, single):
+    (i, k, j), random = sizes, np.random.default_rng(seed)
+    kind = np.float32 if single else float
+    known, values = random.uniform(size=(k, j)) < 0.3, random.choice([0, 1, -1, 2], (k, j))
+    order = random.permutation(j)
+
+    def program(a, b):
+        b = jnp.where(known, values.astype(kind), b)
+        c = a @ b
+        d = jnp.where(a[0, 0] > 1, c[:, order], -c) / (1 + a[:, :1] ** 2) - b[0] / a[0, 0]
+        e = jnp.concatenate([d[:, 1:], a, c], axis=1) * a[:, -1:]
+        return e, d @ b.T, jnp.sum(c * d, axis=1), jnp.where(c > 0, c, d), (b[0] - c).T @ a
+
+    a, b = (random.uniform(0.5, 1.5, shape).astype(kind) for shape in ((i, k), (k, j)))
+    agree(program, a, b, atol=1e-3 if single else 1e-12)
+
+
 def test_the_same_key_gives_the_same_draws():
     def draws(data, n):
         key = jax.random.fold_in(jax.random.wrap_key_data(data), n)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxest._numerics.native.graph import BOOL, INDEX, Kind, Node, Scope, UnsuitedError, kind_of
-from jaxest._numerics.native.scalars import Scalars
+from jaxest._numerics.native.vectors import Vectors
 
 _LONGEST_SHORT = 48
 _LOOPED = 16
@@ -50,7 +50,7 @@ class Long(NamedTuple):
 Array = np.ndarray | Long
 
 
-class Arrays(Scalars):
+class Arrays(Vectors):
     def __init__(self) -> None:
         super().__init__()
         self.scratch = self.named("%scratch")
@@ -83,12 +83,12 @@ class Arrays(Scalars):
         if not is_long(values.shape):
             if values.size > _MOST_ENTRIES:
                 raise UnsuitedError("a large constant")
-            return boxed([self.constant(kind, x) for x in values.ravel()], values.shape)
+            return boxed([self.constant(kind, x) for x in values.ravel().tolist()], values.shape)
         stored = self._table(values, kind)
 
         def at(index: Any) -> Node:
             known = all(isinstance(i, int) for i in index)
-            return self.constant(kind, values[tuple(index)]) if known else stored.at(index)
+            return self.constant(kind, values[tuple(index)].item()) if known else stored.at(index)
 
         return Long(values.shape, kind, at)
 

@@ -18,7 +18,7 @@ _CALL = re.compile(r"call (\w+) @([\w.]+)\((.*)\)")
 # first calls a handler with an extension of type 1, to ask which version it was written for.
 _HANDLER = """
 define ptr @handler(ptr %frame) nounwind {
-%shared = alloca [SLOTS x i64]
+%shared = alloca [SLOTS x i64], align 32
 %extension.at = getelementptr i8, ptr %frame, i64 8
 %extension = load ptr, ptr %extension.at
 %plain = icmp eq ptr %extension, null
@@ -98,7 +98,7 @@ def assemble(
 
 def handler(lines: Sequence[Node]) -> str:
     listing = Listing(lines)
-    opening = _HANDLER.replace("SLOTS", str(len(listing.slots)))
+    opening = _HANDLER.replace("SLOTS", str(listing.words))
     return "\n".join([opening, *listing.main, "ret ptr null\n}", *listing.pieces])
 
 

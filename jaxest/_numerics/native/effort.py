@@ -13,8 +13,8 @@ _MOVES = """
     pad reshape rev slice split squeeze stack stop_gradient transpose unstack
 """
 _FREE = frozenset(_MOVES.split())
-_FREE_SIZE, _SIZE_PER_EQUATION = 4000, 35
-"""Beyond this, XLA compiles sooner, and its vector instructions run faster."""
+_FREE_SIZE, _SIZE_PER_EQUATION = 20_000, 80
+"""Beyond this, XLA compiles sooner."""
 
 
 class Effort(NamedTuple):

@@ -98,7 +98,11 @@ def _constant(graph: Arrays, value: Any, aval: Any) -> Array:
     if isinstance(value, jax.core.Tracer) or not isinstance(aval.dtype, np.dtype):
         raise UnsuitedError("a constant that is traced, or is a key")
     value = np.zeros(aval.shape) if aval.dtype == jax.dtypes.float0 else value
-    return graph.constants(value, kind) if aval.shape else boxed(graph.constant(kind, value))
+    return (
+        graph.constants(value, kind)
+        if aval.shape
+        else boxed(graph.constant(kind, np.asarray(value).item()))
+    )
 
 
 @rule("custom_linear_solve")

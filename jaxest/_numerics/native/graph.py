@@ -7,6 +7,7 @@ has its operands. Those that no result needs are never written out.
 import contextlib
 import functools
 import itertools
+import math
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -46,6 +47,7 @@ def _kind(dtype: np.dtype) -> Kind:
     return Kind(dtype)
 
 
+@functools.cache
 def kind_of(dtype: Any) -> Kind:
     try:
         return _kind(np.dtype(_STAND_INS.get(getattr(dtype, "name", ""), dtype)))
@@ -76,12 +78,14 @@ class Node:
     value, or is an address.
     """
 
-    __slots__ = ("is_live", "kind", "name", "operands", "scope", "text", "value")
+    __slots__ = ("is_live", "kind", "lane", "name", "operands", "scope", "text", "value")
 
     def __init__(self, kind: Any, text: Any, operands: Any, scope: Scope, name: Any) -> None:
         self.kind, self.text, self.operands = kind, text, operands
         self.scope, self.name = scope, name
         self.value: Any = None
+        self.lane: int | None = None
+        """If it is taken from a vector."""
         self.is_live = False
 
 
@@ -89,6 +93,7 @@ class Graph:
     def __init__(self) -> None:
         self.root = self.scope = Scope(None)
         self._known: dict[Any, Node] = {}
+        self._constants: dict[Any, Node] = {}
         self._numbers = itertools.count()
 
     def number(self) -> int:
@@ -97,11 +102,13 @@ class Graph:
         return number
 
     def constant(self, kind: Kind, value: Any) -> Node:
-        with np.errstate(all="ignore"):
+        key = kind, value, value == 0 and math.copysign(1, value)
+        if (node := self._constants.get(key)) is None:
             value = np.asarray(value).astype(kind.dtype).item()
-        name = kind.spelled(value)
-        if (node := self._known.get((kind, name))) is None:
-            node = self._known[kind, name] = self.named(name, kind)
+            name = kind.spelled(value)
+            node = self._constants[key] = self._constants.setdefault(
+                (kind, name), self.named(name, kind)
+            )
             node.value = value
         return node
 

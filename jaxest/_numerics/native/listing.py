@@ -74,7 +74,17 @@ class Listing:
         runs = list(_pieces(list(_by_need(lines))))
         home = {node: k + 1 if apart else 0 for k, (run, apart) in enumerate(runs) for node in run}
         crossing = (x for node, at in home.items() for x in node.operands if home.get(x, at) != at)
-        self.slots = {node: k for k, node in enumerate(dict.fromkeys(crossing))}
+        words = {node: -(-node.kind.size // 8) if node.kind else 1 for node in crossing}
+        # Vectors come first, and so are aligned.
+        ordered = sorted(words, key=lambda node: -words[node])
+        self.slots = dict(
+            zip(
+                ordered,
+                itertools.accumulate(map(words.__getitem__, ordered), initial=0),
+                strict=False,
+            )
+        )
+        self.words = sum(words.values())
         self.main: list[str] = []
         self.pieces: list[str] = []
         self._home, self._numbers = home, itertools.count()

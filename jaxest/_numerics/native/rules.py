@@ -51,6 +51,12 @@ class Operation:
 
         return self.entries(lambda index: function(*(own(x, index) for x in parts)))
 
+    def arithmetic(self, name: str) -> Array:
+        """`entrywise`, for one of the methods that can work on vectors."""
+        if not self.is_short:
+            return self.entrywise(getattr(self.graph, name))
+        return self.graph.combined(name, *map(boxed, self.operands))
+
 
 def rule(*names: str) -> Callable[[Rule], Rule]:
     def register(function: Rule) -> Rule:
@@ -64,8 +70,8 @@ def _entrywise(name: str, method: Callable[..., Node], *settings: Any) -> None:
     RULES[name] = lambda op: op.entrywise(functools.partial(method, op.graph, *settings))
 
 
-_SAME_NAMES = "abs add clamp div is_finite logistic max min neg polynomial rem sign sub xor"
-_OTHER_NAMES = {"add_any": "add", "and": "both", "or": "either", "not": "inverted"}
+_SAME_NAMES = "abs clamp is_finite logistic max min polynomial rem sign xor"
+_OTHER_NAMES = {"and": "both", "or": "either", "not": "inverted"}
 for _name in *_SAME_NAMES.split(), *_OTHER_NAMES:
     _entrywise(_name, getattr(Arrays, _OTHER_NAMES.get(_name, _name)))
 for _name in "eq", "ne", "lt", "le", "gt", "ge":
@@ -75,7 +81,6 @@ for _name in "sqrt", "floor", "ceil":
     _entrywise(_name, Arrays.intrinsic, _name)
 for _name in LIBRARY:
     _entrywise(_name, Arrays.library, _name)
-_entrywise("select_n", Arrays.select)
 _entrywise("shift_left", Arrays.shift, "shl")
 _entrywise("shift_right_logical", Arrays.shift, "lshr")
 _entrywise("shift_right_arithmetic", Arrays.shift, "ashr")
@@ -84,13 +89,25 @@ _entrywise("rsqrt", lambda g, x: g.reciprocal(g.intrinsic("sqrt", x)))
 _entrywise("one_minus_square", lambda g, x: g.mul(g.add(g.like(x, 1), x), g.sub(g.like(x, 1), x)))
 
 
+@rule("add", "add_any", "sub", "div", "neg")
+def _arithmetic(op: Operation) -> Array:
+    return op.arithmetic(op.equation.primitive.name.removesuffix("_any"))
+
+
+@rule("select_n")
+def _select(op: Operation) -> Array:
+    if op.is_short and op.equation.invars[0].aval.dtype == bool and len(op.operands) == 3:
+        return op.graph.combined("where", *(boxed(op.operands[k]) for k in (0, 2, 1)))
+    return op.entrywise(op.graph.select)
+
+
 @rule("mul")
 def _mul(op: Operation) -> Array:
     """A zero that is written out, as in `0 * x`, is there to pass on NaN."""
-    written = any(np.ndim(v := getattr(x, "val", 1)) == 0 and v == 0 for x in op.equation.invars)
-    if any(x.aval.dtype != op.kind.dtype for x in op.equation.invars):
+    written = any(not x.aval.shape and getattr(x, "val", 1) == 0 for x in op.equation.invars)
+    if op.params.get("out_dtype") is not None:
         raise UnsuitedError("a product in another type")
-    return op.entrywise(op.graph.product if written else op.graph.mul)
+    return op.entrywise(op.graph.product) if written else op.arithmetic("mul")
 
 
 @rule("integer_pow")

@@ -29,8 +29,7 @@ class Scalars(Graph):
         return self.constant(node.kind, value)
 
     def _folded(self, kind: Kind, function: Callable[..., Any], *operands: Node) -> Node:
-        with np.errstate(all="ignore"):
-            return self.constant(kind, function(*(x.kind.dtype.type(x.value) for x in operands)))
+        return self.constant(kind, function(*[x.kind.dtype.type(x.value) for x in operands]).item())
 
     def _binary(self, name: str, function: Callable[..., Any], a: Node, b: Node) -> Node:
         if a.value is not None and b.value is not None:

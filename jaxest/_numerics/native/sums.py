@@ -54,9 +54,10 @@ def _reduce(op: Operation) -> Array:
     x: Any = op.operands[0]
     along = tuple(x.shape[axis] for axis in axes)
     if op.is_short and x.size:
-        combine = np.frompyfunc(getattr(op.graph, _METHODS[name]), 2, 1)
-        rows = np.moveaxis(x, axes, range(len(axes))).reshape(math.prod(along), -1)
-        return boxed(combine.reduce(rows), op.shape)
+        terms = np.moveaxis(x, axes, range(len(axes))).reshape(math.prod(along), *op.shape)
+        if name == "sum":
+            return op.graph.total(terms)
+        return boxed(np.frompyfunc(getattr(op.graph, _METHODS[name]), 2, 1).reduce(terms))
     x = op.long()
     return _reduced(op, name, along, lambda index, inner: x.at(_merged(axes, inner, index)))
 
@@ -103,13 +104,14 @@ def _dot(op: Operation) -> Array:
     if op.is_short and math.prod(along) and math.prod(op.shape):
         front = range(len(along) + count)
         left, right = (
-            np.moveaxis(boxed(x), (*s, *c), front).reshape(
-                math.prod(along), math.prod(op.shape[:count]), -1
-            )
+            np.moveaxis(boxed(x), (*s, *c), front)
             for x, s, c in zip(op.operands, summed, shared, strict=True)
         )
-        terms = np.frompyfunc(graph.mul, 2, 1)(left[..., None], right[..., None, :])
-        return boxed(np.frompyfunc(graph.add, 2, 1).reduce(terms), op.shape)
+        spare = (1,) * (len(op.shape) - middle)
+        left = left.reshape(math.prod(along), *op.shape[:middle], *spare)
+        spare = (1,) * (middle - count)
+        right = right.reshape(math.prod(along), *op.shape[:count], *spare, *op.shape[middle:])
+        return graph.total(graph.combined("mul", left, right))
 
     if is_long(along):  # Each entry is read several times.
         a, b = (x if x.block else graph.stored(x, op.kind) for x in (a, b))
