@@ -118,6 +118,8 @@ def network_fit(folder: Path, squares: bool = False) -> float:
     model = network(noisy=not squares).with_values({k: 1.2 * v for k, v in RATES.items()})
     objective = je.LeastSquares() if squares else None
     fit = je.fit(model, je.read(folder / "network.csv"), objective=objective)
+    print(fit.estimates)
+    (folder / "estimated").write_text(str(time.time()))
     print(fit)
     return fit.loss
 

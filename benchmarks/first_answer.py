@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -87,9 +88,22 @@ def _against_release() -> Iterator[tuple[Any, ...]]:
             ("A least-squares fit of that network", "least_squares"),
             ("The `drift` fermenter's gradient, by your own `jit`", "fermenter_gradient"),
         ):
-            (ours, answer), (theirs, other) = (
-                _run(program, folder, program, s) for s in (None, old)
-            )
+            runs = [
+                [_stages(program, folder, f"{program} {lap}", source) for source in (None, old)]
+                for lap in range(2)
+            ]
+            (*ours, answer), (*theirs, other) = np.min(runs, axis=0)
             if abs(answer / other - 1) > 1e-4:
                 raise SystemExit(f"{work}: the releases disagree ({answer}, {other}).")
-            yield work, ours, theirs, theirs / ours, verdict("3", theirs >= 3 * ours)
+            for title, new, before in zip(
+                (work, "Until its estimates alone"), ours, theirs, strict=False
+            ):
+                yield title, new, before, before / new, verdict("3", before >= 3 * new)
+
+
+def _stages(name: str, folder: Path, cache: str, source: Path | None) -> list[float]:
+    """The seconds to the end, for a fit those to its estimates, and the answer."""
+    (mark := folder / "estimated").unlink(missing_ok=True)
+    began = time.time()
+    taken, answer = _run(name, folder, cache, source)
+    return [taken, *([float(mark.read_text()) - began] if mark.exists() else []), answer]

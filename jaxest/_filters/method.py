@@ -52,6 +52,9 @@ class Method(eqx.Module):
     _cannot_fit: ClassVar[str] = ""
     """Why its likelihood is no objective, if it is not."""
 
+    # equinox would build a pytree at each use of a method, which takes as long as a short run.
+    __getattribute__ = object.__getattribute__
+
     @property
     def _takes_limits(self) -> bool:
         return False

@@ -36,6 +36,7 @@ from jaxest._numerics.linalg.dense import (
     matvec,
     unit_triangular_inverse,
 )
+from jaxest._numerics.xla.captured import with_fields
 from jaxest._numerics.xla.inner_kernel import inner_kernel
 from jaxest._numerics.xla.kernel import LARGEST_KERNEL
 from jaxest._numerics.xla.tracing import under_transformation
@@ -93,7 +94,7 @@ def plain_form(method: Method, plan: Blueprint, rows: Rows) -> Method | None:
         and (method.clipping or not plan.bounded)
         and (not controlled or takes_one_step(continuous, rows, integrator))
     )
-    return PlainEKF(integrator, method.gate) if suits else None
+    return with_fields(_PLAIN, integrator=integrator, gate=method.gate) if suits else None
 
 
 def _thrown(dice: Array) -> tuple[Array, Array]:
@@ -168,6 +169,10 @@ class PlainEKF(Method):
         state: Any = Plain(moved, (cov + cov.T) / 2)
         update = charged(Update(prior, seen, correction, present, {}), measured, self.gate)
         return Belief(state, belief.memory, own), update, fault
+
+
+_PLAIN = PlainEKF(Integrator(), None)
+"""To copy, which is quicker than building one."""
 
 
 def _short_product(a: Array, b: Array) -> Array:

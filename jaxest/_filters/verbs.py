@@ -192,8 +192,10 @@ def log_likelihood(
         if len(run_data) * max(plan.size**2, 100) <= _MOST_SHARED and not under_transformation():
             function = _by_filtering  # type: ignore[assignment]
         tried = _plainly(function, *arguments)
-        is_sure = tried is not None and math.isfinite(tried)
-        values.append(tried if is_sure else function(*arguments, owner=plan))
+        if tried is not None and math.isfinite(np.asarray(tried)):
+            values.append(tried)
+            continue
+        values.append(function(*arguments, owner=plan))
         if throw and not under_transformation() and not math.isfinite(values[-1]):
             filter(run_model, run_data, method=method)
     return sum(values[1:], values[0])

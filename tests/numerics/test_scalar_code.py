@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxest as je
-from jaxest._numerics.native import effort, listing, machine
+from jaxest._numerics.native import assembly, effort, listing, machine
 from jaxest._numerics.xla import scalar_call
 from jaxest._numerics.xla.tracing import pruned
 from support import Linear, decay_model
@@ -22,11 +22,13 @@ pytestmark = pytest.mark.skipif(not machine.is_available(), reason="not on this 
 
 EDGES = np.array([0.0, -0.0, 1, -1, 0.5, -2.5, 1.5, 0.3, 7.25, -1e30, np.inf, -np.inf, np.nan])
 WHOLE = np.array([0, 1, -1, 2, -7, 13, 2**31 - 1, -(2**31)], np.int32)
+TABLE = np.linspace(-3, 3, 70)
 
 
 @pytest.fixture(autouse=True)
 def _whatever_the_size(monkeypatch):
     monkeypatch.setattr(effort, "_FREE_SIZE", 10**6)
+    monkeypatch.setattr(effort, "_FREE_BULK", 10**6)
 
 
 def scalar(function, *args):
@@ -34,7 +36,9 @@ def scalar(function, *args):
 
     def call(*args):
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        code = scalar_call.scalar_code(pruned(closed), closed.consts, is_owned=False)
+        before = set(scalar_call._installed)
+        code = scalar_call.scalar_code(pruned(closed), closed.consts, is_owned=True)
+        assert scalar_call.provide(set(scalar_call._installed) - before)
         return code and jax.tree.unflatten(jax.tree.structure(shapes), code(*jax.tree.leaves(args)))
 
     return jax.jit(call)(*args)
@@ -246,7 +250,14 @@ def test_loops_and_branches(name, rows):
 def test_values_pass_between_the_pieces_of_a_long_function(piece, monkeypatch):
     monkeypatch.setattr(listing, "_LONGEST_WHOLE", 0)
     monkeypatch.setattr(listing, "_PIECE", piece)
-    agree(lambda x: [f(x) for f in FLOWS.values()], numbers(50, 2), rtol=1e-11, atol=1e-15)
+    monkeypatch.setattr(assembly, "_MODULE_LINES", 200)
+    monkeypatch.setattr(scalar_call, "_TRIFLE", 0)
+    agree(
+        lambda x: [f(x) for f in FLOWS.values()] + [jnp.interp(x[0], TABLE, TABLE**2)],
+        numbers(50, 2),
+        rtol=1e-11,
+        atol=1e-15,
+    )
 
 
 STEPS = [

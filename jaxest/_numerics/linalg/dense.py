@@ -24,7 +24,7 @@ _OWN_SHARE = 0.01
 
 def epsilon() -> float:
     """The rounding unit of the floating-point type in use."""
-    return float(jnp.finfo(jnp.result_type(float)).eps)
+    return 2.0 ** (-52 if jax.config.jax_enable_x64 else -23)  # type: ignore[attr-defined]
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -14,9 +14,9 @@ from jaxest._numerics.linalg.sparse_lu import LUPlan
 from jaxest._numerics.linalg.sparsity import colour_columns, pattern_of
 from jaxest._numerics.xla.inner_kernel import inner_kernel, inner_kernels_are_on
 from jaxest._numerics.xla.kernel import LARGEST_KERNEL
-from jaxest._numerics.xla.tracing import differentiated_as
+from jaxest._numerics.xla.tracing import differentiated_as, forwards_only
 
-_MOST_FILL = 0.35
+_MOST_FILL, _TINY = 0.35, 3
 
 Vector = Float[Array, " n"]
 Function = Callable[[Vector], Vector]
@@ -58,11 +58,26 @@ class Dense:
     def times(self, jacobian: Array, b: Array) -> Array:
         return matvec(jacobian, b) if b.ndim == 1 else matmul(jacobian, b)
 
-    def factorise(self, jacobian: Array, shift: float) -> Array:
-        return inverse(jnp.eye(len(jacobian)) - shift * jacobian)
+    def factorise(self, jacobian: Array, shift: float) -> Any:
+        """Forward mode is cheaper through each solve than through a whole inverse."""
+        matrix = jnp.eye(len(jacobian)) - shift * jacobian
+        if forwards_only.value and len(jacobian) > _TINY:
+            return inverse(lax.stop_gradient(matrix)), matrix
+        return inverse(matrix)
 
-    def solve(self, factors: Array, b: Array) -> Array:
-        return self.times(factors, b)
+    def solve(self, factors: Any, b: Array) -> Array:
+        return _solve(*factors, b) if isinstance(factors, tuple) else self.times(factors, b)
+
+
+@jax.custom_jvp
+def _solve(inverted: Array, matrix: Array, b: Array) -> Array:
+    return Dense().times(inverted, b)
+
+
+@_solve.defjvp
+def _solve_jvp(primals: Any, tangents: Any) -> Any:
+    x = _solve(*primals)
+    return x, _solve(*primals[:2], tangents[2] - Dense().times(tangents[1], x))
 
 
 class Sparse:

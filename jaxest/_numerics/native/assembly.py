@@ -1,4 +1,4 @@
-"""A traced program as the text of an LLVM module, with one handler for XLA's foreign calls."""
+"""A traced program as the text of LLVM modules, with one handler for XLA's foreign calls."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from jaxest._numerics.native.flow import evaluate_with
 from jaxest._numerics.native.listing import Listing
 from jaxest._numerics.native.graph import Node, UnsuitedError, kind_of
 
-_ALIGNMENT = 64
+_ALIGNMENT, _MODULE_LINES = 64, 6000
 _CALL = re.compile(r"call (\w+) @([\w.]+)\((.*)\)")
 
 # The offsets are those of XLA_FFI_CallFrame and XLA_FFI_Metadata, in `xla/ffi/api/c_api.h`. XLA
@@ -43,7 +43,8 @@ run:
 
 
 class Assembly(NamedTuple):
-    text: str
+    modules: list[str]
+    """They can be compiled side by side. The first defines `handler`."""
     scratch: int
     """The bytes of working memory, which it takes as a last result."""
 
@@ -55,14 +56,6 @@ def _buffer(graph: Arrays, listed: str, place: int) -> Node:
         address = graph.pure(None, f"getelementptr i8, ptr {{}}, i64 {offset}", address)
         address = graph.pure(None, "load ptr, ptr {}", address)
     return address
-
-
-def LOG(text):
-    import os
-
-    if os.environ.get("NLOG"):
-        with open(os.environ["NLOG"], "a") as f:
-            f.write(f"{text} {os.environ.get('PYTEST_CURRENT_TEST')}\n")
 
 
 def assemble(
@@ -92,28 +85,31 @@ def assemble(
         if address.is_live:
             address.operands[1].name = str(scratch)
             scratch += -(-size // _ALIGNMENT) * _ALIGNMENT
-    LOG(f"ok {len(lines)} {graph.effort}")
-    return Assembly("\n".join([*_heading(graph, lines), handler(lines)]), scratch)
+    return Assembly(modules_of(lines, graph.tables), scratch)
 
 
-def handler(lines: Sequence[Node]) -> str:
-    listing = Listing(lines)
-    opening = _HANDLER.replace("SLOTS", str(listing.words))
-    return "\n".join([opening, *listing.main, "ret ptr null\n}", *listing.pieces])
-
-
-def _heading(graph: Arrays, lines: Sequence[Node]) -> list[str]:
+def modules_of(lines: Sequence[Node], tables: Sequence[tuple[Node, bytes]] = ()) -> list[str]:
+    listing, used = Listing(lines), [(at.name, data) for at, data in tables if at.is_live]
     calls = (_CALL.match(text) for text in {node.text for node in lines})
-    declared = {
-        f"declare {kind} @{name}({', '.join(x.split()[0] for x in operands.split(', '))})"
-        for kind, name, operands in (call.groups() for call in calls if call)
-    }
-    tables = [
-        address.name
-        + f' = private constant [{len(data)} x i8] c"\\'
-        + data.hex("\\")
-        + '", align 8'
-        for address, data in graph.tables
-        if address.is_live
-    ]
-    return [*sorted(declared), *tables]
+    heading = sorted(
+        {
+            f"declare {kind} @{name}({', '.join(x.split()[0] for x in operands.split(', '))})"
+            for kind, name, operands in (call.groups() for call in calls if call)
+        }
+    )
+    main = [*heading, *(f"declare void {name}(ptr)" for name in listing.pieces)]
+    for name, data in used:
+        escaped = "\\" + data.hex("\\")
+        main.append(f'{name} = constant [{len(data)} x i8] c"{escaped}", align 8')
+        heading.append(f"{name} = external constant i8")
+    main += [_HANDLER.replace("SLOTS", str(listing.words)), *listing.main, "ret ptr null\n}"]
+    modules = [main]
+    for name, piece in listing.pieces.items():
+        if len(modules) == 1 or len(modules[-1]) > _MODULE_LINES:
+            modules.append([*heading])
+        modules[-1] += [
+            f"define void {name}(ptr noalias %shared) nounwind {{",
+            *piece,
+            "ret void\n}",
+        ]
+    return ["\n".join(module) for module in modules]

@@ -15,6 +15,7 @@ _MOVES = """
 _FREE = frozenset(_MOVES.split())
 _FREE_SIZE, _SIZE_PER_EQUATION = 20_000, 80
 """Beyond this, XLA compiles sooner."""
+_FREE_BULK = 100_000
 
 
 class Effort(NamedTuple):
@@ -64,10 +65,11 @@ def effort_of(graph: Arrays, program: Any) -> Effort:
     return Effort(equations, size, work, bulk)
 
 
-def check_effort(graph: Arrays, program: Any) -> Effort:
-    effort = graph.effort = effort_of(graph, program)
+def check_effort(graph: Arrays, program: Any, is_whole: bool) -> Effort:
+    """A whole program may spend a moment on long arrays, but a part may lie within a loop."""
+    effort = effort_of(graph, program)
     if effort.size > _FREE_SIZE + _SIZE_PER_EQUATION * effort.equations:
-        raise UnsuitedError(f"too many operations {effort}")
-    if effort.bulk > effort.work + 1e6:
-        raise UnsuitedError(f"long arrays {effort}")
+        raise UnsuitedError("too many operations")
+    if effort.bulk > effort.work + (_FREE_BULK if is_whole else 0):
+        raise UnsuitedError("long arrays")
     return effort

@@ -64,10 +64,12 @@ def _pieces(lines: Sequence[Node]) -> Iterator[tuple[list[Node], bool]]:
 
 
 class Listing:
-    """Attributes:
-    main: The lines of the main function, which must provide `%shared`.
-    pieces: Those of the functions that it calls.
-    slots: The place in `%shared` of each value that passes between functions.
+    """The text of the instructions.
+
+    Attributes:
+        main: The lines of the main function, which must provide `%shared`.
+        pieces: Those of each function that it calls with that.
+        words: The size of `%shared`, in 64 bits.
     """
 
     def __init__(self, lines: Sequence[Node]) -> None:
@@ -77,7 +79,7 @@ class Listing:
         words = {node: -(-node.kind.size // 8) if node.kind else 1 for node in crossing}
         # Vectors come first, and so are aligned.
         ordered = sorted(words, key=lambda node: -words[node])
-        self.slots = dict(
+        self._slots = dict(
             zip(
                 ordered,
                 itertools.accumulate(map(words.__getitem__, ordered), initial=0),
@@ -86,16 +88,14 @@ class Listing:
         )
         self.words = sum(words.values())
         self.main: list[str] = []
-        self.pieces: list[str] = []
+        self.pieces: dict[str, list[str]] = {}
         self._home, self._numbers = home, itertools.count()
         self._merges: list[tuple[int, Node]] = []
         for run, apart in runs:
             if apart:
                 name = f"@piece{home[run[0]]}"
                 self.main.append(f"call void {name}(ptr %shared)")
-                self.pieces.append(f"define internal void {name}(ptr noalias %shared) nounwind {{")
-                self._write(run, self.pieces)
-                self.pieces.append("ret void\n}")
+                self._write(run, self.pieces.setdefault(name, []))
             else:
                 self._write(run, self.main)
         for place, node in self._merges:
@@ -125,7 +125,7 @@ class Listing:
                     text.append(node.text.format(*names))
                     if node.text.endswith(":"):
                         loaded.clear()
-            if node in self.slots:
+            if node in self._slots:
                 unsaved.append(node)
         self._save(unsaved, text)
 
@@ -134,7 +134,7 @@ class Listing:
 
     def _slot(self, node: Node, text: list[str]) -> tuple[str, str]:
         address = self._name()
-        text.append(f"{address} = getelementptr i64, ptr %shared, i64 {self.slots[node]}")
+        text.append(f"{address} = getelementptr i64, ptr %shared, i64 {self._slots[node]}")
         return node.kind.name if node.kind else "ptr", address
 
     def _save(self, nodes: list[Node], text: list[str]) -> None:

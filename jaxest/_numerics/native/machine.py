@@ -2,15 +2,18 @@
 
 import ctypes
 import functools
+import os
 import platform
 import sys
 import threading
 import uuid
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 
-from jaxest._numerics.native.assembly import handler
+from jaxest._numerics.native.assembly import modules_of
 
 _lock = threading.Lock()
 
@@ -39,25 +42,46 @@ def _engine() -> Any:
     return binding.create_lljit_compiler(use_jit_link=True)
 
 
-def compiled(text: str, name: str, optimised: bool) -> bytes:
-    """An object file. The graph is simplified already, so only LLVM's code generator runs."""
+def compiled(modules: Sequence[str], optimised: bool) -> list[bytes]:
+    """An object file of each. The graph is simplified already, so only the code generator runs."""
+    with ThreadPoolExecutor(min(len(modules), len(os.sched_getaffinity(0)))) as pool:
+        return list(pool.map(functools.partial(_object_file, optimised), modules))
+
+
+def _object_file(optimised: bool, text: str) -> bytes:
     from llvmlite import binding
 
-    with binding.create_context() as context, binding.parse_assembly(text, context) as module:
+    with (
+        binding.create_context() as context,
+        binding.parse_assembly(text, context) as module,
+        _target(optimised) as target,
+    ):
         module.verify()
-        module.get_function("handler").name = name
-        with _target(optimised) as target:
+        # llvmlite holds one lock around all of LLVM, which needs none between separate contexts.
+        library = binding.ffi.lib
+        emit = getattr(library.LLVMPY_TargetMachineEmitToMemory, "_cfn", None)
+        if emit is None:
             return bytes(target.emit_object(module))
+        with binding.ffi.OutputString() as error:
+            if not (buffer := emit(target, module, 1, error)):
+                raise RuntimeError(str(error))
+        code = ctypes.string_at(
+            library.LLVMPY_GetBufferStart(buffer), library.LLVMPY_GetBufferSize(buffer)
+        )
+        library.LLVMPY_DisposeMemoryBuffer(buffer)
+        return code
 
 
-def install(name: str, code: bytes) -> None:
+def install(name: str, objects: Sequence[bytes]) -> None:
     """For good, since XLA may still be running a program that Python has dropped."""
     from llvmlite import binding
 
-    builder = binding.JITLibraryBuilder().add_object_img(code).add_current_process()
+    builder = binding.JITLibraryBuilder().add_current_process().export_symbol("handler")
+    for code in objects:
+        builder.add_object_img(code)
     with _lock:
-        library = builder.export_symbol(name).link(_engine(), name)
-    function = ctypes.CFUNCTYPE(None)(library[name])
+        library = builder.link(_engine(), name)
+    function = ctypes.CFUNCTYPE(None)(library["handler"])
     library.detach()
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform="cpu")
 
@@ -72,7 +96,7 @@ def is_available() -> bool:
         with _lock:
             _engine()
         jax.devices("cpu")  # Only then does XLA say at once if it refuses a handler's version.
-        install(name, compiled(handler([]), name, optimised=False))
+        install(name, compiled(modules_of([]), optimised=False))
     except (ImportError, OSError, RuntimeError):
         return False
     return True

@@ -1,10 +1,13 @@
 """A small program as one call of scalar code, which XLA has no need to compile."""
 
+import functools
 import hashlib
+import itertools
 import re
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,7 +16,7 @@ import numpy as np
 from jaxest._garbage import without_collections
 from jaxest._numerics.native import machine
 from jaxest._numerics.native.arrays import Arrays
-from jaxest._numerics.native.assembly import LOG, assemble
+from jaxest._numerics.native.assembly import assemble
 from jaxest._numerics.native.effort import check_effort
 from jaxest._numerics.native.graph import UnsuitedError
 from jaxest._numerics.xla import disk
@@ -26,7 +29,6 @@ _TRIFLE = 10_000
 """Operations that take less time than a call from Python, however they are compiled."""
 
 _installed: dict[str, Future[None]] = {}
-_lock = threading.Lock()
 
 
 def scalar_code(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[..., Any] | None:
@@ -45,19 +47,16 @@ def scalar_code(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[.
     }
     try:
         with without_collections(), np.errstate(all="ignore"):
-            effort = check_effort(graph := Arrays(), jaxpr)
+            effort = check_effort(graph := Arrays(), jaxpr, is_owned)
             if not machine.is_available():
                 return None
             code = assemble(graph, jaxpr, built_in, [*passed, *jaxpr.invars])
         optimised &= not is_owned or effort.work + effort.bulk > _TRIFLE
-        name = "jaxest_" + hashlib.sha256(f"{optimised}{code.text}".encode()).hexdigest()[:32]
-        if _claim(name):
-            job = name, code.text, disk.entry(name), optimised
-            threading.Thread(target=_build, args=job).start()
+        name = "jaxest_" + hashlib.sha256(f"{optimised}{code.modules}".encode()).hexdigest()[:32]
+        _once(name, functools.partial(_build, name, code.modules, disk.entry(name), optimised))
         if not is_owned:
             _installed[name].result()
-    except (UnsuitedError, FORGIVEN) as e:
-        LOG(f"no {e!r}")
+    except (UnsuitedError, FORGIVEN):
         return None
     results = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.outvars]
     results.append(jax.ShapeDtypeStruct((code.scratch,), np.uint8))
@@ -65,34 +64,41 @@ def scalar_code(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[.
     return lambda *args: list(call(*passed.values(), *args))[:-1]
 
 
-def _claim(name: str) -> bool:
+def _once(name: str, job: Callable[[], None]) -> None:
+    """In a thread of its own, which Ctrl-C cannot leave half done."""
     future: Future[None] = Future()
-    return _installed.setdefault(name, future) is future
+
+    def work() -> None:
+        try:
+            future.set_result(job())
+        except BaseException as error:
+            future.set_exception(error)
+
+    if _installed.setdefault(name, future) is future:
+        threading.Thread(target=work).start()
 
 
-def _build(name: str, text: str, path: Any, optimised: bool) -> None:
-    try:
-        if (stored := disk.read(path)) is not None:
-            machine.install(name, stored[0])
-        else:
-            machine.install(name, code := machine.compiled(text, name, optimised))
-            disk.write(path, code, {})
-    except BaseException as error:
-        _installed[name].set_exception(error)
-    else:
-        _installed[name].set_result(None)
+def _stored(path: Path | None) -> list[bytes] | None:
+    if (entry := disk.read(path)) is None:
+        return None
+    return [entry[0][start:end] for start, end in itertools.pairwise(entry[1]["ends"])]
+
+
+def _build(name: str, modules: Sequence[str], path: Path | None, optimised: bool) -> None:
+    if (objects := _stored(path)) is None:
+        objects = machine.compiled(modules, optimised)
+        ends = list(itertools.accumulate(map(len, objects), initial=0))
+        disk.write(path, b"".join(objects), {"ends": ends})
+    machine.install(name, objects)
 
 
 def provide(names: Iterable[str]) -> bool:
     """Have this code installed, from the disk if need be. False if some cannot be had."""
     for name in names:
-        with _lock:
-            if name not in _installed:
-                if (stored := disk.read(disk.entry(name))) is None or not machine.is_available():
-                    return False
-                if _claim(name):
-                    machine.install(name, stored[0])
-                    _installed[name].set_result(None)
+        if name not in _installed:
+            if (objects := _stored(disk.entry(name))) is None or not machine.is_available():
+                return False
+            _once(name, functools.partial(machine.install, name, objects))
         if _installed[name].exception() is not None:
             return False
     return True
