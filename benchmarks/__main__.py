@@ -10,6 +10,7 @@ import sys
 BENCHMARKS = (
     "first_answer.readme",
     "first_answer.against_release",
+    "versions.once_compiled",
     "fermenter.step",
     "fermenter.drift",
     "fermenter.unscented",

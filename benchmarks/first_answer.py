@@ -70,8 +70,16 @@ def readme() -> None:
     table("From a new process to the answer", ("", "Seconds", "Times SciPy's", "Target"), rows)
 
 
+def release_in(folder: Path) -> Path:
+    """A checkout of the first release, which needs the repository's history."""
+    old = folder / "release"
+    subprocess.check_call(["git", "clone", "--quiet", "--no-checkout", str(ROOT), str(old)])
+    subprocess.check_call(["git", "-C", str(old), "checkout", "--quiet", RELEASE])
+    (old / "jaxest_problems").symlink_to("problems")
+    return old
+
+
 def against_release() -> None:
-    """It needs the repository's history."""
     header = "", "Seconds", f"Release {RELEASE}", "Faster by", "Target"
     table("From a new process to the answer, with an empty cache", header, _against_release())
 
@@ -80,9 +88,7 @@ def _against_release() -> Iterator[tuple[Any, ...]]:
     with tempfile.TemporaryDirectory() as name:
         _write_data(folder := Path(name))
         measurements(5000).to_csv(folder / "fermenter.csv")
-        old = folder / "release"
-        subprocess.check_call(["git", "clone", "--quiet", "--no-checkout", str(ROOT), str(old)])
-        subprocess.check_call(["git", "-C", str(old), "checkout", "--quiet", RELEASE])
+        old = release_in(folder)
         for work, program in (
             ("A likelihood fit of a stiff network: 8 states, 9 parameters", "network_fit"),
             ("A least-squares fit of that network", "least_squares"),

@@ -91,7 +91,10 @@ def test_functions_of_two_numbers_at_the_edges():
         return [getattr(lax, name)(x, y) for name in names.split()], clamped
 
     both_ways(every, EDGES, EDGES + np.where(EDGES == 0, 3, 0))
-    agree(lambda x: [jnp.maximum(x, 0.5), jnp.minimum(np.nan, x), x / 0.0, 1 * x - 0, -(-x)], EDGES)
+    agree(
+        lambda x: [jnp.maximum(x, 0.5), jnp.minimum(np.nan, x), x / 0.0, 1 * x - 0, lax.neg(-x)],
+        EDGES,
+    )
 
 
 def test_integers_and_truth_values():

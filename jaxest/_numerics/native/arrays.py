@@ -29,6 +29,11 @@ def boxed(nodes: Any, shape: Shape | None = None) -> np.ndarray:
     return array if shape is None else array.reshape(shape)
 
 
+def only(array: Any) -> Node:
+    """The entry of an array without axes."""
+    return array[()]  # type: ignore[no-any-return]
+
+
 class Block:
     """A part of the memory. Its writes are needed only if something that is needed reads it."""
 
@@ -56,7 +61,8 @@ class Arrays(Vectors):
         self.scratch = self.named("%scratch")
         self.blocks: list[Block] = []
         """Those in the scratch memory. Each gets its address when the code is written out."""
-        self.records: list[Record] = []
+        self.records: list[Callable[[], tuple[Node, int]]] = []
+        """For each scan's record there, what gives its address and its final size."""
         self.tables: list[tuple[Node, bytes]] = []
         """Constants in memory."""
         self.callees: dict[int, Any] = {}
@@ -109,7 +115,7 @@ class Arrays(Vectors):
 
     def scratch_address(self) -> Node:
         with self.back_in(self.root):
-            return self.pure(None, _step(1), self.scratch, self.named(""))
+            return self.pure(None, step_by(1), self.scratch, self.named(""))
 
     def _address(self, block: Block, index: Sequence[Place]) -> Node:
         """The known part comes last, for the processor to add."""
@@ -118,9 +124,9 @@ class Arrays(Vectors):
             if isinstance(place, int):
                 known += place * stride
             else:
-                address = self.pure(None, _step(stride), address, place)
+                address = self.pure(None, step_by(stride), address, place)
             stride *= length
-        return self.pure(None, _step(1), address, self.node(known)) if known else address
+        return self.pure(None, step_by(1), address, self.node(known)) if known else address
 
     def load(self, kind: Kind, address: Node, moment: Node) -> Node:
         stored = kind_of(np.uint8) if kind is BOOL else kind
@@ -150,18 +156,18 @@ class Arrays(Vectors):
             return
         source = self.long(array, block.kind)
 
-        def put(index: Sequence[Place]) -> None:
+        def put(index: Sequence[Place], nothing: list[Node]) -> list[Node]:
             value = source.at(index)
             if corner is not None:
                 index = [self.moved(i, 1, c) for i, c in zip(index, corner, strict=True)]
             self.store(block, self._address(block, index), value)
+            return nothing
 
-        if isinstance(array, Long):
-            self.each(array.shape, lambda index, _: put(index) or [], [])
-            return
-        strides = zip(array.shape, array.strides, strict=True)
-        looped = [length >= _LOOPED and not stride for length, stride in strides]
-        self.each(array.shape, lambda index, _: put(index) or [], [], looped)
+        looped = None
+        if not isinstance(array, Long):  # Only where its entries repeat.
+            strides = zip(array.shape, array.strides, strict=True)
+            looped = [length >= _LOOPED and not stride for length, stride in strides]
+        self.each(array.shape, put, [], looped)
 
     def stored(self, array: Array, kind: Kind) -> Long:
         self.write(block := self.allocate(kind, array.shape), array)
@@ -230,7 +236,7 @@ class Arrays(Vectors):
         if isinstance(array, Long):
             return array
         distinct = array[(*(slice(None) if step else slice(1) for step in array.strides), ...)]
-        floor, spilled = self.scope.floor, []
+        floor, spilled = self.scope.floor, list[Long]()
 
         def at(index: Sequence[Place]) -> Node:
             index = [i if n > 1 else 0 for i, n in zip(index, distinct.shape, strict=True)]
@@ -259,65 +265,6 @@ class Arrays(Vectors):
         return self.select(index[0], *(self.chosen(part, index[1:], fetch) for part in cells))
 
 
-class Record:
-    """What a scan returns for each row. Repeated entries are kept once, and steady ones not at all.
-
-    Reverse mode asks to keep far more than it reads, so the width of a row is settled last.
-    """
-
-    def __init__(self, arrays: Arrays, length: int) -> None:
-        self._arrays, self._depth = arrays, arrays.scope.depth
-        self._width, self._start = arrays.named(""), arrays.scratch_address()
-        self._cells: dict[Node, Block] = {}
-        self._moments: dict[Block, Node] = {}
-        self.length = length
-
-    def _address(self, cell: Block, row: Place) -> Node:
-        arrays = self._arrays
-        offset = arrays.pure(INDEX, "mul i64 {}, {}", arrays.node(row), self._width)
-        return arrays.pure(
-            None, _step(1), arrays.pure(None, _step(1), self._start, offset), cell.address
-        )
-
-    def keep(self, row: Node, array: np.ndarray) -> np.ndarray:
-        """Within the scan. It gives the cells."""
-
-        def cell_for(node: Node) -> Node | Block:
-            if node.scope.depth <= self._depth:
-                return node
-            if (cell := self._cells.get(node)) is None:
-                cell = self._arrays.block_at(self._arrays.named(""), node.kind, ())
-                self._arrays.store(cell, self._address(cell, row), node)
-                self._cells[node] = cell
-            return cell
-
-        return boxed(list(map(cell_for, array.flat)), array.shape)
-
-    def close(self) -> None:
-        self._moments = {c: self._arrays.effect(None, c.writes) for c in self._cells.values()}
-        self._arrays.records.append(self)
-
-    def column(self, cells: np.ndarray, kind: Kind) -> Long:
-        """After the scan: the rows of what `keep` was given."""
-
-        def at(index: Sequence[Place]) -> Node:
-            def fetch(cell: Node | Block) -> Node:
-                if isinstance(cell, Node):
-                    return cell
-                return self._arrays.load(kind, self._address(cell, index[0]), self._moments[cell])
-
-            return self._arrays.chosen(cells, index[1:], fetch)
-
-        return Long((self.length, *cells.shape), kind, at)
-
-    def lay_out(self) -> tuple[Node, int]:
-        """Place the cells that are read, and give the start and the size of the whole."""
-        cells = [cell for cell in self._cells.values() if cell.writes.is_live]
-        for place, cell in enumerate(cells):
-            cell.address.name = str(8 * place)
-        self._width.name = str(8 * len(cells))
-        return self._start, 8 * len(cells) * self.length
-
-
-def _step(stride: int) -> str:
+def step_by(stride: int) -> str:
+    """The template of an address, moved by an index times so many bytes."""
     return f"getelementptr [{stride} x i8], ptr {{}}, i64 {{}}"

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxest._numerics.native.arrays import Arrays
-from jaxest._numerics.native.flow import evaluate_with
-from jaxest._numerics.native.listing import Listing
 from jaxest._numerics.native.graph import Node, UnsuitedError, kind_of
+from jaxest._numerics.native.listing import Listing
+from jaxest._numerics.native.rules.calls import evaluate_with
 
 _ALIGNMENT, _MODULE_LINES = 64, 6000
 _CALL = re.compile(r"call (\w+) @([\w.]+)\((.*)\)")
@@ -80,7 +80,7 @@ def assemble(
     lines = graph.needed_for([target.writes for target in blocks])
 
     scratch = 0
-    spans = [(b.address, b.bytes) for b in graph.blocks] + [r.lay_out() for r in graph.records]
+    spans = [(b.address, b.bytes) for b in graph.blocks] + [lay_out() for lay_out in graph.records]
     for address, size in spans:
         if address.is_live:
             address.operands[1].name = str(scratch)

@@ -4,9 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 from jaxest._numerics.native.arrays import Arrays, is_long
-from jaxest._numerics.native.flow import USUAL_REPEATS, is_unrolled, programs_in
 from jaxest._numerics.native.graph import UnsuitedError
-from jaxest._numerics.native.rules import RULES
+from jaxest._numerics.native.rules.calls import programs_in
+from jaxest._numerics.native.rules.loops import is_unrolled
+from jaxest._numerics.native.rules.operation import RULES
 
 _MOVES = """
     broadcast_in_dim concatenate convert_element_type copy dynamic_slice iota optimization_barrier
@@ -16,6 +17,8 @@ _FREE = frozenset(_MOVES.split())
 _FREE_SIZE, _SIZE_PER_EQUATION = 20_000, 80
 """Beyond this, XLA compiles sooner."""
 _FREE_BULK = 100_000
+_USUAL_REPEATS = 2
+"""Of a loop whose length is not known."""
 
 
 class Effort(NamedTuple):
@@ -38,6 +41,10 @@ def _operations(equation: Any) -> int:
     return equation.invars[0].aval.size if reads else size  # type: ignore[no-any-return]
 
 
+def _read_whole(equation: Any) -> list[Any]:
+    return [] if equation.primitive.name == "gather" else list(equation.invars)
+
+
 def effort_of(graph: Arrays, program: Any) -> Effort:
     equations, size, work, bulk = 0, 0.0, 0.0, 0.0
     for equation in getattr(program, "jaxpr", program).eqns:
@@ -45,7 +52,7 @@ def effort_of(graph: Arrays, program: Any) -> Effort:
         equations += 1
         for inner in (effort_of(graph, part) for part in parts):
             repeats = equation.params["length"] if name == "scan" else 1
-            repeats = USUAL_REPEATS if name == "while" else repeats
+            repeats = _USUAL_REPEATS if name == "while" else repeats
             equations += inner.equations
             size += inner.size * (repeats if name == "scan" and is_unrolled(graph, equation) else 1)
             work, bulk = work + repeats * inner.work, bulk + repeats * inner.bulk
@@ -56,9 +63,7 @@ def effort_of(graph: Arrays, program: Any) -> Effort:
         count = _operations(equation)
         if name == "dynamic_update_slice":  # It copies the whole array.
             bulk += count / 8
-        elif name != "gather" and any(is_long(v.aval.shape) for v in equation.invars):
-            bulk += count
-        elif is_long(equation.outvars[0].aval.shape):
+        elif any(is_long(v.aval.shape) for v in (*equation.outvars, *_read_whole(equation))):
             bulk += count
         else:
             size, work = size + count, work + count

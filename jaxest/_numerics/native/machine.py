@@ -44,6 +44,8 @@ def _engine() -> Any:
 
 def compiled(modules: Sequence[str], optimised: bool) -> list[bytes]:
     """An object file of each. The graph is simplified already, so only the code generator runs."""
+    if len(modules) == 1:
+        return [_object_file(optimised, modules[0])]
     with ThreadPoolExecutor(min(len(modules), len(os.sched_getaffinity(0)))) as pool:
         return list(pool.map(functools.partial(_object_file, optimised), modules))
 

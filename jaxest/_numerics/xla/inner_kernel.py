@@ -16,7 +16,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad, batching, mlir
 
-from jaxest._numerics.native.flow import CALLS
+from jaxest._numerics.native.rules.calls import CALLS
 from jaxest._numerics.xla.kernel import as_kernels, kernels_are_on, within_kernel
 from jaxest._numerics.xla.linear_map import linear_map
 from jaxest._numerics.xla.scalar_call import scalar_code

@@ -40,7 +40,14 @@ def kernels_are_on() -> bool:
 
 def as_small_program(function: Callable[..., Any], around: Any, *args: Any) -> Any:
     """`around(function, *args)` as scalar code if that suits it, and else with kernels inside."""
-    traced_once = jax.jit(lambda *args: function(*args))
+    jitted: list[Any] = []
+
+    def traced_once(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)  # JAX would keep the structure, as in `_traced`.
+        if not jitted:
+            jitted.append(jax.jit(lambda *leaves: function(*structure.unflatten(leaves))))
+        return jitted[0](*leaves)
+
     jaxpr, consts, structure = _traced(around, traced_once, *args)
     if code := scalar_code(jaxpr, consts, is_owned=True):
         return jax.tree.unflatten(structure, code())

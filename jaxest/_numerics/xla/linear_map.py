@@ -9,7 +9,7 @@ import jax.extend.core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxest._numerics.native.flow import CALLS, traced
+from jaxest._numerics.native.rules.calls import CALLS, traced
 
 _Function = Callable[[Sequence[Any], Sequence[Any]], list[Array]]
 

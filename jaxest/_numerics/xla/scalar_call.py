@@ -60,7 +60,7 @@ def scalar_code(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[.
         return None
     results = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.outvars]
     results.append(jax.ShapeDtypeStruct((code.scratch,), np.uint8))
-    call = jax.ffi.ffi_call(name, results, vmap_method="sequential")
+    call = jax.ffi.ffi_call(name, results)
     return lambda *args: list(call(*passed.values(), *args))[:-1]
 
 
@@ -70,9 +70,11 @@ def _once(name: str, job: Callable[[], None]) -> None:
 
     def work() -> None:
         try:
-            future.set_result(job())
+            job()
         except BaseException as error:
             future.set_exception(error)
+        else:
+            future.set_result(None)
 
     if _installed.setdefault(name, future) is future:
         threading.Thread(target=work).start()

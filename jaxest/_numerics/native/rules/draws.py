@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxest._numerics.native.arrays import Array, Arrays, Place
 from jaxest._numerics.native.graph import Node, UnsuitedError, kind_of
-from jaxest._numerics.native.rules import Operation, rule
+from jaxest._numerics.native.rules.operation import Operation, rule
 
 _HALF, _WORD, _DOUBLE = kind_of(np.uint32), kind_of(np.uint64), kind_of(np.float64)
 _ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), 0x1BD11BDA

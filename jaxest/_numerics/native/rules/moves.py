@@ -1,150 +1,23 @@
-"""JAX's operations on arrays. Each rule takes the equation, its parameters and its operands."""
+"""Operations that only make or move entries."""
 
 import functools
 import itertools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax import lax
 
-from jaxest._numerics.native.arrays import Array, Arrays, Block, Long, Place, Shape, boxed, is_long
-from jaxest._numerics.native.graph import Kind, Node, UnsuitedError, kind_of
-from jaxest._numerics.native.scalars import LIBRARY
-
-Rule = Callable[..., Any]
-RULES: dict[str, Rule] = {}
-
-
-class Operation:
-    """An equation at work."""
-
-    def __init__(self, graph: Arrays, equation: Any, operands: Sequence[Array]) -> None:
-        self.graph, self.equation, self.operands = graph, equation, operands
-        self.params, self.shape = equation.params, equation.outvars[0].aval.shape
-        self.is_short = not is_long(self.shape) and Long not in map(type, operands)
-
-    @property
-    def kind(self) -> Kind:
-        return kind_of(self.equation.outvars[0].aval.dtype)
-
-    def long(self, position: int = 0) -> Long:
-        kind = kind_of(self.equation.invars[position].aval.dtype)
-        return self.graph.long(self.operands[position], kind)
-
-    def entries(self, entry: Callable[[Any], Node], shape: Shape | None = None) -> Array:
-        return self.graph.computed(self.shape if shape is None else shape, self.kind, entry)
-
-    def moved(self, source: Callable[[Any], Sequence[Place]], shape: Shape | None = None) -> Array:
-        """Entries of the first operand, each from the index that `source` gives."""
-        x = self.long()
-        return self.entries(lambda index: x.at(source(index)), shape)
-
-    def entrywise(self, function: Callable[..., Node]) -> Array:
-        if self.is_short:
-            return boxed(np.frompyfunc(function, len(self.operands), 1)(*self.operands))
-        parts = [self.long(position) for position in range(len(self.operands))]
-
-        def own(x: Long, index: Any) -> Node:
-            return x.at([i if n > 1 else 0 for i, n in zip(index, x.shape, strict=False)])
-
-        return self.entries(lambda index: function(*(own(x, index) for x in parts)))
-
-    def arithmetic(self, name: str) -> Array:
-        """`entrywise`, for one of the methods that can work on vectors."""
-        if not self.is_short:
-            return self.entrywise(getattr(self.graph, name))
-        return self.graph.combined(name, *map(boxed, self.operands))
-
-
-def rule(*names: str) -> Callable[[Rule], Rule]:
-    def register(function: Rule) -> Rule:
-        RULES.update(dict.fromkeys(names, function))
-        return function
-
-    return register
-
-
-def _entrywise(name: str, method: Callable[..., Node], *settings: Any) -> None:
-    RULES[name] = lambda op: op.entrywise(functools.partial(method, op.graph, *settings))
-
-
-_SAME_NAMES = "abs clamp is_finite logistic max min polynomial rem sign xor"
-_OTHER_NAMES = {"and": "both", "or": "either", "not": "inverted"}
-for _name in *_SAME_NAMES.split(), *_OTHER_NAMES:
-    _entrywise(_name, getattr(Arrays, _OTHER_NAMES.get(_name, _name)))
-for _name in "eq", "ne", "lt", "le", "gt", "ge":
-    _entrywise(_name, Arrays.compare, _name)
-    _entrywise(f"{_name}_to", Arrays.compare_in_total, _name)
-for _name in "sqrt", "floor", "ceil":
-    _entrywise(_name, Arrays.intrinsic, _name)
-for _name in LIBRARY:
-    _entrywise(_name, Arrays.library, _name)
-_entrywise("shift_left", Arrays.shift, "shl")
-_entrywise("shift_right_logical", Arrays.shift, "lshr")
-_entrywise("shift_right_arithmetic", Arrays.shift, "ashr")
-_entrywise("square", lambda g, x: g.mul(x, x))
-_entrywise("rsqrt", lambda g, x: g.reciprocal(g.intrinsic("sqrt", x)))
-_entrywise("one_minus_square", lambda g, x: g.mul(g.add(g.like(x, 1), x), g.sub(g.like(x, 1), x)))
-
-
-@rule("add", "add_any", "sub", "div", "neg")
-def _arithmetic(op: Operation) -> Array:
-    return op.arithmetic(op.equation.primitive.name.removesuffix("_any"))
-
-
-@rule("select_n")
-def _select(op: Operation) -> Array:
-    if op.is_short and op.equation.invars[0].aval.dtype == bool and len(op.operands) == 3:
-        return op.graph.combined("where", *(boxed(op.operands[k]) for k in (0, 2, 1)))
-    return op.entrywise(op.graph.select)
-
-
-@rule("mul")
-def _mul(op: Operation) -> Array:
-    """A zero that is written out, as in `0 * x`, is there to pass on NaN."""
-    written = any(not x.aval.shape and getattr(x, "val", 1) == 0 for x in op.equation.invars)
-    if op.params.get("out_dtype") is not None:
-        raise UnsuitedError("a product in another type")
-    return op.entrywise(op.graph.product) if written else op.arithmetic("mul")
-
-
-@rule("integer_pow")
-def _power(op: Operation) -> Array:
-    return op.entrywise(lambda x: op.graph.power(x, op.params["y"]))
-
-
-@rule("round")
-def _round(op: Operation) -> Array:
-    even = op.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN
-    return op.entrywise(functools.partial(op.graph.intrinsic, "rint" if even else "round"))
-
-
-@rule("convert_element_type")
-def _convert(op: Operation) -> Array:
-    if op.equation.invars[0].aval.dtype == op.kind.dtype:
-        return op.operands[0]
-    return op.entrywise(functools.partial(op.graph.convert, op.kind))
-
-
-@rule("bitcast_convert_type")
-def _bits(op: Operation) -> Array:
-    graph, x = op.graph, op.long()
-    if x.kind.size <= op.kind.size:
-        if op.shape != x.shape:
-            raise UnsuitedError("bits of several numbers as one")
-        return op.entrywise(functools.partial(graph.reinterpret, op.kind.dtype))
-
-    def entry(index: Any) -> Node:
-        """The lowest bits come first."""
-        word = graph.reinterpret(f"u{x.kind.size}", x.at(index[:-1]))
-        steps = range(0, 8 * x.kind.size, 8 * op.kind.size)
-        parts = (graph.shift("lshr", word, graph.like(word, bits)) for bits in steps)
-        part = graph.select(graph.node(index[-1]), *parts)
-        return graph.reinterpret(op.kind.dtype, graph.convert(kind_of(f"u{op.kind.size}"), part))
-
-    return op.entries(entry)
+from jaxest._numerics.native.arrays import (
+    Array,
+    Block,
+    Long,
+    Place,
+    Shape,
+    boxed,
+    only,
+)
+from jaxest._numerics.native.graph import Node, kind_of
+from jaxest._numerics.native.rules.operation import Operation, rule
 
 
 @rule("stop_gradient", "copy", "optimization_barrier")
@@ -215,10 +88,11 @@ def _reshape(op: Operation) -> Array:
 
 
 def _window(op: Operation, corner: Sequence[Place], shape: Shape, steps: Any = None) -> Array:
-    x, steps = op.operands[0], steps or (1,) * len(shape)
+    x: Any = op.operands[0]
+    steps = steps or (1,) * len(shape)
     if not isinstance(x, Long) and all(isinstance(place, int) for place in corner):
         spans: Any = zip(corner, shape, steps, strict=True)
-        return x[(*(slice(start, start + n * step, step) for start, n, step in spans), ...)]
+        return boxed(x[(*(slice(start, start + n * step, step) for start, n, step in spans), ...)])
     return op.moved(lambda index: list(map(op.graph.moved, index, steps, corner)), shape)
 
 
@@ -248,7 +122,7 @@ def _unstack(op: Operation) -> list[Array]:
 
 def _corner(op: Operation, starts: Sequence[Any], shape: Shape) -> list[Place]:
     room = (whole - part for whole, part in zip(op.operands[0].shape, shape, strict=True))
-    return list(map(op.graph.within, (op.graph.place(start[()]) for start in starts), room))
+    return list(map(op.graph.within, (op.graph.place(only(start)) for start in starts), room))
 
 
 @rule("dynamic_slice")
@@ -261,7 +135,7 @@ def _dynamic_update(op: Operation) -> Array:
     whole, part, *starts = op.operands
     corner: Any = _corner(op, starts, part.shape)
     if op.is_short and all(isinstance(place, int) for place in corner):
-        result = boxed(whole).copy()
+        result: Any = whole.copy()
         result[(*(slice(at, at + n) for at, n in zip(corner, part.shape, strict=True)), ...)] = part
         return result
     block = whole.block if isinstance(whole, Long) else None
@@ -326,7 +200,7 @@ def _tile(op: Operation) -> Array:
 
 @rule("pad")
 def _pad(op: Operation) -> Array:
-    graph, x, fill = op.graph, op.long(), boxed(op.operands[1])[()]
+    graph, x, fill = op.graph, op.long(), only(op.operands[1])
 
     def entry(index: Any) -> Node:
         inside, source = graph.constant(kind_of(bool), 0 not in x.shape), []
@@ -345,7 +219,7 @@ def _pad(op: Operation) -> Array:
     config = op.params["padding_config"]
     if not op.is_short or any(min(low, high) < 0 for low, high, _ in config):
         return op.entries(entry)
-    result = np.full(op.shape, fill, object)
+    result: Any = np.full(op.shape, fill, object)
     spans = zip(config, x.shape, strict=True)
     result[(*(slice(a, a + n * (gap + 1), gap + 1) for (a, _, gap), n in spans), ...)] = (
         op.operands[0]

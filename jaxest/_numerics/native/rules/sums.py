@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxest._numerics.native.arrays import Array, Long, Shape, boxed, is_long
 from jaxest._numerics.native.graph import Kind, Node, UnsuitedError, kind_of
-from jaxest._numerics.native.rules import Operation, rule
+from jaxest._numerics.native.rules.operation import Operation, rule
 
 _METHODS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "both", "or": "either"}
 

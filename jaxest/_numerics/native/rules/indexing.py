@@ -7,7 +7,7 @@ from jax import lax
 
 from jaxest._numerics.native.arrays import Array, Place, is_long
 from jaxest._numerics.native.graph import BOOL, Node, UnsuitedError
-from jaxest._numerics.native.rules import Operation, rule
+from jaxest._numerics.native.rules.operation import Operation, rule
 
 _UPDATES = {"scatter-add": "add", "scatter-mul": "mul", "scatter-min": "min", "scatter-max": "max"}
 
