@@ -278,7 +278,8 @@ class Locator(NamedTuple):
             x = jnp.where(share < 1, path.evaluate(share), evidence.after)
             fraction = jnp.where(share < 1, start + share * (end - start), end)
             margins, blur = piece.margins_at(*self._point(fraction, x))
-            return margins - least, blur
+            # In a cascade that starts empty, the path ripples about the bound within that error.
+            return margins - least, jnp.maximum(blur, piece.doubts(evidence.error))
 
         resolution = jnp.maximum(gap / (end - start), 4 * epsilon())
         share, gave_up = first_negative(margins_at, resolution)

@@ -186,6 +186,11 @@ class Piece(View):
         found = self._margins((t, x, u)) if plain else self.read(t, x, u)
         return found.margins, found.blur
 
+    def doubts(self, error: State) -> Conditions:
+        """How far a step's error leaves the room to each bound open; zero for other conditions."""
+        own = jnp.where(self.regime.resting == 0, jnp.abs(error), 0) if self.bounded else error[:0]
+        return jnp.pad(own, (self._ends[0], self._ends[2] - self._ends[1]))
+
     def _sliding(self) -> Bool[Array, " switches"]:
         return jnp.any(self.regime.slides != 0, axis=0)
 

@@ -93,3 +93,13 @@ def test_the_report_and_other_numbers_of_cells():
     assert len(uloop.reactor_with_drift(80).state_names) == 327
     with pytest.raises(je.InputError, match="cells"):
         uloop.reactor(1)
+
+
+@pytest.mark.slow
+def test_cells_that_start_empty_take_no_more_steps_for_their_bounds():
+    """Their tiny contents ripple about zero, within the error of a step."""
+    inputs = {"F_W": 5e-4, "F_G": 0.206, "F_S": 1.5e-3}
+    data = je.Data([0, 0.05], inputs | dict.fromkeys(MODEL.output_names, np.nan))
+    method = je.EKF(integrator=je.Integrator(max_steps=300))
+    bounded, free = (je.filter(m, data, method=method) for m in (MODEL, MODEL.replace(bounds=None)))
+    assert_allclose(bounded.mean["tank"], free.mean["tank"], rtol=1e-5)

@@ -30,7 +30,7 @@ CALLS: dict[str, Callable[[Any], Any]] = {
 """For each primitive that only stands for a program with the same operands, how to get that."""
 _EQUINOX = """
     maybe_set nonbatchable nondifferentiable_backward nontraceable select_if_vmap unvmap_all
-    unvmap_any unvmap_max
+    unvmap_any unvmap_max vprim
 """
 for _name in _EQUINOX.split():  # diffrax's solvers have these.
     CALLS[_name] = lambda e: traced(functools.partial(e.primitive.impl, **e.params), e)
