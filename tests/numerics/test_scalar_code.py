@@ -350,8 +350,9 @@ def test_a_long_sum_in_single_precision_keeps_its_small_terms():
         lambda x: x.astype(int) // x[0].astype(int),
         lambda x: jax.debug.callback(lambda _: None, x) or x,
         lambda x: lax.scan(lambda c, _: (jnp.sin(c), None), jnp.tile(x, 100), length=10_000)[0],
+        lambda x: lax.scan(lambda c, _: (jnp.tanh(c), None), jnp.tile(x, 8), length=10_000)[0],
     ],
-    ids=["sort", "apply", "complex", "division", "callback", "long arrays"],
+    ids=["sort", "apply", "complex", "division", "callback", "long arrays", "a layer"],
 )
 def test_what_it_cannot_do_or_would_do_slowly_is_refused(function):
     assert scalar(function, numbers(4)) is None

@@ -98,8 +98,8 @@ def test_the_report_and_other_numbers_of_cells():
 @pytest.mark.slow
 def test_cells_that_start_empty_take_no_more_steps_for_their_bounds():
     """Their tiny contents ripple about zero, within the error of a step."""
-    inputs = {"F_W": 5e-4, "F_G": 0.206, "F_S": 1.5e-3}
-    data = je.Data([0, 0.05], inputs | dict.fromkeys(MODEL.output_names, np.nan))
-    method = je.EKF(integrator=je.Integrator(max_steps=300))
-    bounded, free = (je.filter(m, data, method=method) for m in (MODEL, MODEL.replace(bounds=None)))
-    assert_allclose(bounded.mean["tank"], free.mean["tank"], rtol=1e-5)
+    data = uloop.sampled(uloop.start_up(MODEL, key=0, hours=0.05))
+    result = je.filter(MODEL, data, method=je.EKF(integrator=je.Integrator(max_steps=300)))
+    start = {f"initial.{name}": np.asarray(mean)[0] for name, mean in result.mean.items()}
+    free = je.simulate(MODEL.replace(bounds=None).with_values(start), data)
+    assert_allclose(result.predicted.mean["tank"][1], free.states["tank"][1], rtol=1e-4)

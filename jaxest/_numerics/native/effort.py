@@ -8,6 +8,7 @@ from jaxest._numerics.native.graph import UnsuitedError
 from jaxest._numerics.native.rules.calls import programs_in
 from jaxest._numerics.native.rules.loops import is_unrolled
 from jaxest._numerics.native.rules.operation import RULES
+from jaxest._numerics.native.scalars import LIBRARY
 
 _MOVES = """
     broadcast_in_dim concatenate convert_element_type copy dynamic_slice iota optimization_barrier
@@ -17,6 +18,8 @@ _FREE = frozenset(_MOVES.split())
 _FREE_SIZE, _SIZE_PER_EQUATION = 20_000, 80
 """Beyond this, XLA compiles sooner."""
 _FREE_BULK = 100_000
+_MANY_CALLS, _CALL_COST = 8, 30
+"""XLA has vector forms of functions such as tanh, for which scalar code calls the C library."""
 _USUAL_REPEATS = 2
 """Of a loop whose length is not known."""
 
@@ -63,6 +66,8 @@ def effort_of(graph: Arrays, program: Any) -> Effort:
         count = _operations(equation)
         if name == "dynamic_update_slice":  # It copies the whole array.
             bulk += count / 8
+        elif name in LIBRARY and count >= _MANY_CALLS:
+            bulk += _CALL_COST * count
         elif any(is_long(v.aval.shape) for v in (*equation.outvars, *_read_whole(equation))):
             bulk += count
         else:
