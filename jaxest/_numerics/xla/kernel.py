@@ -45,7 +45,7 @@ def as_small_program(function: Callable[..., Any], around: Any, *args: Any) -> A
     def traced_once(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)  # JAX would keep the structure, as in `_traced`.
         if not jitted:
-            jitted.append(jax.jit(lambda *leaves: function(*structure.unflatten(leaves))))
+            jitted.append(jax.jit(lambda *flat: function(*jax.tree.unflatten(structure, flat))))
         return jitted[0](*leaves)
 
     jaxpr, consts, structure = _traced(around, traced_once, *args)
