@@ -100,6 +100,6 @@ def test_cells_that_start_empty_take_no_more_steps_for_their_bounds():
     """Their tiny contents ripple about zero, within the error of a step."""
     data = uloop.sampled(uloop.start_up(MODEL, key=0, hours=0.05))
     result = je.filter(MODEL, data, method=je.EKF(integrator=je.Integrator(max_steps=300)))
-    start = {f"initial.{name}": np.asarray(mean)[0] for name, mean in result.mean.items()}
-    free = je.simulate(MODEL.replace(bounds=None).with_values(start), data)
+    start = {name: np.asarray(mean)[0] for name, mean in result.mean.items()}
+    free = je.simulate(MODEL.replace(bounds=None, initial=start), data)
     assert_allclose(result.predicted.mean["tank"][1], free.states["tank"][1], rtol=1e-4)
