@@ -122,7 +122,7 @@ def main() -> None:
     if "--without-scalar-code" in sys.argv:
         from jaxest._numerics.native import machine
 
-        machine.is_available = lambda: False
+        machine.is_tested_here = lambda: False
     made = functools.cache(lambda name: WORKS[name]())
     for line in sys.stdin:
         call = made(line.strip())

@@ -45,7 +45,7 @@ def test_a_batch_gives_each_member_its_own_fit_from_the_program_of_a_single_one(
 def test_one_call_serves_many_members_but_never_more_than_a_chunk(monkeypatch):
     sizes, call = [], chunk.Chunk.__call__
     monkeypatch.setattr(chunk.Chunk, "__call__", lambda c, z: sizes.append(len(z)) or call(c, z))
-    monkeypatch.setattr(chunk, "_cores", lambda: 2)
+    monkeypatch.setattr(chunk, "cores", lambda: 2)
     je.fit(LINE, DATASETS[0], objective=LS, starts=128)
     assert max(sizes) == 32
     assert len(sizes) < sum(sizes) / 10

@@ -13,15 +13,22 @@ from jaxest._numerics.xla.kernel import SWITCH
 from support import Linear, central_differences, run_python
 
 
-@pytest.fixture(autouse=True)
-def _as_where_there_is_no_scalar_code(monkeypatch):
-    monkeypatch.setattr(machine, "is_available", lambda: False)
+@pytest.fixture
+def _as_on_other_platforms(monkeypatch):
+    monkeypatch.setattr(machine, "is_tested_here", lambda: False)
+
+
+@pytest.fixture(params=["as here", "as on other platforms"])
+def _either_platform(request):
+    if request.param != "as here":
+        request.getfixturevalue("_as_on_other_platforms")
 
 
 def is_kernel(function, *args):
     return Compiled(function).specialise(*args, owner=Standalone({})).is_kernel
 
 
+@pytest.mark.usefixtures("_as_on_other_platforms")
 def test_a_small_model_is_one_kernel_unless_switched_off(monkeypatch):
     system = Linear.random(0)
     model, data = system.model(), system.data(0)
@@ -63,12 +70,14 @@ def awkward(name):
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.usefixtures("_either_platform")
 def test_models_that_may_not_fit_in_a_kernel_still_run(name, capfd):
     assert_allclose(je.log_likelihood(awkward(name), DATA), SYSTEM.posterior(DATA)[2], rtol=1e-9)
     assert not capfd.readouterr().err
 
 
 @pytest.mark.parametrize("name", ["solve", "interp", "network", "callback"])
+@pytest.mark.usefixtures("_either_platform")
 def test_they_run_under_the_users_jit_vmap_and_grad(name, capfd):
     model, scales = awkward(name), np.array([0.8, 1.0])
 
@@ -84,6 +93,7 @@ def test_they_run_under_the_users_jit_vmap_and_grad(name, capfd):
     assert not capfd.readouterr().err
 
 
+@pytest.mark.usefixtures("_as_on_other_platforms")
 def test_the_users_program_holds_a_kernel_where_that_is_safe():
     def lowered(name):
         models = jax.tree.map(lambda x: jnp.stack([x, x]), awkward(name))
@@ -96,6 +106,7 @@ def test_the_users_program_holds_a_kernel_where_that_is_safe():
     assert_allclose(program.compile()(models, DATA)[0], SYSTEM.posterior(DATA)[2], rtol=1e-9)
 
 
+@pytest.mark.usefixtures("_as_on_other_platforms")
 def test_constant_arguments_in_the_users_program_do_not_abort_the_process():
     model = SYSTEM.model()
     assert_allclose(jax.jit(lambda: je.log_likelihood(model, DATA))(), SYSTEM.posterior(DATA)[2])
@@ -108,7 +119,7 @@ def test_unused_and_empty_arguments_do_not_abort_the_process():
         from jaxest._numerics.native import machine
         from jaxest._numerics.xla.compiled import Compiled, Standalone
 
-        machine.is_available = lambda: False
+        machine.is_tested_here = lambda: False
 
         def f(a, unused, empty):
             body = lambda c: (c[0] + 1, c[1] * unused, c[2])

@@ -56,9 +56,11 @@ Array = np.ndarray | Long
 
 
 class Arrays(Vectors):
+    scratch: Node
+    """The address of the working memory, which the assembly gives."""
+
     def __init__(self) -> None:
         super().__init__()
-        self.scratch = self.named("%scratch")
         self.blocks: list[Block] = []
         """Those in the scratch memory. Each gets its address when the code is written out."""
         self.records: list[Callable[[], tuple[Node, int]]] = []

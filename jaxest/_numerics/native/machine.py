@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import os
 import platform
 import sys
 import threading
@@ -13,6 +12,7 @@ from typing import Any
 
 import jax
 
+from jaxest._numerics.cores import cores
 from jaxest._numerics.native.assembly import modules_of
 
 _lock = threading.Lock()
@@ -46,7 +46,7 @@ def compiled(modules: Sequence[str], optimised: bool) -> list[bytes]:
     """An object file of each. The graph is simplified already, so only the code generator runs."""
     if len(modules) == 1:
         return [_object_file(optimised, modules[0])]
-    with ThreadPoolExecutor(min(len(modules), len(os.sched_getaffinity(0)))) as pool:
+    with ThreadPoolExecutor(min(len(modules), cores())) as pool:
         return list(pool.map(functools.partial(_object_file, optimised), modules))
 
 
@@ -88,11 +88,18 @@ def install(name: str, objects: Sequence[bytes]) -> None:
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform="cpu")
 
 
-@functools.cache
+def is_tested_here() -> bool:
+    """No other platform gets scalar code, since a fault in machine code cannot be caught."""
+    return (sys.platform, platform.machine()) == ("linux", "x86_64")
+
+
 def is_available() -> bool:
-    """Only where it has been tested, since a fault in machine code cannot be caught."""
-    if (sys.platform, platform.machine()) != ("linux", "x86_64"):
-        return False
+    return is_tested_here() and _passes_probe()
+
+
+@functools.cache
+def _passes_probe() -> bool:
+    """Whether LLVM loads, and XLA takes its code."""
     name = f"jaxest_probe_{uuid.uuid4().hex}"
     try:
         with _lock:

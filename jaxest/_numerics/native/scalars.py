@@ -34,7 +34,7 @@ class Scalars(Graph):
     def _binary(self, name: str, function: Callable[..., Any], a: Node, b: Node) -> Node:
         if a.value is not None and b.value is not None:
             return self._folded(a.kind, function, a, b)
-        return self.pure(a.kind, _instruction(name, a.kind), a, b)
+        return self.pure(a.kind, instruction(name, a.kind), a, b)
 
     def _commuting(self, name: str, function: Callable[..., Any], a: Node, b: Node) -> Node:
         if a.value is not None or (b.value is None and a.name > b.name):
@@ -52,7 +52,7 @@ class Scalars(Graph):
     def neg(self, a: Node) -> Node:
         if a.value is not None:
             return self._folded(a.kind, operator.neg, a)
-        text = f"fneg {a.kind.name} {{}}" if a.kind.is_float else f"sub {a.kind.name} 0, {{}}"
+        text = instruction("neg", a.kind)
         return a.operands[0] if a.text == text else self.pure(a.kind, text, a)
 
     def mul(self, a: Node, b: Node) -> Node:
@@ -103,7 +103,7 @@ class Scalars(Graph):
     def shift(self, name: str, a: Node, b: Node) -> Node:
         if b.value is None or not 0 <= b.value < 8 * a.kind.size:
             raise UnsuitedError("a shift that could pass the word")
-        return self.pure(a.kind, _instruction(name, a.kind), a, b)
+        return self.pure(a.kind, instruction(name, a.kind), a, b)
 
     def compare(self, name: str, a: Node, b: Node) -> Node:
         if a.value is not None and b.value is not None:
@@ -125,8 +125,7 @@ class Scalars(Graph):
     def where(self, condition: Node, a: Node, b: Node) -> Node:
         if condition.value is not None or a is b:
             return a if condition.value else b
-        kind = a.kind.name
-        return self.pure(a.kind, f"select i1 {{}}, {kind} {{}}, {kind} {{}}", condition, a, b)
+        return self.pure(a.kind, instruction("where", a.kind), condition, a, b)
 
     def select(self, which: Node, *cases: Node) -> Node:
         if which.kind is BOOL:
@@ -240,7 +239,12 @@ class Scalars(Graph):
 
 
 @functools.cache
-def _instruction(name: str, kind: Kind) -> str:
+def instruction(name: str, kind: Kind) -> str:
+    """The template of an operation whose result is of the kind of its last operand."""
+    if name == "where":
+        return f"select i1 {{}}, {kind.name} {{}}, {kind.name} {{}}"
+    if name == "neg":
+        return f"fneg {kind.name} {{}}" if kind.is_float else f"sub {kind.name} 0, {{}}"
     return f"{f'f{name} contract' if kind.is_float else name} {kind.name} {{}}, {{}}"
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxest._numerics.native.graph import Kind, Node
-from jaxest._numerics.native.scalars import Scalars
+from jaxest._numerics.native.scalars import Scalars, instruction
 
 LANES = 4
 _COSTS = {"add": 1, "sub": 1, "mul": 1, "neg": 1, "where": 1, "div": 4}
@@ -28,13 +28,6 @@ def _wide(kind: Kind) -> Kind:
     wide = Kind(kind.dtype)
     wide.name, wide.size = f"<{LANES} x {kind.name}>", LANES * kind.size
     return wide
-
-
-@functools.cache
-def _instruction(name: str, kind: Kind) -> str:
-    if name == "where":
-        return f"select i1 {{}}, {kind.name} {{}}, {kind.name} {{}}"
-    return f"fneg {kind.name} {{}}" if name == "neg" else f"f{name} contract {kind.name} {{}}, {{}}"
 
 
 @functools.cache
@@ -132,7 +125,7 @@ class Vectors(Scalars):
                 continue
             operands = list(map(self._pack, groups[name == "where" :]))
             kind, condition = operands[0].kind, groups[0][: name == "where"]
-            vector = self.pure(kind, _instruction(name, kind), *condition, *operands)
+            vector = self.pure(kind, instruction(name, kind), *condition, *operands)
             lanes = self._lanes_of(vector, groups[-1][0].kind)[: len(groups[0])]
             if work < len(lanes) and name != "where":  # What is known stays known.
                 for lane, entries in enumerate(zip(*groups, strict=True)):

@@ -7,7 +7,6 @@ side by side. Several devices each take a share.
 import dataclasses
 import functools
 import math
-import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -17,6 +16,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxest._numerics.cores import cores
 from jaxest._numerics.xla.compiled import Compiled, Owner, signature
 
 _CPU_SLOTS, _CPU_NUMBERS = 32, 2**17
@@ -57,13 +57,9 @@ def _power_below(limit: float) -> int:
     return 1 << max(int(limit).bit_length() - 1, 0)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def threads_for(working_bytes: float) -> int:
     """How many chunks may be evaluated at once."""
-    return max(min(_cores(), int(_DEVICE_BYTES / working_bytes)), 1) if _takes_turns() else 1
+    return max(min(cores(), int(_DEVICE_BYTES / working_bytes)), 1) if _takes_turns() else 1
 
 
 class Chunk:

@@ -11,6 +11,7 @@ import jax
 import jax.extend.core
 from jax.sharding import NamedSharding
 
+from jaxest._numerics.native import machine
 from jaxest._numerics.xla.fingerprint import fingerprint
 from jaxest._numerics.xla.inner_kernel import inner_kernels_are_on, verb_as_kernel
 from jaxest._numerics.xla.kernel import (
@@ -115,7 +116,7 @@ class Compiled:
         nested = under_transformation() or (self._around is None and _elsewhere(leaves))
         types = tuple(map(_type_of, leaves))
         how = self._function, self._around, self._sharding, kernel, nested, inner_kernels_are_on()
-        key = how, _settings(), structure, types
+        key = how, machine.is_tested_here(), _settings(), structure, types
         programs = owner.programs
         if (program := programs.get(key)) is None:
             found = fingerprint(key)

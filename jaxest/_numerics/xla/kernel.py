@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxest._numerics.native import machine
 from jaxest._numerics.xla.scalar_call import scalar_code
 from jaxest._numerics.xla.tracing import equations_in, excerpt, pruned, split, variables
 
@@ -40,6 +41,8 @@ def kernels_are_on() -> bool:
 
 def as_small_program(function: Callable[..., Any], around: Any, *args: Any) -> Any:
     """`around(function, *args)` as scalar code if that suits it, and else with kernels inside."""
+    if not machine.is_tested_here():
+        return around(functools.partial(as_kernels, function), *args)
     jitted: list[Any] = []
 
     def traced_once(*args: Any) -> Any:

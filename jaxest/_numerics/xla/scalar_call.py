@@ -37,6 +37,8 @@ def scalar_code(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[.
     Where the library owns the whole program, the code is compiled in the background, and `provide`
     waits for it.
     """
+    if not machine.is_tested_here():
+        return None
     optimised = not jax.config.values["jax_disable_most_optimizations"]
     passed = dict(zip(jaxpr.constvars, consts, strict=True))
     # Small constants are built in, so that their zeros count.
@@ -48,7 +50,7 @@ def scalar_code(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[.
     try:
         with without_collections(), np.errstate(all="ignore"):
             effort = check_effort(graph := Arrays(), jaxpr, is_owned)
-            if not machine.is_available():
+            if not machine.is_available():  # Only now, since it loads LLVM.
                 return None
             code = assemble(graph, jaxpr, built_in, [*passed, *jaxpr.invars])
         optimised &= not is_owned or effort.work + effort.bulk > _TRIFLE

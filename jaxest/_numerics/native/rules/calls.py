@@ -80,8 +80,6 @@ def evaluate_with(
         name, given = equation.primitive.name, list(map(read, equation.invars))
         if name in CALLS:
             results = evaluate(graph, _callee(graph, equation), given)
-        elif name not in RULES or not equation.outvars:
-            raise UnsuitedError(name)
         elif not isinstance(results := RULES[name](Operation(graph, equation, given)), list):
             results = [results]
         for variable, result in zip(equation.outvars, results, strict=True):

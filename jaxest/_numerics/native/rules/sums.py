@@ -98,9 +98,9 @@ def _dot(op: Operation) -> Array:
     graph, (summed, shared) = op.graph, op.params["dimension_numbers"]
     if any(x.aval.dtype != op.kind.dtype for x in op.equation.invars):
         raise UnsuitedError("a product in another type")
-    a, b = op.long(0), op.long(1)
-    along, count = tuple(a.shape[axis] for axis in summed[0]), len(shared[0])
-    middle = len(a.shape) - len(along)
+    shape = op.operands[0].shape
+    along, count = tuple(shape[axis] for axis in summed[0]), len(shared[0])
+    middle = len(shape) - len(along)
     if op.is_short and math.prod(along) and math.prod(op.shape):
         front = range(len(along) + count)
         left, right = (
@@ -113,6 +113,7 @@ def _dot(op: Operation) -> Array:
         right = right.reshape(math.prod(along), *op.shape[:count], *spare, *op.shape[middle:])
         return graph.total(graph.combined("mul", left, right))
 
+    a, b = op.long(0), op.long(1)
     if is_long(along):  # Each entry is read several times.
         a, b = (x if x.block else graph.stored(x, op.kind) for x in (a, b))
 

@@ -1,0 +1,8 @@
+"""How much can be done side by side."""
+
+import os
+
+
+def cores() -> int:
+    """Those on which this process may run."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
