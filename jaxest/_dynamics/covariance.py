@@ -11,7 +11,6 @@ from jaxest._dynamics.propagate import (
     integrate,
     open_interval,
     propagate,
-    queues,
     stops_at_thresholds,
 )
 from jaxest._dynamics.step import Step
@@ -58,7 +57,10 @@ def propagate_covariance(
         moved = value, _mapped(matrix, cov) + noise, matvec(matrix, deviation)
         mean, cov, deviation = select(interval.length > 0, moved, (mean, cov, deviation))
         return (mean, cov, deviation), memory, fault.otherwise(Cause.STATE, not_finite(mean))
-    first = Transition(mean, covariance=join(cov, deviation[:, None]))
+    spread, whole = join(cov, deviation[:, None]), Step(*controller, jnp.zeros(()), jnp.ones(()))
+    changes = interval.change is not None or system.code["dynamics"].arguments_read[-3]
+    state = None if changes else whole.state_for_covariance(mean, spread)
+    first = Transition(mean, solver=state, covariance=spread)
     end, memory, failure = integrate(controller, _implicit_step, first, memory)
     assert end.covariance is not None
     return (end.mean, end.covariance[:, :-1], end.covariance[:, -1]), memory, fault.then(failure)
@@ -69,16 +71,16 @@ def _mapped(matrix: Square, cov: Square) -> Square:
 
 
 def _solves_both_sides(controller: Controller) -> bool:
-    """Two solves a step beat one only where the noise would have to be compressed."""
     system, integrator, _ = controller
     if not system.continuous:
         return False
     from jaxest._dynamics.solvers import ImplicitEuler
 
-    wide = not queues(integrator, system.states.size, system.blueprint.noise_widths[1])
-    return wide and type(integrator.solver) is ImplicitEuler and not stops_at_thresholds(controller)
+    return type(integrator.solver) is ImplicitEuler and not stops_at_thresholds(controller)
 
 
 def _implicit_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
-    done = step.linearised(old.mean, old.covariance, both_sides=True)
-    return Transition(done.end, covariance=done.columns), Evidence(old.mean, *done[:3])
+    assert old.covariance is not None
+    done, state = step.with_covariance(old.mean, old.covariance, old.solver)
+    new = Transition(done.end, solver=state, covariance=done.columns)
+    return new, Evidence(old.mean, *done[:3])

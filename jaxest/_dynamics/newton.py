@@ -1,6 +1,7 @@
 """Solving `y = start + f(y)`, the equation of an implicit Euler step."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,13 +28,30 @@ class _Iterate(NamedTuple):
     iterations: Int[Array, ""]
 
 
+class Slope(NamedTuple):
+    """A Jacobian, and the factors of `I - J`."""
+
+    jacobian: Array
+    factors: Any
+
+    @classmethod
+    def at(cls, structure: Structure, function: Function, y: Vector) -> "Slope":
+        jacobian = finite(lax.stop_gradient(structure.jacobian(function, y)))
+        return cls(jacobian, structure.factorise(jacobian, 1.0))
+
+
 def newton(
-    structure: Structure, function: Function, start: Vector, tol: float, most: int
+    structure: Structure,
+    function: Function,
+    start: Vector,
+    tol: float,
+    most: int,
+    known: Slope | None = None,
 ) -> tuple[Vector, Bool[Array, ""]]:
     """The root and whether it was found. Its first and second derivatives are exact.
 
     A Jacobian is kept for as long as it contracts well. Every test compares a state with its
-    own size, so units do not matter.
+    own size, so units do not matter. `known` is one from nearby to begin with, or is NaN.
     """
     frozen = lax.stop_gradient
     origin, tol = frozen(start), max(tol, 10 * epsilon())
@@ -41,9 +59,11 @@ def newton(
     def going(now: _Iterate) -> Array:
         return ~now.converged & (now.iterations < most)
 
-    def with_new_jacobian(now: _Iterate) -> _Iterate:
-        jacobian = finite(frozen(structure.jacobian(function, now.y)))
-        factors = structure.factorise(jacobian, 1.0)
+    def with_one_jacobian(now: _Iterate) -> _Iterate:
+        renewed = functools.partial(Slope.at, structure, function, now.y)
+        jacobian, factors = (
+            renewed() if known is None else lax.cond(now.renew, renewed, lambda: frozen(known))
+        )
         terms = structure.times(jnp.abs(jacobian), jnp.abs(now.y))
         rounding = 4 * epsilon() * jnp.abs(structure.solve(factors, terms))
 
@@ -68,13 +88,14 @@ def newton(
             )
             return select(better, moved, stayed)
 
-        now = _begin(now.y, correction(now.y), now.iterations)
+        now = _begin(now.y, correction(now.y), now.iterations)._replace(fresh=now.renew)
         return lax.while_loop(lambda now: going(now) & ~now.renew, iterate, now)
 
     first = _begin(origin, jnp.zeros_like(origin), jnp.zeros((), jnp.int32))
-    last = frozen(lax.while_loop(going, with_new_jacobian, first))
+    first = first._replace(renew=~first.renew if known is None else jnp.isnan(known.jacobian[0, 0]))
+    last = frozen(lax.while_loop(going, with_one_jacobian, first))
     root = last.y + jnp.where(last.converged, last.step, 0)
-    factors = structure.factorise(finite(frozen(structure.jacobian(function, root))), 1.0)
+    factors = Slope.at(structure, function, root).factors
 
     # With the Jacobian at the root, each further iteration gets one more derivative right.
     shadow = root

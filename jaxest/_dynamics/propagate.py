@@ -15,6 +15,7 @@ from jaxest._dynamics.crossings import Locator
 from jaxest._dynamics.integrator import Integrator
 from jaxest._dynamics.step import Step, legendre, noise_terms
 from jaxest._dynamics.timeline import Interval
+from jaxest._model.blueprint import NOISES
 from jaxest._model.source import State
 from jaxest._model.system import System, View
 from jaxest._numerics.linalg.dense import compress, join, matmul, variances
@@ -108,6 +109,10 @@ def stops_at_thresholds(controller: Controller) -> bool:
 
 
 class _Clipped(View):
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self.matrices = {name: x for name, x in system.matrices.items() if name in NOISES}
+
     def dynamics(self, t: Any, x: State, u: Any) -> State:
         return super().dynamics(t, self.clip(x), u)
 

@@ -13,7 +13,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from jaxest._dynamics.newton import newton
+from jaxest._dynamics.newton import Slope, newton
 from jaxest._errors import positive_number, whole_number
 from jaxest._numerics.linalg.dense import SMALL, join, matmul, pick
 from jaxest._numerics.linalg.jacobians import Structure, Vector, finite, structure_of
@@ -33,7 +33,10 @@ class Linearised(diffrax.AbstractTerm):  # type: ignore[type-arg]
     seed: Float[Array, "n k"] | None
     """S at the start, or None for the identity. B starts at zero."""
     both_sides: bool = eqx.field(static=True, default=False)
-    """For `ImplicitEuler` alone: the seed is `[P, v]`, and the result `[S P S' + B B', S v]`."""
+    """For `ImplicitEuler` alone: the seed is `[P, v]`, and the forcing the noise's covariance Q.
+
+    The result is `[S (P + Q) S', S v]`.
+    """
 
     def start(self, t: Any, y: Vector) -> tuple[Vector, Float[Array, "n k+w"]]:
         seed = jnp.eye(len(y)) if self.seed is None else self.seed
@@ -57,6 +60,7 @@ class _Variation(NamedTuple):
     seed: Float[Array, "n k"] | None
     forcing: Callable[[Any, Vector], Float[Array, "n w"]]
     both_sides: bool
+    state: Any
 
 
 class _Result(NamedTuple):
@@ -67,6 +71,7 @@ class _Result(NamedTuple):
     dense: dict[str, Any]
     """What the interpolation needs besides the two ends."""
     solved: Bool[Array, ""] | None = None
+    state: Any = None
 
 
 class StiffSolver(diffrax.AbstractAdaptiveSolver):  # type: ignore[type-arg]
@@ -96,6 +101,7 @@ class StiffSolver(diffrax.AbstractAdaptiveSolver):  # type: ignore[type-arg]
                 terms.seed,
                 lambda s, y: control * forcing(t0 + s * (t1 - t0), y),
                 terms.both_sides,
+                solver_state,
             )
             terms, unravel = terms.term, lambda y: y
         else:
@@ -111,7 +117,7 @@ class StiffSolver(diffrax.AbstractAdaptiveSolver):  # type: ignore[type-arg]
         result = results.successful
         if done.solved is not None:
             result = results.where(done.solved, result, results.nonlinear_divergence)
-        return y1, unravel(done.error), dense, None, result
+        return y1, unravel(done.error), dense, done.state, result
 
 
 # RODAS, from Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4.
@@ -263,7 +269,7 @@ class Rodas4(StiffSolver):
         # The same method on the state and its sensitivities together. Their joint Jacobian is
         # block triangular, and its lower block gives the bends: the changes of J and of the
         # forcing along each increment.
-        start, seed, forcing, _ = variation
+        start, seed, forcing, *_ = variation
 
         def coefficients(row: Any, point: Vector, increment: Vector) -> Any:
             _, bends = jax.jvp(
@@ -319,11 +325,27 @@ class ImplicitEuler(StiffSolver):
     def error_order(self, terms: Any) -> int:
         return 2
 
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        """Room for the factors that move a covariance, with which the next step's Newton begins.
+
+        Pass it on only between equal steps of an unchanging field: with the factors of a far
+        stiffer one, Newton would seem to have converged.
+        """
+        if not (isinstance(terms, Linearised) and terms.both_sides):
+            return None
+
+        def slope(y: Vector) -> Slope:
+            structure = structure_of(lambda t, y: terms.term.vf(t, y, args), y)
+            return Slope.at(structure, lambda y: y, y)
+
+        return jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), jax.eval_shape(slope, y0[0]))
+
     def _unit_step(
         self, structure: Structure, field: Field, y: Vector, variation: _Variation | None
     ) -> _Result:
         zero, one = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
-        end, solved = newton(structure, lambda y: field(one, y), y, self.tol, self.max_iterations)
+        limits, known = (self.tol, self.max_iterations), variation and variation.state
+        end, solved = newton(structure, lambda y: field(one, y), y, *limits, known)
         jacobian = structure.jacobian(lambda y: field(one, y), end)
         factors = structure.factorise(finite(jacobian) if variation is None else jacobian, 1.0)
         # Half the gap to the explicit step, with its stiff part filtered out.
@@ -333,10 +355,10 @@ class ImplicitEuler(StiffSolver):
         seed = jnp.eye(len(y)) if variation.seed is None else variation.seed
         noise = variation.forcing(one, end)
         if variation.both_sides:
-            gathered = seed + jnp.pad(matmul(noise, noise.T), ((0, 0), (0, 1)))
-            half = structure.solve(factors, gathered)
+            half = structure.solve(factors, seed + jnp.pad(noise, ((0, 0), (0, 1))))
             columns = structure.solve(factors, join(half[:, :-1].T, seed[:, -1:]))
-            return _Result((end, columns), (error, jnp.zeros_like(columns)), {}, solved)
+            state = known and lax.stop_gradient(Slope(jacobian, factors))
+            return _Result((end, columns), (error, jnp.zeros_like(columns)), {}, solved, state)
         columns = structure.solve(factors, join(seed, noise))
         first = structure.times(structure.jacobian(lambda y: field(zero, y), y), seed)
         explicit = join(seed + first, variation.forcing(zero, y))

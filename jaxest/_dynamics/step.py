@@ -74,6 +74,11 @@ class Step(NamedTuple):
         diffusion = self.diffusion(0.0 if frozen else s, x)
         return (diffusion[:, :, None] * shapes[None, None, :]).reshape(len(x), -1)
 
+    def noise_covariance(self, s: Any, x: State) -> Float[Array, "states states"]:
+        """Over the whole step, at the rate of the point `s` in it."""
+        time, inputs = self.at(s)
+        return self.length * self.system.covariance("process_noise", time, x, inputs)
+
     @property
     def noise_width(self) -> int:
         return self.system.blueprint.noise_widths[1] * noise_terms(self.integrator)
@@ -128,9 +133,22 @@ class Step(NamedTuple):
         field = self.field if push is None else lambda s, x: self.field(s, x) + push(s, x)
         return self._afresh(self._term(field), x, x)
 
-    def linearised(
-        self, x: State, seed: Float[Array, "states k"] | None, both_sides: bool = False
-    ) -> Stepped:
+    def _both_sides(self, x: State, spread: Array) -> tuple[Any, ...]:
+        """A solver's term, its two times and its state."""
+        from jaxest._dynamics.solvers import Linearised
+
+        term = Linearised(self._term(self.field), self.noise_covariance, spread, both_sides=True)
+        return term, jnp.zeros((), x.dtype), jnp.ones((), x.dtype), (x, spread), None
+
+    def state_for_covariance(self, x: State, spread: Array) -> Any:
+        return self._solver(x).init(*self._both_sides(x, spread))
+
+    def with_covariance(self, x: State, spread: Array, state: Any) -> tuple[Stepped, Any]:
+        """`ImplicitEuler`'s step of the state and of `[P, v]`, and that solver's new state."""
+        done, state = _stepped(self._solver(x).step(*self._both_sides(x, spread), state, False))
+        return done._replace(end=done.end[0], error=done.error[0], columns=done.end[1]), state
+
+    def linearised(self, x: State, seed: Float[Array, "states k"] | None) -> Stepped:
         """Step the state, with its responses to the columns of `seed` and to the noise.
 
         The covariance never meets the solver as an ODE. White noise is expanded in Legendre
@@ -139,7 +157,7 @@ class Step(NamedTuple):
         from jaxest._dynamics.solvers import Linearised, StiffSolver
 
         if isinstance(self.integrator.solver, StiffSolver):
-            term = Linearised(self._term(self.field), self.forcing, seed, both_sides)
+            term = Linearised(self._term(self.field), self.forcing, seed)
 
             def step() -> Stepped:
                 done = self._afresh(term, term.start(0.0, x), x)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxest._errors import InputError
 from jaxest._model.system import System
 from jaxest._names import Layout, Named
-from jaxest._numerics.linalg.dense import covariance, diagonal, matmul, safe_sqrt, variances
+from jaxest._numerics.linalg.dense import covariance, diagonal, dot, matmul, safe_sqrt, variances
 from jaxest._numerics.linalg.jacobians import linearise
 
 
@@ -46,6 +46,8 @@ class Moments(eqx.Module):
     _layout: Layout = eqx.field(static=True)
     _is_plain: bool = eqx.field(static=True, default=False)
     """Whether the spread is the covariance, and not a factor of it."""
+    _undone: tuple[Float[Array, "*time n m"], Float[Array, "*time m m"]] | None = None
+    """The gain and the innovations' covariance, if the plain spread is that after an update."""
 
     @classmethod
     def _of(
@@ -82,6 +84,8 @@ class Moments(eqx.Module):
     def cov(self) -> Float[Array, "*time n n"]:
         """The covariance matrices, worked out on each request."""
         spread = available(self._spread, "covariance")
+        if self._undone is not None:
+            return _before(spread, *self._undone)
         return symmetric(spread) if self._is_plain else covariances(spread)
 
     def __repr__(self) -> str:
@@ -90,3 +94,10 @@ class Moments(eqx.Module):
 
 covariances = jax.jit(jnp.vectorize(covariance, signature="(n,k)->(n,n)"))
 symmetric = jax.jit(lambda matrices: (matrices + matrices.mT) / 2)
+
+
+@jax.jit
+def _before(after: Array, gain: Array, innovation_cov: Array) -> Array:
+    """An output that was not used has no gain, and may have no finite variance."""
+    known = jnp.where(jnp.isfinite(innovation_cov), innovation_cov, 0)
+    return symmetric(after + dot(dot(gain, known), gain.mT))  # type: ignore[no-any-return]

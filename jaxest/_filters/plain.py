@@ -7,7 +7,6 @@ the rounding unit estimate the errors of the variances. Once they pass `TOLERANC
 doubt, and whoever asked for it repeats it in square-root form.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -29,11 +28,11 @@ from jaxest._filters.method import Belief, Method, Update, charged, screen
 from jaxest._model.blueprint import Blueprint
 from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import (
-    SMALL,
     diagonal,
     epsilon,
     matmul,
     matvec,
+    short_product,
     unit_triangular_inverse,
 )
 from jaxest._numerics.xla.captured import with_fields
@@ -147,9 +146,9 @@ class PlainEKF(Method):
             whitener, pivots = unit_triangular_inverse(both)
             innovations = jnp.where(present, jnp.where(present, measured, 0) - mean, 0)
             errors = matvec(whitener, innovations)
-            links = _short_product(whitener, jnp.where(present[:, None], shared, 0))
+            links = short_product(whitener, jnp.where(present[:, None], shared, 0))
             gains = links / pivots[:, None]
-            gain = _short_product(whitener.T, gains).T
+            gain = short_product(whitener.T, gains).T
 
             nis = jnp.sum(errors**2 / pivots)
             constants = jnp.sum(jnp.where(present, jnp.log(2 * math.pi * pivots), 0))
@@ -173,13 +172,6 @@ class PlainEKF(Method):
 
 _PLAIN = PlainEKF(Integrator(), None)
 """To copy, which is quicker than building one."""
-
-
-def _short_product(a: Array, b: Array) -> Array:
-    """`a @ b` without a library call, which a kernel could not hold."""
-    if len(b) > SMALL or b.shape[1] <= SMALL:
-        return matmul(a, b)
-    return functools.reduce(jnp.add, (a[:, k, None] * b[k][None] for k in range(len(b))))
 
 
 class _Terms(NamedTuple):

@@ -14,6 +14,7 @@ from jaxest._filters.moments import Moments, NotAvailableError, available, mappe
 from jaxest._filters.troubles import troubles_in
 from jaxest._model.model import Model, system_of
 from jaxest._names import Named
+from jaxest._numerics.xla.captured import with_fields
 from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.display import Displayable, time_frame
@@ -47,6 +48,7 @@ class Details(NamedTuple):
     """What a filter knows of each update."""
 
     predicted: Moments
+    """Without its spread, if that follows from the update."""
     gain: Float[Array, "time states outputs"]
     innovations: Float[Array, "time outputs"]
     innovation_cov: Float[Array, "time outputs outputs"] | None
@@ -169,7 +171,11 @@ class FilterResult(StateEstimate):
     @property
     def predicted(self) -> Moments:
         """The states before each row's measurements: `.mean`, `.std` and `.cov`."""
-        return self._details.predicted
+        predicted, gain, _, innovation_cov, *_ = self._details
+        if predicted._spread is not None or innovation_cov is None:
+            return predicted
+        after = self._track.states._spread
+        return with_fields(predicted, _spread=after, _undone=(gain, innovation_cov))
 
     @property
     def gain(self) -> Float[Array, "time states outputs"]:

@@ -25,6 +25,7 @@ from jaxest._filters.smoother import smooth_rows
 from jaxest._filters.troubles import TROUBLES, warn_of_troubles
 from jaxest._model.idle import without_idle_noise
 from jaxest._model.model import Model, check_model, system_of
+from jaxest._numerics.xla.captured import with_fields
 from jaxest._numerics.xla.compiled import Compiled
 from jaxest._numerics.xla.tracing import is_traced, under_transformation
 
@@ -228,10 +229,13 @@ def _filter(model: Model, method: Method, rows: Rows) -> Any:
         state, predicted, correction = carry.belief.state, update.predicted, update.correction
         measured, believed = ~jnp.isnan(row.outputs), method._believed(system, carry.belief)
         innovations = jnp.where(measured, row.outputs, 0) - update.observation.mean
+        before = Moments._of_states(
+            believed, carry.clock, predicted.mean, spread(predicted.spread), plain
+        )
+        if plain and not system.blueprint.algebraics.size:  # Half of the memory of a long run.
+            before = with_fields(before, _spread=None)
         details = Details(
-            Moments._of_states(
-                believed, carry.clock, predicted.mean, spread(predicted.spread), plain
-            ),
+            before,
             correction.gain,
             jnp.where(measured, innovations, jnp.nan),
             spread(update.observation.cov),

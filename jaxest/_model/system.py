@@ -18,7 +18,7 @@ from jaxest._model.entries import Leaves
 from jaxest._model.rewriting import guarded
 from jaxest._model.source import Inputs, Source, State, Time
 from jaxest._model.switches import Switches
-from jaxest._numerics.linalg.dense import matmul
+from jaxest._numerics.linalg.dense import short_product
 from jaxest._numerics.linalg.jacobians import linearise
 from jaxest._numerics.xla.captured import Captured
 
@@ -137,7 +137,7 @@ class System:
         if name in self.matrices:
             return self.matrices[name]
         factor = getattr(self, name)(*point)
-        return matmul(factor, factor.T)
+        return short_product(factor, factor.T)
 
     def linearised(self, name: str, t: Time, x: State, u: Inputs) -> tuple[Array, Array]:
         """The value of `dynamics` or `observe`, and its Jacobian in the states."""

@@ -1,5 +1,7 @@
 """Long runs try a plain covariance, skip idle noises, and discretise a linear drift once."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,6 +94,7 @@ def test_the_default_agrees_with_the_square_root_form_on_ill_conditioned_models(
             sd = np.asarray(wanted.std["x"])
             assert np.all(np.abs(got.mean["x"] - wanted.mean["x"]) <= 1e-6 * sd), seed
             np.testing.assert_allclose(got.std["x"], sd, rtol=1e-6)
+            assert np.all(np.abs(got.cov - wanted.cov) <= 1e-6 * sd[:, None] * sd[..., None]), seed
         points = []
         for method in je.EKF(), SQUARE_ROOT:
             problem = Problem(split_runs(model, data), je.Likelihood(method))
@@ -224,6 +227,73 @@ def test_fixed_steps_with_bounds_and_events_agree_with_the_square_root_form(nois
     assert (is_plain(ours), is_plain(exact)) == (True, False)
     np.testing.assert_allclose(ours.mean["x"], exact.mean["x"], atol=1e-9)
     np.testing.assert_allclose(ours.cov, exact.cov, atol=1e-12)
+
+
+def tube(cells, flush, noise):
+    """Its first cell is drawn to 0.5 at the rate `flush(t, u)`."""
+
+    def drift(t, x, u, p):
+        drawn = jnp.r_[flush(t, u) * (x.x[0] - 0.5), jnp.zeros(cells - 1)]
+        return {"x": jnp.r_[1.0, x.x[:-1]] - x.x - p.k * x.x**2 - drawn}
+
+    return je.Model(
+        drift=drift,
+        observe=lambda t, x, u, p: {"y": x.x[1]},
+        initial={"x": je.Normal(np.full(cells, 0.1), 0.1)},
+        inputs=["valve"],
+        params={"k": je.Param(5.0)},
+        process_noise=noise,
+        measurement_noise={"y": 0.05},
+    )
+
+
+def newtons_filter(data, cells, flush, sds, k=5.0):
+    """The EKF on two backward Euler steps a row, each solved by Newton's method in NumPy."""
+    x, cov, total, eye = np.full(cells, 0.1), 0.01 * np.eye(cells), 0.0, np.eye(cells)
+    for row, (end, y) in enumerate(zip(data.time, data["y"], strict=True)):
+        for t in (end - 0.1, end) if row else ():
+            rate = flush(t, SimpleNamespace(valve=np.interp(t, data.time, data["valve"])))
+            linear, start = np.eye(cells, k=-1) - eye - rate * eye[0] * eye, x
+            for _ in range(8):
+                inverse = np.linalg.inv(eye - 0.1 * (linear - 2 * k * np.diag(x)))
+                x = x + inverse @ (
+                    start + 0.1 * ((1 + rate / 2) * eye[0] + linear @ x - k * x**2) - x
+                )
+            cov = inverse @ (cov + 0.1 * np.diag(sds(x) ** 2)) @ inverse.T
+        spread = cov[1, 1] + 0.05**2
+        total -= ((y - x[1]) ** 2 / spread + np.log(2 * np.pi * spread)) / 2
+        x, cov = x + cov[1] * (y - x[1]) / spread, cov - np.outer(cov[1], cov[1]) / spread
+    return x, cov, total
+
+
+@pytest.mark.parametrize(
+    ("cells", "flush", "interpolate"),
+    [
+        (25, lambda t, u: 0.0, []),
+        (3, lambda t, u: 1e12 * u.valve, ["valve"]),
+        (3, lambda t, u: 1e12 * np.e ** (-1e4 * (t - 101.9) ** 2), []),
+    ],
+    ids=["sparse", "stiffness ends with an input", "stiffness ends with the time"],
+)
+def test_backward_euler_steps_equal_newtons_method_in_numpy(cells, flush, interpolate):
+    rng, sds = np.random.default_rng(0), lambda x: x * np.where(np.arange(cells) % 5 < 3, 0.1, 0)
+    columns = {"y": rng.uniform(0, 0.3, ROWS), "valve": 1.0 * (np.arange(ROWS) % 2 == 0)}
+    data = je.Data(0.2 * np.arange(ROWS) - 0.2, columns, interpolate=interpolate)
+    model = tube(cells, flush, lambda t, x, u, p: {"x": sds(x.x)})
+    method = je.EKF(integrator=je.Integrator(je.solvers.ImplicitEuler(), steps=2))
+    result = je.filter(model, data, method=method)
+    mean, cov, total = newtons_filter(data, cells, flush, sds)
+    assert is_plain(result)
+    np.testing.assert_allclose(result.mean["x"][-1], mean, rtol=1e-7)
+    np.testing.assert_allclose(result.cov[-1], cov, atol=1e-7 * cov.max())
+    assert result.log_likelihood == pytest.approx(total, rel=1e-7)
+    if cells > 3:
+        problem = Problem(split_runs(model, data), je.Likelihood(method), scaling=False)
+        wanted = central_differences(
+            lambda k: -newtons_filter(data, cells, flush, sds, k)[2], [5.0]
+        )
+        slope = problem.evaluator(je.ReverseMode())(Query(problem.start)).gradient
+        np.testing.assert_allclose(slope, wanted, rtol=1e-6)
 
 
 def test_a_smoother_with_fixed_steps_gives_rows_at_one_time_one_state():

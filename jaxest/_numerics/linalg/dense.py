@@ -4,6 +4,7 @@ A factor cannot stand for an indefinite matrix, and it spans twice as many decad
 covariance itself. Small matrices avoid LAPACK, which would not fit in a single kernel.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -41,6 +42,13 @@ def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"
     if b.shape[1] <= _THIN:
         return jnp.stack([dot(a, column) for column in b.T], axis=1)
     return dot(a, b)
+
+
+def short_product(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    """`a @ b`, for few terms without a library call, which a kernel could not hold."""
+    if not 0 < len(b) <= SMALL or b.shape[1] <= SMALL:
+        return matmul(a, b)
+    return functools.reduce(jnp.add, (a[:, k, None] * b[k][None] for k in range(len(b))))
 
 
 def matvec(a: Float[Array, "i k"], v: Float[Array, " k"]) -> Float[Array, " i"]:

@@ -50,7 +50,7 @@ class LUPlan:
                 chunk += [(self._zero, idle(line))] * (_WIDTH - len(chunk))
                 ending = (line.scale, line.invert) if last else (self._one, False)
                 rows.append([line.target, *ending, *np.transpose(chunk).ravel()])
-        return np.array(rows, np.int32)
+        return np.array(rows, np.uint32)
 
     def factorise(self, entries: Float[Array, " entries"]) -> Float[Array, " entries+2"]:
         """Factor the matrix that has these values at `rows` and `columns`."""
@@ -94,23 +94,22 @@ class LUPlan:
                         _Line(i, products, int(slot[i, i]) if forwards == transposed else self._one)
                     )
         table = self._table(lines, lambda line: line.target)
+        slots, places = table[:, [1, *range(3, 3 + _WIDTH)]], table[:, [0, *range(-_WIDTH, 0)]]
+
+        # A row is put in its place a round late, or XLA would first copy all that go into it.
+        def step(pending: Any, line: Any) -> Any:
+            x, (weights, rows) = _put(*pending), line
+            terms = (weights[k] * pick(x, rows[k]) for k in range(1, _WIDTH + 1))
+            return (x, (pick(x, rows[0]) - sum(terms)) * weights[0], rows[0]), None
 
         def run(factors: Array, b: Array) -> Array:
-            def step(x: Array, line: Any) -> Any:
-                terms = (
-                    pick(factors, line[3 + k]) * pick(x, line[3 + _WIDTH + k])
-                    for k in range(_WIDTH)
-                )
-                return _put(
-                    x, (pick(x, line[0]) - sum(terms)) * pick(factors, line[1]), line[0]
-                ), None
-
-            return lax.scan(step, b, table)[0]
+            weights = factors.at[slots].get(mode="promise_in_bounds")
+            return _put(*lax.scan(step, (b, b[0], np.uint32(0)), (weights, places))[0])
 
         return inner_kernel(run, factors, b)
 
 
-def _put(array: Array, value: Array, index: Array) -> Array:
+def _put(array: Array, value: Array, index: Any) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
