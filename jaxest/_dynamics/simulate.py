@@ -26,6 +26,7 @@ from jaxest._errors import InputError
 from jaxest._model.model import Model, check_model, system_of
 from jaxest._model.system import System
 from jaxest._numerics.xla.loops import long_scan
+from jaxest._numerics.xla.tracing import forwards_only, tied
 from jaxest._status import Cause, Fault, not_finite
 
 
@@ -125,6 +126,7 @@ def run_forwards(
     if key is not None:
         start_key, key = jax.random.split(jax.random.wrap_key_data(key))
         x = system.clip(x + draw(start_key, factor))
+    x = tied(x, system.values) if forwards_only.value else x
     applied, sent = loop.begin(planned, x)
 
     def body(carry: Any, numbered: tuple[Array, Row]) -> Any:

@@ -24,7 +24,7 @@ from jaxest._fitting.inference.intervals import check_level, intervals
 from jaxest._fitting.inference.posterior import Posterior
 from jaxest._fitting.inference.prediction import predict
 from jaxest._fitting.inference.profile import Profile, profile
-from jaxest._fitting.inference.profiled import profiled_ends
+from jaxest._fitting.inference.profiled import Profiles
 from jaxest._fitting.inference.residuals import compared_runs, findings_of
 from jaxest._fitting.inference.sampling import sample
 from jaxest._fitting.inference.scores import score
@@ -57,6 +57,7 @@ class FitResult(Displayable):
         self._runs, self._known_context = runs, context
         units = {run.data._time_unit for run in runs}
         self._time_unit = units.pop() if len(units) == 1 else ""
+        self._stored_ends: np.ndarray | None = None
 
     @property
     def estimates(self) -> dict[str, Any]:
@@ -158,7 +159,7 @@ class FitResult(Displayable):
 
     def _ends(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         values = self._record.values
-        return intervals(self._unknowns, values, self._uncertainty, self._profiled, level)
+        return intervals(self._unknowns, values, self._uncertainty, self._profiled(level), level)
 
     def score(self, data: Runs) -> "pd.DataFrame":
         """By output, the RMSE and bias of the simulation and of the one-step predictions.
@@ -320,7 +321,7 @@ class FitResult(Displayable):
         result = cls(record, unknowns, runs, None)
         result._criteria, result._findings = criteria, findings
         if uncertainty is not None and profiled is not None:
-            result._uncertainty, result._profiled = uncertainty, profiled
+            result._uncertainty, result._stored_ends = uncertainty, profiled
         return result
 
     def _context(self, what: str) -> Assessment:
@@ -334,8 +335,11 @@ class FitResult(Displayable):
         return self._context("The uncertainty").uncertainty
 
     @functools.cached_property
-    def _profiled(self) -> np.ndarray:
-        return profiled_ends(self._context("An interval"))
+    def _profiles(self) -> Profiles:
+        return Profiles(self._context("An interval"))
+
+    def _profiled(self, level: float | None = None) -> np.ndarray:
+        return self._profiles.ends(level) if self._stored_ends is None else self._stored_ends
 
     @functools.cached_property
     def _findings(self) -> list[str]:
@@ -367,7 +371,7 @@ class FitResult(Displayable):
     def _summary(self) -> dict[str, Any]:
         stored = Stored(self._record, self._criteria, None, None, self._findings)
         if self._assessable():
-            stored = stored._replace(uncertainty=self._uncertainty, profiled=self._profiled)
+            stored = stored._replace(uncertainty=self._uncertainty, profiled=self._profiled())
         return storage.encode(stored)
 
     def _tables(self) -> list[Table]:

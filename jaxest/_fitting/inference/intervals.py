@@ -86,12 +86,12 @@ def intervals(
             count = (values[index] / stderr[index]) ** 2 / 2
             spread = _chi2(count / uncertainty.widening[index] ** 2, (1 - sign * level) / 2)
             ends[index] = values[index] * np.sqrt(count / np.float64(spread))
-        for index in np.flatnonzero(~np.isnan(profiled[:, 0, 0])):
+        for index in np.flatnonzero(~np.isnan(profiled).all(axis=(1, 2))):
             known = np.r_[values[index], profiled[index, :, int(sign > 0)]]
             after = min(int(np.searchsorted(nodes, reach)), len(nodes) - 1)
             share = (reach - nodes[after - 1]) / (nodes[after] - nodes[after - 1])
             found = known[after - 1] + share * (known[after] - known[after - 1])
-            ends[index] = found if np.isfinite(known[after]) else known[after]
+            ends[index] = found if np.isfinite(known[after]) and share != 1 else known[after]
         return np.asarray(np.clip(ends, lower, upper))
 
     with np.errstate(all="ignore"):

@@ -5,12 +5,13 @@ import numpy as np
 from jaxest._fitting.inference.intervals import LEVELS, critical_value, intervals, is_near_a_bound
 from jaxest._fitting.inference.uncertainty import Assessment
 from jaxest._fitting.optimisers.hessian import along_axes
-from jaxest._fitting.optimisers.stepping import Asking, answered, lowest
+from jaxest._fitting.optimisers.stepping import Asking, lowest
 from jaxest._fitting.optimisers.valleys import settle
 from jaxest._fitting.parameters.unknowns import size_of
 from jaxest._fitting.problem.evaluation import Point
 
 _MOST_PROFILED, _MOST_STATIONS = 30, 60
+_USUAL = LEVELS.index(0.95)
 _SKEW = 0.12
 """By what share the profile may miss its due height at the end of a symmetric interval."""
 
@@ -121,7 +122,7 @@ def _heights(fit: Assessment, index: int) -> np.ndarray:
 
 
 def _is_skewed(fit: Assessment, index: int, sides: list[_Side], ends: np.ndarray) -> Asking[bool]:
-    values, due = fit.problem.coordinates.natural(fit.z), _heights(fit, index)[LEVELS.index(0.95)]
+    values, due = fit.problem.coordinates.natural(fit.z), _heights(fit, index)[_USUAL]
     lower, upper = fit.problem.unknowns.limits
     for end in ends:
         if not lower[index] < end < upper[index]:
@@ -135,46 +136,72 @@ def _is_skewed(fit: Assessment, index: int, sides: list[_Side], ends: np.ndarray
     return False
 
 
-@np.errstate(all="ignore")
-def profiled_ends(fit: Assessment) -> np.ndarray:
-    """By unknown, level and side; NaN where the standard error serves."""
-    unknowns, uncertainty = fit.problem.unknowns, fit.uncertainty
-    ends = np.full((unknowns.size, len(LEVELS), 2), np.nan)
-    if unknowns.size > _MOST_PROFILED or not fit.trace.converged:
-        return ends
-    values, members = fit.problem.coordinates.natural(fit.z), unknowns.members
-    usual = np.transpose(
-        [intervals(unknowns, values, uncertainty, ends, p) for p in LEVELS], (2, 0, 1)
-    )
-    determined = np.isfinite(uncertainty.stderr)
-    needed = is_near_a_bound(unknowns, values, uncertainty) | uncertainty.on_plateau
-    single = [member.entry.kind != "covariance" for member in members]
-    possible = np.repeat(single, [size_of(member.entry) for member in members])
-    possible &= (needed | determined) & ~(uncertainty.is_level & determined)
-    possible &= (fit.factors > 0) & np.isfinite(fit.factors)
-    released: list[tuple[float, Point]] = []
-    for index in np.flatnonzero(possible).tolist():
-        sides, heights = [_Side(fit, index, sign) for sign in (-1, 1)], _heights(fit, index)
-        check = _is_skewed(fit, index, sides, usual[index, LEVELS.index(0.95)])
-        if not (needed[index] or answered(check, fit.evaluate)):
-            continue
-        for place in np.argsort([level != 0.95 for level in LEVELS], kind="stable"):
-            tolerance = 0.03 if LEVELS[place] == 0.95 else 0.3
-            found = (
-                answered(side.reach(heights[place], tolerance), fit.evaluate) for side in sides
-            )
-            ends[index, place] = sorted(found)
-        if not determined[index]:
-            released += [station for side in sides for station in side.stations.values()]
+class Profiles:
+    """The ends by unknown, level and side; NaN where the standard error serves.
 
-    # The others were taken with those held that lie on a bound or a plateau, and must follow them.
-    for index in np.flatnonzero(possible & determined).tolist() if released else ():
-        own = np.where(np.isnan(ends[index]), usual[index], ends[index])
-        ends[index], heights = own, _heights(fit, index)
-        for height, point in released:
-            shift = fit.problem.coordinates.natural(point.z)[index] - values[index]
-            left = np.sqrt(1 - (height / heights) ** 2)[:, None]
-            moved = values[index] + shift + (own - values[index]) * left
-            ends[index, :, 0] = np.fmin(ends[index, :, 0], moved[:, 0])
-            ends[index, :, 1] = np.fmax(ends[index, :, 1], moved[:, 1])
-    return ends
+    A summary needs only those of the usual level, so the others wait until they are asked for.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(self, fit: Assessment) -> None:
+        unknowns, uncertainty = fit.problem.unknowns, fit.uncertainty
+        self._fit, self._ends = fit, np.full((unknowns.size, len(LEVELS), 2), np.nan)
+        self._sides: dict[int, list[_Side]] = {}
+        self._left = [place for place in range(len(LEVELS)) if place != _USUAL]
+        if unknowns.size > _MOST_PROFILED or not fit.trace.converged:
+            return
+        values, members = fit.problem.coordinates.natural(fit.z), unknowns.members
+        symmetric = np.transpose(
+            [intervals(unknowns, values, uncertainty, self._ends, p) for p in LEVELS], (2, 0, 1)
+        )
+        determined = np.isfinite(uncertainty.stderr)
+        needed = is_near_a_bound(unknowns, values, uncertainty) | uncertainty.on_plateau
+        single = [member.entry.kind != "covariance" for member in members]
+        possible = np.repeat(single, [size_of(member.entry) for member in members])
+        possible &= (needed | determined) & ~(uncertainty.is_level & determined)
+        possible &= (fit.factors > 0) & np.isfinite(fit.factors)
+        sides = {
+            i: [_Side(fit, i, -1), _Side(fit, i, 1)] for i in np.flatnonzero(possible).tolist()
+        }
+        doubtful = [index for index in sides if not needed[index]]
+        needed[doubtful] = fit.answer_all(
+            [_is_skewed(fit, index, sides[index], symmetric[index, _USUAL]) for index in doubtful]
+        )
+        self._sides = {index: pair for index, pair in sides.items() if needed[index]}
+        self._find([_USUAL], 0.03)
+        if loose := [index for index in self._sides if not determined[index]]:
+            self.ends()
+            self._follow(loose, np.flatnonzero(possible & determined).tolist(), symmetric)
+
+    @np.errstate(all="ignore")
+    def ends(self, level: float | None = None) -> np.ndarray:
+        """With at least those that an interval of this level needs, or else with all."""
+        if level != LEVELS[_USUAL] and self._left:
+            self._find(self._left, 0.3)
+            self._left = []
+        return self._ends
+
+    def _find(self, places: list[int], tolerance: float) -> None:
+        def climb(index: int, side: _Side) -> Asking[list[float]]:
+            found = []
+            for height in _heights(self._fit, index)[places]:
+                found.append((yield from side.reach(height, tolerance)))
+            return found
+
+        climbs = [climb(index, side) for index, pair in self._sides.items() for side in pair]
+        found = np.reshape(self._fit.answer_all(climbs), (-1, 2, len(places)))
+        for index, both in zip(self._sides, found, strict=True):
+            self._ends[index, places] = np.sort(both, axis=0).T
+
+    def _follow(self, loose: list[int], others: list[int], symmetric: np.ndarray) -> None:
+        """The others were taken with those held that lie on a bound or a plateau."""
+        ends, natural = self._ends, self._fit.problem.coordinates.natural
+        stations = [x for i in loose for side in self._sides[i] for x in side.stations.values()]
+        for index in others:
+            own = np.where(np.isnan(ends[index]), symmetric[index], ends[index])
+            ends[index], heights = own, _heights(self._fit, index)
+            for height, point in stations:
+                left = np.sqrt(1 - (height / heights) ** 2)[:, None]
+                moved = natural(point.z)[index] + (own - natural(self._fit.z)[index]) * left
+                ends[index, :, 0] = np.fmin(ends[index, :, 0], moved[:, 0])
+                ends[index, :, 1] = np.fmax(ends[index, :, 1], moved[:, 1])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ from jaxest._fitting.inference.noise_levels import Levels, Spread, levels_of, sp
 from jaxest._fitting.optimisers.curvature import Curvature, explore
 from jaxest._fitting.optimisers.hessian import along_axes
 from jaxest._fitting.optimisers.optimiser import Settings, default_tol
-from jaxest._fitting.optimisers.stepping import answered
+from jaxest._fitting.optimisers.stepping import Asking, all_answered, answered
 from jaxest._fitting.optimisers.terrain import Terrain
 from jaxest._fitting.optimisers.trace import Trace
-from jaxest._fitting.problem.evaluation import Point, Query
+from jaxest._fitting.problem.evaluation import Point, Query, Single
 from jaxest._fitting.problem.problem import Problem
+from jaxest._numerics.xla.chunk import threads_for
 
 _INVOLVED = 1e-3
 """The weight in a flat direction above which a parameter counts as part of it."""
@@ -67,8 +68,15 @@ class Assessment:
     def evaluate(self, z: np.ndarray) -> Point:
         return self._evaluator(Query(z, self.units, self.anchor))
 
+    def answer_all(self, askings: Sequence[Asking[Any]]) -> list[Any]:
+        if not askings:
+            return []
+        is_single = self._evaluator.evaluator.is_single_threaded()
+        threads = threads_for(self.problem.working_bytes) if is_single else 1
+        return all_answered(askings, self.evaluate, threads)
+
     @functools.cached_property
-    def _evaluator(self) -> Callable[[Query], Point]:
+    def _evaluator(self) -> Single:
         mode, optimiser = self.settings.mode_for(self.problem), self.settings.optimiser
         return self.problem.evaluator(mode, optimiser._needs_curvature)
 

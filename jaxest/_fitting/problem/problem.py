@@ -18,7 +18,7 @@ from jaxest._fitting.objectives.objective import Comparison, Objective
 from jaxest._fitting.objectives.own import OwnLikelihood
 from jaxest._fitting.parameters.coordinates import Coordinates
 from jaxest._fitting.parameters.unknowns import collect, flatten
-from jaxest._fitting.problem.evaluation import Evaluator, Point, Query, gradient_evaluation
+from jaxest._fitting.problem.evaluation import Evaluator, Point, Single, gradient_evaluation
 from jaxest._fitting.problem.gradients import ForwardMode, GradientMode, ReverseMode
 from jaxest._fitting.problem.loss import Loss, common_lengths, models_at
 from jaxest._model.entries import Entry
@@ -142,14 +142,15 @@ class Problem:
         numbers = self.numbers + curvature * len(self.start) ** 2
         return slots_for(members, numbers, self.working_bytes)
 
-    def evaluator(self, mode: GradientMode, curvature: bool = False) -> Callable[[Query], Point]:
+    def evaluator(self, mode: GradientMode, curvature: bool = False) -> Single:
         """The function that gives the loss and its derivatives."""
         evaluation, slots = (
             gradient_evaluation(self.loss, mode, curvature),
             self.slots(1, curvature),
         )
-        evaluate = Evaluator([evaluation], [self.start], slots=slots, owner=self.owner)
-        return lambda query: evaluation.point(query.z, evaluate({0: query})[0])
+        return Single(
+            evaluation, Evaluator([evaluation], [self.start], slots=slots, owner=self.owner)
+        )
 
     def comparisons(self, point: Point) -> list[Comparison]:
         """Of each run at a point; none if the objective is the user's own."""

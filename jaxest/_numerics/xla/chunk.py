@@ -100,16 +100,18 @@ class Chunk:
 
     def __call__(self, points: Mapping[int, np.ndarray]) -> dict[int, Any]:
         """The results, in NumPy, for the members that are given a point."""
-        self._points[:, -1] = 0
-        places = list(range(0, len(self._points), self._share))
+        given = self._points.copy()  # Several threads may call at once.
+        given[:, -1] = 0
+        places = list(range(0, len(given), self._share))
         for index, z in points.items():
             device, place = divmod(self._slots[index], self._share)
             with np.errstate(over="ignore"):  # What float32 cannot hold is a point that fails.
-                self._points[self._slots[index], :-1] = z
-            self._points[places[device], -1] = place + 1
+                given[self._slots[index], :-1] = z
+            given[places[device], -1] = place + 1
             places[device] += 1
-        with jax.enable_x64(self._points.dtype == np.float64):  # It may differ between threads.
-            results = list(map(np.asarray, self._call(self._table, self._points.copy())))
+        self._points = given
+        with jax.enable_x64(given.dtype == np.float64):  # It may differ between threads.
+            results = list(map(np.asarray, self._call(self._table, given)))
         return {i: tuple(x[self._slots[i]] for x in results) for i in points}
 
 
