@@ -107,9 +107,7 @@ def modules_of(lines: Sequence[Node], tables: Sequence[tuple[Node, bytes]] = ())
     for name, piece in listing.pieces.items():
         if len(modules) == 1 or len(modules[-1]) > _MODULE_LINES:
             modules.append([*heading])
-        modules[-1] += [
-            f"define void {name}(ptr noalias %shared) nounwind {{",
-            *piece,
-            "ret void\n}",
-        ]
+        # Tuning for one processor takes a quarter longer, and gains nothing on such code.
+        opening = f'define void {name}(ptr noalias %shared) nounwind "tune-cpu"="generic" {{'
+        modules[-1] += [opening, *piece, "ret void\n}"]
     return ["\n".join(module) for module in modules]

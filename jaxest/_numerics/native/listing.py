@@ -1,7 +1,8 @@
 """Writing instructions out in an order, and in pieces, that LLVM compiles quickly.
 
 The time to allocate registers grows faster than a function. So a long stretch of arithmetic is
-cut into functions of their own, which pass values through a shared array.
+cut into functions of their own, which pass values through a shared array. Its loads and stores are
+volatile, so that LLVM spends no time on moving them.
 """
 
 import itertools
@@ -140,11 +141,11 @@ class Listing:
     def _save(self, nodes: list[Node], text: list[str]) -> None:
         while nodes:
             kind, address = self._slot(node := nodes.pop(), text)
-            text.append(f"store {kind} {node.name}, ptr {address}")
+            text.append(f"store volatile {kind} {node.name}, ptr {address}")
 
     def _load(self, node: Node, text: list[str], loaded: dict[Node, str]) -> str:
         if node not in loaded:
             kind, address = self._slot(node, text)
             loaded[node] = self._name()
-            text.append(f"{loaded[node]} = load {kind}, ptr {address}")
+            text.append(f"{loaded[node]} = load volatile {kind}, ptr {address}")
         return loaded[node]
