@@ -269,11 +269,12 @@ def newtons_filter(data, cells, flush, sds, k=5.0):
 @pytest.mark.parametrize(
     ("cells", "flush", "interpolate"),
     [
-        (25, lambda t, u: 0.0, []),
+        pytest.param(25, lambda t, u: 0.0, [], marks=pytest.mark.slow),
+        (3, lambda t, u: 0.0, []),
         (3, lambda t, u: 1e12 * u.valve, ["valve"]),
         (3, lambda t, u: 1e12 * np.e ** (-1e4 * (t - 101.9) ** 2), []),
     ],
-    ids=["sparse", "stiffness ends with an input", "stiffness ends with the time"],
+    ids=["sparse", "dense", "stiffness ends with an input", "stiffness ends with the time"],
 )
 def test_backward_euler_steps_equal_newtons_method_in_numpy(cells, flush, interpolate):
     rng, sds = np.random.default_rng(0), lambda x: x * np.where(np.arange(cells) % 5 < 3, 0.1, 0)

@@ -116,6 +116,10 @@ class Graph:
         """Something that needs no instruction."""
         return Node(kind, None, (), self.root, name)
 
+    def argument(self, name: str) -> Node:
+        """An address that the function is given, as a node that can be passed to its pieces."""
+        return self.pure(None, f"bitcast ptr {name} to ptr")
+
     def pure(self, kind: Kind | None, text: str, *operands: Node) -> Node:
         """An operation that may be shared, and done early. So it must be unable to trap."""
         key = text, *operands

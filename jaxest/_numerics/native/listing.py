@@ -73,7 +73,7 @@ class Listing:
         words: The size of `%shared`, in 64 bits.
     """
 
-    def __init__(self, lines: Sequence[Node]) -> None:
+    def __init__(self, lines: Sequence[Node], prefix: str) -> None:
         runs = list(_pieces(list(_by_need(lines))))
         home = {node: k + 1 if apart else 0 for k, (run, apart) in enumerate(runs) for node in run}
         crossing = (x for node, at in home.items() for x in node.operands if home.get(x, at) != at)
@@ -94,7 +94,7 @@ class Listing:
         self._merges: list[tuple[int, Node]] = []
         for run, apart in runs:
             if apart:
-                name = f"@piece{home[run[0]]}"
+                name = f"@{prefix}piece{home[run[0]]}"
                 self.main.append(f"call void {name}(ptr %shared)")
                 self._write(run, self.pieces.setdefault(name, []))
             else:

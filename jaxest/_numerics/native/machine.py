@@ -13,7 +13,8 @@ from typing import Any
 import jax
 
 from jaxest._numerics.cores import cores
-from jaxest._numerics.native.assembly import modules_of
+from jaxest._numerics.native.arrays import Arrays
+from jaxest._numerics.native.modules import modules_of
 
 _lock = threading.Lock()
 
@@ -105,7 +106,7 @@ def _passes_probe() -> bool:
         with _lock:
             _engine()
         jax.devices("cpu")  # Only then does XLA say at once if it refuses a handler's version.
-        install(name, compiled(modules_of([]), optimised=False))
+        install(name, compiled(modules_of(Arrays(), []), optimised=False))
     except (ImportError, OSError, RuntimeError):
         return False
     return True

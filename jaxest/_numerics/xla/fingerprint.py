@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import hashlib
 import types
 import weakref
@@ -69,6 +70,7 @@ def _is_setting(thing: Any) -> bool:
     return not callable(thing) or isinstance(thing, jax.sharding.Mesh)
 
 
+_spelled = functools.lru_cache(maxsize=1024)(str)
 _of_jaxprs: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
 
 
@@ -134,8 +136,8 @@ class _Reader:
 
         def name(atom: Any) -> Any:
             if isinstance(atom, jax.extend.core.Literal):
-                return atom.val, str(atom.aval)
-            return f"{numbers.setdefault(atom, len(numbers))}:{atom.aval}"
+                return atom.val, _spelled(atom.aval)
+            return f"{numbers.setdefault(atom, len(numbers))}:{_spelled(atom.aval)}"
 
         lines: list[Any] = [list(consts), list(map(name, (*jaxpr.constvars, *jaxpr.invars)))]
         for equation in jaxpr.eqns:

@@ -17,6 +17,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxest._numerics.native.rules.calls import SHARED
 from jaxest._numerics.xla.inner_kernel import inner_kernel
 from jaxest._numerics.xla.linear_map import linear_map
 from jaxest._numerics.xla.tracing import differentiated_as, forwards_only, hoist, split
@@ -78,10 +79,32 @@ def stepping_loop(
 _frozen = lax.stop_gradient
 
 
-class _Loop(NamedTuple):
-    advance: Callable[..., Any]
-    judge: Callable[..., Any]
-    rejects: bool
+def _shared(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As one program wherever it is called, since reverse mode steps in both of its sweeps."""
+    function.__name__, made = SHARED, list[Any]()
+
+    def call(*args: Any) -> Any:
+        if not made:
+            made.append(hoist(jax.jit(function), *args)[0])
+        return made[0]((), *args)
+
+    return call
+
+
+class _Loop:
+    def __init__(
+        self, advance: Callable[..., Any], judge: Callable[..., Any], rejects: bool
+    ) -> None:
+        def attempt(constants: Any, settings: Any, carry: Any) -> Any:
+            state, old = carry
+            candidate, evidence = advance(constants, state, old.position, old.target, old.setting)
+            new = judge(settings, old, *_frozen((state, candidate, evidence)))
+            if rejects:
+                candidate = select(new.accepted > old.accepted, candidate, state)
+            return candidate, new
+
+        self.advance, self.judge, self.rejects = advance, judge, rejects
+        self.attempt = attempt if forwards_only.value else _shared(attempt)
 
     def run(self, inputs: Any, settings: Any, progress: Progress, until: Any = None) -> Any:
         constants, state = inputs
@@ -90,16 +113,7 @@ class _Loop(NamedTuple):
             now = carry[1]
             return now.active if until is None else now.active & (now.accepted < until)
 
-        def attempt(carry: Any) -> Any:
-            state, old = carry
-            candidate, evidence = self.advance(
-                constants, state, old.position, old.target, old.setting
-            )
-            new = self.judge(settings, old, *_frozen((state, candidate, evidence)))
-            if self.rejects:
-                candidate = select(new.accepted > old.accepted, candidate, state)
-            return candidate, new
-
+        attempt = functools.partial(self.attempt, constants, settings)
         return lax.while_loop(going, attempt, (state, progress))
 
     def differentiable(self) -> Callable[..., Any]:

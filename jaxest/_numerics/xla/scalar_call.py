@@ -20,6 +20,8 @@ from jaxest._numerics.native.assembly import assemble
 from jaxest._numerics.native.effort import check_effort
 from jaxest._numerics.native.graph import UnsuitedError
 from jaxest._numerics.xla import disk
+from jaxest._numerics.xla.fingerprint import fingerprint
+from jaxest._numerics.xla.tracing import excerpt, variables
 
 NAME = re.compile(r"jaxest_[0-9a-f]{32}")
 FORGIVEN: type[Exception] = Exception
@@ -49,7 +51,7 @@ def scalar_code(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[.
     }
     try:
         with without_collections(), np.errstate(all="ignore"):
-            effort = check_effort(graph := Arrays(), jaxpr, is_owned)
+            effort = check_effort(graph := Arrays(_identity), jaxpr, is_owned)
             if not machine.is_available():  # Only now, since it loads LLVM.
                 return None
             code = assemble(graph, jaxpr, built_in, [*passed, *jaxpr.invars])
@@ -64,6 +66,15 @@ def scalar_code(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[.
     results.append(jax.ShapeDtypeStruct((code.scratch,), np.uint8))
     call = jax.ffi.ffi_call(name, results)
     return lambda *args: list(call(*passed.values(), *args))[:-1]
+
+
+def _identity(closed: Any) -> Any:
+    """JAX drops unused constants from some copies of a program, and not from others."""
+    jaxpr = closed.jaxpr
+    part = excerpt(jaxpr, jaxpr.eqns, jaxpr.outvars)
+    read = {*part.invars, *variables(jaxpr.outvars)}
+    used = {v: x for v, x in zip(jaxpr.constvars, closed.consts, strict=True) if v in read}
+    return fingerprint((part.replace(invars=[*used, *jaxpr.invars]), list(used.values())), rules=0)
 
 
 def _once(name: str, job: Callable[[], None]) -> None:

@@ -18,6 +18,8 @@ from jaxest._numerics.native.arrays import (
 from jaxest._numerics.native.graph import UnsuitedError, kind_of
 from jaxest._numerics.native.rules.operation import RULES, Operation, rule
 
+SHARED = "jaxest_shared"
+"""The name of a jitted function that a program is expected to call in several places."""
 CALLS: dict[str, Callable[[Any], Any]] = {
     "jit": lambda equation: equation.params["jaxpr"],
     "remat2": lambda equation: equation.params["jaxpr"],
@@ -78,7 +80,9 @@ def evaluate_with(
 
     for equation in jaxpr.eqns:
         name, given = equation.primitive.name, list(map(read, equation.invars))
-        if name in CALLS:
+        if name == "jit" and equation.params["name"] == SHARED:
+            results = RULES["shared"](Operation(graph, equation, given))
+        elif name in CALLS:
             results = evaluate(graph, _callee(graph, equation), given)
         elif not isinstance(results := RULES[name](Operation(graph, equation, given)), list):
             results = [results]
