@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import integrate, optimize, special
 
@@ -12,23 +11,7 @@ import jaxest as je
 from jaxest_problems import ccix, fermenter
 
 from .harness import Contender, race, table, verdict
-from .linear import random_model
-
-
-def _culture(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
-    """A chemostat whose growth rate is a network with one hidden layer and three weights a unit."""
-    mu = (
-        0.4
-        * x.S
-        / (1 + x.S)
-        * (1 + jnp.mean(p.out * jnp.tanh(p.into * x.S + p.bias)))
-        * jnp.exp(p.level)
-    )
-    return {"X": (mu - u.D) * x.X, "S": u.D * (10 - x.S) - mu * x.X / 0.5}
-
-
-def _both(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
-    return {"biomass": x.X, "substrate": x.S}
+from .models import neural_chemostat, random_model
 
 
 def gradient_modes() -> None:
@@ -38,19 +21,8 @@ def gradient_modes() -> None:
 
 
 def _modes() -> Iterator[tuple[Any, ...]]:
-    dilution = je.signals.prbs(96, hold=8, levels=(0.1, 0.3), shift=5)
-    inputs = je.Data(np.arange(96) / 2, {"D": dilution})
     for units in 1, 3, 10, 33, 333:
-        weights = np.random.default_rng(units).uniform(0.2, 1, (3, units))
-        params = dict(zip(("into", "bias", "out"), map(je.Param, weights), strict=True))
-        model = je.Model(
-            drift=_culture,
-            observe=_both,
-            inputs="D",
-            initial={"X": 1.0, "S": 5.0},
-            params=params | {"level": je.Param(0.1) if units > 1 else 0.1},
-        )
-        data = je.simulate(model.with_values({"level": -0.1}), inputs).data
+        model, data = neural_chemostat(units)
         check = je.check_gradients(model, data, objective=je.LeastSquares(), steps=[1e-5, 1e-7])
         errors = check.to_frame().loc["all parameters"].min()
         times = (1e3 * seconds for seconds in check.times.values())

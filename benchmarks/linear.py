@@ -11,28 +11,7 @@ import jaxest as je
 
 from . import peers
 from .harness import Contender, race
-
-
-def _step(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
-    return {"x": p.A @ x.x}
-
-
-def _observe(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
-    return {"y": p.C @ x.x}
-
-
-def random_model(states: int, outputs: int) -> je.Model:
-    """Dense, stable dynamics, with noise on every state."""
-    random = np.random.default_rng(0)
-    a = 0.9 * np.linalg.qr(random.normal(size=(states, states)))[0]
-    return je.Model(
-        step=_step,
-        observe=_observe,
-        initial={"x": je.Normal(np.zeros(states), 1)},
-        params={"A": a, "C": random.normal(size=(outputs, states))},
-        process_noise={"x": 0.3},
-        measurement_noise={"y": 1.0},
-    )
+from .models import linear_map, random_model
 
 
 def _matrices(model: je.Model) -> list[np.ndarray]:
@@ -70,7 +49,7 @@ def continuous() -> None:
     base, rows, period = random_model(4, 2), 5000, 0.1
     a, c, q, r = _matrices(base)
     a = a - np.eye(4)
-    model = base.replace(step=None, drift=_step).with_values({"A": a})
+    model = base.replace(step=None, drift=linear_map).with_values({"A": a})
     blocks = scipy.linalg.expm(np.block([[-a, q], [0 * a, a.T]]) * period)
     matrices = [blocks[4:, 4:].T, c, blocks[4:, 4:].T @ blocks[:4, 4:], r]
     data = je.simulate(model, period * np.arange(rows), key=0).data

@@ -2,9 +2,11 @@
 
 import contextlib
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from . import warm
-from .first_answer import RELEASE, release_in
+from .first_answer import RELEASE, ROOT, release_in
 from .harness import table, verdict
 
 
@@ -24,22 +26,25 @@ def once_compiled() -> None:
 
 def _rows() -> Iterator[tuple[Any, ...]]:
     with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as stack:
-        old = {"PYTHONPATH": str(release_in(Path(name)))}
+        # The release's own benchmarks must not stand in for these.
+        shutil.rmtree((release := release_in(Path(name))) / "benchmarks")
+        new, old = ({"PYTHONPATH": os.pathsep.join(map(str, x))} for x in ([ROOT], [release, ROOT]))
 
         def start(environment: dict[str, str], *flags: str) -> subprocess.Popen[str]:
-            command = [sys.executable, "-P", warm.__file__, *flags]
+            command = [sys.executable, "-P", "-m", warm.__name__, *flags]
             pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             return stack.enter_context(
                 subprocess.Popen(command, env=os.environ | environment, **pipes)
             )
 
-        processes = start({}), start({}, "--without-scalar-code"), start(old)
+        processes = start(new), start(new, "--without-scalar-code"), start(old)
         for work in warm.WORKS:
             firsts, answers = np.transpose([_ask(process, work) for process in processes])
             if np.ptp(answers) > 1e-4 * abs(answers[0]):
                 raise SystemExit(f"{work}: the versions disagree ({answers}).")
             rounds: list[list[float]] = []
-            while len(rounds) < 2 or (len(rounds) < 25 and np.sum(rounds) < 4):
+            until = time.perf_counter() + 4
+            while len(rounds) < 2 or (len(rounds) < 25 and time.perf_counter() < until):
                 rounds.append([_ask(process, work)[0] for process in processes])
             best = np.min(rounds, axis=0)
             ratio, waits = best[2] / best[0], " / ".join(f"{wait:.1f}" for wait in firsts)

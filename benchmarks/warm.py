@@ -5,9 +5,11 @@ It reads a name from each line of its input, and answers with the seconds and th
 
 import functools
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,7 +18,10 @@ import numpy as np
 import jaxest as je
 from jaxest_problems import ccix, fermenter, uloop
 
+from .models import neural_chemostat, random_model
+
 Call = Callable[[], Any]
+"""It returns a number, or that and the seconds that it has measured itself."""
 
 
 def _fermenter(samples: int, continuous: bool = False) -> tuple[je.Model, je.Data]:
@@ -62,17 +67,8 @@ def _online() -> Call:
 
 
 def _linear(states: int, outputs: int, rows: int) -> tuple[je.Model, je.Data]:
-    random = np.random.default_rng(0)
-    a = 0.9 * np.linalg.qr(random.normal(size=(states, states)))[0]
-    model = je.Model(
-        step=lambda t, x, u, p: {"x": p.A @ x.x},
-        observe=lambda t, x, u, p: {"y": p.C @ x.x},
-        initial={"x": je.Normal(np.zeros(states), 1)},
-        params={"A": a, "C": random.normal(size=(outputs, states))},
-        process_noise={"x": 0.3},
-        measurement_noise={"y": 1.0},
-    )
-    return model, je.Data(np.arange(rows), {"y": random.normal(size=(rows, outputs))})
+    measured = np.random.default_rng(1).normal(size=(rows, outputs))
+    return random_model(states, outputs), je.Data(np.arange(rows), {"y": measured})
 
 
 def _em() -> Call:
@@ -85,6 +81,33 @@ def _uloop(method: Any, hours: float) -> Call:
     model = uloop.reactor_with_drift(20)
     data = uloop.sampled(uloop.start_up(model, key=0, hours=hours))
     return lambda: np.mean(je.filter(model, data, method=method).mean["tank"][:2])
+
+
+def _uloop_gradient() -> Call:
+    model = uloop.reactor_with_drift(20)
+    data = uloop.sampled(uloop.start_up(model, key=0, hours=30))
+    slope = jax.jit(jax.grad(lambda m: je.log_likelihood(m, data, method=uloop.PAPER_SCHEME)))
+    return lambda: slope(model).params.kLa
+
+
+def _gradient_mode(units: int, mode: int) -> Call:
+    given = neural_chemostat(units)
+
+    def call() -> Any:
+        check = je.check_gradients(*given, objective=je.LeastSquares(), steps=[1e-5])
+        return max(map(abs, check.gradient.values())), list(check.times.values())[mode]
+
+    return call
+
+
+def _reading() -> Call:
+    folder, numbers = (
+        tempfile.TemporaryDirectory(),
+        np.random.default_rng(0).normal(size=(10**6, 5)),
+    )
+    table, options = np.c_[np.arange(10**6) / 10, numbers], {"delimiter": ",", "comments": ""}
+    np.savetxt(Path(folder.name) / "run.csv", table, "%.5f", header="time,a,b,c,d,e", **options)
+    return lambda: je.read(Path(folder.name) / "run.csv")["e"][-1]
 
 
 def _ion_exchange(optimizer: Any) -> Call:
@@ -114,6 +137,13 @@ WORKS: dict[str, Callable[[], Call]] = {
     "Ion exchange by Gauss-Newton": lambda: _ion_exchange(je.GaussNewton()),
     "U-loop, the paper's scheme": lambda: _uloop(uloop.PAPER_SCHEME, 30),
     "U-loop, default integrator": lambda: _uloop(None, 30),
+    "The gradient in the paper's scheme": _uloop_gradient,
+    "Reverse mode, 10 parameters": lambda: _gradient_mode(3, 0),
+    "Forward differences, 10 parameters": lambda: _gradient_mode(3, 2),
+    "Reverse mode, 31 parameters": lambda: _gradient_mode(10, 0),
+    "Reverse mode, 100 parameters": lambda: _gradient_mode(33, 0),
+    "Forward mode, 100 parameters": lambda: _gradient_mode(33, 1),
+    "Reading a million rows": _reading,
 }
 
 
@@ -127,8 +157,8 @@ def main() -> None:
     for line in sys.stdin:
         call = made(line.strip())
         began = time.perf_counter()
-        answer = float(call())
-        print(time.perf_counter() - began, answer, flush=True)
+        answer, *own = map(float, result if isinstance(result := call(), tuple) else [result])
+        print(*own or [time.perf_counter() - began], answer, flush=True)
 
 
 if __name__ == "__main__":
