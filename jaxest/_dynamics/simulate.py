@@ -1,5 +1,6 @@
 """Running a model forwards, with or without its noise."""
 
+import itertools
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -126,7 +127,9 @@ def run_forwards(
     if key is not None:
         start_key, key = jax.random.split(jax.random.wrap_key_data(key))
         x = system.clip(x + draw(start_key, factor))
-    x = tied(x, system.values) if forwards_only.value else x
+    if forwards_only.value:
+        read = system.code["dynamics"].arguments_read
+        x = tied(x, list(itertools.compress(jax.tree.leaves(system.values), read)))
     applied, sent = loop.begin(planned, x)
 
     def body(carry: Any, numbered: tuple[Array, Row]) -> Any:

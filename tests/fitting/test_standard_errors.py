@@ -10,6 +10,8 @@ from scipy import integrate, optimize, stats
 
 import jaxest as je
 from curves import CURVE, LINE, TIME, curve_model, decay, noisy_decay
+from jaxest._fitting.inference import uncertainty
+from jaxest._fitting.optimisers import stepping
 
 LS, DATA = je.LeastSquares(), noisy_decay(4)
 KNOWN_LINE = LINE.replace(measurement_noise={"y": 0.05})
@@ -60,6 +62,31 @@ def test_an_interval_near_a_bound_is_the_profiles(mean, tmp_path):
         expected = max(mean - reach, 0), mean + reach
         assert_allclose(fit.intervals(level=level)["m"], expected, atol=atol)
     assert je.FitResult.load(tmp_path / "fit.json", model).intervals() == fit.intervals()
+
+
+def test_intervals_are_the_same_in_threads_and_in_any_order_of_levels(monkeypatch):
+    data = je.Data(TIME, {"y": decay(TIME, 2, 0.5) + 0.8 * NOISE[:, 0]})
+    found = []
+    for threads, levels in (1, (0.8, 0.95)), (3, (0.95, 0.8)):
+        monkeypatch.setattr(uncertainty, "threads_for", lambda _, threads=threads: threads)
+        monkeypatch.setattr(stepping, "_WORTH_A_THREAD", 0)
+        fit = je.fit(CURVE, data, objective=LS)
+        found.append({level: fit.intervals(level=level) for level in levels})
+        assert fit._profiles._sides, "nothing was skewed"
+    assert found[0] == found[1]
+
+
+def test_a_drift_without_a_derivative_does_not_stop_the_fit_of_a_sensor():
+    """A tank that stays empty has an infinite slope, but no unknown moves it."""
+    model = je.Model(
+        drift=lambda t, x, u, p: {"level": -jnp.sqrt(x.level), "age": 1.0},
+        observe=lambda t, x, u, p: {"y": p.gain * (x.level + x.age)},
+        initial={"level": 0.0, "age": 0.0},
+        params={"gain": je.Param(1.0)},
+    )
+    fit = je.fit(model, DATA, objective=LS)
+    age = TIME - TIME[0]
+    assert fit.estimates["gain"] == pytest.approx(age @ DATA["y"] / (age @ age), rel=1e-5)
 
 
 def test_relative_errors_solve_the_equations_of_a_gamma_regression():
