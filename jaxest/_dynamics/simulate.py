@@ -128,7 +128,7 @@ def run_forwards(
         start_key, key = jax.random.split(jax.random.wrap_key_data(key))
         x = system.clip(x + draw(start_key, factor))
     if forwards_only.value:
-        read = system.code["dynamics"].arguments_read
+        read = dict(plan.code)["dynamics"].arguments_read
         x = tied(x, list(itertools.compress(jax.tree.leaves(system.values), read)))
     applied, sent = loop.begin(planned, x)
 
