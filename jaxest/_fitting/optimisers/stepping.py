@@ -61,13 +61,7 @@ def lowest(*points: Point) -> Point:
 
 def answered(asking: Generator[Any, Point, _Result], answer: Callable[[Any], Point]) -> _Result:
     """Run a generator to its end."""
-    try:
-        with np.errstate(all="ignore"):
-            question = next(asking)
-            while True:
-                question = asking.send(answer(question))
-    except StopIteration as stop:
-        return stop.value  # type: ignore[no-any-return]
+    return all_answered([asking], answer, threads=1)[0]
 
 
 @np.errstate(all="ignore")
