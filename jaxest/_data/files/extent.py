@@ -110,7 +110,9 @@ def _suspects(body: str, shape: Shape) -> re.Pattern[str]:
 
 def own_lines(body: str, first: int, shape: Shape, remarks: Remarks) -> str:
     """The text up to the table's end, without what a logger repeats when it starts again."""
-    body = body.rstrip(f" \n{shape.separator}") + "\n"
+    blanks = f" \n{shape.separator}"
+    if body[-2:].rstrip(blanks) + "\n" != body[-2:]:  # A long text is slow to copy.
+        body = body.rstrip(blanks) + "\n"
     pattern, kept, done, position = _suspects(body, shape), list[str](), 0, 0
     while found := pattern.search(body, position):
         start = position = found.end()

@@ -115,7 +115,7 @@ def read_grid(text: str, options: Options, separator: str | None, remarks: Remar
     _note_skipped(lines[:first], rows[:first], header, top, remarks)
 
     body = text.split("\n", first)[first]
-    if "\n#" in body:
+    if "#" in body and "\n#" in body:  # One character is far quicker to find.
         body, count = re.subn(r"(?m)^#(?![A-Z/0]+[!?]?(\W|$)).*", "", body)
         if count:
             remarks.note(f"Skipped {count} comment lines.")
@@ -151,6 +151,18 @@ def _note_skipped(
         )
 
 
+class _Pieces(io.TextIOBase):
+    """A text as a file. `StringIO` would copy it, at four bytes a character."""
+
+    def __init__(self, text: str) -> None:
+        self._text, self._end = text, 0
+
+    def read(self, size: int | None = -1, /) -> str:
+        start = self._end
+        self._end = len(self._text) if size is None or size < 0 else start + size
+        return self._text[start : self._end]
+
+
 def _parse(
     body: str,
     separator: str,
@@ -166,7 +178,7 @@ def _parse(
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             frame = pd.read_csv(
-                io.BytesIO(body.encode()),
+                _Pieces(body),
                 sep=separator,
                 names=range(width + 1),
                 header=None,
