@@ -179,7 +179,7 @@ class LeastSquares(SumOfSquares):
     def _prediction(self, model: Model, noisy: Model, prepared: Any) -> _Prediction:
         if self._predict is None:
             return super()._prediction(model, noisy, prepared)
-        named = self._predict.code_for(model, prepared)(model, prepared)
+        named = self._predict(model, prepared)
         labels, system = named._layout.labels, system_of(noisy)
         measured = jnp.stack([prepared[label] for label in labels], axis=1)
         if "measurement_noise" not in system.constant_noises:

@@ -20,6 +20,8 @@ from jaxest._model.source import call, named_arrays
 from jaxest._names import Layout, Named
 from jaxest._numerics.xla.captured import Captured, with_fields
 from jaxest._numerics.xla.compiled import signature
+from jaxest._numerics.xla.forwards import evaluate_forwards
+from jaxest._numerics.xla.tracing import forwards_only
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +44,12 @@ class OwnFunction:
     def code_for(self, model: Model, data: Data) -> Captured:
         form = signature((model, data))
         return next(code for known, code in self.captured if known == form)
+
+    def __call__(self, model: Model, data: Data) -> Any:
+        code = self.code_for(model, data)
+        if not forwards_only.value:
+            return code(model, data)
+        return code.through(functools.partial(evaluate_forwards, code.program.jaxpr), model, data)
 
     @property
     def code(self) -> list[Captured]:
@@ -110,7 +118,7 @@ class OwnLikelihood(Objective):
         return data
 
     def _terms(self, model: Model, weights: Weights, prepared: Data) -> tuple[Array, None]:
-        return self._function.code_for(model, prepared)(model, prepared), None
+        return self._function(model, prepared), None
 
     def _expected(self, model: Model, prepared: Any, key: Array) -> Any:
         raise InputError(

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad, batching, mlir
 
 from jaxest._numerics.native.rules.calls import CALLS
+from jaxest._numerics.xla.forwards import for_reverse_mode
 from jaxest._numerics.xla.kernel import as_kernels, kernels_are_on, within_kernel
 from jaxest._numerics.xla.linear_map import linear_map
 from jaxest._numerics.xla.scalar_call import scalar_code
@@ -102,7 +103,7 @@ def verb_as_kernel(function: Callable[..., Any], *args: Any) -> Any:
         slopes = [*split(tangents[0], moving)[0], jnp.zeros_like(value)]
         return value, linear_map(forward, backward, primals[0], slopes, 1)[0]
 
-    scalar = jax.custom_jvp(lambda leaves: whole(flat, leaves))
+    scalar = for_reverse_mode(lambda leaves: whole(flat, leaves))
     scalar.defjvp(rule, symbolic_zeros=True)
     return scalar(leaves)
 

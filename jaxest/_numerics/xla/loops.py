@@ -18,6 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxest._numerics.native.rules.calls import SHARED
+from jaxest._numerics.native.rules.loops import ROLLED
+from jaxest._numerics.xla.forwards import for_reverse_mode
 from jaxest._numerics.xla.inner_kernel import inner_kernel
 from jaxest._numerics.xla.linear_map import linear_map
 from jaxest._numerics.xla.tracing import differentiated_as, forwards_only, hoist, split
@@ -117,7 +119,7 @@ class _Loop:
         return lax.while_loop(going, attempt, (state, progress))
 
     def differentiable(self) -> Callable[..., Any]:
-        @jax.custom_jvp
+        @for_reverse_mode
         def loop(inputs: Any, settings: Any, progress: Progress) -> Any:
             return inner_kernel(self.run, inputs, settings, progress)
 
@@ -237,11 +239,17 @@ def stored_bytes(rows: int, states: int) -> float:
     return min(rows * (_BYTES_PER_ROW + _BYTES_PER_ENTRY * states**2), _MOST_STORED)
 
 
+def rolled_scan(*args: Any, **options: Any) -> Any:
+    """`lax.scan`, which stays a loop in scalar code however short it is."""
+    with jax.named_scope(ROLLED):
+        return lax.scan(*args, **options)
+
+
 def long_scan(body: Callable[[Any, Any], Any], carry: Any, rows: Any, states: int) -> Any:
     """`lax.scan`, for whose reverse pass a long run is recomputed in pieces and not stored."""
     length = len(jax.tree.leaves(rows)[0])
     if forwards_only.value or stored_bytes(length, states) < _MOST_STORED:
-        return lax.scan(body, carry, rows)
+        return rolled_scan(body, carry, rows)
     piece = math.gcd(length, 2 ** (length.bit_length() // 2))
     pure, traced, _ = hoist(body, carry, jax.tree.map(lambda x: x[0], rows))
 

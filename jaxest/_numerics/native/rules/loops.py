@@ -25,6 +25,8 @@ from jaxest._numerics.native.records import Record
 from jaxest._numerics.native.rules.calls import evaluate, programs_in, traced
 from jaxest._numerics.native.rules.operation import Operation, rule
 
+ROLLED = "jaxest_rolled"
+"""The name of a scope whose scans gain nothing by known indices."""
 _MOST_UNROLLED = 16
 
 
@@ -33,12 +35,11 @@ class _Carrier:
 
     def __init__(self, graph: Arrays, variables: Sequence[Any], body: Any = None) -> None:
         self._graph, self._shapes = graph, [v.aval.shape for v in variables]
-        uses = [[] if body is None else list(_uses(body.jaxpr, v)) for v in variables]
+        uses = [[] if body is None else list(uses_of(body.jaxpr, v)) for v in variables]
         self._in_place = [found == ["update"] for found in uses]
         self._blocks = [
             graph.allocate(kind_of(v.aval.dtype), v.aval.shape)
-            if is_long(v.aval.shape)
-            or (v.aval.size and {"update", "update in a loop"} & set(found))
+            if is_long(v.aval.shape) or (v.aval.size and "update" in found)
             else None
             for v, found in zip(variables, uses, strict=True)
         ]
@@ -71,19 +72,19 @@ class _Carrier:
         ]
 
 
-def _uses(jaxpr: Any, variable: Any) -> Iterator[str]:
-    """What is done with an array. One whose entries are replaced by index belongs in memory."""
+def uses_of(jaxpr: Any, variable: Any) -> Iterator[str]:
+    """What is done with an array, in loops too. One that is used by index belongs in memory."""
     yield from ("result" for atom in jaxpr.outvars if atom is variable)
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         for place in (k for k, atom in enumerate(equation.invars) if atom is variable):
             if name == "jit":
                 inner = equation.params["jaxpr"].jaxpr
-                yield from _uses(inner, inner.invars[place])
+                yield from uses_of(inner, inner.invars[place])
             elif name == "while" and place >= equation.params["cond_nconsts"]:
                 inner = equation.params["body_jaxpr"].jaxpr
-                within = _uses(inner, inner.invars[place - equation.params["cond_nconsts"]])
-                yield "update in a loop" if any("update" in use for use in within) else name
+                yield name
+                yield from uses_of(inner, inner.invars[place - equation.params["cond_nconsts"]])
             else:
                 yield "update" if (name, place) == ("dynamic_update_slice", 0) else name
 
@@ -156,7 +157,9 @@ def is_unrolled(graph: Arrays, scan: Any) -> bool:
     """With known indices, the stages of a solver or the pivots of a matrix cost far less."""
     length, body = scan.params["length"], scan.params["jaxpr"]
     is_short = not any(is_long(variable.aval.shape) for variable in scan.outvars)
-    return not length or (length <= _MOST_UNROLLED and is_short and not _has_loops(graph, body))
+    if length > _MOST_UNROLLED or not is_short or ROLLED in str(scan.source_info.name_stack):
+        return not length
+    return not (length and _has_loops(graph, body))
 
 
 def _counts(scan: Any) -> tuple[int, int]:
