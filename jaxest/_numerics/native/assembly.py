@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxest._numerics.native import routines  # noqa: F401  (It has a rule.)
-from jaxest._numerics.native.arrays import Arrays
+from jaxest._numerics.native.arrays import Array, Arrays
 from jaxest._numerics.native.graph import Node, UnsuitedError, kind_of
 from jaxest._numerics.native.modules import laid_out, modules_of
 from jaxest._numerics.native.rules.calls import evaluate_with
+from jaxest._numerics.native.rules.loops import uses_of
 
 
 class Assembly(NamedTuple):
@@ -28,6 +29,12 @@ def _buffer(graph: Arrays, listed: str, place: int) -> Node:
     return address
 
 
+def _is_only_indexed(jaxpr: Any, variable: Any) -> bool:
+    """Then loading all its entries would be in vain."""
+    uses = set(uses_of(jaxpr, variable)) if variable.aval.size > 1 else set()
+    return "dynamic_slice" in uses and uses <= {"dynamic_slice", "slice", "while"}
+
+
 def assemble(
     graph: Arrays, jaxpr: Any, constants: Mapping[Any, Any], operands: Sequence[Any]
 ) -> Assembly:
@@ -41,8 +48,10 @@ def assemble(
     def block(listed: str, place: int, aval: Any) -> Any:
         return graph.block_at(_buffer(graph, listed, place), kind_of(aval.dtype), aval.shape)
 
-    given = [graph.read(block("%operands", *entry)) for entry in enumerate(in_avals)]
-    known = dict(zip(operands, map(graph.fitting, given), strict=True))
+    known: dict[Any, Array] = {}
+    for place, variable in enumerate(operands):
+        stored = graph.read(block("%operands", place, variable.aval))
+        known[variable] = stored if _is_only_indexed(jaxpr, variable) else graph.fitting(stored)
     results = evaluate_with(graph, jaxpr, constants, known)
     blocks = [block("%results", *entry) for entry in enumerate(out_avals)]
     for target, result in zip(blocks, results, strict=True):

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from jaxest._numerics.native import libmvec
 from jaxest._numerics.native.arrays import Arrays, is_long
 from jaxest._numerics.native.graph import UnsuitedError
 from jaxest._numerics.native.rules.calls import programs_in
@@ -19,7 +20,7 @@ _FREE_SIZE, _SIZE_PER_EQUATION = 20_000, 80
 """Beyond this, XLA compiles sooner."""
 _FREE_BULK = 100_000
 _MANY_CALLS, _CALL_COST = 8, 30
-"""XLA has vector forms of functions such as tanh, for which scalar code calls the C library."""
+"""XLA has vector forms of functions such as tanh, where scalar code may have none."""
 _USUAL_REPEATS = 2
 """Of a loop whose length is not known."""
 
@@ -48,6 +49,13 @@ def _read_whole(equation: Any) -> list[Any]:
     return [] if equation.primitive.name == "gather" else list(equation.invars)
 
 
+def _in_lanes(equation: Any) -> bool:
+    aval = equation.outvars[0].aval
+    return not is_long(aval.shape) and libmvec.serves(
+        equation.primitive.name, aval.dtype, aval.size
+    )
+
+
 def effort_of(graph: Arrays, program: Any) -> Effort:
     equations, size, work, bulk = 0, 0.0, 0.0, 0.0
     for equation in getattr(program, "jaxpr", program).eqns:
@@ -66,7 +74,7 @@ def effort_of(graph: Arrays, program: Any) -> Effort:
         count = _operations(equation)
         if name == "dynamic_update_slice":  # It copies the whole array.
             bulk += count / 8
-        elif name in LIBRARY and count >= _MANY_CALLS:
+        elif name in LIBRARY and count >= _MANY_CALLS and not _in_lanes(equation):
             bulk += _CALL_COST * count
         elif any(is_long(v.aval.shape) for v in (*equation.outvars, *_read_whole(equation))):
             bulk += count

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 
 from jaxest._numerics.cores import cores
+from jaxest._numerics.native import libmvec
 from jaxest._numerics.native.arrays import Arrays
 from jaxest._numerics.native.modules import modules_of
 
@@ -80,6 +81,8 @@ def install(name: str, objects: Sequence[bytes]) -> None:
     from llvmlite import binding
 
     builder = binding.JITLibraryBuilder().add_current_process().export_symbol("handler")
+    for served, address in libmvec.addresses().items():
+        builder.import_symbol(libmvec.symbol(served), address)
     for code in objects:
         builder.add_object_img(code)
     with _lock:

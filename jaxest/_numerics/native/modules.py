@@ -8,7 +8,7 @@ from jaxest._numerics.native.graph import Node
 from jaxest._numerics.native.listing import Listing
 
 _ALIGNMENT, _MODULE_LINES = 64, 6000
-_CALL = re.compile(r"call (\w+) @([\w.]+)\((.*)\)")
+_CALL = re.compile(r"call (\w+|<.*?>) @([\w.]+)\((.*)\)")
 _OPENING = "define {} @{}(ptr %frame) nounwind {{\n%shared = alloca [{} x i64], align 32"
 
 # The offsets are those of XLA_FFI_CallFrame and XLA_FFI_Metadata, in `xla/ffi/api/c_api.h`. XLA
@@ -48,16 +48,16 @@ def laid_out(graph: Arrays) -> int:
     return scratch
 
 
+def _declaration(kind: str, name: str, operands: str) -> str:
+    kinds = ", ".join(operand.rpartition(" ")[0] for operand in operands.split(", "))
+    return f"declare {kind} @{name}({kinds})"
+
+
 def modules_of(graph: Arrays, lines: Sequence[Node], routine: str | None = None) -> list[str]:
     listing = Listing(lines, graph.prefix)
     used = [(at.name, data) for at, data in graph.tables if at.is_live]
     calls = (_CALL.match(text) for text in {node.text for node in lines})
-    heading = sorted(
-        {
-            f"declare {kind} @{name}({', '.join(x.split()[0] for x in operands.split(', '))})"
-            for kind, name, operands in (call.groups() for call in calls if call)
-        }
-    )
+    heading = sorted({_declaration(*call.groups()) for call in calls if call})
     main = [*heading, *(f"declare void {name}(ptr)" for name in listing.pieces)]
     for name, data in used:
         escaped = "\\" + data.hex("\\")

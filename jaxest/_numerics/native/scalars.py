@@ -73,6 +73,8 @@ class Scalars(Graph):
             return self._whole("div", a, b)
         if b.value == 1 or (a.value == 0 and b.value is None):
             return a
+        if b.value is not None and abs(math.frexp(b.value)[0]) == 0.5 and 1e-9 < abs(b.value) < 1e9:
+            return self.mul(a, self.like(b, 1 / b.value))  # Quicker, and exact for a power of two.
         return self._binary("div", operator.truediv, a, b)
 
     def rem(self, a: Node, b: Node) -> Node:
@@ -170,24 +172,21 @@ class Scalars(Graph):
         if a.value is not None and name in _INTRINSICS:
             return self._folded(a.kind, _INTRINSICS[name], a)
         width = f"{'f' if a.kind.is_float else 'i'}{8 * a.kind.size}"
-        return self._call(a.kind, f"llvm.{name}.{width}", a, *more)
+        return self.call(a.kind, f"llvm.{name}.{width}", a, *more)
 
     def library(self, name: str, *operands: Node) -> Node:
         kind = operands[0].kind
         if not kind.is_float:
             raise UnsuitedError(f"{name} of integers")
         operands = tuple(self.convert(kind, x) for x in operands)
-        return self._call(kind, name + ("f" if kind.size == 4 else ""), *operands)
+        return self.call(kind, name + ("f" if kind.size == 4 else ""), *operands)
 
-    def _call(self, kind: Kind, name: str, *operands: Node) -> Node:
+    def call(self, kind: Kind, name: str, *operands: Node) -> Node:
         listed = ", ".join(f"{x.kind.name} {{}}" for x in operands)
         return self.pure(kind, f"call {kind.name} @{name}({listed})", *operands)
 
     def reciprocal(self, a: Node) -> Node:
         return self.div(self.like(a, 1), a)
-
-    def logistic(self, a: Node) -> Node:
-        return self.reciprocal(self.add(self.like(a, 1), self.library("exp", self.neg(a))))
 
     def power(self, a: Node, exponent: int) -> Node:
         if exponent < 2:
@@ -211,7 +210,7 @@ class Scalars(Graph):
         if old.is_float and not kind.is_float:
             name = f"llvm.fpto{'s' if kind.is_signed else 'u'}i.sat.{kind.name}.f{8 * old.size}"
             if a.value is None or not 0 <= a.value <= np.iinfo(kind.dtype).max // 2:
-                return self._call(kind, name, a)
+                return self.call(kind, name, a)
         if a.value is not None:
             return self._folded(kind, lambda x: x, a)
         if old.is_float:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxest._numerics.native import libmvec
 from jaxest._numerics.native.graph import Kind, Node
 from jaxest._numerics.native.scalars import Scalars, instruction
 
@@ -74,6 +75,20 @@ class Vectors(Scalars):
                 nodes = [node for row in rows for node in self._along(name, single, row)]
                 return np.moveaxis(np.array(nodes, object).reshape(fibres[0].shape), -1, axis)
         return np.asarray(np.frompyfunc(single, len(arrays), 1)(*arrays), object)
+
+    def mapped(self, name: str, array: np.ndarray) -> np.ndarray:
+        """A function of the C library on every entry."""
+        entries = list(dict.fromkeys(array.flat))
+        if not (entries and libmvec.serves(name, entries[0].kind.dtype, len(entries))):
+            return np.asarray(np.frompyfunc(functools.partial(self.library, name), 1, 1)(array))
+        results: dict[Node, Node] = {}
+        for start in range(0, len(entries), LANES):
+            group = entries[start : start + LANES]
+            # Whatever else a spare lane held could send the function down its slow path.
+            vector = self._pack((*group, *group[-1:] * (LANES - len(group))))
+            vector = self.call(vector.kind, libmvec.symbol(name), vector)
+            results.update(zip(group, self._lanes_of(vector, group[0].kind), strict=False))
+        return np.array([results[x] for x in array.flat], object).reshape(array.shape)
 
     def total(self, terms: np.ndarray) -> np.ndarray:
         """The sum over the first axis."""

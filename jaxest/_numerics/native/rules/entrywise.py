@@ -16,7 +16,7 @@ def _entrywise(name: str, method: Callable[..., Node], *settings: Any) -> None:
     RULES[name] = lambda op: op.entrywise(functools.partial(method, op.graph, *settings))
 
 
-_SAME_NAMES = "abs clamp is_finite logistic max min polynomial rem sign xor"
+_SAME_NAMES = "abs clamp is_finite max min polynomial rem sign xor"
 _OTHER_NAMES = {"and": "both", "or": "either", "not": "inverted"}
 for _name in *_SAME_NAMES.split(), *_OTHER_NAMES:
     _entrywise(_name, getattr(Arrays, _OTHER_NAMES.get(_name, _name)))
@@ -25,8 +25,6 @@ for _name in "eq", "ne", "lt", "le", "gt", "ge":
     _entrywise(f"{_name}_to", Arrays.compare_in_total, _name)
 for _name in "sqrt", "floor", "ceil":
     _entrywise(_name, Arrays.intrinsic, _name)
-for _name in LIBRARY:
-    _entrywise(_name, Arrays.library, _name)
 _entrywise("shift_left", Arrays.shift, "shl")
 _entrywise("shift_right_logical", Arrays.shift, "lshr")
 _entrywise("shift_right_arithmetic", Arrays.shift, "ashr")
@@ -38,6 +36,25 @@ _entrywise("one_minus_square", lambda g, x: g.mul(g.add(g.like(x, 1), x), g.sub(
 @rule("add", "add_any", "sub", "div", "neg")
 def _arithmetic(op: Operation) -> Array:
     return op.arithmetic(op.equation.primitive.name.removesuffix("_any"))
+
+
+@rule(*LIBRARY)
+def _library(op: Operation) -> Array:
+    name = op.equation.primitive.name
+    if op.is_short and len(op.operands) == 1:
+        return boxed(op.graph.mapped(name, boxed(op.operands[0])))
+    return op.entrywise(functools.partial(op.graph.library, name))
+
+
+@rule("logistic")
+def _logistic(op: Operation) -> Array:
+    graph, one = op.graph, op.graph.constant(op.kind, 1)
+    if not op.is_short:
+        return op.entrywise(
+            lambda x: graph.reciprocal(graph.add(one, graph.library("exp", graph.neg(x))))
+        )
+    falling = boxed(graph.mapped("exp", graph.combined("neg", boxed(op.operands[0]))))
+    return graph.combined("div", boxed(one), graph.combined("add", boxed(one), falling))
 
 
 @rule("select_n")
