@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
@@ -24,6 +23,7 @@ from jaxest._model.model import Model, check_model, initial_factor, system_of
 from jaxest._numerics.linalg.dense import epsilon, matmul
 from jaxest._numerics.linalg.jacobians import linearise
 from jaxest._numerics.xla.compiled import Compiled
+from jaxest._numerics.xla.loops import rolled_scan
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
@@ -189,4 +189,4 @@ def _sensitivities(model: Model, rows: Rows) -> Any:
         _, h = linearise(lambda x: system.observe(clock.time, x, clock.inputs), end.mean)
         return (end.mean, matrix, memory, clock), matmul(h, matrix)
 
-    return timeline.own(lax.scan(step, (x, jnp.eye(len(x)), Memory.of(x), clock), rows.table)[1])
+    return timeline.own(rolled_scan(step, (x, jnp.eye(len(x)), Memory.of(x), clock), rows.table)[1])

@@ -48,6 +48,8 @@ class Needs(NamedTuple):
     """Columns that count as empty when the data lack them."""
     size: int | None = None
     """States plus outputs, if the model gains by evenly spaced rows."""
+    least_rows: int = 0
+    """To pad a short run to."""
 
 
 def is_long(rows: int, size: int) -> bool:
@@ -81,7 +83,9 @@ def rows_for(needs: Needs, data: Data, length: int | None = None) -> Rows:
         # Only a long run needs a length that divides into pieces.
         length = length or (len(data) if len(data) < 10_000 else padded_length(len(data)))
         return _pick(needs, data._with_inputs(needs.inputs), length)
-    key = needs, length or padded_length(len(data)), epsilon()
+    # Under a transformation, the run may be one of a great many.
+    least = 0 if under_transformation() else needs.least_rows
+    key = needs, length or max(padded_length(len(data)), least), epsilon()
     if key in data._cache:
         return data._cache[key]
     _check_values(needs, whole := data._with_inputs(needs.inputs))

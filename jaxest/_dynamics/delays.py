@@ -13,6 +13,7 @@ from jaxest._data.rows import Row, Rows
 from jaxest._dynamics.fault_log import FaultLog
 from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import divide, epsilon, pick
+from jaxest._numerics.xla.loops import rolled_scan
 
 
 def slack(time: Any, delay: Any) -> Any:
@@ -73,7 +74,7 @@ def timeline_of(system: System, rows: Rows) -> Timeline:
         return passed, (passed, order == stream)
 
     start = jnp.zeros(len(order), np.int32)
-    passed, chosen = lax.scan(tick, start, length=count * len(order))[1]
+    passed, chosen = rolled_scan(tick, start, length=count * len(order))[1]
     is_own = chosen[:, 0]
     before, after = (_take(table.time, passed - back) + delays[None] for back in (1, 0))
     time = jnp.sum(jnp.where(chosen, before - early[None], 0), axis=1)

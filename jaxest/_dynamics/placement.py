@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -36,9 +37,12 @@ def _krylov(f: Array, h: Array) -> tuple[Float[Array, "n*m n"], Array, Array, Ar
     return rows, shift, size, jnp.where(columns > 0, columns, 1)
 
 
+_krylov_of = jax.jit(_krylov)
+
+
 def hidden_states(f: np.ndarray, h: np.ndarray) -> np.ndarray:
     """The states that have a part in a direction that the outputs never show."""
-    rows, _, _, columns = map(np.asarray, _krylov(jnp.asarray(f), jnp.asarray(h)))
+    rows, _, _, columns = map(np.asarray, _krylov_of(f, h))
     rows = rows / columns
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     _, values, directions = np.linalg.svd(rows / np.where(lengths > 0, lengths, 1))

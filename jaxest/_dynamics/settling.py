@@ -9,7 +9,6 @@ conserved ones they keep those of the run.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -25,7 +24,7 @@ from jaxest._model.system import System, without_time
 from jaxest._numerics.linalg.dense import diagonal, epsilon, matmul, matvec
 from jaxest._numerics.linalg.jacobians import finite, linearise
 from jaxest._numerics.linalg.roots import pivoted_inverse
-from jaxest._numerics.xla.loops import select
+from jaxest._numerics.xla.loops import rolled_scan, select
 from jaxest._status import Cause, Fault, explaining, not_finite
 
 _SPANS, _STEP_SPANS, _GROWTH = 40, 10, 4.0
@@ -129,7 +128,7 @@ def settled(system: System, time: Time, x: State, inputs: Inputs) -> tuple[State
 
     # The shortest step beyond which no further direction decays, since rounding grows with it.
     lengths = (epsilon() ** -np.linspace(0.13, 0.65, 5)).astype(x.dtype) / _fastest(jacobian)
-    inverses = jax.vmap(lambda h: pivoted_inverse(eye - h * jacobian))(lengths)
+    inverses = rolled_scan(lambda _, h: (_, pivoted_inverse(eye - h * jacobian)), None, lengths)[1]
     conserved = jnp.sum(inverses * eye[None], axis=(1, 2))
     chosen = jnp.min(jnp.where(jnp.abs(conserved - conserved[-1]) < 0.03, lengths, lengths[-1]))
     gain = jnp.sum(jnp.where((lengths == chosen)[:, None, None], inverses, 0), axis=0) * chosen
@@ -139,7 +138,7 @@ def settled(system: System, time: Time, x: State, inputs: Inputs) -> tuple[State
         return select(jnp.all(jnp.isfinite(moved)), timeless.clip(moved), x), None
 
     is_free = (conserved[-1] < 0.03) & ~jnp.any(pushed)
-    x, _ = lax.scan(polish, jnp.where(is_free, lax.stop_gradient(x), x), length=_POLISHES)
+    x, _ = rolled_scan(polish, jnp.where(is_free, lax.stop_gradient(x), x), length=_POLISHES)
     restless = jnp.where(end.is_over, end.failed, ~end.quiet | jnp.all(end.quiet))
     fault = Fault.none(time, lax.stop_gradient(x))
     fault = fault.otherwise(Cause.ALGEBRAIC, not_finite(u))

@@ -10,7 +10,11 @@ from jaxest._data.rows import Needs, Row, Rows, steps_off_grid
 from jaxest._model.blueprint import Blueprint
 from jaxest._model.source import Inputs, State, Time
 from jaxest._model.system import System
+from jaxest._numerics.xla.kernel import LARGEST_KERNEL, kernels_are_on
 from jaxest._status import Cause, Fault, not_finite
+
+_LEAST_ROWS = 64
+"""Empty rows cost a small model little. With fewer rows, scalar code would spell out each one."""
 
 
 class Interval(NamedTuple):
@@ -84,4 +88,6 @@ def anchored(system: System, clock: Clock, state: State, fault: Fault) -> tuple[
 def needs_of(plan: Blueprint) -> Needs:
     periodic = plan.dt is not None or (plan.drift is not None and plan.is_time_invariant_linear)
     columns = plan.inputs, plan.event_names, plan.outputs.labels
-    return Needs(*columns, plan.dt, size=plan.size if periodic and not plan.delayed else None)
+    size = plan.size if periodic and not plan.delayed else None
+    least = _LEAST_ROWS if plan.size <= LARGEST_KERNEL and kernels_are_on() else 0
+    return Needs(*columns, plan.dt, size=size, least_rows=least)

@@ -4,7 +4,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._data.rows import Rows
@@ -24,6 +23,7 @@ from jaxest._model.source import State
 from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import join, matmul, matvec, variances
 from jaxest._numerics.xla.captured import with_fields
+from jaxest._numerics.xla.loops import rolled_scan
 from jaxest._status import Cause, Fault
 
 
@@ -135,7 +135,7 @@ class EKF(Method):
 
         linear = observation
         if self.iterations > 1:
-            about, _ = lax.scan(improve, prior.mean, length=self.iterations - 1)
+            about, _ = rolled_scan(improve, prior.mean, length=self.iterations - 1)
             linear = observe(system, clock, prior, about)[0]
             fault = fault.then(
                 screen(

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._data.rows import Rows
@@ -14,7 +13,7 @@ from jaxest._filters.method import Method
 from jaxest._filters.projection import project, project_each
 from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import compress, join, matmul, matvec, safe_sqrt, variances
-from jaxest._numerics.xla.loops import select
+from jaxest._numerics.xla.loops import rolled_scan, select
 
 
 class Smoothed(NamedTuple):
@@ -53,7 +52,7 @@ def backwards(start: Gaussian, states: Gaussian) -> Smoothed:
         return (offset, compress(shared, state.past.own)), smoothed
 
     k = start.factor.shape[1]
-    return lax.scan(back, (jnp.zeros(k), jnp.eye(k)), (states, *earlier), reverse=True)[1]
+    return rolled_scan(back, (jnp.zeros(k), jnp.eye(k)), (states, *earlier), reverse=True)[1]
 
 
 def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoothed, Any]:

@@ -130,7 +130,7 @@ def _problems(
         for runs in sets.values():
             with contextlib.suppress(InputError):  # Its problem will say which set is at fault.
                 objective = objective._captured_for(runs)
-    lengths = iter(common_lengths([len(run.data) for runs in sets.values() for run in runs]))
+    lengths = iter(common_lengths(*sets.values()))
 
     count = starts if isinstance(starts, int) else len(starts) if isinstance(starts, list) else 1
 

@@ -135,10 +135,14 @@ def test_vmap_of_grad_over_data_and_grad_of_a_closure():
 
 
 def test_new_values_and_new_data_compile_nothing():
-    """The lengths differ a little, too."""
+    """Nor do other lengths, among short runs."""
 
     def work(k, rows):
-        model = decay_model(params={"k": je.Param(k, lower=0)}, initial={"x": je.Normal(k, 2 * k)})
+        model = decay_model(
+            observe=lambda t, x, u, p: {"y": x.x + 0.125},  # No other test has compiled this.
+            params={"k": je.Param(k, lower=0)},
+            initial={"x": je.Normal(k, 2 * k)},
+        )
         data = je.simulate(model, je.Data(k * np.arange(rows), {"u": k}), key=rows).data
         fit = je.fit(model, data)
         return [verb(fit.model, data) for verb in (je.filter, je.smooth, je.log_likelihood)]
@@ -148,6 +152,7 @@ def test_new_values_and_new_data_compile_nothing():
     with compilations() as second:
         work(1, 40)
         work(0.7, 43)
+        work(0.7, 12)
     assert first
     assert not second
 

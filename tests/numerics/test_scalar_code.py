@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxest as je
-from jaxest._numerics.native import effort, listing, machine, modules, routines
+from jaxest._numerics.native import effort, libmvec, listing, machine, modules, routines
 from jaxest._numerics.native.rules.calls import SHARED
 from jaxest._numerics.xla import scalar_call
 from jaxest._numerics.xla.tracing import pruned
@@ -30,6 +30,20 @@ TABLE = np.linspace(-3, 3, 70)
 def _whatever_the_size(monkeypatch):
     monkeypatch.setattr(effort, "_FREE_SIZE", 10**6)
     monkeypatch.setattr(effort, "_FREE_BULK", 10**6)
+
+
+@pytest.fixture
+def assembled(monkeypatch):
+    """The text of each program that is made."""
+    texts, assemble = [], scalar_call.assemble
+
+    def noted(*args):
+        code = assemble(*args)
+        texts.append("\n".join(code.modules))
+        return code
+
+    monkeypatch.setattr(scalar_call, "assemble", noted)
+    return texts
 
 
 def scalar(function, *args):
@@ -81,6 +95,41 @@ def test_functions_of_one_number_at_the_edges(kind):
         return [getattr(lax, name)(x) for name in UNARY.split()], powers, casts, jnp.round(x)
 
     both_ways(every, EDGES.astype(kind))
+
+
+@pytest.mark.parametrize("count", [3, 4, 5, 47])
+def test_functions_taken_in_lanes_are_within_four_units_of_the_last_place(count):
+    random = np.random.default_rng(count)
+    signed = random.normal(size=(200, count)) * 10 ** random.uniform(-12, 2, (200, count))
+    signed[:, -1] = signed[:, 0]
+    exact = {name: getattr(np, name) for name in ("cos", "exp", "expm1", "sin", "tanh")}
+    cases = [(getattr(lax, name), function, signed) for name, function in exact.items()]
+    cases += [(lax.log, np.log, abs(signed)), (lax.log1p, np.log1p, abs(signed))]
+    cases += [(lax.erf, special.erf, signed), (lax.logistic, special.expit, signed)]
+    ours = scalar(
+        lambda xs: [lax.map(c[0], x) for c, x in zip(cases, xs, strict=True)], [c[2] for c in cases]
+    )
+    for result, (_, function, x) in zip(ours, cases, strict=True):
+        assert_allclose(result, function(x), rtol=4 * 2.0**-52)
+
+
+def test_a_layer_is_taken_in_lanes_only_where_the_library_has_them(assembled, monkeypatch):
+    def layer(x):
+        return jnp.tanh(jnp.concatenate([x, x[:2]]))
+
+    agree(layer, numbers(6))
+    lanes = 2 * ("tanh" in libmvec.addresses())
+    assert assembled[0].count(f"= call <4 x double> @{libmvec.symbol('tanh')}") == lanes
+    monkeypatch.setattr(libmvec, "addresses", dict)
+    agree(layer, numbers(6))
+    assert assembled[1].count("= call double @tanh") == 6
+
+
+def test_a_division_by_a_constant_is_exact():
+    x, divisors = np.r_[EDGES, 49, 1e308, numbers(20)], [0.5, -4, 1, -1, 49, 3, 2.0**-1000]
+    with np.errstate(over="ignore"):
+        expected = [[entry / divisor for entry in x] for divisor in divisors]
+    assert_array_equal(scalar(lambda x: [[e / d for e in x] for d in divisors], x), expected)
 
 
 def test_functions_of_two_numbers_at_the_edges():
@@ -351,7 +400,7 @@ def test_a_long_sum_in_single_precision_keeps_its_small_terms():
         lambda x: x.astype(int) // x[0].astype(int),
         lambda x: jax.debug.callback(lambda _: None, x) or x,
         lambda x: lax.scan(lambda c, _: (jnp.sin(c), None), jnp.tile(x, 100), length=10_000)[0],
-        lambda x: lax.scan(lambda c, _: (jnp.tanh(c), None), jnp.tile(x, 8), length=10_000)[0],
+        lambda x: lax.scan(lambda c, _: (jnp.arctan(c), None), jnp.tile(x, 8), length=10_000)[0],
     ],
     ids=["sort", "apply", "complex", "division", "callback", "long arrays", "a layer"],
 )
@@ -381,6 +430,29 @@ def test_the_users_program_calls_it_but_an_exported_one_stands_alone():
     exported = jax.export.export(function)(0.5)
     assert not scalar_call.NAME.search(exported.mlir_module())
     assert_allclose(exported.call(0.5), function(0.5), rtol=1e-10)
+
+
+def test_a_table_of_which_a_loop_picks_rows_is_not_loaded_whole(assembled):
+    def program(table, count):
+        def step(carry):
+            return carry[0] + 1, carry[1] + lax.dynamic_index_in_dim(table, carry[0], 0, False)
+
+        return lax.while_loop(lambda carry: carry[0] < count, step, (0, table[-1:].reshape(-1)))
+
+    agree(program, numbers(40, 6), 29)
+    assert assembled[0].count("load double") <= 2 * 6
+
+
+@pytest.mark.parametrize("traced", [False, True], ids=["given", "traced"])
+def test_a_short_run_needs_no_more_code_than_a_longer_one(traced, assembled):
+    system = Linear.random(43)
+    model = system.model(observe=lambda t, x, u, p: {"y": p.offset + p.C @ x.x})
+    function = jax.jit(je.log_likelihood) if traced else je.log_likelihood
+    for rows in 12, 70:
+        data = system.data(43, np.arange(rows))
+        assert_allclose(function(model, data), system.posterior(data)[2], rtol=1e-10)
+    short, long = (text.count("\n") for text in assembled)
+    assert short < 1.25 * long
 
 
 @pytest.fixture

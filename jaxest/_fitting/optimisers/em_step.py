@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._data.rows import Row, Rows, rows_for, with_empty_rows
@@ -31,6 +30,7 @@ from jaxest._numerics.linalg.dense import (
     variances,
 )
 from jaxest._numerics.linalg.jacobians import linearise
+from jaxest._numerics.xla.loops import rolled_scan
 from jaxest._numerics.xla.tracing import forwards_only
 
 _LEAST_SHARE = 0.1
@@ -201,4 +201,4 @@ def _residual_moments(
         name: (jnp.zeros((k, k)), jnp.zeros(()))
         for name, k in (("process_noise", n), ("measurement_noise", m))
     }
-    return lax.scan(add, (first, zeros), (rows.table, smoothed))[0][1]
+    return rolled_scan(add, (first, zeros), (rows.table, smoothed))[0][1]

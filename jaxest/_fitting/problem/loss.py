@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxest._arrays import on_device
 from jaxest._data.rows import padded_length
+from jaxest._dynamics.timeline import needs_of
 from jaxest._filters.runs import Run
 from jaxest._fitting.objectives.objective import Objective, Weights
 from jaxest._fitting.parameters.coordinates import Coordinates
@@ -19,6 +20,8 @@ from jaxest._fitting.parameters.unknowns import Unknowns, name_in, size_of, unfl
 from jaxest._model.model import Model, with_leaves
 from jaxest._numerics.xla.captured import with_fields
 from jaxest._numerics.xla.compiled import signature
+
+_FEW_RUNS = 8
 
 
 class Group(eqx.Module):
@@ -95,14 +98,18 @@ def models_at(runs: Sequence[Run], unknowns: Unknowns, values: np.ndarray) -> di
     return {name: put(model, entries, values[at]) for name, (model, entries, at) in found.items()}
 
 
-def common_lengths(lengths: Sequence[int]) -> list[int]:
+def common_lengths(*problems: Sequence[Run]) -> list[int]:
     """One padded length for all runs, unless that would more than double a great deal of work."""
-    own = [padded_length(length) for length in lengths]
+    runs = [run for problem in problems for run in problem]
+    own = [padded_length(len(run.data)) for run in runs]
+    if max(map(len, problems)) <= _FEW_RUNS:
+        least = min(needs_of(run.model._blueprint).least_rows for run in runs)
+        own = [max(length, least) for length in own]
     return [max(own)] * len(own) if max(own) * len(own) <= 2 * sum(own) + 4096 else own
 
 
 def stack(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: on_device(np.stack(leaves)), *trees)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 class Loss(eqx.Module):

@@ -116,7 +116,7 @@ class Problem:
         self.held = tuple(dict.fromkeys(e.name for e in entries if e.free and not wanted(e)))
         self.coordinates = Coordinates.around(self.unknowns, self.start_values, bool(scaling))
         self.start = self.coordinates.encode(self.start_values)
-        self._lengths = lengths or common_lengths([len(run.data) for run in runs])
+        self._lengths = lengths or common_lengths(runs)
         self.loss = Loss.of(objective, self.coordinates, runs, self._lengths)
         self.owner = max((run.model._blueprint for run in runs), key=lambda plan: plan.size)
         self.default_mode = _default_mode(runs, objective, self.unknowns.size, starts)
