@@ -1,11 +1,14 @@
 import atexit
+import gc
 import os
 import shutil
 import tempfile
 from pathlib import Path
 
-# The tests run in several processes, in which the threads of BLAS would fight over the cores.
+# The tests run in several processes, in which the threads of BLAS and of XLA's compiler would fight
+# over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 
 # Compiled code is shared between the processes of one run, and never with an earlier run.
 if "JAXEST_TEST_CACHE" not in os.environ:
@@ -53,7 +56,16 @@ def _close_figures():
 def _free_compiled_code():
     """Each executable holds memory maps, of which a process may have only so many."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 15_000:
+        jax.clear_caches()
+        gc.collect()
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, which the collector would search far too often."""
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 100)
 
 
 @pytest.hookimpl(tryfirst=True)
