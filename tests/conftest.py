@@ -1,4 +1,5 @@
 import atexit
+import functools
 import gc
 import os
 import shutil
@@ -20,6 +21,7 @@ import hypothesis
 import jax
 import matplotlib
 import pytest
+from jax._src import compiler
 
 import jaxest  # noqa: F401  (turns on float64 before any test module makes an array)
 from jaxest._numerics.native.graph import UnsuitedError
@@ -68,8 +70,29 @@ def pytest_collection_finish():
     gc.set_threshold(200_000, 20, 100)
 
 
+_QUICK_EMITTER = {"xla_cpu_use_fusion_emitters": False}
+"""XLA's older code generator takes a third of the time. JAX has no setting for it."""
+_usual_options = compiler.get_compile_options
+
+
+def _quick_options(*args, env_options_overrides=None, **rest):
+    overrides = _QUICK_EMITTER | (env_options_overrides or {})
+    return _usual_options(*args, env_options_overrides=overrides, **rest)
+
+
+@functools.cache
+def _has_quick_emitter():
+    try:
+        jax.jit(abs).lower(1.0).compile(_QUICK_EMITTER)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Most tests compile for far longer than they run, so they go without LLVM's optimiser."""
     optimised = item.get_closest_marker("optimised") is not None
     jax.config.update("jax_disable_most_optimizations", not optimised)
+    as_usual = optimised or item.get_closest_marker("usual_emitter") or not _has_quick_emitter()
+    compiler.get_compile_options = _usual_options if as_usual else _quick_options

@@ -12,6 +12,8 @@ from jaxest._numerics.xla.compiled import Compiled, Standalone
 from jaxest._numerics.xla.kernel import SWITCH
 from support import Linear, central_differences, run_python
 
+pytestmark = pytest.mark.usual_emitter
+
 
 @pytest.fixture
 def _as_on_other_platforms(monkeypatch):
