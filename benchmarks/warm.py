@@ -138,6 +138,7 @@ WORKS: dict[str, Callable[[], Call]] = {
     "U-loop, the paper's scheme": lambda: _uloop(uloop.PAPER_SCHEME, 30),
     "U-loop, default integrator": lambda: _uloop(None, 30),
     "The gradient in the paper's scheme": _uloop_gradient,
+    "Forward differences, 3 parameters": lambda: _gradient_mode(1, 2),
     "Reverse mode, 10 parameters": lambda: _gradient_mode(3, 0),
     "Forward differences, 10 parameters": lambda: _gradient_mode(3, 2),
     "Reverse mode, 31 parameters": lambda: _gradient_mode(10, 0),

@@ -176,28 +176,36 @@ def _weights() -> Float[np.ndarray, "6 2 6"]:
     return weights
 
 
-def _stages(increment: Callable[..., Any], start: Any, rows: Any) -> tuple[Any, Any, Any]:
+def _stages(
+    increment: Callable[..., Any], start: Any, rows: Any, first: Any = None
+) -> tuple[Any, Any, Any]:
     """The end, the error and all increments, which `increment(row, point, earlier)` gives.
 
     The stages are a loop, so that the model's code stands in the program once and not six times.
+    If the first increment is given, only the other stages are taken and recorded.
     """
+
+    def added(sums: Any, weights: Any, increments: Any) -> Any:
+        def add(total: Array, k: Array) -> Array:
+            return total + weights.reshape(2, 6, *(1,) * k.ndim) * k[None, None]
+
+        return jax.tree.map(add, sums, increments)
 
     def stage(sums: Any, inputs: Any) -> Any:
         index, weights, row = inputs
         point, earlier = (jax.tree.map(lambda x, i=i: pick(x[i], index), sums) for i in (0, 1))
         k, noted = increment(row, point, earlier)
-
-        def add(total: Array, k: Array) -> Array:
-            return total + weights.reshape(2, 6, *(1,) * k.ndim) * k[None, None]
-
-        return jax.tree.map(add, sums, k), (k, noted)
+        return added(sums, weights, k), (k, noted)
 
     def begin(x: Array) -> Array:
         is_point = np.arange(2).reshape(2, 1, *(1,) * x.ndim) == 0
         return jnp.broadcast_to(jnp.where(is_point, x[None, None], 0), (2, 6, *x.shape))
 
     inputs = np.arange(6, dtype=np.int32), _weights().astype(jax.tree.leaves(start)[0].dtype), rows
-    sums, records = lax.scan(stage, jax.tree.map(begin, start), inputs)
+    sums = jax.tree.map(begin, start)
+    if first is not None:
+        sums, inputs = added(sums, inputs[1][0], first), jax.tree.map(lambda x: x[1:], inputs)
+    sums, records = lax.scan(stage, sums, inputs)
     return jax.tree.map(lambda x: x[0, 0], sums), jax.tree.map(lambda x: x[1, 0], sums), records
 
 
@@ -254,7 +262,8 @@ class Rodas4(StiffSolver):
             return structure.jacobian(lambda y: field(s, y), y)
 
         factors = structure.factorise(finite(jacobian(zero, y)), _GAMMA)
-        slope = finite(jax.jvp(lambda s: field(s, y), (zero,), (zero + 1,))[1])
+        opening, slope = jax.jvp(lambda s: field(s, y), (zero,), (zero + 1,))
+        slope = finite(slope)
 
         def solve(rate: Array, earlier: Array) -> Array:
             return _GAMMA * structure.solve(factors, rate + earlier)
@@ -263,8 +272,10 @@ class Rodas4(StiffSolver):
             return solve(field(row[0], point) + row[1] * slope, earlier), point
 
         if variation is None:
-            end, error, (increments, _) = _stages(of_state, y, rows)
-            return _Result(end, error, _dense(increments))
+            # Outside the loop, the first rate shares its work with the Jacobian.
+            first = solve(opening, rows[1][0] * slope)
+            end, error, (increments, _) = _stages(of_state, y, rows, first)
+            return _Result(end, error, _dense(jnp.concatenate([first[None], increments])))
 
         # The same method on the state and its sensitivities together. Their joint Jacobian is
         # block triangular, and its lower block gives the bends: the changes of J and of the

@@ -118,8 +118,8 @@ def test_a_layer_is_taken_in_lanes_only_where_the_library_has_them(assembled, mo
         return jnp.tanh(jnp.concatenate([x, x[:2]]))
 
     agree(layer, numbers(6))
-    lanes = 2 * ("tanh" in libmvec.addresses())
-    assert assembled[0].count(f"= call <4 x double> @{libmvec.symbol('tanh')}") == lanes
+    lanes = 2 * ("expm1" in libmvec.addresses())
+    assert assembled[0].count(f"= call <4 x double> @{libmvec.symbol('expm1')}") == lanes
     monkeypatch.setattr(libmvec, "addresses", dict)
     agree(layer, numbers(6))
     assert assembled[1].count("= call double @tanh") == 6

@@ -1,4 +1,4 @@
-"""The C library's forms of functions such as tanh that take four doubles at once.
+"""The C library's forms of functions such as exp that take four doubles at once.
 
 They err by up to four units in the last place, much as XLA's do. `pow` is not among those used,
 since whole powers must be exact.
@@ -8,7 +8,7 @@ import ctypes
 import functools
 from pathlib import Path
 
-_NAMES = "cos", "erf", "exp", "expm1", "log", "log1p", "sin", "tanh"
+_NAMES = "cos", "erf", "exp", "expm1", "log", "log1p", "sin"
 
 
 def symbol(name: str) -> str:
@@ -33,4 +33,5 @@ def addresses() -> dict[str, int]:
 
 def serves(name: str, dtype: object, count: int) -> bool:
     """Whether a short array of so many entries takes the function in this form."""
-    return count >= 3 and name in _NAMES and dtype == "float64" and name in addresses()
+    name, least = ("expm1", 1) if name == "tanh" else (name, 3)  # Its plain form is slow.
+    return count >= least and name in _NAMES and dtype == "float64" and name in addresses()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxest._numerics.native import libmvec
-from jaxest._numerics.native.graph import Kind, Node
+from jaxest._numerics.native.graph import BOOL, Kind, Node, kind_of
 from jaxest._numerics.native.scalars import Scalars, instruction
 
 LANES = 4
@@ -86,9 +86,25 @@ class Vectors(Scalars):
             group = entries[start : start + LANES]
             # Whatever else a spare lane held could send the function down its slow path.
             vector = self._pack((*group, *group[-1:] * (LANES - len(group))))
-            vector = self.call(vector.kind, libmvec.symbol(name), vector)
+            if name == "tanh":
+                vector = self._tanh(vector)
+            else:
+                vector = self.call(vector.kind, libmvec.symbol(name), vector)
             results.update(zip(group, self._lanes_of(vector, group[0].kind), strict=False))
         return np.array([results[x] for x in array.flat], object).reshape(array.shape)
+
+    def _tanh(self, x: Node) -> Node:
+        """As `e / (e + 2)` with `e = expm1(2 |x|)`, which is quicker than the library's own."""
+        kind = x.kind
+        top, two = (self._pack((self.constant(kind_of(np.float64), v),) * LANES) for v in (40, 2))
+        size = self.call(kind, f"llvm.fabs.v{LANES}f64", x)
+        twice = self.pure(kind, instruction("add", kind), size, size)
+        is_large = self.pure(_wide(BOOL), f"fcmp ogt {kind.name} {{}}, {{}}", twice, top)
+        choice = f"select {is_large.kind.name} {{}}, {kind.name} {{}}, {kind.name} {{}}"
+        e = self.call(kind, libmvec.symbol("expm1"), self.pure(kind, choice, is_large, top, twice))
+        below = self.pure(kind, instruction("add", kind), e, two)
+        size = self.pure(kind, instruction("div", kind), e, below)
+        return self.call(kind, f"llvm.copysign.v{LANES}f64", size, x)
 
     def total(self, terms: np.ndarray) -> np.ndarray:
         """The sum over the first axis."""
