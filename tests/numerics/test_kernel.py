@@ -54,7 +54,7 @@ AWKWARD = {
     "unused table": lambda x: jnp.where(True, x, jnp.sum(TABLE * x[0])),
 }
 WEIGHTS, HIDDEN = (np.random.default_rng(0).normal(size=(32, k)) for k in (3, 32))
-SYSTEM = Linear.random(0)
+SYSTEM = Linear.random(0, m=1)
 DATA = SYSTEM.data(0)
 
 
