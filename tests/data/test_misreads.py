@@ -210,3 +210,11 @@ def test_a_damaged_table_is_read_or_refused_but_never_taken_for_another(tmp_path
 def test_signals_that_are_named_like_times_or_repeats_stay_signals(save):
     data = je.read(save("time,Pump#1,Pump#2,residence time,z\n0,1,2,5,1\n1,2,3,6,1\n"))
     assert data.columns == ("Pump#1", "Pump#2", "residence time", "z")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("ending", ["", "\n", "\n\n", " \n"])
+@pytest.mark.parametrize("separator", [";", "§"])
+def test_any_separator_and_any_ending_keep_the_last_row(save, separator, ending):
+    text = "time;y\n0;1.5\n1;\n2;0.1".replace(";", separator) + ending
+    assert_array_equal(je.read(save(text), separator=separator)["y"], [1.5, nan, 0.1])

@@ -162,6 +162,11 @@ class _Pieces(io.TextIOBase):
         self._end = len(self._text) if size is None or size < 0 else start + size
         return self._text[start : self._end]
 
+    def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
+        """For pandas' slower parser, which takes a separator outside ASCII."""
+        end = self._text.find("\n", self._end) + 1
+        return self.read(end - self._end if end else -1)
+
 
 def _parse(
     body: str,
@@ -180,6 +185,7 @@ def _parse(
             frame = pd.read_csv(
                 _Pieces(body),
                 sep=separator,
+                engine="c" if separator.isascii() else "python",
                 names=range(width + 1),
                 header=None,
                 index_col=False,
@@ -191,7 +197,7 @@ def _parse(
                 keep_default_na=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,
-                **(_EXACT if len(body) < _EXACT_BELOW else {}),
+                **(_EXACT if len(body) < _EXACT_BELOW and separator.isascii() else {}),
             )
     except pd.errors.ParserError as error:
         line = re.search(r"(line|row) (\d+)", str(error))
