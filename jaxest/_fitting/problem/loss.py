@@ -22,6 +22,7 @@ from jaxest._numerics.xla.captured import with_fields
 from jaxest._numerics.xla.compiled import signature
 
 _FEW_RUNS = 8
+"""In a joint fit of more, the empty rows that `Needs.least_rows` asks for would add up."""
 
 
 class Group(eqx.Module):

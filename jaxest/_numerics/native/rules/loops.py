@@ -157,9 +157,8 @@ def is_unrolled(graph: Arrays, scan: Any) -> bool:
     """With known indices, the stages of a solver or the pivots of a matrix cost far less."""
     length, body = scan.params["length"], scan.params["jaxpr"]
     is_short = not any(is_long(variable.aval.shape) for variable in scan.outvars)
-    if length > _MOST_UNROLLED or not is_short or ROLLED in str(scan.source_info.name_stack):
-        return not length
-    return not (length and _has_loops(graph, body))
+    gains = length <= _MOST_UNROLLED and ROLLED not in str(scan.source_info.name_stack)
+    return not length or (gains and is_short and not _has_loops(graph, body))
 
 
 def _counts(scan: Any) -> tuple[int, int]:
