@@ -40,3 +40,40 @@ AFTER = [(4.7, {"biomass": 2.8}), *map(_row, range(14, 18)), (7.2, {"biomass": 3
 def estimates(online):
     numbers = [*online.mean.values(), *online.cov.ravel(), online.log_likelihood]
     return [float(number) for number in numbers]
+
+
+PIPED = je.Model(
+    drift=lambda t, x, u, p: {"C": u.D * (p.feed - x.C) - x.rate},
+    algebraic=lambda t, x, u, p: {"rate": x.rate * (1 + x.rate) - 0.2 * x.C},
+    observe=lambda t, x, u, p: {"substrate": x.C, "biomass": 5 * x.rate},
+    initial={"C": je.Normal(4.0, 0.5), "rate": 0.5},
+    inputs=["D"],
+    params={"feed": 8.0},
+    process_noise={"C": 0.3},
+    measurement_noise={"substrate": 0.1, "biomass": 0.5},
+    events={"dose": lambda t, x, u, p: {"C": x.C + u.dose}},
+    delay={"D": 2.2},
+    settle=True,
+)
+SECOND_RELEASE = {
+    "piped": (PIPED, je.EKF()),
+    "tracked": (je.track(CULTURE, "mu_max", sd=0.1, noise=0.01), je.EKF(gate=50)),
+    "mhe": (CULTURE, je.MHE(3)),
+    "enkf": (CULTURE, je.EnKF(20)),
+    "particles": (
+        CULTURE.with_values({"measurement_noise.substrate": 2.0}),
+        je.ParticleFilter(200),
+    ),
+}
+"""Release 202524a saved these after `BEFORE`, with a window of 3, and `piped` after a dose too."""
+BATCH = je.Model(
+    step=lambda t, x, u, p: {"X": p.gain * x.X},
+    observe=lambda t, x, u, p: {"y": x.X},
+    initial={"X": je.Param(1.0, lower=0, per_run=True)},
+    params={"gain": je.Param(1.0)},
+    measurement_noise={"y": je.Param(0.1)},
+)
+BATCHES = {
+    name: je.Data(np.arange(6), {"y": start * 1.2 ** np.arange(6) + 0.1 * np.sin(np.arange(6) * 2)})
+    for name, start in {"A": 2.0, "B": 3.0}.items()
+}

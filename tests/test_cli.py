@@ -254,10 +254,11 @@ def test_follow_outlasts_a_rotation_and_reads_only_what_is_new(jaxest, tmp_path,
     assert_allclose(read_csv("o/follow.csv")["level"], 1 - 1 / np.arange(2, 504))
 
 
-def test_follow_resumes_what_the_first_release_saved(jaxest, tmp_path):
+@pytest.mark.parametrize("prefix", ["follow-1-", "202524a/follow-"])
+def test_follow_resumes_what_earlier_releases_saved(jaxest, tmp_path, prefix):
     for name in "online.json", "follow.csv":
         (tmp_path / name).write_bytes(
-            (Path(__file__).parent / "stored" / f"follow-1-{name}").read_bytes()
+            (Path(__file__).parent / "stored" / f"{prefix}{name}").read_bytes()
         )
     (tmp_path / "run.csv").write_text(TABLE + "4,1\n")
     assert jaxest("filter model.py run.csv --follow --idle 0 --out .")[0] == 0

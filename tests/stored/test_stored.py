@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxest as je
 from curves import LINE
-from sensors import AFTER, CULTURE, METHODS, estimates
+from sensors import AFTER, BATCH, CULTURE, METHODS, SECOND_RELEASE, estimates
 from support import Linear
 
 HERE = Path(__file__).parent
@@ -45,3 +45,22 @@ def test_an_online_drift_filter_of_version_1_goes_on_as_its_release_did(name):
     online = je.Online.load(HERE / f"online-1-{name}.json", CULTURE, method=METHODS[name])
     assert_allclose(estimates(online), expected[0], rtol=1e-14)
     assert_allclose([estimates(online.update(*row)) for row in AFTER], expected[1:], rtol=1e-9)
+
+
+SECOND = HERE / "202524a"
+SECOND_ESTIMATES = json.loads((SECOND / "estimates.json").read_text())
+
+
+@pytest.mark.parametrize("name", SECOND_RELEASE)
+def test_an_online_filter_of_the_second_release_goes_on_as_it_did(name):
+    (model, method), expected = SECOND_RELEASE[name], SECOND_ESTIMATES[name]
+    online = je.Online.load(SECOND / f"online-{name}.json", model, method=method)
+    assert_allclose(estimates(online), expected[0], rtol=1e-12)
+    assert_allclose([estimates(online.update(*row)) for row in AFTER], expected[1:], rtol=1e-7)
+
+
+def test_a_joint_fit_of_the_second_release_keeps_its_table_and_its_predictions():
+    fit, expected = je.FitResult.load(SECOND / "fit.json", BATCH), SECOND_ESTIMATES["fit"]
+    assert_allclose(fit.to_frame(), expected["frame"], rtol=1e-12)
+    found = fit.predict({"B": je.Data(np.arange(8))})
+    assert_allclose([found.mean["X"], found.std["X"]], expected["prediction"], rtol=1e-9)
