@@ -119,7 +119,7 @@ def is_missing(cell: str, options: Options) -> bool:
 def _texts(column: Any) -> np.ndarray:
     """Which cells of a column are text. The parser leaves a long file's other stretches numbers."""
     if column.dtype != object:
-        return np.asarray(column.notna())
+        return column.notna().to_numpy(copy=True)
     return np.fromiter(map(isinstance, column.to_numpy(), itertools.repeat(str)), bool, len(column))
 
 
@@ -152,11 +152,11 @@ class Numbers:
             cells = column.to_numpy(object)
             values[~texts] = cells[~texts] if column.dtype == object else np.nan
             sign = self._decimal.sign if len(cells) > _SAMPLE else None
-            if sign and self._signs == {sign}:
+            if sign and self._signs == {sign} and texts.any():
                 plain = np.flatnonzero(texts)[_are_plain(cells[texts], sign)]
                 joined = " ".join(cells[plain]).replace(",", ".")
                 values[plain], texts[plain] = np.array(joined.split(), float), False
-            others = int(np.sum(~np.isnan(values)))
+            others = values[~np.isnan(values)]
             if (rest := self._one_by_one(name, column[texts], others, has_factor)) is None:
                 return None
             values[texts] = rest
@@ -172,7 +172,7 @@ class Numbers:
         return values
 
     def _one_by_one(
-        self, name: str, column: Any, others: int, has_factor: bool
+        self, name: str, column: Any, others: np.ndarray, has_factor: bool
     ) -> np.ndarray | None:
         codes, distinct = pd.factorize(column)
         texts = [_tidy(cell) for cell in distinct]
@@ -183,9 +183,10 @@ class Numbers:
             [bool(NUMBER.fullmatch(t)) or t.casefold() in _SWITCHES for t in texts], bool
         )
         counts = np.bincount(codes, minlength=len(texts))
-        if others + counts[numeric & ~missing].sum() < counts[~numeric & ~missing].sum():
+        if len(others) + counts[numeric & ~missing].sum() < counts[~numeric & ~missing].sum():
             return None
-        sign = self._decimal.sign if others else _sign(texts, self._decimal, self._signs)
+        is_shown = bool(np.any(others != np.trunc(others)))  # Whole numbers show no decimal sign.
+        sign = self._decimal.sign if is_shown else _sign(texts, self._decimal, self._signs)
         reader, found = _Reader(sign, self._options.censored), np.full(len(texts), np.nan)
         for index in np.flatnonzero(~missing):
             try:

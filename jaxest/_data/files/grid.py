@@ -14,6 +14,7 @@ from jaxest._data.files.cells import is_value
 from jaxest._data.files.extent import Shape, own_lines, split, without_stray_quotes
 from jaxest._data.files.header import NoRowsError, Opening
 from jaxest._data.files.limits import check_extent
+from jaxest._data.files.long import holds_tags
 from jaxest._data.files.options import Options
 from jaxest._data.files.remarks import Remarks
 from jaxest._data.files.stamps import is_stamp
@@ -90,7 +91,9 @@ def _is_remark(line: str) -> bool:
     return bool(re.match(r"# *[^\W\d]", line)) and not line.upper().startswith("#N/A")
 
 
-def read_grid(text: str, options: Options, separator: str | None, remarks: Remarks) -> Grid:
+def read_grid(
+    text: str, options: Options, separator: str | None, by: str | None, remarks: Remarks
+) -> Grid:
     if declared := re.match(r'"?sep=(.)"?\n', text):
         separator, text = declared[1], text[declared.end() - 1 :]
     top, is_given = options.header or 1, options.header is not None
@@ -127,7 +130,9 @@ def read_grid(text: str, options: Options, separator: str | None, remarks: Remar
     width = max(len(row) for row in [names, *sample])
     check_extent(body.count("\n"), width)
     decimal = cells.Decimal.of(options.decimal, (cell for row in sample for cell in row), shown)
-    frame = _parse(body, separator, width, sample, decimal, options, top + first)
+    wordy = {i for row in sample for i, cell in enumerate(row) if cell and is_stamp(cell)}
+    wordy |= {i for i, name in enumerate(names) if holds_tags(name, options, by)}
+    frame = _parse(body, separator, width, wordy, decimal, options, top + first)
     if header < 0:
         names = [f"column {i + 1}" for i in range(max(map(len, sample)))]
     has_labels = body.startswith('"') and lines[max(header, 0)].startswith('"')
@@ -172,13 +177,12 @@ def _parse(
     body: str,
     separator: str,
     width: int,
-    sample: list[list[str]],
+    wordy: set[int],
     decimal: cells.Decimal,
     options: Options,
     first: int,
 ) -> Any:
     """A column with a word in it comes as text, or in a long file as a mix of text and numbers."""
-    wordy = {i for row in sample for i, cell in enumerate(row) if cell and is_stamp(cell)}
     has_format = options.time_format is not None and "%" in options.time_format
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):

@@ -10,9 +10,15 @@ from jaxest._data.censoring import split_flags
 from jaxest._data.files.clock import find
 from jaxest._data.files.limits import check_extent
 from jaxest._data.files.options import Options
-from jaxest._errors import InputError
+from jaxest._errors import InputError, caseless_match
 
 _NAMES = re.compile(r"(tag|name|variable|signal|channel|parameter|sensor)[\W_]?(name|id)?", re.I)
+
+
+def holds_tags(heading: str, options: Options, by: str | None) -> bool:
+    """Whether a column may name runs or values, and so has to be parsed as text throughout."""
+    given = [name for name in (by, options.long and options.long[0]) if name]
+    return bool(_NAMES.fullmatch(heading) or caseless_match(heading, given))
 
 
 def long_columns(frame: Any, options: Options) -> tuple[str, str] | None:
@@ -31,7 +37,10 @@ def tags_of(frame: Any, long: tuple[str, str]) -> Any:
         raise InputError(
             f"line {nameless.idxmax()} has a value but no name; check the option long."
         )
-    texts = [f"{tag:g}" if isinstance(tag, float) else str(tag).strip() for tag in distinct]
+    texts = [str(tag).strip() for tag in distinct]
+    numbers = pd.to_numeric(pd.Series([text.replace(",", ".") for text in texts]), errors="coerce")
+    if numbers.notna().all():  # Then 1, 01 and 1.0 are the same.
+        texts = [str(number).removesuffix(".0") for number in numbers]
     merged, names = pd.factorize(np.array(texts, object))
     return pd.Series(pd.Categorical.from_codes(np.r_[merged, -1][codes], names), frame.index)
 

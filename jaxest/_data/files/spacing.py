@@ -1,6 +1,8 @@
 """Columns that are set apart by spaces, where an empty cell leaves no mark."""
 
+import bisect
 import collections
+import functools
 import re
 
 from jaxest._data.files.cells import is_value
@@ -62,8 +64,11 @@ def to_tabs(text: str, sample: list[str], first_line: int) -> str:
     is_plain = pattern is _ANY and '"' not in text
     rows = list(map(str.split if is_plain else pattern.findall, lines))
 
-    def is_full(index: int) -> bool:
-        return len(rows[index]) == width and _is_row(rows[index])
+    wide = [index for index, row in enumerate(rows) if len(row) == width]
+
+    @functools.cache
+    def full_rows_around(place: int) -> list[int]:
+        return [i for i in wide[max(place - 20, 0) : place + 20] if _is_row(rows[i])]
 
     for index, row in enumerate(rows):
         if not row or (len(row) == width and row[0][0] != "#"):
@@ -75,9 +80,10 @@ def to_tabs(text: str, sample: list[str], first_line: int) -> str:
             cells = next((cells for cells in ways if len(cells) == width), pattern.findall(bare))
             rows[index] = ["#" + "".join(cells[:1]), *cells[1:]] if bare != lines[index] else cells
             continue
-        around = range(max(index - 20, 0), min(index + 20, len(rows)))
-        neighbours = [i for i in around if abs(i - index) == 1 and rows[i] and _is_row(rows[i])]
-        full = [i for i in around if len(pattern.findall(lines[i])) == width and is_full(i)]
+        neighbours = any(
+            map(_is_row, rows[max(index - 1, 0) : index] + rows[index + 1 : index + 2])
+        )
+        full = full_rows_around(bisect.bisect(wide, index))
         if len(row) > width or not neighbours or not full:
             continue
         if (placed := _placed(lines[index], [lines[i] for i in full], pattern, width)) is not None:

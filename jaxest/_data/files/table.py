@@ -53,7 +53,7 @@ def tables_in(
     try:
         for note in text.notes:
             remarks.note(note)
-        grid = read_grid(text.text, options, text.separator, remarks)
+        grid = read_grid(text.text, options, text.separator, by, remarks)
         return _Reading(path, text.source, grid, options, by, remarks).tables(growing)
     except InputError as error:
         raise type(error)(f"Cannot read {path}: {error}") from error.__cause__
