@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxest._numerics.xla.captured import Captured
-from jaxest._numerics.xla.tracing import equations_in, excerpt
+from jaxest._numerics.xla.tracing import equations_in, evaluate_equation
 
 _ROOTS = frozenset({"sqrt", "cbrt", "pow"})
 _GUARDS = frozenset({"max", "min", "clamp", "abs", "select_n", "cond"})
@@ -71,8 +71,7 @@ class Rewriter:
             varies = varying(inputs)
             results = self.apply(equation, inputs, varies) if varies else None
             if results is None:
-                part = excerpt(jaxpr, [equation], equation.outvars)
-                arrays = jax.core.eval_jaxpr(part, (), *(known[v].array for v in part.invars))
+                arrays = evaluate_equation(equation, [value.array for value in inputs])
                 pairs = zip(arrays, equation.outvars, strict=True)
                 results = [Value(x, varies if _is_inexact(v) else Varies.NEVER) for x, v in pairs]
             known |= zip(equation.outvars, results, strict=True)

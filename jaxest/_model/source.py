@@ -1,5 +1,6 @@
 """Calling the functions that a user wrote, and checking what they return."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxest._model.algebraic import solve
 from jaxest._model.blueprint import Blueprint, Function, fill
 from jaxest._model.declarations import Covariance, Normal, OfInputs, Param, Resetting, name_tuple
 from jaxest._model.entries import Leaves
+from jaxest._model.masks import masked
 from jaxest._model.namespace import Namespace
 from jaxest._names import Layout
 from jaxest._numerics.linalg.dense import cholesky, matmul
@@ -170,7 +172,7 @@ class Source:
 
     def solved(self, t: Time, x: State, u: Inputs) -> Array:
         """The algebraic states."""
-        return solve(self.blueprint, self.residuals, t, x, u)
+        return solve(self.blueprint, functools.partial(masked, self.residuals), t, x, u)
 
     def guess(self) -> Array:
         return self.blueprint.algebraics.pack(self.means(self.starts()))

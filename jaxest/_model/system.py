@@ -15,6 +15,7 @@ from jaxest._model.algebraic import Anchor, point_of
 from jaxest._model.blueprint import NOISES, Blueprint
 from jaxest._model.declarations import Resetting
 from jaxest._model.entries import Leaves
+from jaxest._model.masks import has_masks, masked
 from jaxest._model.rewriting import guarded
 from jaxest._model.source import Inputs, Source, State, Time
 from jaxest._model.switches import Switches
@@ -36,7 +37,11 @@ def example_point(plan: Blueprint) -> tuple[Any, ...]:
 def capture(plan: Blueprint, values: Any, function: Callable[..., Any], *point: Any) -> Captured:
     """`function(source, *point)` as it is now, to be called with `(values, *point)`."""
     bare = dataclasses.replace(plan, code=())
-    return Captured(functools.partial(_evaluate, bare, function), values, *point)
+    evaluate = functools.partial(_evaluate, bare, function)
+    code = Captured(evaluate, values, *point)
+    if has_masks(code.program):
+        return Captured(functools.partial(masked, evaluate), values, *point)
+    return code
 
 
 def with_code(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:

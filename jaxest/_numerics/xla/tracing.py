@@ -60,6 +60,16 @@ def excerpt(jaxpr: Any, equations: Sequence[Any], outputs: Sequence[Any]) -> Any
     )
 
 
+def evaluate_equation(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """Its results, as `eval_jaxpr` would give them, with the line of code that it came from."""
+    given = {a: x for a, x in zip(equation.invars, operands, strict=True) if variables([a])}
+    about = jax.api_util.debug_info("equation", evaluate_equation, (), {}).with_unknown_names()
+    part = jax.extend.core.Jaxpr(
+        [], list(given), equation.outvars, [equation], equation.effects, about
+    )
+    return list(jax.core.eval_jaxpr(part, (), *given.values()))
+
+
 def variables(atoms: Sequence[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, jax.extend.core.Literal)]
 

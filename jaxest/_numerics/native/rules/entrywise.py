@@ -66,11 +66,25 @@ def _select(op: Operation) -> Array:
 
 @rule("mul")
 def _mul(op: Operation) -> Array:
-    """A zero that is written out, as in `0 * x`, is there to pass on NaN."""
+    """As in XLA, a zero that is written out passes NaN on, and a false condition does not."""
     written = any(not x.aval.shape and getattr(x, "val", 1) == 0 for x in op.equation.invars)
     if op.params.get("out_dtype") is not None:
         raise UnsuitedError("a product in another type")
-    return op.entrywise(op.graph.product) if written else op.arithmetic("mul")
+    product = op.graph.product if written else op.graph.mul
+
+    def masked(a: Node, b: Node) -> Node:
+        for mask, other in (a, b), (b, a):
+            if _is_condition(mask):
+                return op.graph.where(mask.operands[0], other, op.graph.like(other, 0))
+        return product(a, b)
+
+    firsts = (x.flat[0] for x in op.operands if op.is_short and x.size)
+    is_plain = op.is_short and not written and not any(map(_is_condition, firsts))
+    return op.arithmetic("mul") if is_plain else op.entrywise(masked)
+
+
+def _is_condition(node: Node) -> bool:
+    return bool(node.text and node.text.startswith("uitofp i1 "))
 
 
 @rule("integer_pow")
