@@ -4,6 +4,7 @@ It reads a name from each line of its input, and answers with the seconds and th
 """
 
 import functools
+import os
 import sys
 import tempfile
 import time
@@ -151,9 +152,7 @@ WORKS: dict[str, Callable[[], Call]] = {
 def main() -> None:
     warnings.simplefilter("ignore")
     if "--without-scalar-code" in sys.argv:
-        from jaxest._numerics.native import machine
-
-        machine.is_tested_here = lambda: False
+        os.environ["JAXEST_SCALAR_CODE"] = "0"
     made = functools.cache(lambda name: WORKS[name]())
     for line in sys.stdin:
         call = made(line.strip())

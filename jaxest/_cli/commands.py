@@ -38,7 +38,10 @@ class ObjectiveName(enum.StrEnum):
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"jaxest {je.__version__}")
+        from jaxest._cli.installation import describe
+
+        print(f"jaxest {je.__version__}", flush=True)  # Whatever else is broken.
+        print(describe())
         raise typer.Exit
 
 
@@ -46,7 +49,12 @@ def _show_version(wanted: bool) -> None:
 def _options(
     version: Annotated[
         bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+        typer.Option(
+            "--version",
+            callback=_show_version,
+            is_eager=True,
+            help="Show versions, devices and the back end.",
+        ),
     ] = False,
 ) -> None:
     pass

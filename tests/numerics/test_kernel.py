@@ -12,12 +12,10 @@ from jaxest._numerics.xla.compiled import Compiled, Standalone
 from jaxest._numerics.xla.kernel import SWITCH
 from support import Linear, central_differences, run_python
 
-pytestmark = pytest.mark.usual_emitter
-
 
 @pytest.fixture
 def _as_on_other_platforms(monkeypatch):
-    monkeypatch.setattr(machine, "is_tested_here", lambda: False)
+    monkeypatch.setenv(machine.SWITCH, "0")
 
 
 @pytest.fixture(params=["as here", "as on other platforms"])
@@ -118,17 +116,15 @@ def test_unused_and_empty_arguments_do_not_abort_the_process():
     printed = run_python(
         """
         import jax, jax.numpy as jnp
-        from jaxest._numerics.native import machine
         from jaxest._numerics.xla.compiled import Compiled, Standalone
-
-        machine.is_tested_here = lambda: False
 
         def f(a, unused, empty):
             body = lambda c: (c[0] + 1, c[1] * unused, c[2])
             return jax.lax.while_loop(lambda c: c[0] < 3, body, (a, unused, empty))[0] + empty.sum()
 
         print(Compiled(f)(jnp.zeros(()), jnp.ones(2), jnp.ones((3, 0)), owner=Standalone({})))
-        """
+        """,
+        JAXEST_SCALAR_CODE="0",
     )
     assert float(printed) == 3
 

@@ -1,4 +1,4 @@
-"""Scalar code computes what XLA does, operation by operation and on random programs."""
+"""Scalar code computes what XLA does, operation by operation."""
 
 import functools
 
@@ -13,13 +13,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxest as je
-from jaxest._numerics.native import effort, libmvec, listing, machine, modules, routines
+from jaxest._numerics.native import effort, libmvec, listing, modules, routines
 from jaxest._numerics.native.rules.calls import SHARED
 from jaxest._numerics.xla import scalar_call
-from jaxest._numerics.xla.tracing import pruned
+from scalar_code import needs_scalar_code, scalar
 from support import Linear, decay_model
 
-pytestmark = pytest.mark.skipif(not machine.is_available(), reason="not on this platform")
+pytestmark = needs_scalar_code
 
 EDGES = np.array([0.0, -0.0, 1, -1, 0.5, -2.5, 1.5, 0.3, 7.25, -1e30, np.inf, -np.inf, np.nan])
 WHOLE = np.array([0, 1, -1, 2, -7, 13, 2**31 - 1, -(2**31)], np.int32)
@@ -44,19 +44,6 @@ def assembled(monkeypatch):
 
     monkeypatch.setattr(scalar_call, "assemble", noted)
     return texts
-
-
-def scalar(function, *args):
-    """None if the program is refused."""
-
-    def call(*args):
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        before = set(scalar_call._installed)
-        code = scalar_call.scalar_code(pruned(closed), closed.consts, is_owned=True)
-        assert scalar_call.provide(set(scalar_call._installed) - before)
-        return code and jax.tree.unflatten(jax.tree.structure(shapes), code(*jax.tree.leaves(args)))
-
-    return jax.jit(call)(*args)
 
 
 def agree(function, *args, rtol=1e-13, atol=0):
@@ -313,43 +300,6 @@ def test_values_pass_between_the_pieces_of_a_long_function(piece, monkeypatch):
     )
 
 
-STEPS = [
-    lambda a, b: jnp.tanh(a * b),
-    lambda a, b: jnp.where(a > b, a, 0.0) - b[::-1],
-    lambda a, b: jnp.sin(a @ (a.T @ b) / len(a)),
-    lambda a, b: jnp.roll(a, 1, 0) + b.mean(0),
-    lambda a, b: (a + b).T.reshape(a.shape),
-    lambda a, b: jnp.concatenate([a[:, :1], jnp.zeros_like(a[:, :1]), b[:, 2:]], axis=1),
-    lambda a, b: lax.scan(lambda c, r: (jnp.cos(c) * r, c), b[0], a)[1],
-    lambda a, b: lax.scan(lambda c, r: (c / 2 + r[1], r[0] * c), a[1], (a, b), reverse=True)[1],
-    lambda a, b: lax.cond(a[0, 0] > b[1, 1], lambda: a, lambda: jnp.cos(a + b)),
-    lambda a, b: lax.fori_loop(0, 17, lambda _, c: (c[1], jnp.sin(c[0] + a[0])), (a, b))[0],
-    lambda a, b: lax.dynamic_update_index_in_dim(a, b[0], jnp.argmax(b[:, 0]), 0),
-]
-PLACES = st.integers(0, 9)
-
-
-@settings(max_examples=40)
-@given(
-    st.lists(st.tuples(st.sampled_from(STEPS), PLACES, PLACES), min_size=2, max_size=6),
-    st.sampled_from([2, 17, 50]),
-    st.integers(0, 99),
-)
-def test_random_programs_and_their_gradients(steps, rows, seed):
-    def program(x):
-        values = [x, x[::-1] ** 2]
-        for step, i, j in steps:
-            values.append(step(values[-1 - i % len(values)], values[j % len(values)]))
-        return jnp.sum(jnp.sin(sum(values))), values[-1]
-
-    agree(
-        jax.value_and_grad(program, has_aux=True),
-        numbers(rows, 3, seed=seed),
-        rtol=1e-9,
-        atol=1e-10,
-    )
-
-
 @settings(max_examples=20)
 @given(st.lists(st.integers(1, 10), min_size=3, max_size=3), st.integers(0, 99), st.booleans())
 def test_lanes_with_known_entries_and_in_any_order(sizes, seed, single):
@@ -406,21 +356,6 @@ def test_a_long_sum_in_single_precision_keeps_its_small_terms():
 )
 def test_what_it_cannot_do_or_would_do_slowly_is_refused(function):
     assert scalar(function, numbers(4)) is None
-
-
-def test_a_fault_in_building_the_code_leaves_the_program_to_xla(monkeypatch):
-    def fail(*_):
-        raise RuntimeError
-
-    system = Linear.random(41)
-    monkeypatch.setattr(machine, "compiled", fail)
-    monkeypatch.setattr(scalar_call, "FORGIVEN", Exception)
-    model = system.model(
-        step=lambda t, x, u, p: {"x": p.A @ (x.x + 41) + p.b * u.u - p.A.sum(1) * 41}
-    )
-    data = system.data(0)
-    for function in je.log_likelihood, jax.jit(je.log_likelihood):
-        assert_allclose(function(model, data), system.posterior(data)[2], rtol=1e-9)
 
 
 def test_the_users_program_calls_it_but_an_exported_one_stands_alone():

@@ -2,21 +2,24 @@
 
 import ctypes
 import functools
+import os
 import platform
 import sys
 import threading
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 
 from jaxest._numerics.cores import cores
+from jaxest._numerics.fallbacks import Speedup, fall_back
 from jaxest._numerics.native import libmvec
 from jaxest._numerics.native.arrays import Arrays
 from jaxest._numerics.native.modules import modules_of
 
+SWITCH = "JAXEST_SCALAR_CODE"
 _lock = threading.Lock()
 
 
@@ -52,7 +55,7 @@ def compiled(modules: Sequence[str], optimised: bool) -> list[bytes]:
         return list(pool.map(functools.partial(_object_file, optimised), modules))
 
 
-def _object_file(optimised: bool, text: str) -> bytes:
+def _object_file(optimised: bool, text: str, emit: Callable[..., bytes] | None = None) -> bytes:
     from llvmlite import binding
 
     with (
@@ -61,19 +64,30 @@ def _object_file(optimised: bool, text: str) -> bytes:
         _target(optimised) as target,
     ):
         module.verify()
-        # llvmlite holds one lock around all of LLVM, which needs none between separate contexts.
-        library = binding.ffi.lib
-        emit = getattr(library.LLVMPY_TargetMachineEmitToMemory, "_cfn", None)
-        if emit is None:
-            return bytes(target.emit_object(module))
-        with binding.ffi.OutputString() as error:
-            if not (buffer := emit(target, module, 1, error)):
-                raise RuntimeError(str(error))
-        code = ctypes.string_at(
-            library.LLVMPY_GetBufferStart(buffer), library.LLVMPY_GetBufferSize(buffer)
-        )
-        library.LLVMPY_DisposeMemoryBuffer(buffer)
-        return code
+        return (emit or _emitter())(target, module)
+
+
+def _emit_unlocked(target: Any, module: Any) -> bytes:
+    """llvmlite holds one lock around all of LLVM, which needs none between separate contexts."""
+    from llvmlite.binding import ffi
+
+    with ffi.OutputString() as error:
+        if not (buffer := ffi.lib.LLVMPY_TargetMachineEmitToMemory._cfn(target, module, 1, error)):
+            raise RuntimeError(str(error))
+    start, size = ffi.lib.LLVMPY_GetBufferStart(buffer), ffi.lib.LLVMPY_GetBufferSize(buffer)
+    code = ctypes.string_at(start, size)
+    ffi.lib.LLVMPY_DisposeMemoryBuffer(buffer)
+    return code
+
+
+@functools.cache
+def _emitter() -> Callable[[Any, Any], bytes]:
+    try:
+        _object_file(False, "", _emit_unlocked)
+    except (AttributeError, TypeError, ctypes.ArgumentError) as error:
+        fall_back(Speedup.PARALLEL_LLVM, error)
+        return lambda target, module: bytes(target.emit_object(module))
+    return _emit_unlocked
 
 
 def install(name: str, objects: Sequence[bytes]) -> None:
@@ -92,24 +106,30 @@ def install(name: str, objects: Sequence[bytes]) -> None:
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform="cpu")
 
 
-def is_tested_here() -> bool:
-    """No other platform gets scalar code, since a fault in machine code cannot be caught."""
-    return (sys.platform, platform.machine()) == ("linux", "x86_64")
+def obstacle() -> str | None:
+    """Why scalar code is not to be tried. A fault in machine code could not be caught."""
+    if (sys.platform, platform.machine()) != ("linux", "x86_64"):
+        return "it is for Linux on x86-64"
+    return f"{SWITCH} is 0" if os.environ.get(SWITCH) == "0" else None
 
 
 def is_available() -> bool:
-    return is_tested_here() and _passes_probe()
+    return not obstacle() and _passes_probe()
 
 
 @functools.cache
 def _passes_probe() -> bool:
-    """Whether LLVM loads, and XLA takes its code."""
+    """Whether LLVM loads, and XLA takes a handler for version 0.1 of its foreign interface.
+
+    XLA keeps the layout of a call as it is for every version that it accepts.
+    """
     name = f"jaxest_probe_{uuid.uuid4().hex}"
     try:
         with _lock:
             _engine()
         jax.devices("cpu")  # Only then does XLA say at once if it refuses a handler's version.
         install(name, compiled(modules_of(Arrays(), []), optimised=False))
-    except (ImportError, OSError, RuntimeError):
+    except Exception as error:
+        fall_back(Speedup.SCALAR_CODE, error)
         return False
     return True

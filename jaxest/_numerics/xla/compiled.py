@@ -116,7 +116,7 @@ class Compiled:
         nested = under_transformation() or (self._around is None and _elsewhere(leaves))
         types = tuple(map(_type_of, leaves))
         how = self._function, self._around, self._sharding, kernel, nested, inner_kernels_are_on()
-        key = how, machine.is_tested_here(), _settings(), structure, types
+        key = how, machine.obstacle(), _settings(), structure, types
         programs = owner.programs
         if (program := programs.get(key)) is None:
             found = fingerprint(key)

@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxest._numerics.native.rules.calls import CALLS
 from jaxest._numerics.xla.forwards import for_reverse_mode
-from jaxest._numerics.xla.kernel import as_kernels, kernels_are_on, within_kernel
+from jaxest._numerics.xla.kernel import as_kernels, kernels_are_on, probe_compiles, within_kernel
 from jaxest._numerics.xla.linear_map import linear_map
 from jaxest._numerics.xla.scalar_call import scalar_code
 from jaxest._numerics.xla.tracing import hoist, moving_jvp, split
@@ -141,13 +141,7 @@ def _limits_hold() -> bool:
 
     side = math.isqrt(_LARGEST_REDUCTION)
     shapes = (_LARGEST_REDUCTION,), (_LARGEST_PRODUCT,) * 2, (side, side)
-    args = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
-    try:
-        with jax.core.eval_context():
-            jax.jit(lambda *args: as_kernels(probe, *args)).lower(*args).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+    return probe_compiles(probe, shapes)
 
 
 def inner_kernels_are_on() -> bool:

@@ -18,8 +18,8 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxest._numerics.fallbacks import Speedup, fall_back
 from jaxest._numerics.native import machine
 from jaxest._numerics.xla.scalar_call import scalar_code
 from jaxest._numerics.xla.tracing import equations_in, excerpt, pruned, split, variables
@@ -41,7 +41,7 @@ def kernels_are_on() -> bool:
 
 def as_small_program(function: Callable[..., Any], around: Any, *args: Any) -> Any:
     """`around(function, *args)` as scalar code if that suits it, and else with kernels inside."""
-    if not machine.is_tested_here():
+    if machine.obstacle():
         return around(functools.partial(as_kernels, function), *args)
     jitted: list[Any] = []
 
@@ -117,9 +117,28 @@ def _one_kernel(jaxpr: Any, args: list[Any]) -> list[Any]:
         anchor = sum(map(_first_number, filled), jnp.zeros(()))
         return jax.core.eval_jaxpr(jaxpr, (), *values), anchor
 
-    results = kernel(*lax.optimization_barrier(passed))
-    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-    return lax.optimization_barrier(results)[0]
+    return lax.optimization_barrier(_tagged(kernel(*lax.optimization_barrier(passed))))[0]
+
+
+def _tagged(results: Any) -> Any:
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError as error:
+        fall_back(Speedup.KERNELS, error)
+        return results
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def probe_compiles(probe: Callable[..., Any], shapes: Any, options: Any = None) -> bool:
+    """Whether this release of XLA makes a kernel of a function that it is expected to."""
+    args = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+    try:
+        with jax.core.eval_context():
+            jax.jit(functools.partial(as_kernels, probe)).lower(*args).compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        fall_back(Speedup.KERNELS, error)
+        return False
+    return True
 
 
 def _first_number(x: jax.Array) -> jax.Array:

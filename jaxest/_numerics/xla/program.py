@@ -1,6 +1,7 @@
 """Machine code for one function of arrays: from the disk, or else compiled in the background."""
 
 import contextlib
+import functools
 import re
 import threading
 from collections.abc import Callable, Sequence
@@ -12,7 +13,9 @@ import jax
 import numpy as np
 
 from jaxest._garbage import without_collections
+from jaxest._numerics.fallbacks import Speedup, fall_back, lost
 from jaxest._numerics.xla import disk
+from jaxest._numerics.xla.kernel import probe_compiles
 from jaxest._numerics.xla.notice import notice
 from jaxest._numerics.xla.scalar_call import NAME, provide
 
@@ -65,27 +68,30 @@ class Program:
             notice.end()
             raise
         self._kernel, self._code = kernel, Future()
-        own = sorted(set(NAME.findall(text)))
+        self._own = own = sorted(set(NAME.findall(text)))
         calls = [name for name in _CUSTOM_CALL.findall(text) if name not in own]
         count, path = lowered.out_tree.num_leaves, None
         if self._portable and all(map(_PORTABLE.fullmatch, calls)):
             # Without tracing, only results in a plain tuple can be put together again.
-            direct = lowered.out_tree == _flat(count) and not calls
+            # A makeshift is not to be found that way, so that the next process tries again.
+            is_makeshift = Speedup.SCALAR_CODE in lost or Speedup.KERNELS in lost
+            direct = lowered.out_tree == _flat(count) and not calls and not is_makeshift
             path = self._shortcut if direct and self._shortcut else disk.entry(text)
         notes = {"kernel": kernel, "results": count, "calls": own}
         threading.Thread(target=_compile, args=(lowered, path, notes, self._code)).start()
 
     def ready(self) -> Callable[..., Any]:
         """Wait for the code."""
-        if self._call is None:
+        while self._call is None:
             try:
-                call = self._code.result()
+                self._call, self._lower = self._code.result(), None  # which lets go of the model
             except jax.errors.JaxRuntimeError:
                 if not self._kernel:
                     raise
-                self._start(kernel=False)
-                call = self._code.result()
-            self._call, self._lower = call, None  # which lets go of the model
+                # Scalar code that has failed is not offered again, so kernels get their turn.
+                if not (retry := not provide(self._own)):
+                    kernels_compile()
+                self._start(kernel=retry)
         return self._call
 
     @property
@@ -97,6 +103,34 @@ class Program:
         return (self._call or self.ready())(*arrays)
 
 
+@functools.cache
+def kernels_compile() -> bool:
+    """Whether any kernel does. That one program is no kernel is usual, and needs no warning."""
+    return probe_compiles(jax.lax.sin, [(2,)], _KERNEL_OPTIONS)
+
+
+@functools.cache
+def can_store() -> bool:
+    """Whether code survives the way to the disk and back, which leads through JAX's internals."""
+    try:
+        x = np.ones(1, np.float32)
+        stored = _serialised(jax.jit(jax.lax.neg).lower(x).compile())
+        _loaded(_deserialised(stored), {"arguments": ["float32"]}, _flat(1))(x)
+    except Exception as error:
+        fall_back(Speedup.STORED_CODE, error)
+        return False
+    return True
+
+
+def _serialised(compiled: Any) -> bytes:
+    return compiled.runtime_executable().serialize()  # type: ignore[no-any-return]
+
+
+def _deserialised(code: bytes) -> Any:
+    device = jax.devices()[0]
+    return device.client.deserialize_executable(code, [device])
+
+
 def _flat(count: int) -> Any:
     return jax.tree.structure((0,) * count)
 
@@ -105,8 +139,7 @@ def _load(path: Path | None) -> tuple[Any, dict[str, Any]] | None:
     """XLA's executable and what was noted with it, if it is there with all that it calls."""
     with contextlib.suppress(Exception):  # Compiling again is always right.
         if (stored := disk.read(path)) is not None and provide(stored[1]["calls"]):
-            device = jax.devices()[0]
-            return device.client.deserialize_executable(stored[0], [device]), stored[1]
+            return _deserialised(stored[0]), stored[1]
     return None
 
 
@@ -116,13 +149,14 @@ def _compile(lowered: Any, path: Path | None, notes: dict[str, Any], code: Futur
             if (stored := _load(path)) is not None:
                 call = _loaded(*stored, lowered.out_tree)
             else:
+                path = path if path is not None and can_store() else None
                 provide(notes["calls"])  # If that fails, so does XLA.
-                call = lowered.compile(_KERNEL_OPTIONS if notes["kernel"] else None)
+                has_kernels = notes["kernel"] and not notes["calls"]
+                call = lowered.compile(_KERNEL_OPTIONS if has_kernels else None)
                 if path is not None:
                     types = [str(leaf.dtype) for leaf in jax.tree.leaves(lowered.args_info)]
                     with contextlib.suppress(Exception):
-                        stored_code = call.runtime_executable().serialize()
-                        disk.write(path, stored_code, notes | {"arguments": types})
+                        disk.write(path, _serialised(call), notes | {"arguments": types})
         finally:
             notice.end()
     except BaseException as error:

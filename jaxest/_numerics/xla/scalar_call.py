@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxest._garbage import without_collections
+from jaxest._numerics.fallbacks import Speedup, fall_back
 from jaxest._numerics.native import machine
 from jaxest._numerics.native.arrays import Arrays
 from jaxest._numerics.native.assembly import assemble
@@ -24,8 +25,6 @@ from jaxest._numerics.xla.fingerprint import fingerprint
 from jaxest._numerics.xla.tracing import excerpt, variables
 
 NAME = re.compile(r"jaxest_[0-9a-f]{32}")
-FORGIVEN: type[Exception] = Exception
-"""A later JAX may trace something new, which XLA can still run. Tests forgive less."""
 _LARGEST_BUILT_IN = 4096
 _TRIFLE = 10_000
 """Operations that take less time than a call from Python, however they are compiled."""
@@ -39,7 +38,7 @@ def scalar_code(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[.
     Where the library owns the whole program, the code is compiled in the background, and `provide`
     waits for it.
     """
-    if not machine.is_tested_here():
+    if machine.obstacle():
         return None
     optimised = not jax.config.values["jax_disable_most_optimizations"]
     passed = dict(zip(jaxpr.constvars, consts, strict=True))
@@ -58,9 +57,14 @@ def scalar_code(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[.
         optimised &= not is_owned or effort.work + effort.bulk > _TRIFLE
         name = "jaxest_" + hashlib.sha256(f"{optimised}{code.modules}".encode()).hexdigest()[:32]
         _once(name, functools.partial(_build, name, code.modules, disk.entry(name), optimised))
-        if not is_owned:
+        if not is_owned or _installed[name].done():
             _installed[name].result()
-    except (UnsuitedError, FORGIVEN):
+    except UnsuitedError:
+        return None
+    except Warning:  # The user has made it an error.
+        raise
+    except Exception as error:  # A later JAX may trace something new, which XLA can still run.
+        fall_back(Speedup.SCALAR_CODE, error)
         return None
     results = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.outvars]
     results.append(jax.ShapeDtypeStruct((code.scratch,), np.uint8))
@@ -114,6 +118,7 @@ def provide(names: Iterable[str]) -> bool:
             if (objects := _stored(disk.entry(name))) is None or not machine.is_available():
                 return False
             _once(name, functools.partial(machine.install, name, objects))
-        if _installed[name].exception() is not None:
+        if (error := _installed[name].exception()) is not None:
+            fall_back(Speedup.SCALAR_CODE, error)
             return False
     return True
