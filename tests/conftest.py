@@ -1,15 +1,14 @@
 import atexit
-import functools
 import gc
 import os
 import shutil
 import tempfile
 from pathlib import Path
 
-# The tests run in several processes, in which the threads of BLAS and of XLA's compiler would fight
-# over the cores.
+# The tests run in several processes, in which the threads of BLAS would fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+# A process that a test starts must import the installed package, and not the checkout.
+os.environ["PYTHONSAFEPATH"] = "1"
 
 # Compiled code is shared between the processes of one run, and never with an earlier run.
 if "JAXEST_TEST_CACHE" not in os.environ:
@@ -21,16 +20,10 @@ import hypothesis
 import jax
 import matplotlib
 import pytest
-from jax._src import compiler
 
 import jaxest  # noqa: F401  (turns on float64 before any test module makes an array)
-from jaxest._numerics.native.graph import UnsuitedError
-from jaxest._numerics.xla import scalar_call
 
-scalar_call.FORGIVEN = UnsuitedError
 matplotlib.use("agg")
-jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_numpy_dtype_promotion", "strict")
 hypothesis.settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=25, database=None
 )
@@ -70,29 +63,11 @@ def pytest_collection_finish():
     gc.set_threshold(200_000, 20, 100)
 
 
-_QUICK_EMITTER = {"xla_cpu_use_fusion_emitters": False}
-"""XLA's older code generator takes a third of the time. JAX has no setting for it."""
-_usual_options = compiler.get_compile_options
-
-
-def _quick_options(*args, env_options_overrides=None, **rest):
-    overrides = _QUICK_EMITTER | (env_options_overrides or {})
-    return _usual_options(*args, env_options_overrides=overrides, **rest)
-
-
-@functools.cache
-def _has_quick_emitter():
-    try:
-        jax.jit(abs).lower(1.0).compile(_QUICK_EMITTER)
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    """Most tests compile for far longer than they run, so they go without LLVM's optimiser."""
-    optimised = item.get_closest_marker("optimised") is not None
-    jax.config.update("jax_disable_most_optimizations", not optimised)
-    as_usual = optimised or item.get_closest_marker("usual_emitter") or not _has_quick_emitter()
-    compiler.get_compile_options = _usual_options if as_usual else _quick_options
+    """Quick tests compile for far longer than they run, so they go without LLVM's optimiser."""
+    marks = {mark.name for mark in item.iter_markers()}
+    as_users = bool(marks & {"examples", "verbs"})
+    jax.config.update("jax_disable_most_optimizations", not as_users and "optimised" not in marks)
+    jax.config.update("jax_numpy_rank_promotion", "allow" if as_users else "raise")
+    jax.config.update("jax_numpy_dtype_promotion", "standard" if as_users else "strict")

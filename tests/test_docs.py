@@ -11,7 +11,7 @@ import pytest
 
 import jaxest as je
 
-pytestmark = pytest.mark.optimised
+pytestmark = pytest.mark.examples
 
 ROOT = Path(__file__).parents[1]
 
@@ -36,7 +36,6 @@ def test_the_readme_recovers_its_plant(run):
         assert abs(fit.estimates[name] - true) < 3 * fit.stderr[name] < 0.3 * true
 
 
-@pytest.mark.slow
 def test_the_soft_sensor_finds_the_biomass(run):
     names = run("docs/soft-sensor.md")
     fit, online = names["fit"], names["online"]
@@ -49,7 +48,6 @@ def test_the_soft_sensor_finds_the_biomass(run):
     assert names["resumed"].mean["X"] == online.mean["X"]
 
 
-@pytest.mark.slow
 def test_the_shorter_examples(run):
     assert np.isfinite(run("docs/model.md")["slope"])
     assert len(run("docs/data.md")["data"]) == 3
@@ -57,7 +55,6 @@ def test_the_shorter_examples(run):
         assert abs(fit.estimates["a"] - 0.8) < 4 * fit.stderr["a"]
 
 
-@pytest.mark.slow
 def test_the_examples_of_fitting(run):
     assert run("docs/fitting.md")["fit"].converged
 

@@ -16,7 +16,7 @@ def plots_by_cell(notebook):
     return [sum("image/png" in output.get("data", {}) for output in own) for own in outputs]
 
 
-@pytest.mark.slow
+@pytest.mark.examples
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXEST_QUICK", "1")

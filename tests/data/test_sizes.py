@@ -44,7 +44,7 @@ def save(tmp_path):
 
 
 def rewritten(path, length, has_text):
-    """The sample with each row repeated, to so many in all. A column that counts goes on doing so."""
+    """The sample with each row repeated, to so many in all. A counter goes on counting."""
     (found,) = read_tables(path, Options(), None).values()
     lines = load_text(path, Options()).text.replace("feed\non", "feed on").split("\n")
     header, mark = lines[found.settled.header - 1], found.settled.separator

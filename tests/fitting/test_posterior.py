@@ -1,5 +1,7 @@
 """Posteriors that are known in closed form, and one with published draws."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,8 +86,9 @@ def test_an_improper_posterior_is_named():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_lynx_and_hare_meet_the_reference_posterior(reference):
+def test_lynx_and_hare_meet_the_reference_posterior(reference, monkeypatch):
     """The moments are those of posteriordb's draws."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[2])
     from benchmarks.posterior import lynx_and_hare
 
     table = pd.read_csv(reference / "lynx_hare.csv").rename(columns=str.lower)
