@@ -7,6 +7,7 @@ rule's meaning.
 import functools
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -65,6 +66,12 @@ def scattered(name):
     return step
 
 
+def in_total_order(name):
+    """A NaN's sign, which has a place in that order, depends on the platform."""
+    compare = getattr(jax.extend.core.primitives, f"{name}_p").bind
+    return lambda a, b: jnp.where(compare(*(jnp.where(x != x, np.nan, x) for x in (a, b))), a, -b)
+
+
 def solved(a, b):
     slope = 2 + jnp.tanh(b)
     return lax.custom_linear_solve(lambda x: slope * x, a, lambda _, y: y / slope, symmetric=True)
@@ -78,6 +85,7 @@ STEPS = {
         for name in ["eq", "ne", "lt", "le", "gt", "ge"]
     },
     **{name: scattered(name) for name in ["set", "add", "multiply", "min", "max"]},
+    **{name: in_total_order(name) for name in ["eq_to", "lt_to", "le_to"]},
     "sum of two": lax.add,
     "rem": lambda a, b: lax.rem(a, jnp.full_like(b, 0.7137)),
     "extremes": lambda a, b: unsigned(lax.max(a, b[::-1]) - lax.min(a[::-1], b)),
@@ -129,7 +137,7 @@ STEPS = {
     "solve": solved,
     "draws": draws,
 }
-NOT_FROM_USERS = {"shared", "empty", "empty2", "eq_to", "ne_to", "gt_to", "ge_to"}
+NOT_FROM_USERS = {"shared", "empty", "empty2", "ne_to", "gt_to", "ge_to"}
 """JAX has no function that gives these. `shared` has tests of its own."""
 PER_ROUND = 16
 

@@ -24,7 +24,7 @@ CALLS: dict[str, Callable[[Any], Any]] = {
     "jit": lambda equation: equation.params["jaxpr"],
     "remat2": lambda equation: equation.params["jaxpr"],
     "checkpoint": lambda equation: equation.params["jaxpr"],
-    "call_hi_primitive": lambda equation: traced(equation.params["_prim"].expand, equation),
+    "call_hi_primitive": lambda e: traced(functools.partial(e.primitive.to_lojax, **e.params), e),
     "closed_call": lambda equation: equation.params["call_jaxpr"],
     "custom_jvp_call": lambda equation: equation.params["call_jaxpr"],
     "custom_vjp_call": lambda equation: equation.params["call_jaxpr"],
