@@ -48,6 +48,7 @@ class Cause(enum.IntEnum):
     MEMBER = enum.auto()
     EXACT_OUTPUT = enum.auto()
     PATH = enum.auto()
+    SLOW_MODE = enum.auto()
 
 
 _MESSAGES = {
@@ -80,6 +81,8 @@ _MESSAGES = {
     Cause.RUNAWAY: "the model has no steady state: the state {state} runs away",
     Cause.UNSTABLE: "the model is balanced on a steady state that is unstable in {state}, and that "
     "the plant would leave; start initial a little to one side",
+    Cause.SLOW_MODE: "the steady state cannot be found: the state {state} keeps moving, but too "
+    "slowly to follow beside the model's fast rates; make the fast equilibria algebraic",
     Cause.NEWTON: "the implicit solver's iteration did not converge on the state {state}; use "
     "more steps, or the default integrator",
     Cause.OUTPUT: "observe returned NaN or infinity for the output {output}; look for a root, "
@@ -106,7 +109,8 @@ _MESSAGES = {
     Cause.PATH: "the model fails along the path that MHE tries, in the state {state}; set bounds "
     "that keep it in the domain of the equations",
     Cause.TIME: "the time decreases, is not finite, or is off the model's grid of steps; check the "
-    "data's times, and any dead time",
+    "data's times, and any dead time, which may reach back before a part of a run by as many rows "
+    "as that has, or 128",
     Cause.INPUT: "the input {input} has no finite value; check the data, or the controller",
     Cause.MEASUREMENT: "the measurement of {output} is infinite; use NaN for a missing value",
 }

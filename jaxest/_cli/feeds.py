@@ -20,6 +20,9 @@ from jaxest._dynamics.timeline import needs_of
 from jaxest._errors import InputError, caseless_match, suggestion
 from jaxest._report.tables import printable
 
+_REMEMBERED = 1000
+"""A file's latest times, of which the rows are counted."""
+
 
 class FileRow(NamedTuple):
     """One row of one file."""
@@ -29,6 +32,8 @@ class FileRow(NamedTuple):
     key: str
     time: float
     values: dict[str, float]
+    repeat: int
+    """How many rows of the same time precede it in its file, unless that is a long table."""
 
 
 class Feeds:
@@ -43,6 +48,7 @@ class Feeds:
         self._waiting = {key: collections.deque[FileRow]() for key in self._files}
         self._tables: dict[str, FileTable] = {}
         self._turns, self._said = dict.fromkeys(self._files, -np.inf), set[str]()
+        self._repeats: dict[str, collections.Counter[float]] = {}
         needs = needs_of(job.model._blueprint)
         self._labels = (*needs.inputs, *needs.events, *needs.outputs)
 
@@ -107,12 +113,14 @@ class Feeds:
         columns = {
             label: table.columns[own][first:].tolist() for label, own in found.items() if own
         }
-        return [
-            FileRow(
-                turn, key, time, {n: own[row] for n, own in columns.items() if own[row] == own[row]}
-            )
-            for row, (turn, time) in enumerate(zip(turns[1:].tolist(), times.tolist(), strict=True))
-        ]
+        seen = collections.Counter() if new.is_whole else self._repeats[key]
+        entries = []
+        for row, (turn, time) in enumerate(zip(turns[1:].tolist(), times.tolist(), strict=True)):
+            values = {name: own[row] for name, own in columns.items() if own[row] == own[row]}
+            entries.append(FileRow(turn, key, time, values, seen[time]))
+            seen[time] += not table.settled.long
+        self._repeats[key] = collections.Counter(dict(list(seen.items())[-_REMEMBERED:]))
+        return entries
 
     def _not_yet_taken(self, key: str, table: FileTable, entries: list[FileRow]) -> list[FileRow]:
         """Of a whole file: the same one grown, or the next after a rotation."""
@@ -144,7 +152,8 @@ class Feeds:
         rows, names = list[FileRow](), set[str]()
         for queue in sorted(queues, key=lambda queue: queue[0] is not first):
             for entry in _same_time(queue, first.time):
-                if rows and (names & entry.values.keys() or not entry.values):
+                is_apart = entry.repeat != first.repeat or not entry.values
+                if rows and (is_apart or names & entry.values.keys()):
                     break
                 rows.append(entry)
                 names |= entry.values.keys()

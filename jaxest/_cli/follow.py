@@ -144,7 +144,7 @@ class _Follower:
         if self._is_early(rows):
             return False
         try:
-            self.online.update(rows[0].time, self._values(rows))
+            self.online._take(rows[0].time, self._values(rows), rows[0].repeat)
         except je.InputError as error:
             if not rows[0].time < self.online.time:
                 raise

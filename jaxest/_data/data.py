@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxest._arrays import as_numbers
 from jaxest._data.censoring import SIDES, flag_name, sides_of, split_flags
+from jaxest._data.parts import chosen_rows, earlier_rows, held_values
 from jaxest._errors import InputError, UnknownNameError, caseless_match, check_type, suggestion
 from jaxest._names import Layout
 from jaxest._numerics.xla.tracing import is_traced
@@ -26,7 +27,8 @@ class Data(Displayable):
 
     NaN in an output column means "not measured". An input holds from its row until the next,
     and NaN keeps the previous value. `data["y"]` is a column. A slice, a mask or a list of rows
-    gives a part of the run, in which inputs have the values that they held at those rows.
+    gives a part of the run, in which inputs have the values that they held at those rows,
+    and those from before it still arrive after their dead times.
 
     Args:
         time: Times that never decrease. They may be irregular and may repeat.
@@ -66,13 +68,14 @@ class Data(Displayable):
         for leaf in leaves:
             if isinstance(leaf, np.ndarray):
                 leaf.flags.writeable = False
-        self._set((layout, _interpolated(interpolate, layout), False), (*leaves, None, sides))
+        self._set((layout, _interpolated(interpolate, layout), False), (*leaves, None, sides, None))
 
     def _set(self, static: tuple[Layout, tuple[str, ...], bool], leaves: Any) -> None:
         # Names that came from a file match whatever their letter case.
         self._layout, self._interpolated, self._caseless = static
         # A part keeps what its empty cells would be as inputs, since only a model can tell.
-        self._time, self._values, self._t0, self._held, self._sides = leaves
+        # It also keeps the rows before it, for inputs that are still on their way.
+        self._time, self._values, self._t0, self._held, self._sides, self._earlier = leaves
         # None of these is part of the pytree, so none can cause a recompilation.
         self._time_unit = ""
         self._notes: tuple[str, ...] = ()
@@ -80,12 +83,18 @@ class Data(Displayable):
 
     def _flatten(self) -> tuple[Any, Any]:
         static = self._layout, self._interpolated, self._caseless
-        return (self._time, self._values, self._t0, self._held, self._sides), static
+        return (self._time, self._values, self._t0, self._held, self._sides, self._earlier), static
 
     @classmethod
     def _unflatten(cls, static: Any, leaves: Any) -> "Data":
         data = object.__new__(cls)
         data._set(static, leaves)
+        return data
+
+    def _but(self, **changes: Any) -> "Data":
+        """The one way to derive data from others: whatever is not changed is carried along."""
+        data = copy.copy(self)
+        vars(data).update(changes, _cache={})
         return data
 
     @classmethod
@@ -156,10 +165,8 @@ class Data(Displayable):
         """A copy whose limits are these, in the columns that it has."""
         xp: Any = jnp if is_traced(sides) else np
         known = {self._resolve(label): sides[:, i] for i, label in enumerate(labels)}
-        data = copy.copy(self)
-        none, data._cache = np.zeros(len(self)), {}
-        data._sides = xp.stack([known.get(label, none) for label in self._layout.labels], axis=1)
-        return data
+        none = np.zeros(len(self))
+        return self._but(_sides=xp.stack([known.get(n, none) for n in self._layout.labels], axis=1))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -179,19 +186,18 @@ class Data(Displayable):
             return str(name)
         return caseless_match(name, self._layout.places) if self._caseless else None
 
-    def _like(self, time: Any, columns: Mapping[str, Any], t0: Any, rows: Any = ...) -> "Data":
-        """Other values under the same settings. The old rows, with their limits, are at `rows`."""
-        data = Data(
-            time,
-            columns,
-            t0=t0,
-            interpolate=[n for n in columns if self._resolve(n) in self._interpolated],
-        )
-        data._caseless, data._time_unit = self._caseless, self._time_unit
+    def _like(self, time: Any, columns: Mapping[str, Any], rows: Any = ...) -> "Data":
+        """The same run with other rows or columns. The old rows and their limits are at `rows`."""
+        smooth = [name for name in columns if self._resolve(name) in self._interpolated]
+        new = Data(time, columns, t0=self._t0, interpolate=smooth)
+        own = {name: vars(new)[name] for name in ("_layout", "_interpolated", "_time", "_values")}
+        data = self._but(**own, _held=None, _sides=None)
         if self._sides is None:
             return data
-        sides = np.zeros((len(data), self._layout.size))
-        sides[rows] = self._sides
+        places = np.full(len(data), len(self))
+        places[rows] = np.arange(len(self))
+        xp: Any = jnp if is_traced(self._sides) else np
+        sides = xp.pad(self._sides, ((0, 1), (0, 0)))[places]
         return data._marked(self._layout.labels, sides)
 
     def _with_inputs(self, names: Sequence[str]) -> "Data":
@@ -201,12 +207,7 @@ class Data(Displayable):
         places = [self._layout.places[found][0] for name in names if (found := self._resolve(name))]
         chosen = np.isin(np.arange(self._layout.size), places)[None]
         xp: Any = jnp if is_traced(self) else np
-        values = xp.where(chosen, self._held, self._values)
-        data = self._unflatten(
-            self._flatten()[1], (self._time, values, self._t0, None, self._sides)
-        )
-        data._time_unit = self._time_unit
-        return data
+        return self._but(_values=xp.where(chosen, self._held, self._values), _held=None)
 
     def between(self, start: float | None = None, end: float | None = None) -> "Data":
         """The rows from `start` to `end`, both included; None leaves a side open."""
@@ -223,8 +224,6 @@ class Data(Displayable):
         return self._part(kept)
 
     def _part(self, rows: Any) -> "Data":
-        from jaxest._data.parts import chosen_rows, held_values
-
         if is_traced(self) or np.ndim(self._time) != 1:
             raise InputError("Traced or batched data cannot be cut; take the part beforehand.")
         rows, time, values = (
@@ -233,30 +232,43 @@ class Data(Displayable):
             np.asarray(self._values),
         )
         smooth = np.isin(self._layout.labels, self._interpolated)
-        held: Any = held_values(time, values if self._held is None else self._held, rows, smooth)
-        held = None if np.array_equal(held, values[rows], equal_nan=True) else held
-        leaves = (
-            time[rows],
-            values[rows],
-            self._t0 if rows[0] == 0 else np.array(time[rows[0]]),
-            held,
-            None if self._sides is None else np.asarray(self._sides)[rows],
+        inputs = values if self._held is None else np.asarray(self._held)
+        held = held_values(time, inputs, rows, smooth)
+        part = self._but(
+            _time=time[rows],
+            _values=values[rows],
+            _t0=self._t0 if rows[0] == 0 else np.array(time[rows[0]]),
+            _held=None if np.array_equal(held, values[rows], equal_nan=True) else held,
+            _sides=None if self._sides is None else np.asarray(self._sides)[rows],
+            _earlier=self._before(rows, inputs, smooth),
         )
-        for leaf in leaves[:2]:
-            leaf.flags.writeable = False
-        part = self._unflatten(self._flatten()[1], leaves)
-        part._notes, part._time_unit = self._notes, self._time_unit
+        part._time.flags.writeable = part._values.flags.writeable = False
         return part
+
+    def _before(self, rows: np.ndarray, inputs: np.ndarray, smooth: np.ndarray) -> "Data":
+        """The rows before these. Their `t0` is the time from which they tell all that was sent."""
+        time, inputs, since = np.r_[self._t0, self._time], np.r_[inputs[:1], inputs], -np.inf
+        if (old := self._earlier) is not None:
+            block = np.full((len(old), self._layout.size), np.nan)
+            for place, label in enumerate(self._layout.labels):
+                if label in old:
+                    block[:, place] = old[label]
+            time, inputs, since = np.r_[old.time, time], np.r_[block, inputs], old.t0
+        kept = earlier_rows(rows + len(time) - len(self))
+        distinct, places = np.unique(kept, return_inverse=True)
+        return self._but(
+            _time=time[kept],
+            _values=held_values(time, inputs, distinct, smooth)[places],
+            _t0=np.array(time[kept[0]] if time[kept[0]] > time[0] else since),
+            **dict.fromkeys(("_held", "_sides", "_earlier")),
+        )
 
     def _overwritten(self, labels: Sequence[str], values: np.ndarray) -> "Data":
         """A copy with other values in some columns."""
         table = np.array(self._values)
-        table[:, [self._layout.places[self._resolve(label) or label][0] for label in labels]] = (
-            values
-        )
-        return self._unflatten(
-            self._flatten()[1], (self._time, table, self._t0, self._held, self._sides)
-        )
+        places = [self._layout.places[self._resolve(label) or label][0] for label in labels]
+        table[:, places] = values
+        return self._but(_values=table)
 
     def __contains__(self, name: object) -> bool:
         return self._resolve(name) is not None

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxest._errors import InputError
 
+_LEAST_EARLIER = 128
+
 
 def chosen_rows(index: Any, count: int) -> np.ndarray:
     """The numbers of the rows that a slice, a mask, a number or a list of numbers stands for."""
@@ -21,6 +23,11 @@ def chosen_rows(index: Any, count: int) -> np.ndarray:
     if rows.ndim != 1 or not len(rows) or np.any(np.diff(rows) <= 0):
         raise InputError("A part of the data needs at least one row, and its rows in their order.")
     return rows
+
+
+def earlier_rows(rows: np.ndarray) -> np.ndarray:
+    """Those that a part keeps of its past. Their count goes by its length, so that parts stack."""
+    return np.maximum(np.arange(rows[0] - max(len(rows), _LEAST_EARLIER), rows[0]), 0)
 
 
 def held_values(

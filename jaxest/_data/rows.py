@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxest._arrays import on_device
 from jaxest._data.data import Data
@@ -25,6 +25,17 @@ class Row(NamedTuple):
     outputs: Float[Array, "*rows outputs"]
     sides: Float[Array, "*rows outputs"] | None = None
     """If any outputs are limits: -1 where the measurement was below one, and 1 where above."""
+    pinned: Bool[Array, "*rows 2"] | None = None
+    """Whether the row before, and this one, is the arrival of an input close to another row."""
+
+
+class Earlier(NamedTuple):
+    """The inputs that were sent before a part of a run."""
+
+    time: Float[Array, " rows"]
+    inputs: Float[Array, "rows inputs"]
+    since: Float[Array, ""]
+    """Before this time they are not known."""
 
 
 class Rows(eqx.Module):
@@ -33,6 +44,7 @@ class Rows(eqx.Module):
     period: Float[Array, ""] | None
     """If the model can use it: the time between any two rows that differ, in a long run."""
     interpolated: tuple[bool, ...] = eqx.field(static=True)
+    earlier: Earlier | None = eqx.field(default=None, kw_only=True)
     is_delayed: bool = eqx.field(static=True, default=False, kw_only=True)
     """Whether the inputs have passed their dead times; see `timeline_of`."""
 
@@ -50,6 +62,8 @@ class Needs(NamedTuple):
     """States plus outputs, if the model gains by evenly spaced rows."""
     least_rows: int = 0
     """To pad a short run to."""
+    delayed: tuple[str, ...] = ()
+    """The inputs whose values from before a part of a run matter."""
 
 
 def is_long(rows: int, size: int) -> bool:
@@ -119,7 +133,26 @@ def _pick(needs: Needs, data: Data, length: int) -> Rows:
         if xp is jnp or sides.any():
             table = table._replace(sides=xp.pad(sides, ((0, extra), (0, 0))))
     interpolated = tuple(data._resolve(name) in data._interpolated for name in needs.inputs)
-    return jax.tree.map(on_device, Rows(table, data.t0, _period(needs, data, length), interpolated))
+    period, earlier = _period(needs, data, length), _earlier(needs, data, table.inputs[0])
+    return jax.tree.map(on_device, Rows(table, data.t0, period, interpolated, earlier=earlier))
+
+
+def _earlier(needs: Needs, data: Data, first: Any) -> Earlier | None:
+    old = data._earlier
+    if old is None or not needs.delayed or (not is_traced(old) and old.time[0] == data.t0):
+        return None
+    xp: Any = jnp if is_traced((old, first)) else np
+
+    def column(name: str, first: Any) -> Any:
+        if name not in needs.delayed or name not in old:
+            return xp.full(len(old), first)
+        own = _column(needs, old, "input", name)
+        known = ~xp.isnan(own)  # Before its first value, an input has that value.
+        return xp.where(
+            xp.cumsum(known) > 0, own, xp.where(known.any(), own[known.argmax()], first)
+        )
+
+    return Earlier(old.time, xp.stack(list(map(column, needs.inputs, first)), axis=1), old.t0)
 
 
 def _column(needs: Needs, data: Data, kind: str, name: str) -> Any:
@@ -213,4 +246,4 @@ def with_empty_rows(data: Data, times: np.ndarray, inputs: tuple[str, ...]) -> D
     for name in data._layout.labels:
         filler = np.where((times < data.time[0]) & (name in inputs), data[name][0], np.nan)
         columns[name] = np.concatenate([data[name], filler])[order]
-    return data._like(time[order], columns, data.t0, np.flatnonzero(order < len(data)))
+    return data._like(time[order], columns, np.flatnonzero(order < len(data)))

@@ -4,7 +4,8 @@ A step that crosses a threshold is cut back to end just past it. Three steps of 
 The first two are Newton's iterations for the moment of the crossing: their lengths are zero, but
 have that moment's derivatives. The third carries the covariance across, by the saltation matrix.
 The later steps of the interval move with the crossing, less and less towards its end. So plain
-differentiation of the steps gives the jump terms, up to third order.
+differentiation of the steps gives the jump terms, up to third order. On a random path the third
+step goes back instead, so that the later ones and their noise stay in place.
 """
 
 from collections.abc import Callable
@@ -110,7 +111,8 @@ class Locator(NamedTuple):
         wait, factor = (
             zero_with_derivatives(at_threshold, zero) if old.factor is None else at_threshold()
         )
-        delay = jnp.where(homing, old.delay + wait, old.delay * share)
+        later = 0 if self.controller.system.is_sampled else old.delay * share
+        delay = jnp.where(homing, old.delay + wait, later)
         piece, (_, integrator, interval) = self._piece(passage.regime), self.controller
         # The root of a step's length scales its noise, and needs a derivative.
         step = Step(piece, integrator, interval, start, end + delay, epsilon() ** 0.57)

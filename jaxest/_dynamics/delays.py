@@ -7,13 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxest._data.rows import Row, Rows
 from jaxest._dynamics.fault_log import FaultLog
+from jaxest._model.source import Inputs
 from jaxest._model.system import System
 from jaxest._numerics.linalg.dense import divide, epsilon, pick
 from jaxest._numerics.xla.loops import rolled_scan
+
+_CLOSE = 0.02
+"""As a share of the time between two rows."""
 
 
 def slack(time: Any, delay: Any) -> Any:
@@ -31,30 +35,71 @@ class Timeline(NamedTuple):
     passed: Int[Array, "ticks 1+delays"] | None = None
     """At each row, how many of the run's own have come, and have arrived by each delay."""
     is_own: Bool[Array, " ticks"] | None = None
+    sent: Float[Array, "rows inputs"] | None = None
+    """The inputs before their dead times."""
+    lead: int = 0
+    """How many rows stand before the run's own, in `sent` and in the counts."""
 
     def own(self, records: Any) -> Any:
         """Those at the run's own rows."""
         if self.passed is None:
             return records
         count = len(self.passed) // self.passed.shape[1]
-        places = jnp.searchsorted(self.passed[:, 0], jnp.arange(1, count + 1, dtype=np.int32))
+        places = jnp.searchsorted(
+            self.passed[:, 0], jnp.arange(1 + self.lead, count + 1, dtype=np.int32)
+        )
         return jax.tree.map(lambda x: _take(x, places), records)
 
     def counted(self, fault_log: FaultLog) -> FaultLog:
         """With the rows that went well counted among the run's own."""
         if self.passed is None:
             return fault_log
-        return fault_log._replace(rows=pick(jnp.pad(self.passed[:, 0], (1, 0)), fault_log.rows))
+        counts = jnp.pad(jnp.maximum(self.passed[:, 0] - self.lead, 0), (1, 0))
+        return fault_log._replace(rows=pick(counts, fault_log.rows))
 
 
 def _take(table: Array, indices: Array) -> Array:
     return jnp.take(table, indices, axis=0, mode="clip")
 
 
+def earlier_inputs(system: System, first: Inputs) -> Inputs:
+    """Those that act as a run begins: what is still on its way has the settled value."""
+    plan = system.blueprint
+    if not plan.settles_apart:
+        return first
+    return jnp.where(np.isin(plan.inputs, plan.delayed), system.settling_inputs(first), first)
+
+
+def _with_earlier_rows(system: System, rows: Rows) -> Row:
+    """The table, after those of a part's past or of the step from the settled inputs."""
+    table, first = rows.table, rows.table.inputs[0]
+    if system.blueprint.settles_apart:
+        time, inputs = jnp.stack([rows.t0] * 2), jnp.stack([earlier_inputs(system, first), first])
+    elif rows.earlier is not None:
+        time, inputs, _ = rows.earlier
+    else:
+        return table
+    empty = jax.tree.map(lambda x: jnp.full((len(time), *x.shape[1:]), jnp.nan, x.dtype), table)
+    sides = None if empty.sides is None else jnp.zeros_like(empty.sides)
+    front = empty._replace(time=time, inputs=inputs, sides=sides)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), front, table)  # type: ignore[no-any-return]
+
+
+def _pinned(time: Array, spans: Array, is_arrival: Array) -> Bool[Array, "ticks 2"]:
+    """See `Row`. `spans` are those between the run's own rows."""
+    gaps = jnp.diff(time)
+    nearest = jnp.minimum(
+        *(jnp.pad(gaps, side, constant_values=np.inf) for side in ((1, 0), (0, 1)))
+    )
+    pinned = is_arrival & (nearest <= _CLOSE * spans)
+    return jnp.stack([jnp.pad(pinned[:-1], (1, 0)), pinned], axis=1)
+
+
 def timeline_of(system: System, rows: Rows) -> Timeline:
     plan, table = system.blueprint, rows.table
     if not plan.delayed or rows.is_delayed:
         return Timeline(rows)
+    table = _with_earlier_rows(system, rows)
     count, delays = len(table.time), jnp.pad(system.delays(), (1, 0))
     delays = jnp.where(delays >= 0, delays, jnp.nan)
     order, fixed = np.arange(len(delays), dtype=np.int32), lax.stop_gradient((table.time, delays))
@@ -81,7 +126,11 @@ def timeline_of(system: System, rows: Rows) -> Timeline:
     floor, ceiling = (_take(table.time, passed[:, 0] - back) for back in (1, 0))
     floor, near = jnp.where(passed[:, 0] > 0, floor, rows.t0), (plan.dt or 0) / 4
     time = jnp.where(time < floor + near, floor, jnp.where(time > ceiling - near, ceiling, time))
-    time = jnp.where(jnp.isnan(jnp.sum(delays)), jnp.nan, time)
+    is_unknown = jnp.isnan(jnp.sum(delays))
+    if rows.earlier is not None:
+        time = jnp.where(time < rows.t0, rows.t0, time)
+        is_unknown |= rows.t0 - jnp.max(delays) < rows.earlier.since
+    time = jnp.where(is_unknown, jnp.nan, time)
 
     def column(index: int) -> Array:
         name, values = plan.inputs[index], table.inputs[:, index]
@@ -100,5 +149,8 @@ def timeline_of(system: System, rows: Rows) -> Timeline:
 
     inputs = jnp.stack(list(map(column, range(len(plan.inputs)))), axis=1)
     sides = None if table.sides is None else own(table.sides, 0)
-    whole = Row(time, inputs, own(table.events, np.nan), own(table.outputs, np.nan), sides)
-    return Timeline(dataclasses.replace(rows, table=whole, is_delayed=True), passed, is_own)
+    pinned = _pinned(lax.stop_gradient(time), lax.stop_gradient(ceiling - floor), ~is_own)
+    whole = Row(time, inputs, own(table.events, np.nan), own(table.outputs, np.nan), sides, pinned)
+    ahead = count - len(rows.table.time)
+    rows = dataclasses.replace(rows, table=whole, is_delayed=True)
+    return Timeline(rows, passed, is_own & (passed[:, 0] > ahead), table.inputs, ahead)

@@ -1,7 +1,6 @@
 """A continuous-time model as a discrete-time one."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -15,13 +14,10 @@ from jaxest._dynamics.timeline import Interval
 from jaxest._errors import InputError, positive_number
 from jaxest._model.algebraic import Anchor
 from jaxest._model.blueprint import Blueprint
-from jaxest._model.declarations import Resetting
 from jaxest._model.model import Model, check_model, declaration
 from jaxest._model.namespace import Namespace, contents
-from jaxest._model.rewriting import guarded
 from jaxest._model.source import Factor, Source
-from jaxest._model.system import System, example_point
-from jaxest._numerics.xla.captured import Captured
+from jaxest._model.system import System, dynamics_code
 
 
 def discretize(model: Model, dt: float, *, integrator: Integrator | None = None) -> Model:
@@ -33,10 +29,11 @@ def discretize(model: Model, dt: float, *, integrator: Integrator | None = None)
     plan = check_model(model)
     if plan.drift is None:
         raise InputError("The model is in discrete time already.")
+    integrator = check_integrator(integrator)
     flow = _Flow(
-        dataclasses.replace(plan, events=(), code=()),
+        dataclasses.replace(plan, events=(), code=(), locates_kinks=integrator.steps is None),
         positive_number("dt", dt),
-        check_integrator(integrator),
+        integrator,
     )
     pairs = zip(plan.entries, model._values, strict=True)
     noises = {e.name: e.declaration(v) for e, v in pairs if e.name.startswith("process_noise")}
@@ -61,17 +58,13 @@ class _Flow:
         plan, (numbers, rest) = self.plan, eqx.partition(p, eqx.is_array)
         leaves, structure = jax.tree.flatten(numbers)
 
-        def evaluate(name: str, values: Any, *point: Any) -> Any:
+        def evaluate(function: Any, values: Any, *point: Any) -> Any:
             params = eqx.combine(jax.tree.unflatten(structure, values[0]), rest)
             filled = [contents(params).get(entry.name) for entry in plan.entries]
-            return getattr(Source(plan, params, filled), name)(*point)
+            return function(Source(plan, params, filled), *point)
 
-        args, code = ((tuple(leaves),), *example_point(plan)), []
-        resets = ["reset"] if isinstance(plan.drift, Resetting) else []
-        for name in "dynamics", "process_noise", *resets:
-            plain = Captured(functools.partial(evaluate, name), *args)
-            code.append((name, guarded(plain, plan.bounded, *args)))
-        system = System(dataclasses.replace(plan, code=tuple(code)), args[0])
+        code = dynamics_code(plan, evaluate, values := (tuple(leaves),))
+        system = System(dataclasses.replace(plan, code=tuple(code.items())), values)
         state, inputs = (
             plan.states.pack(contents(x)),
             jnp.asarray([u[name] for name in plan.inputs], float),

@@ -42,13 +42,8 @@ def captured_controller(model: Model, controller: Any) -> Captured | None:
 class Loop:
     """The inputs that the plant gets. With dead times, it keeps a table of all that were sent."""
 
-    def __init__(self, system: System, controller: Any, timeline: Timeline, given: Array) -> None:
-        self._system, self._controller, self._timeline, self._given = (
-            system,
-            controller,
-            timeline,
-            given,
-        )
+    def __init__(self, system: System, controller: Any, timeline: Timeline) -> None:
+        self._system, self._controller, self._timeline = system, controller, timeline
         self._names, size = system.blueprint.inputs, system.blueprint.input_size
         set_here = () if controller is None else controller.shapes
         self.held = np.isin(np.arange(size), [self._names.index(name) for name in set_here])
@@ -65,14 +60,25 @@ class Loop:
         return True if self._timeline.is_own is None else pick(self._timeline.is_own, index)
 
     def begin(self, planned: Clock, x: State) -> tuple[Clock, Array | None]:
-        clock = planned._replace(inputs=self._decided(planned, x, planned.inputs))
-        if self._timeline.passed is None:
-            return clock, None
+        given, plan = self._timeline.sent, self._system.blueprint
+        first, count = planned.inputs, len(self._names)
+        if given is not None and (lead := self._timeline.lead):
+            first = jnp.append(given[lead], first[count:])
+        decided = self._decided(planned, x, first)
+        if given is None:
+            return planned._replace(inputs=decided), None
 
         def hold(last: Inputs, row: Inputs) -> Any:
             return (jnp.where(jnp.isnan(row), last, row),) * 2
 
-        return clock, lax.scan(hold, self._given[0], self._given)[1]
+        sent = lax.scan(hold, given[0], given)[1]
+        if lead := self._timeline.lead:  # What was sent before the run is still on its way.
+            is_late = np.pad(np.isin(self._names, plan.delayed), (0, len(first) - count))
+            is_kept = is_late[None, :count] & (np.arange(lead)[:, None] < lead - plan.settles_apart)
+            front = jnp.where(is_kept, sent[:lead], decided[None, :count])
+            sent = jnp.concatenate([front, sent[lead:]])
+            decided = jnp.where(is_late, planned.inputs, decided)
+        return planned._replace(inputs=decided), sent
 
     def act(
         self, index: Array, planned: Clock, x: State, old: Inputs, sent: Array | None

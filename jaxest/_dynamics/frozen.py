@@ -1,5 +1,6 @@
 """Propagation in which the covariance sees the Jacobian of the interval's start throughout."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,7 +27,7 @@ class _Deviation(View):
         self._diffusion = system.process_noise(t, x, u)
 
     def switches(self, interpolated: bool) -> Switches:
-        return Switches({}, (), interpolated)
+        return Switches(dataclasses.replace(self.blueprint, code=()), (), interpolated)
 
     def dynamics(self, t: Time, x: State, u: Inputs) -> State:
         return matvec(self._matrix, x)

@@ -115,7 +115,7 @@ def input_vector(model: Model, inputs: Any) -> Array:
 @Explained
 def _settled(model: Model, t: Array, u: Array) -> Any:
     system = system_of(model)
-    x, u, fault = settled(system, t, system.initial(u)[0], u)
+    x, u, fault, _ = settled(system, t, system.initial(u)[0], u)
     fault_log = FaultLog.begin(Clock(t, u, jnp.zeros(0)), x, x, fault)
     return system.complete(t, x, u), fault_log.status(system)
 

@@ -18,10 +18,20 @@ from jaxest._dynamics.timeline import Interval
 from jaxest._model.blueprint import NOISES
 from jaxest._model.source import State
 from jaxest._model.system import System, View
-from jaxest._numerics.linalg.dense import compress, join, matmul, variances
-from jaxest._numerics.linalg.jacobians import linearise
+from jaxest._numerics.linalg.dense import (
+    compress,
+    diagonal,
+    divide,
+    join,
+    matmul,
+    safe_sqrt,
+    variances,
+)
+from jaxest._numerics.linalg.jacobians import finite, linearise
 from jaxest._numerics.xla.loops import Progress, select, stepping_loop
 from jaxest._status import Cause, Fault, not_finite
+
+_CERTAIN = 4.0
 
 
 class Transition(NamedTuple):
@@ -95,6 +105,8 @@ def propagate(
             step = Step(_within_bounds(system), integrator, interval, *first[:2])
             start = start._replace(solver=step.solver_state(start.mean))
         end, memory, failure = integrate(controller, flow_step, start, memory)
+        if system.bounded and stops_at_thresholds(controller):
+            end = _perhaps_released(system, interval, end)
     else:
         end, failure = iterate(system, interval, map_step, start)
     return end, memory, fault.then(failure)
@@ -124,19 +136,58 @@ def _within_bounds(system: System) -> System:
     return _Clipped(system) if system.bounded else system
 
 
+def _share_left(system: System, excess: State, variance: State) -> State:
+    """How much of its sd a state keeps when a bound stops its mean this far short.
+
+    It follows the root mean square of the part of a Gaussian that is still inside, relative to
+    that for a mean on the bound, to within 0.04. From 4 sds on, the state is certain.
+    """
+    if system.stops_for_certain:
+        return jnp.where(excess == 0, 1.0, 0.0)
+    reach = _CERTAIN * safe_sqrt(variance)
+    is_near = jnp.abs(excess) < reach
+    return jnp.where(
+        is_near,
+        (1 - divide(jnp.abs(excess), reach, is_near)) ** 3,
+        jnp.where(excess == 0, 1.0, 0.0),
+    )
+
+
 def clipped(system: System, state: Transition) -> Transition:
-    """A state that a bound has stopped is certain: so would all the states near it have been."""
+    """The state within its bounds, and as uncertain as it is that they would have stopped it."""
     if not system.bounded:
         return state
     mean, factor, ensemble = system.clip(state.mean), state.factor, state.ensemble
+    excess = jnp.where(mean == state.mean, 0, state.mean - mean)
     if factor is not None:
-        factor = jnp.where((mean == state.mean)[:, None] | jnp.isnan(factor), factor, 0)
-    if state.covariance is not None:
-        free = mean == state.mean
-        kept = (free[:, None] & jnp.append(free, True)[None, :]) | jnp.isnan(state.covariance)
-        state = state._replace(covariance=jnp.where(kept, state.covariance, 0))
+        factor = factor * _share_left(system, excess, variances(factor))[:, None]
+    if (spread := state.covariance) is not None:
+        left = _share_left(system, excess, diagonal(spread[:, :-1]))
+        state = state._replace(covariance=spread * left[:, None] * jnp.append(left, 1)[None])
     ensemble = None if ensemble is None else jax.vmap(system.clip)(ensemble)
     return state._replace(mean=mean, factor=factor, ensemble=ensemble)
+
+
+def _perhaps_released(system: System, interval: Interval, end: Transition) -> Transition:
+    """A state that rests on a bound may have left it, if the push that holds it is uncertain.
+
+    Linearised on the bound, it would depend on no other state, and no measurement could free it.
+    """
+    x, factor, (time, inputs) = end.mean, end.factor, interval.at(jnp.ones(()))
+    if factor is None or len(x) < 2 or system.stops_for_certain:
+        return end
+    lower, upper = (limit.astype(x.dtype) for limit in system.blueprint.limits)
+
+    def released(factor: Array) -> Array:
+        push, matrix = system.linearised("dynamics", time, x, inputs)
+        matrix, rests = finite(matrix), jnp.where(push < 0, x <= lower, (push > 0) & (x >= upper))
+        pushes = matmul(matrix * (1 - jnp.eye(len(x))), factor)
+        span = interval.length / (1 + interval.length * jnp.abs(diagonal(matrix)))
+        share = jnp.where(rests, span * _share_left(system, push, variances(pushes)), 0)
+        return factor + share[:, None] * pushes
+
+    is_on_bound = jnp.any((x <= lower) | (x >= upper))
+    return end._replace(factor=lax.cond(is_on_bound, released, lambda same: same, factor))
 
 
 def _then_clipped(advance: Callable[..., Any], step: Step, old: Transition) -> Any:

@@ -22,8 +22,9 @@ from jaxest._dynamics.propagate import (
 from jaxest._dynamics.step import Step
 from jaxest._dynamics.timeline import Interval
 from jaxest._model.source import State
-from jaxest._model.system import System
+from jaxest._model.system import System, without_kinks
 from jaxest._numerics.linalg.dense import divide, matvec, variances
+from jaxest._numerics.linalg.jacobians import finite
 from jaxest._status import Fault
 
 _MOST_BEND = 0.02
@@ -48,6 +49,9 @@ def sample(
     """Move a state over an interval along one random path."""
     if not system.blueprint.noise_widths[1]:
         return propagate(system, integrator, interval, memory, x)
+    system = system.but(blueprint=without_kinks(system.blueprint), is_sampled=True)
+    if system.continuous and interval.pinned is not None:
+        return _between_pins(system, integrator, interval, memory, x, key)
     start, fault = open_interval(system, interval, x, None)
     if system.continuous:
         if integrator.steps is None:
@@ -60,6 +64,41 @@ def sample(
     else:
         end, failure = iterate(system, interval, functools.partial(_random_map_step, key), start)
     return end, memory, fault.then(failure)
+
+
+def _between_pins(
+    system: System,
+    integrator: Integrator,
+    interval: Interval,
+    memory: Memory,
+    x: State,
+    key: PRNGKeyArray,
+) -> tuple[Transition, Memory, Fault]:
+    """`sample`, where a dead time moves an end of the interval that lies close to another row.
+
+    Noise grows as the root of a length, which has no useful derivative near zero. So such an end
+    stays in place for the noise, and the state moves by the drift alone in the time gained.
+    """
+    assert interval.pinned is not None
+    ends = jnp.stack([interval.start, interval.start + interval.length])
+    early, late = jnp.where(interval.pinned, ends - lax.stop_gradient(ends), 0)
+
+    def drifted(x: State, fraction: float, span: Array) -> State:
+        time, inputs = interval.at(jnp.asarray(fraction, x.dtype))
+        rate = finite(system.dynamics(time, x, inputs))
+        if system.bounded:
+            lower, upper = (limit.astype(x.dtype) for limit in system.blueprint.limits)
+            rate = jnp.where(jnp.where(rate < 0, x <= lower, x >= upper), 0, rate)
+        return x + lax.stop_gradient(rate) * span
+
+    first, change = interval.first, interval.change
+    if change is not None:
+        rates = lax.stop_gradient(divide(change, interval.length, interval.length > 0))
+        first, change = first - rates * early, change - rates * (late - early)
+    start, length = interval.start - early, interval.length - (late - early)
+    fixed = interval._replace(start=start, length=length, first=first, change=change, pinned=None)
+    end, memory, fault = sample(system, integrator, fixed, memory, drifted(x, 0, -early), key)
+    return end._replace(mean=drifted(end.mean, 1, late)), memory, fault
 
 
 def _key_at(key: PRNGKeyArray, position: Array) -> PRNGKeyArray:

@@ -56,7 +56,7 @@ class Piece(View):
         super().__init__(system)
         self._plain, self._interval = system, interval
         self._switches = system.switches(interval.change is not None)
-        count, sliding = len(self._switches), min(self._switches.on_state.sum(), _MOST_SLIDES)
+        count, sliding = len(self._switches), min(self._switches.may_slide.sum(), _MOST_SLIDES)
         self.regime = regime or Regime(
             jnp.zeros(count),
             jnp.zeros(self.states.size if self.bounded else 0),
@@ -269,7 +269,8 @@ class Piece(View):
             slides=jnp.where(slot[:, None], (far.modes - old.modes)[None], old.slides),
             thresholds=jnp.where(slot, switch, old.thresholds),
         )
-        return sliding, jnp.any(spare) & jnp.asarray(self.is_switch & self.on_state)[switch]
+        may_slide = np.pad(self._switches.may_slide, (0, self._ends[-1] - self._ends[0]))
+        return sliding, jnp.any(spare) & jnp.asarray(may_slide)[switch]
 
     def _settled(self, point: Any, far: Regime, crossed: Array, speed: Array) -> Regime:
         """Slide if the far side pushes back, and end what the new rates no longer support."""

@@ -7,8 +7,10 @@ the directions that decay, their derivatives are those of the implicit function 
 conserved ones they keep those of the run.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -28,7 +30,7 @@ from jaxest._numerics.xla.loops import rolled_scan, select
 from jaxest._status import Cause, Fault, explaining, not_finite
 
 _SPANS, _STEP_SPANS, _GROWTH = 40, 10, 4.0
-_POLISHES = 12
+_POLISHES, _JITTERS = 12, 8
 _INTEGRATOR = Integrator(rtol=1e-7)
 
 
@@ -104,8 +106,40 @@ def _is_unstable(system: System, jacobian: Array) -> Bool[Array, " states"]:
     return ~(jnp.abs(jnp.sum(kept)) <= 2 * n) & ~(jnp.abs(kept) <= 1)
 
 
-def settled(system: System, time: Time, x: State, inputs: Inputs) -> tuple[State, Inputs, Fault]:
-    """The steady state under the model's own inputs, and those with the anchor there."""
+def _slow_gain(rate: Callable[[State], State], x: State, kept: Array, terms: State) -> Array:
+    """An implicit Euler step for modes so slow that they have passed for conserved totals.
+
+    Such a mode has a rate below the rounding of the fast `terms`, but one that stays the same
+    when the state is jittered. `kept` is the matrix of a long step. Zero if there is no such mode.
+    """
+    n = len(x)
+    kept = lax.fori_loop(0, 4, lambda _, matrix: matmul(matrix, matrix), kept)
+    jitter = np.random.default_rng(0).normal(size=(_JITTERS, n)) * epsilon() ** 0.85
+    rates = jax.vmap(rate)(x[None] * (1 + jitter).astype(x.dtype))
+    totals, sizes = matmul(rates, kept.T), jnp.abs(kept)
+    leak = jnp.abs(jnp.mean(totals, axis=0))
+    is_sure = leak > 6 * jnp.std(totals, axis=0) + 1e-6 * matvec(
+        sizes, jnp.max(jnp.abs(rates), axis=0)
+    )
+    leaks = jnp.any(is_sure & (leak <= 200 * epsilon() * matvec(sizes, terms)))
+    # The Jacobian itself has lost the slow terms to rounding, but its products have not.
+    slow = matmul(kept, jax.vmap(lambda v: jax.jvp(rate, (x,), (v,))[1], 1, 1)(kept))
+    length = 30 / _fastest(slow)
+    step = matmul(matmul(kept, pivoted_inverse(jnp.eye(n) - length * slow)), kept) * length
+    return jnp.where(leaks, jnp.where(jnp.sum(diagonal(slow)) < 0, step, jnp.nan), 0)
+
+
+class Settled(NamedTuple):
+    x: State
+    inputs: Inputs
+    """The model's own, with the anchor there."""
+    fault: Fault
+    response: Callable[[Array], Array]
+    """From small changes of the start, in columns, to those of the steady state."""
+
+
+def settled(system: System, time: Time, x: State, inputs: Inputs) -> Settled:
+    """The steady state that the model reaches from `x` under its own inputs."""
     timeless = System(without_time(system.blueprint, system.values), system.values)
     u = timeless.opened(jnp.zeros(()), x, jnp.append(inputs, time))
     rate, jacobian = _slopes(timeless, x, u)
@@ -131,22 +165,41 @@ def settled(system: System, time: Time, x: State, inputs: Inputs) -> tuple[State
     inverses = rolled_scan(lambda _, h: (_, pivoted_inverse(eye - h * jacobian)), None, lengths)[1]
     conserved = jnp.sum(inverses * eye[None], axis=(1, 2))
     chosen = jnp.min(jnp.where(jnp.abs(conserved - conserved[-1]) < 0.03, lengths, lengths[-1]))
-    gain = jnp.sum(jnp.where((lengths == chosen)[:, None, None], inverses, 0), axis=0) * chosen
+    kept = jnp.sum(jnp.where((lengths == chosen)[:, None, None], inverses, 0), axis=0)
+
+    def free_rate(x: State) -> State:
+        return jnp.where(pushed, 0, _rate(timeless, x, end.u))
+
+    still = System(timeless.blueprint, lax.stop_gradient(timeless.values))
+    held = lax.stop_gradient(end.u)
+    slow = _slow_gain(
+        lambda x: jnp.where(pushed, 0, _rate(still, x, held)), lax.stop_gradient(x), kept, terms
+    )
+    gain = kept * chosen + matmul(finite(slow), kept)
 
     def polish(x: State, _: None) -> Any:
-        moved = x + matvec(gain, jnp.where(pushed, 0, _rate(timeless, x, end.u)))
-        return select(jnp.all(jnp.isfinite(moved)), timeless.clip(moved), x), None
+        moved = x + matvec(gain, rate := free_rate(x))
+        return select(jnp.all(jnp.isfinite(moved)), timeless.clip(moved), x), rate
 
     is_free = (conserved[-1] < 0.03) & ~jnp.any(pushed)
-    x, _ = rolled_scan(polish, jnp.where(is_free, lax.stop_gradient(x), x), length=_POLISHES)
+    x, rates = rolled_scan(polish, jnp.where(is_free, lax.stop_gradient(x), x), length=_POLISHES)
     restless = jnp.where(end.is_over, end.failed, ~end.quiet | jnp.all(end.quiet))
     fault = Fault.none(time, lax.stop_gradient(x))
     fault = fault.otherwise(Cause.ALGEBRAIC, not_finite(u))
     fault = fault.otherwise(Cause.RUNAWAY, restless & end.grows)
     fault = fault.otherwise(Cause.RESTLESS, restless).otherwise(Cause.UNSTABLE, unstable)
+    left = jnp.abs(matvec(slow, finite(lax.stop_gradient(rates[-1]))))
+    fault = fault.otherwise(Cause.SLOW_MODE, ~(left <= 1e-3 * jnp.maximum(size, jnp.abs(x))))
+
+    def response(changes: Array) -> Array:
+        """Its Jacobian has derivatives, unlike that of the search."""
+        inverse = pivoted_inverse(eye - chosen * finite(linearise(free_rate, x)[1]))
+        changes = jnp.where(pushed[:, None], 0, changes)
+        return rolled_scan(lambda c, _: (matmul(inverse, c), None), changes, length=_POLISHES)[0]
+
     if system.blueprint.algebraics.size:
         inputs = system.opened(time, x, inputs, timeless.solved(jnp.zeros(()), x, end.u))
-    return x * jnp.where(fault.ok, 1, jnp.nan), inputs, fault
+    return Settled(x * jnp.where(fault.ok, 1, jnp.nan), inputs, fault, response)
 
 
 class Start(NamedTuple):
@@ -170,6 +223,9 @@ def start_of(system: System, clock: Clock) -> Start:
         inputs = system.opened(clock.time, mean, inputs)
         fault = fault.otherwise(Cause.ALGEBRAIC, not_finite(inputs))
     else:
-        mean, there, fault = settled(system, clock.time, mean, held)
+        mean, there, fault, response = settled(system, clock.time, mean, held)
+        if plan.tracked:  # Any other sd is a spread about the steady state.
+            is_shared = jnp.any((factor != 0) & plan.is_tracked()[:, None], axis=0)
+            factor = jnp.where(is_shared[None], response(factor), factor)
         inputs = system.followed(clock.time, mean, jnp.concatenate([inputs, there[len(inputs) :]]))
     return Start(mean, factor, clock._replace(inputs=inputs), fault)

@@ -24,7 +24,7 @@ from jaxest._dynamics.settling import start_of
 from jaxest._dynamics.simulation import Simulation
 from jaxest._dynamics.timeline import Clock, anchored, check_row, needs_of
 from jaxest._errors import InputError
-from jaxest._model.model import Model, check_model, system_of
+from jaxest._model.model import Model, check_model, for_values, system_of
 from jaxest._model.system import System
 from jaxest._numerics.xla.loops import long_scan
 from jaxest._numerics.xla.tracing import forwards_only, tied
@@ -71,7 +71,7 @@ def simulate(
         data, optional = Data(data), optional + needs.events
     rows = rows_for(needs._replace(optional=optional), data)
     settings = check_integrator(integrator), feedback, key_data(key)
-    path, status = _simulate(model, rows, *settings, owner=plan)
+    path, status = _simulate(for_values(model), rows, *settings, owner=plan)
 
     def result(count: int) -> Simulation:
         (states, outputs, inputs), table = cut((path, rows.table), 0, count)
@@ -82,6 +82,7 @@ def simulate(
             table,
             status,
             data.t0,
+            data._earlier,
             plan,
             rows.interpolated,
             data._time_unit,
@@ -118,10 +119,10 @@ def run_forwards(
     With `measured_only`, an output may be undefined where it has no measurement.
     """
     plan, timeline = system.blueprint, timeline_of(system, rows)
-    given, rows, count = rows.table.inputs, timeline.rows, len(plan.inputs)
+    rows, count = timeline.rows, len(plan.inputs)
     if key is None:  # A key gives the same path whether or not the times are traced.
         system = sampled(system, rows, integrator)
-    loop = Loop(system, controller, timeline, given)
+    loop = Loop(system, controller, timeline)
 
     x, factor, planned, fault = start_of(system, Clock.before(rows))
     if key is not None:
@@ -172,9 +173,8 @@ def run_forwards(
     order = jnp.arange(len(rows.table.time), dtype=jnp.uint32)
     (*_, sent, fault_log), path = long_scan(body, carry, (order, rows.table), 0)
     path = timeline.own(path)
-    return path._replace(sent=path.inputs[:, :count] if sent is None else sent), timeline.counted(
-        fault_log
-    )
+    sent = path.inputs[:, :count] if sent is None else sent[timeline.lead :]
+    return path._replace(sent=sent), timeline.counted(fault_log)
 
 
 @Explained

@@ -33,6 +33,7 @@ class Simulation(Displayable, eqx.Module):
     _table: Row
     status: Status
     _t0: Any
+    _earlier: Data | None
     _plan: Blueprint = eqx.field(static=True)
     _interpolated: tuple[bool, ...] = eqx.field(static=True)
     _time_unit: str = eqx.field(static=True)
@@ -65,8 +66,7 @@ class Simulation(Displayable, eqx.Module):
         columns |= dict(zip(plan.event_names, events.T, strict=True))
         smooth = [name for name, on in zip(plan.inputs, self._interpolated, strict=True) if on]
         data = Data(self.time, columns, t0=self._t0, interpolate=smooth)
-        data._time_unit = self._time_unit
-        return data
+        return data._but(_time_unit=self._time_unit, _earlier=self._earlier)
 
     def _series(self) -> list[tuple[str, str, Any]]:
         plan = self._plan

@@ -62,7 +62,10 @@ class Step(NamedTuple):
     def diffusion(self, s: Any, x: State) -> Float[Array, "states noises"]:
         """The noise's factor over the whole step, at the rate of the point `s` in it."""
         time, inputs = self.at(s)
-        length = self.length + self.padding * self.interval.length if self.padding else self.length
+        length = self.length
+        if self.padding:  # A draw that grows as the root of a length has no derivative at zero.
+            length = jnp.where(length > 0, length, 0) if self.system.is_sampled else length
+            length += self.padding * self.interval.length
         return jnp.sqrt(length) * self.system.process_noise(time, x, inputs)
 
     def forcing(self, s: Any, x: State, frozen: bool = False) -> Float[Array, "states _"]:

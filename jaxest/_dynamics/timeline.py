@@ -29,6 +29,8 @@ class Interval(NamedTuple):
     """The next row's time, which `start + length` may miss by rounding."""
     leeway: State | None = None
     """For one of many members: an error per step that does not matter. Bounds then only clip."""
+    pinned: Bool[Array, " 2"] | None = None
+    """As in `Row`."""
 
     def at(self, fraction: Float[Array, ""]) -> tuple[Time, Inputs]:
         inputs = self.first if self.change is None else self.first + fraction * self.change
@@ -62,7 +64,9 @@ class Clock(NamedTuple):
         if any(interpolated):
             change = jnp.where(np.array(interpolated), inputs - self.inputs, 0)
         length = jnp.where(running, row.time - self.time, 0)
-        interval = Interval(self.time, length, self.inputs, change, self.events, row.time)
+        interval = Interval(
+            self.time, length, self.inputs, change, self.events, row.time, pinned=row.pinned
+        )
         return interval, Clock(row.time, inputs, row.events)
 
 
@@ -90,4 +94,5 @@ def needs_of(plan: Blueprint) -> Needs:
     columns = plan.inputs, plan.event_names, plan.outputs.labels
     size = plan.size if periodic and not plan.delayed else None
     least = _LEAST_ROWS if plan.size <= LARGEST_KERNEL and kernels_are_on() else 0
-    return Needs(*columns, plan.dt, size=size, least_rows=least)
+    delayed = plan.delayed if plan.settle is None else ()
+    return Needs(*columns, plan.dt, size=size, least_rows=least, delayed=delayed)

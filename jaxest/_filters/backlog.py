@@ -18,7 +18,7 @@ class DeadTimes:
         self._delays = {
             1 + plan.inputs.index(n): float(numbers[f"delay.{n}"][0]) for n in plan.delayed
         }
-        self._dt = plan.dt
+        self._dt, self._settles_apart, self._inputs = plan.dt, plan.settles_apart, len(plan.inputs)
 
     def _arrived(self, history: Sequence[np.ndarray], index: int, delay: float) -> int:
         """How many rows' inputs have arrived by the row at this index."""
@@ -26,8 +26,19 @@ class DeadTimes:
         latest = time - delay + (slack(time, delay) if self._dt is None else self._dt / 4)
         return bisect.bisect_right(history, latest, hi=index + 1, key=lambda row: row[0])
 
-    def rows(self, history: Sequence[np.ndarray], index: int) -> Iterator[np.ndarray]:
-        """Those through which to step, from the row before the one at this index up to it."""
+    def rows(
+        self, history: Sequence[np.ndarray], index: int, start: float | None
+    ) -> Iterator[np.ndarray]:
+        """Those through which to step, from the row before the one at this index up to it.
+
+        If the history begins with the run's first row, its inputs were sent at the `start`.
+        """
+        if self._settles_apart and start is not None and start < history[0][0]:
+            opening = np.r_[start, history[0][1:]]
+            opening[1 + self._inputs :] = np.nan
+            history = [opening, *history]
+            yield from self.rows(history, 0, None) if index == 0 else ()
+            index += 1
         row, ticks = history[index], []
         for column, delay in self._delays.items():
             first = self._arrived(history, index - 1, delay) if index else 0

@@ -17,7 +17,7 @@ from jaxest._dynamics.settling import Start
 from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import InputError
 from jaxest._filters.gaussian import Correction, Gaussian, Observation
-from jaxest._model.model import Model
+from jaxest._model.model import Model, for_values
 from jaxest._model.system import System
 from jaxest._status import Cause, Fault, not_finite
 
@@ -69,6 +69,10 @@ class Method(eqx.Module):
     def _captured_for(self, model: Model) -> "Method":
         """The method with the user's functions in it fixed as they are now, for this model too."""
         return self
+
+    def _suited(self, model: Model) -> Model:
+        """The model in the cheapest form that serves this method."""
+        return for_values(model)
 
     def _check(self, model: Model, clock: Clock) -> None:
         """Refuse, or warn of, what can be seen to be wrong before a run."""

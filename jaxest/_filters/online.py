@@ -3,7 +3,8 @@
 import bisect
 import math
 import os
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ _SPACING = 32
 class Online:
     """A running filter. It takes the same step as `filter`, and so gives the same results.
 
-    A call that fails leaves it as it was.
+    A call that fails leaves it as it was. Several threads may feed it.
 
     Args:
         model: The model.
@@ -59,6 +60,9 @@ class Online:
         # The rows within the window, and the state before some of them, by their index.
         self._rows: list[np.ndarray] = []
         self._marks: dict[int, np.ndarray] = {}
+        self._before_last: np.ndarray | None = None
+        self._has_first = True
+        self._lock = threading.RLock()
         # Rows before the first of those states hold inputs that are still on their way.
         self._dead_times = DeadTimes(model)
         self._extra: Any = None
@@ -69,29 +73,65 @@ class Online:
 
         What is left out, None or NaN is treated as NaN is in `Data`. The first row must give
         every input. Returns the filter itself.
+
+        Values with the stamp of an earlier row complete that row, so an assay precedes a dose of
+        the same stamp whenever it arrives. They make a further row if they give one of its columns
+        anew. At the latest time it is enough to name such a column, as whole rows of a table do.
         """
-        row = self._row(time, {} if values is None else values)
-        rows, marks, state = self._rows, self._marks, self._state
-        if not rows:
-            self._t0_is_respected(row[0])
-            state = self._stepper.begin(row, t0=self._t0)
-            self._state, self._rows, self._marks = self._step(state, [row], 0), [row], {0: state}
-            self._t0 = row[0] if self._t0 is None else self._t0
+        return self._take(time, {} if values is None else values, 0)
+
+    def _take(self, time: float, values: Mapping[str, Any], repeat: int) -> "Online":
+        """`repeat` is the number of rows of this stamp that are known to come before it."""
+        row = self._row(time, values)
+        with self._lock:
+            if not self._rows:
+                self._open(row)
+                return self._checked()
+            self._check_time(row[0])
+            is_late = row[0] < self.time
+            if (place := self._completed_by(row, () if is_late else values, repeat)) is not None:
+                self._refilter(place, place + 1, np.where(np.isnan(row), self._rows[place], row))
+            elif is_late:
+                place = bisect.bisect_right(self._rows, row[0], key=_stamp)
+                self._refilter(place, place, row)
+            else:
+                self._append(row)
+            self._forget()
             return self._checked()
-        self._check_time(row[0])
-        if row[0] >= rows[-1][0]:
-            rows.append(row)
-            try:
-                self._state = self._step(state, rows, len(rows) - 1)
-            except BaseException:
-                rows.pop()
-                raise
-            if len(rows) - 1 - next(reversed(marks)) >= _SPACING:
-                marks[len(rows) - 1] = state
-        else:
-            self._insert(row)
-        self._forget()
-        return self._checked()
+
+    def _open(self, row: np.ndarray) -> None:
+        self._t0_is_respected(row[0])
+        first, t0 = self._stepper.begin(row, t0=self._t0), row[0] if self._t0 is None else self._t0
+        self._state = self._step(first, [row], 0, t0)
+        self._rows, self._marks, self._before_last, self._t0 = [row], {0: first}, first, t0
+
+    def _append(self, row: np.ndarray) -> None:
+        rows, state = self._rows, self._state
+        rows.append(row)
+        try:
+            self._state = self._step(state, rows, len(rows) - 1, self._start)
+        except BaseException:
+            rows.pop()
+            raise
+        self._before_last = state
+        if len(rows) - 1 - next(reversed(self._marks)) >= _SPACING:
+            self._marks[len(rows) - 1] = state
+
+    def _completed_by(self, row: np.ndarray, named: Iterable[str], repeat: int) -> int | None:
+        """The first row of the same stamp that has room for these values."""
+        if row[0] > self._rows[-1][0]:
+            return None
+        claimed, count = ~np.isnan(row), 1 + len(self._plan.inputs)
+        listed = [1 + index for name in named for index in self._stepper.columns.indices(name)]
+        first = bisect.bisect_left(self._rows, row[0], key=_stamp) + repeat
+        last = bisect.bisect_right(self._rows, row[0], key=_stamp)
+        for place in range(max(first, next(iter(self._marks))), last):
+            old = self._rows[place]
+            clashes = claimed & ~np.isnan(old)
+            clashes[:count] &= row[:count] != old[:count]  # An input may well be repeated.
+            if not clashes.any() and np.isnan(old[listed]).all():
+                return place
+        return None
 
     def _checked(self) -> "Online":
         if self._troubles:
@@ -99,30 +139,43 @@ class Online:
             warn_of_troubles(flags, self.time, stacklevel=3)
         return self
 
-    def _step(self, state: np.ndarray, rows: list[np.ndarray], index: int) -> np.ndarray:
-        for row in self._dead_times.rows(rows, index):
+    def _step(
+        self, state: np.ndarray, rows: list[np.ndarray], index: int, start: float | None
+    ) -> np.ndarray:
+        for row in self._dead_times.rows(rows, index, start):
             state = self._stepper.step(state, row)
         return state
 
-    def _insert(self, row: np.ndarray) -> None:
-        place = bisect.bisect_right(self._rows, row[0], key=lambda old: old[0])
-        rows = [*self._rows[:place], row, *self._rows[place:]]
+    @property
+    def _start(self) -> float | None:
+        """`t0`, for as long as the run's first row is kept."""
+        return self._t0 if self._has_first else None
+
+    def _refilter(self, place: int, end: int, row: np.ndarray) -> None:
+        """Put a row in the place of those from `place` to `end`."""
+        rows = [*self._rows[:place], row, *self._rows[end:]]
         marks = {index: state for index, state in self._marks.items() if index <= place}
-        first = next(reversed(marks))
-        state = marks[first]
+        if place == 0 and self._has_first:  # Its inputs hold from the start.
+            inputs = slice(1, 1 + len(self._plan.inputs))
+            first_row = row.copy()
+            first_row[inputs] = np.where(np.isnan(row), self._rows[0], row)[inputs]
+            marks[0], rows[0] = self._stepper.begin(first_row, t0=self._t0), first_row
+        first, state = next(reversed(marks.items()))
+        if 0 < place == len(self._rows) - 1 and self._before_last is not None:
+            first, state = place, self._before_last
         for index in range(first, len(rows)):
-            if (index - first) % _SPACING == 0:
+            if index - next(reversed(marks)) >= _SPACING:
                 marks[index] = state
-            state = self._step(state, rows, index)
-        self._state, self._rows, self._marks = state, rows, marks
+            before, state = state, self._step(state, rows, index, self._start)
+        self._state, self._rows, self._marks, self._before_last = state, rows, marks, before
 
     def _forget(self) -> None:
         horizon, marks = self._rows[-1][0] - self._window, iter(self._marks)
         next(marks)
         second = next(marks, None)
-        if second is not None and self._rows[second - 1][0] <= horizon:
+        if second is not None and self._rows[second - 1][0] < horizon:
             dropped = self._dead_times.needed(self._rows, second)
-            self._rows = self._rows[dropped:]
+            self._rows, self._has_first = self._rows[dropped:], self._has_first and not dropped
             self._marks = {
                 index - dropped: state for index, state in self._marks.items() if index >= second
             }
@@ -206,17 +259,25 @@ class Online:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the filter as versioned JSON. A crash leaves the old file or the new, whole."""
-        first = next(iter(self._marks), 0)
-        contents = snapshots.Snapshot(
-            self._window,
-            self._t0,
-            self._state,
-            self._marks.get(first),
-            self._rows,
-            self._extra,
-            first,
-        )
-        write_files({Path(path): snapshots.encode(self._stepper, contents)})
+        with self._lock:
+            first = next(iter(self._marks), 0)
+            contents = snapshots.Snapshot(
+                self._window,
+                self._t0,
+                self._state,
+                self._marks.get(first),
+                self._rows,
+                self._extra,
+                first,
+                self._has_first,
+            )
+            write_files({Path(path): snapshots.encode(self._stepper, contents)})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
 
     @classmethod
     def load(
@@ -227,6 +288,7 @@ class Online:
         saved = snapshots.decode(online._stepper, path)
         online._window, online._t0, online._state = saved.window, saved.t0, saved.state
         online._rows, online._extra = saved.rows, saved.extra
+        online._has_first = saved.has_first or not saved.rows
         online._marks = {} if saved.oldest is None else {saved.pending: saved.oldest}
         return online
 
@@ -245,6 +307,10 @@ class Online:
 
     def _repr_html_(self) -> str:
         return self._table().html()
+
+
+def _stamp(row: np.ndarray) -> float:
+    return float(row[0])
 
 
 def _finite(what: str, value: Any) -> float:

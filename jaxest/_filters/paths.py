@@ -15,16 +15,28 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxest._dynamics.accuracy import Memory
 from jaxest._dynamics.integrator import Integrator, tolerances
-from jaxest._dynamics.propagate import propagate
+from jaxest._dynamics.propagate import Transition, propagate
 from jaxest._dynamics.timeline import Interval
 from jaxest._filters.gaussian import Gaussian, Observation, condition
 from jaxest._filters.smoother import Smoothed, backwards
+from jaxest._model.source import State
 from jaxest._model.system import System
-from jaxest._numerics.linalg.dense import epsilon, join, matmul, matvec, safe_sqrt, variances
+from jaxest._numerics.linalg.dense import (
+    compress,
+    epsilon,
+    join,
+    matmul,
+    matvec,
+    safe_sqrt,
+    variances,
+)
+from jaxest._numerics.xla.captured import with_fields
 from jaxest._numerics.xla.loops import select
 from jaxest._status import Fault, explaining
 
 _MOST_ROUNDS, _MOST_BARRIERS = 60, 60
+_MOST_NOISE = 5.0
+"""In sds."""
 
 States = Float[Array, "rows states"]
 
@@ -86,6 +98,38 @@ class PathProblem(NamedTuple):
     """The first row's state, before its measurements."""
     rows: Stretch
 
+    def _moved(self, interval: Interval, x: State, factor: Array) -> Transition:
+        """NaN if the model fails. A bound that noise can keep a state from is left to the search.
+
+        A state is stopped, as in a simulation, only where that would take an unlikely noise.
+        """
+        system, n = self.system, len(x)
+
+        def moved(system: System, integrator: Integrator) -> Transition:
+            with explaining(False):
+                end, _, fault = propagate(system, integrator, interval, self.memory, x, factor)
+            assert end.factor is not None
+            spread = end.factor
+            if self.system.bounded and self.integrator.steps and spread.shape[1] > n:
+                spread = join(spread[:, :n], compress(spread[:, n:]))  # One width, cut or not.
+            return Transition(end.mean * jnp.where(fault.ok, 1, jnp.nan), spread)
+
+        if not system.bounded or not system.blueprint.noise_widths[1]:
+            return moved(system.but(stops_for_certain=True), self.integrator)
+        stopped = moved(system, self.integrator)
+
+        def unstopped() -> Transition:
+            brief = with_fields(self.integrator, max_steps=min(self.integrator.max_steps, 1000))
+            free = moved(system.but(bounded=False), brief)
+            assert free.factor is not None
+            noise = safe_sqrt(variances(free.factor[:, n:]))
+            is_likely = jnp.abs(free.mean - system.clip(free.mean)) <= _MOST_NOISE * noise
+            return select(jnp.all(is_likely), free, stopped)
+
+        lower, upper = (limit.astype(x.dtype) for limit in system.blueprint.limits)
+        is_stopped = jnp.any((stopped.mean <= lower) | (stopped.mean >= upper))
+        return lax.cond(is_stopped, unstopped, lambda: stopped)
+
     def _linearised(self, path: States, sds: States) -> _Linear:
         system, rows, n = self.system, self.rows, path.shape[1]
 
@@ -95,12 +139,9 @@ class PathProblem(NamedTuple):
         def at(row: Any) -> _Linear:
             interval, about, sd, here, inputs, measured = row
             sd = jnp.maximum(sd, epsilon() * jnp.abs(about) + epsilon() ** 4)
-            with explaining(False):
-                end, _, fault = propagate(
-                    system, self.integrator, interval, self.memory, about, jnp.diag(sd)
-                )
+            end = self._moved(interval, about, jnp.diag(sd))
             assert end.factor is not None
-            start, point = end.mean * jnp.where(fault.ok, 1, jnp.nan), (interval.end, here, inputs)
+            start, point = end.mean, (interval.end, here, inputs)
             moves = end.factor[:, :n] / sd[None], end.factor[:, n:]
             seen = *system.linearised("observe", *point), system.measurement_noise(*point)
             return _Linear(about, start, *moves, here, *seen, measured)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxest._arrays import on_device
 from jaxest._data.rows import Row
 from jaxest._dynamics.accuracy import Memory
+from jaxest._dynamics.delays import earlier_inputs
 from jaxest._dynamics.fault_log import FaultLog
 from jaxest._dynamics.timeline import Clock
 from jaxest._errors import InputError, NumericalError
@@ -63,8 +64,10 @@ def _split(plan: Blueprint, row: Array) -> Row:
 
 def _first(model: Model, method: Method, row: Array) -> loop.Carry:
     first = _split(model._blueprint, row)
-    clock = Clock(first.time, first.inputs, jnp.full_like(first.events, jnp.nan))
-    return loop.begin(system_of(model), method, clock)
+    system, nothing = system_of(model), jnp.full_like(first.events, jnp.nan)
+    return loop.begin(
+        system, method, Clock(first.time, earlier_inputs(system, first.inputs), nothing)
+    )
 
 
 @Compiled
@@ -118,7 +121,8 @@ class RowStepper:
     """A row is the time, then the inputs, events and outputs."""
 
     def __init__(self, model: Model, method: Method) -> None:
-        self.model, self.method, plan = model, method._captured_for(model), model._blueprint
+        self.model, self.method = method._suited(model), method._captured_for(model)
+        model, plan = self.model, self.model._blueprint
         scalars = Layout.of_scalars(plan.inputs + plan.event_names)
         self.columns = Layout(
             scalars.names + plan.outputs.names, scalars.shapes + plan.outputs.shapes

@@ -19,6 +19,7 @@ from jaxest._filters.method import Belief, Method, Update
 from jaxest._filters.moments import Moments
 from jaxest._model.blueprint import Blueprint
 from jaxest._model.model import Model
+from jaxest._model.noises import entries_read
 from jaxest._model.source import noise_factor
 from jaxest._model.system import System
 from jaxest._names import Layout
@@ -34,11 +35,15 @@ class RPE(Method):
     sensitivities come from differentiating the filter's own step. They stay within the bounds of
     their `Param`s. Their paths are the result's `.parameters`.
 
+    A parameter that does not wander, or that acts through the start or an event, has also shaped
+    the present state, which therefore moves with each step to where the new value would have led.
+
     Args:
         sd: The parameters to estimate, by name, each with its standard deviation at the start.
         noise: By name, how far each may wander from one row with measurements to the next.
         error_sd: By output, the sd with which its prediction errors are weighed; by default the
-            model's measurement noise.
+            model's measurement noise, or the innovations' own where a parameter acts through the
+            start or an event.
         method: The filter for the states; by default `EKF()`.
     """
 
@@ -72,6 +77,17 @@ class RPE(Method):
 
     def _captured_for(self, model: Model) -> "RPE":
         return with_fields(self, method=self.method._captured_for(model))
+
+    def _suited(self, model: Model) -> Model:
+        return model
+
+    def _lasting(self, plan: Blueprint) -> set[str]:
+        """The parameters that act through the start or an event."""
+        functions = ["initial", *(f"event {name}" for name in plan.event_names)]
+        functions += [] if plan.settle is None else ["dynamics", "settling_inputs"]
+        functions += ["reset"] if "reset" in dict(plan.code) else []
+        read = (entry for name in functions for entry in entries_read(plan, name))
+        return {entry.name for entry in read if entry.kind != "sd"} & set(self._names)
 
     def _places(self, plan: Blueprint) -> tuple[Layout, list[int]]:
         entries = plan.entries
@@ -167,11 +183,10 @@ class RPE(Method):
 
         zero, old = jnp.zeros(layout.size), Gaussian(own["rpe_values"], own["rpe_factor"])
         slopes, (before, fault) = jax.jacfwd(rehearse, argnums=1, has_aux=True)(old.mean, zero)
-        noise = (
-            self._factor("error_sd", system.outputs, "an output")
-            if self._spreads["error_sd"]
-            else before.observation.noise
-        )
+        lasting = self._lasting(system.blueprint)
+        noise = before.observation.factor if lasting else before.observation.noise
+        if self._spreads["error_sd"]:
+            noise = self._factor("error_sd", system.outputs, "an output")
         magnitude = matvec(jnp.abs(slopes), jnp.sqrt(variances(old.factor)))
         seen = Observation(before.observation.mean, matmul(slopes, old.factor), noise, magnitude)
         new, _, learning = condition(
@@ -188,14 +203,19 @@ class RPE(Method):
         lower, upper = (layout.pack(dict(zip(self._names, side, strict=True))) for side in limits)
         values = jnp.where(new.mean < lower, lower, jnp.where(new.mean > upper, upper, new.mean))
         wander = jnp.where(jnp.any(before.present), self._factor("noise", layout), 0)
+        wanders = self._factor("noise", layout).any(axis=1)
+        is_lasting = layout.pack({name: float(name in lasting) for name in self._names}) > 0
+        change = jnp.where(is_lasting | ~wanders, values - old.mean, 0)
+        mean = system.clip(belief.state.mean + matvec(own["rpe_mean_slopes"], change))
         belief = belief._replace(
-            own=own | {"rpe_values": values, "rpe_factor": compress(new.factor, wander)}
+            state=belief.state._replace(mean=mean),
+            own=own | {"rpe_values": values, "rpe_factor": compress(new.factor, wander)},
         )
 
-        # The state's update uses the new parameters, but the error that the old ones made.
-        shifted = jnp.where(
-            before.present, measured - seen.mean + rehearse(values, zero)[0], jnp.nan
-        )
+        # The state's update uses the new parameters, but the error that the old ones made, less
+        # what that move has explained.
+        error = measured - seen.mean - matvec(slopes, change)
+        shifted = jnp.where(before.present, error + rehearse(values, zero)[0], jnp.nan)
 
         def correct(system: System, belief: Belief) -> Any:
             belief, *rest = self.method._update(system, belief, interval, clock, shifted)

@@ -29,6 +29,8 @@ class Snapshot(NamedTuple):
     """Plain data that the command line keeps with the state."""
     pending: int = 0
     """How many of the rows are kept only for their dead times. Files may lack it."""
+    has_first: bool = False
+    """Whether the rows still begin with the run's first. Files may lack it too."""
 
 
 @Compiled
@@ -142,4 +144,5 @@ def decode(stepper: RowStepper, path: str | os.PathLike[str]) -> Snapshot:
         rows,
         contents["extra"],
         int(contents.get("pending", 0)),
+        bool(contents.get("has_first", False)),
     )

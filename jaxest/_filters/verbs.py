@@ -45,7 +45,8 @@ def _prepare(model: Model, data: Data, method: Any) -> tuple[Model, Method, Rows
     method._check_limits(rows)
     if not method._gaussian and not under_transformation():
         method._check(model, Clock.before(rows))
-    return without_idle_noise(model), method._captured_for(model), rows
+    model = without_idle_noise(model)
+    return method._suited(model), method._captured_for(model), rows
 
 
 def _plainly(function: Any, model: Model, method: Method, rows: Rows) -> Any:
@@ -149,13 +150,9 @@ def forecast(
     for name in needs.inputs + needs.events:
         planned = empty if name in optional and name not in future else future[name]
         columns[name] = xp.concatenate([data[name], planned])
-    smooth = [
-        name for name in columns if any(d._resolve(name) in d._interpolated for d in (data, future))
-    ]
-    whole = Data(xp.concatenate([data.time, future.time]), columns, t0=data.t0, interpolate=smooth)
-    if known.sides is not None:
-        sides = data._sides_of(needs.outputs)
-        whole = whole._marked(needs.outputs, xp.pad(sides, ((0, len(future)), (0, 0))))
+    smooth = [name for name in needs.inputs if future._resolve(name) in future._interpolated]
+    own = data._but(_interpolated=(*data._interpolated, *(data._resolve(name) for name in smooth)))
+    whole = own._like(xp.concatenate([data.time, future.time]), columns, slice(len(data)))
     filtered = filter(model, whole, method=method, throw=throw)
     track = cut(filtered._track, len(data), len(whole))
     measured = Measured(known.time, known.outputs, known.sides)

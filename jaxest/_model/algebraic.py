@@ -4,9 +4,11 @@ So that it stays on one root, a function's inputs are followed by an *anchor*: t
 states, the inputs and the algebraic states at the last row, and the size of their first guesses.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxest._errors import InputError, listing
 from jaxest._model.blueprint import Blueprint
+from jaxest._model.rewriting import Rewriter, Value, Varies
 from jaxest._numerics.linalg.roots import follow_root
 from jaxest._numerics.linalg.sparsity import pattern_of
 
@@ -54,7 +57,34 @@ def solve(
         return residuals(point[0], point[1 : 1 + n], z, point[1 + n :])
 
     point, limits = point_of(t, x, u[: len(plan.inputs)]), plan.limits_of(plan.algebraics)
-    return follow_root(at, point, (anchor.z, anchor.point), anchor.scale, limits)
+    divisors = functools.partial(_Divisors.of, at)
+    return follow_root(at, divisors, point, (anchor.z, anchor.point), anchor.scale, limits)
+
+
+class _Divisors(Rewriter):
+    """Collects what a program divides by, as far as that depends on the algebraic states."""
+
+    def __init__(self) -> None:
+        self.found: list[Array] = []
+
+    @classmethod
+    def of(cls, residuals: Callable[[Vector, Vector], Vector], z: Vector, point: Vector) -> Vector:
+        own = cls()
+        own.call(jax.make_jaxpr(residuals)(z, point), [Value(z, Varies.STATE), Value(point)])
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, own.found)])
+
+    def apply(self, equation: Any, inputs: list[Value], varies: Varies) -> list[Value] | None:
+        name, x = equation.primitive.name, inputs[0].array
+        if name == "jit":
+            return self.call(equation.params["jaxpr"], inputs)
+        power = equation.params.get("y", getattr(equation.invars[-1], "val", 0))
+        if name == "div" and inputs[1].varies:
+            self.found.append(inputs[1].array)
+        elif name in ("integer_pow", "pow") and np.any(np.less(power, 0)):
+            self.found.append(x)
+        elif name == "tan":
+            self.found.append(jnp.cos(x))
+        return None
 
 
 def check_index(plan: Blueprint, residuals: Callable[[Array, Vector], Vector]) -> None:

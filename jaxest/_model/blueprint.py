@@ -50,6 +50,19 @@ class _Constant:
     value: Any
 
 
+class Tracked(NamedTuple):
+    """A parameter or an input that every function reads from the state of the same name."""
+
+    name: str
+    is_input: bool
+    reverts: bool
+
+    @property
+    def rest(self) -> str:
+        """The name under which the parameter's own value is found, if the state reverts to it."""
+        return f"start of {self.name}"
+
+
 @dataclasses.dataclass(frozen=True)
 class Blueprint:
     drift: Function | None
@@ -68,6 +81,9 @@ class Blueprint:
     settle: Any = None
     """The inputs under which the start settles, if it does. The rest are the first row's."""
     delay: Any = _Fields(())
+    tracked: tuple[Tracked, ...] = ()
+    locates_kinks: bool = True
+    """Whether steps end at the kinks of the state too, which only derivatives need."""
     all_states: Layout = _EMPTY
     states: Layout = _EMPTY
     """Those that have dynamics, which are all that the algorithms carry."""
@@ -81,13 +97,14 @@ class Blueprint:
     def _essence(self) -> Any:
         """All that compiled code can depend on. The declaration shows in the captured code."""
         columns = self.inputs, self.event_names, self.states, self.all_states, self.outputs
-        return self.drift is None, self.dt, self.bounds, columns, self.entries, self.code
+        settings = self.drift is None, self.dt, self.bounds, self.tracked, self.locates_kinks
+        return settings, columns, self.entries, self.code
 
     @functools.cached_property
     def digest(self) -> str:
         """Equal for models whose functions take the same arguments."""
         return fingerprint(
-            (self.inputs, self.states, self.all_states, self.outputs, self.entries)
+            (self.inputs, self.states, self.all_states, self.outputs, self.entries, self.tracked)
         ).digest
 
     @functools.cached_property
@@ -106,7 +123,7 @@ class Blueprint:
         return {}
 
     @functools.cached_property
-    def variants(self) -> dict[Any, "Blueprint"]:
+    def variants(self) -> dict[Any, Any]:
         """Its own changed forms, such as one with only those noises."""
         return {}
 
@@ -148,6 +165,18 @@ class Blueprint:
     @property
     def delayed(self) -> tuple[str, ...]:
         return tuple(name for name, _ in self.delay.items)
+
+    @property
+    def settles_apart(self) -> bool:
+        """Whether `settle` gives a value to an input that has a dead time."""
+        return self.settle is not None and any(n in self.delayed for n, _ in self.settle.items)
+
+    def is_tracked(self, suffixes: Sequence[str] = ("",)) -> np.ndarray:
+        """For each entry of the states, whether it is a tracked name with one of these endings."""
+        flags = np.zeros(self.states.size, bool)
+        for name in (own.name + suffix for own in self.tracked for suffix in suffixes):
+            flags[self.states.indices(name) if name in self.states.names else []] = True
+        return flags
 
     @property
     def input_size(self) -> int:

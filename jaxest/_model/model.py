@@ -1,8 +1,5 @@
 """The model that users write."""
 
-import dataclasses
-import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,18 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxest._errors import InputError, check_type, positive_number, suggestion
-from jaxest._model.algebraic import check_index
-from jaxest._model.blueprint import NOISES, Blueprint, Collector, Function, fill
-from jaxest._model.declarations import Covariance, Normal, name_tuple
+from jaxest._errors import InputError, check_type, suggestion
+from jaxest._model.blueprint import NOISES, Blueprint, Function, Tracked, fill
+from jaxest._model.building import build
+from jaxest._model.declarations import Covariance
 from jaxest._model.entries import Leaves
 from jaxest._model.namespace import Namespace
 from jaxest._model.source import Source
-from jaxest._model.switches import Switches
-from jaxest._model.system import System, capture, example_point, switches_of, with_code
-from jaxest._names import Layout
+from jaxest._model.system import System, without_kinks
+from jaxest._numerics.xla.captured import with_fields
 from jaxest._numerics.xla.compiled import Compiled
-from jaxest._numerics.xla.tracing import is_traced
+from jaxest._numerics.xla.tracing import is_traced, under_transformation
 from jaxest._report.tables import Table
 
 Noise = Mapping[str, Any] | Covariance | Function | list[Any] | None
@@ -58,7 +54,8 @@ class Model(eqx.Module):
             noise, and their `initial` is a first guess. The equations must be solvable for them.
         settle: Whether to start at the steady state that the model reaches from `initial`: True
             under the first row's inputs, or a dict of values for some or all inputs.
-        delay: Dead times by input. Before the first row, an input has its first value.
+        delay: Dead times by input. Before the run, an input has the value that the model settled
+            under, or else its first value.
     """
 
     _values: tuple[Leaves, ...]
@@ -82,58 +79,8 @@ class Model(eqx.Module):
         settle: bool | Mapping[str, Any] = False,
         delay: Mapping[str, Any] | None = None,
     ) -> None:
-        if (drift is None) == (step is None):
-            raise InputError(
-                "A model takes either drift (continuous time) or step (discrete time)."
-            )
-        if dt is not None and step is None:
-            raise InputError("dt belongs to step models; a drift model takes any times.")
-        check_type("events", events or {}, Mapping, "a dict of functions by column name")
-        functions = {"drift" if step is None else "step": step or drift, "observe": observe}
-        functions |= {f"The event {name!r}": jump for name, jump in (events or {}).items()}
-        functions |= {} if algebraic is None else {"algebraic": algebraic}
-        if settle is not None and not isinstance(settle, bool):
-            check_type("settle", settle, Mapping, "True, or a dict of values by input")
-        settles = settle is True or isinstance(settle, Mapping)
-        for what, function in functions.items():
-            if not callable(function) or type(function).__hash__ is None:
-                raise InputError(f"{what} must be a function of (t, x, u, p), not {function!r}.")
-        inputs = name_tuple("The inputs", inputs)
-        name_tuple("The inputs and events", (*inputs, *(events or {})))
-        numbers = Collector()
-        blueprint = Blueprint(
-            drift=drift,
-            step=step,
-            observe=observe,
-            dt=None if dt is None else positive_number("dt", dt),
-            inputs=inputs,
-            events=tuple((events or {}).items()),
-            bounds=_bounds(bounds),
-            params=numbers.params(params),
-            initial=numbers.initial(initial),
-            process_noise=numbers.noise("process_noise", process_noise),
-            measurement_noise=numbers.noise("measurement_noise", measurement_noise),
-            algebraic=algebraic,
-            settle=numbers.by_input("settle", "input", {} if settle is True else settle, inputs)
-            if settles
-            else None,
-            delay=numbers.by_input("delay", "delay", {} if delay is None else delay, inputs),
-            entries=tuple(numbers.entries),
-        )
-        self._values = tuple(numbers.values)
-        self._blueprint = _rehearse(blueprint, self._values)
-        _check_start(self)
-        _check_delays(self)
-        if drift is not None:
-            lines = switches_of(self._blueprint, self._values, False).unhandled
-            for line in dict.fromkeys([*lines, *_algebraic_switches(self)]):
-                warnings.warn(
-                    "A switch cannot be located, so steps may pass over it and derivatives may "
-                    "miss its jump. Write it with comparisons of arrays, outside algebraic "
-                    f"equations, long loops and custom derivatives. It is in {line}",
-                    RuntimeWarning,
-                    stacklevel=3,
-                )
+        arguments = {name: value for name, value in locals().items() if name != "self"}
+        self._values, self._blueprint = build(arguments, ())
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -180,11 +127,7 @@ class Model(eqx.Module):
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some of the constructor's arguments replaced whole."""
-        arguments = declaration(self)
-        for name in changes:
-            if name not in arguments:
-                raise InputError(f"Model has no argument {name!r}; {suggestion(name, arguments)}")
-        return Model(**(arguments | changes))
+        return rebuilt(self, changes, self._blueprint.tracked)
 
     def _table(self) -> Table:
         plan = self._blueprint
@@ -247,115 +190,26 @@ def declaration(model: Model) -> dict[str, Any]:
     return arguments | {"bounds": dict(plan.bounds), "events": dict(plan.events)}
 
 
+def rebuilt(model: Model, changes: Mapping[str, Any], tracked: tuple[Tracked, ...]) -> Model:
+    """The one way to derive a model from another: whatever is not changed is carried along."""
+    arguments = declaration(model)
+    for name in changes:
+        if name not in arguments:
+            raise InputError(f"Model has no argument {name!r}; {suggestion(name, arguments)}")
+    values, blueprint = build(arguments | dict(changes), tracked)
+    return with_fields(model, _values=values, _blueprint=blueprint)
+
+
+def for_values(model: Model) -> Model:
+    """The same model to a call that nothing can differentiate, which need not locate kinks."""
+    if under_transformation():
+        return model
+    return with_fields(model, _blueprint=without_kinks(model._blueprint))
+
+
 def _shown(value: Any) -> Any:
     if not eqx.is_array(value):
         return type(value).__name__
     if is_traced(value) or value.size > 6 or value.ndim > 1:
         return f"array of shape {value.shape}"
     return ", ".join(f"{number:.6g}" for number in np.ravel(value))
-
-
-def _bounds(bounds: Any) -> tuple[tuple[str, tuple[float, float]], ...]:
-    check_type("bounds", bounds or {}, Mapping, "a dict of (lower, upper) by state")
-    pairs = []
-    for name, pair in (bounds or {}).items():
-        try:
-            lower, upper = pair
-            lower = -math.inf if lower is None else float(lower)
-            upper = math.inf if upper is None else float(upper)
-        except (TypeError, ValueError):
-            lower = upper = math.nan
-        if not lower < upper:
-            raise InputError(
-                f"The bounds of {name!r} must be a rising (lower, upper), not {pair!r}."
-            )
-        pairs.append((name, (lower, upper)))
-    return tuple(pairs)
-
-
-def _layout(what: str, values: Mapping[str, Any]) -> Layout:
-    layout = Layout.of(values)
-    if not layout.size:
-        raise InputError(f"The model has no {what}; it needs at least one.")
-    name_tuple(f"The names of the {what}", layout.labels)
-    return layout
-
-
-def _with_algebraics(plan: Blueprint, values: Any, starts: Mapping[str, Any]) -> Blueprint:
-    t, x, u = (jnp.zeros(part.shape) for part in example_point(plan))
-    names, means = Source.of(plan, values).named_residuals(t, x, None, u), Source.means(starts)
-    for name in names:
-        if isinstance(starts[name], Normal) or any(
-            e.free and e.name == f"initial.{name}" for e in plan.entries
-        ):
-            raise InputError(
-                f"'initial.{name}' is only a first guess, since that state is algebraic; give a "
-                "plain number."
-            )
-    moving = _layout("states with dynamics", {n: v for n, v in means.items() if n not in names})
-    fixed = Layout.of({name: value for name, value in means.items() if name in names})
-    plan = dataclasses.replace(plan, states=moving, algebraics=fixed)
-    if fixed.size:
-        source, x = Source.of(plan, values), x[: moving.size]
-        check_index(plan, lambda t, z: source.residuals(t, x + t, z, u + t))
-    return plan
-
-
-def _algebraic_switches(model: Model) -> list[str]:
-    """The lines of those within the algebraic equations, whose solver hides them."""
-    plan, n = model._blueprint, model._blueprint.states.size
-    if not plan.algebraics.size:
-        return []
-    shapes = (), (n + plan.algebraics.size,), (len(plan.inputs),)
-    point = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
-    code = capture(plan, model._values, lambda s, t, x, u: s.residuals(t, x[:n], x[n:], u), *point)
-    return Switches({"dynamics": code}, (model._values, *point), False).lines
-
-
-def _check_delays(model: Model) -> None:
-    plan = model._blueprint
-    for entry, leaves in zip(plan.entries, model._values, strict=True):
-        if entry.kind != "delay" or plan.drift is not None:
-            continue
-        steps = 0 if is_traced(leaves) or not plan.dt else float(leaves[0]) / plan.dt
-        if entry.free or not plan.dt or abs(steps - round(steps)) > 1e-6:
-            raise InputError(
-                f"In a step model, {entry.name!r} must be a fixed, whole number of steps of dt; "
-                "for any other dead time, use a drift model."
-            )
-
-
-def _rehearse(blueprint: Blueprint, values: Sequence[Leaves]) -> Blueprint:
-    """Learn the layouts of the states and the outputs, and capture the functions."""
-
-    def trace(values: Sequence[Leaves]) -> None:
-        nonlocal blueprint
-        starts = Source.of(blueprint, values).starts()
-        states = _layout("states", Source.means(starts))
-        blueprint = dataclasses.replace(blueprint, states=states, all_states=states)
-        if blueprint.algebraic is not None:
-            blueprint = _with_algebraics(blueprint, values, starts)
-        point = (jnp.zeros(part.shape) for part in example_point(blueprint))
-        outputs = _layout("outputs", Source.of(blueprint, values).named_outputs(*point))
-        blueprint = dataclasses.replace(blueprint, outputs=outputs)
-
-    jax.eval_shape(trace, values)
-    blueprint = with_code(blueprint, tuple(values))
-    for name in blueprint.outputs.labels:
-        if name in blueprint.inputs or name in blueprint.event_names:
-            raise InputError(f"{name!r} names both an output and an input or event; rename one.")
-    return blueprint
-
-
-def _check_start(model: Model) -> None:
-    plan = model._blueprint
-    lower, upper = plan.limits_of(plan.all_states)
-    for entry, leaves in zip(plan.entries, model._values, strict=True):
-        if entry.kind == "mean" and not is_traced(leaves):
-            indices = plan.all_states.indices(entry.name.removeprefix("initial."))
-            for index, value in zip(indices, np.ravel(leaves[0]), strict=True):
-                if not lower[index] <= value <= upper[index]:
-                    raise InputError(
-                        f"'initial.{plan.all_states.labels[index]}' is {value:g}, which is outside "
-                        f"the state's bounds [{lower[index]:g}, {upper[index]:g}]."
-                    )

@@ -19,13 +19,16 @@ def concerned(plan: Blueprint, entry: Entry) -> list[int]:
     return [index for name in names for index in layout.indices(name)]
 
 
-def params_read(plan: Blueprint, function: str) -> list[Entry]:
-    """The `Param`s on which one of the captured functions depends."""
+def entries_read(plan: Blueprint, function: str) -> list[Entry]:
+    """The numbers on which one of the captured functions depends."""
     read = iter(dict(plan.code)[function].arguments_read)
     flags = [list(itertools.islice(read, len(entry.shapes))) for entry in plan.entries]
-    return [
-        entry for entry, own in zip(plan.entries, flags, strict=True) if entry.free and any(own)
-    ]
+    return [entry for entry, own in zip(plan.entries, flags, strict=True) if any(own)]
+
+
+def params_read(plan: Blueprint, function: str) -> list[Entry]:
+    """Those of them that are `Param`s."""
+    return [entry for entry in entries_read(plan, function) if entry.free]
 
 
 def noise_moves(plan: Blueprint) -> bool:

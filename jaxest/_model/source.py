@@ -16,7 +16,7 @@ from jaxest._model.blueprint import Blueprint, Function, fill
 from jaxest._model.declarations import Covariance, Normal, OfInputs, Param, Resetting, name_tuple
 from jaxest._model.entries import Leaves
 from jaxest._model.masks import masked
-from jaxest._model.namespace import Namespace
+from jaxest._model.namespace import Namespace, contents
 from jaxest._names import Layout
 from jaxest._numerics.linalg.dense import cholesky, matmul
 
@@ -150,6 +150,8 @@ class Source:
 
     def arguments(self, t: Time, x: State, u: Inputs, **more: Array) -> tuple[Any, ...]:
         """The `(t, x, u, p)` of the user's functions."""
+        if len(x) > (n := self.states.size):  # The algebraic states are given behind the others.
+            return self._arguments(t, x[:n], x[n:], u, more)
         z = self.solved(t, x, u) if self.blueprint.algebraics.size else None
         return self._arguments(t, x, z, u, more)
 
@@ -158,7 +160,16 @@ class Source:
         inputs = {name: u[index] for index, name in enumerate(plan.inputs)}
         states = self.states.unpack(x) | plan.algebraics.unpack(z)
         ordered = Namespace("state", {name: states[name] for name in plan.all_states.names})
-        return t, ordered, Namespace("input", inputs | dict(more)), self.params
+        return t, ordered, *self._tracking(inputs | dict(more), states)
+
+    def _tracking(self, inputs: dict[str, Any], states: Mapping[str, Any]) -> tuple[Any, Any]:
+        """`u` and `p`, in which whatever is tracked has the value of its state."""
+        params = contents(self.params)
+        for own in (own for own in self.blueprint.tracked if own.name in states):
+            if own.reverts:
+                params.setdefault(own.rest, params[own.name])
+            (inputs if own.is_input else params)[own.name] = states[own.name]
+        return Namespace("input", inputs), Namespace("parameter", params)
 
     def named_residuals(self, t: Time, x: State, z: Any, u: Inputs) -> dict[str, Any]:
         assert self.blueprint.algebraic is not None
@@ -169,6 +180,9 @@ class Source:
 
     def residuals(self, t: Time, x: State, z: Any, u: Inputs) -> Array:
         return self.blueprint.algebraics.pack(self.named_residuals(t, x, z, u))
+
+    def residuals_of_all(self, t: Time, whole: Array, u: Inputs) -> Array:
+        return self.residuals(t, whole[: self.states.size], whole[self.states.size :], u)
 
     def solved(self, t: Time, x: State, u: Inputs) -> Array:
         """The algebraic states."""
@@ -184,21 +198,26 @@ class Source:
         layout = Layout.of_scalars(self.blueprint.inputs)
         return layout.pack(layout.unpack(u) | fill(self.blueprint.settle, self._filled))
 
-    def starts(self, u: Inputs | None = None) -> dict[str, Any]:
-        """Each state's initial value or `Normal`. Its shape and its sd need no inputs."""
+    def starts(self, u: Inputs | None = None, tracked: Any = None) -> dict[str, Any]:
+        """Each state's initial value or `Normal`. Its shape and its sd need no inputs.
+
+        `tracked` has values by name for the states that stand for parameters or inputs.
+        """
+        layout = Layout.of_scalars(self.blueprint.inputs)
+        given = layout.unpack(jnp.zeros(layout.size) if u is None else u)
+        given |= {own.name: self.params[own.name] for own in self.blueprint.tracked if own.is_input}
+        inputs, params = self._tracking(given, tracked or {})
 
         def resolve(name: str, start: Any) -> Any:
             if isinstance(start, Normal):
                 return Normal(resolve(name, start.mean), start.sd)
-            return call(f"initial.{name}", start, self.params) if callable(start) else start
+            return call(f"initial.{name}", start, params) if callable(start) else start
 
         items: list[tuple[str, Any]] = []
         for part in fill(self.blueprint.initial, self._filled):
             if isinstance(part, OfInputs):
-                layout = Layout.of_scalars(self.blueprint.inputs)
-                inputs = layout.unpack(jnp.zeros(layout.size) if u is None else u)
-                part = call("initial", part, Namespace("input", inputs), self.params)
-            part = call("initial", part, self.params) if callable(part) else part
+                part = call("initial", part, inputs, params)
+            part = call("initial", part, params) if callable(part) else part
             if not isinstance(part, Mapping):
                 raise InputError(f"initial must return a dict, not {type(part).__name__}.")
             items += part.items()
@@ -221,7 +240,19 @@ class Source:
             if isinstance(starts[name], Normal)
         }
         factor = noise_factor("initial", [sds], self.states, "a state")
-        return self.states.pack(self.means(starts)), factor
+        mean = self.states.pack(self.means(starts))
+        if not self.blueprint.tracked:
+            return mean, factor
+
+        def start(x: State) -> State:
+            """With the tracked states as they are in `x`, and the others as they follow."""
+            found = self.states.pack(self.means(self.starts(u, self.states.unpack(x))))
+            return jnp.where(is_tracked, x, found)
+
+        is_tracked = self.blueprint.is_tracked()
+        mean, slopes = jax.linearize(start, mean)
+        shared = jax.vmap(slopes, in_axes=1, out_axes=1)(factor)
+        return mean, jnp.where(is_tracked[:, None], factor, factor + shared)
 
     def _refuse_algebraic(self, what: str, names: Any) -> None:
         for name in (name for name in names if name in self.blueprint.algebraics.places):

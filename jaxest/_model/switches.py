@@ -17,12 +17,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxest._model.algebraic import solve
+from jaxest._model.blueprint import Blueprint
 from jaxest._model.rewriting import (
     Rewriter,
     Value,
     Varies,
     bound,
-    holds,
     is_real,
     varying,
     zero_where,
@@ -35,7 +36,9 @@ from jaxest._numerics.xla.tracing import equations_in, variables
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "lt_to": -1, "le_to": -1}
 _CELLS = {"floor": (0.0, 1.0), "ceil": (-1.0, 0.0), "round": (-0.5, 0.5)}
 _JUMPS = frozenset({*_COMPARISONS, *_CELLS, "rem", "sign", "argmax", "argmin"})
-_KINKS = frozenset({"abs", "max", "min", "clamp"})
+_KINKS = frozenset({"abs", "max", "min", "clamp", "reduce_max", "reduce_min"})
+_SMOOTH = frozenset({"hypot", "log_softmax", "logsumexp", "softmax"})
+"""JAX's functions whose kinks cancel."""
 _LONGEST_UNROLLED = 64
 
 Modes = Float[Array, " switches"]
@@ -54,13 +57,17 @@ class Margins(NamedTuple):
 class _Holder(Rewriter):
     """Runs a program with its modes held, except those that are `free`."""
 
-    def __init__(self, modes: Modes | None, free: Bool[Array, " switches"] | None = None) -> None:
-        self._modes, self._free = modes, free
+    def __init__(
+        self, modes: Modes | None, free: Bool[Array, " switches"] | None = None, kinks: bool = False
+    ) -> None:
+        self._modes, self._free, self._kinks = modes, free, kinks
         self.found: list[Margins] = []
         self.on_state: list[bool] = []
+        self.may_slide: list[bool] = []
         self.unhandled: list[str] = []
-        self.held: list[Any] = []
-        """The equations whose results jump."""
+
+    def afresh(self) -> "_Holder":
+        return _Holder(self._modes, self._free, self._kinks)
 
     def _hold(
         self, wanted: Array, margin_of: Callable[[Array], Array], size: Array, varies: Varies
@@ -100,9 +107,12 @@ class _Holder(Rewriter):
     def apply(self, equation: Any, inputs: list[Value], varies: Varies) -> list[Value] | None:
         name, arrays = equation.primitive.name, [value.array for value in inputs]
         if (mode := self._mode(equation, arrays, varies)) is not None:
-            self.held.append(equation)
+            self.may_slide += self.on_state[len(self.may_slide) :]
             return [Value(mode.astype(equation.outvars[0].aval.dtype))]
         if (piece := self._piece(equation, arrays, varies)) is not None:
+            self.may_slide += [
+                own and name not in _KINKS for own in self.on_state[len(self.may_slide) :]
+            ]
             return [Value(piece.astype(equation.outvars[0].aval.dtype), varies)]
         if _reads_bits_or_ranks(equation):
             self.unhandled.append(line_of(equation))
@@ -123,7 +133,7 @@ class _Holder(Rewriter):
             closed = equation.params["jaxpr"]
             return self.run(getattr(closed, "jaxpr", closed), getattr(closed, "consts", ()), inputs)
         if name == "custom_jvp_call" and _is_jaxs_own(inner[0]):
-            is_kink = inner[0].debug_info.func_name.startswith("relu") and Varies.TIME in varies
+            is_kink = inner[0].debug_info.func_name.startswith("relu") and self._holds_kinks(varies)
             return self.call(equation.params["call_jaxpr"], inputs) if is_kink else None
         # The test that ends an iteration is no switch.
         for jaxpr in [equation.params["body_jaxpr"].jaxpr] if name == "while" else inner:
@@ -159,16 +169,21 @@ class _Holder(Rewriter):
         ):
             return self._truncated(jnp.trunc(x), x, varies)
         if name in ("argmax", "argmin"):
-            (axis,), scores = equation.params["axes"], x if name == "argmax" else -x
-
-            def lead(mode: Array) -> Array:
-                order = lax.broadcasted_iota(mode.dtype, scores.shape, axis)
-                chosen = order == jnp.expand_dims(mode, axis)
-                best = jnp.sum(jnp.where(chosen, scores, 0), axis)
-                return best - jnp.max(jnp.where(chosen, -jnp.inf, scores), axis)
-
-            return self._hold(bound(equation)(x), lead, jnp.max(jnp.abs(x), axis), varies)
+            (axis,) = equation.params["axes"]
+            return self._leader(bound(equation)(x), x if name == "argmax" else -x, axis, varies)
         return None
+
+    def _leader(self, wanted: Array, scores: Array, axis: int, varies: Varies) -> Array:
+        def lead(mode: Array) -> Array:
+            chosen = _is_at(mode, scores.shape, axis)
+            best = jnp.sum(jnp.where(chosen, scores, 0), axis)
+            return best - jnp.max(jnp.where(chosen, -jnp.inf, scores), axis)
+
+        return self._hold(wanted, lead, jnp.max(jnp.abs(scores), axis), varies)
+
+    def _holds_kinks(self, varies: Varies) -> bool:
+        """The error control finds a kink of the state alone, but could miss a pulse in time."""
+        return self._kinks or Varies.TIME in varies
 
     def _piece(self, equation: Any, arrays: list[Any], varies: Varies) -> Array | None:
         """The result of an equation that is smooth while its mode is held.
@@ -182,8 +197,15 @@ class _Holder(Rewriter):
         if name == "rem":
             whole = jnp.round((x - plain(*arrays)) / arrays[1])
             return x - self._truncated(whole, x / arrays[1], varies) * arrays[1]
-        if name in _KINKS and Varies.TIME in varies:
-            # The error control finds a kink of the state alone, but could miss a pulse in time.
+        if _is_kink(equation) and self._holds_kinks(varies):
+            if name.startswith("reduce"):
+                axes = equation.params["axes"]
+                x = jnp.moveaxis(x, axes, range(len(axes))).reshape(
+                    -1, *equation.outvars[0].aval.shape
+                )
+                scores = x if name == "reduce_max" else -x
+                mode = self._leader(jnp.argmax(scores, 0), scores, 0, varies)
+                return jnp.sum(jnp.where(_is_at(mode, x.shape, 0), x, 0), 0)
             if name == "abs":
                 return jnp.where(self._compare(x >= 0, x, 0.0, varies), x, -x)
             if name == "clamp":
@@ -216,6 +238,24 @@ class _Holder(Rewriter):
         columns = zip(*(rows[index] for index in order), strict=True)
         stacks = (Value(jnp.stack([v.array for v in c]), varying(c)) for c in columns)
         return [*carry, *stacks]
+
+
+def _is_at(mode: Array, shape: tuple[int, ...], axis: int) -> Array:
+    return lax.broadcasted_iota(mode.dtype, shape, axis) == jnp.expand_dims(mode, axis)
+
+
+def _is_kink(equation: Any) -> bool:
+    if equation.primitive.name not in _KINKS or not is_real(equation.invars[0]):
+        return False
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    own = (frame for frame in frames if frame.file_name.startswith(tuple(jax.__path__)))
+    return not any(
+        frame.function_name.strip("_").removesuffix("_deprecated") in _SMOOTH for frame in own
+    )
+
+
+def has_kinks(jaxpr: Any) -> bool:
+    return any(map(_is_kink, equations_in(jaxpr)))
 
 
 def _extended(outside: Any, function: Callable[..., Array], x: Any, *rest: Any) -> Array:
@@ -271,7 +311,7 @@ def _jumps(equation: Any) -> bool:
 
 def may_switch(jaxpr: Any) -> bool:
     """A quick look, which spares smooth models the closer one."""
-    return holds(jaxpr, _KINKS) or any(map(_jumps, equations_in(jaxpr)))
+    return has_kinks(jaxpr) or any(map(_jumps, equations_in(jaxpr)))
 
 
 def jumps_with_the_state(code: dict[str, Captured], example: Sequence[Any]) -> bool:
@@ -306,43 +346,65 @@ def line_of(equation: Any) -> str:
 
 
 class Switches:
-    """The switches of a drift and of its process noise.
+    """The switches of a drift, of the algebraic equations behind it, and of its process noise.
 
     Attributes:
         on_state: For each, whether it depends on the state, and not on the time alone.
+        may_slide: Whether it also makes the drift jump, as a kink does not.
         unhandled: The lines of those that cannot be held.
     """
 
-    def __init__(
-        self, code: dict[str, Captured], example: Sequence[Any], interpolated: bool
-    ) -> None:
+    def __init__(self, plan: Blueprint, example: Sequence[Any], interpolated: bool) -> None:
         self._inputs = Varies.TIME if interpolated else Varies.NEVER
-        self._example, self._code = example, {}
-        self.on_state = np.zeros(0, bool)
+        self._plan, self._example, self._code = plan, example, dict(plan.code)
+        self._names: list[str] = []
+        self.on_state = self.may_slide = np.zeros(0, bool)
         self.unhandled: list[str] = []
-        self._held: list[Any] = []
+        self._in_roots = False
+        if "residuals" in self._code and self._code["dynamics"].arguments_read[-1]:
+            values, t, x, u = example
+            whole = jax.ShapeDtypeStruct((plan.all_states.size,), x.dtype)
+            found = self._survey(
+                lambda h, args: self._of(h, "residuals", args), (values, t, whole, u)
+            )
+            self._in_roots, self.unhandled = bool(found.on_state), found.unhandled
         for name in ("dynamics", "process_noise"):
-            if name in code and may_switch(code[name].program.jaxpr):
-                holder = _Holder(None)
-                survey = functools.partial(holder.of_point, code[name], inputs=self._inputs)
-                jax.eval_shape(survey, example)
-                self.unhandled += holder.unhandled
-                self._held += holder.held
-                self.on_state = np.append(self.on_state, np.array(holder.on_state, bool))
-                if holder.on_state:
-                    self._code[name] = code[name]
+            is_due = name in self._code and may_switch(self._code[name].program.jaxpr)
+            if is_due or (name == "dynamics" and self._in_roots):
+                found = self._survey(functools.partial(self._evaluate, name), example)
+                self.unhandled += found.unhandled
+                self.on_state = np.append(self.on_state, np.array(found.on_state, bool))
+                self.may_slide = np.append(self.may_slide, np.array(found.may_slide, bool))
+                self._names += [name] if found.on_state else []
 
     def __len__(self) -> int:
         return len(self.on_state)
 
-    @property
-    def lines(self) -> list[str]:
-        """Of all that jump, held or not."""
-        return [*map(line_of, self._held), *self.unhandled]
+    def _survey(self, run: Callable[..., Any], example: Sequence[Any]) -> _Holder:
+        holder = _Holder(None, kinks=self._plan.locates_kinks)
+        jax.eval_shape(functools.partial(run, holder), example)
+        return holder
+
+    def _of(self, holder: _Holder, name: str, args: Sequence[Any]) -> Any:
+        return holder.of_point(self._code[name], args, self._inputs)
+
+    def _evaluate(self, name: str, holder: _Holder, args: Sequence[Any]) -> Any:
+        """The root is solved for with its switches held, and their margins are read there."""
+        if name != "dynamics" or not self._in_roots:
+            return self._of(holder, name, args)
+        values, t, x, u = args
+
+        def residuals(t: Array, x: Array, z: Array, inputs: Array) -> Array:
+            point = t, jnp.concatenate([x, z]), jnp.concatenate([inputs, u[len(inputs) :]])
+            return self._of(holder.afresh(), "residuals", (values, *point))
+
+        args = values, t, jnp.concatenate([x, solve(self._plan, residuals, t, x, u)]), u
+        self._of(holder, "residuals", args)
+        return self._of(holder, "dynamics_of_all", args)
 
     def _run(self, part: str, args: Sequence[Any], modes: Modes, free: Any = None) -> Any:
-        holder = _Holder(modes, free)
-        results = {n: holder.of_point(code, args, self._inputs) for n, code in self._code.items()}
+        holder = _Holder(modes, free, self._plan.locates_kinks)
+        results = {name: self._evaluate(name, holder, args) for name in self._names}
         if part in results:
             return results[part]
         return Margins(*map(jnp.concatenate, zip(*holder.found, strict=True)))
@@ -352,7 +414,7 @@ class Switches:
         """By name, each function that has switches, as one of `((values, t, x, u), modes)`."""
         modes = np.zeros(len(self))
         return {
-            n: Captured(functools.partial(self._run, n), self._example, modes) for n in self._code
+            n: Captured(functools.partial(self._run, n), self._example, modes) for n in self._names
         }
 
     @functools.cached_property

@@ -18,7 +18,7 @@ from jaxest._model.entries import Leaves
 from jaxest._model.masks import has_masks, masked
 from jaxest._model.rewriting import guarded
 from jaxest._model.source import Inputs, Source, State, Time
-from jaxest._model.switches import Switches
+from jaxest._model.switches import Switches, has_kinks, may_switch
 from jaxest._numerics.linalg.dense import short_product
 from jaxest._numerics.linalg.jacobians import linearise
 from jaxest._numerics.xla.captured import Captured
@@ -37,26 +37,46 @@ def example_point(plan: Blueprint) -> tuple[Any, ...]:
 def capture(plan: Blueprint, values: Any, function: Callable[..., Any], *point: Any) -> Captured:
     """`function(source, *point)` as it is now, to be called with `(values, *point)`."""
     bare = dataclasses.replace(plan, code=())
-    evaluate = functools.partial(_evaluate, bare, function)
-    code = Captured(evaluate, values, *point)
-    if has_masks(code.program):
-        return Captured(functools.partial(masked, evaluate), values, *point)
+    return _unmasked(functools.partial(_evaluate, bare, function), values, *point)
+
+
+def _unmasked(function: Callable[..., Any], *args: Any) -> Captured:
+    code = Captured(function, *args)
+    return Captured(functools.partial(masked, function), *args) if has_masks(code.program) else code
+
+
+def dynamics_code(
+    plan: Blueprint, evaluate: Callable[..., Any], values: Any
+) -> dict[str, Captured]:
+    """All that moves a state between rows, from `evaluate(method of Source, values, *point)`."""
+    t, x, u = example_point(plan)
+
+    def captured(function: Any, x: Any = x) -> Captured:
+        plain = _unmasked(functools.partial(evaluate, function), values, t, x, u)
+        return guarded(plain, plan.bounded, values, t, x, u)
+
+    code = {name: captured(getattr(Source, name)) for name in ("dynamics", "process_noise")}
+    if isinstance(plan.drift, Resetting):
+        code["reset"] = captured(Source.reset)
+    if plan.algebraics.size and plan.drift is not None:
+        whole = jax.ShapeDtypeStruct((plan.all_states.size,), x.dtype)
+        if may_switch((residuals := captured(Source.residuals_of_all, whole)).program.jaxpr):
+            code |= {"residuals": residuals, "dynamics_of_all": captured(Source.dynamics, whole)}
     return code
 
 
 def with_code(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:
     """Trace the model's functions for good, which also finds the mistakes in them."""
-    point = example_point(plan)
+    point, bare = example_point(plan), dataclasses.replace(plan, code=())
     inputs = jax.ShapeDtypeStruct((len(plan.inputs),), point[0].dtype)
     code = {"initial": capture(plan, values, Source.initial, inputs)}
-    for name in ("observe", "dynamics", *NOISES):
+    for name in "observe", "measurement_noise":
         plain = capture(plan, values, getattr(Source, name), *point)
         code[name] = guarded(plain, plan.bounded, values, *point)
+    code |= dynamics_code(plan, functools.partial(_evaluate, bare), values)
     for name in plan.event_names:
         jump = functools.partial(Source.jump, name=name)
         code[f"event {name}"] = capture(plan, values, jump, *point, point[0])
-    if isinstance(plan.drift, Resetting):
-        code["reset"] = capture(plan, values, Source.reset, *point)
     if plan.algebraics.size:
         code["solved"] = capture(plan, values, Source.solved, *point)
         code["guess"] = capture(plan, values, Source.guess)
@@ -70,26 +90,44 @@ def with_code(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:
 
 
 def _at_held_time(
-    plan: Blueprint, code: Captured, values: Any, _: Time, x: State, u: Inputs
+    plan: Blueprint, name: str, code: Captured, values: Any, _: Time, x: State, u: Inputs
 ) -> Any:
     count, own = len(plan.inputs), u[: len(plan.inputs)]
     if n := plan.algebraics.size:
         point = u[count + 1 : -2 * n]
         own = jnp.concatenate([own, u[count : count + 1], point[1:-1], u[-2 * n :]])
-    return code(values, u[count], x, own)
+    result = code(values, u[count], x, own)
+    if name != "dynamics" or not plan.tracked:
+        return result
+    return jnp.where(plan.is_tracked(("", "_slope")), 0 if plan.drift else x, result)
 
 
 def without_time(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:
-    """For settling: without noise or events, and with the time as a last input that holds."""
+    """For settling: without noise or events, with tracked states still and the time an input."""
     if "timeless" not in plan.variants:
         dt, inputs = None if plan.drift else 1.0, (*plan.inputs, "")
-        new = dataclasses.replace(plan, dt=dt, inputs=inputs, events=(), noise_widths=(0, 0, 0))
+        new = dataclasses.replace(
+            plan, dt=dt, inputs=inputs, events=(), noise_widths=(0, 0, 0), locates_kinks=False
+        )
         code = {name: own for name, own in plan.code if name == "guess"}
         for name, own in (pair for pair in plan.code if pair[0] in ("dynamics", "solved", "reset")):
-            held = functools.partial(_at_held_time, plan, own)
+            held = functools.partial(_at_held_time, plan, name, own)
             code[name] = Captured(held, tuple(values), *example_point(new))
         plan.variants["timeless"] = dataclasses.replace(new, code=tuple(code.items()))
     return plan.variants["timeless"]
+
+
+def without_kinks(plan: Blueprint) -> Blueprint:
+    """The blueprint that leaves the kinks of the state to the error control."""
+    if "kinks" not in plan.variants:
+        code = (
+            own for name, own in plan.code if name in ("dynamics", "process_noise", "residuals")
+        )
+        differs = (
+            plan.drift and plan.locates_kinks and any(has_kinks(own.program.jaxpr) for own in code)
+        )
+        plan.variants["kinks"] = dataclasses.replace(plan, locates_kinks=False) if differs else None
+    return plan.variants["kinks"] or plan
 
 
 def switches_of(plan: Blueprint, values: Sequence[Leaves], interpolated: bool) -> Switches:
@@ -98,7 +136,7 @@ def switches_of(plan: Blueprint, values: Sequence[Leaves], interpolated: bool) -
         shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)), tuple(values)
         )
-        plan.switches[key] = Switches(dict(plan.code), (shapes, *example_point(plan)), key[0])
+        plan.switches[key] = Switches(plan, (shapes, *example_point(plan)), key[0])
     return plan.switches[key]
 
 
@@ -117,6 +155,15 @@ class System:
                 self.constant_noises[name] = self.code[name](self.values, *anywhere)
         self.matrices: dict[str, Array] = {}
         """The Jacobians and the noises' covariances that are, if they have been made."""
+        self.stops_for_certain = False
+        """Whether a state on a bound has no uncertainty, as in the derivative of one path."""
+        self.is_sampled = False
+        """Whether its noise is drawn, and not carried as a covariance."""
+
+    def but(self, **changes: Any) -> "System":
+        new = copy.copy(self)
+        vars(new).update(changes)
+        return new
 
     def constant_matrix(self, name: str) -> Array:
         t, x, u = (jnp.zeros(part.shape) for part in example_point(self.blueprint))
@@ -258,10 +305,7 @@ class View(System):
     """A system that differs from another in some of its functions."""
 
     def __init__(self, system: System) -> None:
-        self.blueprint, self.values, self.code = system.blueprint, system.values, system.code
-        self.states, self.outputs, self.bounded = system.states, system.outputs, system.bounded
-        self.continuous, self.constant_noises = system.continuous, system.constant_noises
-        self.matrices = {}
+        vars(self).update(vars(system), matrices={})
 
 
 @dataclasses.dataclass(frozen=True)

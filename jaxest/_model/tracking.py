@@ -4,13 +4,15 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxest._errors import InputError, check_type, suggestion
-from jaxest._model.blueprint import Function, parts_of
-from jaxest._model.declarations import Normal, Resetting
-from jaxest._model.model import Model, check_model, declaration
-from jaxest._model.namespace import Namespace, contents
+from jaxest._model.blueprint import Function, Tracked, parts_of
+from jaxest._model.declarations import Normal, Param, Resetting
+from jaxest._model.model import Model, check_model, declaration, rebuilt
+from jaxest._model.namespace import Namespace
 from jaxest._model.source import named_arrays
+from jaxest._numerics.xla.tracing import is_traced
 
 
 def track(
@@ -28,7 +30,8 @@ def track(
 
     The model's functions read it as before, and now get the state. It is a constant, unless
     the options make it a random walk, a ramp or mean-reverting. The parameter of that name
-    remains as its starting value. Any of the numbers may be a `Param`.
+    remains as its starting value. States whose start depends on it, through `initial` or
+    `settle`, share its uncertainty, to first order. Any of the numbers may be a `Param`.
 
     Args:
         model: The model.
@@ -67,34 +70,32 @@ def track(
         if value is not None
     }
 
-    def redirect(part: Any) -> Any:
-        return _Redirected(part, name, is_input) if callable(part) else part
-
-    def without_it(by_input: Any) -> Any:
-        """An input that becomes a state is no longer given, or late."""
-        if not is_input or not isinstance(by_input, dict):
-            return by_input
-        return {other: value for other, value in by_input.items() if other != name}
+    settle, delay = arguments["settle"], arguments["delay"]
+    if is_input and isinstance(settle, dict) and name in settle:
+        held, first = settle.pop(name), start.value if isinstance(start, Param) else start
+        if isinstance(held, Param) or not (is_traced((held, first)) or np.all(held == first)):
+            raise InputError(
+                f"A tracked input settles at its own starting value, but settle gives {name!r} "
+                "another; leave it out of settle, or give initial the steady_state under that."
+            )
+    if is_input:
+        delay.pop(name, None)  # The state is the input as it arrives.
 
     kind, span = ("drift", None) if plan.drift else ("step", plan.dt or 1.0)
-    dynamics: Any = _Extended(
-        redirect(arguments[kind]), name, span, slope is not None, reversion is not None
-    )
+    tracked = Tracked(name, is_input, reversion is not None)
+    dynamics: Any = _Extended(arguments[kind], tracked, span, slope is not None)
     if isinstance(plan.drift, Resetting):
-        dynamics = Resetting(dynamics, redirect(plan.drift.reset))
-    return model.replace(
-        **{kind: dynamics},
-        observe=redirect(plan.observe),
-        algebraic=redirect(plan.algebraic),
-        settle=without_it(arguments["settle"]),
-        delay=without_it(arguments["delay"]),
-        inputs=[other for other in plan.inputs if other != name],
-        params=params,
-        initial=[*parts_of(arguments["initial"]), starts],
-        process_noise=[*map(redirect, parts_of(arguments["process_noise"])), noises],
-        measurement_noise=list(map(redirect, parts_of(arguments["measurement_noise"]))),
-        events={event: redirect(jump) for event, jump in plan.events},
-    )
+        dynamics = Resetting(dynamics, plan.drift.reset)
+    changes = {
+        kind: dynamics,
+        "settle": settle,
+        "delay": delay,
+        "inputs": [other for other in plan.inputs if other != name],
+        "params": params,
+        "initial": [*parts_of(arguments["initial"]), starts],
+        "process_noise": [*parts_of(arguments["process_noise"]), noises],
+    }
+    return rebuilt(model, changes, (*plan.tracked, tracked))
 
 
 # These are classes and not closures so that equal transforms share compiled code.
@@ -109,37 +110,23 @@ class _Start:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Redirected:
-    function: Function
-    name: str
-    is_input: bool
-
-    def __call__(self, t: Any, x: Namespace, u: Namespace, p: Namespace) -> Any:
-        tracked = {self.name: x[self.name]}
-        if self.is_input:
-            return self.function(t, x, Namespace("input", contents(u) | tracked), p)
-        return self.function(t, x, u, Namespace("parameter", contents(p) | tracked))
-
-
-@dataclasses.dataclass(frozen=True)
 class _Extended:
     function: Function
-    name: str
+    tracked: Tracked
     span: float | None
     """The time that a step takes, or None for a drift."""
     ramps: bool
-    reverts: bool
 
     def __call__(self, t: Any, x: Namespace, u: Namespace, p: Namespace) -> Any:
-        name, span = self.name, self.span
+        name, span = self.tracked.name, self.span
         result = named_arrays("drift" if span is None else "step", self.function(t, x, u, p))
         value = x[name]
         rate = jnp.zeros_like(value)
         if self.ramps:
             rate = slope = x[f"{name}_slope"]
             result[f"{name}_slope"] = jnp.zeros_like(slope) if span is None else slope
-        if self.reverts:
+        if self.tracked.reverts:
             speed = p[f"{name}_reversion"]
             speed = speed if span is None else -jnp.expm1(-speed * span) / span
-            rate = rate + speed * (p[name] - value)
+            rate = rate + speed * (p[self.tracked.rest] - value)
         return result | {name: rate if span is None else value + span * rate}

@@ -1,5 +1,6 @@
 """A PEtab problem, as users hold it."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -153,4 +154,4 @@ class PEtabProblem(Displayable):
 
 def _unevenly(rows: Rows) -> Rows:
     """Runs are stacked, so none may have code of its own for evenly spaced rows."""
-    return Rows(rows.table, rows.t0, None, rows.interpolated)
+    return dataclasses.replace(rows, period=None)

@@ -29,6 +29,8 @@ class Curve:
     )
     limits: tuple[float, float] = (-math.inf, math.inf)
     """Where the band stops."""
+    inner: Any = None
+    """The two edges of the band, if they are not 1.96 sds to either side."""
     outer: Any = None
     """The two edges of a wider band, for a new measurement."""
 
@@ -171,7 +173,7 @@ def _draw_curve(axes: Any, curve: Curve, colour: str) -> dict[str, Any]:
     handles = {curve.label: line}
     if curve.sd is not None and np.any(np.asarray(curve.sd) > 0):
         half = 1.96 * np.where(np.isfinite(curve.sd), curve.sd, np.nan)
-        ends = np.clip([y - half, y + half], *curve.limits)
+        ends = np.clip([y - half, y + half] if curve.inner is None else curve.inner, *curve.limits)
         if curve.style == "points":
             band = axes.vlines(x, *ends, color=colour, alpha=0.4, linewidth=1)
         else:

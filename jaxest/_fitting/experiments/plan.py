@@ -64,6 +64,11 @@ class Plan:
     def __init__(self, blueprint: Blueprint, data: Data, vary: Any) -> None:
         needs = needs_of(blueprint)
         rows = rows_for(needs._replace(optional=needs.outputs), data, len(data))
+        if rows.earlier is not None:
+            raise InputError(
+                "A design for a model with a dead time cannot start from a part of a run, whose "
+                "earlier inputs are still on their way; plan a run of its own, as a new Data."
+            )
         self._blueprint, self._data, self.t0 = blueprint, data, float(data.t0)
         self.interpolated, self._ranges = rows.interpolated, _ranges(vary, blueprint, self.t0)
         whole, names = data._with_inputs(needs.inputs), needs.inputs + needs.events
@@ -186,4 +191,4 @@ class Plan:
             needed = beside if any(self.interpolated) else beside[:1]
             kept[row] = not (bridged[needed] == bridged[row]).all()
         columns = {name: data[name] for name in data} | dict(zip(names, bridged.T, strict=True))
-        return data._like(data.time[kept], {n: c[kept] for n, c in columns.items()}, self.t0)
+        return data._like(data.time[kept], {n: c[kept] for n, c in columns.items()})

@@ -1,9 +1,11 @@
 """What later calculations need to know of a fit, whether it was just made or loaded."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from jaxest._errors import InputError, listing
@@ -57,12 +59,15 @@ class Fitted:
         for run in split_runs(first, data):
             names = [run.name] if isinstance(data, Mapping) and run.name in self.models else []
             names += [known.name for known in self.runs if known.data is run.data]
-            names += [self.runs[0].name] if self.are_alike() else []
+            is_new = isinstance(data, Mapping) or run.model is not first
+            has_own = any(entry.per_run for entry in first._blueprint.entries)
+            names += [self.runs[0].name] if self.are_alike() and not (is_new and has_own) else []
             if run.model is not first:
                 own = run._replace(name=names[0] if names else "")
                 estimates = self.unknowns.by_name(self.values)
                 keys = {e.name: name_in(own, e) for e in own.model._blueprint.entries if e.free}
                 values = {key: estimates[name] for key, name in keys.items() if name in estimates}
+                self._check_guesses(run, [key for key in keys if key not in values])
                 own = own._replace(model=own.model.with_values(values))
             elif names:
                 own = Run(names[0], self.models[names[0]], run.data)
@@ -73,6 +78,24 @@ class Fitted:
                 )
             found.append((run.name, own))
         return found
+
+    def _check_guesses(self, run: Run, names: Sequence[str]) -> None:
+        """Of `Param`s that the fit has no estimate of. One that was held serves as it did there."""
+        fitted = [own.model.free_values() for own in self.runs]
+        estimated = {member.entry.name for member in self.unknowns.members}
+        for name in (n for n in names if n in estimated or not any(n in own for own in fitted)):
+            value = run.model.free_values()[name]
+            if any(name in own and eqx.tree_equal(own[name], value) for own in fitted):
+                raise InputError(
+                    f"{run.name!r} is a new run, for which the fit has no value of {name!r}. Fit "
+                    "it together with the others and name it in a dict, or pass a model in which "
+                    "that is a plain number."
+                )
+            warnings.warn(
+                f"The fit has no estimate of {name!r} for {run.name!r}, so the model's value is "
+                "taken as exact. If it is only a guess, fit this run together with the others.",
+                stacklevel=5,
+            )
 
     def noise_levels(self, outputs: Sequence[str]) -> np.ndarray:
         """By which the residuals of a sum of squares multiply each output's sd; NaN if unseen.

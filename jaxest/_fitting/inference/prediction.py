@@ -39,10 +39,10 @@ from jaxest._report.plots import Curve
 
 
 class _Bands(NamedTuple):
-    reach: Float[Array, "time outputs"]
-    """Of the mean's 95 % band, in sds."""
+    inner: Float[Array, "2 time outputs"]
+    """The edges of the mean's 95 % band."""
     outer: Float[Array, "2 time outputs"]
-    """The edges of a new measurement's; NaN where its noise is not known."""
+    """Those of a new measurement's; NaN where its noise is not known."""
 
 
 class Prediction(StateEstimate):
@@ -73,9 +73,9 @@ class Prediction(StateEstimate):
         return list(self._remarks)
 
     def _output_curve(self, curve: Curve, column: int) -> Curve:
-        reach, outer = (np.asarray(part)[..., column] for part in self._bands)
+        inner, outer = (np.asarray(part)[..., column] for part in self._bands)
         edges = outer if np.isfinite(outer).any() else None
-        return dataclasses.replace(curve, sd=curve.sd * reach / 1.96, outer=edges)
+        return dataclasses.replace(curve, inner=inner, outer=edges)
 
 
 @Compiled
@@ -142,7 +142,7 @@ def _at_times(fit: Fitted, times: Any, starts: tuple[float, ...]) -> tuple[Run, 
     if fit.context is None:
         raise InputError("A loaded fit does not know its inputs; pass a Data that has them.")
     data = data._with_inputs(plan.inputs)
-    known = data._like(data.time, {name: data[name] for name in drivers}, data.t0)
+    known = data._like(data.time, {name: data[name] for name in drivers})
     whole = with_empty_rows(known, np.setdiff1d(times, data.time), plan.inputs)
     rows = np.searchsorted(whole.time, times, side="right") - 1
     return Run(name, model, whole[: rows[-1] + 1] if not whole._interpolated else whole), rows
@@ -234,9 +234,13 @@ def _bands(objective: Likelihood, mean: Any, sd: Any, noise: Any, reach: Any) ->
     if errors.tails is not None:
         drawn = errors.draw(np.random.default_rng(0), (100_000, np.size(errors.tailed)))
         noise = noise * np.quantile(np.abs(drawn), 0.95, axis=0) / 1.96
-    outer = np.where(
-        errors.logarithmic,
-        mean * np.exp(sides * reach * np.hypot(sd / mean, noise)),
-        mean + sides * reach * np.hypot(sd, noise * np.asarray(errors.size(mean))),
-    )
-    return _Bands(on_device(reach), on_device(np.where(np.isfinite(outer), outer, np.nan)))
+
+    def edges(noise: Any) -> Array:
+        found = np.where(
+            errors.logarithmic,
+            mean * np.exp(sides * reach * np.hypot(sd / mean, noise)),
+            mean + sides * reach * np.hypot(sd, noise * np.asarray(errors.size(mean))),
+        )
+        return on_device(np.where(np.isfinite(found), found, np.nan))
+
+    return _Bands(edges(0), edges(noise))

@@ -118,7 +118,10 @@ _Found = tuple[str, str] | None
 
 
 class _Checks:
-    def __init__(self, objective: Objective, series: Sequence[Series], unknowns: int) -> None:
+    def __init__(
+        self, objective: Objective, series: Sequence[Series], unknowns: int, runs: Sequence[str]
+    ) -> None:
+        self._runs, self._shows_noise = runs, not objective._is_squares
         self._tails, self._knows_noise = objective._errors.tails, objective._knows_noise
         self._alarm = ALARM / max(len(series), 1)
         self._limit = statistics.NormalDist().inv_cdf(1 - self._alarm / 2)
@@ -185,7 +188,14 @@ class _Checks:
             return None
         far, sizes = outliers(series.residuals, self._alarm, self._left)
         worst = int(np.argmax(np.abs(sizes)))
-        figures = f"{far.sum()}, up to {abs(sizes[worst]):.3g} sds at time {series.time[worst]:g}"
+        size, typical = abs(series.residuals[worst]), typical_size(series.residuals)
+        sizes_said = [f"{size:.3g} sds"] if self._shows_noise or series.known[worst] else []
+        if far.any() and (not sizes_said or sizes[worst] != series.residuals[worst]):
+            sizes_said.append(f"{size / typical:.3g} times the typical residual")
+        where = f" of {self._runs[series.run[worst]]!r}" if len(self._runs) > 1 else ""
+        figures = (
+            f"{far.sum()}, up to {' or '.join(sizes_said)} at time {series.time[worst]:g}{where}"
+        )
         return ("outliers", figures) if far.any() else None
 
 
@@ -231,7 +241,7 @@ def findings_of(fit: Assessment) -> list[str]:
         notes += _gate_remarks(series, gate)
         series = [own.where(np.abs(own.residuals) <= gate) for own in series]
     series = [own for own in series if len(own.time)]
-    checks = _Checks(objective, series, len(fit.z))
+    checks = _Checks(objective, series, len(fit.z), [run.name for run in problem.runs])
     # What is left of a perfect fit is the error of the arithmetic, which is anything but random.
     noisy = [
         own

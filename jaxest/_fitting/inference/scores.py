@@ -30,7 +30,7 @@ def with_outputs(run: Run) -> Run:
     data = data._with_inputs(run.model.input_names)
     columns = {name: data[name] for name in data._layout.labels}
     columns |= dict.fromkeys(absent, np.full(len(data), np.nan))
-    return run._replace(data=data._like(data.time, columns, data.t0))
+    return run._replace(data=data._like(data.time, columns))
 
 
 def predictor(objective: Objective | None, run: Run) -> Objective:

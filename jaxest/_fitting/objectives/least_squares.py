@@ -1,6 +1,7 @@
 """Objectives that are sums of squared errors."""
 
 import abc
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,7 +17,7 @@ from jaxest._data.rows import Rows
 from jaxest._dynamics.fault_log import FaultLog
 from jaxest._dynamics.integrator import Integrator, check_integrator
 from jaxest._dynamics.simulate import Trajectory, run_forwards
-from jaxest._errors import InputError
+from jaxest._errors import InputError, listing
 from jaxest._filters.loop import run
 from jaxest._filters.restart import Restart, measured_states
 from jaxest._filters.runs import Run
@@ -25,7 +26,7 @@ from jaxest._fitting.objectives.objective import Comparison, Objective, Weights
 from jaxest._fitting.objectives.own import OwnFunction, checked_predictions
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model, system_of
-from jaxest._model.noises import may_be_correlated, noise_moves
+from jaxest._model.noises import concerned, may_be_correlated, noise_moves, params_read
 from jaxest._numerics.linalg.dense import eliminate, join, rounding_floor, safe_sqrt, variances
 from jaxest._numerics.xla.captured import Captured, with_fields
 from jaxest._numerics.xla.loops import select
@@ -76,6 +77,24 @@ class SumOfSquares(Objective):
             raise InputError(
                 f"{what} the measurement noise, so the model needs a measurement_noise."
             )
+        if has_prior and (guessed := self._without_known_noise(model, data)):
+            raise InputError(
+                f"A prior is weighed against the measurement noise, but that of {listing(guessed)} "
+                "is missing or a Param, which a sum of squares does not estimate; fit with "
+                "Likelihood() and that noise as a Param, or give it as a number."
+            )
+
+    def _without_known_noise(self, model: Model, data: Data) -> list[str]:
+        """The measured columns that are weighted by a guess."""
+        plan, system = model._blueprint, system_of(model)
+        known: np.ndarray = np.ones(plan.outputs.size, bool)
+        if "measurement_noise" in system.constant_noises:
+            known = np.array(np.any(system.constant_noises["measurement_noise"], axis=1))
+        for entry in params_read(plan, "measurement_noise"):
+            known[slice(None) if entry.kind == "parameter" else concerned(plan, entry)] = False
+        given = set(itertools.compress(plan.outputs.labels, known))
+        columns = (name for name in self._columns(model, data) if np.isfinite(data[name]).any())
+        return [name for name in columns if name not in given]
 
     @abc.abstractmethod
     def _path(self, model: Model, rows: Rows) -> tuple[Trajectory, Array, FaultLog]:
@@ -223,9 +242,7 @@ class EquationError(SumOfSquares):
 
     def _prepare(self, model: Model, data: Data, length: int | None) -> Any:
         rows = super()._prepare(model, data, length)
-        return _Restarted(
-            rows.table, rows.t0, rows.period, rows.interpolated, measured_states(model)
-        )
+        return _Restarted(**vars(rows), sources=measured_states(model))
 
     def _path(self, model: Model, rows: Any) -> tuple[Trajectory, Array, FaultLog]:
         def record(carry: Any, _: Any, update: Any) -> Trajectory:

@@ -73,12 +73,14 @@ class _Search(NamedTuple):
     previous: Vector
     """The last correction at this `left`; infinite before the first."""
     rounds: Int[Array, ""]
-    is_direct: Bool[Array, ""]
+    attempt: Int[Array, ""]
+    """Odd ones go straight to the point. From the third on, divisors may change their signs."""
     is_over: Bool[Array, ""]
 
 
 def follow_root(
     residuals: Callable[[Vector, Vector], Vector],
+    divisors: Callable[[Vector, Vector], Vector],
     point: Vector,
     known: tuple[Vector, Vector],
     scale: Vector,
@@ -89,10 +91,13 @@ def follow_root(
     The point moves in a straight line from where it was, in strides short enough for Newton's
     iteration to contract at once. The known root may be a mere guess, whose residuals then shrink
     along the way. A stride may not leave the limits, or cross a zero at which the equations have
-    a pole. Derivatives, of any order, are those of the implicit function theorem.
+    a pole. It crosses a zero of a divisor only if no root can be reached otherwise, as at the
+    harmless one of `z / expm1(z)`. Derivatives, of any order, are those of the implicit function
+    theorem.
 
     Args:
         residuals: One for each entry of `z`.
+        divisors: What they divide by.
         point: Where the root is wanted.
         known: An earlier root, and its point.
         scale: A size for each entry, far below which corrections may be mere rounding.
@@ -100,7 +105,7 @@ def follow_root(
     """
 
     def solve(_: Any, start: Vector) -> Vector:
-        return _follow(residuals, point, start, known[1], scale, limits)
+        return _follow(residuals, divisors, point, start, known[1], scale, limits)
 
     def solve_linear(function: Callable[[Vector], Vector], b: Vector) -> Vector:
         return matvec(pivoted_inverse(jax.jacfwd(function)(jnp.zeros(b.shape))), b)
@@ -109,7 +114,13 @@ def follow_root(
 
 
 def _follow(
-    residuals: Any, point: Vector, start: Vector, origin: Vector, scale: Vector, limits: Any
+    residuals: Any,
+    divisors: Any,
+    point: Vector,
+    start: Vector,
+    origin: Vector,
+    scale: Vector,
+    limits: Any,
 ) -> Vector:
     n, one = len(start), jnp.ones(())
     tolerance, floor = epsilon() ** 0.45, 1e3 * epsilon() * jnp.maximum(scale, jnp.abs(start))
@@ -120,11 +131,23 @@ def _follow(
     poles = ~jnp.all(jnp.isfinite(probes[2:]), axis=1)
     lower, upper = (limit.astype(start.dtype) for limit in limits)
 
+    has_divisors = bool(jax.eval_shape(divisors, start, point).size)
+
     def iterate(now: _Search) -> _Search:
+        is_direct = now.attempt % 2 == 1
+
+        def point_at(both: Vector) -> Vector:
+            return point + jnp.where(is_direct, 0, both[n] * (origin - point))
+
         def homotopy(both: Vector) -> Vector:
-            moving = jnp.where(now.is_direct, 0, both[n] * (origin - point))
-            offset = jnp.where(now.is_direct, probes[1], probes[0])
-            return residuals(both[:n], point + moving) - both[n] * offset
+            offset = jnp.where(is_direct, probes[1], probes[0])
+            return residuals(both[:n], point_at(both)) - both[n] * offset
+
+        def passes_pole(old: Vector, new: Vector) -> Array:
+            """The tangent tells of a divisor that only touches zero, or passes it twice."""
+            before, change = jax.jvp(lambda b: divisors(b[:n], point_at(b)), (old,), (new - old,))
+            ends = jnp.stack([divisors(new[:n], point_at(new)), before + change])
+            return jnp.any((ends * jnp.sign(before)[None] <= 0) & (before != 0)[None])
 
         value, jacobian = linearise(homotopy, jnp.append(now.z, now.left))
         inverse, sign = _inverse_and_sign(jacobian[:, :n])
@@ -138,6 +161,9 @@ def _follow(
         # The first place is a start, which has no stride to shorten and no sign to keep.
         is_first = now.left == 1
         sound = jnp.all(inside & jnp.isfinite(z)) & (is_first | (sign == last.sign))
+        if has_divisors:
+            passed = passes_pole(jnp.append(last.z, last.left), jnp.append(z, now.left))
+            sound &= ~passed | (now.attempt > 1)
         arrived, failed = sound & (found | is_first), ~sound | ~(found | contracts | is_first)
 
         here = _Place(z, now.left, finite(-matvec(inverse, jacobian[:, n])), sign)
@@ -146,17 +172,24 @@ def _follow(
         left = jnp.where(stride >= last.left, 0, last.left - stride)
         fresh = last.z + last.slope * (left - last.left), left, jnp.full(n, jnp.inf)
         z, left, step = select(arrived | failed, fresh, (z, now.left, step))
-        new = _Search(last, z, left, step, now.rounds + 1, now.is_direct, arrived & (now.left == 0))
+        new = _Search(last, z, left, step, now.rounds + 1, now.attempt, arrived & (now.left == 0))
         # Equations that jump on the way may still have a root nearby at its end.
         stuck = failed & (
             is_first | (stride < 4 * epsilon() * last.left) | (stride < epsilon() ** 2)
         )
-        again = begun._replace(rounds=new.rounds, is_direct=jnp.array(True), is_over=now.is_direct)
+        is_last = now.attempt == (3 if has_divisors else 1)
+        again = begun._replace(rounds=new.rounds, attempt=now.attempt + 1, is_over=is_last)
         return select(stuck, again, new)
 
     no = jnp.array(False)
     begun = _Search(
-        _Place(start, one, 0 * start, one), start, one, start + jnp.inf, jnp.int32(0), no, no
+        _Place(start, one, 0 * start, one),
+        start,
+        one,
+        start + jnp.inf,
+        jnp.int32(0),
+        jnp.int32(0),
+        no,
     )
     end = lax.while_loop(lambda now: ~now.is_over & (now.rounds < _MOST_ITERATIONS), iterate, begun)
     return jnp.where(end.last.left == 0, jnp.clip(end.last.z, lower, upper), jnp.nan)

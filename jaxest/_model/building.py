@@ -1,0 +1,177 @@
+"""From the arguments of `Model` to its numbers and its blueprint, with all their checks."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxest._errors import InputError, check_type, positive_number
+from jaxest._model.algebraic import check_index
+from jaxest._model.blueprint import Blueprint, Collector, Tracked
+from jaxest._model.declarations import Normal, name_tuple
+from jaxest._model.entries import Leaves
+from jaxest._model.source import Source
+from jaxest._model.system import example_point, switches_of, with_code, without_kinks
+from jaxest._names import Layout
+from jaxest._numerics.xla.tracing import is_traced
+
+
+def build(
+    given: Mapping[str, Any], tracked: tuple[Tracked, ...]
+) -> tuple[tuple[Leaves, ...], Blueprint]:
+    drift, step, observe, dt = (given[name] for name in ("drift", "step", "observe", "dt"))
+    events, algebraic, settle, delay = (
+        given[n] for n in ("events", "algebraic", "settle", "delay")
+    )
+    if (drift is None) == (step is None):
+        raise InputError("A model takes either drift (continuous time) or step (discrete time).")
+    if dt is not None and step is None:
+        raise InputError("dt belongs to step models; a drift model takes any times.")
+    check_type("events", events or {}, Mapping, "a dict of functions by column name")
+    functions = {"drift" if step is None else "step": step or drift, "observe": observe}
+    functions |= {f"The event {name!r}": jump for name, jump in (events or {}).items()}
+    functions |= {} if algebraic is None else {"algebraic": algebraic}
+    if settle is not None and not isinstance(settle, bool):
+        check_type("settle", settle, Mapping, "True, or a dict of values by input")
+    settles = settle is True or isinstance(settle, Mapping)
+    for what, function in functions.items():
+        if not callable(function) or type(function).__hash__ is None:
+            raise InputError(f"{what} must be a function of (t, x, u, p), not {function!r}.")
+    inputs = name_tuple("The inputs", given["inputs"])
+    name_tuple("The inputs and events", (*inputs, *(events or {})))
+    numbers = Collector()
+    blueprint = Blueprint(
+        drift=drift,
+        step=step,
+        observe=observe,
+        dt=None if dt is None else positive_number("dt", dt),
+        inputs=inputs,
+        events=tuple((events or {}).items()),
+        bounds=_bounds(given["bounds"]),
+        params=numbers.params(given["params"]),
+        initial=numbers.initial(given["initial"]),
+        process_noise=numbers.noise("process_noise", given["process_noise"]),
+        measurement_noise=numbers.noise("measurement_noise", given["measurement_noise"]),
+        algebraic=algebraic,
+        settle=numbers.by_input("settle", "input", {} if settle is True else settle, inputs)
+        if settles
+        else None,
+        delay=numbers.by_input("delay", "delay", {} if delay is None else delay, inputs),
+        entries=tuple(numbers.entries),
+        tracked=tracked,
+    )
+    values = tuple(numbers.values)
+    blueprint = _rehearse(blueprint, values)
+    _check_start(blueprint, values)
+    _check_delays(blueprint, values)
+    if drift is not None:
+        for line in dict.fromkeys(switches_of(without_kinks(blueprint), values, False).unhandled):
+            warnings.warn(
+                "A switch cannot be located, so steps may pass over it and derivatives may miss "
+                "its jump. Write it with comparisons of arrays, outside long loops and custom "
+                f"derivatives. It is in {line}",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+    return values, blueprint
+
+
+def _bounds(bounds: Any) -> tuple[tuple[str, tuple[float, float]], ...]:
+    check_type("bounds", bounds or {}, Mapping, "a dict of (lower, upper) by state")
+    pairs = []
+    for name, pair in (bounds or {}).items():
+        try:
+            lower, upper = pair
+            lower = -math.inf if lower is None else float(lower)
+            upper = math.inf if upper is None else float(upper)
+        except (TypeError, ValueError):
+            lower = upper = math.nan
+        if not lower < upper:
+            raise InputError(
+                f"The bounds of {name!r} must be a rising (lower, upper), not {pair!r}."
+            )
+        pairs.append((name, (lower, upper)))
+    return tuple(pairs)
+
+
+def _layout(what: str, values: Mapping[str, Any]) -> Layout:
+    layout = Layout.of(values)
+    if not layout.size:
+        raise InputError(f"The model has no {what}; it needs at least one.")
+    name_tuple(f"The names of the {what}", layout.labels)
+    return layout
+
+
+def _with_algebraics(plan: Blueprint, values: Any, starts: Mapping[str, Any]) -> Blueprint:
+    t, x, u = (jnp.zeros(part.shape) for part in example_point(plan))
+    names, means = Source.of(plan, values).named_residuals(t, x, None, u), Source.means(starts)
+    for name in names:
+        if isinstance(starts[name], Normal) or any(
+            e.free and e.name == f"initial.{name}" for e in plan.entries
+        ):
+            raise InputError(
+                f"'initial.{name}' is only a first guess, since that state is algebraic; give a "
+                "plain number."
+            )
+    moving = _layout("states with dynamics", {n: v for n, v in means.items() if n not in names})
+    fixed = Layout.of({name: value for name, value in means.items() if name in names})
+    plan = dataclasses.replace(plan, states=moving, algebraics=fixed)
+    if fixed.size:
+        source, x = Source.of(plan, values), x[: moving.size]
+        check_index(plan, lambda t, z: source.residuals(t, x + t, z, u + t))
+    return plan
+
+
+def _check_delays(plan: Blueprint, values: Sequence[Leaves]) -> None:
+    for entry, leaves in zip(plan.entries, values, strict=True):
+        if entry.kind != "delay" or plan.drift is not None:
+            continue
+        steps = 0 if is_traced(leaves) or not plan.dt else float(leaves[0]) / plan.dt
+        if entry.free or not plan.dt or abs(steps - round(steps)) > 1e-6:
+            raise InputError(
+                f"In a step model, {entry.name!r} must be a fixed, whole number of steps of dt; "
+                "for any other dead time, use a drift model."
+            )
+
+
+def _rehearse(blueprint: Blueprint, values: Sequence[Leaves]) -> Blueprint:
+    """Learn the layouts of the states and the outputs, and capture the functions."""
+
+    def trace(values: Sequence[Leaves]) -> None:
+        nonlocal blueprint
+        starts = Source.of(blueprint, values).starts()
+        states = _layout("states", Source.means(starts))
+        tracked = tuple(own for own in blueprint.tracked if own.name in states.names)
+        blueprint = dataclasses.replace(
+            blueprint, states=states, all_states=states, tracked=tracked
+        )
+        if blueprint.algebraic is not None:
+            blueprint = _with_algebraics(blueprint, values, starts)
+        point = (jnp.zeros(part.shape) for part in example_point(blueprint))
+        outputs = _layout("outputs", Source.of(blueprint, values).named_outputs(*point))
+        blueprint = dataclasses.replace(blueprint, outputs=outputs)
+
+    jax.eval_shape(trace, values)
+    blueprint = with_code(blueprint, tuple(values))
+    for name in blueprint.outputs.labels:
+        if name in blueprint.inputs or name in blueprint.event_names:
+            raise InputError(f"{name!r} names both an output and an input or event; rename one.")
+    return blueprint
+
+
+def _check_start(plan: Blueprint, values: Sequence[Leaves]) -> None:
+    lower, upper = plan.limits_of(plan.all_states)
+    for entry, leaves in zip(plan.entries, values, strict=True):
+        if entry.kind == "mean" and not is_traced(leaves):
+            indices = plan.all_states.indices(entry.name.removeprefix("initial."))
+            for index, value in zip(indices, np.ravel(leaves[0]), strict=True):
+                if not lower[index] <= value <= upper[index]:
+                    raise InputError(
+                        f"'initial.{plan.all_states.labels[index]}' is {value:g}, which is outside "
+                        f"the state's bounds [{lower[index]:g}, {upper[index]:g}]."
+                    )
