@@ -5,7 +5,7 @@ SOURCES := pyproject.toml $(shell find jaxest problems -name __pycache__ -prune 
 # Many tests start Python anew, which is slow without its byte code.
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-use test-slow test-lowest lint docs notebooks bench
+.PHONY: demo test test-use test-slow test-lowest search lint docs notebooks bench
 
 demo: $(VENV)/installed
 	$(BIN)/jaxest run ccix
@@ -14,7 +14,7 @@ test: $(VENV)/installed-dev
 	$(PYTEST) $(ARGS)
 
 test-use: $(VENV)/installed-dev
-	$(PYTEST) -m '(installed or examples or verbs) and not slow'
+	$(PYTEST) -m '(installed or examples or verbs or laws) and not slow'
 	JAXEST_SCALAR_CODE=0 $(PYTEST) -m verbs
 
 test-slow: $(VENV)/installed-dev
@@ -26,6 +26,10 @@ test-lowest: $(VENV)/pyvenv.cfg
 	$(BIN)/uv venv --clear --python $(BIN)/python build/lowest
 	$(BIN)/uv pip install --python build/lowest --resolution lowest-direct --extra test -r pyproject.toml .
 	$(subst $(VENV),build/lowest,$(PYTEST)) $(ARGS)
+
+MINUTES ?= 60
+search: $(VENV)/installed-dev
+	$(BIN)/python tests/laws/search.py $(MINUTES) $(ARGS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

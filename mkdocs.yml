@@ -41,6 +41,7 @@ nav:
       - data.md
       - methods.md
       - fitting.md
+      - Features together: combinations.md
       - petab.md
       - failures.md
       - soft-sensor.md

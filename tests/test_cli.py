@@ -263,3 +263,17 @@ def test_follow_resumes_what_earlier_releases_saved(jaxest, tmp_path, prefix):
     (tmp_path / "run.csv").write_text(TABLE + "4,1\n")
     assert jaxest("filter model.py run.csv --follow --idle 0 --out .")[0] == 0
     assert_allclose(pd.read_csv("follow.csv")["level"], [1 / 2, 1, 1, 9 / 4, 2])
+
+
+def test_follow_takes_rows_of_one_stamp_as_filter_does(jaxest, tmp_path):
+    """An assay from another file precedes the dose. One in the next row of its own file follows."""
+    dose = 'events={"dose": lambda t, x, u, p: {"level": x.level + u.dose}},\n    measurement_noise'
+    (tmp_path / "model.py").write_text(MODEL.replace("measurement_noise", dose))
+    (tmp_path / "run.csv").write_text("t,dose,y\n0,,\n1,5,\n2,3,\n2,,9\n3,,\n")
+    (tmp_path / "lab.csv").write_text("t,y\n0,\n")
+    line = "filter model.py run.csv lab.csv --follow --idle 0 --window 5 --out o"
+    assert jaxest(line)[0] == 0
+    (tmp_path / "lab.csv").write_text("t,y\n0,\n1,2\n")
+    assert jaxest(line)[0] == jaxest("filter model.py run.csv lab.csv --out whole")[0] == 0
+    for path in "o/follow.csv", "whole/states.csv":
+        assert pd.read_csv(path)["level"].iloc[-1] == pytest.approx(8 + (2 + 1) / 3)

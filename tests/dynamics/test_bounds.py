@@ -192,3 +192,59 @@ def test_a_state_that_decays_into_the_rounding_of_its_rate_does_not_stall():
     run = je.simulate(model, np.arange(10.0), integrator=je.Integrator(max_steps=1000))
     assert_allclose(run.states["g"], np.exp(-0.1 * np.arange(10)), rtol=1e-5)
     assert np.abs(run.states["x"][1:]).max() < 1e-9
+
+
+def stock(kind, **changes):
+    """It is drawn down by 0.05 a step, and cannot go below zero."""
+    rule = {"step": lambda t, x, u, p: {"x": x.x - 0.05}, "drift": lambda t, x, u, p: {"x": -0.05}}
+    arguments = {
+        kind: rule[kind],
+        "observe": observe_x,
+        "initial": {"x": je.Normal(1.0, 0.3)},
+        "process_noise": {"x": 0.3},
+        "measurement_noise": {"y": 0.1},
+        "bounds": {"x": (0, None)},
+    }
+    return je.Model(**arguments | changes)
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [
+        ("step", je.EKF()),
+        ("step", je.UKF()),
+        ("step", je.MHE(5)),
+        ("step", je.EKF(clipping=True)),
+        ("drift", je.EKF(integrator=je.Integrator(steps=2))),
+    ],
+)
+def test_a_noisy_state_that_touches_its_bound_is_followed_off_it(kind, method):
+    """A filter that only repeated the measurements would err by 0.1."""
+    run = je.simulate(stock("step"), np.arange(600), key=0)
+    found = je.filter(stock(kind), run.data, method=method)
+    errors = found.mean["x"] - run.states["x"]
+    assert np.mean(run.states["x"] == 0) > 0.1
+    assert np.sqrt(np.mean(errors**2)) < 0.1
+    assert 0.5 < np.mean(errors**2) / np.mean(found.std["x"] ** 2) < 1.3
+
+
+@pytest.mark.parametrize("kind", ["step", "drift"])
+def test_the_most_probable_path_is_scipys_bounded_least_squares(kind):
+    y = np.array([0.6, 0.2, -0.2, -0.1, 0.02, -0.3, 0.4, 0.1, -0.05, 0.5])
+    eye, data = np.eye(len(y)), je.Data(np.arange(len(y)), {"y": y})
+    matrix = np.r_[eye[:1] / 0.3, np.diff(eye, axis=0) / 0.3, eye / 0.1]
+    targets = np.r_[1 / 0.3, np.full(len(y) - 1, -0.05 / 0.3), y / 0.1]
+    expected = optimize.lsq_linear(matrix, targets, (0, np.inf), "bvls").x
+    assert_allclose(je.smooth(stock(kind), data, method=je.MHE()).mean["x"], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", [je.EKF(), je.MHE(3)], ids=type)
+@pytest.mark.parametrize("kind", ["step", "drift"])
+def test_a_state_that_another_holds_on_its_bound_is_freed_by_its_measurements(kind, method):
+    def rule(t, x, u, p):
+        return {"x": x.v + float(kind == "step") * x.x, "v": float(kind == "step") * x.v}
+
+    start = {"x": 0.0, "v": je.Normal(-0.2, 0.3)}
+    model = stock(kind, **{kind: rule}, initial=start, process_noise={"v": 0.05})
+    found = je.filter(model, je.Data(np.arange(15), {"y": 0.3 * np.arange(15)}), method=method)
+    assert_allclose([found.mean["x"][-1], found.mean["v"][-1]], [4.2, 0.3], atol=0.03)

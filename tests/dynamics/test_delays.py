@@ -161,3 +161,61 @@ def test_a_failure_keeps_the_rows_before_it():
 def test_a_wrong_dead_time_is_refused(model, delay, words):
     with pytest.raises(je.InputError, match=words):
         model.replace(delay=delay)
+
+
+STEP_TEST = LAG.replace(settle={"u": 1.0}, params={"gain": 1.0, "tau": 2.0})
+
+
+@pytest.mark.parametrize("t0", [0, -1.5])
+def test_a_step_from_the_settled_input_arrives_late_whoever_makes_it(t0):
+    time = np.arange(7.0)
+    expected = 3 - 2 * np.exp(-np.maximum(time - t0 - 2.3, 0) / 2)
+    for data, controller in (
+        (je.Data(time, {"u": 3.0}, t0=t0), None),
+        (je.Data(time, {"u": 3.0}, t0=t0, interpolate="u"), None),
+        (je.Data(time, t0=t0), lambda t, x, u, p: {"u": 3.0}),
+    ):
+        run = je.simulate(STEP_TEST, data, controller=controller)
+        assert_allclose(run.outputs["y"], expected, rtol=1e-5)
+        assert_allclose(run.data["u"], 3)
+    online = je.Online(STEP_TEST, t0=t0)
+    assert_allclose([online.update(t, {"u": 3}).mean["x"] for t in time], expected, rtol=1e-5)
+
+
+def test_parts_stack_and_keep_their_past_under_transformations_or_fail():
+    model = TOTALS.with_values({"delay.held": 2.5, "delay.ramped": 0.5})
+    time = np.arange(300.0)
+    data = je.Data(time, {"held": time, "ramped": time, "prompt": 0}, interpolate="ramped")
+    parts = jax.tree.map(lambda *x: jnp.stack(x), *(data[k : k + 4] for k in (0, 1, 200)))
+    found = jax.vmap(lambda part: je.simulate(model, part).outputs)(parts)
+    rows = np.add.outer([0, 1, 200], np.arange(4))
+    assert_allclose(found["now"], np.maximum(rows - 3, 0))
+    assert_allclose(found["ramp"], np.maximum(rows - 0.5, 0), atol=1e-9)
+    with pytest.raises(je.NumericalError, match="reach back before a part"):
+        je.simulate(model.with_values({"delay.held": 150}), data[200:204])
+
+
+@pytest.mark.parametrize("cause", ["dead time", "switch"])
+def test_an_ensembles_gradient_by_a_moment_near_a_row_is_the_kalman_filters(cause):
+    model = NOISY.with_values({"process_noise.x": 0.2, "initial.x.sd": 0.1, "tau": 1.0})
+    if cause == "switch":
+        model = model.replace(
+            drift=lambda t, x, u, p: {"x": jnp.where(t > p.lag, 1, 0) - x.x},
+            params={"lag": 1.0},
+            delay=None,
+        )
+    data = je.Data(np.arange(5.0), {"u": [0, 1, 1, 0, 0], "y": [0, 0, 0.6, 0.8, 0.5]})
+
+    def slopes(method):
+        def value(moment):
+            own = model.with_values({"lag" if cause == "switch" else "delay.u": moment})
+            return je.log_likelihood(own, data, method=method)
+
+        return list(map(jax.jit(jax.jacfwd(value)), [1 - 1e-6, 1 + 1e-9, 1.001, 1.4]))
+
+    assert_allclose(
+        slopes(je.EnKF(500, integrator=je.Integrator(steps=2))),
+        slopes(je.EKF()),
+        rtol=0.15,
+        atol=0.5,
+    )

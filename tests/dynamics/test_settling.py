@@ -148,3 +148,23 @@ def test_a_step_test_is_fitted_and_filtered_from_its_settled_start():
     assert je.Online(model.replace(settle=True)).update(0, {"u": 4}).mean["x"] == pytest.approx(4)
     with pytest.raises(je.InputError, match="'v', which is not an input"):
         model.replace(settle={"v": 1})
+
+
+def _leaky(t, x, u, p):
+    return {"a": p.k * (x.b - x.a) + 3 * p.feed, "b": p.k * (x.a - x.b) - p.leak * x.b}
+
+
+LEAKY = model_of(_leaky, {"a": 1.0, "b": 1.4}, params={"k": 1e6, "feed": 0.0, "leak": 0.0})
+
+
+@pytest.mark.parametrize("slow", [1e-2, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10])
+def test_a_slow_mode_is_not_taken_for_a_conserved_total(slow):
+    found = je.steady_state(LEAKY.with_values({"feed": slow, "leak": slow}))
+    assert_allclose(found["b"], 3, rtol=1e-5)
+
+
+def test_a_total_that_is_conserved_stays_and_one_that_creeps_for_ever_is_refused():
+    assert_allclose(je.steady_state(LEAKY)["b"], 1.2, rtol=1e-9)
+    for leak in 0, -1e-8:
+        with pytest.raises(je.NumericalError, match="too slowly"):
+            je.steady_state(LEAKY.with_values({"feed": 1e-8, "leak": leak}))

@@ -467,3 +467,41 @@ def test_a_sigma_point_outside_the_domain_is_reported():
         initial={"x": je.Normal(0.5, 1)},
     )
     assert not je.filter(model, je.Data([0, 1], {"y": np.nan}), method=je.UKF(), throw=False).status
+
+
+CEILINGS = {
+    "minimum": jnp.minimum,
+    "clip": lambda a, b: jnp.clip(a, None, b),
+    "abs": lambda a, b: (a + b - jnp.abs(a - b)) / 2,
+    "min": lambda a, b: jnp.min(jnp.stack([a, b])),
+    "relu": lambda a, b: a - jax.nn.relu(a - b),
+}
+
+
+def uptake(least):
+    return je.Model(
+        drift=lambda t, x, u, p: {"x": -least(p.k * x.x, 2.0)},
+        observe=observe_x,
+        initial={"x": 10.0},
+        params={"k": 1.0},
+    )
+
+
+@pytest.mark.parametrize("name", CEILINGS)
+def test_the_curvature_follows_a_kink_however_it_is_written(name):
+    """It falls at 2 until `k x = 2`, and then decays."""
+    model = uptake(CEILINGS[name])
+
+    def end(k):
+        return je.simulate(model.with_values({"k": k}), [0, 6]).outputs["y"][1]
+
+    expected = jax.hessian(lambda k: 2 / k * jnp.exp(-k * (6 - (10 - 2 / k) / 2)))(1.1)
+    assert_allclose(jax.jacfwd(jax.jacfwd(end))(1.1), expected, rtol=1e-3)
+
+
+def test_a_kink_costs_nothing_where_no_derivative_needs_it(monkeypatch):
+    monkeypatch.setattr("jaxest._dynamics.propagate.Locator", None)
+    assert_allclose(je.simulate(uptake(jnp.minimum), [0, 6]).outputs["y"][1], 2 / np.e**2, 1e-4)
+    smooth = uptake(lambda a, b: a * jax.nn.softmax(jnp.stack([a, a]))[0])
+    found = jax.jit(lambda m: je.simulate(m, [0, 6]).outputs["y"][1])(smooth)
+    assert_allclose(found, 10 / np.e**3, 1e-4)

@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -169,3 +170,34 @@ def test_memory_stays_flat():
             sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[2] - sizes[0] < 50_000
+
+
+DOSED = decay_model(events={"dose": lambda t, x, u, p: {"x": x.x + u.dose}})
+
+
+@pytest.mark.parametrize("later", [0, 1, 40])
+def test_an_assay_precedes_the_dose_of_its_stamp_whenever_it_arrives(later):
+    """40 rows on, it lies on the very edge of the window, and of what is kept."""
+    time = np.arange(32.0 + later)
+    at = np.where(time == 31, 1, np.nan)
+    online = je.Online(DOSED, window=later)
+    for t in time:
+        online.update(t, {"u": 1.0} | ({"dose": 5.0} if t == 31 else {}))
+    online.update(31, {"y": 1.5})
+    whole = je.filter(DOSED, je.Data(time, {"u": 1.0, "dose": 5 * at, "y": 1.5 * at}))
+    assert_allclose(online.log_likelihood, whole.log_likelihood, rtol=1e-9)
+    assert_allclose(online.mean["x"], whole.mean["x"][-1], rtol=1e-9)
+
+
+def test_a_late_first_row_gives_the_inputs_from_the_start():
+    online = je.Online(DOSED, window=5, t0=0).update(3, {"u": 4.0}).update(1, {"u": 0.0})
+    assert_allclose(online.mean["x"], np.exp(-1.5), rtol=1e-5)
+
+
+def test_no_row_is_lost_between_threads(tmp_path):
+    data, online = SYSTEM.data(5, np.arange(120)), je.Online(MODEL, window=200, t0=0)
+    with ThreadPoolExecutor(4) as pool:
+        saves = pool.map(online.save, [tmp_path / "state.json"] * 3)
+        list(pool.map(lambda k: feed(online, data, range(k, 120, 3)), range(3)))
+        list(saves)
+    assert_allclose(online.log_likelihood, SYSTEM.posterior(data)[2])

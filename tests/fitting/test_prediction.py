@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxest as je
+from curves import curve_model
+from sensors import BATCH, BATCHES
 
 TIME, LATER = np.arange(8.0), np.array([9.0, 12.0])
 
@@ -140,3 +142,34 @@ def test_each_run_of_a_joint_fit_is_predicted_with_its_own_values():
         assert found.std["x"][0] == pytest.approx(fit.stderr[f"initial.x[{name}]"])
     with pytest.raises(je.InputError, match="which run"):
         fit.predict(LATER)
+
+
+def test_the_band_of_a_logarithmic_mean_is_formed_on_the_logarithms():
+    y = np.exp(np.random.default_rng(0).normal(0, 1.5, 4))
+    model = curve_model(lambda t, p: p.a + 0 * t, 1.5, a=je.Param(1.0, lower=0))
+    objective = je.Likelihood(errors=je.Logarithmic())
+    axes = (
+        je.fit(model, je.Data(np.arange(4), {"y": y}), objective=objective)
+        .predict([0, 1])
+        .plot()
+        .axes
+    )
+    heights = [band.get_paths()[0].vertices[:, 1] for band in axes[0].collections]
+    sds = 1.5 * np.sqrt([[1 / 4], [1 + 1 / 4]])
+    expected = stats.gmean(y) * np.exp(stats.norm.ppf([0.025, 0.975]) * sds)
+    assert_allclose([[own.min(), own.max()] for own in heights], expected, rtol=1e-3)
+
+
+def test_a_new_run_is_not_given_the_guess_of_its_own_value():
+    fit, new = je.fit(BATCH, BATCHES), je.Data(np.arange(3), {"y": [2.5, 3.0, 3.6]})
+    for call in fit.predict, fit.score:
+        with pytest.raises(je.InputError, match=r"no value of 'initial\.X'"):
+            call([(BATCH, new)])
+    with pytest.raises(je.InputError, match="values of their own"):
+        je.fit(BATCH, {"A": BATCHES["A"]}).score({"C": new})
+    with pytest.warns(UserWarning, match="taken as exact"):
+        given = fit.predict([(BATCH.with_values({"initial.X": 2.5}), new)])
+    known = fit.predict([(BATCH.replace(initial={"X": 2.5}), new)])
+    assert_allclose(
+        [given.mean["X"], known.mean["X"]], [2.5 * fit.estimates["gain"] ** new.time] * 2
+    )

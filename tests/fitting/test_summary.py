@@ -128,3 +128,18 @@ def test_runs_are_drawn_apart_and_scored_with_their_own_values():
         fit.score(later)
     with pytest.raises(je.InputError, match="nothing to score"):
         fit.score({"cold": je.Data([1])})
+
+
+def test_an_outlier_is_given_in_the_fitted_sds_and_with_its_run():
+    y = np.random.default_rng(0).normal(0, 0.1, (2, 20))
+    y[1, 7] = 6
+    model = curve_model(lambda t, p: p.a + 0 * t, je.Param(1.0), a=je.Param(0.0))
+    runs = {name: je.Data(np.arange(20), {"y": own}) for name, own in zip("AB", y, strict=True)}
+    typical = (6 - y.mean()) / (np.median(np.abs(y - y.mean())) / 0.6745)
+    words = f"{typical:.3g} times the typical residual at time 7 of 'B'"
+    assert f"{(6 - y.mean()) / y.std():.3g} sds or {words}" in " ".join(
+        repr(je.fit(model, runs)).split()
+    )
+    assert f"up to {words}" in " ".join(
+        repr(je.fit(model, runs, objective=je.LeastSquares())).split()
+    )

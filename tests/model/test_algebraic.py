@@ -210,10 +210,63 @@ def test_equations_that_cannot_be_solved_are_named_with_the_time(algebraic, time
         je.simulate(small(algebraic), np.arange(5))
 
 
-def test_a_switch_in_the_equations_is_reported():
-    with pytest.warns(RuntimeWarning, match="cannot be located"):
-        small(
-            lambda x: {"a": x.a - jnp.where(x.x > 0, 1.0, 2.0), "b": x.b},
-            step=None,
-            drift=lambda t, x, u, p: {"x": -x.a},
-        )
+@pytest.mark.parametrize(
+    "hidden", [pytest.param(False, marks=pytest.mark.slow), True], ids=["of a state", "of the root"]
+)
+def test_a_switch_in_the_equations_is_located(hidden):
+    """The rate is 1 down to the level, and 3 below it."""
+
+    def algebraic(t, x, u, p):
+        level = x.twice / 2 if hidden else x.x
+        return {
+            "rate": x.rate - jnp.where(level > p.level, 1.0, 3.0),
+            "twice": x.twice - 2 * x.x,
+        }
+
+    model = je.Model(
+        drift=lambda t, x, u, p: {"x": -x.rate},
+        algebraic=algebraic,
+        observe=lambda t, x, u, p: {"y": x.x},
+        initial={"x": 2.0, "rate": 2.0, "twice": 1.0},
+        params={"level": 0.5},
+    )
+
+    def end(level):
+        return (je.simulate(model.with_values({"level": level}), [0, 4]).outputs["y"][1],) * 2
+
+    assert_allclose(jax.jacfwd(end, has_aux=True)(0.5), [1 - 3, 0.5 - 3 * 2.5], rtol=1e-6)
+
+
+POLES = {
+    "binding": lambda f: f + f / (0.01 + f),
+    "a power": lambda f: f + f * (0.01 + f) ** -1,
+    "a double pole": lambda f: f + 1 - (0.01 / (0.01 + f)) ** 2,
+    "two poles": lambda f: f + 1 - 2e-4 / (f * f + 0.03 * f + 2e-4),
+}
+
+
+@pytest.mark.parametrize("name", POLES)
+def test_a_root_is_not_followed_across_a_pole(name):
+    """Not over a long interval, nor by an event, nor by an update."""
+    model = je.Model(
+        drift=lambda t, x, u, p: {"T": -x.T},
+        algebraic=lambda t, x, u, p: {"F": POLES[name](x.F) - x.T},
+        observe=lambda t, x, u, p: {"y": x.T},
+        initial={"T": je.Normal(5.0, 1e3), "F": 4.0},
+        measurement_noise={"y": 1e-3},
+        events={"wash": lambda t, x, u, p: {"T": 0.02 + 0 * x.T}},
+    )
+    nan = np.nan
+    for time, y, wash in (7, nan, nan), (0.1, nan, 1), (0.1, 0.05, nan):
+        found = je.filter(model, je.Data([0, time], {"y": [nan, y], "wash": [wash, nan]})).mean
+        total = float(found["T"][1])
+        root = optimize.brentq(lambda f, total=total: POLES[name](f) - total, 0, 5, xtol=1e-16)
+        assert_allclose(found["F"][1], root, rtol=1e-6)
+
+
+def test_a_root_passes_a_zero_of_a_divisor_that_is_no_pole():
+    model = small(lambda x: {"a": x.a / jnp.expm1(x.a) - jnp.exp(0.7 * x.x - 0.3), "b": x.b})
+    run = je.simulate(model, np.arange(4))
+    a, x = run.states["a"], run.states["x"]
+    assert a.min() < 0 < a.max()
+    assert_allclose(a / np.expm1(a), np.exp(0.7 * x - 0.3))

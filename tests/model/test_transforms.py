@@ -1,5 +1,7 @@
 """Tracking, discretising and events, against the same systems written out as matrices."""
 
+import inspect
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxest as je
+from jaxest._model.model import declaration
 from support import Linear, central_differences, decay_model
 
 BASE = decay_model(
@@ -128,3 +131,31 @@ def test_events_act_after_their_row_in_every_verb():
         je.simulate(
             model, je.Data(data.time, columns | {"dilution": jnp.array([nan, nan, 0, nan, nan])})
         )
+
+
+def test_every_function_reads_a_tracked_parameter_even_one_given_later():
+    model = je.Model(
+        step=lambda t, x, u, p: {"x": x.x + u.u},
+        observe=lambda t, x, u, p: {"y": x.x},
+        initial=lambda p: {"x": p.w @ np.array([2.0, -1.0])},
+        inputs=["u"],
+        params={"w": np.ones(2)},
+        measurement_noise={"y": 1.0},
+    )
+    ramp = je.track(model, "w", sd=np.array([3.0, 4.0]), slope=je.Normal(np.ones(2), 0.0))
+    later = ramp.replace(observe=lambda t, x, u, p: {"y": p.w[0]})
+    run = je.simulate(later, np.arange(3), controller=lambda t, x, u, p: {"u": p.w[1]})
+    assert_allclose([run.outputs["y"], run.states["x"]], [[1, 2, 3], [1, 2, 4]])
+    start = je.filter(ramp, je.Data([0], {"u": 0, "y": np.nan})).cov[0]
+    assert_allclose(start[0, :3], [4 * 9 + 16, 2 * 9, -16])
+
+
+def test_a_settled_start_shares_the_uncertainty_of_a_tracked_input_that_reverts():
+    model = decay_model(settle=True, initial={"x": 0.0}, process_noise=None)
+    tracked = je.track(model, "u", start=1.0, sd=0.3, reversion=0.1, slope=je.Normal(0.5, 0.1))
+    start = je.filter(tracked, je.Data([0], {"y": np.nan}))
+    assert_allclose([start.mean["x"][0], *start.cov[0, 0]], [2, 0.36, 0.18, 0], atol=1e-9)
+
+
+def test_a_derived_model_is_given_every_argument():
+    assert declaration(decay_model()).keys() == inspect.signature(je.Model).parameters.keys()

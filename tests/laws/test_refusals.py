@@ -1,0 +1,202 @@
+"""The manual's table of refused combinations is true: each entry has a call that is refused."""
+
+import contextlib
+import io
+import re
+from pathlib import Path
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxest as je
+from jaxest._cli import main
+from sensors import BATCH, BATCHES, PIPED
+from support import decay_model
+
+DRIFT = decay_model()
+STEP = decay_model(drift=None, step=lambda t, x, u, p: {"x": p.k * x.x + u.u}, dt=1)
+EXACT = STEP.replace(initial={"x": 1.0}, process_noise=None)
+PRIOR = {"k": je.Param(0.5, prior=je.Normal(0.5, 0.1))}
+COLUMNS = {"u": 1.0, "y": [1.0, 1.4, 1.8, 1.9, 2.0, 1.9]}
+DATA = je.Data(np.arange(6), COLUMNS)
+LIMITS = je.Data(np.arange(6), COLUMNS, below={"y": np.arange(6) == 0})
+METHODS = {
+    "`MHE`": je.MHE(),
+    "`EnKF`": je.EnKF(),
+    "`ParticleFilter`": je.ParticleFilter(),
+    "`RPE`": je.RPE({"k": 0.1}),
+    "`Luenberger`": je.Luenberger([[0.5]]),
+    "adaptive noise": je.EKF(adaptive=je.AdaptiveNoise(["x"])),
+}
+SQUARES, TAILS = {"objective": je.LeastSquares()}, {"errors": je.StudentT()}
+
+
+def follow(options):
+    Path("model.py").write_text("from sensors import CULTURE as model")
+    with contextlib.redirect_stderr(io.StringIO()) as said, pytest.raises(SystemExit, match="1"):
+        main(f"filter model.py run.csv --follow {options}".split())
+    raise je.InputError(said.getvalue())
+
+
+def slope(model, method):
+    return jax.grad(lambda k: je.log_likelihood(model.with_values({"k": k}), DATA, method=method))(
+        0.5
+    )
+
+
+def noise_by_em(**changes):
+    je.em(STEP.replace(**{"process_noise": {"x": je.Param(0.1)}} | changes), DATA)
+
+
+def for_each(this, names, words, call):
+    return {(this, name): (words, lambda name=name: call(METHODS[name])) for name in names}
+
+
+CALLS = {
+    **for_each("Limits", METHODS, "are limits", lambda m: je.filter(STEP, LIMITS, method=m)),
+    **for_each(
+        "`smooth`",
+        ["`EnKF`", "`ParticleFilter`", "`Luenberger`"],
+        "no smoother",
+        lambda m: je.smooth(STEP, DATA, method=m),
+    ),
+    **for_each("`fit`", ["`MHE`", "`ParticleFilter`", "`Luenberger`"], "EKF", je.Likelihood),
+    ("Limits", "a sum of squares"): ("are limits", lambda: je.fit(STEP, LIMITS, **SQUARES)),
+    ("Limits", "EM"): (
+        "are limits",
+        lambda: je.em(STEP.replace(process_noise={"x": je.Param(0.1)}), LIMITS),
+    ),
+    ("Limits", "heavy tails"): (
+        "with limits",
+        lambda: je.fit(EXACT, LIMITS, objective=je.Likelihood(**TAILS)),
+    ),
+    ("Heavy tails", "process noise or an uncertain start"): (
+        "without process",
+        lambda: je.fit(STEP, DATA, objective=je.Likelihood(**TAILS)),
+    ),
+    ("Heavy tails", "a gate"): (
+        "of its own",
+        lambda: je.fit(EXACT, DATA, objective=je.Likelihood(je.EKF(gate=4), **TAILS)),
+    ),
+    ("A prior in a sum of squares", "a noise that is a `Param`"): (
+        "A prior is",
+        lambda: je.fit(
+            STEP.replace(params=PRIOR, measurement_noise={"y": je.Param(1.0)}), DATA, **SQUARES
+        ),
+    ),
+    ("A prior in a sum of squares", "a noise that is missing"): (
+        "A prior is",
+        lambda: je.fit(STEP.replace(params=PRIOR, measurement_noise={"y": 0.0}), DATA, **SQUARES),
+    ),
+    ("EM", "a prior"): ("the prior", lambda: noise_by_em(process_noise={"x": PRIOR["k"]})),
+    ("EM", "an exact initial value"): (
+        "is exact",
+        lambda: noise_by_em(initial={"x": je.Param(1.0)}),
+    ),
+    ("EM", "a settled start"): (
+        "settles",
+        lambda: noise_by_em(initial={"x": je.Normal(je.Param(1.0), 1)}, settle=True),
+    ),
+    ("A dead time", "`RPE` of it"): (
+        "dead time",
+        lambda: je.filter(DRIFT.replace(delay={"u": 1}), DATA, method=je.RPE({"delay.u": 1})),
+    ),
+    ("A dead time in a `step` model", "being a `Param`"): (
+        "whole number",
+        lambda: STEP.replace(delay={"u": je.Param(1.0)}),
+    ),
+    ("A dead time in a `step` model", "being no whole number of steps"): (
+        "whole number",
+        lambda: STEP.replace(delay={"u": 1.5}),
+    ),
+    ("A dead time", "`design` from a part of a run"): (
+        "part of a run",
+        lambda: je.design(DRIFT.replace(delay={"u": 1}), DATA[2:], vary={"u": (0, 1)}),
+    ),
+    ("A tracked input", "another value for it in `settle`"): (
+        "settle gives",
+        lambda: je.track(STEP.replace(settle={"u": 1.0}), "u", start=2.0),
+    ),
+    ("A `per_run` parameter", "`predict` of a new run"): (
+        "new run",
+        lambda: je.fit(BATCH, BATCHES).predict([(BATCH, DATA)]),
+    ),
+    ("A `per_run` parameter", "`score` of a new run"): (
+        "of their own",
+        lambda: je.fit(BATCH, BATCHES).score(DATA),
+    ),
+    ("An algebraic state", "process noise"): (
+        "algebraic",
+        lambda: PIPED.replace(process_noise={"rate": 1}),
+    ),
+    ("An algebraic state", "an uncertain start"): (
+        "algebraic",
+        lambda: PIPED.replace(initial={"C": 1, "rate": je.Normal(1, 1)}),
+    ),
+    ("An algebraic state", "an event that sets it"): (
+        "algebraic",
+        lambda: PIPED.replace(events={"e": lambda t, x, u, p: {"rate": 1.0}}),
+    ),
+    ("Derivatives", "`MHE`"): ("no derivatives", lambda: slope(STEP, je.MHE(2))),
+    ("Derivatives", "`ParticleFilter` where a threshold acts on the state"): (
+        "threshold",
+        lambda: slope(
+            STEP.replace(step=lambda t, x, u, p: {"x": jnp.where(x.x > 1, p.k, 1) * x.x}),
+            je.ParticleFilter(20),
+        ),
+    ),
+    ("`GaussNewton`", "a likelihood"): (
+        "GaussNewton needs",
+        lambda: je.fit(STEP, DATA, optimizer=je.GaussNewton()),
+    ),
+    ("`RPE`", "an inner method other than a Kalman filter"): (
+        "EKF or UKF",
+        lambda: je.RPE({"k": 1}, method=je.EnKF()),
+    ),
+    ("A bootstrap", "`EquationError`"): (
+        "no model",
+        lambda: je.fit(EXACT, DATA, objective=je.EquationError()).bootstrap(5),
+    ),
+    ("A bootstrap", "an objective that is a function"): (
+        "no model",
+        lambda: je.fit(EXACT, DATA, objective=lambda m, d: (m.params.k - 1) ** 2).bootstrap(5),
+    ),
+    ("A profile", "an entry of a `Covariance`"): (
+        "cannot be profiled",
+        lambda: je.fit(
+            EXACT.replace(measurement_noise=je.Covariance(["y"], je.Param([[0.1]]))), DATA
+        ).profile("measurement_noise[0,0]"),
+    ),
+    ("A design of times", "a `step` model"): (
+        "on a grid",
+        lambda: je.design(STEP, DATA, vary={"time": (0, 5)}),
+    ),
+    ("A multistep solver", "noise or uncertainty or switches"): (
+        "one-step solver",
+        lambda: je.filter(
+            DRIFT,
+            DATA,
+            method=je.EKF(integrator=je.Integrator(diffrax.LeapfrogMidpoint(), steps=2)),
+        ),
+    ),
+    ("`--follow`", "`--interpolate`"): ("later rows", lambda: follow("--interpolate D")),
+    ("`--follow`", "`--censored limit`"): ("takes no limits", lambda: follow("--censored limit")),
+}
+
+
+def test_the_table_and_the_calls_are_the_same():
+    page = (Path(__file__).parents[2] / "docs/combinations.md").read_text("utf-8")
+    rows = re.findall(r"(?m)^\| (.+?) \| (.+?) \|", page)[1:]
+    assert {(this, other) for this, others in rows for other in others.split(", ")} == CALLS.keys()
+
+
+@pytest.mark.parametrize("pair", CALLS, ids=" with ".join)
+def test_a_combination_is_refused_in_words(pair, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    words, call = CALLS[pair]
+    with pytest.raises(je.InputError, match=words):
+        call()
