@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxest._model.rewriting import is_real
+from jaxest._model.rewriting import is_real, unrolled
 from jaxest._numerics.linalg.sparsity import MOVES
 from jaxest._numerics.xla.tracing import evaluate_equation
 
@@ -26,6 +26,7 @@ _FINITE_NAMES = """
 _FINITE = MOVES | frozenset(_FINITE_NAMES.split())
 """Operations that keep numbers of any usual size finite."""
 _ZERO_WHERE_ALL_ARE = MOVES | {"add", "convert_element_type", "copy", "stop_gradient"}
+_MOST_ROUNDS = 16
 _LARGEST_MATRIX = 48 * 48
 """Entries. A larger one is left to the matrix routines, which pass NaN on."""
 
@@ -71,14 +72,14 @@ class _Walk:
     def _apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         name, arrays = equation.primitive.name, [value.array for value in inputs]
         is_finite = all(value.is_finite for value in inputs) and _stays_finite(equation)
-        if name == "jit":
+        if (inner := _inner_program(equation, inputs)) is not None:
             survey = _Walk(is_survey=True)
-            results = survey.run(equation.params["jaxpr"], inputs)
+            results = survey.run(inner, inputs)
             self.has_masks |= survey.has_masks
             if self.is_survey:
                 return results
             if survey.has_masks or any(result.support for result in results):
-                return self.run(equation.params["jaxpr"], inputs)
+                return self.run(inner, inputs)
             is_finite = all(result.is_finite for result in results)
         if name == "mul" and any(_is_written_zero(atom) for atom in equation.invars):
             inputs = [value._replace(support=None) for value in inputs]
@@ -94,6 +95,15 @@ class _Walk:
             _Value(x, supports and functools.partial(_part, supports, k), is_finite, is_constant)
             for k, x in enumerate(outputs)
         ]
+
+
+def _inner_program(equation: Any, inputs: list[_Value]) -> Any:
+    """That of a call, or of a short loop into which a mask goes, as in `polyval`."""
+    if equation.primitive.name == "jit":
+        return equation.params["jaxpr"]
+    is_short = equation.primitive.name == "scan" and 0 < equation.params["length"] <= _MOST_ROUNDS
+    meet = any(value.support for value in inputs) and not all(value.is_finite for value in inputs)
+    return unrolled(equation) if is_short and meet else None
 
 
 def _part(supports: Callable[[], Sequence[Any]], index: int) -> Any:

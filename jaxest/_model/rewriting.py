@@ -99,6 +99,30 @@ def _is_inexact(atom: Any) -> bool:
     return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
 
 
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many inputs of a scan are not sliced, and how many of those are carried."""
+    body = equation.params["jaxpr"]
+    sides = (equation.invars, body.in_avals), (equation.outvars, body.out_avals)
+    whole, carried = (sum(v.aval.ndim == a.ndim for v, a in zip(*s, strict=True)) for s in sides)
+    return whole, carried
+
+
+def unrolled(equation: Any) -> Any:
+    """The program of a scan, with its rounds written out."""
+    body, order = equation.params["jaxpr"], range(equation.params["length"])
+    whole, carried = scan_counts(equation)
+
+    def rounds(*inputs: Array) -> list[Array]:
+        consts, carry, rows = inputs[: whole - carried], inputs[whole - carried : whole], {}
+        for index in reversed(order) if equation.params["reverse"] else order:
+            slices = [x[index] for x in inputs[whole:]]
+            results = jax.core.eval_jaxpr(body.jaxpr, body.consts, *consts, *carry, *slices)
+            carry, rows[index] = tuple(results[:carried]), results[carried:]
+        return [*carry, *map(jnp.stack, zip(*(rows[index] for index in order), strict=True))]
+
+    return jax.make_jaxpr(rounds)(*(atom.aval for atom in equation.invars))
+
+
 def bound(equation: Any) -> Callable[..., Array]:
     return lambda *arrays: equation.primitive.bind(*arrays, **equation.params)
 

@@ -205,7 +205,8 @@ class Source:
         """
         layout = Layout.of_scalars(self.blueprint.inputs)
         given = layout.unpack(jnp.zeros(layout.size) if u is None else u)
-        given |= {own.name: self.params[own.name] for own in self.blueprint.tracked if own.is_input}
+        names = (own.name for own in self.blueprint.tracked if own.is_input)
+        given |= {name: self.params[name] for name in names if name in list(self.params)}
         inputs, params = self._tracking(given, tracked or {})
 
         def resolve(name: str, start: Any) -> Any:

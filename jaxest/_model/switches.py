@@ -25,6 +25,8 @@ from jaxest._model.rewriting import (
     Varies,
     bound,
     is_real,
+    scan_counts,
+    unrolled,
     varying,
     zero_where,
 )
@@ -126,9 +128,9 @@ class _Holder(Rewriter):
                 for parts in zip(*branches, strict=True)
             ]
         if name == "scan" and 0 < equation.params["length"] <= _LONGEST_UNROLLED:
-            whole, carried = _scan_counts(equation)
+            whole, carried = scan_counts(equation)
             if not _is_search(inner[0], inner[0].invars[whole - carried : whole]):
-                return self._unrolled(equation, inputs)
+                return self.call(unrolled(equation), inputs)
         if name in ("jit", "remat2", "checkpoint"):
             closed = equation.params["jaxpr"]
             return self.run(getattr(closed, "jaxpr", closed), getattr(closed, "consts", ()), inputs)
@@ -227,18 +229,6 @@ class _Holder(Rewriter):
         above, below = (a, b)[::sign]
         return jnp.where(self._compare(jnp.greater_equal(above, below), above, below, varies), a, b)
 
-    def _unrolled(self, equation: Any, inputs: list[Value]) -> list[Value]:
-        body, order = equation.params["jaxpr"], range(equation.params["length"])
-        whole, carried = _scan_counts(equation)
-        consts, carry, rows = inputs[: whole - carried], inputs[whole - carried : whole], {}
-        for index in reversed(order) if equation.params["reverse"] else order:
-            slices = [Value(jnp.asarray(x)[index], varies) for x, varies in inputs[whole:]]
-            results = self.call(body, [*consts, *carry, *slices])
-            carry, rows[index] = results[:carried], results[carried:]
-        columns = zip(*(rows[index] for index in order), strict=True)
-        stacks = (Value(jnp.stack([v.array for v in c]), varying(c)) for c in columns)
-        return [*carry, *stacks]
-
 
 def _is_at(mode: Array, shape: tuple[int, ...], axis: int) -> Array:
     return lax.broadcasted_iota(mode.dtype, shape, axis) == jnp.expand_dims(mode, axis)
@@ -262,14 +252,6 @@ def _extended(outside: Any, function: Callable[..., Array], x: Any, *rest: Any) 
     """At zero itself the value stays, since `1 / (1 + k / x)` needs the infinity."""
     at_zero = function(*lax.stop_gradient((x, *rest)))
     return jnp.where(outside & (x == 0), at_zero, zero_where(outside, function, x, *rest))
-
-
-def _scan_counts(equation: Any) -> tuple[int, int]:
-    """How many inputs of a scan are not sliced, and how many of those are carried."""
-    body = equation.params["jaxpr"]
-    sides = (equation.invars, body.in_avals), (equation.outvars, body.out_avals)
-    whole, carried = (sum(v.aval.ndim == a.ndim for v, a in zip(*s, strict=True)) for s in sides)
-    return whole, carried
 
 
 def _is_search(body: Any, carry: Sequence[Any]) -> bool:

@@ -1,3 +1,4 @@
+import os
 import signal
 import subprocess
 import sys
@@ -150,7 +151,7 @@ def test_killing_a_process_while_it_saves_loses_nothing(tmp_path):
     """
     done = subprocess.run(
         [sys.executable, "-c", script, tmp_path / "state.json"],
-        cwd=Path(__file__).parents[1],
+        env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])},
         check=False,
     )
     assert done.returncode == -signal.SIGKILL

@@ -409,31 +409,22 @@ def derivatives(case, method):
     assert_allclose(forward, expected, rtol=5e-3, atol=0.02)
 
 
-SIZES = [
-    (63, 0),
-    (65, 0),
-    (448, 0),
-    (512, 0),
-    (10, 3),
-    (10, 14),
-    (10, 15),
-    (10, 19),
-    (10, 21),
-    (10, 47),
-]
+SIZES = [(63, 0), (65, 0), (448, 0), (512, 0), *((10, n) for n in (3, 14, 15, 19, 21, 23, 47))]
 """Rows and spare states, on either side of the thresholds in the code."""
 
 
-@law("EKF", "UKF")
+@law("EKF", "UKF", "EnKF")
 def size(case, method):
     """Long runs and large models take other paths to the same answer."""
     rows, spare = SIZES[case.seed % len(SIZES)]
-    case = case.but(is_linear=True, rows=rows, spare=spare, is_even=rows > 100)
+    rows = min(rows, 65) if method == "EnKF" else rows
+    case = with_noise(case, method).but(is_linear=True, rows=rows, spare=spare, is_even=rows > 100)
     data, expected = case.data(table := measured(case)), reference.solved(case, table)
     found = je.filter(case.model, data, method=chosen(case, method))
     agree(case, method, found, expected.filtered, "filter")
-    value = je.log_likelihood(case.model, data, method=chosen(case, method))
-    assert_allclose(value, expected.log_likelihood, atol=5e-4 * rows)
+    if method != "EnKF":
+        value = je.log_likelihood(case.model, data, method=chosen(case, method))
+        assert_allclose(value, expected.log_likelihood, atol=5e-4 * rows)
 
 
 @contextlib.contextmanager

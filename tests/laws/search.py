@@ -57,7 +57,7 @@ class Trial(NamedTuple):
 
 def drawn(seed):
     """Laws and methods take turns, and each feature is there by chance."""
-    random, (law, method) = np.random.default_rng(seed), COMBINATIONS[7 * seed % len(COMBINATIONS)]
+    random, (law, method) = np.random.default_rng(seed), COMBINATIONS[11 * seed % len(COMBINATIONS)]
     share = random.uniform(0.2, 0.6)
     return Trial(
         law, method, seed, tuple(f for f in LAWS[law].features(method) if random.uniform() < share)

@@ -35,6 +35,11 @@ def unsigned(x):
     return jnp.where(x == 0, 0, x)
 
 
+def coarse(x):
+    """Two results that tie must not be told apart by their rounding."""
+    return jnp.round(3.1 * x)
+
+
 def whole(x):
     return jnp.clip(4 * x, -99, 99).astype(np.int32)
 
@@ -69,7 +74,9 @@ def scattered(name):
 def in_total_order(name):
     """A NaN's sign, which has a place in that order, depends on the platform."""
     compare = getattr(jax.extend.core.primitives, f"{name}_p").bind
-    return lambda a, b: jnp.where(compare(*(jnp.where(x != x, np.nan, x) for x in (a, b))), a, -b)
+    return lambda a, b: jnp.where(
+        compare(*(jnp.where(x != x, np.nan, coarse(x)) for x in (a, b))), a, -b
+    )
 
 
 def solved(a, b):
@@ -81,7 +88,9 @@ STEPS = {
     **{name: lambda a, _, name=name: getattr(lax, name)(a) for name in UNARY.split()},
     **{name: getattr(lax, name) for name in ["add", "sub", "mul", "div", "pow", "atan2"]},
     **{
-        name: lambda a, b, name=name: jnp.where(getattr(lax, name)(a, b[::-1]), a, -b)
+        name: lambda a, b, name=name: jnp.where(
+            getattr(lax, name)(coarse(a), coarse(b[::-1])), a, -b
+        )
         for name in ["eq", "ne", "lt", "le", "gt", "ge"]
     },
     **{name: scattered(name) for name in ["set", "add", "multiply", "min", "max"]},
