@@ -11,8 +11,8 @@ import numpy as np
 
 import jaxest as je
 from jaxest._filters.runs import split_runs
-from jaxest._fitting.problem.evaluation import Query
-from jaxest._fitting.problem.problem import Problem
+from jaxest._loss.evaluation import Query
+from jaxest._loss.problem import Problem
 from jaxest_problems import fermenter
 from jaxest_problems.fermenter import model as equations
 

@@ -23,8 +23,8 @@ Gradient = Callable[[], dict[str, float]]
 def _by_jaxest(path: Path) -> Gradient:
     """What `fit` evaluates in a search from many starts, here on the linear scale."""
     from jaxest._filters.runs import split_runs
-    from jaxest._fitting.problem.evaluation import Query
-    from jaxest._fitting.problem.problem import Problem
+    from jaxest._loss.evaluation import Query
+    from jaxest._loss.problem import Problem
 
     read = je.petab.read(path)
     problem = Problem(split_runs(read.model, read.runs), read.objective, scaling=False, starts=100)

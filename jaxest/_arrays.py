@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxest._errors import InputError
-from jaxest._numerics.xla.tracing import is_traced
+from jaxest._jax.tracing import is_traced
 
 
 def as_numbers(what: str, value: Any) -> Any:

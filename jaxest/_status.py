@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxest._errors import listing
+from jaxest._jax.tracing import is_traced
 from jaxest._names import Layout
-from jaxest._numerics.xla.tracing import is_traced
 
 
 class Cause(enum.IntEnum):

@@ -8,14 +8,14 @@ import typing as _typing
 __all__ = ["ImplicitEuler", "Rodas4"]
 
 if _typing.TYPE_CHECKING:
-    from jaxest._dynamics.solvers import ImplicitEuler, Rodas4
+    from jaxest._integrate.solvers import ImplicitEuler, Rodas4
 else:
 
     def __getattr__(name: str) -> object:
         """diffrax takes a while to import, and stored code runs without it."""
         if name not in __all__:
             raise AttributeError(f"module 'jaxest.solvers' has no attribute {name!r}")
-        from jaxest._dynamics import solvers
+        from jaxest._integrate import solvers
 
         return getattr(solvers, name)
 

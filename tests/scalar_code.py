@@ -3,9 +3,8 @@
 import jax
 import pytest
 
-from jaxest._numerics.native import machine
-from jaxest._numerics.xla import scalar_call
-from jaxest._numerics.xla.tracing import pruned
+from jaxest._compile.backends.llvm import machine, scalar_call
+from jaxest._jax.tracing import pruned
 
 needs_scalar_code = pytest.mark.skipif(bool(machine.obstacle()), reason=str(machine.obstacle()))
 """Where it should work and does not, the tests fail."""

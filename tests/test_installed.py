@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 from scipy import optimize
 
-from jaxest._numerics.native import machine
+from jaxest._compile.backends.llvm import machine
 
 pytestmark = pytest.mark.installed
 

@@ -11,17 +11,17 @@ from pathlib import Path
 import typer
 
 import jaxest as je
-from jaxest._analysis.diagnose import Diagnosis
-from jaxest._analysis.observability import Observability
 from jaxest._cli.commands import app
-from jaxest._dynamics.linearize import Linearization
-from jaxest._filters.moments import Moments
+from jaxest._design.result import Design
+from jaxest._filters.diagnose import Diagnosis
+from jaxest._filters.gaussian.moments import Moments
 from jaxest._fitting.check_gradients import GradientCheck
-from jaxest._fitting.experiments.result import Design
-from jaxest._fitting.inference.bootstrap import Bootstrap
-from jaxest._fitting.inference.derived import Derived
-from jaxest._fitting.inference.posterior import Posterior
-from jaxest._fitting.inference.profile import Profile
+from jaxest._inference.derived import Derived
+from jaxest._inference.profiles.profile import Profile
+from jaxest._inference.resampling.bootstrap import Bootstrap
+from jaxest._inference.resampling.posterior import Posterior
+from jaxest._linear.linearize import Linearization
+from jaxest._linear.observability import Observability
 from jaxest._petab.problem import PEtabProblem
 from jaxest._status import Status
 

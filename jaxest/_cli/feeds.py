@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxest._cli.job import Job
-from jaxest._data.files import merge
 from jaxest._data.files.growing import GrowingFile, NewRows
+from jaxest._data.files.merge import merge
 from jaxest._data.files.options import HOURS, Options, choose
 from jaxest._data.files.remarks import Remarks
 from jaxest._data.files.table import FileTable
-from jaxest._dynamics.timeline import needs_of
 from jaxest._errors import InputError, caseless_match, suggestion
+from jaxest._integrate.timeline import needs_of
 from jaxest._report.tables import printable
 
 _REMEMBERED = 1000

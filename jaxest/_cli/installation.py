@@ -8,9 +8,11 @@ from importlib import metadata
 
 import jax
 
-from jaxest._numerics.fallbacks import Speedup, lost
-from jaxest._numerics.native import machine
-from jaxest._numerics.xla import disk, kernel, program
+from jaxest._compile import disk
+from jaxest._compile import executable as program
+from jaxest._compile.backends import xla_kernels as kernel
+from jaxest._compile.backends.llvm import machine
+from jaxest._compile.fallbacks import Speedup, lost
 from jaxest._report.tables import printable
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxest._errors import InputError, check_type, suggestion
+from jaxest._jax.tracing import is_traced
 from jaxest._names import Layout
-from jaxest._numerics.xla.tracing import is_traced
 
 SIDES = {"below": -1.0, "above": 1.0}
 

@@ -12,8 +12,8 @@ from jaxest._arrays import as_numbers
 from jaxest._data.censoring import SIDES, flag_name, sides_of, split_flags
 from jaxest._data.parts import chosen_rows, earlier_rows, held_values
 from jaxest._errors import InputError, UnknownNameError, caseless_match, check_type, suggestion
+from jaxest._jax.tracing import is_traced
 from jaxest._names import Layout
-from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.display import Displayable, time_frame
 from jaxest._report.plots import Panel, measured_curves
 from jaxest._report.tables import Table

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float
 from jaxest._arrays import on_device
 from jaxest._data.data import Data
 from jaxest._errors import InputError, check_type, suggestion
-from jaxest._numerics.linalg.dense import divide, epsilon
-from jaxest._numerics.xla.tracing import is_traced, under_transformation
+from jaxest._jax.tracing import is_traced, under_transformation
+from jaxest._linalg.dense import divide, epsilon
 
 
 class Row(NamedTuple):

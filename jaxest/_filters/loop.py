@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxest._compile.loops import long_scan
 from jaxest._data.rows import Row, Rows
-from jaxest._dynamics.delays import timeline_of
-from jaxest._dynamics.fault_log import FaultLog
-from jaxest._dynamics.settling import start_of
-from jaxest._dynamics.timeline import Clock, anchored, check_row
 from jaxest._filters.method import Belief, Method, Update
+from jaxest._integrate.timeline import Clock, anchored, check_row
+from jaxest._jax.tracing import forwards_only, tied
 from jaxest._model.system import System
-from jaxest._numerics.xla.loops import long_scan
-from jaxest._numerics.xla.tracing import forwards_only, tied
+from jaxest._propagate.delays import timeline_of
+from jaxest._propagate.fault_log import FaultLog
+from jaxest._propagate.settling import start_of
 from jaxest._status import Cause
 
 

@@ -12,13 +12,13 @@ from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Bool, Float
 
 from jaxest._data.rows import Rows
-from jaxest._dynamics.accuracy import Memory
-from jaxest._dynamics.settling import Start
-from jaxest._dynamics.timeline import Clock, Interval
 from jaxest._errors import InputError
-from jaxest._filters.gaussian import Correction, Gaussian, Observation
+from jaxest._filters.gaussian.square_root import Correction, Gaussian, Observation
+from jaxest._integrate.accuracy import Memory
+from jaxest._integrate.timeline import Clock, Interval
 from jaxest._model.model import Model, for_values
 from jaxest._model.system import System
+from jaxest._propagate.settling import Start
 from jaxest._status import Cause, Fault, not_finite
 
 

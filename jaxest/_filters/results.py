@@ -9,17 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxest._dynamics.simulation import span
-from jaxest._filters.moments import Moments, NotAvailableError, available, mapped, symmetric
+from jaxest._compile.compiled import Compiled
+from jaxest._filters.gaussian.moments import (
+    Moments,
+    NotAvailableError,
+    available,
+    mapped,
+    symmetric,
+)
 from jaxest._filters.troubles import troubles_in
+from jaxest._jax.captured import with_fields
+from jaxest._jax.tracing import is_traced
 from jaxest._model.model import Model, system_of
 from jaxest._names import Named
-from jaxest._numerics.xla.captured import with_fields
-from jaxest._numerics.xla.compiled import Compiled
-from jaxest._numerics.xla.tracing import is_traced
 from jaxest._report.display import Displayable, time_frame
 from jaxest._report.plots import Curve, Panel, measured_curves
 from jaxest._report.tables import Table
+from jaxest._simulate.simulation import span
 from jaxest._status import Status
 
 if TYPE_CHECKING:

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxest._errors import InputError, listing, positive_number
 from jaxest._filters.runs import Runs, split_runs
-from jaxest._fitting.objectives.objective import Objective
-from jaxest._fitting.problem.evaluation import Point, Query
-from jaxest._fitting.problem.gradients import FiniteDifference, ForwardMode, ReverseMode
-from jaxest._fitting.problem.problem import Problem, check_objective
+from jaxest._linalg.dense import epsilon
+from jaxest._loss.evaluation import Point, Query
+from jaxest._loss.gradients import FiniteDifference, ForwardMode, ReverseMode
+from jaxest._loss.objectives.objective import Objective
+from jaxest._loss.problem import Problem, check_objective
 from jaxest._model.model import Model
-from jaxest._numerics.linalg.dense import epsilon
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxest._fitting.inference.uncertainty import Assessment
-from jaxest._fitting.optimisers.optimiser import Settings
-from jaxest._fitting.optimisers.trace import Trace
-from jaxest._fitting.problem.problem import Problem
 from jaxest._fitting.record import Record
 from jaxest._fitting.result import FitResult
+from jaxest._inference.uncertainty import Assessment
+from jaxest._loss.problem import Problem
+from jaxest._optimise.optimiser import Settings
+from jaxest._optimise.trace import Trace
 
 
 def result_of(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> FitResult:

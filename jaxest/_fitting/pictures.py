@@ -4,12 +4,12 @@ import numpy as np
 
 from jaxest._data.data import Data
 from jaxest._data.rows import with_empty_rows
-from jaxest._dynamics.simulate import simulate
 from jaxest._filters.runs import Run
-from jaxest._fitting.objectives.objective import Comparison, Objective
 from jaxest._fitting.record import Record
+from jaxest._loss.objectives.objective import Comparison, Objective
 from jaxest._model.model import Model
 from jaxest._report.plots import Curve, Panel, measured_curves
+from jaxest._simulate.simulate import simulate
 
 _SMOOTH = 256
 """Points that make a curve look smooth."""

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxest._errors import InputError
-from jaxest._fitting.inference.criteria import Criteria
-from jaxest._fitting.inference.intervals import LEVELS
-from jaxest._fitting.inference.uncertainty import Uncertainty
+from jaxest._inference.criteria import Criteria
+from jaxest._inference.intervals import LEVELS
+from jaxest._inference.uncertainty import Uncertainty
 from jaxest._report.files import load_json
 
 FORMAT, VERSION = "jaxest-fit", 1

@@ -16,24 +16,24 @@ from jaxest._errors import InputError
 from jaxest._filters.results import StateEstimate
 from jaxest._filters.runs import Run, Runs, split_runs
 from jaxest._fitting import record as storage
-from jaxest._fitting.inference.bootstrap import Bootstrap, bootstrap
-from jaxest._fitting.inference.criteria import Criteria, criteria_of
-from jaxest._fitting.inference.derived import Derived
-from jaxest._fitting.inference.fitted import Fitted
-from jaxest._fitting.inference.intervals import check_level, intervals
-from jaxest._fitting.inference.posterior import Posterior
-from jaxest._fitting.inference.prediction import predict
-from jaxest._fitting.inference.profile import Profile, profile
-from jaxest._fitting.inference.profiled import Profiles
-from jaxest._fitting.inference.residuals import compared_runs, findings_of
-from jaxest._fitting.inference.sampling import sample
-from jaxest._fitting.inference.scores import score
-from jaxest._fitting.inference.uncertainty import Assessment, Uncertainty
-from jaxest._fitting.parameters.unknowns import Unknowns, collect
 from jaxest._fitting.pictures import run_panels, starts_panel
-from jaxest._fitting.problem.loss import models_at
 from jaxest._fitting.record import Record, Stored
 from jaxest._fitting.summary import remarks, roughness, table
+from jaxest._inference.criteria import Criteria, criteria_of
+from jaxest._inference.derived import Derived
+from jaxest._inference.fitted import Fitted
+from jaxest._inference.intervals import check_level, intervals
+from jaxest._inference.prediction import predict
+from jaxest._inference.profiles.profile import Profile, profile
+from jaxest._inference.profiles.profiled import Profiles
+from jaxest._inference.resampling.bootstrap import Bootstrap, bootstrap
+from jaxest._inference.resampling.posterior import Posterior
+from jaxest._inference.resampling.sampling import sample
+from jaxest._inference.residuals import compared_runs, findings_of
+from jaxest._inference.scores import score
+from jaxest._inference.uncertainty import Assessment, Uncertainty
+from jaxest._loss.loss import models_at
+from jaxest._loss.parameters.unknowns import Unknowns, collect
 from jaxest._model.model import Model
 from jaxest._report.display import MOST_PANELS, Displayable
 from jaxest._report.files import to_json, write_files

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxest._errors import listing
-from jaxest._fitting.inference.criteria import Criteria
-from jaxest._fitting.inference.uncertainty import Uncertainty
 from jaxest._fitting.record import Record
+from jaxest._inference.criteria import Criteria
+from jaxest._inference.uncertainty import Uncertainty
 from jaxest._report.tables import Table, to_digits
 
 _MOST_REMARKS = 6

@@ -15,10 +15,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._errors import InputError, listing
-from jaxest._model.blueprint import Blueprint
-from jaxest._model.rewriting import Rewriter, Value, Varies
-from jaxest._numerics.linalg.roots import follow_root
-from jaxest._numerics.linalg.sparsity import pattern_of
+from jaxest._linalg.roots import follow_root
+from jaxest._linalg.sparsity import pattern_of
+from jaxest._model.analysis.rewriting import Rewriter, Value, Varies
+from jaxest._model.structure import Blueprint
 
 Vector = Float[Array, " _"]
 

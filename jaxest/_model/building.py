@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxest._errors import InputError, check_type, positive_number
+from jaxest._jax.tracing import is_traced
 from jaxest._model.algebraic import check_index
-from jaxest._model.blueprint import Blueprint, Collector, Tracked
 from jaxest._model.declarations import Normal, name_tuple
 from jaxest._model.entries import Leaves
 from jaxest._model.source import Source
+from jaxest._model.structure import Blueprint, Collector, Tracked
 from jaxest._model.system import example_point, switches_of, with_code, without_kinks
 from jaxest._names import Layout
-from jaxest._numerics.xla.tracing import is_traced
 
 
 def build(

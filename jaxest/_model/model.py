@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxest._compile.compiled import Compiled
 from jaxest._errors import InputError, check_type, suggestion
-from jaxest._model.blueprint import NOISES, Blueprint, Function, Tracked, fill
+from jaxest._jax.captured import with_fields
+from jaxest._jax.tracing import is_traced, under_transformation
 from jaxest._model.building import build
 from jaxest._model.declarations import Covariance
 from jaxest._model.entries import Leaves
 from jaxest._model.namespace import Namespace
 from jaxest._model.source import Source
+from jaxest._model.structure import NOISES, Blueprint, Function, Tracked, fill
 from jaxest._model.system import System, without_kinks
-from jaxest._numerics.xla.captured import with_fields
-from jaxest._numerics.xla.compiled import Compiled
-from jaxest._numerics.xla.tracing import is_traced, under_transformation
 from jaxest._report.tables import Table
 
 Noise = Mapping[str, Any] | Covariance | Function | list[Any] | None

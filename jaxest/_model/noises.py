@@ -2,9 +2,9 @@
 
 import itertools
 
-from jaxest._model.blueprint import Blueprint, fill, parts_of
 from jaxest._model.declarations import Covariance
 from jaxest._model.entries import Entry
+from jaxest._model.structure import Blueprint, fill, parts_of
 
 
 def concerned(plan: Blueprint, entry: Entry) -> list[int]:

@@ -11,14 +11,14 @@ from jaxtyping import Array, Float
 
 from jaxest._arrays import as_numbers
 from jaxest._errors import InputError, suggestion
+from jaxest._linalg.dense import cholesky, matmul
 from jaxest._model.algebraic import solve
-from jaxest._model.blueprint import Blueprint, Function, fill
+from jaxest._model.analysis.masks import masked
 from jaxest._model.declarations import Covariance, Normal, OfInputs, Param, Resetting, name_tuple
 from jaxest._model.entries import Leaves
-from jaxest._model.masks import masked
 from jaxest._model.namespace import Namespace, contents
+from jaxest._model.structure import Blueprint, Function, fill
 from jaxest._names import Layout
-from jaxest._numerics.linalg.dense import cholesky, matmul
 
 Time = Float[Array, ""]
 State = Float[Array, " states"]

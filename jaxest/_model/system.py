@@ -11,17 +11,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxest._jax.captured import Captured
+from jaxest._linalg.dense import short_product
+from jaxest._linalg.jacobians import linearise
 from jaxest._model.algebraic import Anchor, point_of
-from jaxest._model.blueprint import NOISES, Blueprint
+from jaxest._model.analysis.masks import has_masks, masked
+from jaxest._model.analysis.rewriting import guarded
+from jaxest._model.analysis.switches import Switches, has_kinks, may_switch
 from jaxest._model.declarations import Resetting
 from jaxest._model.entries import Leaves
-from jaxest._model.masks import has_masks, masked
-from jaxest._model.rewriting import guarded
 from jaxest._model.source import Inputs, Source, State, Time
-from jaxest._model.switches import Switches, has_kinks, may_switch
-from jaxest._numerics.linalg.dense import short_product
-from jaxest._numerics.linalg.jacobians import linearise
-from jaxest._numerics.xla.captured import Captured
+from jaxest._model.structure import NOISES, Blueprint
 
 
 def _evaluate(plan: Blueprint, function: Any, values: Sequence[Leaves], *point: Any) -> Any:

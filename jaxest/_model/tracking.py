@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxest._errors import InputError, check_type, suggestion
-from jaxest._model.blueprint import Function, Tracked, parts_of
+from jaxest._jax.tracing import is_traced
 from jaxest._model.declarations import Normal, Param, Resetting
 from jaxest._model.model import Model, check_model, declaration, rebuilt
 from jaxest._model.namespace import Namespace
 from jaxest._model.source import named_arrays
-from jaxest._numerics.xla.tracing import is_traced
+from jaxest._model.structure import Function, Tracked, parts_of
 
 
 def track(

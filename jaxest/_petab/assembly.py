@@ -11,13 +11,13 @@ import petab.v1 as petab
 import sympy as sp
 from petab.v1.math import sympify_petab
 
-from jaxest._dynamics.integrator import Integrator
 from jaxest._errors import InputError, listing
-from jaxest._filters.ekf import EKF
-from jaxest._fitting.objectives.error_models import Errors, Laplace, Logarithmic
-from jaxest._fitting.objectives.likelihood import Likelihood
+from jaxest._filters.methods.ekf import EKF
+from jaxest._integrate.integrator import Integrator
+from jaxest._jax.captured import with_fields
+from jaxest._loss.objectives.error_models import Errors, Laplace, Logarithmic
+from jaxest._loss.objectives.likelihood import Likelihood
 from jaxest._model.model import Model
-from jaxest._numerics.xla.captured import with_fields
 from jaxest._petab.equations import Equations
 from jaxest._petab.formulas import TIME, symbol
 from jaxest._petab.parameters import parameters_of

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import sympy as sp
 
-from jaxest._dynamics.steady_state import steady_state
 from jaxest._errors import InputError
+from jaxest._linear.steady_state import steady_state
 from jaxest._model.declarations import OfInputs, Resetting
 from jaxest._model.model import Model
 from jaxest._model.namespace import contents

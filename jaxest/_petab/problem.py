@@ -13,22 +13,22 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._arrays import as_numbers, on_device
+from jaxest._compile.compiled import Compiled
 from jaxest._data.data import Data
 from jaxest._data.rows import Rows, padded_length
-from jaxest._dynamics.integrator import check_integrator
-from jaxest._dynamics.simulate import run_forwards
 from jaxest._errors import InputError, NumericalError, check_type, listing, suggestion
-from jaxest._fitting.objectives.least_squares import LeastSquares
-from jaxest._fitting.objectives.likelihood import Likelihood
-from jaxest._fitting.objectives.objective import Objective, Weights
-from jaxest._fitting.problem.loss import stack
-from jaxest._fitting.problem.problem import failure
+from jaxest._integrate.integrator import check_integrator
+from jaxest._jax.tracing import is_traced, under_transformation
+from jaxest._loss.loss import stack
+from jaxest._loss.objectives.least_squares import LeastSquares
+from jaxest._loss.objectives.likelihood import Likelihood
+from jaxest._loss.objectives.objective import Objective, Weights
+from jaxest._loss.problem import failure
 from jaxest._model.model import Model, system_of, with_leaves
-from jaxest._numerics.xla.compiled import Compiled
-from jaxest._numerics.xla.tracing import is_traced, under_transformation
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Panel, measured_curves
 from jaxest._report.tables import Table
+from jaxest._simulate.simulate import run_forwards
 
 
 @Compiled

@@ -79,7 +79,7 @@ def test_every_step_goes_through_the_solvers_interface():
 
 
 def test_the_linearised_term_means_the_same_to_a_stock_solver():
-    from jaxest._dynamics.solvers import Linearised
+    from jaxest._integrate.solvers import Linearised
 
     inner = diffrax.ODETerm(lambda t, y, _: -(y**2))
     term = Linearised(inner, lambda t, y: jnp.ones((1, 1)), None)

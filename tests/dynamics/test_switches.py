@@ -500,7 +500,7 @@ def test_the_curvature_follows_a_kink_however_it_is_written(name):
 
 
 def test_a_kink_costs_nothing_where_no_derivative_needs_it(monkeypatch):
-    monkeypatch.setattr("jaxest._dynamics.propagate.Locator", None)
+    monkeypatch.setattr("jaxest._propagate.propagate.Locator", None)
     assert_allclose(je.simulate(uptake(jnp.minimum), [0, 6]).outputs["y"][1], 2 / np.e**2, 1e-4)
     smooth = uptake(lambda a, b: a * jax.nn.softmax(jnp.stack([a, a]))[0])
     found = jax.jit(lambda m: je.simulate(m, [0, 6]).outputs["y"][1])(smooth)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxest as je
 from curves import LINE, TIME, curve_model, noisy_decay
-from jaxest._numerics.xla import chunk
+from jaxest._compile import chunk
 from support import Linear, compilations
 
 pytestmark = pytest.mark.optimised

@@ -10,7 +10,7 @@ from scipy import optimize
 
 import jaxest as je
 from curves import CURVE, TIME, curve_model, decay, noisy_decay
-from jaxest._fitting.problem import evaluation
+from jaxest._loss import evaluation
 from support import Linear, decay_model
 
 LS = je.LeastSquares()

@@ -8,9 +8,9 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxest as je
-from jaxest._numerics.xla.forwards import evaluate_forwards
-from jaxest._numerics.xla.loops import Progress, stepping_loop
-from jaxest._numerics.xla.tracing import equations_in
+from jaxest._compile.loops import Progress, stepping_loop
+from jaxest._jax.forwards import evaluate_forwards
+from jaxest._jax.tracing import equations_in
 
 TIME = np.array([0.0, 0.5, 1.25, 3.0])
 DATA = je.Data(TIME, {"y": 1 / (1 + 0.7 * TIME)})

@@ -13,8 +13,8 @@ from scipy import optimize, stats
 import jaxest as je
 from curves import CURVE, LINE, TIME, curve_model, noisy_decay
 from jaxest._filters.runs import Run
-from jaxest._fitting.parameters.starts import spread_out
-from jaxest._fitting.problem.problem import Problem
+from jaxest._loss.parameters.starts import spread_out
+from jaxest._loss.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:Not converged")
 

@@ -10,8 +10,8 @@ from scipy import integrate, optimize, stats
 
 import jaxest as je
 from curves import CURVE, LINE, TIME, curve_model, decay, noisy_decay
-from jaxest._fitting.inference import uncertainty
-from jaxest._fitting.optimisers import stepping
+from jaxest._inference import uncertainty
+from jaxest._optimise import stepping
 
 LS, DATA = je.LeastSquares(), noisy_decay(4)
 KNOWN_LINE = LINE.replace(measurement_noise={"y": 0.05})

@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxest as je
-from jaxest._numerics.xla.captured import Captured
-from jaxest._numerics.xla.fingerprint import fingerprint
+from jaxest._jax.captured import Captured
+from jaxest._jax.fingerprint import fingerprint
 from support import compilations, observe_x
 
 GAIN, KNOTS = 2.0, np.arange(3.0)

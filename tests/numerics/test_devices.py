@@ -12,14 +12,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxest as je
+from jaxest._compile import chunk
+from jaxest._compile.compiled import signature
 from jaxest._filters.runs import split_runs
-from jaxest._fitting.optimisers import lbfgs
-from jaxest._fitting.optimisers import optax as any_optax
-from jaxest._fitting.optimisers.em import em_evaluation
-from jaxest._fitting.problem.evaluation import gradient_evaluation
-from jaxest._fitting.problem.problem import Problem
-from jaxest._numerics.xla import chunk
-from jaxest._numerics.xla.compiled import signature
+from jaxest._loss.evaluation import gradient_evaluation
+from jaxest._loss.problem import Problem
+from jaxest._optimise import lbfgs
+from jaxest._optimise.optimisers import optax as any_optax
+from jaxest._optimise.optimisers.em import em_evaluation
 from jaxest_problems import fermenter, uloop
 from support import Linear, decay_model, run_python
 

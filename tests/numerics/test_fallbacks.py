@@ -16,8 +16,10 @@ SCRIPT = """
 import sys, warnings
 import jax, jaxest as je
 from jaxest._cli import main
-from jaxest._numerics.native import machine, modules
-from jaxest._numerics.xla import program, scalar_call
+from jaxest._compile.backends.llvm import machine
+from jaxest._compile.backends.llvm import modules
+from jaxest._compile import executable as program
+from jaxest._compile.backends.llvm import scalar_call
 
 def fail(*_, **__):
     raise AttributeError("gone")

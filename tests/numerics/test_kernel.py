@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxest as je
-from jaxest._numerics.native import machine
-from jaxest._numerics.xla.compiled import Compiled, Standalone
-from jaxest._numerics.xla.kernel import SWITCH
+from jaxest._compile.backends.llvm import machine
+from jaxest._compile.backends.xla_kernels import SWITCH
+from jaxest._compile.compiled import Compiled, Standalone
 from support import Linear, central_differences, run_python
 
 
@@ -116,7 +116,7 @@ def test_unused_and_empty_arguments_do_not_abort_the_process():
     printed = run_python(
         """
         import jax, jax.numpy as jnp
-        from jaxest._numerics.xla.compiled import Compiled, Standalone
+        from jaxest._compile.compiled import Compiled, Standalone
 
         def f(a, unused, empty):
             body = lambda c: (c[0] + 1, c[1] * unused, c[2])

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxest._numerics.linalg import dense as linalg
-from jaxest._numerics.xla.loops import Progress, stepping_loop
+from jaxest._compile.loops import Progress, stepping_loop
+from jaxest._linalg import dense as linalg
 
 seeds = st.integers(0, 10**6)
 _compress = jax.jit(linalg.compress)

@@ -14,10 +14,10 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxest._model.masks import masked
-from jaxest._numerics.native import effort
-from jaxest._numerics.native.rules.operation import RULES
-from jaxest._numerics.xla.tracing import equations_in
+from jaxest._compile.backends.llvm import effort
+from jaxest._compile.backends.llvm.rules.operation import RULES
+from jaxest._jax.tracing import equations_in
+from jaxest._model.analysis.masks import masked
 from scalar_code import needs_scalar_code, scalar
 
 pytestmark = needs_scalar_code

@@ -13,9 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxest as je
-from jaxest._numerics.native import effort, libmvec, listing, modules, routines
-from jaxest._numerics.native.rules.calls import SHARED
-from jaxest._numerics.xla import scalar_call
+from jaxest._compile.backends.llvm import effort, libmvec, listing, modules, routines, scalar_call
+from jaxest._compile.backends.llvm.rules.calls import SHARED
 from scalar_code import needs_scalar_code, scalar
 from support import Linear, decay_model
 

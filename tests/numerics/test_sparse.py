@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxest as je
-from jaxest._numerics.linalg.jacobians import Sparse
-from jaxest._numerics.linalg.sparse_lu import LUPlan
-from jaxest._numerics.linalg.sparsity import colour_columns, pattern_of
+from jaxest._linalg.jacobians import Sparse
+from jaxest._linalg.sparse_lu import LUPlan
+from jaxest._linalg.sparsity import colour_columns, pattern_of
 from support import Linear, central_differences
 
 N = 8

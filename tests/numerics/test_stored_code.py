@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxest._numerics.native import machine
-from jaxest._numerics.xla import compiled, disk
-from jaxest._numerics.xla.compiled import Compiled, Standalone
+from jaxest._compile import disk
+from jaxest._compile.backends.llvm import machine
+from jaxest._compile.backends.llvm.machine import compiled
+from jaxest._compile.compiled import Compiled, Standalone
 from support import compilations, run_python
 
 X = np.arange(4.0)

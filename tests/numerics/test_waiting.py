@@ -11,10 +11,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxest as je
+from jaxest._compile.compiled import Compiled, Standalone
+from jaxest._compile.notice import notice
 from jaxest._filters.runs import split_runs
-from jaxest._fitting.problem.problem import Problem
-from jaxest._numerics.xla import notice
-from jaxest._numerics.xla.compiled import Compiled, Standalone
+from jaxest._loss.problem import Problem
 from support import decay_model, observe_x, run_python
 
 

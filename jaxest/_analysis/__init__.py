@@ -1,1 +1,0 @@
-"""Questions about a model and its filter: what can be seen, and whether the noise fits."""

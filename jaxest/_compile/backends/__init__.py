@@ -1,0 +1,1 @@
+"""Ways to run a small program faster than XLA does by default."""

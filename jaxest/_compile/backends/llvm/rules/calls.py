@@ -1,0 +1,119 @@
+"""Going through a traced program, and those that it calls."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core
+import numpy as np
+
+from jaxest._compile.backends.llvm.arrays import (
+    Array,
+    Arrays,
+    Long,
+    boxed,
+    only,
+)
+from jaxest._compile.backends.llvm.graph import UnsuitedError, kind_of
+from jaxest._compile.backends.llvm.rules.operation import RULES, Operation, rule
+
+SHARED = "jaxest_shared"
+"""The name of a jitted function that a program is expected to call in several places."""
+CALLS: dict[str, Callable[[Any], Any]] = {
+    "jit": lambda equation: equation.params["jaxpr"],
+    "remat2": lambda equation: equation.params["jaxpr"],
+    "checkpoint": lambda equation: equation.params["jaxpr"],
+    "call_hi_primitive": lambda e: traced(functools.partial(e.primitive.to_lojax, **e.params), e),
+    "closed_call": lambda equation: equation.params["call_jaxpr"],
+    "custom_jvp_call": lambda equation: equation.params["call_jaxpr"],
+    "custom_vjp_call": lambda equation: equation.params["call_jaxpr"],
+}
+"""For each primitive that only stands for a program with the same operands, how to get that."""
+_EQUINOX = """
+    maybe_set nonbatchable nondifferentiable_backward nontraceable select_if_vmap unvmap_all
+    unvmap_any unvmap_max vprim
+"""
+for _name in _EQUINOX.split():  # diffrax's solvers have these.
+    CALLS[_name] = lambda e: traced(functools.partial(e.primitive.impl, **e.params), e)
+
+
+def traced(function: Callable[..., Any], equation: Any) -> Any:
+    """The program of a function of an equation's operands."""
+    avals = (atom.aval for atom in equation.invars)
+    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals)
+    return jax.make_jaxpr(function)(*shapes)
+
+
+def _callee(graph: Arrays, equation: Any) -> Any:
+    if id(equation) not in graph.callees:
+        graph.callees[id(equation)] = CALLS[equation.primitive.name](equation), equation
+    return graph.callees[id(equation)][0]
+
+
+def programs_in(graph: Arrays, equation: Any) -> list[Any]:
+    """Those that are evaluated for it."""
+    name = equation.primitive.name
+    if name in CALLS:
+        return [_callee(graph, equation)]
+    if name == "custom_linear_solve":
+        return [equation.params["jaxprs"].solve]
+    is_flow = name in ("scan", "while", "cond")
+    return list(jax.extend.core.jaxprs_in_params(equation.params)) if is_flow else []
+
+
+def evaluate(graph: Arrays, program: Any, operands: Sequence[Array]) -> list[Array]:
+    jaxpr = getattr(program, "jaxpr", program)
+    constants = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
+    return evaluate_with(graph, jaxpr, constants, dict(zip(jaxpr.invars, operands, strict=True)))
+
+
+def evaluate_with(
+    graph: Arrays, jaxpr: Any, constants: Mapping[Any, Any], known: dict[Any, Array]
+) -> list[Array]:
+    """Each of the program's inputs is among the constants or the known arrays."""
+    known |= {v: _constant(graph, value, v.aval) for v, value in constants.items()}
+
+    def read(atom: Any) -> Array:
+        is_literal = isinstance(atom, jax.extend.core.Literal)
+        return _constant(graph, atom.val, atom.aval) if is_literal else known[atom]
+
+    for equation in jaxpr.eqns:
+        name, given = equation.primitive.name, list(map(read, equation.invars))
+        if name == "jit" and equation.params["name"] == SHARED:
+            results = RULES["shared"](Operation(graph, equation, given))
+        elif name in CALLS:
+            results = evaluate(graph, _callee(graph, equation), given)
+        elif not isinstance(results := RULES[name](Operation(graph, equation, given)), list):
+            results = [results]
+        for variable, result in zip(equation.outvars, results, strict=True):
+            assert result.shape == variable.aval.shape, name
+            if result.shape == () and not isinstance(result, Long):
+                assert only(result).kind is kind_of(variable.aval.dtype), name
+            known[variable] = result
+    return list(map(read, jaxpr.outvars))
+
+
+def _constant(graph: Arrays, value: Any, aval: Any) -> Array:
+    kind = kind_of(aval.dtype)
+    if isinstance(value, jax.core.Tracer) or not isinstance(aval.dtype, np.dtype):
+        raise UnsuitedError("a constant that is traced, or is a key")
+    value = np.zeros(aval.shape) if aval.dtype == jax.dtypes.float0 else value
+    if aval.shape:
+        return graph.constants(value, kind)
+    return boxed(graph.constant(kind, np.asarray(value).item()))
+
+
+@rule("custom_linear_solve")
+def _solve(op: Operation) -> list[Array]:
+    lengths = op.params["const_lengths"]
+    start = lengths.matvec + lengths.vecmat
+    operands = *op.operands[start : start + lengths.solve], *op.operands[sum(lengths) :]
+    return evaluate(op.graph, op.params["jaxprs"].solve, operands)
+
+
+@rule("platform_index")
+def _platform(op: Operation) -> Array:
+    choices = op.params["platforms"]
+    index = next(k for k, names in enumerate(choices) if names is None or "cpu" in names)
+    return boxed(op.graph.constant(op.kind, index))

@@ -1,0 +1,169 @@
+"""One function applied to many members by one compiled program, on whichever devices there are.
+
+A CPU takes the members of a chunk in turn and skips those that rest. An accelerator takes them
+side by side. Several devices each take a share.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxest._compile.compiled import Compiled, Owner, signature
+from jaxest._compile.cores import cores
+
+_CPU_SLOTS, _CPU_NUMBERS = 32, 2**17
+"""The most members, and the most numbers, in a chunk on one CPU device."""
+_DEVICE_SLOTS, _DEVICE_BYTES = 1024, 2e9
+"""The same for each of several devices, or for an accelerator, counting its working memory."""
+
+
+def _devices() -> tuple[Any, ...]:
+    chosen = jax.config.values["jax_default_device"]
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def _side_by_side() -> bool:
+    return bool(_devices()[0].platform != "cpu")
+
+
+def _takes_turns() -> bool:
+    """Whether there is just one device, and it is a CPU."""
+    return len(_devices()) == 1 and not _side_by_side()
+
+
+def slots_for(members: int, numbers: int, working_bytes: float) -> int:
+    """How many members a chunk holds, given the size of one member and what evaluating it takes."""
+    if _takes_turns():
+        # Idle slots are free here, so one program serves a single member and any batch.
+        return _power_below(min(_CPU_SLOTS, _CPU_NUMBERS / numbers))
+    if members == 1:
+        return 1
+    devices = len(_devices())
+    room = _DEVICE_BYTES / (8 * numbers + working_bytes * _side_by_side())
+    return devices * _power_below(min(_DEVICE_SLOTS, room, 2 * math.ceil(members / devices) - 1))
+
+
+def _power_below(limit: float) -> int:
+    return 1 << max(int(limit).bit_length() - 1, 0)
+
+
+def threads_for(working_bytes: float) -> int:
+    """How many chunks may be evaluated at once."""
+    return max(min(cores(), int(_DEVICE_BYTES / working_bytes)), 1) if _takes_turns() else 1
+
+
+class Chunk:
+    """`function(tree, z)` for a few trees of one signature, each at a vector `z` that changes.
+
+    The function returns a tuple of arrays. It compiles in the background, until the first call.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Any, Any], Any],
+        trees: Sequence[Any],
+        starts: Sequence[np.ndarray],
+        *,
+        slots: int,
+        owner: Owner,
+    ) -> None:
+        devices = _devices()[:slots]
+        order = np.arange(len(trees))
+        self._slots = order % len(devices) * (slots // len(devices)) + order // len(devices)
+        # Spare slots hold the first member again, since an accelerator evaluates them too.
+        tenants = np.zeros(slots, int)
+        tenants[self._slots] = order
+        kind = jnp.result_type(float)
+        rows = {key: _packed(tree, kind) for key, tree in {id(t): t for t in trees}.items()}
+        table = np.stack([rows[id(trees[index])] for index in tenants])
+        # The last column lists each device's members to evaluate, counted from 1, and then zeros.
+        self._points = np.pad(np.array(starts, kind)[tenants], ((0, 0), (0, 1)))
+        self._share = slots // len(devices)
+        program, self._sharding = _program(devices, _side_by_side())
+        self._table = jax.device_put(table, self._sharding, may_alias=True)
+        form = _Form(function, *signature(trees[0]))
+        self._call = program.specialise(form, self._table, self._points, owner=owner)
+
+    def is_single_threaded(self) -> bool:
+        """Whether a call keeps to one core, so that chunks can run in threads. It waits to know."""
+        return getattr(self._call, "is_kernel", False) and self._sharding is None
+
+    def __call__(self, points: Mapping[int, np.ndarray]) -> dict[int, Any]:
+        """The results, in NumPy, for the members that are given a point."""
+        given = self._points.copy()  # Several threads may call at once.
+        given[:, -1] = 0
+        places = list(range(0, len(given), self._share))
+        for index, z in points.items():
+            device, place = divmod(self._slots[index], self._share)
+            with np.errstate(over="ignore"):  # What float32 cannot hold is a point that fails.
+                given[self._slots[index], :-1] = z
+            given[places[device], -1] = place + 1
+            places[device] += 1
+        self._points = given
+        with jax.enable_x64(given.dtype == np.float64):  # It may differ between threads.
+            results = list(map(np.asarray, self._call(self._table, given)))
+        return {i: tuple(x[self._slots[i]] for x in results) for i in points}
+
+
+def _packed(tree: Any, kind: Any) -> np.ndarray:
+    """All the numbers as one vector, since a compiled call pays for every argument."""
+    return np.concatenate([np.asarray(leaf, kind).ravel() for leaf in jax.tree.leaves(tree)])
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    """The function, and what the numbers in a row of the table stand for."""
+
+    function: Callable[[Any, Any], Any]
+    structure: Any
+    types: tuple[Any, ...]
+
+
+def _one(form: _Form, row: jax.Array, point: jax.Array) -> Any:
+    parts = lax.split(row, [math.prod(shape) for shape, _ in form.types])
+    leaves = (x.reshape(s).astype(kind) for x, (s, kind) in zip(parts, form.types, strict=True))
+    return tuple(form.function(form.structure.unflatten(leaves), point[:-1]))
+
+
+def _in_turn(one: Callable[..., Any], form: _Form, table: jax.Array, points: jax.Array) -> Any:
+    if len(table) == 1:
+        return tuple(x[None] for x in one(form, table[0], points[0]))
+    member = jax.jit(functools.partial(one, form))
+    queue = jnp.append(points[:, -1], 0).astype(jnp.int32) - 1
+
+    def evaluate(carry: Any) -> Any:
+        done, results = carry
+        row, point = (_pick(x, _pick(queue, done)) for x in (table, points))
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=_pick(queue, done), axis=0)
+        return done + 1, tuple(map(put, results, member(row, point)))
+
+    shapes = member.eval_shape(table[0], points[0])
+    start = jnp.int32(0), tuple(jnp.zeros((len(table), *x.shape), x.dtype) for x in shapes)
+    return lax.while_loop(lambda carry: _pick(queue, carry[0]) >= 0, evaluate, start)[1]
+
+
+_pick = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+
+def _all_at_once(one: Callable[..., Any], form: _Form, table: jax.Array, points: jax.Array) -> Any:
+    if len(table) == 1:
+        return _in_turn(one, form, table, points)
+    return jax.vmap(functools.partial(one, form))(table, points)
+
+
+def _program(devices: tuple[Any, ...], side_by_side: bool) -> tuple[Compiled, NamedSharding | None]:
+    sharding = None
+    if devices != (jax.devices()[0],):
+        sharding = NamedSharding(Mesh(np.array(devices), ("members",)), PartitionSpec("members"))
+    return Compiled(_one, _all_at_once if side_by_side else _in_turn, sharding), sharding

@@ -1,0 +1,145 @@
+"""Compiled code kept between processes. Nothing that goes wrong here reaches the caller.
+
+An entry is a SHA-256 checksum, a line of JSON and the code itself. Its name is a digest of the
+program and of all else that its code depends on, so an entry is never out of date, only unused.
+"""
+
+import contextlib
+import functools
+import hashlib
+import json
+import os
+import platform
+import time
+import uuid
+import zlib
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxest._jax.fingerprint import HOME, VERSIONED
+
+SWITCH = "JAXEST_CACHE"
+_VERSION = 1
+_MOST_BYTES = 500_000_000
+_SUFFIX, _DRAFT = ".code", ".draft"
+_ABANDONED = 3600
+"""Seconds after which a draft's writer must have died."""
+
+
+def _source() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(HOME).rglob("*.py")) or sorted(Path(HOME).rglob("*.pyc")):
+        with contextlib.suppress(OSError):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+_SOURCE = _source()  # Now, while it is the code that has been imported.
+
+
+def folder() -> Path | None:
+    """None if the cache is off, or if the user has set up JAX's own, which then serves."""
+    settings = jax.config.values
+    if (
+        os.environ.get(SWITCH) == "0"
+        or settings["jax_compilation_cache_dir"] is not None
+        or not settings["jax_enable_compilation_cache"]
+        or not _most_bytes()
+    ):
+        return None
+    try:
+        path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxest"
+        path.mkdir(parents=True, exist_ok=True, mode=0o700)
+        status = path.stat()
+    except (OSError, RuntimeError):
+        return None
+    # Whoever can write here could run code as this user.
+    shared = hasattr(os, "geteuid") and (status.st_uid != os.geteuid() or status.st_mode & 0o022)
+    return None if shared else path
+
+
+def _most_bytes() -> int:
+    chosen = jax.config.values["jax_compilation_cache_max_size"]
+    return _MOST_BYTES if chosen < 0 else int(chosen)
+
+
+@functools.cache
+def _installation() -> list[Any]:
+    try:
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        processor = [line for line in lines if line.startswith(("model", "flags", "Features"))]
+    except OSError:
+        processor = [platform.node()]
+    versions = []
+    for name in *VERSIONED, "llvmlite":
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions.append(metadata.version(name))
+    return [_VERSION, _SOURCE, versions, platform.machine(), processor]
+
+
+def entry(program: str) -> Path | None:
+    """Where the code for a program belongs, given a text that settles what it computes."""
+    if (place := folder()) is None:
+        return None
+    device = jax.devices()[0]
+    settings = {
+        name: value if isinstance(value, bool | int | float | str | None) else type(value).__name__
+        for name, value in jax.config.values.items()
+    }
+    target = device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
+    described = json.dumps([_installation(), target, settings, program], sort_keys=True)
+    return place / (hashlib.sha256(described.encode()).hexdigest() + _SUFFIX)
+
+
+def read(path: Path | None) -> tuple[bytes, dict[str, Any]] | None:
+    """The code and what was noted with it, if the entry is there and whole."""
+    if path is None:
+        return None
+    try:
+        contents = path.read_bytes()
+    except OSError:
+        return None
+    if contents[:32] != _checksum(path, contents[32:]):
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(path)
+    notes, code = contents[32:].split(b"\n", 1)
+    return zlib.decompress(code), json.loads(notes)
+
+
+def write(path: Path | None, code: bytes, notes: dict[str, Any]) -> None:
+    """Other processes see the whole entry or none, and need no lock."""
+    if path is None:
+        return
+    draft = path.with_name(uuid.uuid4().hex + _DRAFT)
+    contents = json.dumps(notes).encode() + b"\n" + zlib.compress(code, 1)
+    with contextlib.suppress(OSError):
+        if len(contents) < _most_bytes():
+            draft.write_bytes(_checksum(path, contents) + contents)
+            os.replace(draft, path)
+            _evict(path.parent)
+    with contextlib.suppress(OSError):
+        draft.unlink()
+
+
+def _checksum(path: Path, contents: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + contents).digest()
+
+
+def _evict(place: Path) -> None:
+    """Remove the entries that were used longest ago, down to the limit."""
+    entries = []
+    for path in place.iterdir():
+        with contextlib.suppress(OSError):
+            status = path.stat()
+            if path.suffix == _SUFFIX:
+                entries.append((status.st_mtime, status.st_size, path))
+            elif path.suffix == _DRAFT and status.st_mtime < time.time() - _ABANDONED:
+                path.unlink()
+    total = 0
+    for _, size, path in sorted(entries, reverse=True):
+        if (total := total + size) > _most_bytes():
+            path.unlink(missing_ok=True)

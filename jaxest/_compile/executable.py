@@ -1,0 +1,183 @@
+"""Machine code for one function of arrays: from the disk, or else compiled in the background."""
+
+import contextlib
+import functools
+import re
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxest._compile import disk
+from jaxest._compile.backends.llvm.scalar_call import NAME, provide
+from jaxest._compile.backends.xla_kernels import probe_compiles
+from jaxest._compile.fallbacks import Speedup, fall_back, lost
+from jaxest._compile.notice import notice
+from jaxest._garbage import without_collections
+
+# LAPACK routines and callbacks are custom calls. The single-function emitter has no code for
+# them, or for the other operations here, and writes to stderr before it gives up.
+_UNSUPPORTED = re.compile(
+    rf"stablehlo\.(custom_call(?! @{NAME.pattern})|sort|fft|triangular_solve|cholesky)\b"
+    r"|\}\) : \(tensor<\w+>, tensor<(\d+x){2,}u?i\d+>"  # a scatter to several places
+)
+# Nor has it for the library fusions that XLA makes of larger reductions and matrix products.
+_KERNEL_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Code that calls back into Python holds addresses. LAPACK's are found by name, once it is loaded.
+_CUSTOM_CALL = re.compile(r"custom_call @([\w.]+)")
+_PORTABLE = re.compile(r"(lapack|blas|cu|cusolver|cublas)_\w+")
+
+
+class Program:
+    """`lower(kernel)` gives JAX's lowering, as kernels or not; it is not called if code is stored.
+
+    Args:
+        lower: As above.
+        kernel: Whether to try kernels first.
+        digest: What the function computes, if that is known without tracing it.
+        portable: Whether the code is for the default device alone, and so can be stored.
+    """
+
+    def __init__(
+        self, lower: Callable[[bool], Any], kernel: bool, digest: str | None, portable: bool
+    ) -> None:
+        self._lower: Any = lower
+        self._portable, self._call = portable, None
+        self._shortcut = disk.entry(digest) if digest and portable else None
+        self._code: Future[Any] = Future()
+        if (stored := _load(self._shortcut)) is None:
+            self._start(kernel)
+        else:
+            self._kernel = stored[1]["kernel"]
+            self._code.set_result(_loaded(*stored, _flat(stored[1]["results"])))
+
+    def _start(self, kernel: bool) -> None:
+        notice.begin()
+        try:
+            with without_collections():
+                lowered = self._lower(kernel)
+                text = lowered.as_text()
+                if kernel and _UNSUPPORTED.search(text):
+                    lowered, kernel = self._lower(False), False
+                    text = lowered.as_text()
+        except BaseException:
+            notice.end()
+            raise
+        self._kernel, self._code = kernel, Future()
+        self._own = own = sorted(set(NAME.findall(text)))
+        calls = [name for name in _CUSTOM_CALL.findall(text) if name not in own]
+        count, path = lowered.out_tree.num_leaves, None
+        if self._portable and all(map(_PORTABLE.fullmatch, calls)):
+            # Without tracing, only results in a plain tuple can be put together again.
+            # A makeshift is not to be found that way, so that the next process tries again.
+            is_makeshift = Speedup.SCALAR_CODE in lost or Speedup.KERNELS in lost
+            direct = lowered.out_tree == _flat(count) and not calls and not is_makeshift
+            path = self._shortcut if direct and self._shortcut else disk.entry(text)
+        notes = {"kernel": kernel, "results": count, "calls": own}
+        threading.Thread(target=_compile, args=(lowered, path, notes, self._code)).start()
+
+    def ready(self) -> Callable[..., Any]:
+        """Wait for the code."""
+        while self._call is None:
+            try:
+                self._call, self._lower = self._code.result(), None  # which lets go of the model
+            except jax.errors.JaxRuntimeError:
+                if not self._kernel:
+                    raise
+                # Scalar code that has failed is not offered again, so kernels get their turn.
+                if not (retry := not provide(self._own)):
+                    kernels_compile()
+                self._start(kernel=retry)
+        return self._call
+
+    @property
+    def is_kernel(self) -> bool:
+        self.ready()
+        return self._kernel
+
+    def __call__(self, *arrays: Any) -> Any:
+        return (self._call or self.ready())(*arrays)
+
+
+@functools.cache
+def kernels_compile() -> bool:
+    """Whether any kernel does. That one program is no kernel is usual, and needs no warning."""
+    return probe_compiles(jax.lax.sin, [(2,)], _KERNEL_OPTIONS)
+
+
+@functools.cache
+def can_store() -> bool:
+    """Whether code survives the way to the disk and back, which leads through JAX's internals."""
+    try:
+        x = np.ones(1, np.float32)
+        stored = _serialised(jax.jit(jax.lax.neg).lower(x).compile())
+        _loaded(_deserialised(stored), {"arguments": ["float32"]}, _flat(1))(x)
+    except Exception as error:
+        fall_back(Speedup.STORED_CODE, error)
+        return False
+    return True
+
+
+def _serialised(compiled: Any) -> bytes:
+    return compiled.runtime_executable().serialize()  # type: ignore[no-any-return]
+
+
+def _deserialised(code: bytes) -> Any:
+    device = jax.devices()[0]
+    return device.client.deserialize_executable(code, [device])
+
+
+def _flat(count: int) -> Any:
+    return jax.tree.structure((0,) * count)
+
+
+def _load(path: Path | None) -> tuple[Any, dict[str, Any]] | None:
+    """XLA's executable and what was noted with it, if it is there with all that it calls."""
+    with contextlib.suppress(Exception):  # Compiling again is always right.
+        if (stored := disk.read(path)) is not None and provide(stored[1]["calls"]):
+            return _deserialised(stored[0]), stored[1]
+    return None
+
+
+def _compile(lowered: Any, path: Path | None, notes: dict[str, Any], code: Future[Any]) -> None:
+    try:
+        try:
+            if (stored := _load(path)) is not None:
+                call = _loaded(*stored, lowered.out_tree)
+            else:
+                path = path if path is not None and can_store() else None
+                provide(notes["calls"])  # If that fails, so does XLA.
+                has_kernels = notes["kernel"] and not notes["calls"]
+                call = lowered.compile(_KERNEL_OPTIONS if has_kernels else None)
+                if path is not None:
+                    types = [str(leaf.dtype) for leaf in jax.tree.leaves(lowered.args_info)]
+                    with contextlib.suppress(Exception):
+                        disk.write(path, _serialised(call), notes | {"arguments": types})
+        finally:
+            notice.end()
+    except BaseException as error:
+        code.set_exception(error)
+    else:
+        code.set_result(call)
+
+
+_placed = jax.jit(lambda x: x)
+"""Several times quicker than `jax.device_put`."""
+
+
+def _loaded(executable: Any, notes: dict[str, Any], results: Any) -> Callable[..., Any]:
+    kinds: Sequence[Any] = [np.dtype(name) for name in notes["arguments"]]
+
+    def call(*arrays: Any) -> Any:
+        placed = [
+            x if isinstance(x, jax.Array) and x.dtype == kind else _placed(np.asarray(x, kind))
+            for x, kind in zip(arrays, kinds, strict=True)
+        ]
+        outputs = executable.execute_sharded(placed).disassemble_into_single_device_arrays()
+        return results.unflatten([shards[0] for shards in outputs])
+
+    return call

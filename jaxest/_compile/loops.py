@@ -1,0 +1,265 @@
+"""A loop of data-dependent length that is differentiable in forward and in reverse mode.
+
+`lax.while_loop` has no reverse mode, and a `custom_vjp` would forbid `jacfwd`. Here the loop's
+tangent is a linear primitive: evaluated, it runs the loop forwards with tangents; transposed,
+it replays the accepted steps backwards from a few checkpoints.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxest._compile.backends.llvm.rules.calls import SHARED
+from jaxest._compile.backends.llvm.rules.loops import ROLLED
+from jaxest._compile.fusion import inner_kernel
+from jaxest._jax.forwards import for_reverse_mode
+from jaxest._jax.linear_map import linear_map
+from jaxest._jax.tracing import differentiated_as, forwards_only, hoist, split
+
+_CHECKPOINTS = 16
+# Roughly what reverse mode stores for a row of a filter, and how much of that is acceptable.
+_BYTES_PER_ROW, _BYTES_PER_ENTRY, _MOST_STORED = 2000, 96, 500e6
+
+
+class Progress(NamedTuple):
+    """Where a loop stands. None of it is differentiated."""
+
+    position: Float[Array, ""]
+    target: Float[Array, ""]
+    """Where the next attempt ends."""
+    accepted: Int[Array, ""]
+    active: Bool[Array, ""]
+    notes: Any = ()
+    """Whatever else the judge has to remember."""
+    setting: Any = ()
+    """What the judge tells the next attempt, besides its two ends."""
+
+
+def select(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def stepping_loop(
+    advance: Callable[[Any, Array, Array, Any], tuple[Any, Any]],
+    judge: Callable[[Progress, Any, Any, Any], Progress],
+    state: Any,
+    progress: Progress,
+    rejects: bool = True,
+) -> tuple[Any, Progress]:
+    """Attempt steps for as long as `progress.active` holds.
+
+    Args:
+        advance: `(state, position, target, setting) -> (candidate, evidence)`. It is
+            differentiated, along with all that it closes over.
+        judge: `(progress, state, candidate, evidence) -> progress`. It accepts the candidate
+            by counting it and moving the position to the target.
+        state: A pytree of floating-point arrays.
+        progress: The start.
+        rejects: Whether the loop can go on after a rejection, and so needs the old state.
+    """
+    if forwards_only.value:
+        plain = _Loop(
+            lambda _, *args: advance(*args), lambda _, *args: _frozen(judge(*args)), rejects
+        )
+        return inner_kernel(plain.run, ((), state), (), _frozen(progress))
+    advance_pure, constants, (_, evidence) = hoist(advance, state, *progress[:2], progress.setting)
+    judge_pure, settings, _ = hoist(judge, progress, state, state, evidence)
+    loop = _Loop(advance_pure, judge_pure, rejects)
+    state, progress = loop.differentiable()((constants, state), *_frozen((settings, progress)))
+    return state, _frozen(progress)
+
+
+_frozen = lax.stop_gradient
+
+
+def _shared(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As one program wherever it is called, since reverse mode steps in both of its sweeps."""
+    function.__name__, made = SHARED, list[Any]()
+
+    def call(*args: Any) -> Any:
+        if not made:
+            made.append(hoist(jax.jit(function), *args)[0])
+        return made[0]((), *args)
+
+    return call
+
+
+class _Loop:
+    def __init__(
+        self, advance: Callable[..., Any], judge: Callable[..., Any], rejects: bool
+    ) -> None:
+        def attempt(constants: Any, settings: Any, carry: Any) -> Any:
+            state, old = carry
+            candidate, evidence = advance(constants, state, old.position, old.target, old.setting)
+            new = judge(settings, old, *_frozen((state, candidate, evidence)))
+            if rejects:
+                candidate = select(new.accepted > old.accepted, candidate, state)
+            return candidate, new
+
+        self.advance, self.judge, self.rejects = advance, judge, rejects
+        self.attempt = attempt if forwards_only.value else _shared(attempt)
+
+    def run(self, inputs: Any, settings: Any, progress: Progress, until: Any = None) -> Any:
+        constants, state = inputs
+
+        def going(carry: Any) -> Array:
+            now = carry[1]
+            return now.active if until is None else now.active & (now.accepted < until)
+
+        attempt = functools.partial(self.attempt, constants, settings)
+        return lax.while_loop(going, attempt, (state, progress))
+
+    def differentiable(self) -> Callable[..., Any]:
+        @for_reverse_mode
+        def loop(inputs: Any, settings: Any, progress: Progress) -> Any:
+            return inner_kernel(self.run, inputs, settings, progress)
+
+        def rule(primals: Any, tangents: Any) -> Any:
+            state, end = loop(*primals)
+            flat = jax.tree.leaves(tangents[0])
+            moving = [not isinstance(t, SymbolicZero) for t in flat[: len(primals[0][0])]]
+            given = [t for t, moves in zip(flat, moving, strict=False) if moves]
+            given += [_instantiate(t) for t in flat[len(moving) :]]
+            pushed = self._tangent_map(moving, state, (*primals, end.position, end.accepted), given)
+            return (state, end), (pushed, jax.tree.map(_zero_tangent, end))
+
+        loop.defjvp(rule, symbolic_zeros=True)
+        return loop
+
+    def _tangent_map(self, moving: list[bool], like: Any, residuals: Any, given: Any) -> Any:
+        leaves, structure = jax.tree.flatten(residuals)
+        state_structure, count = jax.tree.structure(like), sum(moving)
+
+        def forward(leaves: Any, tangents: Any) -> list[Array]:
+            (constants, state), settings, start, _, _ = jax.tree.unflatten(structure, leaves)
+
+            def advance(both: Any, pair: Any, *span: Any) -> Any:
+                constants, slopes = both[: len(moving)], both[len(moving) :]
+                chosen, merge = split(constants, moving)
+                new, pushed, evidence = jax.jvp(
+                    lambda chosen, state: self.advance(merge(chosen), state, *span),
+                    (chosen, pair[0]),
+                    (list(slopes), pair[1]),
+                    has_aux=True,
+                )
+                return (new, pushed), evidence
+
+            def judge(settings: Any, progress: Progress, old: Any, new: Any, evidence: Any) -> Any:
+                return self.judge(settings, progress, old[0], new[0], evidence)
+
+            # It is such a loop again, so that reverse mode works over forward mode.
+            pair = state, jax.tree.unflatten(state_structure, tangents[count:])
+            inputs = [*constants, *tangents[:count]], pair
+            (_, pushed), _ = _Loop(advance, judge, self.rejects).differentiable()(
+                inputs, settings, start
+            )
+            return jax.tree.leaves(pushed)
+
+        def backward(leaves: Any, cotangents: Any) -> list[Array]:
+            (constants, state), settings, start, end, steps = jax.tree.unflatten(structure, leaves)
+            chosen, merge = split(constants, moving)
+
+            def pull(point: Any, end: Array, adjoints: Any) -> Any:
+                _, vjp = jax.vjp(
+                    lambda c, s: self.advance(
+                        merge(c), s, point[1].position, end, point[1].setting
+                    )[0],
+                    chosen,
+                    point[0],
+                )
+                more, adjoint = vjp(adjoints[1])
+                return jax.tree.map(jnp.add, adjoints[0], more), adjoint
+
+            def rerun(point: Any, until: Array) -> Any:
+                return self.run((constants, point[0]), settings, point[1], until)
+
+            adjoints = (
+                jax.tree.map(jnp.zeros_like, chosen),
+                jax.tree.unflatten(state_structure, cotangents),
+            )
+            return jax.tree.leaves(_reverse(rerun, pull, (state, start), end, steps, adjoints))
+
+        outputs = linear_map(forward, backward, leaves, given, len(given) - count)
+        return jax.tree.unflatten(state_structure, outputs)
+
+
+def _reverse(rerun: Any, pull: Any, start: Any, end: Array, steps: Array, adjoints: Any) -> Any:
+    """Pull adjoints back through the steps, bisecting runs too long for the checkpoints."""
+
+    def peek(stack: Any, top: Array) -> Any:
+        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, top, keepdims=False), stack)
+
+    def step_back(carry: Any) -> Any:
+        stack, top, left, end, adjoints = carry
+
+        def distance(point: Any) -> Array:
+            return jnp.where(point[1].active, left - 1 - point[1].accepted, 0)
+
+        def push(carry: Any) -> Any:
+            stack, top, point = carry
+            free, gap = _CHECKPOINTS - 1 - top, distance(point)
+            stride = jnp.where(gap <= free, 1, jnp.where(free <= 1, gap, (gap + 1) // 2))
+            point = rerun(point, point[1].accepted + stride)
+            stack = jax.tree.map(
+                lambda x, y: lax.dynamic_update_index_in_dim(x, y, top + 1, 0), stack, point
+            )
+            return stack, top + 1, point
+
+        stack, top, point = lax.while_loop(
+            lambda carry: distance(carry[2]) > 0, push, (stack, top, peek(stack, top))
+        )
+        return stack, top - 1, point[1].accepted, point[1].position, pull(point, end, adjoints)
+
+    stack = jax.tree.map(lambda x: jnp.broadcast_to(x, (_CHECKPOINTS, *jnp.shape(x))), start)
+    carry = stack, jnp.zeros_like(steps), steps, end, adjoints
+    return lax.while_loop(lambda carry: carry[2] > 0, step_back, carry)[-1]
+
+
+def _zero_tangent(x: Any) -> Any:
+    if jnp.issubdtype(jnp.result_type(x), jnp.inexact):
+        return jnp.zeros_like(x)
+    return np.zeros(jnp.shape(x), jax.dtypes.float0)
+
+
+def _instantiate(tangent: Any) -> Any:
+    return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
+
+
+def stored_bytes(rows: int, states: int) -> float:
+    """Roughly how much memory reverse mode takes for a filter's `long_scan`."""
+    return min(rows * (_BYTES_PER_ROW + _BYTES_PER_ENTRY * states**2), _MOST_STORED)
+
+
+def rolled_scan(*args: Any, **options: Any) -> Any:
+    """`lax.scan`, which stays a loop in scalar code however short it is."""
+    with jax.named_scope(ROLLED):
+        return lax.scan(*args, **options)
+
+
+def long_scan(body: Callable[[Any, Any], Any], carry: Any, rows: Any, states: int) -> Any:
+    """`lax.scan`, for whose reverse pass a long run is recomputed in pieces and not stored."""
+    length = len(jax.tree.leaves(rows)[0])
+    if forwards_only.value or stored_bytes(length, states) < _MOST_STORED:
+        return rolled_scan(body, carry, rows)
+    piece = math.gcd(length, 2 ** (length.bit_length() // 2))
+    pure, traced, _ = hoist(body, carry, jax.tree.map(lambda x: x[0], rows))
+
+    def whole(traced: Any, carry: Any, rows: Any) -> Any:
+        return lax.scan(functools.partial(pure, traced), carry, rows)
+
+    def in_pieces(traced: Any, carry: Any, rows: Any) -> Any:
+        pieces = jax.tree.map(lambda x: x.reshape(length // piece, piece, *x.shape[1:]), rows)
+        inner = jax.checkpoint(functools.partial(whole, traced), prevent_cse=False)
+        carry, records = lax.scan(inner, carry, pieces)
+        return carry, jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), records)
+
+    return differentiated_as(in_pieces, whole, traced, carry, rows)

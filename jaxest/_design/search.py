@@ -1,0 +1,119 @@
+"""Descending the criterion from several starts at once."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxest._compile.chunk import Chunk, slots_for
+from jaxest._compile.loops import stored_bytes
+from jaxest._design.information import Setting, assess
+from jaxest._design.plan import Plan, Sheet
+from jaxest._optimise.batches.progress import bar
+
+_STEPS, _FIRST_RATES, _LAST_RATE = 250, (0.15, 0.04), 2e-5
+"""The first rates are for inputs and for times."""
+_HALVED = 80
+"""After so many steps, only the better half of the starts go on."""
+_FINAL_DRAWS = 256
+
+
+class Found(NamedTuple):
+    point: np.ndarray
+    value: float
+    gradient: np.ndarray
+
+
+class Assessor:
+    """Evaluates the tables of one plan, with the same draws for all of them."""
+
+    def __init__(self, setting: Setting, plan: Plan, members: int, seed: Any) -> None:
+        self._setting, self._plan, self._seed = setting, plan, seed
+        sheet, order = plan.sheet(None)
+        self._shape = sheet.measured.shape
+        first, owner = self._packed(sheet, order, self._draws(0)), setting.model._blueprint
+        working = stored_bytes(len(order), owner.size) * len(setting.values) * setting.draws
+        numbers = len(first) + sum(map(np.size, jax.tree.leaves(setting)))
+        self._slots = min(slots := slots_for(members, numbers, working), members)
+        copies = [setting] * self._slots, [first] * self._slots
+        self._chunk = Chunk(assess, *copies, slots=slots, owner=owner)
+
+    def _draws(self, lap: int) -> np.ndarray:
+        """In opposite pairs, which makes the information in the mean path exact."""
+        count, random = self._setting.draws, np.random.default_rng([lap, *self._seed])
+        half = random.normal(size=(count // 2, *self._shape))
+        return np.r_[half, -half] if count > 1 else np.zeros((1, *self._shape))
+
+    def _packed(self, sheet: Sheet, order: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        return np.r_[np.column_stack(sheet[:3]).ravel(), (draws[:, order] + sheet.measured).ravel()]
+
+    def _results(self, sheets: Sequence[tuple[Sheet, np.ndarray]], lap: int) -> list[Any]:
+        draws, results = self._draws(lap), list[Any]()
+        for start in range(0, len(sheets), self._slots):
+            own = sheets[start : start + self._slots]
+            results += self._chunk({i: self._packed(*s, draws) for i, s in enumerate(own)}).values()
+        return results
+
+    def __call__(self, points: Sequence[np.ndarray]) -> list[Found]:
+        sheets, found = list(map(self._plan.sheet, points)), []
+        for point, (_, order), (value, table, _) in zip(
+            points, sheets, self._results(sheets, 0), strict=True
+        ):
+            gradient = self._plan.gradient(point, order, np.asarray(table, float))
+            fine = np.isfinite(value) and np.isfinite(gradient).all()
+            found.append(Found(point, float(value) if fine else np.inf, gradient))
+        return found
+
+    def information(self, points: Sequence[np.ndarray | None]) -> np.ndarray:
+        """Averaged over new draws, to which no search has adapted."""
+        sheets, count = [self._plan.sheet(point, apart=0) for point in points], self._setting.draws
+        laps = range(1, 1 + (_FINAL_DRAWS // count if count > 1 else 1))
+        return np.mean(
+            [[r[2] for r in self._results(sheets, lap)] for lap in laps], axis=0, dtype=float
+        )
+
+
+@functools.cache
+def _adam() -> Any:
+    import optax
+
+    # A short memory keeps the steps as long as the rate while the gradient dwindles.
+    optimiser = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-9)
+
+    def update(slopes: Any, state: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"):
+            return optimiser.update(slopes, state)
+
+    return optimiser.init, jax.jit(update)
+
+
+def descend(
+    assessor: Assessor, plan: Plan, starts: np.ndarray, progress: bool | None
+) -> tuple[list[Found], bool]:
+    """The best point from each start, and whether Ctrl-C let the search finish."""
+    begin, update = _adam()
+    best = now = assessor(list(starts))
+    state, best, now = begin(starts), list(best), list(now)
+    going, caution = np.flatnonzero([np.isfinite(f.value) for f in best]), np.ones((len(starts), 1))
+    first = np.where(plan.is_time, *_FIRST_RATES[::-1])
+    try:
+        with bar("Designing", _STEPS, progress) as show:
+            for step in range(_STEPS):
+                if step == _HALVED:
+                    going = going[np.argsort([best[i].value for i in going])][: len(going) // 2 + 1]
+                slopes = np.nan_to_num([found.gradient for found in now], posinf=0, neginf=0)
+                moves, state = update(slopes, state)
+                rates = first * (_LAST_RATE / first) ** ((step / _STEPS) ** 2) * caution
+                points = np.clip([found.point for found in now] - rates * np.asarray(moves), 0, 1)
+                for index, found in zip(going, assessor(list(points[going])), strict=True):
+                    if np.isfinite(found.value):
+                        now[index], caution[index] = found, np.minimum(1.2 * caution[index], 1)
+                        best[index] = min(best[index], found, key=lambda own: own.value)
+                    else:
+                        caution[index] /= 2
+                show(step + 1, lambda step=step: f"step {step + 1} of {_STEPS}")  # type: ignore[misc]
+    except KeyboardInterrupt:
+        return best, False
+    return best, True

@@ -1,1 +1,0 @@
-"""Moving a state, and its uncertainty, through time."""

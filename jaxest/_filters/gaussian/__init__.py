@@ -1,0 +1,1 @@
+"""Gaussian beliefs in their two forms, and what measurements and bounds do to them."""

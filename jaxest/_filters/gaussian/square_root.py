@@ -1,0 +1,166 @@
+"""Gaussian beliefs in square-root form, and conditioning them on measurements."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxest._filters.gaussian.censoring import truncate
+from jaxest._linalg.dense import (
+    compress,
+    divide,
+    eliminate,
+    epsilon,
+    join,
+    matmul,
+    rounding_floor,
+    variances,
+)
+from jaxest._status import Cause, Fault
+
+
+class Past(NamedTuple):
+    """The unit noises behind the previous row's belief, as `offset + shared z + own v`.
+
+    `z` are the noises behind the present belief. A smoother that works in these coordinates
+    inverts no covariance, so singular ones do not trouble it.
+    """
+
+    offset: Float[Array, " n"]
+    shared: Float[Array, "n k"]
+    own: Float[Array, "n _"]
+
+
+class Gaussian(NamedTuple):
+    """`mean + factor z`, for independent standard normal `z`."""
+
+    mean: Float[Array, " n"]
+    factor: Float[Array, "n k"]
+    past: Past | None = None
+    """Kept only for a smoother."""
+
+    @property
+    def spread(self) -> Array:
+        """The factor. A plain belief has its covariance here."""
+        return self.factor
+
+    def remembered(self) -> "Gaussian":
+        """Make this belief the past of those that follow from it."""
+        k = self.factor.shape[1]
+        return self._replace(past=Past(jnp.zeros(k), jnp.eye(k), jnp.zeros((k, 0))))
+
+    def moved(self, mean: Array, factor: Array) -> "Gaussian":
+        """A belief whose first columns are the images of this one's."""
+        if self.past is None:
+            return Gaussian(mean, factor)
+        return Gaussian(mean, factor, self.past._replace(shared=_widen(self.past.shared, factor)))
+
+    def squared(self, triangular: bool = False) -> "Gaussian":
+        """The same belief with a square factor: if asked, Cholesky's, in derivatives too."""
+        n = len(self.mean)
+        if self.past is None and not triangular:
+            return Gaussian(self.mean, compress(self.factor))
+        rows = (
+            self.factor if self.past is None else jnp.concatenate([self.factor, self.past.shared])
+        )
+        done = eliminate(rows, rounding_floor(variances(self.factor)))
+        if self.past is None:
+            return Gaussian(self.mean, done.factor)
+        own = jnp.concatenate([self.past.own, done.rows[n:]], axis=1)
+        return Gaussian(self.mean, done.factor[:n], Past(self.past.offset, done.factor[n:], own))
+
+
+def _widen(narrow: Array, wide: Array) -> Array:
+    return join(narrow, jnp.zeros((len(narrow), wide.shape[1] - narrow.shape[1])))
+
+
+class Observation(NamedTuple):
+    """Outputs as `mean + signal z + noise v`, with the `z` of a belief and unit noises `v`."""
+
+    mean: Float[Array, " m"]
+    signal: Float[Array, "m k"]
+    noise: Float[Array, "m _"]
+    magnitude: Float[Array, " m"]
+    """The sd that the signal would have if none of its terms cancelled."""
+
+    @property
+    def factor(self) -> Float[Array, "m _"]:
+        return jnp.concatenate([self.signal, self.noise], axis=1)
+
+    @property
+    def variances(self) -> Float[Array, " m"]:
+        return variances(self.factor)
+
+    @property
+    def cov(self) -> Float[Array, "m m"]:
+        return matmul(self.factor, self.factor.T)
+
+
+class Correction(NamedTuple):
+    gain: Float[Array, "n m"]
+    log_likelihood: Float[Array, ""]
+    nis: Float[Array, ""]
+    residuals: Float[Array, " m"]
+    """Each innovation given those before it in the row, over its sd; NaN if it was not used."""
+
+
+def condition(
+    prior: Gaussian,
+    observation: Observation,
+    measured: Float[Array, " m"],
+    present: Bool[Array, " m"],
+    fault: Fault,
+    sides: Float[Array, " m"] | None = None,
+) -> tuple[Gaussian, Correction, Fault]:
+    """Take in the measurements that are present, one at a time, and then those that are limits.
+
+    The new factor is `[(I - K H) L, -K sqrt(R)]`: Joseph's form, as a square root.
+    """
+    m, n = len(measured), len(prior.mean)
+    outputs = jnp.where(present[:, None], observation.factor, 0)
+    innovations = jnp.where(present, jnp.where(present, measured, 0) - observation.mean, 0)
+    targets = [prior.factor] if prior.past is None else [prior.factor, prior.past.shared]
+    if sides is not None:  # They come last, and take part in the elimination as states do.
+        sides = jnp.where(present, sides, 0)
+        present, targets = present & (sides == 0), [*targets, outputs]
+        outputs, gaps = jnp.where(present[:, None], outputs, 0), innovations
+        innovations = jnp.where(present, innovations, 0)
+    rows = jnp.concatenate([outputs, *(_widen(part, outputs) for part in targets)])
+    noise = variances(observation.noise)
+    floors = jnp.where(present, rounding_floor(observation.magnitude**2 + noise), 0)
+    done = eliminate(
+        rows, floors, (jnp.pad(innovations, (0, len(rows) - m)), jnp.eye(len(rows), m))
+    )
+    shifts, gains = done.passengers
+    errors, used = shifts[:m], done.pivots != 0
+
+    chance: Any = 0
+    if sides is not None:
+        floors = rounding_floor(observation.magnitude**2 + noise)
+        turned = jnp.roll(done.rows, m, axis=0), jnp.concatenate([shifts[-m:] + gaps, shifts[:-m]])
+        rows, shifts, chance, wrong = truncate(*turned, sides, floors)
+        rows, shifts = rows[m:], shifts[m:]
+        done, fault = done._replace(rows=rows), fault.otherwise(Cause.CONTRADICTION, wrong)
+
+    # Redundant exact sensors are fine, as long as they agree.
+    size = jnp.abs(observation.mean) + jnp.abs(innovations) + observation.magnitude
+    disagrees = present & ~used & (jnp.abs(errors) > epsilon() ** (1 / 3) * size)
+    fault = fault.otherwise(Cause.CONTRADICTION, disagrees)
+
+    # A variance that cancels to rounding is zero after an exact sensor, and lost otherwise.
+    factor = done.rows[m : m + n]
+    cancelled = variances(factor) < rounding_floor(variances(prior.factor))
+    exact = jnp.any(present & (noise == 0))
+    fault = fault.otherwise(Cause.PRECISION, cancelled & ~exact)
+    factor = jnp.where(cancelled[:, None], 0, factor)
+
+    past = prior.past
+    if past is not None:
+        past = Past(past.offset - shifts[m + n :], done.rows[m + n :], past.own)
+    pivots = jnp.where(used, done.pivots, 1)
+    nis = jnp.sum(divide(errors**2, pivots, used))
+    constants = jnp.sum(jnp.where(used, jnp.log(2 * math.pi * pivots), 0))
+    residuals = jnp.where(used, errors / jnp.sqrt(pivots), jnp.nan)
+    correction = Correction(-gains[m : m + n], chance - (constants + nis) / 2, nis, residuals)
+    return Gaussian(prior.mean - shifts[m : m + n], factor, past), correction, fault

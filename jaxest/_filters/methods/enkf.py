@@ -1,0 +1,135 @@
+"""The ensemble Kalman filter."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxest._errors import InputError, positive_number, whole_number
+from jaxest._filters.gaussian.moments import Moments
+from jaxest._filters.gaussian.square_root import Gaussian, Observation, condition
+from jaxest._filters.method import Belief, Update, screen
+from jaxest._filters.methods.monte_carlo import MonteCarlo, takes_time, words_of
+from jaxest._integrate.accuracy import Memory
+from jaxest._integrate.integrator import Integrator, check_integrator
+from jaxest._integrate.timeline import Clock, Interval
+from jaxest._linalg.dense import (
+    divide,
+    eliminate,
+    matvec,
+    pick,
+    rounding_floor,
+    safe_sqrt,
+    variances,
+)
+from jaxest._model.system import System
+from jaxest._propagate.ensembles import Members, move_members
+from jaxest._propagate.settling import Start
+from jaxest._status import Fault
+
+
+class EnKF(MonteCarlo):
+    """The ensemble Kalman filter, with a square-root update. It suits models of many states.
+
+    The covariance is that of the members, and is formed only when `.cov` is asked for. Members are
+    clipped to the `bounds`. Under one key, the results are smooth in the model's numbers.
+
+    Args:
+        members: How many states are carried. Without localisation, they have to outnumber the
+            directions in which errors grow.
+        inflation: What their deviations from the mean are multiplied by, before each update.
+        key: A seed or JAX key, for the start and the process noise.
+        integrator: How to integrate a `drift` model.
+    """
+
+    members: int = eqx.field(static=True)
+    inflation: float
+    integrator: Integrator
+    _key: Array
+
+    def __init__(
+        self,
+        members: int = 50,
+        inflation: float = 1.0,
+        key: Any = 0,
+        *,
+        integrator: Integrator | None = None,
+    ) -> None:
+        self.members = whole_number("members", members, least=2)
+        self.inflation = positive_number("inflation", inflation)
+        if self.inflation < 1:
+            raise InputError(f"inflation is a factor of at least 1, such as 1.02, not {inflation}.")
+        self.integrator, self._key = check_integrator(integrator), words_of(key)
+
+    def _gathered(self, members: Members) -> Gaussian:
+        """What all members agree on stays exact."""
+        offsets = members - members[:1]
+        shift = jnp.mean(offsets, axis=0)
+        return Gaussian(members[0] + shift, (offsets - shift[None]).T / math.sqrt(self.members - 1))
+
+    def _scattered(self, system: System, state: Gaussian) -> Members:
+        return jax.vmap(system.clip)(
+            state.mean[None] + math.sqrt(self.members - 1) * state.factor.T
+        )
+
+    def _init(self, system: System, start: Start) -> Belief:
+        state = self._gathered(self._drawn(system, start, self.members, centred=True))
+        return Belief(state, Memory.of(start.mean), {"intervals": jnp.zeros(())})
+
+    def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
+        count, members = belief.own["intervals"], self._scattered(system, belief.state)
+        members, memory, fault = move_members(
+            system, self.integrator, interval, belief.memory, members, self._key_at(count + 1)
+        )
+        own = {"intervals": jnp.where(takes_time(system, interval), count + 1, count)}
+        return Belief(self._gathered(members), memory, own), fault
+
+    def _update(
+        self,
+        system: System,
+        belief: Belief,
+        interval: Interval,
+        clock: Clock,
+        measured: Float[Array, " outputs"],
+    ) -> tuple[Belief, Update, Fault]:
+        def outputs(members: Members) -> Gaussian:
+            images = jax.vmap(lambda x: system.observe(clock.time, x, clock.inputs))(members)
+            return self._gathered(images)
+
+        growth = jnp.where(jnp.all(jnp.isnan(measured)), 1, self.inflation)
+        members = self._scattered(
+            system, belief.state._replace(factor=belief.state.factor * growth)
+        )
+        prior, (mean, signal, _) = self._gathered(members), outputs(members)
+        noise = system.measurement_noise(clock.time, prior.mean, clock.inputs)
+        observation = Observation(mean, signal, noise, safe_sqrt(variances(signal)) + jnp.abs(mean))
+        present, fault = screen(clock, prior, observation, measured)
+        state, correction, fault = condition(prior, observation, measured, present, fault)
+        state = Gaussian(state.mean, _shrunk(prior.factor, observation, present))
+        members = self._scattered(system, state)
+        state = self._gathered(members) if system.bounded else state
+        extras = {"outputs": Moments._of(system.outputs, *outputs(members)[:2])}
+        update = Update(prior, observation, correction, present, extras)
+        return belief._replace(state=state), update, fault
+
+
+def _shrunk(
+    deviations: Float[Array, "n members"], seen: Observation, present: Bool[Array, " m"]
+) -> Float[Array, "n members"]:
+    """Potter's update, one output at a time, once their noises have been made independent."""
+    noise, signal = (jnp.where(present[:, None], part, 0) for part in (seen.noise, seen.signal))
+    apart = eliminate(noise, rounding_floor(variances(noise)), signal)
+    floors = jnp.where(present, rounding_floor(seen.magnitude**2), 0)
+
+    def take_in(rows: Array, index: Array) -> Any:
+        head, variance = pick(rows, index), pick(apart.pivots, index)
+        total = jnp.sum(head**2) + variance
+        share = divide(1, total + safe_sqrt(total * variance), total > pick(floors, index))
+        return rows - share * matvec(rows, head)[:, None] * head[None], None
+
+    rows = jnp.concatenate([apart.passengers, deviations])
+    return lax.scan(take_in, rows, jnp.arange(len(present)))[0][len(present) :]

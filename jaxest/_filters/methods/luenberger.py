@@ -1,0 +1,158 @@
+"""The Luenberger observer."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxest._arrays import as_numbers, on_device
+from jaxest._compile.loops import select
+from jaxest._errors import InputError
+from jaxest._filters.method import Belief, Update
+from jaxest._filters.methods.observer import Observer, exactly
+from jaxest._integrate.integrator import Integrator, check_integrator
+from jaxest._integrate.timeline import Clock, Interval
+from jaxest._jax.captured import with_fields
+from jaxest._linalg.dense import matmul
+from jaxest._linalg.jacobians import linearise
+from jaxest._linear.gains import check_design, check_poles
+from jaxest._linear.linearize import jacobians, operating_point
+from jaxest._linear.placement import place
+from jaxest._model.model import Model
+from jaxest._model.source import Source, call
+from jaxest._model.structure import Function
+from jaxest._model.system import Hook, System
+from jaxest._propagate.propagate import propagate
+from jaxest._propagate.settling import Start
+from jaxest._status import Fault
+
+
+class Luenberger(Observer):
+    """An observer that adds `gain @ (measured - predicted)` to the state at each row.
+
+    It has no covariance or likelihood. An output without a measurement corrects nothing. To
+    estimate an unknown constant disturbance, `track` it.
+
+    Args:
+        gain: An array `(states, outputs)`, or a function of `(t, x, u, p)` that returns one.
+        poles: In place of a gain, the poles of the error: rates for a `drift` model, and factors
+            per step for a `step` model. They are placed anew at each measurement, for the model
+            as linearised since the last, so the first row corrects nothing.
+        integrator: How to integrate a `drift` model.
+    """
+
+    integrator: Integrator
+    _array: Float[Array, "states outputs"] | None
+    _function: Hook | None = eqx.field(static=True)
+    poles: tuple[complex, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        gain: Any = None,
+        *,
+        poles: Sequence[complex] | None = None,
+        integrator: Integrator | None = None,
+    ) -> None:
+        if (gain is None) == (poles is None):
+            raise InputError("Luenberger takes either a gain or poles.")
+        self.integrator, self._function = (
+            check_integrator(integrator),
+            Hook(functools.partial(_returned_gain, gain)) if callable(gain) else None,
+        )
+        self._array = (
+            None if gain is None or callable(gain) else on_device(as_numbers("gain", gain))
+        )
+        if poles is not None:
+            check_poles(poles, np.size(poles))
+        self.poles = None if poles is None else tuple(np.asarray(poles).tolist())
+
+    def _captured_for(self, model: Model) -> "Luenberger":
+        hook = self._function and self._function.captured_for(model._blueprint, model._values)
+        return with_fields(self, _function=hook)
+
+    def _check(self, model: Model, clock: Clock) -> None:
+        if self.poles is not None:
+            plan = model._blueprint
+            check_poles(self.poles, plan.states.size)
+            inputs = dict(zip(plan.inputs, clock.inputs, strict=True))
+            (f, _), (h, _) = jacobians(model, *operating_point(model, None, inputs, clock.time))
+            check_design(
+                np.asarray(f),
+                np.asarray(h),
+                np.array(self.poles),
+                plan.states.labels,
+                plan.drift is None,
+            )
+
+    def _init(self, system: System, start: Start) -> Belief:
+        belief = super()._init(system, start)
+        return belief if self.poles is None else belief._replace(own=_afresh(system))
+
+    def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
+        if self.poles is None:
+            return super()._predict(system, belief, interval)
+        own, x, plan = belief.own, belief.state.mean, system.blueprint
+        end, memory, fault = propagate(
+            system, self.integrator, interval, belief.memory, x, own["transition"]
+        )
+        assert end.factor is not None
+        span = interval.length
+        if not system.continuous:
+            span = jnp.round(span / plan.dt) if plan.dt else jnp.sign(span)
+        own = {"transition": end.factor[:, : len(x)], "span": own["span"] + span}
+        return Belief(exactly(end.mean), memory, own), fault
+
+    def _gain(self, system: System, clock: Clock, belief: Belief) -> Float[Array, "states outputs"]:
+        x, shape = belief.state.mean, (system.states.size, system.outputs.size)
+        if self.poles is not None:
+            transition, span = belief.own["transition"], belief.own["span"]
+            _, h = linearise(lambda x: system.observe(clock.time, x, clock.inputs), x)
+            pairs, odd = check_poles(self.poles, len(x))
+            pairs, odd = (
+                _over(system, pairs, span),
+                _over(system, odd[:, None, None] * jnp.eye(2)[None], span)[:, 0, 0],
+            )
+            return jnp.where(span > 0, place(transition, matmul(h, transition), pairs, odd), 0)
+        gain: Any = self._array
+        if self._function is not None:
+            gain = self._function(system, clock.time, x, clock.inputs)
+        if gain.shape != shape and (shape[1], gain.size, gain.ndim <= 1) != (1, shape[0], True):
+            raise InputError(f"The gain has shape {gain.shape}, not (states, outputs) = {shape}.")
+        return gain.reshape(shape)
+
+    def _update(
+        self, system: System, belief: Belief, interval: Interval, clock: Clock, measured: Array
+    ) -> tuple[Belief, Update, Fault]:
+        belief, update, fault = super()._update(system, belief, interval, clock, measured)
+        if self.poles is not None:
+            belief = belief._replace(
+                own=select(jnp.any(update.present), _afresh(system), belief.own)
+            )
+        return belief, update, fault
+
+
+def _returned_gain(function: Function, source: Source, *point: Array) -> Array:
+    returned = call("the gain", function, *source.arguments(*point))
+    return jnp.asarray(as_numbers("The gain", returned), float)
+
+
+def _afresh(system: System) -> dict[str, Array]:
+    return {"transition": jnp.eye(system.states.size), "span": jnp.zeros(())}
+
+
+def _over(system: System, pairs: Float[Array, "pairs 2 2"], span: Array) -> Array:
+    """What pairs of poles do over a time, or over a number of steps."""
+    real, imaginary = jnp.diagonal(pairs, axis1=1, axis2=2), pairs[:, :1, 1]
+    if system.continuous:
+        size, angle = jnp.exp(real * span), imaginary * span
+    else:
+        size = jnp.where(imaginary == 0, real, jnp.hypot(real, imaginary)) ** span
+        angle = jnp.where(imaginary == 0, 0, jnp.arctan2(imaginary, real[:, :1])) * span
+    turn = jnp.array([[0.0, 1.0], [-1.0, 0.0]])
+    return size[:, :, None] * (
+        jnp.cos(angle)[:, :, None] * jnp.eye(2)[None] + jnp.sin(angle)[:, :, None] * turn[None]
+    )

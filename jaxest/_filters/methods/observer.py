@@ -1,0 +1,67 @@
+"""Estimators that correct a mean by a gain and have no covariance."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxest._filters.gaussian.square_root import Correction, Gaussian, Observation
+from jaxest._filters.method import Belief, Method, Update
+from jaxest._integrate.accuracy import Memory
+from jaxest._integrate.integrator import Integrator
+from jaxest._integrate.timeline import Clock, Interval
+from jaxest._linalg.dense import matvec
+from jaxest._model.system import System
+from jaxest._propagate.propagate import propagate
+from jaxest._propagate.settling import Start
+from jaxest._status import Cause, Fault, not_finite
+
+
+def exactly(mean: Array) -> Gaussian:
+    return Gaussian(mean, jnp.zeros((len(mean), 0)))
+
+
+class Observer(Method):
+    _gaussian: ClassVar[bool] = False
+    integrator: eqx.AbstractVar[Integrator]
+
+    @abc.abstractmethod
+    def _gain(
+        self, system: System, clock: Clock, belief: Belief
+    ) -> Float[Array, "states outputs"]: ...
+
+    def _corrected(self, x: Array, gain: Array, innovations: Array, measured: Array) -> Array:
+        return x + matvec(gain, innovations)
+
+    def _init(self, system: System, start: Start) -> Belief:
+        return Belief(exactly(start.mean), Memory.of(start.mean), {})
+
+    def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
+        end, memory, fault = propagate(
+            system, self.integrator, interval, belief.memory, belief.state.mean
+        )
+        return Belief(exactly(end.mean), memory, belief.own), fault
+
+    def _update(
+        self,
+        system: System,
+        belief: Belief,
+        interval: Interval,
+        clock: Clock,
+        measured: Float[Array, " outputs"],
+    ) -> tuple[Belief, Update, Fault]:
+        x, present = belief.state.mean, ~jnp.isnan(measured)
+        predicted = system.observe(clock.time, x, clock.inputs)
+        fault = Fault.none(clock.time, x).otherwise(Cause.OUTPUT, present & not_finite(predicted))
+        gain = jnp.where(present[None, :], self._gain(system, clock, belief), 0)
+        fault = fault.otherwise(Cause.GAIN, not_finite(gain))
+        innovations = jnp.where(present, jnp.where(present, measured, 0) - predicted, 0)
+        mean = system.clip(self._corrected(x, gain, innovations, measured))
+        nothing, zero = jnp.zeros((len(measured), 0)), jnp.zeros(())
+        observation = Observation(predicted, nothing, nothing, jnp.zeros_like(predicted))
+        update = Update(
+            belief.state, observation, Correction(gain, zero, zero, innovations), present, {}
+        )
+        return belief._replace(state=exactly(mean)), update, fault

@@ -1,0 +1,56 @@
+"""The estimator behind one-step errors, which believes every measurement of a state."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxest._compile.compiled import Compiled
+from jaxest._errors import InputError
+from jaxest._filters.method import Belief
+from jaxest._filters.methods.observer import Observer
+from jaxest._integrate.integrator import Integrator
+from jaxest._integrate.timeline import Clock
+from jaxest._model.model import Model, system_of
+from jaxest._model.system import System
+
+
+class Restart(Observer):
+    integrator: Integrator
+    sources: tuple[int, ...] = eqx.field(static=True)
+    """For each state, the output that equals it, or -1."""
+
+    def _gain(self, system: System, clock: Clock, belief: Belief) -> Float[Array, "states outputs"]:
+        return jnp.asarray(np.equal.outer(self.sources, np.arange(system.outputs.size)), float)
+
+    def _corrected(self, x: Array, gain: Array, innovations: Array, measured: Array) -> Array:
+        """Adding the innovation would leave the rounding error of the state that is replaced."""
+        taken = jnp.sum(jnp.where(gain > 0, measured[None], 0), axis=1)
+        return jnp.where(jnp.any(gain > 0, axis=1), taken, x)
+
+
+@Compiled
+def _outputs_at(model: Model, states: Array, rest: Array) -> Array:
+    system = system_of(model)
+    return jax.vmap(lambda x, r: system.observe(r[0], x, system.opened(r[0], x, r[1:])))(
+        states, rest
+    )
+
+
+def measured_states(model: Model) -> tuple[int, ...]:
+    """For each state, the output that returns it unchanged at arbitrary points, or -1."""
+    random, plan = np.random.default_rng(0), model._blueprint
+    states, rest = (
+        (random.normal(size=(8, size)) * 10.0 ** np.arange(-4, 4)[:, None]).astype(np.float32)
+        for size in (plan.states.size, 1 + len(plan.inputs))
+    )
+    kind = jnp.result_type(float)
+    outputs = np.asarray(_outputs_at(model, states.astype(kind), rest.astype(kind), owner=plan))
+    same = np.all(states[:, :, None] == outputs[:, None, :], axis=0)
+    if not same.any():
+        raise InputError(
+            "EquationError restarts from measured states, but no output equals a state; return "
+            "one from observe, or use LeastSquares."
+        )
+    return tuple(np.where(same.any(axis=1), same.argmax(axis=1), -1).tolist())

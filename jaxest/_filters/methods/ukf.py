@@ -1,0 +1,155 @@
+"""The unscented Kalman filter."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxest._data.rows import Rows
+from jaxest._errors import positive_number
+from jaxest._filters.gaussian.projection import project, project_each
+from jaxest._filters.gaussian.square_root import Gaussian, Observation, condition
+from jaxest._filters.method import Belief, Method, Update, charged, initial_belief, screen
+from jaxest._integrate.integrator import Integrator, check_integrator
+from jaxest._integrate.timeline import Clock, Interval
+from jaxest._linalg.dense import epsilon, join, variances
+from jaxest._model.system import System
+from jaxest._propagate.even_rows import sampled
+from jaxest._propagate.settling import Start
+from jaxest._propagate.sigma_points import propagate_sigma_points
+from jaxest._status import Fault
+
+
+class UKF(Method):
+    """The unscented Kalman filter, in square-root form. On a linear model it is exact.
+
+    Sigma points lie `alpha * sqrt(states + kappa)` sds from the mean, along the columns of the
+    Cholesky factor. They are drawn once for each prediction and once for each update.
+
+    Args:
+        integrator: How to integrate a `drift` model.
+        alpha: The spread of the points.
+        beta: The extra weight of the centre in covariances; 2 suits a Gaussian.
+        kappa: A further spread, zero or more.
+        gate: As for `EKF`.
+    """
+
+    integrator: Integrator
+    alpha: float = eqx.field(static=True)
+    beta: float = eqx.field(static=True)
+    kappa: float = eqx.field(static=True)
+    gate: float | None
+
+    def __init__(
+        self,
+        *,
+        integrator: Integrator | None = None,
+        alpha: float = 1.0,
+        beta: float = 2.0,
+        kappa: float = 0.0,
+        gate: float | None = None,
+    ) -> None:
+        self.integrator, self.alpha = check_integrator(integrator), positive_number("alpha", alpha)
+        self.beta = 0.0 if beta == 0 else positive_number("beta", beta)
+        self.kappa = 0.0 if kappa == 0 else positive_number("kappa", kappa)
+        self.gate = None if gate is None else positive_number("gate", gate)
+
+    @property
+    def _takes_limits(self) -> bool:
+        return True
+
+    def _radius(self, n: int) -> float:
+        return self.alpha * math.sqrt(n + self.kappa)
+
+    def _points(self, state: Gaussian) -> Float[Array, "2*states states"]:
+        moves = self._radius(len(state.mean)) * state.factor.T
+        return state.mean[None] + jnp.concatenate([moves, -moves])
+
+    def _moments(self, centre: Array, images: Array) -> tuple[Array, Array]:
+        """The unscented mean, and a factor whose first columns are the images of the old ones.
+
+        Central differences give those columns and second differences the rest, so that no
+        weight is negative even where the textbook's is.
+        """
+        n = len(images) // 2
+        radius, up, down = self._radius(n), images[:n].T, images[n:].T
+        bends = (up + down) / 2 - centre[:, None]
+        total = jnp.sum(bends, axis=1)
+        share = (math.sqrt(max(1 + (self.beta - self.alpha**2) * n / radius**2, 0)) - 1) / n
+        return centre + total / radius**2, join(
+            (up - down) / 2, bends + share * total[:, None]
+        ) / radius
+
+    def _prepared(self, system: System, rows: Rows) -> System:
+        return sampled(system.with_matrices(), rows, self.integrator)
+
+    def _init(self, system: System, start: Start) -> Belief:
+        belief = initial_belief(start)
+        return belief._replace(state=belief.state.squared().squared(triangular=True))
+
+    def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
+        state = belief.state
+        points = self._points(state)
+        inside = project_each(system, points, state.factor)
+        end, memory, fault = propagate_sigma_points(
+            system,
+            self.integrator,
+            interval,
+            belief.memory,
+            state.mean,
+            state.factor,
+            inside,
+        )
+        assert end.factor is not None
+        assert end.ensemble is not None
+        ensemble = end.ensemble
+        if system.bounded:  # Where no time passes, the belief must stay as it is.
+            ensemble += jnp.where(interval.length > 0, 0, points - inside)
+        mean, factor = self._moments(end.mean, ensemble)
+        moved = state.moved(mean, join(factor, end.factor[:, len(mean) :]))
+        return Belief(project(system, moved).squared(triangular=True), memory, belief.own), fault
+
+    def _update(
+        self,
+        system: System,
+        belief: Belief,
+        interval: Interval,
+        clock: Clock,
+        measured: Float[Array, " outputs"],
+    ) -> tuple[Belief, Update, Fault]:
+        prior = belief.state
+        points = jnp.concatenate([prior.mean[None], self._points(prior)])
+
+        def observe(x: Array) -> Array:
+            return system.observe(clock.time, x, clock.inputs)
+
+        def extended(inside: Array, x: Array) -> Array:
+            """The outputs go on linearly past a bound, so that the points keep their covariance."""
+            share, image = epsilon() ** 0.25, observe(inside)
+            return image + (image - observe(system.clip(inside - share * (x - inside)))) / share
+
+        if system.bounded:
+            images = jax.vmap(extended)(project_each(system, points, prior.factor), points)
+        else:
+            images = jax.vmap(observe)(points)
+        mean, signal = self._moments(images[0], images[1:])
+        noise = system.measurement_noise(clock.time, prior.mean, clock.inputs)
+        # Differences carry the rounding of the values themselves.
+        observation = Observation(mean, signal, noise, jnp.sqrt(variances(signal)) + jnp.abs(mean))
+        present, fault = screen(clock, prior, observation, measured, self.gate)
+        state, correction, fault = condition(
+            prior, observation, measured, present, fault, clock.sides
+        )
+        state = project(system, state).squared(triangular=True)
+        return (
+            belief._replace(state=state),
+            charged(
+                Update(prior, observation, correction, present, {}),
+                measured,
+                self.gate,
+                clock.sides,
+            ),
+            fault,
+        )

@@ -1,0 +1,1 @@
+"""Filtering one row at a time, and saving such a filter."""

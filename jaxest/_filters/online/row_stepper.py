@@ -1,0 +1,183 @@
+"""The filter's step between two flat arrays, which is the cheapest way to call it from Python."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxest._arrays import on_device
+from jaxest._compile.compiled import Compiled
+from jaxest._data.rows import Row
+from jaxest._errors import InputError, NumericalError
+from jaxest._filters import loop
+from jaxest._filters.gaussian.moments import Moments, NotAvailableError
+from jaxest._filters.gaussian.square_root import Gaussian
+from jaxest._filters.method import Belief, Method
+from jaxest._filters.methods.rpe import RPE
+from jaxest._integrate.accuracy import Memory
+from jaxest._integrate.timeline import Clock
+from jaxest._model.model import Model, system_of
+from jaxest._model.structure import Blueprint
+from jaxest._names import Layout, Named
+from jaxest._propagate.delays import earlier_inputs
+from jaxest._propagate.fault_log import FaultLog
+from jaxest._status import explaining
+
+
+def _parts(carry: loop.Carry) -> dict[str, Array]:
+    """The carry by name. Saved files use these names."""
+    belief, clock = carry.belief, carry.clock
+    own = {f"method.{name}": belief.own[name] for name in sorted(belief.own)}
+    return {
+        "mean": belief.state.mean,
+        "factor": belief.state.factor,
+        "time": clock.time,
+        "inputs": clock.inputs,
+        "events": clock.events,
+        "scale": belief.memory.scale,
+        "opening_step": belief.memory.opening,
+        "log_likelihood": carry.log_likelihood,
+        **own,
+    }
+
+
+def _carry(parts: dict[str, Array]) -> loop.Carry:
+    own = {
+        name.removeprefix("method."): v for name, v in parts.items() if name.startswith("method.")
+    }
+    state = Gaussian(parts["mean"], parts["factor"])
+    memory = Memory(parts["scale"], parts["opening_step"])
+    clock = Clock(parts["time"], parts["inputs"], parts["events"])
+    fault_log = FaultLog.begin(clock, state.mean, state.factor)
+    return loop.Carry(Belief(state, memory, own), clock, fault_log, parts["log_likelihood"])
+
+
+def _split(plan: Blueprint, row: Array) -> Row:
+    time, inputs, events, outputs = jnp.split(
+        row, np.cumsum([1, len(plan.inputs), len(plan.events)])
+    )
+    return Row(time[0], inputs, events, outputs)
+
+
+def _first(model: Model, method: Method, row: Array) -> loop.Carry:
+    first = _split(model._blueprint, row)
+    system, nothing = system_of(model), jnp.full_like(first.events, jnp.nan)
+    return loop.begin(
+        system, method, Clock(first.time, earlier_inputs(system, first.inputs), nothing)
+    )
+
+
+@Compiled
+def _begin(model: Model, method: Method, row: Array) -> Named:
+    parts = _parts(_first(model, method, row))
+    return Named(layout := Layout.of(parts), layout.pack(parts))
+
+
+@Compiled
+def _begin_status(model: Model, method: Method, row: Array) -> Any:
+    with explaining():
+        return _first(model, method, row).fault_log.status(system_of(model))
+
+
+@Compiled
+def _completed(model: Model, method: Method, state: Named) -> Any:
+    belief, clock, *_ = _carry(dict(state))
+    moments = Moments._of_states(
+        method._believed(system_of(model), belief), clock, *belief.state[:2]
+    )
+    return moments._mean, moments._spread
+
+
+def _advance(model: Model, method: Method, state: Named, row: Array) -> loop.Carry:
+    plan = model._blueprint
+    return loop.step(
+        system_of(model),
+        method,
+        _carry(dict(state)),
+        _split(plan, row),
+        (False,) * len(plan.inputs),
+    )[0]
+
+
+@Compiled
+def _step(model: Model, method: Method, empty: Named, state_and_row: Array) -> tuple[Array]:
+    """The new state, and last whether it is sound. `empty` only has the state's layout."""
+    layout = empty._layout
+    state, row = jnp.split(state_and_row, [layout.size])
+    carry = _advance(model, method, Named(layout, state), row)
+    return (jnp.append(layout.pack(_parts(carry)), jnp.where(carry.fault_log.fault.ok, 1.0, 0.0)),)
+
+
+@Compiled
+def _status(model: Model, method: Method, state: Named, row: Array) -> Any:
+    with explaining():
+        return _advance(model, method, state, row).fault_log.status(system_of(model))
+
+
+class RowStepper:
+    """A row is the time, then the inputs, events and outputs."""
+
+    def __init__(self, model: Model, method: Method) -> None:
+        self.model, self.method = method._suited(model), method._captured_for(model)
+        model, plan = self.model, self.model._blueprint
+        scalars = Layout.of_scalars(plan.inputs + plan.event_names)
+        self.columns = Layout(
+            scalars.names + plan.outputs.names, scalars.shapes + plan.outputs.shapes
+        )
+        self.width, self._kind = 1 + self.columns.size, jnp.result_type(float)
+        self.layout: Layout = _begin(model, self.method, np.zeros(self.width), owner=plan)._layout
+
+    def begin(self, row: np.ndarray, t0: float | None = None, checked: bool = True) -> np.ndarray:
+        """The state before a first row, whose inputs hold from `t0`."""
+        plan = self.model._blueprint
+        row = np.r_[row[0] if t0 is None else t0, row[1:]]
+        inputs = row[1 : 1 + len(plan.inputs)]
+        if checked and np.isnan(inputs).any():
+            raise InputError(
+                "The first row needs a value for the input "
+                f"{plan.inputs[int(np.argmax(np.isnan(inputs)))]!r}."
+            )
+        if checked:
+            self.method._check(self.model, Clock(*map(jnp.asarray, (row[0], inputs, np.zeros(0)))))
+        state = np.asarray(_begin(self.model, self.method, row, owner=plan)._flat)
+        if checked and not all(np.isfinite(self.part(state, n)).all() for n in ("mean", "inputs")):
+            raise NumericalError(_begin_status(self.model, self.method, row, owner=plan).message)
+        return state
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        fixed = self.model, self.method, Named(self.layout, None)
+        example = np.zeros(self.layout.size + self.width)
+        program = _step.specialise(*fixed, example, owner=self.model._blueprint)
+        return functools.partial(program, *(on_device(np.array(x)) for x in jax.tree.leaves(fixed)))
+
+    def step(self, state: np.ndarray, row: np.ndarray) -> np.ndarray:
+        new = np.array(self._compiled(np.concatenate([state, row], dtype=self._kind))[0])
+        if not new[-1]:
+            arguments = Named(self.layout, state.astype(self._kind)), row.astype(self._kind)
+            status = _status(self.model, self.method, *arguments, owner=self.model._blueprint)
+            raise NumericalError(status.message)
+        new.flags.writeable = False
+        return new[:-1]
+
+    def part(self, state: Any, name: str) -> Any:
+        return self.layout.take(state, name)
+
+    def moments(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of all the states, and a factor of their covariance."""
+        plan = self.model._blueprint
+        if not plan.algebraics.size:
+            return self.part(state, "mean"), self.part(state, "factor")
+        named = Named(self.layout, state.astype(self._kind))
+        mean, factor = _completed(self.model, self.method, named, owner=plan)
+        return np.asarray(mean), np.asarray(factor)
+
+    def parameters(self, state: np.ndarray) -> Named:
+        if not isinstance(self.method, RPE):
+            raise NotAvailableError("Only RPE gives parameters.")
+        return Named(
+            self.method._places(self.model._blueprint)[0], self.part(state, "method.rpe_values")
+        )

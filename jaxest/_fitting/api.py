@@ -1,0 +1,249 @@
+"""`fit`, `em` and `fit_each`."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from jaxest._data.data import Data
+from jaxest._errors import InputError, whole_number
+from jaxest._filters.method import Method
+from jaxest._filters.runs import Run, Runs, split_runs
+from jaxest._fitting.collection import FitDict, FitList
+from jaxest._fitting.conclusion import best_of, result_of
+from jaxest._fitting.result import FitResult
+from jaxest._loss.gradients import GradientMode
+from jaxest._loss.loss import common_lengths
+from jaxest._loss.objectives.likelihood import Likelihood
+from jaxest._loss.objectives.objective import Objective
+from jaxest._loss.parameters.starts import spread_out
+from jaxest._loss.problem import Problem, check_objective
+from jaxest._model.model import Model
+from jaxest._optimise.batches.batch import Member
+from jaxest._optimise.batches.confirm import confirm
+from jaxest._optimise.batches.dispatch import run_batch
+from jaxest._optimise.optimiser import Settings
+from jaxest._optimise.optimisers.choice import check_optimiser
+from jaxest._optimise.optimisers.em import EM
+from jaxest._optimise.trace import Trace
+from jaxest._simulate.simulate import key_data
+
+
+def fit(
+    model: Model,
+    data: Runs,
+    *,
+    objective: Objective | Callable[[Model, Data], Any] | None = None,
+    optimizer: Any = None,
+    gradient: GradientMode | None = None,
+    starts: int | Sequence[Mapping[str, Any]] = 1,
+    key: Any = 0,
+    max_steps: int = 1000,
+    tol: float | None = None,
+    scaling: bool = True,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> FitResult:
+    """Estimate the model's `Param`s.
+
+    A trial point at which the model fails is rejected. Ctrl-C ends the search and returns the
+    best point so far.
+
+    Args:
+        model: The model, whose `Param`s give the start.
+        data: A `Data`; or, for one joint fit, a list of runs or a dict of them by name. A run
+            may be a `(model, data)` pair, whose parameters are tied to the others' by name.
+        objective: `Likelihood()`, the default, `LeastSquares()` or `EquationError()`. Or your own
+            traceable function of `(model, data)` that returns a run's negative log-likelihood.
+        optimizer: Any optax optimiser, `GaussNewton()` or `EM()`; by default L-BFGS.
+        gradient: `ReverseMode()`, `ForwardMode()` or `FiniteDifference()`. The default is
+            forward mode for up to 3 unknowns, or up to 12 in a sum of squares or a likelihood
+            without a covariance from under 20 starts, and for `GaussNewton`; else reverse mode.
+        starts: A number of starts: the model's own, and others that cover each `Param`'s prior
+            or the range between its two bounds, or else are scattered around its value. Or a list
+            of dicts of starting values.
+        key: The seed or JAX key for drawing the starts.
+        max_steps: The most optimiser steps from each start.
+        tol: The fit has converged when the loss can fall by no more than this, relative to the
+            sum of squares or, for a likelihood, to half the number of measurements. By default
+            4e-11 in float64.
+        scaling: Whether the optimiser sees log coordinates for one bound, logit for two, and
+            otherwise the value over its starting size, or over a measured scale where that size
+            misleads. If not, it sees the values themselves.
+        executor: Where to run the starts, such as a Dask client's `get_executor()`. By default
+            they run as one batch on this machine's devices.
+        progress: Whether to show a progress bar; by default, on long fits in a terminal.
+    """
+    objective = check_objective(objective)
+    settings = Settings.of(objective, check_optimiser(optimizer), gradient, max_steps, tol)
+    (problem,) = _problems({"data": split_runs(model, data)}, objective, settings, scaling, starts)
+    members = [Member(problem, start, Trace()) for start in _starts(problem, starts, key)]
+    _search([members], settings, executor, progress)
+    return _finish(problem, settings, [member.trace for member in members])
+
+
+def em(
+    model: Model,
+    data: Runs,
+    *,
+    method: Method | None = None,
+    accelerate: bool = True,
+    max_steps: int = 2000,
+    tol: float | None = None,
+    progress: bool | None = None,
+) -> FitResult:
+    """Estimate noises and initial means by the extended EM algorithm.
+
+    It estimates whichever sds, covariances and initial means are `Param`s, and holds the others.
+    It has converged only if a search by gradients then finds under 0.25 more of log-likelihood.
+
+    Args:
+        model: The model, whose `Param`s give the start.
+        data: As for `fit`.
+        method: The filter behind the smoother; by default `EKF()`.
+        accelerate: Whether to extrapolate from the last steps, where that lowers the loss.
+        max_steps: The most smoother passes.
+        tol: Stop when a pass changes the log-likelihood by less than this; by default 1e-7.
+        progress: As for `fit`.
+    """
+    options: dict[str, Any] = {"max_steps": max_steps, "tol": tol, "progress": progress}
+    return fit(
+        model, data, objective=Likelihood(method), optimizer=EM(accelerate=accelerate), **options
+    )
+
+
+def _problems(
+    sets: Mapping[str, Sequence[Run]],
+    objective: Objective,
+    settings: Settings,
+    scaling: bool,
+    starts: Any,
+) -> list[Problem]:
+    """One problem for each set of runs, padded so that they share compiled code."""
+    optimiser = settings.optimiser
+    wanted, scaling = optimiser._estimates, scaling or optimiser._needs_scaling
+    sets = _each(sets, lambda runs: [optimiser._prepare(run) for run in runs])
+    if len(sets) > 1:  # Once for all, so that they share compiled code.
+        for runs in sets.values():
+            with contextlib.suppress(InputError):  # Its problem will say which set is at fault.
+                objective = objective._captured_for(runs)
+    lengths = iter(common_lengths(*sets.values()))
+
+    count = starts if isinstance(starts, int) else len(starts) if isinstance(starts, list) else 1
+
+    def problem(runs: Sequence[Run]) -> Problem:
+        return Problem(runs, objective, scaling, [next(lengths) for _ in runs], wanted, count)
+
+    return list(_each(sets, problem).values())
+
+
+def _each(sets: Mapping[str, Any], function: Callable[[Any], Any]) -> dict[str, Any]:
+    """Apply a function to every data set, and say in an error which one is at fault."""
+    results = {}
+    for name, member in sets.items():
+        try:
+            results[name] = function(member)
+        except InputError as error:
+            if len(sets) == 1:
+                raise
+            raise InputError(f"In {name}: {error}") from error
+    return results
+
+
+def _search(
+    groups: Sequence[Sequence[Member]], settings: Settings, executor: Any, progress: bool | None
+) -> None:
+    """Run the starts of each problem."""
+    run_batch([member for group in groups for member in group], settings, executor, progress)
+    if not settings.optimiser._judges_itself:
+        best = (best_of(group[0].problem, [member.trace for member in group]) for group in groups)
+        pairs = zip(groups, best, strict=True)
+        confirm([group[0]._replace(trace=trace) for group, trace in pairs], executor, progress)
+
+
+def _finish(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> FitResult:
+    """The result of a single fit, which must not fail in silence."""
+    if not any(np.isfinite(trace.value) for trace in traces):
+        tried = [trace.best for trace in traces if trace.best is not None]
+        if not tried:
+            raise KeyboardInterrupt
+        problem.refuse_start(tried[0])
+    result = result_of(problem, settings, traces)
+    if not result.converged:
+        warnings.warn(result.message, RuntimeWarning, stacklevel=3)
+    return result
+
+
+def _starts(problem: Problem, starts: Any, key: Any) -> list[np.ndarray]:
+    if isinstance(starts, list | tuple):
+        if not starts:
+            raise InputError("The list of starts is empty.")
+        return [problem.encode(start) for start in starts]
+    if isinstance(starts, Mapping):
+        raise InputError("starts must be a number, or a list of dicts such as [{'k': 0.5}].")
+    if whole_number("starts", starts) == 1:
+        return [problem.start]
+    seed = np.asarray(key_data(0 if key is None else key))
+    values = spread_out(problem.unknowns, problem.start_values, starts - 1, seed)
+    return [problem.start, *map(problem.coordinates.encode, values)]
+
+
+def fit_each(
+    model: Model,
+    datasets: Sequence[Any] | Mapping[str, Any],
+    *,
+    objective: Objective | Callable[[Model, Data], Any] | None = None,
+    optimizer: Any = None,
+    gradient: GradientMode | None = None,
+    starts: int | Sequence[Mapping[str, Any]] = 1,
+    key: Any = 0,
+    max_steps: int = 1000,
+    tol: float | None = None,
+    scaling: bool = True,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Fit the model to each data set by itself, as one batch.
+
+    A fit that fails numerically does not stop the others: its loss is NaN and its message says
+    why. Data that do not suit the model are refused before any fit starts.
+
+    Args:
+        model: The model.
+        datasets: A list or a dict of what `fit` takes as data, or of `(model, data)` pairs.
+        objective: As for `fit`, like the other options.
+
+    Returns:
+        A list of results, or a dict of them if `datasets` is one. Either prints as one table, and
+        has `to_frame()` and `plot()`.
+    """
+    if not isinstance(datasets, list | tuple | Mapping) or not datasets:
+        raise InputError("datasets must be a list or a dict with at least one data set.")
+    objective = check_objective(objective)
+    settings = Settings.of(objective, check_optimiser(optimizer), gradient, max_steps, tol)
+    pairs = datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets)
+    named = {f"datasets[{name!r}]": data for name, data in pairs}
+    sets = _each(named, lambda data: split_runs(model, [data] if _is_pair(data) else data))
+    problems = _problems(sets, objective, settings, scaling, starts)
+    members = [[Member(p, start, Trace()) for start in _starts(p, starts, key)] for p in problems]
+    _search(members, settings, executor, progress)
+    results = []
+    for problem, group in zip(problems, members, strict=True):
+        first = group[0].trace
+        if first.best is not None and not np.isfinite(first.value):
+            first.message = f"The fit cannot start. {problem.explain(first.best)}"
+        results.append(result_of(problem, settings, [member.trace for member in group]))
+    if missed := sum(not result.converged for result in results):
+        warnings.warn(
+            f"{missed} of {len(results)} fits did not converge; see .message.", RuntimeWarning, 2
+        )
+    if isinstance(datasets, Mapping):
+        return FitDict(zip(datasets, results, strict=True))
+    return FitList(results)
+
+
+def _is_pair(data: Any) -> bool:
+    return isinstance(data, tuple) and bool(data) and isinstance(data[0], Model)

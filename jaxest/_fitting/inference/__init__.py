@@ -1,1 +1,0 @@
-"""How well the data determine the estimates."""

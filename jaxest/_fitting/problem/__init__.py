@@ -1,1 +1,0 @@
-"""The loss of one fit, and its derivatives."""

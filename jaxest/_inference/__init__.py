@@ -1,0 +1,1 @@
+"""What a fit's optimum implies: standard errors, checks of residuals and predictions."""

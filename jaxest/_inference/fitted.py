@@ -1,0 +1,114 @@
+"""What later calculations need to know of a fit, whether it was just made or loaded."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxest._errors import InputError, listing
+from jaxest._filters.runs import Run, split_runs
+from jaxest._inference.resampling.replicates import spreads_of
+from jaxest._inference.uncertainty import Assessment
+from jaxest._loss.gradients import (
+    FiniteDifference,
+    ForwardMode,
+    GradientMode,
+    ReverseMode,
+)
+from jaxest._loss.objectives.objective import Objective
+from jaxest._loss.parameters.unknowns import Unknowns, name_in
+from jaxest._model.model import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitted:
+    unknowns: Unknowns
+    values: np.ndarray
+    runs: Sequence[Run]
+    models: Mapping[str, Model]
+    """Those of the runs, at the estimates."""
+    context: Assessment | None
+    """None if the fit was loaded."""
+
+    @property
+    def objective(self) -> Objective | None:
+        return None if self.context is None else self.context.problem.objective
+
+    def mode_for(self, model: Model) -> GradientMode:
+        """For many results. A model that was fitted by differences may have no derivatives."""
+        if self.context and isinstance(self.context.settings.gradient, FiniteDifference):
+            return FiniteDifference(central=True)
+        reverse = any(code.has_only_reverse_mode for _, code in model._blueprint.code)
+        return ReverseMode() if reverse else ForwardMode()
+
+    def are_alike(self) -> bool:
+        """Whether one model at one set of values serves all the runs."""
+        entries = (entry for run in self.runs for entry in run.model._blueprint.entries)
+        shared = all(run.model is self.runs[0].model for run in self.runs)
+        return len(self.runs) == 1 or (shared and not any(entry.per_run for entry in entries))
+
+    def at_estimates(self, data: Any) -> list[tuple[str, Run]]:
+        """Each given run's name, and it with its model at the estimates, named as in the fit.
+
+        A run is known by its name in a dict, or by being one that was fitted.
+        """
+        first, found = next(iter(self.models.values())), []
+        for run in split_runs(first, data):
+            names = [run.name] if isinstance(data, Mapping) and run.name in self.models else []
+            names += [known.name for known in self.runs if known.data is run.data]
+            is_new = isinstance(data, Mapping) or run.model is not first
+            has_own = any(entry.per_run for entry in first._blueprint.entries)
+            names += [self.runs[0].name] if self.are_alike() and not (is_new and has_own) else []
+            if run.model is not first:
+                own = run._replace(name=names[0] if names else "")
+                estimates = self.unknowns.by_name(self.values)
+                keys = {e.name: name_in(own, e) for e in own.model._blueprint.entries if e.free}
+                values = {key: estimates[name] for key, name in keys.items() if name in estimates}
+                self._check_guesses(run, [key for key in keys if key not in values])
+                own = own._replace(model=own.model.with_values(values))
+            elif names:
+                own = Run(names[0], self.models[names[0]], run.data)
+            else:
+                raise InputError(
+                    "The runs of this fit have models or values of their own. Pass a dict that "
+                    f"names one of {listing(self.models)}, or a list with a (model, data) pair."
+                )
+            found.append((run.name, own))
+        return found
+
+    def _check_guesses(self, run: Run, names: Sequence[str]) -> None:
+        """Of `Param`s that the fit has no estimate of. One that was held serves as it did there."""
+        fitted = [own.model.free_values() for own in self.runs]
+        estimated = {member.entry.name for member in self.unknowns.members}
+        for name in (n for n in names if n in estimated or not any(n in own for own in fitted)):
+            value = run.model.free_values()[name]
+            if any(name in own and eqx.tree_equal(own[name], value) for own in fitted):
+                raise InputError(
+                    f"{run.name!r} is a new run, for which the fit has no value of {name!r}. Fit "
+                    "it together with the others and name it in a dict, or pass a model in which "
+                    "that is a plain number."
+                )
+            warnings.warn(
+                f"The fit has no estimate of {name!r} for {run.name!r}, so the model's value is "
+                "taken as exact. If it is only a guess, fit this run together with the others.",
+                stacklevel=5,
+            )
+
+    def noise_levels(self, outputs: Sequence[str]) -> np.ndarray:
+        """By which the residuals of a sum of squares multiply each output's sd; NaN if unseen.
+
+        Where the model gives no sd, it counts as one.
+        """
+        levels = dict.fromkeys(outputs, np.nan)
+        if (context := self.context) is None or not context.problem.objective._is_squares:
+            return np.array(list(levels.values()))
+        problem = context.problem
+        parts = zip(self.runs, problem.comparisons(context.best), spreads_of(context), strict=True)
+        for run, compared, spread in parts:
+            for column, name in enumerate(problem.objective._columns(run.model, run.data)):
+                if name in levels and (used := np.isfinite(compared.residuals[:, column])).any():
+                    levels[name] = spread[used, column].max()
+        return np.array(list(levels.values()))

@@ -1,0 +1,246 @@
+"""States and outputs of a fitted model, with the uncertainty of its estimates."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxest._arrays import on_device
+from jaxest._compile.compiled import Compiled
+from jaxest._data.data import Data
+from jaxest._data.rows import Rows, rows_for, with_empty_rows
+from jaxest._errors import InputError, NumericalError
+from jaxest._filters.gaussian.moments import Moments, mapped
+from jaxest._filters.methods.ekf import EKF
+from jaxest._filters.results import Measured, StateEstimate, Track
+from jaxest._filters.runs import Run
+from jaxest._filters.smoother import smooth_rows
+from jaxest._inference.delta import cautions_on, propagated
+from jaxest._inference.fitted import Fitted
+from jaxest._inference.scores import with_outputs
+from jaxest._inference.uncertainty import Uncertainty
+from jaxest._integrate.integrator import check_integrator
+from jaxest._integrate.timeline import needs_of
+from jaxest._jax.captured import with_fields
+from jaxest._linalg.dense import variances
+from jaxest._loss.gradients import GradientMode
+from jaxest._loss.loss import places, put
+from jaxest._loss.objectives.likelihood import Likelihood
+from jaxest._loss.objectives.objective import Objective
+from jaxest._loss.problem import failure
+from jaxest._model.model import Model, system_of
+from jaxest._report.plots import Curve
+from jaxest._simulate.simulate import run_forwards
+
+
+class _Bands(NamedTuple):
+    inner: Float[Array, "2 time outputs"]
+    """The edges of the mean's 95 % band."""
+    outer: Float[Array, "2 time outputs"]
+    """Those of a new measurement's; NaN where its noise is not known."""
+
+
+class Prediction(StateEstimate):
+    """A `StateEstimate` whose sds and covariances include the uncertainty of the estimates."""
+
+    _outputs: Moments
+    _bands: _Bands
+    _remarks: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def outputs(self) -> Moments:
+        """The outputs, without measurement noise: `.mean`, `.std` and `.cov`."""
+        return self._outputs
+
+    def _columns(self) -> list[tuple[str, Any, Any]]:
+        states, moments = super()._columns(), self._outputs
+        taken = {name for name, _, _ in states}
+        parts = moments._layout.labels, np.asarray(moments._mean).T, np.asarray(moments._std).T
+        return states + [
+            (f"{name} (output)" if name in taken else name, mean, sd)
+            for name, mean, sd in zip(*parts, strict=True)
+        ]
+
+    def _state_columns(self) -> list[tuple[str, Any, Any]]:
+        return super()._columns()
+
+    def _notes(self) -> list[str]:
+        return list(self._remarks)
+
+    def _output_curve(self, curve: Curve, column: int) -> Curve:
+        inner, outer = (np.asarray(part)[..., column] for part in self._bands)
+        edges = outer if np.isfinite(outer).any() else None
+        return dataclasses.replace(curve, inner=inner, outer=edges)
+
+
+@Compiled
+def _moments(
+    objective: Likelihood, mode: GradientMode, model: Model, rows: Rows, free: Any, values: Array
+) -> Any:
+    """States and then outputs: their means, slopes and factors. And the sensors' variances."""
+
+    def at(values: Array) -> Any:
+        own = put(model, free.entries, values)
+        plain, time = system_of(own), rows.table.time
+        if model._blueprint.random:
+            last, smoothed, inputs = smooth_rows(*objective._view(own, rows))
+            fault_log, total, mean, factor = last.fault_log, last.log_likelihood, *smoothed[:2]
+        else:
+            integrator = check_integrator(objective._integrator())
+            path, fault_log = run_forwards(plain, rows, integrator, measured_only=True)
+            mean, inputs, total = path.states, path.inputs, None
+            factor = jnp.zeros((*mean.shape, 0))
+
+        def observed(t: Array, x: Array, u: Array, factor: Array) -> Any:
+            def both(x: Array) -> Array:
+                return jnp.concatenate([plain.complete(t, x, u), plain.observe(t, x, u)])
+
+            values, spread = mapped(both, x, factor if factor.size else None, plain=False)
+            spread = jnp.zeros((len(values), 0)) if spread is None else spread
+            return values, spread, variances(plain.measurement_noise(t, x, u))
+
+        means, factors, noises = jax.vmap(observed)(time, mean, inputs, factor)
+        return means, (factors, noises, inputs, total, fault_log.status(plain))
+
+    if not len(values):
+        means, rest = at(values)
+        return means, jnp.zeros((*means.shape, 0)), rest
+    return mode._differentiate(at, values, jnp.where(values == 0, 1, jnp.abs(values)))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Free:
+    entries: tuple[int, ...]
+
+
+def _at_times(fit: Fitted, times: Any, starts: tuple[float, ...]) -> tuple[Run, np.ndarray]:
+    """The fitted run's inputs and events with rows at these times, and which rows those are."""
+    times = np.asarray(Data(np.atleast_1d(times)).time)
+    name, model, data = fit.runs[0]
+    plan = model._blueprint
+    if (
+        not fit.are_alike()
+        or len(set(starts)) != 1
+        or (len(fit.runs) > 1 and (plan.inputs or plan.events))
+    ):
+        raise InputError(
+            "Times alone do not say which run to predict, or when it starts; pass a Data."
+        )
+    if times[0] < starts[0]:
+        raise InputError(f"The time {times[0]:g} is before the start of the run, {starts[0]:g}.")
+    model, drivers = fit.models[name], (*plan.inputs, *plan.event_names)
+    if not drivers:
+        asked = Data(times, t0=starts[0])
+        asked._time_unit = data._time_unit
+        return Run(name, model, asked), np.arange(len(times))
+    if fit.context is None:
+        raise InputError("A loaded fit does not know its inputs; pass a Data that has them.")
+    data = data._with_inputs(plan.inputs)
+    known = data._like(data.time, {name: data[name] for name in drivers})
+    whole = with_empty_rows(known, np.setdiff1d(times, data.time), plan.inputs)
+    rows = np.searchsorted(whole.time, times, side="right") - 1
+    return Run(name, model, whole[: rows[-1] + 1] if not whole._interpolated else whole), rows
+
+
+def _likelihood(objective: Objective | None, run: Run) -> Likelihood:
+    """The filter and the error model of the fit, as far as it has them."""
+    if not isinstance(objective, Likelihood) or not objective.method._keeps_past:
+        plain = Likelihood(EKF(integrator=None if objective is None else objective._integrator()))
+        objective = plain if objective is None else with_fields(plain, _errors=objective._errors)
+    return objective._captured_for([run])
+
+
+def predict(
+    fit: Fitted, uncertainty: Uncertainty, asked: Any, starts: tuple[float, ...], is_plain: bool
+) -> Prediction:
+    """`FitResult.predict`. A loaded fit knows only whether its errors were plain ones."""
+    paired = isinstance(asked, tuple) and len(asked) == 2 and isinstance(asked[0], Model)
+    listed = isinstance(asked, list) and any(isinstance(part, Data | tuple) for part in asked)
+    if paired or listed or isinstance(asked, Data | Mapping):
+        runs = fit.at_estimates([asked] if paired else asked)
+        if len(runs) > 1:
+            raise InputError("predict takes one run at a time.")
+        run, kept = runs[0][1], np.arange(len(runs[0][1].data))
+    else:
+        run, kept = _at_times(fit, asked, starts)
+    _, model, data = run = with_outputs(run)
+    plan, objective = model._blueprint, _likelihood(fit.objective, run)
+    rows = rows_for(needs_of(plan), data)
+    is_known = fit.context is not None or is_plain
+    if uses_data := plan.random and bool(np.isfinite(rows.table.outputs).any()):
+        objective.method._check_limits(rows)
+        if not is_known:
+            raise InputError("A saved fit does not hold its error model; predict before saving it.")
+    entries, indices = places(run, fit.unknowns)
+    values = on_device(fit.values[indices])
+    means, own_slopes, (factors, noises, inputs, total, status) = _moments(
+        objective, fit.mode_for(model), model, rows, _Free(entries), values, owner=plan
+    )
+    if not status:
+        raise NumericalError(failure(objective, model, data) or status.message)
+
+    means, factors, noises = (np.asarray(x, float)[kept] for x in (means, factors, noises))
+    slopes = np.zeros((*means.shape, len(fit.values)))
+    slopes[..., indices] = np.asarray(own_slopes)[kept]
+    found, n = propagated(uncertainty, fit.values, means, slopes), plan.all_states.size
+    sds = np.hypot(np.linalg.norm(factors, axis=-1), found.stderr)
+    marks = np.where(np.isfinite(found.stderr), 0, np.nan)[..., None]
+    factors = np.concatenate([factors, found.factor, marks], axis=-1)
+
+    def moments(part: slice, layout: Any) -> Moments:
+        mean, sd, factor = (on_device(x[:, part].copy()) for x in (means, sds, factors))
+        return Moments(mean, sd, factor, layout)
+
+    levels = fit.noise_levels(plan.outputs.labels)
+    noise = np.where(np.isnan(levels), 1, levels) * np.sqrt(
+        np.where(noises > 0, noises, 0 * levels + 1)
+    )
+    noise = noise if is_known else np.nan * noise
+    bands = _bands(objective, means[:, n:], sds[:, n:], noise, found.reach(0.95)[:, n:])
+    names = (*plan.all_states.labels, *plan.outputs.labels)
+    given = "its measurements, and " if uses_data else ""
+    remarks = [f"The sds allow for {given}the uncertainty of the estimates."]
+    remarks += [
+        f"Warning: {n}" for n in cautions_on(names, found, uncertainty, fit.unknowns.labels)
+    ]
+    table = rows.table
+    time, inputs = (on_device(np.asarray(x)[kept]) for x in (table.time, inputs))
+    measured = jax.tree.map(
+        lambda x: x[: len(data)], Measured(table.time, table.outputs, table.sides)
+    )
+    return Prediction(
+        _track=Track(time, inputs, moments(slice(n), plan.all_states)),
+        _measured=measured,
+        _log_likelihood=total if objective._errors.scaling is None else None,
+        status=status,
+        _model=model,
+        _kind="Predicted",
+        _time_unit=data._time_unit,
+        _outputs=moments(slice(n, None), plan.outputs),
+        _bands=bands,
+        _remarks=tuple(remarks),
+    )
+
+
+@np.errstate(all="ignore")
+def _bands(objective: Likelihood, mean: Any, sd: Any, noise: Any, reach: Any) -> _Bands:
+    errors, sides = objective._errors, np.array([-1, 1])[:, None, None]
+    if errors.tails is not None:
+        drawn = errors.draw(np.random.default_rng(0), (100_000, np.size(errors.tailed)))
+        noise = noise * np.quantile(np.abs(drawn), 0.95, axis=0) / 1.96
+
+    def edges(noise: Any) -> Array:
+        found = np.where(
+            errors.logarithmic,
+            mean * np.exp(sides * reach * np.hypot(sd / mean, noise)),
+            mean + sides * reach * np.hypot(sd, noise * np.asarray(errors.size(mean))),
+        )
+        return on_device(np.where(np.isfinite(found), found, np.nan))
+
+    return _Bands(edges(0), edges(noise))

@@ -1,0 +1,1 @@
+"""Uncertainty by drawing: the bootstrap and the posterior."""

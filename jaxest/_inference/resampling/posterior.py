@@ -1,0 +1,170 @@
+"""Draws from a fit's posterior."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxest._compile.compiled import Compiled, Standalone
+from jaxest._errors import InputError, listing, suggestion
+from jaxest._inference.intervals import check_level
+from jaxest._loss.parameters.unknowns import Unknowns
+from jaxest._report.display import Displayable
+from jaxest._report.pairs import draw_pairs
+from jaxest._report.plots import Panel
+from jaxest._report.tables import Table, to_digits
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_MOST_R_HAT, _LEAST_ESS, _MOST_PAIRED = 1.01, 100, 8
+"""The effective size is that of one chain. Both limits are those of Vehtari and others (2021)."""
+_OWNER = Standalone({}, size=10**6)
+
+
+@Compiled
+def _diagnostics(draws: Any) -> Any:
+    from blackjax import diagnostics
+
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return diagnostics.rhat(draws), diagnostics.ess_bulk(draws)
+
+
+class Posterior(Displayable):
+    """The draws of `FitResult.sample`, and how far they can be trusted.
+
+    Attributes:
+        divergences: How many transitions diverged. Even a few can mean a region left unexplored.
+    """
+
+    divergences: int
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        values: np.ndarray,
+        densities: np.ndarray,
+        diverged: np.ndarray,
+        notes: list[str],
+    ) -> None:
+        self._unknowns, self._values, self._notes = unknowns, values, notes
+        self._densities, self._diverged, self.divergences = densities, diverged, int(diverged.sum())
+        self._pooled = values.reshape(-1, values.shape[-1])
+        found = _diagnostics(values, owner=_OWNER)
+        self._r_hat, self._ess = (np.asarray(part, float).reshape(-1) for part in found)
+
+    @property
+    def draws(self) -> dict[str, Any]:
+        """By name, each with the axes (chains, draws) in front."""
+
+        def stacked(*leaves: Any) -> Any:
+            if not isinstance(leaves[0], np.ndarray | float):
+                return leaves[0]
+            return np.reshape(leaves, self._values.shape[:2] + np.shape(leaves[0]))
+
+        found = jax.tree.map(stacked, *map(self._unknowns.by_name, self._pooled))
+        return {member.name: found[member.name] for member in self._unknowns.members}
+
+    @property
+    def r_hat(self) -> dict[str, Any]:
+        """By name, the rank-normalised split R-hat, which is 1 if the chains agree."""
+        return self._unknowns.by_name(self._r_hat)
+
+    @property
+    def ess(self) -> dict[str, Any]:
+        """By name, the effective sample size in the bulk of the distribution."""
+        return self._unknowns.by_name(self._ess)
+
+    def intervals(self, *, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """`(lower, upper)` by name: the percentiles of the draws."""
+        return self._unknowns.ends_by_name(self._ends(check_level(level)))
+
+    def _ends(self, level: float) -> np.ndarray:
+        return np.asarray(np.quantile(self._pooled, [(1 - level) / 2, (1 + level) / 2], axis=0))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each draw of each chain."""
+        import pandas as pd
+
+        ranges = list(map(range, self._values.shape[:2]))
+        index = pd.MultiIndex.from_product(ranges, names=["chain", "draw"])
+        return pd.DataFrame(self._pooled, index, self._unknowns.labels)
+
+    def to_arviz(self) -> Any:
+        """The draws and the sampler's statistics, as ArviZ holds them."""
+        try:
+            import arviz
+        except ImportError:
+            raise InputError("This needs ArviZ: install jaxest's extra 'sampling'.") from None
+        draws, columns = (
+            self.draws,
+            dict(zip(self._unknowns.labels, np.moveaxis(self._values, 2, 0), strict=True)),
+        )
+        for member in self._unknowns.members:
+            if not isinstance(draws[member.name], np.ndarray):  # ArviZ takes no pytrees.
+                del draws[member.name]
+                draws |= {label: columns[label] for label in member.labels}
+        stats = {"diverging": self._diverged, "lp": self._densities}
+        groups: Any = {"posterior": draws, "sample_stats": stats}
+        is_old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+
+    def _cautions(self) -> list[str]:
+        labels, notes = np.array(self._unknowns.labels, object), list(self._notes)
+        if (apart := ~(self._r_hat <= _MOST_R_HAT)).any():
+            notes.append(
+                f"The chains disagree about {listing(labels[apart])}: R-hat is above "
+                f"{_MOST_R_HAT}. Take more draws, or look for several modes."
+            )
+        if (few := ~(self._ess >= _LEAST_ESS * len(self._values))).any():
+            notes.append(
+                f"The effective sample size of {listing(labels[few])} is under {_LEAST_ESS} a "
+                "chain, so the intervals are rough. Take more draws."
+            )
+        if self.divergences:
+            notes.append(
+                f"{self.divergences} of {self._diverged.size} transitions diverged, where the "
+                "model fails or the posterior narrows, so the draws may miss a part of it."
+            )
+        return notes
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _tables(self) -> list[Table]:
+        moments = self._pooled.mean(axis=0), self._pooled.std(axis=0, ddof=1), *self._ends(0.95)
+        columns = self._unknowns.labels, self._r_hat, self._ess, *moments
+        rows = [
+            [label, *to_digits(row, row[1]), f"{r_hat:.3f}", f"{ess:.0f}"]
+            for label, r_hat, ess, *row in zip(*columns, strict=True)
+        ]
+        header = "parameter", "mean", "sd", "95 % from", "to", "R-hat", "ESS"
+        title = "Posterior: {} chains of {} draws".format(*self._values.shape[:2])
+        notes = [f"Warning: {note}" for note in self._cautions()]
+        return [Table(title, header, rows, notes or ["The chains agree, and none diverged."])]
+
+    def _panels(self) -> list[Panel]:
+        return []
+
+    def _overview(self, coarse: bool = False) -> "Figure":
+        return self.plot()
+
+    def plot(self, names: str | Sequence[str] | None = None) -> "Figure":
+        """Draw each parameter's histogram and each pair's draws, with divergences in red.
+
+        Args:
+            names: The parameters to draw; by default the first 8.
+        """
+        labels = self._unknowns.labels
+        known = {label: [label] for label in labels}
+        known |= {member.name: member.labels for member in self._unknowns.members}
+        wanted = (
+            labels[:_MOST_PAIRED] if names is None else [names] if isinstance(names, str) else names
+        )
+        for name in wanted:
+            if name not in known:
+                raise InputError(
+                    f"There is nothing named {name!r} to plot; {suggestion(name, known)}"
+                )
+        chosen = {own: self._pooled[:, labels.index(own)] for name in wanted for own in known[name]}
+        return draw_pairs(chosen, self._diverged.ravel())

@@ -1,0 +1,80 @@
+"""New measurements drawn from a fitted model, with the gaps of the real ones."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxest._compile.compiled import Compiled
+from jaxest._data.data import Data
+from jaxest._errors import InputError
+from jaxest._filters.outliers import typical_size
+from jaxest._filters.runs import Run
+from jaxest._inference.uncertainty import Assessment
+from jaxest._loss.objectives.objective import Objective
+from jaxest._model.model import Model
+
+
+@Compiled
+def _expected(objective: Objective, model: Model, prepared: Any, key: Any) -> Any:
+    return objective._expected(model, prepared, key)
+
+
+def spreads_of(fit: Assessment) -> list[Any]:
+    """For each run, what the residuals of a sum of squares say of the noise in each cell."""
+    objective, levels = fit.problem.objective, fit.levels
+    if not objective._is_squares:
+        return [1.0] * len(fit.problem.runs)
+    sizes = np.sqrt(fit.spread.factors)
+    if objective._errors.tails is not None:
+        usual = typical_size(objective._errors.draw(np.random.default_rng(0), (10_000,)))
+        sizes = np.array([typical_size(levels.residuals[own]) / usual for own in levels.members()])
+    cells, spreads = np.r_[sizes, 1][levels.groups], []
+    for compared in fit.problem.comparisons(fit.best):
+        own, cells = np.split(cells, [compared.residuals.size])
+        spreads.append(own.reshape(compared.residuals.shape))
+    return spreads
+
+
+def _limits_of(data: Data, columns: tuple[str, ...]) -> np.ndarray:
+    """The lower and upper end of each sensor's range."""
+    limits = np.tile([[-np.inf], [np.inf]], len(columns))
+    for column, (name, sides) in enumerate(zip(columns, data._sides_of(columns).T, strict=True)):
+        for end, side in enumerate((-1, 1)):
+            if len(found := np.unique(data[name][sides == side])):
+                limits[end, column] = found[0]
+                if len(found) > 1 or np.any((data[name] - found[0]) * side > 0):
+                    raise InputError(
+                        f"{name!r} has no single limit that holds for all its values, so a "
+                        "bootstrap cannot tell which new ones would be limits; use a profile."
+                    )
+    return limits
+
+
+class Sampler:
+    """Draws replicates of one run. `spread` multiplies the noise of each cell."""
+
+    def __init__(self, objective: Objective, run: Run, fitted: Model, spread: Any) -> None:
+        self._errors, self._data, self._spread = objective._errors, run.data, spread
+        self._columns = objective._columns(run.model, run.data)
+        self._absent = np.isnan(np.stack([run.data[name] for name in self._columns], axis=1))
+        self._limits = _limits_of(run.data, self._columns)
+        self._fixed = objective, fitted, objective._prepare(run.model, run.data, None)
+        self._key = jax.random.key_data(jax.random.key(0))
+        self._call = _expected.specialise(*self._fixed, self._key, owner=fitted._blueprint)
+        self._leaves = jax.tree.leaves(self._fixed)
+
+    def draw(self, random: np.random.Generator) -> Data | None:
+        """None if the model fails along the path that was drawn."""
+        key = random.integers(2**32, size=self._key.shape, dtype=np.uint32)
+        mean, noise = (np.asarray(x)[: len(self._data)] for x in self._call(*self._leaves, key))
+        units = self._errors.draw(random, (len(noise), noise.shape[2]))
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = mean + self._spread * np.einsum("tck,tk->tc", noise, units)
+            values = self._errors.restore(values)
+        if not np.isfinite(values[~self._absent]).all():
+            return None
+        values = np.where(self._absent, np.nan, values)
+        data = self._data._overwritten(self._columns, np.clip(values, *self._limits))
+        sides = 1.0 * (values > self._limits[1]) - (values < self._limits[0])
+        return data if data._sides is None else data._marked(self._columns, sides)

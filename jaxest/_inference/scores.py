@@ -1,0 +1,85 @@
+"""How well a fitted model predicts a run."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxest._data.data import Data
+from jaxest._errors import InputError, NumericalError, check_type, listing
+from jaxest._filters.methods.ekf import EKF
+from jaxest._filters.runs import Run, Runs
+from jaxest._inference.fitted import Fitted
+from jaxest._loss.objectives.least_squares import LeastSquares
+from jaxest._loss.objectives.likelihood import Likelihood
+from jaxest._loss.objectives.objective import Objective
+from jaxest._loss.problem import failure
+from jaxest._simulate.simulate import simulate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_COLUMNS = "values", "simulation_rmse", "simulation_bias", "one_step_rmse", "one_step_bias"
+
+
+def with_outputs(run: Run) -> Run:
+    """Outputs that the data lack count as not measured."""
+    data = run.data
+    check_type("The data", data, Data, "a jaxest.Data (see Data.from_frame and read)")
+    if not (absent := [name for name in run.model.output_names if name not in data]):
+        return run
+    data = data._with_inputs(run.model.input_names)
+    columns = {name: data[name] for name in data._layout.labels}
+    columns |= dict.fromkeys(absent, np.full(len(data), np.nan))
+    return run._replace(data=data._like(data.time, columns))
+
+
+def predictor(objective: Objective | None, run: Run) -> Objective:
+    """The objective itself if it predicts, or else the plain one for the model."""
+    if objective is not None and objective._knows_noise:
+        return objective._captured_for([run])
+    return Likelihood()._captured_for([run]) if run.model._blueprint.random else LeastSquares()
+
+
+def _scores(objective: Objective | None, run: Run) -> dict[str, tuple[Any, ...]]:
+    """A row of `_COLUMNS` for each output that was measured."""
+    _, model, data = run = with_outputs(run)
+    objective = predictor(objective, run)
+    names = objective._columns(model, data)
+    if not any(np.isfinite(data[name]).any() for name in names):
+        raise InputError(f"There is nothing to score: the data hold no value of {listing(names)}.")
+    if (simulated := objective._simulation(model, data)) is None:
+        outputs = simulate(model, data, integrator=objective._integrator()).outputs
+        simulated = np.stack([outputs[name] for name in names], axis=1)
+        if model._blueprint.random and not objective._steps_ahead(model):
+            objective = Likelihood(EKF(integrator=objective._integrator()))
+    ahead = simulated
+    if objective._steps_ahead(model):
+        compared = objective._compared(model, data)
+        if np.isnan(compared.weighted).any():
+            raise NumericalError(failure(objective, model, data) or "The predictions failed.")
+        ahead = np.where(
+            np.isnan(compared.residuals) & (compared.sd > 0), np.nan, compared.predicted
+        )
+
+    rows = {}
+    for column, name in enumerate(names):
+        measured = np.where(data._sides_of([name])[:, 0], np.nan, data[name])
+        if (count := int(np.isfinite(measured).sum())) > 0:
+            errors = (both[:, column] - measured for both in (simulated, ahead))
+            known = (own[np.isfinite(own)] if np.isfinite(own).any() else own for own in errors)
+            rows[name] = count, *(x for e in known for x in (np.sqrt(np.mean(e**2)), np.mean(e)))
+    return rows
+
+
+def score(fit: Fitted, data: Runs) -> "pd.DataFrame":
+    """`FitResult.score`."""
+    import pandas as pd
+
+    rows = {
+        (name, output): row
+        for name, run in fit.at_estimates(data)
+        for output, row in _scores(fit.objective, run).items()
+    }
+    index = pd.MultiIndex.from_tuples(list(rows), names=["run", "output"])
+    frame = pd.DataFrame(list(rows.values()), index, _COLUMNS)
+    return frame.droplevel("run") if isinstance(data, Data) else frame

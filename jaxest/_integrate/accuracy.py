@@ -1,0 +1,234 @@
+"""How large the errors of a step are, in the mean and in the covariance."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxest._integrate.integrator import order_of, set_scales, tolerances
+from jaxest._integrate.step import Step
+from jaxest._linalg.dense import SMALL, divide, epsilon, matmul, variances
+from jaxest._linalg.jacobians import finite
+from jaxest._model.source import State
+
+_SD_ALLOWANCE, _AMPLE_STEPS = 100.0, 25
+_LOOK_AHEAD = 8
+_PROBES = 8
+_DOOMED, _DEPTH = 1e3, 1e-20
+_STRIKES = 25
+
+
+class Memory(NamedTuple):
+    """What the integrator keeps from one interval to the next."""
+
+    scale: State
+    opening: Float[Array, ""]
+    """The length of step with which to begin."""
+
+    @classmethod
+    def of(cls, x: State) -> "Memory":
+        return cls(lax.stop_gradient(jnp.abs(x)), jnp.full((), jnp.inf, x.dtype))
+
+
+class SpreadChange(NamedTuple):
+    """What a step did to the uncertainty, with the errors of that."""
+
+    before: Float[Array, "states _"]
+    """A factor of the covariance at the start of the step."""
+    matrix: Float[Array, "states states"]
+    matrix_error: Float[Array, "states states"]
+    noise: Float[Array, "states noises terms"]
+    noise_error: Float[Array, "states noises terms"]
+    missed: Float[Array, "states noises"]
+    """How far the noise's Legendre series misses its known value at the end of the step."""
+
+
+class Evidence(NamedTuple):
+    before: State
+    after: State
+    error: State
+    solved: Bool[Array, ""]
+    factor: Float[Array, "states _"] | None = None
+    spread: SpreadChange | None = None
+    roughness: State | None = None
+    """For a random path, how nonlinear the step is over the noise's range; 1 is the limit."""
+    dense: Any = None
+    """What the solver's interpolation takes."""
+    landing: State | None = None
+    """Where a random path ends; `after` may be its noise-free twin."""
+    probe: State | None = None
+    """Where about one sd of noise would take it."""
+    was_reset: Any = False
+
+
+def error_ratios(
+    step: Step, evidence: Evidence, scale: State, peak_sd: State, accepted: Array, strikes: Array
+) -> tuple[Array, Array]:
+    """Each state's error over its allowance, and its sd.
+
+    Args:
+        step: The step.
+        evidence: What it did.
+        scale: The largest magnitude of each state so far.
+        peak_sd: Its largest sd in this interval.
+        accepted: The number of steps before this one, in this interval.
+        strikes: See `count_strikes`.
+    """
+    rtol, atol = tolerances(step.integrator)
+    spread, peak = evidence.spread, scale
+    steps_left = (1 - step.start) / (step.end - step.start)
+    size = jnp.maximum(jnp.abs(evidence.before), jnp.abs(evidence.after))
+    scale = _scale(peak, size, jnp.abs(evidence.after - evidence.before), step)
+    scale = jnp.where(strikes >= _STRIKES, jnp.maximum(scale, peak), scale)
+    if step.integrator.scale:
+        given = set_scales(step.integrator, step.system.states)
+        scale = jnp.where(given > 0, jnp.asarray(given, float), scale)
+    rate, rounding = _rate_and_rounding(step, evidence.before)
+    floor = atol * scale + rounding
+    if step.interval.leeway is not None:
+        floor += step.interval.leeway
+    leap = jnp.where(_leaps(evidence, rate, atol * peak + rounding), jnp.inf, 0)
+    if spread is None or evidence.factor is None:
+        return _over(jnp.abs(evidence.error), rtol * size + floor) + leap, jnp.zeros_like(size)
+
+    old, new = jnp.sqrt(variances(spread.before)), jnp.sqrt(variances(evidence.factor))
+    sd = jnp.maximum(old, new)
+    # Errors add up, so the allowance for uncertainty runs out in an interval of many steps.
+    ample = _SD_ALLOWANCE / (1 + (accepted.astype(sd.dtype) / _AMPLE_STEPS) ** 2)
+    sd_floor = 10 * atol * (size + jnp.abs(new - old) * steps_left) + 100 * epsilon() * peak_sd
+    floor += atol * sd
+    if evidence.roughness is not None:
+        # A random path need not be followed much more closely than its own noise.
+        floor, sd_floor = floor + 1e-3 * sd, sd_floor + 1e-3 * sd
+
+    def ratios(errors: _Errors, size: State, sd: State) -> Array:
+        variance = jnp.sum(jnp.abs(errors.noise * errors.noise_error), axis=(1, 2))
+        variance += jnp.sum(jnp.abs(errors.noise[:, :, -1] * errors.missed), axis=1) / 8
+        sd_error = jnp.sqrt(variances(errors.carried)) + divide(variance, sd, sd > 0)
+        # An uncertain mean is allowed the error of its sd, up to that share of its own size.
+        allowed = rtol * (size + ample * jnp.minimum(sd, size)) + floor
+        sd_ratios = _over(sd_error, (10 + ample) * rtol * sd + sd_floor)
+        return jnp.maximum(_over(jnp.abs(errors.mean), allowed), sd_ratios)
+
+    carried = matmul(spread.matrix_error, _sketch(spread.before))
+    errors = _Errors(evidence.error, carried, spread.noise, spread.noise_error, spread.missed)
+    ahead = jnp.where(accepted > 0, jnp.minimum(steps_left - 0.5, _LOOK_AHEAD), 0)
+    result = _surviving(ratios, errors, evidence, ahead, size, sd) + leap
+    if evidence.roughness is not None:
+        # Where the noise dwarfs the state, as near a bound, no step is short enough.
+        result = jnp.maximum(result, jnp.where(step.end - step.start > 1e-4, evidence.roughness, 0))
+    return result, sd
+
+
+def count_strikes(strikes: Array, step: Step, evidence: Evidence, ratios: Array) -> Array:
+    """For each state, the attempts in a row that it has held back while hardly moving.
+
+    Only rounding noise in its rate does that for long. Such a state cannot be followed any
+    further down, so for the rest of the interval its former size is its scale.
+    """
+    rtol, order = tolerances(step.integrator)[0], max(order_of(step.integrator), 2)
+    move = jnp.abs(evidence.after - evidence.before)
+    calm = move < 0.3 * rtol ** (1 / order) * jnp.abs(evidence.before)
+    return jnp.where(calm | (strikes >= _STRIKES), jnp.where(ratios > 0.1, strikes + 1, strikes), 0)
+
+
+def _scale(peak: State, size: State, move: State, step: Step) -> State:
+    """The magnitude of which `atol` is a share.
+
+    It is what the state would move in a whole interval, which lets it leave zero and reach it. A
+    state that has fallen far may come back, so its former size counts for next to nothing. It
+    counts a little more while the state is falling out of the range of the numbers anyway.
+    """
+    heading, least = move / (step.end - step.start), float(jnp.finfo(size.dtype).tiny) ** 0.8
+    least = max(least, step.integrator._depth)
+    doomed = heading > _DOOMED * size
+    return jnp.maximum(heading, peak * jnp.where(doomed, max(_DEPTH, least), least))
+
+
+class _Errors(NamedTuple):
+    mean: State
+    carried: Float[Array, "states _"]
+    noise: Float[Array, "states noises terms"]
+    noise_error: Float[Array, "states noises terms"]
+    missed: Float[Array, "states noises"]
+
+
+def _surviving(
+    ratios: Any, errors: _Errors, evidence: Evidence, ahead: Array, size: State, sd: State
+) -> Array:
+    """The error ratios, forgiving what decays within the next `ahead` steps of the interval.
+
+    Without this, noise on a fast state would hold the steps to its time constant throughout. The
+    mean and the sd are extrapolated too, as an error that only decays with them is as bad as
+    before. The first step of an interval is forgiven nothing, and steps grow gradually, so that an
+    oscillation is always met at a step size at which it shows.
+    """
+    assert evidence.spread is not None
+    assert evidence.factor is not None
+    matrix, n = evidence.spread.matrix, len(size)
+    leaves, structure = jax.tree.flatten(
+        (errors, evidence.after - evidence.before, _sketch(evidence.factor))
+    )
+    ends = np.cumsum([leaf.size // n for leaf in leaves])
+
+    def going(carry: Any) -> Array:
+        done, _, _, _, best, improved = carry
+        return (done + 1 <= ahead) & improved & (jnp.max(best) > 0.01)
+
+    def decay(carry: Any) -> Any:
+        done, columns, mean, gathered, best, _ = carry
+        columns = matmul(matrix, columns)
+        parts = zip(jnp.split(columns, ends[:-1], axis=1), leaves, strict=True)
+        later, move, factor = jax.tree.unflatten(
+            structure, [p.reshape(like.shape) for p, like in parts]
+        )
+        mean, later_sd = mean + move, jnp.sqrt(gathered + variances(factor))
+        new = ratios(later, jnp.minimum(size, jnp.abs(mean)), jnp.minimum(sd, later_sd))
+        improved = jnp.max(new) < 0.95 * jnp.max(best)
+        gathered += variances(later.noise.reshape(n, -1))
+        return done + 1, columns, mean, gathered, jnp.where(improved, new, best), improved
+
+    columns = jnp.concatenate([leaf.reshape(n, -1) for leaf in leaves], axis=1)
+    start = (
+        columns,
+        evidence.after,
+        variances(errors.noise.reshape(n, -1)),
+        ratios(errors, size, sd),
+    )
+    return lax.while_loop(going, decay, (jnp.zeros_like(ahead), *start, jnp.array(True)))[4]
+
+
+def _sketch(factor: Array) -> Array:
+    """A few fixed random combinations of a large factor's columns, good enough to size errors."""
+    if len(factor) <= SMALL:
+        return factor
+    signs = np.random.default_rng(0).choice([-1, 1], (factor.shape[1], _PROBES))
+    return matmul(factor, jnp.asarray(signs / np.sqrt(_PROBES), factor.dtype))
+
+
+def _over(error: Array, allowed: Array) -> Array:
+    ratio = jnp.where(error == 0, 0, error / allowed)
+    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+
+
+def _rate_and_rounding(step: Step, x: State) -> tuple[State, State]:
+    """The field at the step's start, and the error that rounding causes where its terms cancel."""
+    jitter = jnp.asarray(np.cos(1 + np.arange(len(x)) * 2.4), x.dtype)
+    rate, change = jax.jvp(lambda x: step.field(0.0, x), (x,), (x * jitter,))
+    return rate, 10 * epsilon() * jnp.abs(finite(change))
+
+
+def _leaps(evidence: Evidence, rate: State, allowed: State) -> Bool[Array, " states"]:
+    """States that were racing away from zero and end on its other side.
+
+    A Rosenbrock method solves `x' = x^2` exactly, and so would step right across its pole.
+    """
+    sign, size = jnp.sign(evidence.before), jnp.abs(evidence.before)
+    return (sign * rate > size) & (sign * evidence.after < 0) & (size > allowed)
+
+
+def relative_errors(evidence: Evidence) -> State:
+    return _over(jnp.abs(evidence.error), jnp.abs(evidence.before) + jnp.abs(evidence.after))

@@ -1,0 +1,1 @@
+"""Switches and bounds: locating a crossing, and passing it or sliding along it."""

@@ -1,0 +1,288 @@
+"""Integrating across switches and bounds, with exact derivatives.
+
+A step that crosses a threshold is cut back to end just past it. Three steps of no length follow.
+The first two are Newton's iterations for the moment of the crossing: their lengths are zero, but
+have that moment's derivatives. The third carries the covariance across, by the saltation matrix.
+The later steps of the interval move with the crossing, less and less towards its end. So plain
+differentiation of the steps gives the jump terms, up to third order. On a random path the third
+step goes back instead, so that the later ones and their noise stay in place.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxest._compile.loops import Progress, select
+from jaxest._integrate.accuracy import Evidence, Memory
+from jaxest._integrate.control import Controller
+from jaxest._integrate.events.first_crossing import first_negative
+from jaxest._integrate.events.regime import Piece, Regime
+from jaxest._integrate.step import Step
+from jaxest._jax.tracing import zero_with_derivatives
+from jaxest._linalg.dense import divide, epsilon, matmul, matvec
+from jaxest._linalg.jacobians import linearise
+from jaxest._model.source import State
+from jaxest._status import Cause
+
+_BEYOND = 3
+"""The phase of the last step of no length. Ordinary steps have the phase 0."""
+_NOISY_STEP = 0.01
+"""The share of an interval that a random path steps while noise can take it over a threshold."""
+
+
+class Passage(NamedTuple):
+    """Where the integration stands with the last threshold."""
+
+    before: Regime
+    after: Regime
+    condition: Int[Array, ""]
+    phase: Int[Array, ""]
+
+    @property
+    def regime(self) -> Regime:
+        return select((self.phase > 0) & (self.phase < _BEYOND), self.before, self.after)
+
+
+class _Notes(NamedTuple):
+    plain: Any
+    """The controller's."""
+    smooth_steps: Int[Array, ""]
+    """Accepted since the last threshold."""
+    margins: Float[Array, " conditions"]
+    """At the end of the last step."""
+    waiting: Bool[Array, " conditions"]
+    """Thresholds that were crossed along with the one that is being passed."""
+    stride: Float[Array, ""]
+    """The length with which to go on after a step that was cut."""
+    cuts: Int[Array, ""]
+    """How often the step has been cut for the threshold ahead."""
+    is_cut: Bool[Array, ""]
+
+
+class Locator(NamedTuple):
+    """A controller that also stops at thresholds."""
+
+    controller: Controller
+
+    def _piece(self, regime: Regime | None = None) -> Piece:
+        return Piece(self.controller.system, self.controller.interval, regime)
+
+    def _point(self, fraction: Array, x: State) -> tuple[Array, State, Array]:
+        """The next interval must begin at the very time at which this one ends."""
+        interval = self.controller.interval
+        time, inputs = interval.at(fraction)
+        if interval.end is not None:
+            time = jnp.where((fraction >= 1) | (time > interval.end), interval.end, time)
+        return time, x, inputs
+
+    def begin(self, x: State, memory: Memory) -> Progress:
+        plain, piece, count = self.controller.begin(x, memory), self._piece(), jnp.int32(0)
+        regime = piece.taken_at(*self._point(plain.position, x))
+        margins = jnp.full(len(piece.is_switch), jnp.inf, x.dtype)
+        notes = _Notes(
+            plain.notes, count, margins, margins < 0, plain.target, count, jnp.array(False)
+        )
+        passage = Passage(regime, regime, count, count)
+        return lax.stop_gradient(plain._replace(notes=notes, setting=passage))
+
+    def advance(
+        self, take: Callable[[Step, Any], Any], old: Any, start: Array, end: Array, passage: Passage
+    ) -> tuple[Any, Evidence]:
+        """`take` a step from a `Transition`, whose `delay` is that of its time from `start`."""
+        homing, share = (
+            (passage.phase > 0) & (passage.phase < _BEYOND),
+            divide(1 - end, 1 - start, start < 1),
+        )
+        start = start + old.delay
+
+        def at_threshold() -> Any:
+            return lax.cond(
+                passage.phase > 0,
+                lambda: self._at_threshold(passage, start, old),
+                lambda: (jnp.zeros_like(start), old.factor),
+            )
+
+        zero = jnp.zeros_like(start), None
+        wait, factor = (
+            zero_with_derivatives(at_threshold, zero) if old.factor is None else at_threshold()
+        )
+        later = 0 if self.controller.system.is_sampled else old.delay * share
+        delay = jnp.where(homing, old.delay + wait, later)
+        piece, (_, integrator, interval) = self._piece(passage.regime), self.controller
+        # The root of a step's length scales its noise, and needs a derivative.
+        step = Step(piece, integrator, interval, start, end + delay, epsilon() ** 0.57)
+        old, was_reset = self._reset(old._replace(factor=factor), start, passage.phase == _BEYOND)
+        new, evidence = take(step, old)
+        evidence = evidence._replace(was_reset=was_reset) if piece.resets else evidence
+        return new._replace(mean=piece.inside(new.mean), delay=delay), evidence
+
+    def _reset(self, old: Any, fraction: Array, is_due: Array) -> tuple[Any, Any]:
+        """The states' own jumps, and whether there was one."""
+        if not (system := self.controller.system).resets:
+            return old, False
+        time, _, inputs = self._point(lax.stop_gradient(fraction), old.mean)
+        late = fraction - lax.stop_gradient(fraction)
+        time, inputs = (
+            time + late * self.controller.interval.length,
+            self._point(fraction, old.mean)[2],
+        )
+
+        def reset(x: State) -> State:
+            return jnp.where(is_due, system.reset(time, x, inputs), x)
+
+        ensemble = None if old.ensemble is None else jax.vmap(reset)(old.ensemble)
+        mean = reset(old.mean)
+        return old._replace(mean=mean, ensemble=ensemble), jnp.any(mean != old.mean)
+
+    def _at_threshold(self, passage: Passage, fraction: Array, old: Any) -> tuple[Array, Any]:
+        """Newton's step to the moment of the crossing, and the factor beyond once it is passed."""
+        interval, x, before = self.controller.interval, old.mean, self._piece(passage.before)
+        chosen = np.arange(len(before.is_switch), dtype=np.int32) == passage.condition
+        time, inputs = interval.at(fraction)
+
+        def margin(move: Array) -> Any:
+            """Of a change in the time and then in the state."""
+            reading = before.read(
+                time + move[0], x + move[1:], inputs + move[0] * before.input_rates
+            )
+            level = jnp.sum(jnp.where(chosen, reading.margins, 0))
+            return level, (level, reading.rate)
+
+        slopes, (level, rate) = jax.jacfwd(margin, has_aux=True)(jnp.zeros(1 + len(x)))
+        speed = slopes[0] + jnp.sum(slopes[1:] * rate)
+        moving, passed = speed < 0, passage.phase == _BEYOND
+        wait = -divide(level - lax.stop_gradient(level), speed * interval.length, moving)
+        if old.factor is None:
+            return wait, None
+        factor, onward = old.factor, self._piece(passage.after).dynamics(time, x, inputs)
+        early = divide(matvec(factor.T, slopes[1:]), speed, moving & passed)
+        if (system := self.controller.system).resets:
+            now = self._point(fraction, x)[0]
+            new, matrix = linearise(
+                lambda move: system.reset(now + move[0], x + move[1:], inputs),
+                jnp.zeros(1 + len(x)),
+            )
+            moved = matmul(matrix[:, 1:], factor), matrix[:, 0] + matvec(matrix[:, 1:], rate)
+            factor, rate, onward = select(
+                passed & jnp.any(new != x),
+                (*moved, system.dynamics(now, new, inputs)),
+                (factor, rate, onward),
+            )
+        return wait, factor + (onward - rate)[:, None] * early[None, :]
+
+    def judge(self, progress: Progress, evidence: Evidence) -> Progress:
+        notes: _Notes = progress.notes
+        passage: Passage = progress.setting
+        piece, (start, end) = self._piece(passage.regime), progress[:2]
+        ordinary, last = passage.phase == 0, self._point(end, evidence.after)
+        evidence = evidence._replace(after=jnp.where(piece.is_undefined(*last), jnp.nan, last[1]))
+        least, shaken, evidence = self._thresholds(piece, start, end, notes.margins, evidence)
+        usual = self.controller._replace(system=piece).judge(
+            Progress(start, end, notes.smooth_steps, progress.active, notes.plain), evidence
+        )
+        fine = ordinary & (usual.accepted > notes.smooth_steps)
+        stride = jnp.where(fine & ~notes.is_cut, end - start, notes.stride)
+
+        # Each miss loosens the aim, as rounding in the margin may allow no better.
+        reach = epsilon() ** 0.65 * stride * 30.0 ** notes.cuts.astype(start.dtype)
+        reach = jnp.maximum(jnp.minimum(reach, epsilon() ** 0.36 * stride), 8 * epsilon())
+        crossing, gave_up = lax.cond(
+            fine,
+            lambda: self._first_crossing(piece, start, end, evidence, least, reach / 4),
+            lambda: (jnp.full_like(start, jnp.inf), jnp.array(False)),
+        )
+        cut = crossing < end - reach
+        taken = jnp.where(ordinary, fine & ~cut, jnp.all(jnp.isfinite(evidence.after)))
+
+        reading = piece.read(*last)
+        margins = reading.margins
+        crossed = jnp.where(ordinary, margins < least, notes.waiting & (margins < 0))
+        passing = taken & (ordinary | (passage.phase == _BEYOND)) & jnp.any(crossed)
+        onward = passage._replace(phase=jnp.where(ordinary, 0, (passage.phase + 1) % (_BEYOND + 1)))
+
+        def pass_threshold() -> Any:
+            after, condition, waiting = piece.beyond(last, reading, crossed)
+            return Passage(piece.regime, after, condition, jnp.int32(1)), waiting
+
+        onward, waiting = lax.cond(passing, pass_threshold, lambda: (onward, notes.waiting))
+        if piece.resets:  # A jump may take the state across any threshold.
+            renewed = taken & evidence.was_reset
+            anew = self._piece(onward.after).taken_at(*last)
+            onward = select(renewed, Passage(anew, anew, *jnp.zeros(2, np.int32)), onward)
+            margins, passing = jnp.where(renewed, jnp.inf, margins), passing | renewed
+        if evidence.landing is not None:
+            landing = self._point(end, evidence.landing)
+            after = self._piece(onward.after).taken_at(*landing, shaken & taken & ordinary)
+            onward = onward._replace(after=after)
+
+        # Steps that were cut, or have no length, say nothing about how long a step may be.
+        plain = select(ordinary & ~cut, usual.notes, notes.plain)
+        opening = jnp.where(notes.is_cut, notes.plain.memory.opening, plain.memory.opening)
+        position = jnp.where(taken, end, start)
+        finished, attempts = (position >= 1) & (onward.phase == 0), notes.plain.attempts + 1
+        fault = plain.fault.otherwise(Cause.STATE, ~ordinary & ~jnp.isfinite(evidence.after))
+        spent = ~finished & (attempts >= self.controller.integrator.max_steps)
+        fault = fault.otherwise(Cause.CHATTER, spent)
+        memory = plain.memory._replace(opening=opening)
+        plain = plain._replace(memory=memory, attempts=attempts, fault=fault)
+
+        resumed = self.controller.aim(position, stride)
+        target = jnp.where(taken & (notes.is_cut | ~ordinary), resumed, usual.target)
+        target = jnp.where(cut, crossing + reach / 2, jnp.where(onward.phase > 0, position, target))
+        cleared = passing | gave_up | (taken & ~notes.is_cut)
+        notes = _Notes(
+            plain,
+            jnp.where(passing, 0, notes.smooth_steps + (taken & ordinary).astype(np.int32)),
+            jnp.where(taken, margins, notes.margins),
+            waiting,
+            stride,
+            jnp.where(cleared, 0, notes.cuts + cut.astype(np.int32)),
+            cut,
+        )
+        accepted = progress.accepted + taken.astype(np.int32)
+        return Progress(position, target, accepted, ~finished & fault.ok, notes, onward)
+
+    def _thresholds(
+        self, piece: Piece, start: Array, end: Array, first: Array, evidence: Evidence
+    ) -> Any:
+        """The margins below which a threshold counts as crossed, and those that noise shakes.
+
+        Where a random path crosses cannot be found, so it takes short steps near those instead.
+        """
+        # A slide may end a little to the wrong side of its threshold.
+        least = jnp.where(piece.is_switch, jnp.minimum(first, 0), 0)
+        shaken: Any = False
+        if evidence.landing is not None and evidence.probe is None:
+            shaken = piece.on_state
+        elif evidence.probe is not None and evidence.roughness is not None:
+            ends = jnp.stack([evidence.before, evidence.after, evidence.probe])
+            first, calm, noisy = jax.vmap(lambda x: piece.read(*self._point(end, x)).margins)(ends)
+            shake = jnp.abs(noisy - calm)
+            shaken = piece.on_state & (shake > 0)
+            near = jnp.any(shaken & (jnp.minimum(first, calm) < 3 * shake))
+            roughness = jnp.where(near & (end - start > _NOISY_STEP), 10.0, 0.0)
+            evidence = evidence._replace(roughness=jnp.maximum(evidence.roughness, roughness))
+        return jnp.where(shaken, -jnp.inf, least), shaken, evidence
+
+    def _first_crossing(
+        self, piece: Piece, start: Array, end: Array, evidence: Evidence, least: Array, gap: Array
+    ) -> tuple[Array, Array]:
+        path = self.controller.integrator.solver.interpolation_cls(
+            t0=jnp.zeros_like(start), t1=jnp.ones_like(start), **evidence.dense
+        )
+
+        def margins_at(share: Array) -> tuple[Array, Array]:
+            x = jnp.where(share < 1, path.evaluate(share), evidence.after)
+            fraction = jnp.where(share < 1, start + share * (end - start), end)
+            margins, blur = piece.margins_at(*self._point(fraction, x))
+            # In a cascade that starts empty, the path ripples about the bound within that error.
+            return margins - least, jnp.maximum(blur, piece.doubts(evidence.error))
+
+        resolution = jnp.maximum(gap / (end - start), 4 * epsilon())
+        share, gave_up = first_negative(margins_at, resolution)
+        return start + share * (end - start), gave_up

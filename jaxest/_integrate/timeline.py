@@ -1,0 +1,98 @@
+"""What happens between two rows of data: how much time passes, and under which inputs."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxest._compile.backends.xla_kernels import LARGEST_KERNEL, kernels_are_on
+from jaxest._data.rows import Needs, Row, Rows, steps_off_grid
+from jaxest._model.source import Inputs, State, Time
+from jaxest._model.structure import Blueprint
+from jaxest._model.system import System
+from jaxest._status import Cause, Fault, not_finite
+
+_LEAST_ROWS = 64
+"""Empty rows cost a small model little. With fewer rows, scalar code would spell out each one."""
+
+
+class Interval(NamedTuple):
+    start: Time
+    length: Time
+    first: Inputs
+    change: Inputs | None
+    """How much the interpolated inputs move over the interval, if there are any."""
+    events: Float[Array, " events"]
+    """The events that open the interval."""
+    end: Time | None = None
+    """The next row's time, which `start + length` may miss by rounding."""
+    leeway: State | None = None
+    """For one of many members: an error per step that does not matter. Bounds then only clip."""
+    pinned: Bool[Array, " 2"] | None = None
+    """As in `Row`."""
+
+    def at(self, fraction: Float[Array, ""]) -> tuple[Time, Inputs]:
+        inputs = self.first if self.change is None else self.first + fraction * self.change
+        return self.start + fraction * self.length, inputs
+
+
+class Clock(NamedTuple):
+    """The last row seen: its time, the inputs that hold from it, and its pending events."""
+
+    time: Time
+    inputs: Inputs
+    events: Float[Array, " events"]
+    sides: Float[Array, " outputs"] | None = None
+    """As in `Row`, for the update at this row alone."""
+
+    @classmethod
+    def before(cls, rows: Rows) -> "Clock":
+        table = rows.table
+        return cls(rows.t0, table.inputs[0], jnp.full(table.events.shape[1:], jnp.nan))
+
+    def tick(
+        self, row: Row, interpolated: tuple[bool, ...], running: Bool[Array, ""]
+    ) -> tuple[Interval, "Clock"]:
+        """Move on to a row. Once a run has failed, its intervals are empty and cost nothing."""
+        given = row.inputs
+        if anchor := len(self.inputs) - len(given):
+            given = jnp.pad(given, (0, anchor), constant_values=np.nan)
+            interpolated += (False,) * anchor
+        inputs = jnp.where(jnp.isnan(given), self.inputs, given)
+        change = None
+        if any(interpolated):
+            change = jnp.where(np.array(interpolated), inputs - self.inputs, 0)
+        length = jnp.where(running, row.time - self.time, 0)
+        interval = Interval(
+            self.time, length, self.inputs, change, self.events, row.time, pinned=row.pinned
+        )
+        return interval, Clock(row.time, inputs, row.events)
+
+
+def check_row(system: System, interval: Interval, clock: Clock, state: State) -> Fault:
+    """The checks on data that have to wait until run time when the data are traced."""
+    wrong = ~((interval.length >= 0) & (interval.length < jnp.inf))
+    if system.blueprint.dt is not None:
+        wrong |= steps_off_grid(0, interval.length, system.blueprint.dt)
+    fault = Fault.none(clock.time, state).otherwise(Cause.TIME, wrong)
+    return fault.otherwise(Cause.INPUT, not_finite(clock.inputs[: len(system.blueprint.inputs)]))
+
+
+def anchored(system: System, clock: Clock, state: State, fault: Fault) -> tuple[Clock, Fault]:
+    """With the algebraic states solved for at this row, and any failure of that first."""
+    if not system.blueprint.algebraics.size:
+        return clock, fault
+    inputs = system.followed(clock.time, state, clock.inputs)
+    lost = not_finite(inputs) & jnp.all(jnp.isfinite(state))
+    own = Fault.none(clock.time, state).otherwise(Cause.ALGEBRAIC, lost)
+    return clock._replace(inputs=inputs), own.then(fault)
+
+
+def needs_of(plan: Blueprint) -> Needs:
+    periodic = plan.dt is not None or (plan.drift is not None and plan.is_time_invariant_linear)
+    columns = plan.inputs, plan.event_names, plan.outputs.labels
+    size = plan.size if periodic and not plan.delayed else None
+    least = _LEAST_ROWS if plan.size <= LARGEST_KERNEL and kernels_are_on() else 0
+    delayed = plan.delayed if plan.settle is None else ()
+    return Needs(*columns, plan.dt, size=size, least_rows=least, delayed=delayed)

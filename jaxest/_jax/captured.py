@@ -1,0 +1,150 @@
+"""Users' functions as they were at one moment."""
+
+import copy
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+from jaxest._compile.backends.xla_kernels import within_kernel
+from jaxest._jax.fingerprint import HOME, Fingerprint, fingerprint
+from jaxest._jax.tracing import equations_in, forwards_only, pruned, variables
+
+_Module = TypeVar("_Module")
+_occasion, _occasions = jax.make_user_context(0), itertools.count(1)
+
+
+@jax.tree_util.register_static
+class Captured:
+    """A function traced now, for arguments shaped like these.
+
+    A global, closure or attribute that changes afterwards does not change it. Two are equal if
+    they compute the same. In another precision or process, the function is traced anew.
+    """
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        leaves, self._structure = jax.tree.flatten(args)
+        self._function = function
+        self._types = [(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+        self._traces: dict[Any, tuple[Any, Any]] = {}
+        self._prints: dict[Any, Fingerprint] = {}
+        _ = self.program
+
+    def _trace(self) -> tuple[Any, Any]:
+        real = jnp.result_type(float)
+        leaves = [
+            jax.ShapeDtypeStruct(
+                shape, real if jnp.issubdtype(kind, jnp.floating) else jnp.result_type(kind)
+            )
+            for shape, kind in self._types
+        ]
+
+        def trace() -> Any:
+            def flat(*leaves: Any) -> Any:
+                return self._function(*jax.tree.unflatten(self._structure, leaves))
+
+            with forwards_only(False), within_kernel(False):
+                return jax.make_jaxpr(flat, return_shape=True)(*leaves)
+
+        closed, shapes = trace()
+        if any(map(_calls_users_function, equations_in(closed.jaxpr))):
+            # JAX remembers its trace of a branch, a loop's body or a jitted helper.
+            with _occasion(next(_occasions)):
+                closed, shapes = trace()
+            for equation in equations_in(closed.jaxpr):
+                if isinstance(consts := getattr(equation.params.get("jaxpr"), "consts", ()), list):
+                    consts[:] = _copied(consts)
+        return jax.extend.core.ClosedJaxpr(pruned(closed), _copied(closed.consts)), shapes
+
+    @property
+    def _present(self) -> tuple[Any, Any]:
+        if (real := jnp.result_type(float)) not in self._traces:
+            self._traces[real] = self._trace()
+        return self._traces[real]
+
+    @property
+    def program(self) -> Any:
+        """The closed jaxpr, of the arguments' leaves."""
+        return self._present[0]
+
+    @property
+    def shapes(self) -> Any:
+        """Of the results."""
+        return self._present[1]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.through(functools.partial(jax.core.eval_jaxpr, self.program.jaxpr), *args)
+
+    def through(self, evaluate: Callable[..., Any], *args: Any) -> Any:
+        """The results, by a function of the program's constants and inputs."""
+        program, shapes = self._present
+        pairs = zip(jax.tree.leaves(args), program.in_avals, strict=True)
+        results = evaluate(program.consts, *(_as(aval.dtype, leaf) for leaf, aval in pairs))
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, results))
+
+    @functools.cached_property
+    def arguments_read(self) -> list[bool]:
+        """For each leaf of the arguments, whether the results depend on it."""
+        jaxpr = self.program.jaxpr
+        read = {v for part in jaxpr.eqns for v in variables(part.invars)}
+        read.update(variables(jaxpr.outvars))
+        return [variable in read for variable in jaxpr.invars]
+
+    @functools.cached_property
+    def has_only_reverse_mode(self) -> bool:
+        return any("custom_vjp" in part.primitive.name for part in equations_in(self.program.jaxpr))
+
+    def _essence(self) -> Fingerprint:
+        if (real := jnp.result_type(float)) not in self._prints:
+            self._prints[real] = fingerprint((self.program, jax.tree.structure(self.shapes)))
+        return self._prints[real]
+
+    def is_outdated(self) -> bool:
+        """Whether the function now computes something else."""
+        program, shapes = self._trace()
+        return fingerprint((program, jax.tree.structure(shapes))).digest != self._essence().digest
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or (
+            isinstance(other, Captured) and other._essence() == self._essence()
+        )
+
+    def __hash__(self) -> int:
+        return len(self._types)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_traces": {}, "_prints": {}}
+
+    def __deepcopy__(self, _: Any) -> "Captured":
+        return self
+
+
+def _copied(consts: Any) -> list[Any]:
+    """NumPy arrays can be changed in place."""
+    return [c if isinstance(c, jax.Array) else np.array(c) for c in consts]
+
+
+def _calls_users_function(equation: Any) -> bool:
+    inner = jax.extend.core.jaxprs_in_params(equation.params)
+    files = (jaxpr.debug_info.func_filename for jaxpr in inner)
+    return any(file and not file.startswith((HOME, *jax.__path__)) for file in files)
+
+
+def with_fields(module: _Module, **fields: Any) -> _Module:
+    """A copy of an immutable object, such as one with its function captured."""
+    if all(getattr(module, name) is value for name, value in fields.items()):
+        return module
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+def _as(kind: Any, value: Any) -> Any:
+    exact = isinstance(value, jax.Array) and value.dtype == kind and not value.weak_type
+    return value if exact else jnp.asarray(value, kind)

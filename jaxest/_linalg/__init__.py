@@ -1,0 +1,1 @@
+"""Linear algebra on small and on sparse matrices, and roots of equations."""

@@ -1,0 +1,163 @@
+"""Jacobians, and solves with `I - shift J`, the matrix behind every implicit step."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxest._compile.backends.xla_kernels import LARGEST_KERNEL
+from jaxest._compile.fusion import inner_kernel, inner_kernels_are_on
+from jaxest._jax.tracing import differentiated_as, forwards_only
+from jaxest._linalg.dense import inverse, matmul, matvec, pick
+from jaxest._linalg.sparse_lu import LUPlan
+from jaxest._linalg.sparsity import colour_columns, pattern_of
+
+_MOST_FILL, _TINY = 0.35, 3
+
+Vector = Float[Array, " n"]
+Function = Callable[[Vector], Vector]
+
+
+def finite(x: Array) -> Array:
+    """Zero in place of an infinite derivative, which only costs a solver accuracy for a step."""
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def linearise(function: Callable[[Vector], Array], x: Vector) -> tuple[Array, Array]:
+    """A function's value and its Jacobian."""
+    jacobian, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+    return value, jacobian
+
+
+class Structure(Protocol):
+    """How the Jacobian of one function is stored. `b` is a vector or a matrix of columns."""
+
+    def jacobian(self, function: Function, x: Vector) -> Array: ...
+
+    def dense(self, jacobian: Array) -> Float[Array, "n n"]: ...
+
+    def times(self, jacobian: Array, b: Array) -> Array: ...
+
+    def factorise(self, jacobian: Array, shift: float) -> Any:
+        """Factors of `I - shift J`, differentiable by way of `solve`."""
+
+    def solve(self, factors: Any, b: Array) -> Array: ...
+
+
+class Dense:
+    def jacobian(self, function: Function, x: Vector) -> Array:
+        return jax.jacfwd(function)(x)
+
+    def dense(self, jacobian: Array) -> Array:
+        return jacobian
+
+    def times(self, jacobian: Array, b: Array) -> Array:
+        return matvec(jacobian, b) if b.ndim == 1 else matmul(jacobian, b)
+
+    def factorise(self, jacobian: Array, shift: float) -> Any:
+        """Forward mode is cheaper through each solve than through a whole inverse."""
+        matrix = jnp.eye(len(jacobian)) - shift * jacobian
+        if forwards_only.value and len(jacobian) > _TINY:
+            return inverse(lax.stop_gradient(matrix)), matrix
+        return inverse(matrix)
+
+    def solve(self, factors: Any, b: Array) -> Array:
+        return _solve(*factors, b) if isinstance(factors, tuple) else self.times(factors, b)
+
+
+@jax.custom_jvp
+def _solve(inverted: Array, matrix: Array, b: Array) -> Array:
+    return Dense().times(inverted, b)
+
+
+@_solve.defjvp
+def _solve_jvp(primals: Any, tangents: Any) -> Any:
+    x = _solve(*primals)
+    return x, _solve(*primals[:2], tangents[2] - Dense().times(tangents[1], x))
+
+
+class Sparse:
+    """A Jacobian as its products with a few sums of unit vectors, one for each colour."""
+
+    def __init__(self, pattern: np.ndarray, colours: np.ndarray) -> None:
+        self._pattern, self._colours = pattern, colours
+        rows, columns = np.nonzero(pattern)
+        # For each row and colour, the column that the product holds; the diagonal if none.
+        self._columns = np.repeat(np.arange(len(pattern))[:, None], colours.max() + 1, axis=1)
+        self._columns[rows, colours[columns]] = columns
+        self._used = np.zeros(self._columns.shape, bool)
+        self._used[rows, colours[columns]] = True
+        # The planned factorisation is a long scalar loop, which only pays as a CPU kernel.
+        plan = LUPlan(pattern) if inner_kernels_are_on() else None
+        self._plan = plan if plan and len(plan.rows) <= _MOST_FILL * pattern.size else None
+
+    def _seeds(self, kind: Any) -> Array:
+        return jnp.asarray(np.equal.outer(np.arange(len(self._used.T)), self._colours), kind)
+
+    def jacobian(self, function: Function, x: Vector) -> Array:
+        push = jax.vmap(lambda seed: jax.jvp(function, (x,), (seed,))[1], out_axes=1)
+        return jnp.where(self._used, push(self._seeds(x.dtype)), 0)
+
+    def dense(self, jacobian: Array) -> Array:
+        return jnp.where(self._pattern, jacobian[:, self._colours], 0)
+
+    def times(self, jacobian: Array, b: Array) -> Array:
+        if b.ndim == 1:
+            return jnp.sum(jacobian * b[self._columns], axis=1)
+
+        def by_matrix(jacobian: Array, b: Array) -> Array:
+            return matmul(self.dense(jacobian), b)
+
+        def by_rows(jacobian: Array, b: Array) -> Array:
+            def row(inputs: Any) -> Array:
+                return sum(
+                    (v * pick(b, i) for v, i in zip(*inputs, strict=True)), jnp.zeros_like(b[0])
+                )
+
+            return lax.map(row, (jacobian, self._columns.astype(np.int32)))
+
+        if self._plan is None:
+            return by_matrix(jacobian, b)
+        return differentiated_as(by_matrix, lambda *args: inner_kernel(by_rows, *args), jacobian, b)
+
+    def factorise(self, jacobian: Array, shift: float) -> Any:
+        if self._plan is None:
+            return Dense().factorise(self.dense(jacobian), shift)
+        rows, columns = self._plan.rows, self._plan.columns
+        values = lax.optimization_barrier(lax.stop_gradient(jacobian))[rows, self._colours[columns]]
+        entries = jnp.where(self._pattern[rows, columns], -shift * values, 0)
+        return shift * jacobian, self._plan.factorise(
+            jnp.where(rows == columns, 1 + entries, entries)
+        )
+
+    def solve(self, factors: Any, b: Array) -> Array:
+        if (plan := self._plan) is None:
+            return Dense().solve(factors, b)
+
+        def implicit(scaled: Array, values: Array, b: Array) -> Array:
+            return lax.custom_linear_solve(
+                lambda x: (
+                    x - (self.times(scaled, x) if x.ndim == 1 else matmul(self.dense(scaled), x))
+                ),
+                b,
+                lambda _, b: plan.solve(values, b, False),
+                lambda _, b: plan.solve(values, b, True),
+            )
+
+        # The matrix itself enters only the derivative, so keep it out of the plain program.
+        return differentiated_as(
+            implicit, lambda _, values, b: plan.solve(values, b, False), *factors, b
+        )
+
+
+def structure_of(function: Callable[[Any, Vector], Vector], x: Vector) -> Structure:
+    """The best way to store the Jacobian of `function(time, x)` in `x`."""
+    if len(x) <= LARGEST_KERNEL:
+        return Dense()
+    pattern = pattern_of(function, x)
+    colours = colour_columns(pattern)
+    return Sparse(pattern, colours) if colours.max() < len(x) / 2 else Dense()

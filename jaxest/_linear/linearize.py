@@ -1,0 +1,182 @@
+"""The Jacobians of a model at one point."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxest._arrays import as_numbers
+from jaxest._compile.compiled import Compiled
+from jaxest._errors import InputError, NumericalError, check_type, suggestion
+from jaxest._integrate.timeline import Clock
+from jaxest._jax.tracing import is_traced, under_transformation
+from jaxest._model.model import Model, check_model, system_of
+from jaxest._model.structure import Blueprint, fill
+from jaxest._names import Layout
+from jaxest._propagate.fault_log import Explained, FaultLog
+from jaxest._propagate.settling import settled
+from jaxest._report.display import Displayable
+from jaxest._report.plots import Curve, Panel
+from jaxest._report.tables import Table
+from jaxest._status import Cause, Fault, not_finite
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Linearization(Displayable, eqx.Module):
+    """Jacobians, with their axes in the model's order of states, inputs and outputs.
+
+    Attributes:
+        F: Of the drift or step, with respect to the states.
+        B: Of the drift or step, with respect to the inputs.
+        H: Of the outputs, with respect to the states.
+        D: Of the outputs, with respect to the inputs.
+    """
+
+    F: Float[Array, "states states"]
+    B: Float[Array, "states inputs"]
+    H: Float[Array, "outputs states"]
+    D: Float[Array, "outputs inputs"]
+    _plan: Blueprint = eqx.field(static=True)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The block matrix `[[F, B], [H, D]]`."""
+        import pandas as pd
+
+        plan = self._plan
+        pattern = "d{}/dt" if plan.drift else "next {}"
+        rows = [*map(pattern.format, plan.states.labels), *plan.outputs.labels]
+        block = np.block(
+            [[np.asarray(m) for m in row] for row in ((self.F, self.B), (self.H, self.D))]
+        )
+        return pd.DataFrame(block, pd.Index(rows, name="of"), [*plan.states.labels, *plan.inputs])
+
+    def _showable(self) -> bool:
+        return not is_traced(self) and self.F.ndim == 2
+
+    def _tables(self) -> list[Table]:
+        frame = self.to_frame()
+        notes = ["See to_frame() for the other columns."] if frame.shape[1] > 10 else []
+        rows = [(name, *values[:10]) for name, *values in frame.itertuples(name=None)]
+        return [Table("Jacobians [[F, B], [H, D]]", ("of", *frame.columns[:10]), rows, notes)]
+
+    def _panels(self) -> list[Panel]:
+        poles = np.linalg.eigvals(self.F)
+        curve = Curve("eigenvalues", poles.real, poles.imag, style="points")
+        return [Panel("eigenvalues of F, imaginary part", [curve], "real part")]
+
+
+def linearize(
+    model: Model,
+    *,
+    state: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, Any] | None = None,
+    time: Any = 0.0,
+) -> Linearization:
+    """The Jacobians of a model at a point, by automatic differentiation. It is traceable.
+
+    Args:
+        model: The model.
+        state: Values by state; those left out take their initial means, or with `settle` their
+            steady state under the inputs. Algebraic states are solved for, and have no axis.
+        inputs: A value for every input.
+        time: The time.
+    """
+    (f, b), (h, d) = jacobians(model, *operating_point(model, state, inputs, time))
+    return Linearization(f, b, h, d, model._blueprint)
+
+
+def jacobians(model: Model, t: Array, x: Array, u: Array) -> Any:
+    """`(F, B), (H, D)`."""
+    return _jacobians(model, t, x, u, owner=model._blueprint)
+
+
+@Compiled
+def _jacobians(model: Model, t: Array, x: Array, u: Array) -> Any:
+    system, count = system_of(model), len(model._blueprint.inputs)
+    both = (jax.jacfwd(f, argnums=(1, 2))(t, x, u) for f in (system.dynamics, system.observe))
+    return [(of_states, of_inputs[:, :count]) for of_states, of_inputs in both]
+
+
+def input_vector(model: Model, inputs: Any) -> Array:
+    """From values by name. Those that the model's `settle` gives may be left out."""
+    plan = check_model(model)
+    values = [entry.assemble(own) for entry, own in zip(plan.entries, model._values, strict=True)]
+    return _vector(
+        "inputs", Layout.of_scalars(plan.inputs), inputs, fill(plan.settle, values) or {}
+    )
+
+
+@Explained
+def _settled(model: Model, t: Array, u: Array) -> Any:
+    system = system_of(model)
+    x, u, fault, _ = settled(system, t, system.initial(u)[0], u)
+    fault_log = FaultLog.begin(Clock(t, u, jnp.zeros(0)), x, x, fault)
+    return system.complete(t, x, u), fault_log.status(system)
+
+
+@Compiled
+def _declared(model: Model, u: Array) -> Array:
+    system, plan = system_of(model), model._blueprint
+    guess = system.code["guess"](system.values) if plan.algebraics.size else None
+    return plan.all_states.pack(
+        plan.states.unpack(system.initial(u)[0]) | plan.algebraics.unpack(guess)
+    )
+
+
+def starting_point(model: Model, t: Array, u: Array, settle: bool) -> Array:
+    """All states, as declared or once they have settled under these inputs."""
+    if not settle:
+        return _declared(model, u, owner=model._blueprint)
+    whole, status = _settled(model, t, u, owner=model._blueprint)
+    if not under_transformation() and not status:
+        raise NumericalError(status.message)
+    return whole
+
+
+@Explained
+def _consistent(model: Model, t: Array, whole: Array, u: Array) -> Any:
+    system, plan = system_of(model), model._blueprint
+    x, guess = system.reduced(whole), plan.algebraics.pack(plan.all_states.unpack(whole))
+    clock = Clock(t, system.opened(t, x, u, guess), jnp.zeros(0))
+    fault = Fault.none(t, x).otherwise(Cause.ALGEBRAIC, not_finite(clock.inputs))
+    return x, clock.inputs, FaultLog.begin(clock, x, x, fault).status(system)
+
+
+def time_of(time: Any) -> Array:
+    return jnp.asarray(as_numbers("time", time), float)
+
+
+def operating_point(model: Model, state: Any, inputs: Any, time: Any) -> tuple[Array, Array, Array]:
+    """A time, states and inputs by name, as the flat `(t, x, u)`."""
+    plan, t, u = check_model(model), time_of(time), input_vector(model, inputs)
+    is_given = isinstance(state, Mapping) and all(name in state for name in plan.states.names)
+    start = starting_point(model, t, u, settle=plan.settle is not None and not is_given)
+    x = _vector("state", plan.all_states, state, plan.all_states.unpack(start))
+    if plan.algebraics.size:
+        x, u, status = _consistent(model, t, x, u, owner=plan)
+        if not under_transformation() and not status:
+            raise NumericalError(status.message)
+    return t, x, u
+
+
+def _vector(what: str, layout: Layout, given: Any, defaults: dict[str, Any]) -> Array:
+    check_type(what, {} if given is None else given, Mapping, "a dict by name")
+    values = dict(defaults)
+    for name, value in (given or {}).items():
+        if name not in layout.names:
+            raise InputError(
+                f"{what} has the unknown name {name!r}; {suggestion(name, layout.names)}"
+            )
+        values[name], shape = as_numbers(repr(name), value), layout.places[name][1]
+        if values[name].shape != shape:
+            raise InputError(f"{name!r} has shape {shape}, not {values[name].shape}.")
+    for name in layout.names:
+        if name not in values:
+            raise InputError(f"{what} needs a value for {name!r}.")
+    return layout.pack(values)

@@ -1,0 +1,1 @@
+"""The loss of a fit as a function of one vector, and its derivatives."""

@@ -1,0 +1,264 @@
+"""Objectives that are sums of squared errors."""
+
+import abc
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxest._compile.loops import select
+from jaxest._data.data import Data
+from jaxest._data.rows import Rows
+from jaxest._errors import InputError, listing
+from jaxest._filters.loop import run
+from jaxest._filters.methods.restart import Restart, measured_states
+from jaxest._filters.runs import Run
+from jaxest._integrate.integrator import Integrator, check_integrator
+from jaxest._jax.captured import Captured, with_fields
+from jaxest._linalg.dense import eliminate, join, rounding_floor, safe_sqrt, variances
+from jaxest._loss.objectives.error_models import Errors, Relative
+from jaxest._loss.objectives.objective import Comparison, Objective, Weights
+from jaxest._loss.objectives.own import OwnFunction, checked_predictions
+from jaxest._model.entries import Entry
+from jaxest._model.model import Model, system_of
+from jaxest._model.noises import concerned, may_be_correlated, noise_moves, params_read
+from jaxest._propagate.fault_log import FaultLog
+from jaxest._simulate.simulate import Trajectory, run_forwards
+from jaxest._status import Status
+
+
+class _Prediction(NamedTuple):
+    predicted: Float[Array, "time columns"]
+    measured: Float[Array, "time columns"]
+    """NaN where nothing is compared."""
+    noise: Float[Array, "time columns k"]
+    """A factor of the errors' covariance, with a row of zeros where the model gives none."""
+    spoil: Callable[[Array], Array] = lambda values: values
+
+
+def _decorrelated(noise: Array, errors: Array) -> tuple[Array, Array]:
+    """Each error of a row given those before it, and its sd."""
+    done = eliminate(noise, rounding_floor(variances(noise)), errors)
+    return done.passengers, safe_sqrt(done.pivots)
+
+
+class SumOfSquares(Objective):
+    _per_nat: ClassVar[float] = 2.0
+    _label: ClassVar[str] = "sum of squares"
+    _is_squares: ClassVar[bool] = True
+    integrator: eqx.AbstractVar[Integrator]
+
+    def _estimates(self, entry: Entry) -> bool:
+        return entry.kind not in ("sd", "covariance")
+
+    def _reweights(self, model: Model) -> bool:
+        return isinstance(self._errors.scaling, Relative) or noise_moves(model._blueprint)
+
+    def _integrator(self) -> Integrator:
+        return self.integrator
+
+    def _check(self, model: Model, data: Data, has_prior: bool) -> None:
+        super()._check(model, data, has_prior)
+        if data._sides_of(self._columns(model, data)).any():
+            raise InputError(
+                "Some measurements are limits, which have no squared error; fit them with "
+                "Likelihood(), and a measurement_noise that may be a Param."
+            )
+        if (has_prior or self._errors.tails) and not model._blueprint.noise_widths[2]:
+            what = (
+                "A prior is weighed against" if has_prior else "Heavy tails begin at a multiple of"
+            )
+            raise InputError(
+                f"{what} the measurement noise, so the model needs a measurement_noise."
+            )
+        if has_prior and (guessed := self._without_known_noise(model, data)):
+            raise InputError(
+                f"A prior is weighed against the measurement noise, but that of {listing(guessed)} "
+                "is missing or a Param, which a sum of squares does not estimate; fit with "
+                "Likelihood() and that noise as a Param, or give it as a number."
+            )
+
+    def _without_known_noise(self, model: Model, data: Data) -> list[str]:
+        """The measured columns that are weighted by a guess."""
+        plan, system = model._blueprint, system_of(model)
+        known: np.ndarray = np.ones(plan.outputs.size, bool)
+        if "measurement_noise" in system.constant_noises:
+            known = np.array(np.any(system.constant_noises["measurement_noise"], axis=1))
+        for entry in params_read(plan, "measurement_noise"):
+            known[slice(None) if entry.kind == "parameter" else concerned(plan, entry)] = False
+        given = set(itertools.compress(plan.outputs.labels, known))
+        columns = (name for name in self._columns(model, data) if np.isfinite(data[name]).any())
+        return [name for name in columns if name not in given]
+
+    @abc.abstractmethod
+    def _path(self, model: Model, rows: Rows) -> tuple[Trajectory, Array, FaultLog]:
+        """The predictions, the measurements that they are compared with, and any fault."""
+
+    def _prediction(self, model: Model, noisy: Model, prepared: Any) -> _Prediction:
+        path, measured, fault_log = self._path(model, prepared)
+        points = prepared.table.time, path.states, path.inputs
+        noise = jax.vmap(system_of(noisy).measurement_noise)(*points)
+        return _Prediction(path.outputs, measured, noise, fault_log.spoil)
+
+    def _terms(self, model: Model, weights: Weights, prepared: Any) -> tuple[Array, Comparison]:
+        errors, own = self._errors, self._prediction(model, weights.start, prepared)
+        present = ~jnp.isnan(own.measured)
+        predicted, measured = (jnp.where(present, part, 1) for part in own[:2])
+        noise, basis = own.noise, predicted
+        if weights.anchor is not None and weights.anchored is not None:
+            held = self._prediction(weights.anchor, weights.anchor, prepared)
+            anchored = held.noise, jnp.where(present, held.predicted, 1)
+            noise, basis = select(weights.anchored, anchored, (noise, basis))
+        size, noise = errors.size(basis), jnp.where(present[:, :, None], noise, 0)
+        gaps = (errors.transform(measured) - errors.transform(predicted)) / size
+        if may_be_correlated(model._blueprint) and noise.shape[1] > 1 and noise.size:
+            gaps, sd = jax.vmap(_decorrelated)(noise, gaps)
+        else:
+            sd = safe_sqrt(variances(noise))
+        given, sd = sd != 0, jnp.where(sd != 0, sd, 1)
+        residuals = gaps / sd
+        compared = Comparison(
+            own.predicted, jnp.where(present, residuals, jnp.nan), sd * size, given.astype(sd.dtype)
+        )
+        return own.spoil(errors.temper(residuals).ravel()), lax.stop_gradient(compared)
+
+    def _expected(self, model: Model, prepared: Any, key: Array) -> Any:
+        predicted, _, noise, spoil = self._prediction(model, model, prepared)
+        units = jax.vmap(jnp.diag)(jnp.where(variances(noise) == 0, 1.0, 0.0))
+        noise = jax.vmap(join)(noise, units) * self._errors.size(predicted)[:, :, None]
+        return spoil(self._errors.transform(predicted)), noise
+
+    def _status(self, model: Model, prepared: Any) -> Status | None:
+        return self._path(model, prepared)[2].status(system_of(model))
+
+
+class LeastSquares(SumOfSquares):
+    """The sum of squared simulation errors, weighted by the measurement noise if there is one.
+
+    Weights that depend on the estimates are held during a search, and renewed until they settle.
+    Noise `Param`s are held fixed. Where the noise is such a guess, or is not given, standard
+    errors go by the size of the residuals.
+
+    Args:
+        predict: A function from `(model, data)` to a dict of predictions by column, in place of
+            the simulation. It must be traceable.
+        integrator: How to integrate a `drift` model.
+        errors: `Relative()` or `Logarithmic()`; `StudentT()` or `Huber()`; or one of each.
+    """
+
+    _predict: OwnFunction | None = eqx.field(static=True)
+    integrator: Integrator
+    _errors: Errors = eqx.field(static=True)
+
+    def __init__(
+        self,
+        predict: Callable[[Model, Data], Any] | None = None,
+        *,
+        integrator: Integrator | None = None,
+        errors: Any = None,
+    ) -> None:
+        if predict is not None and (not callable(predict) or isinstance(predict, Integrator)):
+            raise InputError(f"predict must be a function of (model, data), not {predict!r}.")
+        if predict is not None and integrator is not None:
+            raise InputError(
+                "predict does its own integrating; pass the integrator to simulate there."
+            )
+        self._predict = None if predict is None else OwnFunction(predict, checked_predictions)
+        self.integrator, self._errors = check_integrator(integrator), Errors.of(errors)
+
+    @property
+    def predict(self) -> Callable[[Model, Data], Any] | None:
+        """The function that takes the simulation's place, if any."""
+        return None if self._predict is None else self._predict.function
+
+    def _captured_for(self, runs: Sequence[Run]) -> "LeastSquares":
+        return with_fields(self, _predict=self._predict and self._predict.captured_for(runs))
+
+    def _own_code(self) -> list[Captured]:
+        return [] if self._predict is None else self._predict.code
+
+    def _path(self, model: Model, rows: Rows) -> tuple[Trajectory, Array, FaultLog]:
+        path, fault_log = run_forwards(system_of(model), rows, self.integrator, measured_only=True)
+        return path, rows.table.outputs, fault_log
+
+    def _prepare(self, model: Model, data: Data, length: int | None) -> Any:
+        return super()._prepare(model, data, length) if self.predict is None else data
+
+    def _columns(self, model: Model, data: Data) -> tuple[str, ...]:
+        if self._predict is None:
+            return model.output_names
+        return self._predict.code_for(model, data).shapes._layout.labels
+
+    def _prediction(self, model: Model, noisy: Model, prepared: Any) -> _Prediction:
+        if self._predict is None:
+            return super()._prediction(model, noisy, prepared)
+        named = self._predict(model, prepared)
+        labels, system = named._layout.labels, system_of(noisy)
+        measured = jnp.stack([prepared[label] for label in labels], axis=1)
+        if "measurement_noise" not in system.constant_noises:
+            raise InputError("With predict, measurement_noise must be numbers, not a function.")
+        factor = system.constant_noises["measurement_noise"]
+        known = dict(zip(system.outputs.labels, factor, strict=True))
+        noise = jnp.stack([known.get(label, jnp.zeros_like(factor[0])) for label in labels])
+        noise = jnp.broadcast_to(noise, (len(measured), *noise.shape))
+        return _Prediction(named._flat, measured, noise)
+
+    def _simulation(self, model: Model, data: Data) -> np.ndarray | None:
+        return None if self.predict is None else self._compared(model, data).predicted
+
+    def _status(self, model: Model, prepared: Any) -> Status | None:
+        return super()._status(model, prepared) if self.predict is None else None
+
+    def _rehearse(self, model: Model, data: Data) -> None:
+        assert self.predict is not None
+        self.predict(model, data)
+
+
+class EquationError(SumOfSquares):
+    """The sum of squared one-step errors: the model restarts from the data at every row.
+
+    A state restarts where an output equals it and has a measurement; other states run on. Noise
+    is treated as in `LeastSquares`.
+
+    Args:
+        integrator: How to integrate a `drift` model.
+        errors: As for `LeastSquares`.
+    """
+
+    integrator: Integrator
+    _errors: Errors = eqx.field(static=True)
+
+    def __init__(self, *, integrator: Integrator | None = None, errors: Any = None) -> None:
+        self.integrator, self._errors = check_integrator(integrator), Errors.of(errors)
+
+    def _steps_ahead(self, model: Model) -> bool:
+        return True
+
+    def _prepare(self, model: Model, data: Data, length: int | None) -> Any:
+        rows = super()._prepare(model, data, length)
+        return _Restarted(**vars(rows), sources=measured_states(model))
+
+    def _path(self, model: Model, rows: Any) -> tuple[Trajectory, Array, FaultLog]:
+        def record(carry: Any, _: Any, update: Any) -> Trajectory:
+            return Trajectory(update.predicted.mean, update.observation.mean, carry.clock.inputs)
+
+        _, last, path = run(system_of(model), Restart(self.integrator, rows.sources), rows, record)
+        # A row at the starting time has had no step.
+        stepped = (rows.table.time > rows.t0)[:, None]
+        return path, jnp.where(stepped, rows.table.outputs, jnp.nan), last.fault_log
+
+    def _expected(self, model: Model, prepared: Any, key: Array) -> Any:
+        raise InputError(
+            "EquationError gives no model from which to draw new data; to bootstrap, fit with "
+            "Likelihood() or LeastSquares()."
+        )
+
+
+class _Restarted(Rows):
+    sources: tuple[int, ...] = eqx.field(static=True)

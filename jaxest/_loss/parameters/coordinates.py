@@ -1,0 +1,174 @@
+"""The coordinates that optimisers see: log for one bound, logit for two, else value over scale."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxest._errors import InputError
+from jaxest._jax.tracing import is_traced
+from jaxest._loss.parameters.unknowns import Unknown, Unknowns, flatten, unflatten
+
+
+# No equinox module, whose methods take far longer to call than these to run.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Coordinates:
+    """A map between an optimiser's vector `z` and the unknowns in natural units.
+
+    A covariance is reached through its Cholesky factor, whose diagonal is bounded at zero.
+    """
+
+    scale: Float[Array, " p"]
+    unknowns: Unknowns = dataclasses.field(metadata={"static": True})
+    scaled: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def around(cls, unknowns: Unknowns, start: np.ndarray, scaled: bool) -> "Coordinates":
+        scale = np.concatenate([_scale(member, start) for member in unknowns.members])
+        return cls(scale, unknowns, scaled)  # type: ignore[arg-type]
+
+    @property
+    def lower(self) -> np.ndarray:
+        return self.unknowns.limits[0]
+
+    @property
+    def upper(self) -> np.ndarray:
+        return self.unknowns.limits[1]
+
+    @property
+    def bounded(self) -> np.ndarray:
+        """Which coordinates are logarithms or logits."""
+        return (np.isfinite(self.lower) | np.isfinite(self.upper)) & self.scaled
+
+    def _covariances(self) -> list[Unknown]:
+        return [member for member in self.unknowns.members if member.entry.kind == "covariance"]
+
+    def _separate(self, z: Any) -> Any:
+        """Each coordinate by itself. The bounds, known while tracing, choose the formulas."""
+        xp: Any = jnp if is_traced(z) else np
+        if not self.scaled:
+            return z * xp.where((z < self.lower) | (z > self.upper), np.nan, 1)
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        lower, upper = np.where(below, self.lower, 0), np.where(above, self.upper, 0)
+        values = z * self.scale
+        with np.errstate(over="ignore"):
+            if (one := below ^ above).any():
+                sign = np.where(below, 1.0, -1.0)
+                ends = (lower + upper) + sign * xp.exp(z if one.all() else xp.where(one, z, 0))
+                values = ends if one.all() else xp.where(one, ends, values)
+            if (both := below & above).any():
+                share = jax.nn.sigmoid(z) if xp is jnp else 1 / (1 + np.exp(-z))
+                span = upper - lower
+                inside = xp.where(z < 0, lower + span * share, upper - span * (1 - share))
+                values = xp.where(both, inside, values)
+        return values
+
+    def natural(self, z: Any) -> Any:
+        """The unknowns at `z`; NaN for an unscaled one that is out of bounds."""
+        xp: Any = jnp if is_traced(z) else np
+        values = self._separate(z)
+        if not self.scaled:
+            return values
+        for member in self._covariances():
+            factor = xp.tril(unflatten(member.entry, values[member.span])[0])
+            square = (factor[:, None, :] * factor[None, :, :]).sum(-1)
+            rows = (square[index, : index + 1] for index in range(len(square)))
+            values = xp.concatenate(
+                [values[: member.span.start], *rows, values[member.span.stop :]]
+            )
+        return values
+
+    def slopes(self, z: np.ndarray) -> np.ndarray:
+        """The Jacobian of `natural`."""
+        if not self.scaled:
+            return np.eye(len(z))
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        with np.errstate(over="ignore", invalid="ignore"):
+            logit = (self.upper - self.lower) / (2 + 2 * np.cosh(z))
+            choices = [logit, np.exp(z), -np.exp(z)]
+        slopes = np.diag(np.select([below & above, below, above], choices, self.scale))
+        for member in self._covariances():
+            factor = np.tril(unflatten(member.entry, self._separate(z)[member.span])[0])
+            (i, j), eye = np.tril_indices(len(factor)), np.eye(len(factor))
+            # d(L L')[a, b] / dL[i, j] = [a = i] L[b, j] + [b = i] L[a, j].
+            block = eye[i][:, i] * factor[j][:, j] + eye[j][:, i] * factor[i][:, j]
+            slopes[member.span] = block @ slopes[member.span]
+        return slopes
+
+    def log_volume(self, z: Any) -> tuple[Any, Any]:
+        """The log-determinant of `slopes` up to a constant, and its gradient.
+
+        A `LogParam` counts by its logarithm. It has two bounds.
+        """
+        xp: Any = jnp if is_traced(z) else np
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        powers = 1.0 * (below ^ above)
+        for member in self._covariances():  # L L' has that of the product of L[i, i] ** (n - i).
+            i, j = np.tril_indices(n := member.entry.shapes[0][0])
+            powers[member.span] += np.where(i == j, n - i, 0)
+        logits = -xp.logaddexp(0, z) - xp.logaddexp(0, -z)
+        terms = xp.where(below & above, logits, powers * z)
+        slopes = xp.where(below & above, -xp.tanh(z / 2), powers)
+        if (logarithmic := self.unknowns.logarithmic).any():
+            values = xp.where(logarithmic, self._separate(z), 1)
+            spans = np.where(logarithmic, self.upper - self.lower, 0)
+            terms, slopes = terms - xp.log(values), slopes - spans * xp.exp(logits) / values
+        return xp.sum(terms), slopes
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """The `z` of values in natural units, which must lie strictly inside their bounds."""
+        values = np.array(values, float)
+        if not self.scaled:
+            return values
+        for member in self._covariances():
+            values[member.span] = flatten(member.entry, [_cholesky(member, values)])
+        if np.any(stuck := (values <= self.lower) | (values >= self.upper)):
+            at = int(np.argmax(stuck))
+            raise InputError(
+                f"{self.unknowns.labels[at]!r} starts at {values[at]:g}, on its bound, from which "
+                "it cannot move; start it inside."
+            )
+        return self._joined(values)
+
+    def place(self, index: int, value: float) -> float:
+        """The coordinate of one unknown that is no entry of a covariance."""
+        with np.errstate(all="ignore"):
+            return (
+                float(self._joined(np.full(len(self.lower), value))[index])
+                if self.scaled
+                else value
+            )
+
+    def _joined(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `_separate`."""
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        logs = np.log(np.where(below, values - self.lower, 1))
+        logs_above = np.log(np.where(above, self.upper - values, 1))
+        bounded = np.where(below, logs - logs_above, logs_above)
+        return np.where(below | above, bounded, values / self.scale)
+
+
+def _cholesky(member: Unknown, values: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(unflatten(member.entry, values[member.span])[0])
+    except np.linalg.LinAlgError:
+        raise InputError(f"{member.name!r} must start positive definite to be estimated.") from None
+
+
+def _scale(member: Unknown, start: np.ndarray) -> np.ndarray:
+    entry = member.entry
+    leaves = [np.asarray(leaf) for leaf in unflatten(entry, start[member.span])]
+    if entry.kind == "covariance":
+        return np.sqrt(np.diag(leaves[0]))[np.tril_indices(len(leaves[0]))[0]]
+
+    def scale(leaf: np.ndarray) -> np.ndarray:
+        typical = np.sqrt(np.mean(leaf**2)) or 1.0
+        # The weights of a network share a scale; the entries of a plain array each have their own.
+        own = (leaf != 0) & jax.tree_util.treedef_is_leaf(entry.structure)
+        return np.where(own, np.abs(leaf), typical)
+
+    return flatten(entry, list(map(scale, leaves)))

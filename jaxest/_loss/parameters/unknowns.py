@@ -1,0 +1,198 @@
+"""The numbers that a fit estimates, laid out as one vector in natural units."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxest._errors import InputError, suggestion
+from jaxest._filters.runs import Run
+from jaxest._jax.captured import Captured
+from jaxest._jax.tracing import is_traced
+from jaxest._model.declarations import LogNormal
+from jaxest._model.entries import Entry, Leaves
+from jaxest._model.source import call
+from jaxest._model.structure import path_label
+from jaxest._names import entry_labels
+
+
+def size_of(entry: Entry) -> int:
+    if entry.kind == "covariance":
+        return math.comb(entry.shapes[0][0] + 1, 2)
+    return sum(map(math.prod, entry.shapes))
+
+
+def flatten(entry: Entry, leaves: Sequence[Any]) -> np.ndarray:
+    """An entry's numbers; of a covariance, only the lower triangle."""
+    if entry.kind == "covariance":
+        return np.asarray(leaves[0], float)[np.tril_indices(len(leaves[0]))]
+    return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in leaves])
+
+
+def unflatten(entry: Entry, flat: Any) -> Leaves:
+    if entry.kind == "covariance" and is_traced(flat):
+        # The transpose of indexing is a scatter, which would not fit in a single kernel.
+        n = entry.shapes[0][0]
+        rows = (flat[i * (i + 1) // 2 : (i + 1) * (i + 2) // 2] for i in range(n))
+        lower = jnp.stack([jnp.pad(row, (0, n - len(row))) for row in rows])
+        return (jnp.where(np.tri(n, dtype=bool), lower, lower.T),)
+    if entry.kind == "covariance":
+        i, j = np.indices(entry.shapes[0])
+        row, column = np.maximum(i, j), np.minimum(i, j)
+        return (flat[row * (row + 1) // 2 + column],)
+    ends = np.cumsum([math.prod(shape) for shape in entry.shapes])
+    pairs = zip(entry.shapes, ends, strict=True)
+    return tuple(flat[end - math.prod(shape) : end].reshape(shape) for shape, end in pairs)
+
+
+@dataclasses.dataclass(frozen=True)
+class Unknown:
+    """A `Param`, or one run's copy of it, and its place in the vector."""
+
+    name: str
+    entry: Entry
+    start: int
+    density: Captured | None = None
+    """Its prior, if that is a function."""
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + size_of(self.entry))
+
+    @property
+    def labels(self) -> list[str]:
+        entry = self.entry
+        if entry.kind == "covariance":
+            pairs = zip(*np.tril_indices(entry.shapes[0][0]), strict=True)
+            return [f"{self.name}[{i},{j}]" for i, j in pairs]
+        marked = entry.structure.unflatten([fixture is None for fixture in entry.fixtures])
+        paths = [path for path, is_array in jax.tree.flatten_with_path(marked)[0] if is_array]
+        return [
+            label
+            for path, shape in zip(paths, entry.shapes, strict=True)
+            for label in entry_labels(self.name + path_label(path), shape)
+        ]
+
+    def value(self, vector: Any) -> Any:
+        return self.entry.assemble(unflatten(self.entry, vector[self.span]))
+
+    def log_prior(self, vector: Float[Array, " p"]) -> Array:
+        prior = self.entry.prior
+        if self.density is not None:
+            return self.density(vector[self.span])
+        total = jnp.zeros(())
+        for leaf in unflatten(self.entry, vector[self.span]):
+            try:
+                mean, sd = (
+                    jnp.broadcast_to(jnp.asarray(v), leaf.shape) for v in (prior.mean, prior.sd)
+                )
+            except ValueError:
+                raise InputError(f"The prior of {self.name!r} does not fit its shape.") from None
+            if isinstance(prior, LogNormal):
+                leaf = jnp.log(leaf)
+                total -= jnp.sum(leaf)
+            total += -jnp.sum(((leaf - mean) / sd) ** 2 + jnp.log(2 * math.pi * sd**2)) / 2
+        return total
+
+
+@dataclasses.dataclass(frozen=True)
+class Unknowns:
+    members: tuple[Unknown, ...]
+
+    @property
+    def size(self) -> int:
+        return self.members[-1].span.stop
+
+    @property
+    def labels(self) -> list[str]:
+        return [label for member in self.members for label in member.labels]
+
+    @property
+    def has_prior(self) -> bool:
+        return any(member.entry.prior is not None for member in self.members)
+
+    @functools.cached_property
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds of every number, in natural units."""
+        lower, upper = np.full((2, self.size), [[-np.inf], [np.inf]])
+        for member in self.members:
+            entry = member.entry
+            if entry.kind == "covariance":
+                lower[member.span] = flatten(
+                    entry, [np.where(np.eye(entry.shapes[0][0]), 0, -np.inf)]
+                )
+            else:
+                sides = zip(*map(entry.limits, entry.shapes), strict=True)
+                lower[member.span], upper[member.span] = (flatten(entry, side) for side in sides)
+        return lower, upper
+
+    @functools.cached_property
+    def logarithmic(self) -> np.ndarray:
+        """Which numbers are `LogParam`s."""
+        flags = [member.entry.logarithmic for member in self.members]
+        return np.repeat(flags, [size_of(member.entry) for member in self.members])
+
+    def find(self, name: str) -> list[Unknown]:
+        """The unknown of this name, or every run's copy of it."""
+        if found := [m for m in self.members if name in (m.name, m.entry.name)]:
+            return found
+        hint = suggestion(name, [member.name for member in self.members])
+        raise InputError(f"The fit does not estimate {name!r}; {hint}")
+
+    def by_name(self, vector: Any) -> dict[str, Any]:
+        """Floats for single numbers; arrays and pytrees otherwise."""
+        values = {member.name: member.value(np.array(vector)) for member in self.members}
+        return {
+            k: float(v) if isinstance(v, np.ndarray) and not v.ndim else v
+            for k, v in values.items()
+        }
+
+    def ends_by_name(self, ends: Any) -> dict[str, tuple[Any, Any]]:
+        """`(lower, upper)` by name, from a vector of each."""
+        lower, upper = map(self.by_name, ends)
+        return {name: (lower[name], upper[name]) for name in lower}
+
+    def log_prior(self, vector: Float[Array, " p"]) -> Array:
+        priors = (m.log_prior(vector) for m in self.members if m.entry.prior is not None)
+        return sum(priors, jnp.zeros(()))
+
+
+def _log_density(name: str, entry: Entry, flat: Array) -> Array:
+    value = entry.assemble(unflatten(entry, flat))
+    return jnp.sum(call(f"the prior of {name!r}", entry.prior, value))
+
+
+def name_in(run: Run, entry: Entry) -> str:
+    return f"{entry.name}[{run.name}]" if entry.per_run else entry.name
+
+
+def collect(runs: Sequence[Run], wanted: Callable[[Entry], bool]) -> tuple[Unknowns, np.ndarray]:
+    """The wanted `Param`s of all runs, tied by name, and the values at which they start."""
+    found: dict[str, dict[str, tuple[Entry, np.ndarray]]] = {}
+    for run in runs:
+        for entry, leaves in zip(run.model._blueprint.entries, run.model._values, strict=True):
+            if entry.free and wanted(entry):
+                copies = found.setdefault(entry.name, {})
+                if any(entry != other for other, _ in copies.values()):
+                    raise InputError(
+                        f"The runs declare {entry.name!r} with different shapes, bounds, priors "
+                        "or per_run, so it cannot be tied."
+                    )
+                copies.setdefault(name_in(run, entry), (entry, flatten(entry, leaves)))
+    members, values, start = [], [], 0
+    for name, (entry, value) in (item for copies in found.values() for item in copies.items()):
+        density = functools.partial(_log_density, name, entry)
+        members.append(
+            Unknown(name, entry, start, Captured(density, value) if callable(entry.prior) else None)
+        )
+        values.append(value)
+        start += len(value)
+    if not members:
+        raise InputError("The model has nothing for this fit to estimate; wrap a number in Param.")
+    return Unknowns(tuple(members)), np.concatenate(values)

@@ -1,0 +1,248 @@
+"""One fit's runs, loss and start, with the compiled calls that evaluate it."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+from jaxest._arrays import as_numbers
+from jaxest._compile.chunk import slots_for
+from jaxest._compile.compiled import Compiled
+from jaxest._compile.loops import stored_bytes
+from jaxest._data.data import Data
+from jaxest._errors import InputError, NumericalError, check_type
+from jaxest._filters.api import log_likelihood
+from jaxest._filters.runs import Run
+from jaxest._jax.tracing import under_transformation
+from jaxest._linalg.dense import epsilon
+from jaxest._loss.evaluation import Evaluator, Point, Single, gradient_evaluation
+from jaxest._loss.gradients import ForwardMode, GradientMode, ReverseMode
+from jaxest._loss.loss import Loss, common_lengths, models_at
+from jaxest._loss.objectives.error_models import Relative
+from jaxest._loss.objectives.likelihood import Likelihood
+from jaxest._loss.objectives.objective import Comparison, Objective
+from jaxest._loss.objectives.own import OwnLikelihood
+from jaxest._loss.parameters.coordinates import Coordinates
+from jaxest._loss.parameters.unknowns import collect, flatten
+from jaxest._model.entries import Entry
+from jaxest._model.model import Model
+from jaxest._status import explaining
+
+
+@Compiled
+def _status(objective: Objective, model: Model, prepared: Any) -> Any:
+    with explaining():
+        return objective._status(model, prepared)
+
+
+@Compiled
+def _prior(loss: Loss, z: Any) -> Any:
+    return loss.prior(z)
+
+
+@Compiled
+def _prior_curvature(loss: Loss, z: Any) -> Any:
+    return jax.jacfwd(jax.jacfwd(loss.prior))(z)
+
+
+def failure(objective: Objective, model: Model, data: Data) -> str | None:
+    """Why the model cannot be run as the objective runs it, if it cannot."""
+    status = _status(
+        objective, model, objective._prepare(model, data, None), owner=model._blueprint
+    )
+    if status is not None:
+        return None if status else str(status.message)
+    try:
+        objective._rehearse(model, data)
+    except NumericalError as error:
+        return str(error)
+    return None
+
+
+def check_objective(objective: Any) -> Objective:
+    if objective is log_likelihood:
+        raise InputError("The objective is minimised; for the likelihood, pass Likelihood().")
+    if callable(objective) and not isinstance(objective, type):
+        return OwnLikelihood(objective)
+    objective = Likelihood() if objective is None else objective
+    wanted = "Likelihood(), LeastSquares(), EquationError() or a function of (model, data)"
+    check_type("objective", objective, Objective, wanted)
+    return objective
+
+
+def _default_mode(
+    runs: Sequence[Run], objective: Objective, unknowns: int, starts: int
+) -> GradientMode:
+    """Forward mode compiles in half the time, but each parameter adds to the cost of a call.
+
+    That cost is far greater where a covariance is carried along, and many starts multiply it.
+    """
+    plans = [run.model._blueprint for run in runs]
+    carries = any(objective._filters(run.model) for run in runs)
+    code = [captured for plan in plans for _, captured in plan.code] + objective._own_code()
+    possible = not any(captured.has_only_reverse_mode for captured in code)
+    is_long = starts >= 20 and not objective._is_squares
+    return (
+        ForwardMode()
+        if possible and unknowns <= (3 if carries or is_long else 12)
+        else ReverseMode()
+    )
+
+
+class Problem:
+    def __init__(
+        self,
+        runs: Sequence[Run],
+        objective: Objective,
+        scaling: bool = True,
+        lengths: Sequence[int] | None = None,
+        can_estimate: Callable[[Entry], bool] = lambda _: True,
+        starts: int = 1,
+    ) -> None:
+        if under_transformation():
+            raise InputError(
+                "Fitting runs a Python loop and cannot be traced; see fit_each for batches."
+            )
+        self.runs = runs
+        self.objective = objective = objective._captured_for(runs)
+
+        def wanted(entry: Entry) -> bool:
+            return objective._estimates(entry) and can_estimate(entry)
+
+        self.unknowns, self.start_values = collect(runs, wanted)
+        entries = (entry for run in runs for entry in run.model._blueprint.entries)
+        self.held = tuple(dict.fromkeys(e.name for e in entries if e.free and not wanted(e)))
+        self.coordinates = Coordinates.around(self.unknowns, self.start_values, bool(scaling))
+        self.start = self.coordinates.encode(self.start_values)
+        self._lengths = lengths or common_lengths(runs)
+        self.loss = Loss.of(objective, self.coordinates, runs, self._lengths)
+        self.owner = max((run.model._blueprint for run in runs), key=lambda plan: plan.size)
+        self.default_mode = _default_mode(runs, objective, self.unknowns.size, starts)
+        self.numbers = sum(map(np.size, jax.tree.leaves(self.loss)))
+        self.working_bytes = sum(stored_bytes(length, self.owner.size) for length in self._lengths)
+        self.integrates = any(run.model._blueprint.drift is not None for run in runs)
+        self.measurements = 0
+        for _, model, data in runs:
+            objective._check(model, data, self.unknowns.has_prior)
+            self.measurements += objective._count(model, data)
+        if not self.measurements:
+            raise InputError("There is nothing to fit: every measurement in the data is NaN.")
+
+    def with_data(self, datasets: Sequence[Data]) -> "Problem":
+        """The same problem with other measurements in the same cells."""
+        other = copy.copy(self)
+        other.runs = [run._replace(data=d) for run, d in zip(self.runs, datasets, strict=True)]
+        other.loss = Loss.of(self.objective, self.coordinates, other.runs, self._lengths)
+        return other
+
+    def slots(self, members: int, curvature: bool) -> int:
+        """How many of so many problems like this one go into a chunk."""
+        numbers = self.numbers + curvature * len(self.start) ** 2
+        return slots_for(members, numbers, self.working_bytes)
+
+    def evaluator(self, mode: GradientMode, curvature: bool = False) -> Single:
+        """The function that gives the loss and its derivatives."""
+        evaluation, slots = (
+            gradient_evaluation(self.loss, mode, curvature),
+            self.slots(1, curvature),
+        )
+        return Single(
+            evaluation, Evaluator([evaluation], [self.start], slots=slots, owner=self.owner)
+        )
+
+    def comparisons(self, point: Point) -> list[Comparison]:
+        """Of each run at a point; none if the objective is the user's own."""
+        found = {
+            place: Comparison(*parts[:, index, : len(self.runs[place].data)])
+            for group, parts in zip(self.loss.groups, point.compared, strict=False)
+            for index, place in enumerate(group.runs)
+        }
+        return [found[place] for place in sorted(found)]
+
+    def magnitude(self, point: Point) -> float:
+        """The sum of squares that predictions off by 100 % would give."""
+        total = 0.0
+        for predicted, residuals, sd, _ in point.compared if self.objective._is_squares else ():
+            used = np.isfinite(residuals)
+            sizes = (1 if self.objective._errors.logarithmic else predicted[used]) / sd[used]
+            total += float(sizes @ sizes)
+        return total
+
+    def scale(self, point: Point) -> float:
+        """The size against which a change in the loss counts as small.
+
+        A relative change in a sum of squares is worth that many times half the number of
+        measurements in log-likelihood. The floor lets a perfect fit converge.
+        """
+        if not self.objective._is_squares:
+            return self.measurements / 2
+        prior = self.measurements * self.unknowns.has_prior
+        floor = max(epsilon() ** 0.8, 1e-9 if self.integrates else 0) * self.magnitude(point)
+        return max(abs(point.value) + floor + prior, 1e-290)
+
+    def encode(self, values: Mapping[str, Any]) -> np.ndarray:
+        """The start with some values, in natural units, replaced."""
+        check_type("A start", values, Mapping, "a dict of values by name")
+        vector, labels = self.start_values.copy(), self.unknowns.labels
+        for name, value in values.items():
+            if name in labels and not any(member.name == name for member in self.unknowns.members):
+                if (number := as_numbers(repr(name), value)).shape or not np.isfinite(number):
+                    raise InputError(f"The start of {name!r} must be one finite number.")
+                vector[labels.index(name)] = number
+                continue
+            for member in self.unknowns.find(name):
+                vector[member.span] = flatten(member.entry, member.entry.accept(value))
+        return self.coordinates.encode(vector)
+
+    def models(self, z: np.ndarray) -> dict[str, Model]:
+        """Each run's model at `z`."""
+        return models_at(self.runs, self.unknowns, self.coordinates.natural(z))
+
+    def prior(self, z: np.ndarray) -> float:
+        return float(_prior(self.loss, z, owner=self.owner)) if self.unknowns.has_prior else 0.0
+
+    def prior_curvature(self, z: np.ndarray) -> np.ndarray:
+        if not self.unknowns.has_prior:
+            return np.zeros((len(z),) * 2)
+        return np.asarray(_prior_curvature(self.loss, z, owner=self.owner), float)
+
+    def _zero_prediction(self, point: Point) -> str | None:
+        """Relative errors without a floor have no density there."""
+        if self.objective._errors.scaling != Relative():
+            return None
+        for (_, model, data), compared in zip(self.runs, self.comparisons(point), strict=True):
+            for index, name in enumerate(self.objective._columns(model, data)):
+                zero = (compared.predicted[:, index] == 0) & np.isfinite(data[name])
+                if zero.any():
+                    return (
+                        f"At time {np.asarray(data.time)[zero][0]:.6g}, the prediction of "
+                        f"{name!r} is zero, and so Relative() gives it no noise; set "
+                        "Relative(floor=...) to the size below which its errors stop shrinking."
+                    )
+        return None
+
+    def explain(self, point: Point) -> str:
+        """Why the loss is not finite at a point."""
+        if reason := self._zero_prediction(point):
+            return reason
+        for run, model in zip(self.runs, self.models(point.z).values(), strict=True):
+            if reason := failure(self.objective, model, run.data):
+                return f"In {run.name!r}: {reason}" if len(self.runs) > 1 else reason
+        if not np.isfinite(self.prior(point.z)):
+            return "A prior has no density at these values."
+        wrong = ~np.isfinite(point.gradient)
+        if wrong.any() and not wrong.all():
+            label = self.unknowns.labels[int(np.argmax(wrong))]
+            return (
+                f"The derivative with respect to {label!r} is infinite or undefined, as that of a "
+                "root or power is at zero; start that state away from zero, or smooth it."
+            )
+        return (
+            "The loss or its derivative is infinite or undefined; look for a root, power or "
+            "logarithm of a state or prediction that is zero, and move it away from zero."
+        )
+
+    def refuse_start(self, point: Point, opening: str = "The fit cannot start.") -> NoReturn:
+        raise NumericalError(f"{opening} {self.explain(point)}")

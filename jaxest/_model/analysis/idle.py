@@ -1,0 +1,121 @@
+"""Leaving out the noises that are zero, so that an array with zeros costs what names would."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+from jaxest._jax.captured import Captured, with_fields
+from jaxest._jax.tracing import is_traced
+from jaxest._linalg.sparsity import MOVES
+from jaxest._model.model import Model
+from jaxest._model.structure import Blueprint, fill, parts_of
+from jaxest._model.system import example_point
+
+_FEWEST, _REMEMBERED = 8, 16
+"""Fewer idle noises cost less than the code that would have to be compiled without them."""
+
+
+class _Unknown(NamedTuple):
+    possible: np.ndarray
+    """Where it may be other than zero."""
+
+
+def without_idle_noise(model: Model) -> Model:
+    """The same model to a filter. Its code holds only while those fixed numbers stay zero."""
+    plan = model._blueprint
+    if plan.noise_widths[1] <= _FEWEST:
+        return model
+    code = dict(plan.code)["process_noise"]
+    leaves = ((e.free, x) for e, own in zip(plan.entries, model._values, strict=True) for x in own)
+    known = [
+        np.asarray(leaf) if read and not free and not is_traced(leaf) else None
+        for (free, leaf), read in zip(leaves, code.arguments_read, strict=False)
+    ]
+    computed = any(map(callable, parts_of(fill(plan.process_noise, plan.entries))))
+    if not computed and all(leaf is None or leaf.all() for leaf in known):
+        return model
+    key = tuple(None if leaf is None else leaf.tobytes() for leaf in known)
+    if (live := plan.findings.get(key)) is None:
+        if len(plan.findings) >= _REMEMBERED:
+            plan.findings.clear()
+        live = plan.findings[key] = _live_columns(code, known)
+    if plan.noise_widths[1] - len(live) < _FEWEST:
+        return model
+    if live not in plan.variants:
+        plan.variants[live] = _narrowed(plan, model._values, live)
+    return with_fields(model, _blueprint=plan.variants[live])
+
+
+def _live_columns(code: Captured, known: Sequence[Any]) -> tuple[int, ...]:
+    pairs = zip([*known, None, None, None], code.program.in_avals, strict=True)
+    arguments = [_Unknown(np.ones(a.shape, bool)) if v is None else v for v, a in pairs]
+    with jax.core.eval_context():
+        (factor,) = _follow(code.program, arguments)
+    return tuple(map(int, np.flatnonzero(_possible(factor).any(axis=0)))) or (0,)
+
+
+def _columns_of(code: Captured, live: tuple[int, ...], *args: Any) -> Any:
+    factor = code(*args)
+    runs = np.split(live, 1 + np.flatnonzero(np.diff(live) > 1))
+    return jnp.concatenate([factor[:, run[0] : run[-1] + 1] for run in runs], axis=1)
+
+
+def _narrowed(plan: Blueprint, values: Any, live: tuple[int, ...]) -> Blueprint:
+    code, (start, _, sensors) = dict(plan.code), plan.noise_widths
+    chosen = functools.partial(_columns_of, code["process_noise"], live)
+    code["process_noise"] = Captured(chosen, values, *example_point(plan))
+    widths = start, len(live), sensors
+    return dataclasses.replace(plan, code=tuple(code.items()), noise_widths=widths)
+
+
+def _possible(value: Any) -> np.ndarray:
+    return value.possible if isinstance(value, _Unknown) else np.asarray(value) != 0
+
+
+def _follow(closed: Any, arguments: Sequence[Any]) -> list[Any]:
+    jaxpr = closed.jaxpr
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
+
+    def read(atom: Any) -> Any:
+        value = atom.val if isinstance(atom, jax.extend.core.Literal) else values[atom]
+        return _Unknown(np.ones(atom.aval.shape, bool)) if is_traced(value) else value
+
+    for equation in jaxpr.eqns:
+        results = _apply(equation, list(map(read, equation.invars)))
+        values |= zip(equation.outvars, results, strict=True)
+    return list(map(read, jaxpr.outvars))
+
+
+def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
+    name, shapes = equation.primitive.name, [v.aval.shape for v in equation.outvars]
+
+    def bind(values: Sequence[Any]) -> list[Any]:
+        result = equation.primitive.bind(*values, **equation.params)
+        return list(result) if equation.primitive.multiple_results else [result]
+
+    if name == "jit":
+        return _follow(equation.params["jaxpr"], inputs)
+    unknown = [isinstance(value, _Unknown) for value in inputs]
+    nested = any(True for _ in jax.extend.core.jaxprs_in_params(equation.params))
+    if not any(unknown) and not equation.effects and (name in MOVES or not nested):
+        return bind(inputs)
+    masks = list(map(_possible, inputs))
+    possible: Any = True
+    real = [jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars]
+    if name in MOVES and all(r or not u for r, u in zip(real, unknown, strict=True)):
+        parts = zip(inputs, masks, real, equation.invars, strict=True)
+        moved = bind([m.astype(v.aval.dtype) if r else x for x, m, r, v in parts])
+        return [_Unknown(np.asarray(part) != 0) for part in moved]
+    if name == "mul":
+        possible = masks[0] & masks[1]
+    elif name in ("div", "sqrt", "abs", "neg", "convert_element_type", "copy"):
+        possible = masks[0]
+    elif name == "select_n" and len(inputs) == 3:
+        possible = masks[1] | masks[2] if unknown[0] else np.where(inputs[0], masks[2], masks[1])
+    return [_Unknown(np.broadcast_to(possible, shape)) for shape in shapes]

@@ -1,0 +1,151 @@
+"""Running a captured function again, equation by equation, so as to change some of them."""
+
+import enum
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxest._jax.captured import Captured
+from jaxest._jax.tracing import equations_in, evaluate_equation
+
+_ROOTS = frozenset({"sqrt", "cbrt", "pow"})
+_GUARDS = frozenset({"max", "min", "clamp", "abs", "select_n", "cond"})
+
+
+class Varies(enum.Flag):
+    """What a value changes with, between two rows."""
+
+    NEVER = 0
+    TIME = 1
+    STATE = 2
+
+
+class Value(NamedTuple):
+    array: Any
+    varies: Varies = Varies.NEVER
+
+
+def varying(values: Sequence[Value]) -> Varies:
+    return functools.reduce(operator.or_, (value.varies for value in values), Varies.NEVER)
+
+
+def is_real(atom: Any) -> bool:
+    return bool(jnp.issubdtype(atom.aval.dtype, jnp.floating))
+
+
+def holds(jaxpr: Any, names: frozenset[str]) -> bool:
+    """Whether any of these operations is applied to a real number."""
+    return any(
+        e.primitive.name in names and any(map(is_real, e.invars)) for e in equations_in(jaxpr)
+    )
+
+
+class Rewriter:
+    """It gives roots a slope of zero at zero, where they would make every derivative NaN."""
+
+    def of_point(self, code: Captured, args: Sequence[Any], inputs: Varies) -> Any:
+        """`code(values, t, x, u)`, rewritten."""
+
+        def evaluate(consts: Any, *leaves: Any) -> list[Any]:
+            kinds = [Varies.NEVER] * (len(leaves) - 3) + [Varies.TIME, Varies.STATE, inputs]
+            results = self.run(code.program.jaxpr, consts, list(map(Value, leaves, kinds)))
+            return [result.array for result in results]
+
+        return code.through(evaluate, *args)
+
+    def run(self, jaxpr: Any, consts: Sequence[Any], args: Sequence[Value]) -> list[Value]:
+        names = *jaxpr.constvars, *jaxpr.invars
+        known = dict(zip(names, (*map(Value, consts), *args), strict=True))
+
+        def read(atom: Any) -> Value:
+            return Value(atom.val) if isinstance(atom, jax.extend.core.Literal) else known[atom]
+
+        for equation in jaxpr.eqns:
+            inputs = list(map(read, equation.invars))
+            varies = varying(inputs)
+            results = self.apply(equation, inputs, varies) if varies else None
+            if results is None:
+                arrays = evaluate_equation(equation, [value.array for value in inputs])
+                pairs = zip(arrays, equation.outvars, strict=True)
+                results = [Value(x, varies if _is_inexact(v) else Varies.NEVER) for x, v in pairs]
+            known |= zip(equation.outvars, results, strict=True)
+        return list(map(read, jaxpr.outvars))
+
+    def call(self, closed: Any, args: Sequence[Value]) -> list[Value]:
+        return self.run(closed.jaxpr, closed.consts, args)
+
+    def apply(self, equation: Any, inputs: list[Value], varies: Varies) -> list[Value] | None:
+        """The results of an equation whose inputs vary, or None to leave it as it is."""
+        name = equation.primitive.name
+        # Other calls stay whole, since a switch such as `searchsorted` is known by its name.
+        if name == "jit" and holds(equation.params["jaxpr"].jaxpr, _ROOTS):
+            return self.call(equation.params["jaxpr"], inputs)
+        if name in _ROOTS and is_real(equation.invars[0]) and inputs[0].varies:
+            base, *power = (value.array for value in inputs)
+            flat = base == 0
+            for exponent in power:
+                flat = jnp.logical_and(flat, (exponent > 0) & (exponent != 1))
+            return [Value(zero_where(flat, bound(equation), base, *power), varies)]
+        return None
+
+
+def _is_inexact(atom: Any) -> bool:
+    return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+
+
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many inputs of a scan are not sliced, and how many of those are carried."""
+    body = equation.params["jaxpr"]
+    sides = (equation.invars, body.in_avals), (equation.outvars, body.out_avals)
+    whole, carried = (sum(v.aval.ndim == a.ndim for v, a in zip(*s, strict=True)) for s in sides)
+    return whole, carried
+
+
+def unrolled(equation: Any) -> Any:
+    """The program of a scan, with its rounds written out."""
+    body, order = equation.params["jaxpr"], range(equation.params["length"])
+    whole, carried = scan_counts(equation)
+
+    def rounds(*inputs: Array) -> list[Array]:
+        consts, carry, rows = inputs[: whole - carried], inputs[whole - carried : whole], {}
+        for index in reversed(order) if equation.params["reverse"] else order:
+            slices = [x[index] for x in inputs[whole:]]
+            results = jax.core.eval_jaxpr(body.jaxpr, body.consts, *consts, *carry, *slices)
+            carry, rows[index] = tuple(results[:carried]), results[carried:]
+        return [*carry, *map(jnp.stack, zip(*(rows[index] for index in order), strict=True))]
+
+    return jax.make_jaxpr(rounds)(*(atom.aval for atom in equation.invars))
+
+
+def bound(equation: Any) -> Callable[..., Array]:
+    return lambda *arrays: equation.primitive.bind(*arrays, **equation.params)
+
+
+def zero_where(outside: Any, function: Callable[..., Array], x: Any, *rest: Any) -> Array:
+    """`function(x, *rest)`, or zero. Neither it nor its derivatives are taken at such an `x`."""
+    return jnp.where(outside, 0, function(jnp.where(outside, 1, x), *rest))
+
+
+def guarded(code: Captured, bounded: bool, *args: Any) -> Captured:
+    """A function of `(values, t, x, u)` in which roots may rest at zero, as `sqrt(maximum(h, 0))`.
+
+    Without a guard or a bound, an infinite slope there is the model's own, and is reported.
+    """
+    jaxpr = code.program.jaxpr
+    if (
+        any(code.arguments_read[-3:])
+        and holds(jaxpr, _ROOTS)
+        and (bounded or holds(jaxpr, _GUARDS))
+    ):
+        return Captured(functools.partial(_with_flat_roots, code), *args)
+    return code
+
+
+def _with_flat_roots(code: Captured, *args: Any) -> Any:
+    return Rewriter().of_point(code, args, Varies.TIME)

@@ -1,0 +1,298 @@
+"""The static half of a model: its declaration, with slots where the numbers were."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxest._errors import InputError, check_type, suggestion
+from jaxest._jax.captured import Captured
+from jaxest._jax.fingerprint import fingerprint
+from jaxest._linalg.affine import is_affine
+from jaxest._model.declarations import Covariance, Normal, Param, name_tuple
+from jaxest._model.entries import Entry, Kind, Leaves, declare
+from jaxest._names import Layout
+
+Function = Callable[..., Any]
+NOISES = ("process_noise", "measurement_noise")
+_EMPTY = Layout((), ())
+
+
+class Slot(NamedTuple):
+    entry: int
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fields:
+    """A dict that keeps its order and can be hashed."""
+
+    items: tuple[tuple[str, Any], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tree:
+    """A pytree parameter of which only some leaves are estimated."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Parts:
+    parts: tuple[Any, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Constant:
+    value: Any
+
+
+class Tracked(NamedTuple):
+    """A parameter or an input that every function reads from the state of the same name."""
+
+    name: str
+    is_input: bool
+    reverts: bool
+
+    @property
+    def rest(self) -> str:
+        """The name under which the parameter's own value is found, if the state reverts to it."""
+        return f"start of {self.name}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Blueprint:
+    drift: Function | None
+    step: Function | None
+    observe: Function
+    dt: float | None
+    inputs: tuple[str, ...]
+    events: tuple[tuple[str, Function], ...]
+    bounds: tuple[tuple[str, tuple[float, float]], ...]
+    params: Any
+    initial: Any
+    process_noise: Any
+    measurement_noise: Any
+    entries: tuple[Entry, ...]
+    algebraic: Function | None = None
+    settle: Any = None
+    """The inputs under which the start settles, if it does. The rest are the first row's."""
+    delay: Any = _Fields(())
+    tracked: tuple[Tracked, ...] = ()
+    locates_kinks: bool = True
+    """Whether steps end at the kinks of the state too, which only derivatives need."""
+    all_states: Layout = _EMPTY
+    states: Layout = _EMPTY
+    """Those that have dynamics, which are all that the algorithms carry."""
+    algebraics: Layout = _EMPTY
+    outputs: Layout = _EMPTY
+    noise_widths: tuple[int, ...] = ()
+    """How many independent noises the start, the process and the measurements have."""
+    code: tuple[tuple[str, Captured], ...] = ()
+    """The functions as they were when the model was built, by name."""
+
+    def _essence(self) -> Any:
+        """All that compiled code can depend on. The declaration shows in the captured code."""
+        columns = self.inputs, self.event_names, self.states, self.all_states, self.outputs
+        settings = self.drift is None, self.dt, self.bounds, self.tracked, self.locates_kinks
+        return settings, columns, self.entries, self.code
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """Equal for models whose functions take the same arguments."""
+        return fingerprint(
+            (self.inputs, self.states, self.all_states, self.outputs, self.entries, self.tracked)
+        ).digest
+
+    @functools.cached_property
+    def programs(self) -> dict[Any, Any]:
+        """The compiled code that this model has used."""
+        return {}
+
+    @functools.cached_property
+    def switches(self) -> dict[Any, Any]:
+        """What has been found in its drift."""
+        return {}
+
+    @functools.cached_property
+    def findings(self) -> dict[Any, tuple[int, ...]]:
+        """The process noises that are not zero, by the fixed numbers behind them."""
+        return {}
+
+    @functools.cached_property
+    def variants(self) -> dict[Any, Any]:
+        """Its own changed forms, such as one with only those noises."""
+        return {}
+
+    @functools.cached_property
+    def affine(self) -> tuple[str, ...]:
+        """Those of `dynamics` and `observe` whose Jacobian in the states is constant."""
+        code = (pair for pair in self.code if pair[0] in ("dynamics", "observe"))
+        return tuple(name for name, captured in code if is_affine(captured.program.jaxpr))
+
+    @functools.cached_property
+    def is_time_invariant_linear(self) -> bool:
+        code = dict(self.code)
+        moving = code["dynamics"].arguments_read[-3], *code["process_noise"].arguments_read[-3:]
+        return not any(moving) and not self.bounded and "dynamics" in self.affine
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def limits_of(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper bound of these states' entries, infinite where there is none."""
+        limits = np.tile([-np.inf, np.inf], (layout.size, 1))
+        for name, pair in self.bounds:
+            if name not in self.all_states.places:
+                hint = suggestion(name, self.all_states.names)
+                raise InputError(f"bounds names {name!r}, which is not a state; {hint}")
+            if name in layout.places:
+                limits[layout.indices(name)] = pair
+        return limits[:, 0], limits[:, 1]
+
+    @property
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.limits_of(self.states)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether a state that has dynamics is."""
+        return any(name not in self.algebraics.places for name, _ in self.bounds)
+
+    @property
+    def delayed(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.delay.items)
+
+    @property
+    def settles_apart(self) -> bool:
+        """Whether `settle` gives a value to an input that has a dead time."""
+        return self.settle is not None and any(n in self.delayed for n, _ in self.settle.items)
+
+    def is_tracked(self, suffixes: Sequence[str] = ("",)) -> np.ndarray:
+        """For each entry of the states, whether it is a tracked name with one of these endings."""
+        flags = np.zeros(self.states.size, bool)
+        for name in (own.name + suffix for own in self.tracked for suffix in suffixes):
+            flags[self.states.indices(name) if name in self.states.names else []] = True
+        return flags
+
+    @property
+    def input_size(self) -> int:
+        """Of the vector `u`, with its anchor; see `algebraic`."""
+        count, n = len(self.inputs), self.algebraics.size
+        return count + (1 + self.states.size + count + 2 * n if n else 0)
+
+    @property
+    def size(self) -> int:
+        return self.states.size + self.outputs.size
+
+    @property
+    def random(self) -> bool:
+        """Whether the states have any uncertainty."""
+        return any(self.noise_widths[:2])
+
+    @property
+    def event_names(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.events)
+
+
+def parts_of(declared: Any) -> list[Any]:
+    """`initial` and the noises may each be given as a list of parts."""
+    return [] if declared is None else list(declared) if isinstance(declared, list) else [declared]
+
+
+def fill(template: Any, values: Sequence[Any]) -> Any:
+    """A part of the declaration with its slots filled, one value per entry."""
+    match template:
+        case Slot(entry):
+            return values[entry]
+        case _Fields(items):
+            return {name: fill(part, values) for name, part in items}
+        case _Tree(structure, leaves):
+            return structure.unflatten([fill(leaf, values) for leaf in leaves])
+        case _Parts(parts):
+            return [fill(part, values) for part in parts]
+        case _Constant(value):
+            return value
+        case Normal(mean, sd):
+            return Normal(fill(mean, values), fill(sd, values))
+        case Covariance(names, matrix):
+            return Covariance(names, fill(matrix, values))
+    return template
+
+
+class Collector:
+    """Takes the numbers out of a declaration, in the order in which they were written."""
+
+    def __init__(self) -> None:
+        self.entries: list[Entry] = []
+        self.values: list[Leaves] = []
+
+    def _slot(self, name: str, kind: Kind, declared: Any) -> Slot:
+        if any(entry.name == name for entry in self.entries):
+            raise InputError(f"Two numbers of the model would both be named {name!r}.")
+        entry, leaves = declare(name, kind, declared)
+        self.entries.append(entry)
+        self.values.append(leaves)
+        return Slot(len(self.entries) - 1)
+
+    def _fields(self, what: str, declared: Any, convert: Callable[[str, Any], Any]) -> _Fields:
+        check_type(what, declared, Mapping, "a dict by name")
+        names = name_tuple(f"The keys of {what}", declared)
+        return _Fields(tuple((name, convert(name, declared[name])) for name in names))
+
+    def params(self, declared: Any) -> _Fields:
+        return self._fields("params", {} if declared is None else declared, self._parameter)
+
+    def _parameter(self, name: str, declared: Any) -> Any:
+        paths, structure = jax.tree.flatten_with_path(declared)
+        if isinstance(declared, Param) or not any(isinstance(leaf, Param) for _, leaf in paths):
+            return self._slot(name, "parameter", declared)
+        leaves = tuple(
+            _Constant(leaf)
+            if callable(leaf) or isinstance(leaf, str | bool)
+            else self._slot(name + path_label(path), "parameter", leaf)
+            for path, leaf in paths
+        )
+        return _Tree(structure, leaves)
+
+    def initial(self, declared: Any) -> Any:
+        def convert(name: str, start: Any) -> Any:
+            name = f"initial.{name}"
+            if isinstance(start, Normal):
+                mean = start.mean if callable(start.mean) else self._slot(name, "mean", start.mean)
+                return Normal(mean, self._slot(f"{name}.sd", "sd", start.sd))
+            return start if callable(start) else self._slot(name, "mean", start)
+
+        parts = parts_of(declared)
+        return _Parts(
+            tuple(p if callable(p) else self._fields("initial", p, convert) for p in parts)
+        )
+
+    def by_input(self, what: str, kind: Kind, declared: Any, inputs: Sequence[str]) -> _Fields:
+        def convert(name: str, value: Any) -> Slot:
+            if name not in inputs:
+                hint = suggestion(name, inputs)
+                raise InputError(f"{what} names {name!r}, which is not an input; {hint}")
+            return self._slot(f"{what}.{name}", kind, value)
+
+        return self._fields(what, declared, convert)
+
+    def noise(self, what: str, declared: Any) -> Any:
+        def convert(part: Any) -> Any:
+            if callable(part):
+                return part
+            if isinstance(part, Covariance):
+                return Covariance(part.names, self._slot(what, "covariance", part.matrix))
+            return self._fields(what, part, lambda name, sd: self._slot(f"{what}.{name}", "sd", sd))
+
+        return _Parts(tuple(map(convert, parts_of(declared))))
+
+
+def path_label(path: Sequence[Any]) -> str:
+    """A pytree path as `.layers[0].weight`."""
+    return "".join(
+        f".{key.key}" if isinstance(key, jax.tree_util.DictKey) else str(key) for key in path
+    )

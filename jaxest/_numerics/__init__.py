@@ -1,1 +1,0 @@
-"""Small-matrix algebra, loops and compilation: the only place that knows XLA's quirks."""

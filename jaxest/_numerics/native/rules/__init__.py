@@ -1,5 +1,0 @@
-"""What each of JAX's primitives does to arrays of nodes. Each file adds to `operation.RULES`."""
-
-from jaxest._numerics.native.rules import calls, draws, entrywise, indexing, loops, moves, sums
-
-__all__ = ["calls", "draws", "entrywise", "indexing", "loops", "moves", "sums"]

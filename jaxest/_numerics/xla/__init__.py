@@ -1,1 +1,0 @@
-"""Kernels, compilation, loops and chunks: what it takes to run well on XLA."""

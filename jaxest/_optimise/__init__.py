@@ -1,0 +1,1 @@
+"""Searching for the minimum of a loss, alone or in a batch."""

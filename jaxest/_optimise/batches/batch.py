@@ -1,0 +1,108 @@
+"""Running the searches of one or many fits in step, so that one call evaluates a whole chunk."""
+
+import collections
+import concurrent.futures as futures
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxest._compile.chunk import threads_for
+from jaxest._compile.compiled import signature
+from jaxest._loss.evaluation import Evaluation, Evaluator
+from jaxest._loss.problem import Problem
+from jaxest._optimise.optimiser import Settings
+from jaxest._optimise.trace import Requests, Trace
+
+
+class Member(NamedTuple):
+    problem: Problem
+    start: np.ndarray
+    trace: Trace
+    pinned: int | None = None
+    """A coordinate that keeps its starting value."""
+
+    def search(self, settings: Settings) -> Requests:
+        problem, start, trace, pinned = self
+        return settings.optimiser._search(problem, settings, start, trace, pinned)
+
+
+class _Team:
+    """The members of one chunk, and the point that each is waiting to have evaluated."""
+
+    def __init__(
+        self, pairs: Sequence[tuple[Member, Evaluation]], settings: Settings, slots: int
+    ) -> None:
+        self.members, self._evaluations = zip(*pairs, strict=True)
+        starts, owner = [member.start for member in self.members], self.members[0].problem.owner
+        self.evaluator = Evaluator(self._evaluations, starts, slots=slots, owner=owner)
+        settings.optimiser._warm_up(len(self.members[0].start))
+        self._searches = [member.search(settings) for member in self.members]
+        self.waiting = dict(enumerate(map(next, self._searches)))
+
+    def evaluate(self) -> dict[int, Any]:
+        return self.evaluator(self.waiting)
+
+    @np.errstate(all="ignore")  # A step that overflows is a point at which the model fails.
+    def answer(self, results: dict[int, Any]) -> None:
+        for index, result in results.items():
+            point = self._evaluations[index].point(self.waiting.pop(index).z, result)
+            try:
+                self.waiting[index] = self._searches[index].send(point)
+            except StopIteration:
+                self.members[index].trace.finished = True
+
+
+def _teams(members: Sequence[Member], settings: Settings, threads: int) -> Iterator[_Team]:
+    """Members that share compiled code, in even chunks. Each is loaded when it is asked for."""
+    alike: dict[Any, list[tuple[Member, Evaluation]]] = collections.defaultdict(list)
+    known = {}
+    for member in members:
+        if (problem := member.problem) not in known:
+            evaluation = settings.optimiser._evaluation(problem, settings.mode_for(problem))
+            known[problem] = evaluation, alike[signature(evaluation.fixed)]
+        known[problem][1].append((member, known[problem][0]))
+    for pairs in alike.values():
+        slots = pairs[0][0].problem.slots(len(pairs), settings.optimiser._needs_curvature)
+        count = min(threads * math.ceil(len(pairs) / slots / threads), len(pairs))
+        for part in range(count):
+            yield _Team(pairs[part::count], settings, slots)
+
+
+def drive(
+    members: Sequence[Member],
+    settings: Settings,
+    report: Callable[[], None] = lambda: None,
+    threads: int | None = None,
+) -> None:
+    """Run every member's search into its trace.
+
+    Only the compiled calls go to other threads. The optimisers stay in this one, where Ctrl-C
+    and JAX's settings reach them.
+    """
+    threads = threads or threads_for(max(member.problem.working_bytes for member in members))
+    threads = min(threads, len(members))
+    running: dict[futures.Future[Any], _Team] = {}
+    with futures.ThreadPoolExecutor(threads) as pool:
+
+        def serve() -> None:
+            for call in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                team = running.pop(call)
+                team.answer(call.result())
+                if team.waiting:
+                    running[pool.submit(team.evaluate)] = team
+            report()
+
+        for team in _teams(members, settings, threads):
+            if team.evaluator.is_single_threaded() and threads > 1:
+                running[pool.submit(team.evaluate)] = team
+                # One team more than threads keeps the cores busy while an optimiser thinks.
+                while len(running) > threads:
+                    serve()
+                continue
+            while team.waiting:
+                report()
+                team.answer(team.evaluate())
+        while running:
+            serve()

@@ -1,0 +1,1 @@
+"""Whether a point is a minimum, and the curvature there."""

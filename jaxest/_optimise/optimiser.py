@@ -1,0 +1,88 @@
+"""What a fit asks of an optimiser."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxest._errors import positive_number, whole_number
+from jaxest._filters.runs import Run
+from jaxest._linalg.dense import epsilon
+from jaxest._loss.evaluation import Evaluation, gradient_evaluation
+from jaxest._loss.gradients import GradientMode, check_gradient
+from jaxest._loss.objectives.objective import Objective
+from jaxest._loss.problem import Problem
+from jaxest._model.entries import Entry
+from jaxest._optimise.trace import Requests, Trace
+
+
+def default_tol() -> float:
+    return float(epsilon() ** (2 / 3))
+
+
+class Optimiser(abc.ABC):
+    _needs_curvature: ClassVar[bool] = False
+    """Whether points must come with that of Gauss and Newton."""
+    _needs_scaling: ClassVar[bool] = False
+    _refits: ClassVar[bool] = True
+    """Whether it reaches a minimum without any tuning, as a bootstrap needs."""
+    _profiles: ClassVar[bool] = True
+    """Whether it does so with a coordinate held."""
+    _judges_itself: ClassVar[bool] = True
+    """Whether it has examined the loss when it says that it has converged."""
+
+    def _check(self, objective: Objective, gradient: GradientMode | None) -> None:
+        """Refuse what it cannot work with."""
+        return
+
+    def _tol(self, given: Any) -> float:
+        return default_tol() if given is None else positive_number("tol", given)
+
+    def _estimates(self, entry: Entry) -> bool:
+        """Whether it can estimate a `Param`."""
+        return True
+
+    def _prepare(self, run: Run) -> Run:
+        return run
+
+    def _mode(self, problem: Problem) -> GradientMode:
+        """The way to differentiate, unless the user has chosen one."""
+        return problem.default_mode
+
+    def _evaluation(self, problem: Problem, mode: GradientMode) -> Evaluation:
+        return gradient_evaluation(problem.loss, mode, self._needs_curvature)
+
+    def _warm_up(self, size: int) -> None:
+        """Have its own code compiled while that of the loss is."""
+        return
+
+    @abc.abstractmethod
+    def _search(
+        self,
+        problem: Problem,
+        settings: "Settings",
+        start: np.ndarray,
+        trace: Trace,
+        pinned: int | None,
+    ) -> Requests:
+        """Minimise from a start, recording into `trace`. A pinned coordinate keeps its value."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    optimiser: Optimiser
+    gradient: GradientMode | None
+    max_steps: int
+    tol: float
+
+    @classmethod
+    def of(
+        cls, objective: Objective, optimiser: Optimiser, gradient: Any, max_steps: Any, tol: Any
+    ) -> "Settings":
+        optimiser._check(objective, check_gradient(gradient))
+        steps = whole_number("max_steps", max_steps, least=0)
+        return cls(optimiser, gradient, steps, optimiser._tol(tol))
+
+    def mode_for(self, problem: Problem) -> GradientMode:
+        return self.optimiser._mode(problem) if self.gradient is None else self.gradient

@@ -1,0 +1,204 @@
+"""One pass of the extended EM algorithm: a smoother, and the noises that its residuals imply."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxest._compile.loops import rolled_scan
+from jaxest._data.rows import Row, Rows, rows_for, with_empty_rows
+from jaxest._errors import InputError
+from jaxest._filters.loop import total_log_likelihood
+from jaxest._filters.method import Method
+from jaxest._filters.runs import Run
+from jaxest._filters.smoother import Smoothed, smooth_rows
+from jaxest._integrate.timeline import Clock, needs_of
+from jaxest._jax.tracing import forwards_only
+from jaxest._linalg.dense import (
+    covariance,
+    eliminate,
+    join,
+    matmul,
+    rounding_floor,
+    variances,
+)
+from jaxest._linalg.jacobians import linearise
+from jaxest._model.entries import Entry
+from jaxest._model.model import Model, initial_factor, system_of, with_leaves
+from jaxest._model.noises import concerned
+from jaxest._model.system import System
+from jaxest._propagate.delays import timeline_of
+from jaxest._propagate.propagate import open_interval
+from jaxest._propagate.settling import start_of
+
+_LEAST_SHARE = 0.1
+"""How far one pass may shrink the variance of a diffusion."""
+
+
+def estimates(entry: Entry) -> bool:
+    return entry.kind in ("mean", "sd", "covariance")
+
+
+def prepare(run: Run) -> Run:
+    """Check a run, and give it an empty row for each step of `dt` that lacks one."""
+    plan, data = run.model._blueprint, run.data
+    if data._sides_of(plan.outputs.labels).any():
+        raise InputError("Some measurements are limits, which EM cannot use; use fit for them.")
+    for entry in (entry for entry in plan.entries if entry.free and estimates(entry)):
+        if entry.kind == "mean" and plan.settle is not None:
+            raise InputError(f"EM cannot move {entry.name!r}, since the start settles; use fit.")
+        if entry.prior is not None:
+            raise InputError(f"EM cannot use the prior of {entry.name!r}; use fit for that.")
+        if (
+            entry.kind == "mean"
+            and not np.any(_initial_factor(run.model), axis=1)[concerned(plan, entry)].all()
+        ):
+            raise InputError(
+                f"EM cannot move {entry.name!r} while it is exact; make it Normal(Param(...), sd)."
+            )
+    if plan.dt is None:
+        return run
+    rows_for(needs_of(plan), data)
+    taken = np.round((np.asarray(data.time) - data.t0) / plan.dt)
+    extra = data.t0 + plan.dt * np.setdiff1d(np.arange(1, taken[-1]), taken)
+    return run._replace(data=with_empty_rows(data, extra, plan.inputs))
+
+
+def _initial_factor(model: Model) -> np.ndarray:
+    return np.asarray(initial_factor(model))
+
+
+def _part(matrix: Array, indices: list[int]) -> Array:
+    chosen = jnp.asarray(np.eye(len(matrix))[indices], matrix.dtype)
+    return matmul(chosen, matmul(matrix, chosen.T))
+
+
+def statistics(
+    model: Model, method: Method, rows: Rows, entries: tuple[int, ...]
+) -> tuple[Array, Float[Array, " k"], Float[Array, " k"]]:
+    """A run's log-likelihood, and sums and weights whose ratios are the new values.
+
+    For an sd, the ratio is the new variance. Sums and weights add up over runs.
+    """
+    system, plan = system_of(model), model._blueprint
+    rows = timeline_of(system, rows).rows
+    last, smoothed, _ = smooth_rows(system, method, rows)
+    start, start_factor, clock, _ = start_of(system, Clock.before(rows))
+    totals = _residual_moments(system, rows, clock, smoothed)
+    first = jax.tree.map(lambda x: x[0], smoothed)
+    totals["initial"] = (
+        covariance(join((first.before - start)[:, None], first.shared, first.own)),
+        jnp.ones(()),
+    )
+    diffusions = [
+        i for i in entries if system.continuous and plan.entries[i].name.startswith("process_noise")
+    ]
+    scores = _scores(model, method, rows, diffusions) if diffusions else {}
+
+    sums, weights = [], []
+    for index in entries:
+        entry, (value,) = plan.entries[index], model._values[index]
+        where, (moment, count) = concerned(plan, entry), totals[entry.name.partition(".")[0]]
+        if entry.kind == "mean":
+            weight = 1 / jnp.diag(_part(covariance(start_factor), where))
+            total = weight * jnp.stack([first.before[i] for i in where])
+        elif entry.kind == "covariance":
+            total = _part(moment, where)
+            if index in scores:
+                total = count * value + matmul(
+                    value, matmul(scores[index] + scores[index].T, value)
+                )
+            total = jnp.concatenate([total[i, : i + 1] for i in range(len(total))])
+            weight = jnp.broadcast_to(count, total.shape)
+        else:
+            shared = len(where) // value.size
+            weight = jnp.broadcast_to(count * shared, (value.size,))
+            total = jnp.diag(_part(moment, where)).reshape(value.size, shared).sum(axis=1)
+            if index in scores:
+                total = value.ravel() ** 2 * jnp.maximum(
+                    weight + (value * scores[index]).ravel(), _LEAST_SHARE * weight
+                )
+        sums.append(total)
+        weights.append(weight)
+    return (
+        last.fault_log.spoil(last.log_likelihood),
+        jnp.concatenate(sums),
+        jnp.concatenate(weights),
+    )
+
+
+def _scores(model: Model, method: Method, rows: Rows, entries: list[int]) -> dict[int, Array]:
+    """The log-likelihood's gradient in the diffusions.
+
+    By Fisher's identity it is the expected excess of the noises' squares over their variance,
+    which gives the M-step without inverting each interval's noise integral.
+    """
+
+    def value(chosen: dict[int, Array]) -> Array:
+        leaves = [(chosen[i],) if i in chosen else old for i, old in enumerate(model._values)]
+        return total_log_likelihood(system_of(with_leaves(model, leaves)), method, rows)
+
+    with forwards_only(False):
+        return jax.grad(value)({i: model._values[i][0] for i in entries})
+
+
+def _residual_moments(
+    system: System, rows: Rows, first: Clock, smoothed: Smoothed
+) -> dict[str, tuple[Array, Array]]:
+    """The summed second moments of each noise given the data, and how many rows went into them."""
+    n, m = system.states.size, system.outputs.size
+
+    def process(interval: Any, state: Smoothed) -> Array:
+        start, _ = open_interval(system, interval, state.before, join(state.shared, state.own))
+        mean, matrix = linearise(
+            lambda x: system.dynamics(interval.start, x, interval.first), start.mean
+        )
+        assert start.factor is not None
+        moved, k = matmul(matrix, start.factor), state.factor.shape[1]
+        return covariance(
+            join((state.mean - mean)[:, None], state.factor - moved[:, :k], moved[:, k:])
+        )
+
+    def measurement(clock: Clock, row: Row, state: Smoothed) -> Array:
+        """An absent channel's noise is regressed on those that are present."""
+        present = ~jnp.isnan(row.outputs)[:, None]
+        mean, matrix = linearise(lambda x: system.observe(clock.time, x, clock.inputs), state.mean)
+        errors = jnp.where(
+            present, join((row.outputs - mean)[:, None], matmul(matrix, state.factor)), 0
+        )
+        noise = system.measurement_noise(clock.time, state.mean, clock.inputs)
+        known = jnp.where(present, noise, 0)
+        both = jnp.concatenate([known, noise])
+        done = eliminate(both, rounding_floor(variances(known)), jnp.pad(errors, ((0, m), (0, 0))))
+        return covariance(join(done.passengers[m:], done.rows[m:]))
+
+    def add(carry: Any, inputs: tuple[Row, Smoothed]) -> Any:
+        (clock, totals), (row, state) = carry, inputs
+        interval, clock = clock.tick(row, rows.interpolated, jnp.array(True))
+        clock = clock._replace(inputs=system.followed(clock.time, state.mean, clock.inputs))
+        # Where one noise drives several states, an interval holds that many values of it.
+        steps = max(n / max(system.blueprint.noise_widths[1], 1), 1) if system.continuous else 1.0
+        moved = jnp.zeros((n, n)) if system.continuous else process(interval, state)
+        news: dict[str, tuple[Array, tuple[Any, Any]]] = {
+            "process_noise": (interval.length > 0, (moved, steps)),
+            "measurement_noise": (
+                jnp.any(~jnp.isnan(row.outputs)),
+                (measurement(clock, row, state), 1.0),
+            ),
+        }
+        totals = {
+            name: tuple(
+                old + jnp.where(counts, part, 0)
+                for old, part in zip(totals[name], parts, strict=True)
+            )
+            for name, (counts, parts) in news.items()
+        }
+        return (clock, totals), None
+
+    zeros = {
+        name: (jnp.zeros((k, k)), jnp.zeros(()))
+        for name, k in (("process_noise", n), ("measurement_noise", m))
+    }
+    return rolled_scan(add, (first, zeros), (rows.table, smoothed))[0][1]

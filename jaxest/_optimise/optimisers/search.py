@@ -1,0 +1,214 @@
+"""The loop of every optimiser that goes by gradients: stepping, and deciding when to stop."""
+
+import abc
+from collections.abc import Generator
+from typing import ClassVar, TypeVar
+
+import numpy as np
+
+from jaxest._linalg.dense import epsilon
+from jaxest._loss.evaluation import Point, Query
+from jaxest._loss.problem import Problem
+from jaxest._optimise.convergence.plateaus import joint_share, look_together, width
+from jaxest._optimise.convergence.scales import Terrain
+from jaxest._optimise.convergence.verdict import FEW, examine
+from jaxest._optimise.optimiser import Optimiser, Settings
+from jaxest._optimise.stepping import Asking, Metric, Stepper
+from jaxest._optimise.trace import INTERRUPTED, Requests, Trace
+
+_Result = TypeVar("_Result")
+_MOST_MEASURED, _MOST_ROUNDS = 100, 30
+_BOTTOMLESS = 1e6
+"""Over the rounding unit: no log-likelihood is so large."""
+
+
+class Descent(Optimiser):
+    _descends: ClassVar[bool] = True
+    """Whether every step lowers the loss, and the search may help it with Newton's."""
+
+    @abc.abstractmethod
+    def _stepper(self, metric: Metric, search: "Search") -> Stepper: ...
+
+    def _search(
+        self,
+        problem: Problem,
+        settings: Settings,
+        start: np.ndarray,
+        trace: Trace,
+        pinned: int | None,
+    ) -> Requests:
+        return Search(self, problem, settings, trace, pinned).run(start)
+
+
+class Search:
+    def __init__(
+        self,
+        optimiser: Descent,
+        problem: Problem,
+        settings: Settings,
+        trace: Trace,
+        pinned: int | None,
+    ) -> None:
+        self.problem, self.mode = problem, settings.mode_for(problem)
+        self._optimiser, self._settings, self._trace = optimiser, settings, trace
+        self._free = np.arange(len(problem.start)) != pinned
+        self._units = np.ones(len(problem.start)) if trace.units is None else trace.units.copy()
+        self._renews, trace.units = problem.loss.reweights and trace.anchor is None, self._units
+
+    def query(self, z: np.ndarray) -> Query:
+        return Query(z, self._units, self._trace.anchor)
+
+    def _relayed(self, asking: Asking[_Result]) -> Generator[Query, Point, _Result]:
+        try:
+            z = next(asking)
+            while True:
+                z = asking.send((yield self.query(z)))
+        except StopIteration as stop:
+            return stop.value  # type: ignore[no-any-return]
+
+    def _terrain(self, point: Point) -> Terrain:
+        terrain = Terrain.of(self.problem, point, self.mode, self._settings.tol, self._units)
+        return terrain._replace(free=self._free)
+
+    def run(self, start: np.ndarray) -> Requests:
+        """Weights that move with the estimates give a first answer, and are then held and renewed.
+
+        Left to move, they would reward a prediction for being large, or make the loss jump.
+        """
+        trace, point = self._trace, (yield self.query(start))
+        if not trace.begin(point):
+            return
+        yield from self._relayed(self._descend(point, is_first=True))
+        reached: list[float] = []
+        for _ in range(_MOST_ROUNDS if self._renews else 0):
+            assert trace.best is not None
+            was_done, trace.converged, trace.curvature = trace.converged, False, None
+            trace.message = INTERRUPTED
+            point = yield Query(trace.best.z, self._units, trace.best.z)
+            if not np.isfinite(point.value):
+                trace.message = "Not converged: the model fails with the weights at its estimates."
+                return
+            trace.best, trace.anchor = point, point.z
+            yield from self._relayed(self._descend(point, is_first=False))
+            terrain = self._terrain(point)
+            if (
+                not (trace.converged or was_done)
+                or point.value - trace.value <= terrain.noise / 100
+            ):
+                return
+            gaps = np.abs(trace.value - np.array(reached))
+            if len(gaps) > 1 and gaps[:-1].min() < 1e-3 * gaps[-1]:  # It goes round in circles.
+                break
+            reached.append(trace.value)
+        if self._renews:
+            trace.converged = False
+            trace.message = (
+                "Not converged: the weights depend on the estimates, and do not settle. Fit by "
+                "Likelihood(), or give the noise a floor."
+                if self.problem.objective._is_squares
+                else "Not converged: a value that lies right at the gate is rejected and taken in "
+                "by turns. Try a slightly different gate."
+            )
+
+    def _measure_units(self, point: Point) -> Asking[Point]:
+        """The size of a start says nothing of an unknown's scale if it is zero, or nearly so."""
+        terrain, descends = self._terrain(point), self._optimiser._descends
+        if len(point.z) > _MOST_MEASURED or not (descends or self.problem.coordinates.scaled):
+            return point
+        large = terrain.scale
+        if not self.problem.objective._is_squares:
+            large += sum(float(np.nansum(part[1] ** 2)) for part in point.compared) / 2
+        pull = np.abs(point.gradient) * self._units / large
+        doubted = ~terrain.bounded & ((point.z == 0) | (pull < 1e-3))
+        doubted |= (pull > 1e4) | (not terrain.is_exact and len(point.z) <= FEW)
+        # A small start may be meant to keep the first steps short, so it yields only if it is tiny.
+        least, most = 1e-3 if descends else 1e-5, 1e5
+        before = self._units.copy()
+        for index in np.flatnonzero(doubted & self._free).tolist():
+            if (found := (yield from width(point, index, large, terrain))) is None:
+                continue
+            if terrain.bounded[index]:
+                self._units[index] = found if found < least else 1.0
+            elif not least < found / before[index] < most:
+                self._units[index] = found
+        ratios = np.where(self._units > 1e6 * before, self._units / before, 1)
+        if np.sum(ratios > 1) > 1:
+            share = yield from joint_share(point, ratios, large, terrain._replace(units=before))
+            self._units /= ratios ** (1 - share)
+            if share < 1:  # Their gradients would send one factor off alone.
+                view = yield from look_together(point, np.flatnonzero(ratios > 1).tolist(), terrain)
+                if view.trend == "falls":
+                    self._trace.note(point := view.best)
+        if terrain.is_exact or np.array_equal(before, self._units):
+            return point
+        self._trace.best = point = yield point.z
+        return point
+
+    def _descend(self, point: Point, is_first: bool) -> Asking[None]:
+        trace, descends, most = self._trace, self._optimiser._descends, self._settings.max_steps
+        if is_first and most:
+            point = yield from self._measure_units(point)
+        stepper = self._optimiser._stepper(Metric(self._units * self._free), self)
+        size, window, begun = len(point.z), 1 if descends else 10, len(trace.history) - 1
+        next_look, widths, idle_looks, looked_at = begun, None, 0, np.inf
+        overdue = begun + 30 + 4 * size if descends and size <= FEW else np.inf
+        while True:
+            steps = len(trace.history) - 1
+            new = (yield from stepper.step(point)) if steps < most else None
+            if new is not None:
+                trace.note(point := new)
+            assert trace.best is not None
+            if trace.value < -_BOTTOMLESS / epsilon():
+                trace.message = (
+                    "Not converged: the loss falls without limit. Check the objective's sign, and "
+                    "the priors."
+                )
+                return
+            recent = trace.history[max(begun, len(trace.history) - window - 1) :]
+            small = self._settings.tol * self.problem.scale(trace.best)
+            quiet = len(recent) > window and max(recent) - min(recent) <= 100 * small
+            if new is not None and steps < overdue and not (quiet and steps >= next_look):
+                continue
+
+            # A search that gets no further has met the noise of the loss, and is judged by that.
+            terrain = self._terrain(trace.best)
+            idle_looks = idle_looks + 1 if looked_at - trace.value <= terrain.noise else 0
+            stuck = new is None or (descends and idle_looks > 2)
+            enough, looked_at = terrain.noise if stuck else small, trace.value
+            kinks = stuck and descends and steps < most
+            found = yield from examine(trace.best, widths, terrain, enough, kinks)
+            gain, widths = trace.value - found.best.value, found.widths
+            moves = gain > 0 and len(trace.history) <= most and (descends or found.has_escaped)
+            if moves:
+                trace.note(point := found.best)
+            remaining = found.remaining + (0 if moves else gain)
+            if found.is_minimum and remaining <= enough:
+                trace.converged, trace.curvature = True, found.curvature
+                trace.message = f"Converged in {len(trace.history) - 1} steps."
+                return
+            retries = descends and idle_looks < (1 if new is None and gain <= small else 5)
+            if steps >= most or (stuck and not retries and not (moves and gain > terrain.noise)):
+                trace.message = self._verdict(steps, remaining)
+                return
+
+            if found.has_escaped and moves:
+                point = yield from self._measure_units(point)
+                stepper = self._optimiser._stepper(Metric(self._units * self._free), self)
+            elif descends and found.metric is not None:
+                stepper = self._optimiser._stepper(found.metric, self)
+            elif moves:
+                stepper = self._optimiser._stepper(Metric(self._units * self._free), self)
+            next_look = steps + max(min(size, FEW), 3 if descends else steps // 4)
+            overdue = max(overdue, steps + 10 + 4 * size + steps // 2)
+
+    def _verdict(self, steps: int, remaining: float) -> str:
+        if steps >= self._settings.max_steps:
+            return (
+                f"Not converged after {steps} steps: the loss could fall by about {remaining:.2g} "
+                "more. Raise max_steps, or fit again from .model."
+            )
+        return (
+            f"Not converged: the optimiser stalled after {steps} steps, though the loss could fall "
+            f"by about {remaining:.2g} more. See check_gradients for a loss that is not smooth, or "
+            "try other starts."
+        )

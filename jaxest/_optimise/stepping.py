@@ -1,0 +1,98 @@
+"""Optimisers as generators, which yield the points they want evaluated and receive the results.
+
+That way the loss is compiled once, on its own, whichever optimiser and line search use it.
+"""
+
+import concurrent.futures as futures
+import time
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from jaxest._loss.evaluation import Point
+
+_Result = TypeVar("_Result")
+Asking = Generator[np.ndarray, Point, _Result]
+NextPoint = Asking[Point | None]
+
+LONGEST_MOVE = 3.0
+"""In a log or logit coordinate; a longer move can land where the loss no longer depends on it."""
+_WORTH_A_THREAD = 1e-3
+"""Seconds."""
+
+
+class Stepper(Protocol):
+    def step(self, point: Point) -> NextPoint:
+        """The next point, or None if the optimiser can get no further."""
+
+
+class Metric(NamedTuple):
+    """The moves in `z` that an optimiser takes for its unit steps."""
+
+    root: np.ndarray
+    """One in each column; or a vector, of lengths along the axes."""
+
+    @property
+    def is_newtons(self) -> bool:
+        """A matrix is one along whose columns the loss has a curvature of one."""
+        return self.root.ndim == 2
+
+    def move(self, step: np.ndarray) -> np.ndarray:
+        return self.root @ step if self.is_newtons else self.root * step
+
+    def slopes(self, gradient: np.ndarray) -> np.ndarray:
+        return gradient @ self.root if self.is_newtons else gradient * self.root
+
+    @classmethod
+    def of(cls, columns: np.ndarray) -> "Metric":
+        """Square, so that one compiled optimiser serves whatever the rank."""
+        return cls(np.pad(columns, ((0, 0), (0, len(columns) - columns.shape[1]))))
+
+
+def longest_step(direction: np.ndarray, bounded: np.ndarray) -> float:
+    move = float(np.max(np.abs(direction[bounded]), initial=0.0))
+    return LONGEST_MOVE / move if move > 0 else np.inf
+
+
+def lowest(*points: Point) -> Point:
+    return min(points, key=lambda point: point.value)
+
+
+def answered(asking: Generator[Any, Point, _Result], answer: Callable[[Any], Point]) -> _Result:
+    """Run a generator to its end."""
+    return all_answered([asking], answer, threads=1)[0]
+
+
+@np.errstate(all="ignore")
+def all_answered(
+    askings: Sequence[Generator[Any, Point, _Result]], answer: Callable[[Any], Point], threads: int
+) -> list[_Result]:
+    """Run independent generators in this thread, and their slow questions in others."""
+    results: dict[int, _Result] = {}
+    running: dict[futures.Future[Point], int] = {}
+    quickest = np.inf
+    pool = futures.ThreadPoolExecutor(threads)
+
+    def go_on(index: int, point: Any) -> None:
+        nonlocal quickest
+        try:
+            question = askings[index].send(point)
+            while threads == 1 or not _WORTH_A_THREAD < quickest < np.inf:
+                began, point = time.perf_counter(), answer(question)
+                quickest = min(quickest, time.perf_counter() - began)
+                question = askings[index].send(point)
+        except StopIteration as stop:
+            results[index] = stop.value
+        else:
+            running[pool.submit(answer, question)] = index
+
+    try:
+        for index in range(len(askings)):
+            go_on(index, None)
+        while running:
+            for call in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                go_on(running.pop(call), call.result())
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return [results[index] for index in range(len(askings))]

@@ -1,0 +1,1 @@
+"""Carrying means, covariances, sigma points and ensembles from one row to the next."""

@@ -1,0 +1,165 @@
+"""From the first fault of a run to a status that names its origin."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from jaxest._compile.compiled import Compiled, Owner
+from jaxest._compile.loops import select
+from jaxest._errors import NumericalError
+from jaxest._integrate.timeline import Clock, Interval
+from jaxest._jax.tracing import forwards_only, under_transformation
+from jaxest._linalg.dense import SMALL
+from jaxest._model.source import Inputs
+from jaxest._model.system import System
+from jaxest._status import Cause, Fault, Names, Status, explaining, not_finite
+
+_Result = TypeVar("_Result")
+
+
+class FaultLog(NamedTuple):
+    """The first fault of a run, with what is needed to look into it afterwards."""
+
+    fault: Fault
+    inputs: Inputs | None
+    """Those in force at the fault, if it has a clue."""
+    rows: Int[Array, ""]
+    """How many rows went well."""
+
+    @classmethod
+    def begin(
+        cls, clock: Clock, mean: Array, factor: Array, fault: Fault | None = None
+    ) -> "FaultLog":
+        wrong = not_finite(mean) | not_finite(factor)
+        fault = (fault or Fault.none(clock.time, mean)).otherwise(Cause.INITIAL, wrong)
+        return lax.stop_gradient(cls(fault, fault.clue and clock.inputs, jnp.zeros((), jnp.int32)))
+
+    def after(self, interval: Interval, clock: Clock, moving: Fault, arriving: Fault) -> "FaultLog":
+        """Take in the faults met within an interval and at the row that ends it."""
+        fault = moving.then(arriving)
+        inputs = fault.clue and jnp.where(moving.ok, clock.inputs, interval.first)
+        new = lax.stop_gradient(FaultLog(fault, inputs, self.rows + fault.ok.astype(jnp.int32)))
+        return select(self.fault.ok, new, self)
+
+    def spoil(self, value: Array) -> Array:
+        """NaN if the run failed: by a product, so that derivatives are NaN as well."""
+        return value * jnp.where(self.fault.ok, 1, jnp.nan)
+
+    def mask(self, series: Any) -> Any:
+        """NaN in place of whatever was computed from the failing row onwards.
+
+        Of a large matrix, only the first column is touched: that spoils a factor, and saves a copy.
+        """
+
+        def hide(x: Array) -> Array:
+            if x.ndim == 3 and x.shape[1] > SMALL and x.shape[2] > SMALL:
+                return lax.dynamic_update_slice_in_dim(x, hide(x[:, :, :1]), 0, axis=2)
+            good = jax.lax.broadcasted_iota(jnp.int32, x.shape, 0) < self.rows
+            return jnp.where(good, x, False if x.dtype == bool else jnp.nan)
+
+        return jax.tree.map(hide, series)
+
+    def status(self, system: System) -> Status:
+        """Find where a NaN came from, as it soon spreads to every state."""
+        fault, inputs, plan = self.fault, self.inputs, system.blueprint
+        names = Names(
+            plan.states,
+            plan.outputs,
+            plan.inputs,
+            "drift" if plan.drift else "step",
+            plan.algebraics,
+        )
+        if fault.clue is None or inputs is None:
+            zero = jnp.zeros_like(self.rows)
+            cause = jnp.where(fault.ok, zero, jnp.int32(Cause.STATE))
+            return Status(jnp.full((), jnp.nan, float), cause, zero, zero, self.rows, names)
+        cause, _, t, x, reach = fault.clue
+        moving = (cause == Cause.STATE) | (cause == Cause.COVARIANCE) | (cause == Cause.NEWTON)
+        observing = cause == Cause.OUTPUT_DERIVATIVE
+
+        rate = system.dynamics(t, x, inputs)
+        found = Fault.none(t, x)
+        if plan.algebraics.size:
+            later = (t + 4 * reach, x + 4 * reach * rate) if system.continuous else (t, x)
+            lost = not_finite(system.solved(t, x, inputs))
+            lost |= not_finite(system.solved(*later, inputs)) & jnp.all(jnp.isfinite(rate))
+            found = found.otherwise(
+                Cause.ALGEBRAIC, (moving | (cause == Cause.STEP_TOO_SMALL)) & lost
+            )
+        found = found.otherwise(Cause.DYNAMICS, moving & not_finite(rate))
+        noise = system.process_noise(t, x, inputs)
+        found = found.otherwise(Cause.PROCESS_NOISE, moving & not_finite(noise))
+        rows, column = _infinite_entry(lambda x: system.dynamics(t, x, inputs), x)
+        found = found.otherwise(Cause.DYNAMICS_DERIVATIVE, (cause == Cause.COVARIANCE) & rows)
+        if system.continuous:
+            # The integrator stops just short of trouble, so look a little further on.
+            reach = 4 * reach
+            ahead = (
+                jnp.maximum(t + reach, jnp.nextafter(t, jnp.inf)),
+                system.clip(x + reach * rate),
+                inputs,
+            )
+            for kind, function in (
+                (Cause.DYNAMICS, system.dynamics),
+                (Cause.PROCESS_NOISE, system.process_noise),
+            ):
+                found = found.otherwise(kind, moving & not_finite(function(*ahead)))
+        _, seen = _infinite_entry(lambda x: system.observe(t, x, inputs), x)
+
+        fault = found.then(fault)
+        assert fault.clue is not None
+        time = jnp.where(fault.ok, jnp.nan, t)
+        other = jnp.where(observing, seen, column).astype(jnp.int32)
+        return Status(lax.stop_gradient(time), *fault.clue[:2], other, self.rows, names)
+
+
+def _infinite_entry(function: Any, x: Array) -> tuple[Array, Array]:
+    """The rows and the first column in which a Jacobian is not finite.
+
+    Zero times infinity spoils a whole row in forward mode, and a whole column in reverse mode.
+    """
+    ones = jnp.ones_like(x)
+    value, forward = jax.jvp(function, (x,), (ones,))
+    try:
+        with forwards_only(False):
+            (backward,) = jax.vjp(function, x)[1](jnp.ones_like(value))
+    except (ValueError, NotImplementedError):  # The function has no reverse mode.
+        backward = jnp.where(x == 0, jnp.nan, 0)
+    return not_finite(forward), jnp.argmax(not_finite(backward))
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithClues:
+    function: Callable[..., Any]
+
+    def __call__(self, *args: Any) -> Any:
+        with explaining():
+            return self.function(*args)
+
+
+class Explained:
+    """A compiled function whose last result is a status.
+
+    The program that finds out why a run failed is compiled only after one has, or where the
+    status is traced and cannot be looked at.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.quick, self._thorough = Compiled(function), Compiled(_WithClues(function))
+
+    def __call__(self, *args: Any, owner: Owner) -> Any:
+        if not under_transformation() and (results := self.quick(*args, owner=owner))[-1]:
+            return results
+        return self._thorough(*args, owner=owner)
+
+
+def deliver(result: Callable[[int], _Result], rows: int, status: Status, throw: bool) -> _Result:
+    """The result over all rows, or an error that holds the rows before the failure."""
+    if throw and not under_transformation() and not status:
+        raise NumericalError(status.message, result(min(int(status._rows), rows)))
+    return result(rows)

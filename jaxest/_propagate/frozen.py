@@ -1,0 +1,65 @@
+"""Propagation in which the covariance sees the Jacobian of the interval's start throughout."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxest._integrate.accuracy import Memory
+from jaxest._integrate.integrator import Integrator
+from jaxest._integrate.timeline import Interval
+from jaxest._linalg.dense import matvec
+from jaxest._linalg.jacobians import linearise
+from jaxest._model.analysis.switches import Switches
+from jaxest._model.source import Inputs, State, Time
+from jaxest._model.system import System, View
+from jaxest._propagate.propagate import Transition, open_interval, propagate
+from jaxest._status import Fault
+
+
+class _Deviation(View):
+    """The linear system of deviations from one point."""
+
+    def __init__(self, system: System, t: Time, x: State, u: Inputs) -> None:
+        super().__init__(system)
+        self.bounded = False
+        self._matrix = linearise(lambda x: system.dynamics(t, x, u), x)[1]
+        self._diffusion = system.process_noise(t, x, u)
+
+    def switches(self, interpolated: bool) -> Switches:
+        return Switches(dataclasses.replace(self.blueprint, code=()), (), interpolated)
+
+    def dynamics(self, t: Time, x: State, u: Inputs) -> State:
+        return matvec(self._matrix, x)
+
+    def process_noise(self, t: Time, x: State, u: Inputs) -> Any:
+        return self._diffusion
+
+    def jump(self, t: Time, x: State, u: Inputs, events: Any) -> State:
+        return x
+
+
+def propagate_frozen(
+    system: System,
+    integrator: Integrator,
+    interval: Interval,
+    memory: Memory,
+    mean: State,
+    factor: Any,
+) -> tuple[Transition, Memory, Fault]:
+    end, memory, fault = propagate(system, integrator, interval, memory, mean)
+    if factor is None:
+        return end, memory, fault
+    start, _ = open_interval(system, interval, mean, factor)
+    linear, zero = (
+        _Deviation(system, interval.start, start.mean, interval.first),
+        jnp.zeros_like(mean),
+    )
+    spread, _, failure = propagate(
+        linear, integrator, interval, memory._replace(scale=zero), zero, start.factor
+    )
+    return (
+        Transition(end.mean, spread.factor),
+        memory,
+        fault.then(failure.at(start.mean)),
+    )

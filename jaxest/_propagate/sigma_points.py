@@ -1,0 +1,108 @@
+"""Carrying sigma points from one row to the next, in step with their centre."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxest._integrate.accuracy import Evidence, Memory
+from jaxest._integrate.control import Controller
+from jaxest._integrate.events.regime import Piece
+from jaxest._integrate.integrator import Integrator
+from jaxest._integrate.step import Step
+from jaxest._integrate.timeline import Interval
+from jaxest._linalg.dense import join
+from jaxest._model.source import State
+from jaxest._model.system import System
+from jaxest._propagate.propagate import (
+    Transition,
+    flow_step,
+    integrate,
+    iterate,
+    map_step,
+    open_interval,
+    propagate,
+    stops_at_thresholds,
+)
+from jaxest._status import Cause, Fault, not_finite
+
+
+def propagate_sigma_points(
+    system: System,
+    integrator: Integrator,
+    interval: Interval,
+    memory: Memory,
+    mean: State,
+    factor: Float[Array, "states states"],
+    ensemble: Float[Array, "points states"],
+) -> tuple[Transition, Memory, Fault]:
+    """Move a centre and its points. The process noise is gathered along the centre's path."""
+    controller = Controller(system, integrator, interval)
+    if system.continuous and _cross_apart(controller):
+        end, later, failure = propagate(system, integrator, interval, memory, mean, factor)
+        points, _, faults = jax.vmap(lambda x: propagate(system, integrator, interval, memory, x))(
+            ensemble
+        )
+        ensemble = jnp.where(faults.ok[:, None], points.mean, jnp.nan)
+        return (
+            end._replace(ensemble=ensemble),
+            later,
+            failure.otherwise(Cause.SIGMA_POINT, not_finite(ensemble.T)),
+        )
+    start, fault = open_interval(system, interval, mean, factor)
+    ensemble = jax.vmap(lambda x: open_interval(system, interval, x, None)[0].mean)(ensemble)
+    start = start._replace(ensemble=ensemble)
+    if system.continuous:
+        end, memory, failure = integrate(controller, _flow_step, start, memory)
+    else:
+        end, failure = iterate(system, interval, _map_step, start)
+    assert end.ensemble is not None
+    return end, memory, fault.then(failure).otherwise(Cause.SIGMA_POINT, not_finite(end.ensemble.T))
+
+
+def _cross_apart(controller: Controller) -> bool:
+    """Whether the points meet thresholds at moments of their own, and so need their own steps."""
+    system, _, interval = controller
+    on_state = system.bounded or system.switches(interval.change is not None).on_state.any()
+    return bool(on_state) and stops_at_thresholds(controller)
+
+
+def _flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
+    """All points take the same steps, so that their differences are as smooth as the flow."""
+    new, evidence = flow_step(step, old)
+    assert old.ensemble is not None
+    points = jax.vmap(step.take)(old.ensemble)
+    if isinstance(piece := step.system, Piece):
+        time, inputs = step.at(1.0)
+        undefined = jax.vmap(lambda x: piece.is_undefined(time, x, inputs))(points.end)
+        points = points._replace(end=jnp.where(undefined, jnp.nan, points.end))
+    # A point that has left the model's domain is reported afterwards, and must not stall the rest.
+    errors = jnp.where(jnp.isfinite(points.end), jnp.abs(points.error), 0)
+    sizes = jnp.abs(points.end) + jnp.abs(old.ensemble)
+    centre = jnp.abs(evidence.before) + jnp.abs(evidence.after)
+    scaled = errors * jnp.where(sizes > centre[None], centre[None] / sizes, 1)
+    error = jnp.maximum(jnp.abs(evidence.error), jnp.max(jnp.nan_to_num(scaled), axis=0))
+    return new._replace(ensemble=points.end), evidence._replace(
+        error=error, solved=evidence.solved & jnp.all(points.solved)
+    )
+
+
+def _map_step(
+    system: System, time: Array, inputs: Array, old: Transition, done: Array
+) -> Transition:
+    assert old.factor is not None
+    assert old.ensemble is not None
+    both = jax.vmap(lambda x: system.dynamics(time, x, inputs))(
+        jnp.concatenate([old.mean[None], old.ensemble])
+    )
+    noise = system.process_noise(time, old.mean, inputs)
+    # Only noise from earlier steps of the interval needs a Jacobian.
+    factor: Any = join(jnp.zeros((len(noise), old.factor.shape[1] - noise.shape[1])), noise)
+    if system.blueprint.dt is not None and noise.size:
+        first = factor
+        factor = lax.cond(
+            done == 0, lambda: first, lambda: map_step(system, time, inputs, old, done).factor
+        )
+    return Transition(both[0], factor, both[1:])

@@ -1,0 +1,1 @@
+"""Simulation, with or without noise and feedback, and discretisation."""

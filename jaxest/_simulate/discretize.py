@@ -1,0 +1,95 @@
+"""A continuous-time model as a discrete-time one."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxest._errors import InputError, positive_number
+from jaxest._integrate.accuracy import Memory
+from jaxest._integrate.integrator import Integrator, check_integrator
+from jaxest._integrate.timeline import Interval
+from jaxest._model.algebraic import Anchor
+from jaxest._model.model import Model, check_model, declaration
+from jaxest._model.namespace import Namespace, contents
+from jaxest._model.source import Factor, Source
+from jaxest._model.structure import Blueprint
+from jaxest._model.system import System, dynamics_code
+from jaxest._propagate.propagate import Transition, propagate
+
+
+def discretize(model: Model, dt: float, *, integrator: Integrator | None = None) -> Model:
+    """The `step` model that integrates a `drift` model over `dt`, with its inputs held.
+
+    Its process noise is the diffusion integrated over the step, and all numbers keep their
+    names. `Integrator(diffrax.Euler(), steps=1)` gives Euler's discretisation.
+    """
+    plan = check_model(model)
+    if plan.drift is None:
+        raise InputError("The model is in discrete time already.")
+    integrator = check_integrator(integrator)
+    flow = _Flow(
+        dataclasses.replace(plan, events=(), code=(), locates_kinks=integrator.steps is None),
+        positive_number("dt", dt),
+        integrator,
+    )
+    pairs = zip(plan.entries, model._values, strict=True)
+    noises = {e.name: e.declaration(v) for e, v in pairs if e.name.startswith("process_noise")}
+    return model.replace(
+        drift=None,
+        step=flow,
+        dt=dt,
+        params=declaration(model)["params"] | noises,
+        process_noise=_Noise(flow) if plan.noise_widths[1] else None,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Flow:
+    plan: Blueprint
+    dt: float
+    integrator: Integrator
+
+    def over_step(
+        self, t: Any, x: Namespace, u: Namespace, p: Namespace, factor: Any
+    ) -> Transition:
+        plan, (numbers, rest) = self.plan, eqx.partition(p, eqx.is_array)
+        leaves, structure = jax.tree.flatten(numbers)
+
+        def evaluate(function: Any, values: Any, *point: Any) -> Any:
+            params = eqx.combine(jax.tree.unflatten(structure, values[0]), rest)
+            filled = [contents(params).get(entry.name) for entry in plan.entries]
+            return function(Source(plan, params, filled), *point)
+
+        code = dynamics_code(plan, evaluate, values := (tuple(leaves),))
+        system = System(dataclasses.replace(plan, code=tuple(code.items())), values)
+        state, inputs = (
+            plan.states.pack(contents(x)),
+            jnp.asarray([u[name] for name in plan.inputs], float),
+        )
+        if plan.algebraics.size:
+            z = plan.algebraics.pack(contents(x))
+            inputs = Anchor.guessed(jnp.asarray(t, float), state, inputs, z).after(inputs)
+        interval = Interval(
+            jnp.asarray(t, float), jnp.asarray(self.dt, float), inputs, None, jnp.zeros(0)
+        )
+        end, _, fault = propagate(
+            system, self.integrator, interval, Memory.of(state), state, factor
+        )
+        return end._replace(mean=end.mean * jnp.where(fault.ok, 1, jnp.nan))
+
+    def __call__(self, t: Any, x: Namespace, u: Namespace, p: Namespace) -> Any:
+        return self.plan.states.unpack(self.over_step(t, x, u, p, None).mean)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Noise:
+    flow: _Flow
+
+    def __call__(self, t: Any, x: Namespace, u: Namespace, p: Namespace) -> Factor:
+        states = self.flow.plan.states
+        factor = self.flow.over_step(t, x, u, p, jnp.zeros((states.size,) * 2)).factor
+        assert factor is not None
+        return Factor(states.names, factor[:, states.size :])

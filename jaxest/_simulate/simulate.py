@@ -1,0 +1,184 @@
+"""Running a model forwards, with or without its noise."""
+
+import itertools
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxest._arrays import cut
+from jaxest._compile.loops import long_scan
+from jaxest._data.data import Data
+from jaxest._data.rows import Row, Rows, rows_for
+from jaxest._errors import InputError
+from jaxest._integrate.accuracy import Memory
+from jaxest._integrate.integrator import Integrator, check_integrator
+from jaxest._integrate.timeline import Clock, anchored, check_row, needs_of
+from jaxest._jax.tracing import forwards_only, tied
+from jaxest._model.model import Model, check_model, for_values, system_of
+from jaxest._model.system import System
+from jaxest._propagate.delays import timeline_of
+from jaxest._propagate.even_rows import sampled
+from jaxest._propagate.fault_log import Explained, FaultLog, deliver
+from jaxest._propagate.propagate import propagate
+from jaxest._propagate.random_paths import draw, sample
+from jaxest._propagate.settling import start_of
+from jaxest._simulate.feedback import Loop, captured_controller
+from jaxest._simulate.simulation import Simulation
+from jaxest._status import Cause, Fault, not_finite
+
+
+class Trajectory(NamedTuple):
+    states: Float[Array, "time states"]
+    outputs: Float[Array, "time outputs"]
+    inputs: Float[Array, "time inputs"]
+    """As the model's functions take them."""
+    all_states: Float[Array, "time all_states"] | None = None
+    sent: Float[Array, "time inputs"] | None = None
+    """The inputs before their dead times."""
+
+
+def simulate(
+    model: Model,
+    data: Data | Any,
+    *,
+    key: Any = None,
+    integrator: Integrator | None = None,
+    controller: Callable[..., Any] | None = None,
+    throw: bool = True,
+) -> Simulation:
+    """Run a model forwards from its initial state.
+
+    Args:
+        model: The model.
+        data: The times, or a `Data` with the times, the inputs and any events.
+        key: A JAX random key or an integer seed, with which both noises and a `Normal` start are
+            drawn, within the model's bounds. Without one, the result is the noise-free path.
+        integrator: How to integrate a `drift` model.
+        controller: Feedback: a function of `(t, x, u, p)` that returns inputs by name. It sees
+            the true state and the data's inputs at each row, and its values hold until the next.
+        throw: Whether a numerical failure raises `NumericalError`. Otherwise, and under a JAX
+            transformation, it shows in `.status`, and later rows are NaN.
+    """
+    plan = check_model(model)
+    needs = needs_of(plan)
+    feedback = captured_controller(model, controller)
+    optional = needs.outputs + tuple(() if feedback is None else feedback.shapes)
+    if not isinstance(data, Data):
+        data, optional = Data(data), optional + needs.events
+    rows = rows_for(needs._replace(optional=optional), data)
+    settings = check_integrator(integrator), feedback, key_data(key)
+    path, status = _simulate(for_values(model), rows, *settings, owner=plan)
+
+    def result(count: int) -> Simulation:
+        (states, outputs, inputs), table = cut((path, rows.table), 0, count)
+        return Simulation(
+            states,
+            outputs,
+            inputs,
+            table,
+            status,
+            data.t0,
+            data._earlier,
+            plan,
+            rows.interpolated,
+            data._time_unit,
+        )
+
+    return deliver(result, len(data), status, throw)
+
+
+def key_data(key: Any) -> Array | None:
+    """A seed or key as raw words, which compiled code takes like any other array."""
+    if key is None:
+        return None
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        key = jax.random.key(int(key))
+    try:
+        words = jax.random.key_data(key)
+    except (TypeError, AttributeError):
+        raise InputError(f"key must be a jax.random key or an integer, not {key!r}.") from None
+    if words.ndim != 1:
+        raise InputError("key must be a single key; map over several with jax.vmap.")
+    return words
+
+
+def run_forwards(
+    system: System,
+    rows: Rows,
+    integrator: Integrator,
+    controller: Any = None,
+    key: Any = None,
+    measured_only: bool = False,
+) -> tuple[Trajectory, FaultLog]:
+    """The path over all rows. It is not masked after a failure.
+
+    With `measured_only`, an output may be undefined where it has no measurement.
+    """
+    plan, timeline = system.blueprint, timeline_of(system, rows)
+    rows, count = timeline.rows, len(plan.inputs)
+    if key is None:  # A key gives the same path whether or not the times are traced.
+        system = sampled(system, rows, integrator)
+    loop = Loop(system, controller, timeline)
+
+    x, factor, planned, fault = start_of(system, Clock.before(rows))
+    if key is not None:
+        start_key, key = jax.random.split(jax.random.wrap_key_data(key))
+        x = system.clip(x + draw(start_key, factor))
+    if forwards_only.value:
+        read = dict(plan.code)["dynamics"].arguments_read
+        x = tied(x, list(itertools.compress(jax.tree.leaves(system.values), read)))
+    applied, sent = loop.begin(planned, x)
+
+    def body(carry: Any, numbered: tuple[Array, Row]) -> Any:
+        (x, memory, planned, inputs, sent, fault_log), (index, row) = carry, numbered
+        interval, planned = planned.tick(row, rows.interpolated, fault_log.fault.ok)
+        change = None if interval.change is None else jnp.where(loop.held, 0, interval.change)
+        interval = interval._replace(first=inputs, change=change)
+        if key is None:
+            end, memory, moving = propagate(system, integrator, interval, memory, x)
+        else:
+            path_key, sensor_key = jax.random.split(jax.random.fold_in(key, index))
+            end, memory, moving = sample(system, integrator, interval, memory, x, path_key)
+        clock, sent = loop.act(index, planned, end.mean, inputs, sent)
+        clock, arriving = anchored(system, clock, end.mean, Fault.none(clock.time, end.mean))
+        point = clock.time, end.mean, clock.inputs
+        outputs = system.observe(*point)
+        if key is not None:
+            noise = system.measurement_noise(*point)
+            arriving = arriving.otherwise(Cause.MEASUREMENT_NOISE, not_finite(noise))
+            outputs = outputs + draw(sensor_key, noise)
+        wanted = ~jnp.isnan(row.outputs) if measured_only else loop.is_own(index)
+        arriving = arriving.otherwise(Cause.OUTPUT, not_finite(outputs) & wanted)
+        arriving = check_row(system, interval, clock, x).then(arriving)
+        fault_log = fault_log.after(interval, clock, moving, arriving)
+        if count < len(inputs):
+            planned = planned._replace(
+                inputs=jnp.append(planned.inputs[:count], clock.inputs[count:])
+            )
+        carry = end.mean, memory, planned, clock.inputs, sent, fault_log
+        return carry, Trajectory(end.mean, outputs, clock.inputs, system.complete(*point))
+
+    carry = (
+        x,
+        Memory.of(x),
+        planned,
+        applied.inputs,
+        sent,
+        FaultLog.begin(applied, x, factor, fault),
+    )
+    order = jnp.arange(len(rows.table.time), dtype=jnp.uint32)
+    (*_, sent, fault_log), path = long_scan(body, carry, (order, rows.table), 0)
+    path = timeline.own(path)
+    sent = path.inputs[:, :count] if sent is None else sent[timeline.lead :]
+    return path._replace(sent=sent), timeline.counted(fault_log)
+
+
+@Explained
+def _simulate(model: Model, rows: Rows, integrator: Integrator, controller: Any, key: Any) -> Any:
+    system = system_of(model)
+    path, fault_log = run_forwards(system, rows, integrator, controller, key)
+    return fault_log.mask((path.all_states, path.outputs, path.sent)), fault_log.status(system)

@@ -1,0 +1,120 @@
+"""The result of `simulate`."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxest._data.data import Data
+from jaxest._data.rows import Row
+from jaxest._jax.tracing import is_traced
+from jaxest._model.structure import Blueprint
+from jaxest._names import Named
+from jaxest._report.display import Displayable, time_frame
+from jaxest._report.plots import Curve, Panel, measured_curves
+from jaxest._report.tables import Table
+from jaxest._status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Simulation(Displayable, eqx.Module):
+    """A simulated run.
+
+    Attributes:
+        status: Whether the run reached its end.
+    """
+
+    _states: Float[Array, "time states"]
+    _outputs: Float[Array, "time outputs"]
+    _inputs: Float[Array, "time inputs"]
+    _table: Row
+    status: Status
+    _t0: Any
+    _earlier: Data | None
+    _plan: Blueprint = eqx.field(static=True)
+    _interpolated: tuple[bool, ...] = eqx.field(static=True)
+    _time_unit: str = eqx.field(static=True)
+
+    @property
+    def time(self) -> Float[Array, " time"]:
+        """The time of each row."""
+        return self._table.time
+
+    @property
+    def states(self) -> Named:
+        """The states by name, each with a leading time axis."""
+        return Named(self._plan.all_states, self._states)
+
+    @property
+    def outputs(self) -> Named:
+        """The outputs by name; with a key, they include the measurement noise."""
+        return Named(self._plan.outputs, self._outputs)
+
+    @property
+    def data(self) -> Data:
+        """The outputs, with the inputs as applied and the events: ready to filter or fit."""
+        plan = self._plan
+        outputs, inputs, events = (
+            block if is_traced(block) else np.asarray(block)
+            for block in (self._outputs, self._inputs, self._table.events)
+        )
+        columns = plan.outputs.unpack(outputs)
+        columns |= dict(zip(plan.inputs, inputs.T, strict=True))
+        columns |= dict(zip(plan.event_names, events.T, strict=True))
+        smooth = [name for name, on in zip(plan.inputs, self._interpolated, strict=True) if on]
+        data = Data(self.time, columns, t0=self._t0, interpolate=smooth)
+        return data._but(_time_unit=self._time_unit, _earlier=self._earlier)
+
+    def _series(self) -> list[tuple[str, str, Any]]:
+        plan = self._plan
+        shown = [
+            f"{name} (output)" if name in plan.all_states.places else name
+            for name in plan.outputs.labels
+        ]
+        parts = (
+            ("output", shown, self._outputs),
+            ("state", plan.all_states.labels, self._states),
+            ("input", plan.inputs, self._inputs),
+        )
+        return [
+            (kind, name, np.asarray(block)[..., index])
+            for kind, names, block in parts
+            for index, name in enumerate(names)
+        ]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Outputs, states and inputs by time. An output named like a state gets ` (output)`."""
+        return time_frame(self.time, [(name, values) for _, name, values in self._series()])
+
+    def _showable(self) -> bool:
+        return not is_traced(self) and self._states.ndim == 2
+
+    def _tables(self) -> list[Table]:
+        rows = [
+            (name, kind, values[0], values[-1], np.fmin.reduce(values), np.fmax.reduce(values))
+            for kind, name, values in self._series()
+            if len(values)
+        ]
+        header = "name", "kind", "first", "last", "min", "max"
+        return [Table(f"Simulation: {span(self.time)}", header, rows, self.status._notes())]
+
+    def _panels(self) -> list[Panel]:
+        measured = np.asarray(self._table.outputs).T
+        smooth = dict(zip(self._plan.inputs, self._interpolated, strict=True))
+        panels = []
+        for index, (kind, name, values) in enumerate(self._series()):
+            held = kind == "input" and not smooth[name]
+            curves = [Curve("simulated", self.time, values, style="steps" if held else "line")]
+            if kind == "output" and not np.isnan(measured[index]).all():
+                sides = None if self._table.sides is None else self._table.sides[:, index]
+                curves += measured_curves(self.time, measured[index], sides)
+            panels.append(Panel(name, curves))
+        return panels
+
+
+def span(time: Any) -> str:
+    time = np.asarray(time)
+    return f"{len(time)} rows, time {time[0]:g} to {time[-1]:g}" if len(time) else "no rows"
