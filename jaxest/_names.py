@@ -64,7 +64,7 @@ class Layout:
     def take(self, flat: Float[Array, "*batch size"], name: str) -> Array:
         offset, shape = self.places[name]
         end, shape = offset + math.prod(shape), flat.shape[:-1] + shape
-        if isinstance(flat, jax.core.Tracer):  # Indexing takes twice as long to trace.
+        if isinstance(flat, Tracer):  # Indexing takes twice as long to trace.
             return jax.lax.reshape(jax.lax.slice_in_dim(flat, offset, end, axis=-1), shape)
         return flat[..., offset:end].reshape(shape)
 

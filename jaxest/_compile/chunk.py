@@ -26,7 +26,7 @@ _DEVICE_SLOTS, _DEVICE_BYTES = 1024, 2e9
 
 
 def _devices() -> tuple[Any, ...]:
-    chosen = jax.config.values["jax_default_device"]
+    chosen = jax_option("default_device")
     if chosen is None or isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
     return (chosen,)
@@ -63,7 +63,7 @@ def threads_for(working_bytes: float) -> int:
 
 
 class Chunk:
-    """`function(tree, z)` for a few trees of one signature, each at a vector `z` that changes.
+    """`function(tree, z)` for a few tuples of one signature, each at a vector `z` that changes.
 
     The function returns a tuple of arrays. It compiles in the background, until the first call.
     """
@@ -73,9 +73,7 @@ class Chunk:
         function: Callable[[Any, Any], Any],
         trees: Sequence[Any],
         starts: Sequence[np.ndarray],
-        *,
         slots: int,
-        owner: Owner,
     ) -> None:
         devices = _devices()[:slots]
         order = np.arange(len(trees))
@@ -92,7 +90,7 @@ class Chunk:
         program, self._sharding = _program(devices, _side_by_side())
         self._table = jax.device_put(table, self._sharding, may_alias=True)
         form = _Form(function, *signature(trees[0]))
-        self._call = program.specialise(form, self._table, self._points, owner=owner)
+        self._call = program.specialise(form, self._table, self._points, cache=cache_of(trees[0]))
 
     def is_single_threaded(self) -> bool:
         """Whether a call keeps to one core, so that chunks can run in threads. It waits to know."""

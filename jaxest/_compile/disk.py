@@ -42,11 +42,10 @@ _SOURCE = _source()  # Now, while it is the code that has been imported.
 
 def folder() -> Path | None:
     """None if the cache is off, or if the user has set up JAX's own, which then serves."""
-    settings = jax.config.values
     if (
         os.environ.get(SWITCH) == "0"
-        or settings["jax_compilation_cache_dir"] is not None
-        or not settings["jax_enable_compilation_cache"]
+        or jax_option("compilation_cache_dir") is not None
+        or not jax_option("enable_compilation_cache")
         or not _most_bytes()
     ):
         return None
@@ -62,7 +61,7 @@ def folder() -> Path | None:
 
 
 def _most_bytes() -> int:
-    chosen = jax.config.values["jax_compilation_cache_max_size"]
+    chosen = jax_option("compilation_cache_max_size")
     return _MOST_BYTES if chosen < 0 else int(chosen)
 
 
@@ -87,7 +86,7 @@ def entry(program: str) -> Path | None:
     device = jax.devices()[0]
     settings = {
         name: value if isinstance(value, bool | int | float | str | None) else type(value).__name__
-        for name, value in jax.config.values.items()
+        for name, value in jax_options().items()
     }
     target = device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
     described = json.dumps([_installation(), target, settings, program], sort_keys=True)

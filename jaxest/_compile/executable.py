@@ -11,6 +11,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+
+from jaxest._compile.backends import xla_kernels
 
 from jaxest._compile import disk
 from jaxest._compile.backends.llvm.scalar_call import NAME, provide
@@ -19,24 +22,16 @@ from jaxest._compile.fallbacks import Speedup, fall_back, lost
 from jaxest._compile.notice import notice
 from jaxest._garbage import without_collections
 
-# LAPACK routines and callbacks are custom calls. The single-function emitter has no code for
-# them, or for the other operations here, and writes to stderr before it gives up.
-_UNSUPPORTED = re.compile(
-    rf"stablehlo\.(custom_call(?! @{NAME.pattern})|sort|fft|triangular_solve|cholesky)\b"
-    r"|\}\) : \(tensor<\w+>, tensor<(\d+x){2,}u?i\d+>"  # a scatter to several places
-)
-# Nor has it for the library fusions that XLA makes of larger reductions and matrix products.
-_KERNEL_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Code that calls back into Python holds addresses. LAPACK's are found by name, once it is loaded.
 _CUSTOM_CALL = re.compile(r"custom_call @([\w.]+)")
 _PORTABLE = re.compile(r"(lapack|blas|cu|cusolver|cublas)_\w+")
 
 
-class Program:
-    """`lower(kernel)` gives JAX's lowering, as kernels or not; it is not called if code is stored.
+class Executable:
+    """Machine code for one function, which may still be compiling.
 
     Args:
-        lower: As above.
+        lower: Gives JAX's lowering, through the back ends or not. It is not called if code is stored.
         kernel: Whether to try kernels first.
         digest: What the function computes, if that is known without tracing it.
         portable: Whether the code is for the default device alone, and so can be stored.
@@ -53,7 +48,7 @@ class Program:
             self._start(kernel)
         else:
             self._kernel = stored[1]["kernel"]
-            self._code.set_result(_loaded(*stored, _flat(stored[1]["results"])))
+            self._code.set_result(_loaded(stored[0], _flat(stored[1]["results"])))
 
     def _start(self, kernel: bool) -> None:
         notice.begin()
@@ -61,7 +56,7 @@ class Program:
             with without_collections():
                 lowered = self._lower(kernel)
                 text = lowered.as_text()
-                if kernel and _UNSUPPORTED.search(text):
+                if kernel and xla_kernels.UNSUPPORTED.search(text):
                     lowered, kernel = self._lower(False), False
                     text = lowered.as_text()
         except BaseException:
@@ -90,7 +85,7 @@ class Program:
                     raise
                 # Scalar code that has failed is not offered again, so kernels get their turn.
                 if not (retry := not provide(self._own)):
-                    kernels_compile()
+                    xla_kernels.kernels_compile()
                 self._start(kernel=retry)
         return self._call
 
@@ -104,31 +99,15 @@ class Program:
 
 
 @functools.cache
-def kernels_compile() -> bool:
-    """Whether any kernel does. That one program is no kernel is usual, and needs no warning."""
-    return probe_compiles(jax.lax.sin, [(2,)], _KERNEL_OPTIONS)
-
-
-@functools.cache
 def can_store() -> bool:
     """Whether code survives the way to the disk and back, which leads through JAX's internals."""
     try:
         x = np.ones(1, np.float32)
-        stored = _serialised(jax.jit(jax.lax.neg).lower(x).compile())
-        _loaded(_deserialised(stored), {"arguments": ["float32"]}, _flat(1))(x)
+        deserialised(serialised(jax.jit(jax.lax.neg).lower(x).compile()), ["float32"])(x)
     except Exception as error:
         fall_back(Speedup.STORED_CODE, error)
         return False
     return True
-
-
-def _serialised(compiled: Any) -> bytes:
-    return compiled.runtime_executable().serialize()  # type: ignore[no-any-return]
-
-
-def _deserialised(code: bytes) -> Any:
-    device = jax.devices()[0]
-    return device.client.deserialize_executable(code, [device])
 
 
 def _flat(count: int) -> Any:
@@ -139,7 +118,7 @@ def _load(path: Path | None) -> tuple[Any, dict[str, Any]] | None:
     """XLA's executable and what was noted with it, if it is there with all that it calls."""
     with contextlib.suppress(Exception):  # Compiling again is always right.
         if (stored := disk.read(path)) is not None and provide(stored[1]["calls"]):
-            return _deserialised(stored[0]), stored[1]
+            return deserialised(stored[0], stored[1]["arguments"]), stored[1]
     return None
 
 
@@ -147,16 +126,16 @@ def _compile(lowered: Any, path: Path | None, notes: dict[str, Any], code: Futur
     try:
         try:
             if (stored := _load(path)) is not None:
-                call = _loaded(*stored, lowered.out_tree)
+                call = _loaded(stored[0], lowered.out_tree)
             else:
                 path = path if path is not None and can_store() else None
                 provide(notes["calls"])  # If that fails, so does XLA.
                 has_kernels = notes["kernel"] and not notes["calls"]
-                call = lowered.compile(_KERNEL_OPTIONS if has_kernels else None)
+                call = lowered.compile(xla_kernels.OPTIONS if has_kernels else None)
                 if path is not None:
                     types = [str(leaf.dtype) for leaf in jax.tree.leaves(lowered.args_info)]
                     with contextlib.suppress(Exception):
-                        disk.write(path, _serialised(call), notes | {"arguments": types})
+                        disk.write(path, serialised(call), notes | {"arguments": types})
         finally:
             notice.end()
     except BaseException as error:
@@ -165,19 +144,5 @@ def _compile(lowered: Any, path: Path | None, notes: dict[str, Any], code: Futur
         code.set_result(call)
 
 
-_placed = jax.jit(lambda x: x)
-"""Several times quicker than `jax.device_put`."""
-
-
-def _loaded(executable: Any, notes: dict[str, Any], results: Any) -> Callable[..., Any]:
-    kinds: Sequence[Any] = [np.dtype(name) for name in notes["arguments"]]
-
-    def call(*arrays: Any) -> Any:
-        placed = [
-            x if isinstance(x, jax.Array) and x.dtype == kind else _placed(np.asarray(x, kind))
-            for x, kind in zip(arrays, kinds, strict=True)
-        ]
-        outputs = executable.execute_sharded(placed).disassemble_into_single_device_arrays()
-        return results.unflatten([shards[0] for shards in outputs])
-
-    return call
+def _loaded(call: Callable[..., list[Array]], treedef: PyTreeDef) -> Callable[..., PyTree[Array]]:
+    return lambda *arrays: treedef.unflatten(call(*arrays))

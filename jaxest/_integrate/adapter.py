@@ -78,7 +78,7 @@ def check_restarts(solver: Any) -> None:
         state = ready.init(_GROWTH, *span, one, None)
         return ready.step(_GROWTH, *span, one, None, state, False)[0] - jnp.exp(length)
 
-    with jax.core.eval_context():
+    with eval_context():
         long, short = np.abs(jax.jit(jax.vmap(error))(one * np.array([0.4, 0.2], one.dtype)))
     if long < short * 2 ** (order + 0.5):
         raise InputError(

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,8 +14,7 @@ from jaxest._compile.backends.xla_kernels import within_kernel
 from jaxest._jax.fingerprint import HOME, Fingerprint, fingerprint
 from jaxest._jax.tracing import equations_in, forwards_only, pruned, variables
 
-_Module = TypeVar("_Module")
-_occasion, _occasions = jax.make_user_context(0), itertools.count(1)
+_occasion, _occasions = make_user_context(0), itertools.count(1)
 
 
 @jax.tree_util.register_static
@@ -48,8 +46,7 @@ class Captured:
             def flat(*leaves: Any) -> Any:
                 return self._function(*jax.tree.unflatten(self._structure, leaves))
 
-            with forwards_only(False), within_kernel(False):
-                return jax.make_jaxpr(flat, return_shape=True)(*leaves)
+            return jax.make_jaxpr(flat, return_shape=True)(*leaves)
 
         closed, shapes = trace()
         if any(map(_calls_users_function, equations_in(closed.jaxpr))):
@@ -59,7 +56,7 @@ class Captured:
             for equation in equations_in(closed.jaxpr):
                 if isinstance(consts := getattr(equation.params.get("jaxpr"), "consts", ()), list):
                     consts[:] = _copied(consts)
-        return jax.extend.core.ClosedJaxpr(pruned(closed), _copied(closed.consts)), shapes
+        return ClosedJaxpr(pruned(closed), _copied(closed.consts)), shapes
 
     @property
     def _present(self) -> tuple[Any, Any]:
@@ -78,13 +75,13 @@ class Captured:
         return self._present[1]
 
     def __call__(self, *args: Any) -> Any:
-        return self.through(functools.partial(jax.core.eval_jaxpr, self.program.jaxpr), *args)
+        return self.through(jaxpr_as_fun(self.program), *args)
 
     def through(self, evaluate: Callable[..., Any], *args: Any) -> Any:
-        """The results, by a function of the program's constants and inputs."""
+        """The results, by a function of the program's inputs."""
         program, shapes = self._present
         pairs = zip(jax.tree.leaves(args), program.in_avals, strict=True)
-        results = evaluate(program.consts, *(_as(aval.dtype, leaf) for leaf, aval in pairs))
+        results = evaluate(*(_as(aval.dtype, leaf) for leaf, aval in pairs))
         return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, results))
 
     @functools.cached_property
@@ -130,19 +127,7 @@ def _copied(consts: Any) -> list[Any]:
 
 
 def _calls_users_function(equation: Any) -> bool:
-    inner = jax.extend.core.jaxprs_in_params(equation.params)
-    files = (jaxpr.debug_info.func_filename for jaxpr in inner)
-    return any(file and not file.startswith((HOME, *jax.__path__)) for file in files)
-
-
-def with_fields(module: _Module, **fields: Any) -> _Module:
-    """A copy of an immutable object, such as one with its function captured."""
-    if all(getattr(module, name) is value for name, value in fields.items()):
-        return module
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
-    return changed
+    return any(author_of(inner.debug_info.func_filename) == "user" for inner in inner_programs(equation))
 
 
 def _as(kind: Any, value: Any) -> Any:

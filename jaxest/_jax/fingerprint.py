@@ -11,14 +11,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
 from jaxest._jax.tracing import excerpt, split
 
-HOME = str(Path(__file__).parents[1])
-"""The folder of jaxest's source."""
 VERSIONED = ("jax", "jaxlib", "numpy", "equinox", "diffrax", "optimistix", "lineax", "optax")
 """With jaxest's own source, the versions of these packages say what their code does."""
 _KNOWN = frozenset({*VERSIONED, "jaxest", "builtins", "collections"})
@@ -89,7 +86,7 @@ class _Reader:
             self.words.append(thing.digest)
             self.opaque += thing.opaque
             self.bytes += thing.bytes
-        elif isinstance(thing, jax.core.Tracer):
+        elif isinstance(thing, Tracer):
             self.opaque.append(_Same(thing))
         elif hasattr(kind, "_essence"):
             self.read(thing._essence())
@@ -108,7 +105,7 @@ class _Reader:
             self._array(thing)
         elif isinstance(thing, jax.tree_util.PyTreeDef):
             self.read((thing.node_data(), thing.children()))
-        elif isinstance(thing, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr):
+        elif isinstance(thing, Jaxpr | ClosedJaxpr):
             self.read(self._of_jaxpr(thing))
         elif dataclasses.is_dataclass(thing) and _is_known(kind):
             self.read((kind, [getattr(thing, f.name, None) for f in dataclasses.fields(thing)]))
@@ -122,7 +119,7 @@ class _Reader:
     def _array(self, array: Any) -> None:
         if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
             self.words.append(str(array.dtype))
-            with jax.core.eval_context():
+            with eval_context():
                 array = jax.random.key_data(array)
         array = np.asarray(array)
         self.words += [f"{array.dtype}{array.shape}", hashlib.sha256(array.tobytes()).hexdigest()]
@@ -131,11 +128,11 @@ class _Reader:
     def _of_jaxpr(self, closed: Any) -> Fingerprint:
         if closed in _of_jaxprs:
             return _of_jaxprs[closed]
-        jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        jaxpr, consts = opened(closed), getattr(closed, "consts", ())
         numbers: dict[Any, int] = {}
 
         def name(atom: Any) -> Any:
-            if isinstance(atom, jax.extend.core.Literal):
+            if isinstance(atom, Literal):
                 return atom.val, _spelled(atom.aval)
             return f"{numbers.setdefault(atom, len(numbers))}:{_spelled(atom.aval)}"
 
@@ -154,14 +151,11 @@ class _Reader:
             del settings["name"]
         elif equation.primitive.name == "custom_jvp_call":
             del settings["jvp_jaxpr_fun"]
-            if self._rules and not _is_ours(equation):
+            file = settings["call_jaxpr"].jaxpr.debug_info.func_filename
+            # jaxest's rules follow from their functions, and take long to trace.
+            if self._rules and author_of(file) != "jaxest":
                 settings["rule"] = fingerprint(_derivative(jaxpr, equation), self._rules - 1)
         return sorted(settings.items())
-
-
-def _is_ours(equation: Any) -> bool:
-    """jaxest's rules follow from their functions, and take long to trace."""
-    return (equation.params["call_jaxpr"].jaxpr.debug_info.func_filename or "").startswith(HOME)
 
 
 def _derivative(jaxpr: Any, equation: Any) -> Any:
@@ -175,6 +169,6 @@ def _derivative(jaxpr: Any, equation: Any) -> Any:
 
     def pushed(*values: Any) -> Any:
         chosen, merge = split(values, moving)
-        return jax.jvp(lambda c: jax.core.eval_jaxpr(part, (), *merge(c)), (chosen,), (chosen,))
+        return jax.jvp(lambda c: eval_jaxpr(part, (), *merge(c)), (chosen,), (chosen,))
 
     return jax.make_jaxpr(pushed)(*(v.aval for v in part.invars))

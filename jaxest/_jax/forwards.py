@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core
 
 from jaxest._jax.tracing import excerpt
 
@@ -49,7 +48,7 @@ def _rewritten(setting: Any) -> Any:
         return tuple(map(_rewritten, setting))
     run = functools.partial(evaluate_forwards, setting.jaxpr, setting.consts)
     closed = jax.make_jaxpr(run)(*(variable.aval for variable in setting.jaxpr.invars))
-    if isinstance(setting, jax.extend.core.ClosedJaxpr):
+    if isinstance(setting, ClosedJaxpr):
         return closed
     return dataclasses.replace(setting, jaxpr=closed.jaxpr, consts=closed.consts)
 
@@ -57,11 +56,11 @@ def _rewritten(setting: Any) -> Any:
 def evaluate_forwards(jaxpr: Any, consts: Any, *args: Any) -> list[Any]:
     """As `eval_jaxpr`, but without the rules of `for_reverse_mode`."""
     if not any(map(_holds_rule, jaxpr.eqns)):
-        return list(jax.core.eval_jaxpr(jaxpr, consts, *args))
+        return list(eval_jaxpr(jaxpr, consts, *args))
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True))
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, jax.extend.core.Literal) else known[atom]
+        return atom.val if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
         if _is_marked(equation):
@@ -72,6 +71,6 @@ def evaluate_forwards(jaxpr: Any, consts: Any, *args: Any) -> list[Any]:
             if _holds_rule(equation):
                 own = own.replace(params={k: _rewritten(x) for k, x in own.params.items()})
             part = excerpt(jaxpr, [own], own.outvars)
-            results = jax.core.eval_jaxpr(part, (), *map(read, part.invars))
+            results = eval_jaxpr(part, (), *map(read, part.invars))
         known |= zip(equation.outvars, results, strict=True)
     return list(map(read, jaxpr.outvars))

@@ -25,7 +25,7 @@ _OWN_SHARE = 0.01
 
 def epsilon() -> float:
     """The rounding unit of the floating-point type in use."""
-    return 2.0 ** (-52 if jax.config.jax_enable_x64 else -23)  # type: ignore[attr-defined]
+    return 2.0 ** (-52 if jax_option("enable_x64") else -23)
 
 
 def dot(a: Array, b: Array) -> Array:

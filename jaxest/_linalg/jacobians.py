@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._compile.backends.xla_kernels import LARGEST_KERNEL
-from jaxest._compile.fusion import inner_kernel, inner_kernels_are_on
+from jaxest._compile.fusion import fused, can_fuse
 from jaxest._jax.tracing import differentiated_as, forwards_only
 from jaxest._linalg.dense import inverse, matmul, matvec, pick
 from jaxest._linalg.sparse_lu import LUPlan
@@ -92,7 +92,7 @@ class Sparse:
         self._used = np.zeros(self._columns.shape, bool)
         self._used[rows, colours[columns]] = True
         # The planned factorisation is a long scalar loop, which only pays as a CPU kernel.
-        plan = LUPlan(pattern) if inner_kernels_are_on() else None
+        plan = LUPlan(pattern) if can_fuse() else None
         self._plan = plan if plan and len(plan.rows) <= _MOST_FILL * pattern.size else None
 
     def _seeds(self, kind: Any) -> Array:
@@ -122,7 +122,7 @@ class Sparse:
 
         if self._plan is None:
             return by_matrix(jacobian, b)
-        return differentiated_as(by_matrix, lambda *args: inner_kernel(by_rows, *args), jacobian, b)
+        return differentiated_as(by_matrix, lambda *args: fused(by_rows, *args), jacobian, b)
 
     def factorise(self, jacobian: Array, shift: float) -> Any:
         if self._plan is None:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxest._compile.fusion import inner_kernel
+from jaxest._compile.fusion import fused
 from jaxest._linalg.dense import pick
 
 _WIDTH = 4
@@ -80,7 +80,7 @@ class LUPlan:
         start = jnp.concatenate(
             [lax.optimization_barrier(entries), jnp.arange(2, dtype=entries.dtype)]
         )
-        return inner_kernel(lambda start: lax.scan(step, start, table)[0], start)
+        return fused(lambda start: lax.scan(step, start, table)[0], start)
 
     def solve(self, factors: Array, b: Float[Array, "n ..."], transposed: bool) -> Array:
         filled, slot = (self._filled.T, self._slot.T) if transposed else (self._filled, self._slot)
@@ -106,7 +106,7 @@ class LUPlan:
             weights = factors.at[slots].get(mode="promise_in_bounds")
             return _put(*lax.scan(step, (b, b[0], np.uint32(0)), (weights, places))[0])
 
-        return inner_kernel(run, factors, b)
+        return fused(run, factors, b)
 
 
 def _put(array: Array, value: Array, index: Any) -> Array:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -13,13 +12,6 @@ from jaxtyping import Array, Bool
 # The program that is read is the function's tangent, in which only linear operations touch it.
 _ELEMENTWISE = frozenset(
     {"add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type", "copy"}
-)
-MOVES = frozenset(
-    {
-        *("slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev", "tile", "split"),
-        *("concatenate", "stack", "unstack", "pad", "reduce_sum", "cumsum", "gather"),
-        *("dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "scatter_add"),
-    }
 )
 _PRODUCTS = frozenset({"dot_general", "conv_general_dilated"})
 
@@ -50,30 +42,15 @@ def pattern_of(function: Callable[[Any, Array], Array], x: Array) -> Bool[np.nda
     unknown = _Value(_Kind.UNKNOWN)
 
     def reach(seed: Array) -> Array:
-        (result,) = _follow(closed, [unknown, unknown, _Value(_Kind.TANGENT, seed)])
+        (result,) = walk(closed, [unknown, unknown, _Value(_Kind.TANGENT, seed)], _apply, _constant)
         return result.value != 0 if result.kind is _Kind.TANGENT else jnp.zeros(len(seed), bool)
 
-    with jax.core.eval_context():
+    with eval_context():
         return np.array(jax.jit(jax.vmap(reach))(np.eye(len(x), dtype=x.dtype))).T
 
 
-def _follow(closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
-    def constant(value: Any) -> _Value:
-        traced = isinstance(value, jax.core.Tracer)
-        return _Value(_Kind.UNKNOWN) if traced else _Value(_Kind.CONSTANT, value)
-
-    jaxpr = closed.jaxpr
-    known = dict(zip(jaxpr.constvars, map(constant, closed.consts), strict=True))
-    known |= zip(jaxpr.invars, arguments, strict=True)
-
-    def read(atom: Any) -> _Value:
-        return constant(atom.val) if isinstance(atom, jax.extend.core.Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        known |= zip(
-            equation.outvars, _apply(equation, list(map(read, equation.invars))), strict=True
-        )
-    return list(map(read, jaxpr.outvars))
+def _constant(value: ArrayLike, _: Atom) -> _Value:
+    return _Value(_Kind.UNKNOWN) if isinstance(value, Tracer) else _Value(_Kind.CONSTANT, value)
 
 
 def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
@@ -81,10 +58,7 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
     avals, outputs = [v.aval for v in equation.invars], [v.aval for v in equation.outvars]
 
     def bind(values: Sequence[Any]) -> list[_Value]:
-        result = equation.primitive.bind(*values, **equation.params)
-        return [
-            _Value(kind, v) for v in (result if equation.primitive.multiple_results else [result])
-        ]
+        return [_Value(kind, v) for v in rebind(equation, *values)]
 
     def everywhere(total: Any) -> list[_Value]:
         return [
@@ -94,10 +68,10 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
             for aval in outputs
         ]
 
-    if name in ("jit", "pjit"):
-        return _follow(equation.params["jaxpr"], inputs)
-    nested = any(True for _ in jax.extend.core.jaxprs_in_params(equation.params))
-    if kind is _Kind.CONSTANT and not equation.effects and (name in MOVES or not nested):
+    if name == "jit":
+        return walk(equation.params["jaxpr"], inputs, _apply, _constant)
+    is_plain = name in MOVES or not inner_programs(equation)
+    if kind is _Kind.CONSTANT and not equation.effects and is_plain:
         return bind([v.value for v in inputs])
     if kind is not _Kind.TANGENT:
         return [_Value(_Kind.UNKNOWN)] * len(outputs)
@@ -111,22 +85,11 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
                 total = jnp.where(factor.value != 0, total, 0)
         return everywhere(total)
     if name in _PRODUCTS:
-        return bind(
-            [
-                jnp.ones(a.shape, a.dtype)
-                if v.value is None
-                else jnp.asarray(v.value != 0, a.dtype)
-                for v, a in pairs
-            ]
-        )
+        known = ((np.ones(a.shape) if v.value is None else v.value, a.dtype) for v, a in pairs)
+        return bind([jnp.asarray(x != 0, dtype) for x, dtype in known])
     if name in MOVES and all(_is_float(a) or v.kind is _Kind.CONSTANT for v, a in pairs):
-        blank = [_is_float(a) and v.kind is not _Kind.TANGENT for v, a in pairs]
-        return bind(
-            [
-                jnp.zeros(a.shape, a.dtype) if b else v.value
-                for (v, a), b in zip(pairs, blank, strict=True)
-            ]
-        )
+        kept = ((v.value, a, v.kind is _Kind.TANGENT or not _is_float(a)) for v, a in pairs)
+        return bind([x if is_kept else jnp.zeros(a.shape, a.dtype) for x, a, is_kept in kept])
     return everywhere(sum(map(jnp.sum, tangents)))
 
 

@@ -131,7 +131,7 @@ class Blueprint:
     def affine(self) -> tuple[str, ...]:
         """Those of `dynamics` and `observe` whose Jacobian in the states is constant."""
         code = (pair for pair in self.code if pair[0] in ("dynamics", "observe"))
-        return tuple(name for name, captured in code if is_affine(captured.program.jaxpr))
+        return tuple(name for name, captured in code if is_affine(captured.program))
 
     @functools.cached_property
     def is_time_invariant_linear(self) -> bool:

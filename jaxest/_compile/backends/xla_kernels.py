@@ -1,83 +1,62 @@
-"""The fast path on a CPU: scalar code for the smallest programs, and else each loop as one kernel.
+"""The back end that has XLA emit each loop as one function, a *kernel*.
 
-XLA's CPU runtime dispatches each operation of a loop body by itself, which for small arrays
-costs far more than the arithmetic. A call tagged `xla_cpu_small_call` is emitted as one
-function instead, loops included. The tag is undocumented and not every operation survives it:
-
-- `Compiled` owns its compilation, so it tries the tag and falls back to plain `jax.jit`.
-- `inner_kernel` may end up in the user's own `jit`, so it tags only operations known to be safe.
+XLA's CPU runtime dispatches each operation of a loop body by itself, which for small arrays costs
+far more than the arithmetic. A call tagged `xla_cpu_small_call` is emitted whole instead. The tag is
+undocumented and not every operation survives it. So an owned program tries it and falls back, and
+any other is tagged only if all its operations are known to be safe.
 """
 
 import functools
 import itertools
-import os
-from collections.abc import Callable
-from typing import Any
+import math
+import re
 
-import jax
-import jax.extend.core
-import jax.numpy as jnp
-from jax import lax
-
-from jaxest._compile.backends.llvm import machine
-from jaxest._compile.backends.llvm.scalar_call import scalar_code
-from jaxest._compile.fallbacks import Speedup, fall_back
-from jaxest._jax.tracing import equations_in, excerpt, pruned, split, variables
-
-SWITCH = "JAXEST_FAST_PATH"
-LARGEST_KERNEL = 24
-"""States plus outputs, above which library matrix routines beat a single kernel."""
 _LARGE_PIECE = 300
 """Equations."""
-
-within_kernel = jax.make_user_context(False)
-"""Set while a kernel is traced and lowered, so that no part of it becomes one of its own."""
-
-
-def kernels_are_on() -> bool:
-    wanted = os.environ.get(SWITCH) != "0" and not getattr(jax.config, "jax_disable_jit", False)
-    return wanted and jax.default_backend() == "cpu"
-
-
-def as_small_program(function: Callable[..., Any], around: Any, *args: Any) -> Any:
-    """`around(function, *args)` as scalar code if that suits it, and else with kernels inside."""
-    if machine.obstacle():
-        return around(functools.partial(as_kernels, function), *args)
-    jitted: list[Any] = []
-
-    def traced_once(*args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)  # JAX would keep the structure, as in `_traced`.
-        if not jitted:
-            jitted.append(jax.jit(lambda *flat: function(*jax.tree.unflatten(structure, flat))))
-        return jitted[0](*leaves)
-
-    jaxpr, consts, structure = _traced(around, traced_once, *args)
-    if code := scalar_code(jaxpr, consts, is_owned=True):
-        return jax.tree.unflatten(structure, code())
-    return around(functools.partial(as_kernels, traced_once), *args)
+# LAPACK routines and callbacks are custom calls. The single-function emitter has no code for
+# them, or for the other operations here, and writes to stderr before it gives up.
+UNSUPPORTED = re.compile(
+    r"stablehlo\.(custom_call(?! @jaxest_)|sort|fft|triangular_solve|cholesky)\b"
+    r"|\}\) : \(tensor<\w+>, tensor<(\d+x){2,}u?i\d+>"  # a scatter to several places
+)
+# Nor has it for the library fusions that XLA makes of larger reductions and matrix products.
+OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Beyond these sizes XLA makes library fusions, for which a kernel has no code.
+_LARGEST_REDUCTION, _LARGEST_PRODUCT = 4095, 7
+_REDUCTIONS = frozenset(
+    ["reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin"]
+)
+_SAFE_NAMES = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil checkpoint clamp closed_call concatenate cond
+    convert_element_type copy cos cosh custom_jvp_call custom_linear_solve div dynamic_slice
+    dynamic_update_slice empty empty2 eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow
+    iota is_finite jaxest_kernel jit le le_to lgamma log log1p logistic lt lt_to max min mul ne
+    neg nextafter not one_minus_square optimization_barrier or pad platform_index polynomial pow
+    rem remat2 reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+"""
+_SAFE = frozenset(_SAFE_NAMES.split())
 
 
-def as_kernels(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, with a kernel for each large loop at its top and for what lies between.
+def translate(
+    jaxpr: Jaxpr, consts: Sequence[ArrayLike], is_owned: bool
+) -> Callable[..., list[Array]] | None:
+    """A program with a kernel for each large loop at its top, and for what lies between.
 
     The time to compile a kernel grows faster than its size, and XLA compiles several at once.
     Cutting inside a loop would make it several times slower to run.
     """
-    jaxpr, consts, structure = _traced(function, *args)
-    return jax.tree.unflatten(structure, _piecewise(jaxpr, consts, ()))
-
-
-def _traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any, Any]:
-    # JAX would keep the arguments' structure, and so the model, for as long as the function lives.
-    closed, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
-    return pruned(closed), closed.consts, jax.tree.structure(shapes)
+    if is_owned or (is_safe(jaxpr) and _limits_hold()):
+        return lambda *args: _piecewise(jaxpr, consts, args)
+    return None
 
 
 def _piecewise(jaxpr: Any, consts: Any, args: Any) -> list[Any]:
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True))
 
     def read(atoms: Any) -> list[Any]:
-        return [a.val if isinstance(a, jax.extend.core.Literal) else known[a] for a in atoms]
+        return [a.val if isinstance(a, Literal) else known[a] for a in atoms]
 
     def size(equations: Any) -> int:
         return sum(1 for _ in equations_in(jaxpr.replace(eqns=equations)))
@@ -106,7 +85,7 @@ def _one_kernel(jaxpr: Any, args: list[Any]) -> list[Any]:
     empty arrays are made inside it, an extra result reads every other argument, and a barrier
     keeps constant arguments from being folded in.
     """
-    passed, merge = split(args, [isinstance(x, jax.core.Tracer) and x.size > 0 for x in args])
+    passed, merge = split(args, [isinstance(x, Tracer) and x.size > 0 for x in args])
     empty = {index: v.aval for index, v in enumerate(jaxpr.invars) if not v.aval.size}
 
     @jax.jit
@@ -114,34 +93,75 @@ def _one_kernel(jaxpr: Any, args: list[Any]) -> list[Any]:
         values = merge(filled)
         for index, aval in empty.items():
             values[index] = jnp.zeros(aval.shape, aval.dtype)
-        anchor = sum(map(_first_number, filled), jnp.zeros(()))
-        return jax.core.eval_jaxpr(jaxpr, (), *values), anchor
+        reader = sum(map(_first_number, filled), jnp.zeros(()))
+        return eval_jaxpr(jaxpr, (), *values), reader
 
-    return lax.optimization_barrier(_tagged(kernel(*lax.optimization_barrier(passed))))[0]
-
-
-def _tagged(results: Any) -> Any:
+    results = kernel(*lax.optimization_barrier(passed))
     try:
-        from jax.experimental.xla_metadata import set_xla_metadata
+        results = with_xla_attributes(results, xla_cpu_small_call="true", inlineable="false")
     except ImportError as error:
         fall_back(Speedup.KERNELS, error)
-        return results
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-
-
-def probe_compiles(probe: Callable[..., Any], shapes: Any, options: Any = None) -> bool:
-    """Whether this release of XLA makes a kernel of a function that it is expected to."""
-    args = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
-    try:
-        with jax.core.eval_context():
-            jax.jit(functools.partial(as_kernels, probe)).lower(*args).compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        fall_back(Speedup.KERNELS, error)
-        return False
-    return True
+    return lax.optimization_barrier(results)[0]
 
 
 def _first_number(x: jax.Array) -> jax.Array:
     x = jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
     first = lax.reshape(lax.slice(x, (0,) * x.ndim, (1,) * x.ndim), ()) if x.ndim else x
     return jnp.real(first).astype(float)
+
+
+def is_safe(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        name, shapes = equation.primitive.name, [v.aval.shape for v in equation.invars]
+        inner = inner_programs(equation)
+        if name == "jaxest_kernel":
+            inner = [equation.params["body"].jaxpr]
+        elif name == "custom_linear_solve":
+            inner = [equation.params["jaxprs"].solve.jaxpr]
+        if name == "dot_general":
+            safe = min(map(len, shapes)) <= 1 or max(shapes[0] + shapes[1]) <= _LARGEST_PRODUCT
+            safe &= max(map(math.prod, shapes)) <= _LARGEST_REDUCTION
+        else:
+            safe = (
+                math.prod(shapes[0]) <= _LARGEST_REDUCTION if name in _REDUCTIONS else name in _SAFE
+            )
+        plain = all(
+            jnp.issubdtype(v.aval.dtype, jnp.number) or v.aval.dtype == bool
+            for v in equation.invars
+        )
+        if not (safe and plain and all(map(is_safe, inner))):
+            return False
+    return True
+
+
+@functools.cache
+def _limits_hold() -> bool:
+    """Whether this release of XLA compiles a kernel at the limits that `is_safe` sets."""
+
+    def probe(long: jax.Array, square: jax.Array, wide: jax.Array) -> Any:
+        return jnp.sum(long * long), square @ square, wide @ wide[0]
+
+    side = math.isqrt(_LARGEST_REDUCTION)
+    shapes = (_LARGEST_REDUCTION,), (_LARGEST_PRODUCT,) * 2, (side, side)
+    return _compiles(probe, shapes)
+
+
+@functools.cache
+def kernels_compile() -> bool:
+    """Whether any kernel does. That one program is no kernel is usual, and needs no warning."""
+    return _compiles(jax.lax.sin, [(2,)], OPTIONS)
+
+
+def _compiles(probe: Callable[..., Any], shapes: Any, options: Any = None) -> bool:
+    """Whether this release of XLA makes a kernel of a function that it is expected to."""
+    args = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+    try:
+        with eval_context():
+            closed = jax.make_jaxpr(probe)(*args)
+            jax.jit(lambda *x: _piecewise(closed.jaxpr, closed.consts, x)).lower(*args).compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        fall_back(Speedup.KERNELS, error)
+        return False
+    return True
+
+

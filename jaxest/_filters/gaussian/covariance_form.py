@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._compile.backends.xla_kernels import LARGEST_KERNEL
-from jaxest._compile.fusion import inner_kernel
+from jaxest._compile.fusion import fused
 from jaxest._data.rows import Rows, is_long
 from jaxest._filters.gaussian.square_root import Correction
 from jaxest._filters.method import Belief, Method, Update, charged, screen
@@ -162,7 +162,7 @@ class PlainEKF(Method):
             return moved, gains.T, links, correction, present, own, fault
 
         # Between the matrix products of a large model, the small operations are one kernel.
-        weighed = inner_kernel(weigh) if system.blueprint.size > LARGEST_KERNEL else weigh()
+        weighed = fused(weigh) if system.blueprint.size > LARGEST_KERNEL else weigh()
         moved, gains, links, correction, present, own, fault = weighed
         cov = prior.cov - matmul(gains, links)
         state: Any = Plain(moved, (cov + cov.T) / 2)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._compile.fusion import inner_kernel
+from jaxest._compile.fusion import fused
 from jaxest._errors import whole_number
 from jaxest._filters.gaussian.moments import Moments
 from jaxest._filters.gaussian.square_root import Gaussian, Observation, condition
@@ -116,7 +116,7 @@ class ParticleFilter(MonteCarlo):
         noise = system.measurement_noise(clock.time, prior.mean, clock.inputs)
         observation = Observation(mean[n:], signal, noise, safe_sqrt(variances(signal)))
         present, fault = screen(clock, prior, observation, measured)
-        correction = inner_kernel(
+        correction = fused(
             lambda: condition(prior, observation, measured, present, fault)[1]
         )
 
@@ -159,7 +159,7 @@ def _moments(members: Members, weights: Float[Array, " particles"]) -> Gaussian:
     shift = dot(weights, offsets)
     offsets -= shift[None]
     return Gaussian(
-        members[0] + shift, inner_kernel(cholesky, dot(offsets.T * weights[None], offsets))
+        members[0] + shift, fused(cholesky, dot(offsets.T * weights[None], offsets))
     )
 
 

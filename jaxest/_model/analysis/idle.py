@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -55,7 +54,7 @@ def without_idle_noise(model: Model) -> Model:
 def _live_columns(code: Captured, known: Sequence[Any]) -> tuple[int, ...]:
     pairs = zip([*known, None, None, None], code.program.in_avals, strict=True)
     arguments = [_Unknown(np.ones(a.shape, bool)) if v is None else v for v, a in pairs]
-    with jax.core.eval_context():
+    with eval_context():
         (factor,) = _follow(code.program, arguments)
     return tuple(map(int, np.flatnonzero(_possible(factor).any(axis=0)))) or (0,)
 
@@ -83,7 +82,7 @@ def _follow(closed: Any, arguments: Sequence[Any]) -> list[Any]:
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
 
     def read(atom: Any) -> Any:
-        value = atom.val if isinstance(atom, jax.extend.core.Literal) else values[atom]
+        value = atom.val if isinstance(atom, Literal) else values[atom]
         return _Unknown(np.ones(atom.aval.shape, bool)) if is_traced(value) else value
 
     for equation in jaxpr.eqns:
@@ -102,7 +101,7 @@ def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
     if name == "jit":
         return _follow(equation.params["jaxpr"], inputs)
     unknown = [isinstance(value, _Unknown) for value in inputs]
-    nested = any(True for _ in jax.extend.core.jaxprs_in_params(equation.params))
+    nested = any(True for _ in jaxprs_in_params(equation.params))
     if not any(unknown) and not equation.effects and (name in MOVES or not nested):
         return bind(inputs)
     masks = list(map(_possible, inputs))

@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -40,9 +39,9 @@ class _Value(NamedTuple):
     is_constant: bool = False
 
 
-def _constant(value: Any) -> _Value:
-    if isinstance(value, jax.core.Tracer) or not jnp.issubdtype(jnp.result_type(value), jnp.number):
-        return _Value(value, is_constant=not isinstance(value, jax.core.Tracer))
+def _constant(value: Any, _: Atom) -> _Value:
+    if isinstance(value, Tracer) or not jnp.issubdtype(jnp.result_type(value), jnp.number):
+        return _Value(value, is_constant=not isinstance(value, Tracer))
     numbers = np.asarray(value)
     support = None if numbers.all() else lambda: (numbers != 0).astype(numbers.dtype)
     return _Value(value, support, bool(np.isfinite(numbers).all()), True)
@@ -57,17 +56,7 @@ class _Walk:
         self.is_survey, self.has_masks = is_survey, False
 
     def run(self, closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
-        jaxpr = closed.jaxpr
-        given = *map(_constant, closed.consts), *arguments
-        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
-
-        def read(atom: Any) -> _Value:
-            return _constant(atom.val) if isinstance(atom, jax.extend.core.Literal) else known[atom]
-
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, list(map(read, equation.invars)))
-            known |= zip(equation.outvars, results, strict=True)
-        return list(map(read, jaxpr.outvars))
+        return walk(closed, arguments, self._apply, _constant)
 
     def _apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         name, arrays = equation.primitive.name, [value.array for value in inputs]
@@ -112,13 +101,13 @@ def _part(supports: Callable[[], Sequence[Any]], index: int) -> Any:
 
 def _is_written_zero(atom: Any) -> bool:
     """As in `0 * x`, which is there to pass NaN on."""
-    return isinstance(atom, jax.extend.core.Literal) and np.array_equal(atom.val, 0)
+    return isinstance(atom, Literal) and np.array_equal(atom.val, 0)
 
 
 def _stays_finite(equation: Any) -> bool:
     name = equation.primitive.name
     if name == "div":
-        return isinstance(equation.invars[1], jax.extend.core.Literal)
+        return isinstance(equation.invars[1], Literal)
     return bool(equation.params["y"] >= 0) if name == "integer_pow" else name in _FINITE
 
 

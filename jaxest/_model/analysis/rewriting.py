@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -35,10 +34,6 @@ def varying(values: Sequence[Value]) -> Varies:
     return functools.reduce(operator.or_, (value.varies for value in values), Varies.NEVER)
 
 
-def is_real(atom: Any) -> bool:
-    return bool(jnp.issubdtype(atom.aval.dtype, jnp.floating))
-
-
 def holds(jaxpr: Any, names: frozenset[str]) -> bool:
     """Whether any of these operations is applied to a real number."""
     return any(
@@ -52,33 +47,21 @@ class Rewriter:
     def of_point(self, code: Captured, args: Sequence[Any], inputs: Varies) -> Any:
         """`code(values, t, x, u)`, rewritten."""
 
-        def evaluate(consts: Any, *leaves: Any) -> list[Any]:
+        def evaluate(*leaves: Array) -> list[Array]:
             kinds = [Varies.NEVER] * (len(leaves) - 3) + [Varies.TIME, Varies.STATE, inputs]
-            results = self.run(code.program.jaxpr, consts, list(map(Value, leaves, kinds)))
-            return [result.array for result in results]
+            return [x.array for x in self.call(code.program, list(map(Value, leaves, kinds)))]
 
         return code.through(evaluate, *args)
 
-    def run(self, jaxpr: Any, consts: Sequence[Any], args: Sequence[Value]) -> list[Value]:
-        names = *jaxpr.constvars, *jaxpr.invars
-        known = dict(zip(names, (*map(Value, consts), *args), strict=True))
+    def call(self, program: Program, args: Sequence[Value]) -> list[Value]:
+        return walk(program, args, self._results, lambda value, _: Value(value))
 
-        def read(atom: Any) -> Value:
-            return Value(atom.val) if isinstance(atom, jax.extend.core.Literal) else known[atom]
-
-        for equation in jaxpr.eqns:
-            inputs = list(map(read, equation.invars))
-            varies = varying(inputs)
-            results = self.apply(equation, inputs, varies) if varies else None
-            if results is None:
-                arrays = evaluate_equation(equation, [value.array for value in inputs])
-                pairs = zip(arrays, equation.outvars, strict=True)
-                results = [Value(x, varies if _is_inexact(v) else Varies.NEVER) for x, v in pairs]
-            known |= zip(equation.outvars, results, strict=True)
-        return list(map(read, jaxpr.outvars))
-
-    def call(self, closed: Any, args: Sequence[Value]) -> list[Value]:
-        return self.run(closed.jaxpr, closed.consts, args)
+    def _results(self, equation: Equation, inputs: list[Value]) -> list[Value]:
+        if (varies := varying(inputs)) and (own := self.apply(equation, inputs, varies)) is not None:
+            return own
+        arrays = evaluate_equation(equation, [value.array for value in inputs])
+        pairs = zip(arrays, equation.outvars, strict=True)
+        return [Value(x, varies if _is_inexact(v) else Varies.NEVER) for x, v in pairs]
 
     def apply(self, equation: Any, inputs: list[Value], varies: Varies) -> list[Value] | None:
         """The results of an equation whose inputs vary, or None to leave it as it is."""
@@ -99,32 +82,8 @@ def _is_inexact(atom: Any) -> bool:
     return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
 
 
-def scan_counts(equation: Any) -> tuple[int, int]:
-    """How many inputs of a scan are not sliced, and how many of those are carried."""
-    body = equation.params["jaxpr"]
-    sides = (equation.invars, body.in_avals), (equation.outvars, body.out_avals)
-    whole, carried = (sum(v.aval.ndim == a.ndim for v, a in zip(*s, strict=True)) for s in sides)
-    return whole, carried
-
-
-def unrolled(equation: Any) -> Any:
-    """The program of a scan, with its rounds written out."""
-    body, order = equation.params["jaxpr"], range(equation.params["length"])
-    whole, carried = scan_counts(equation)
-
-    def rounds(*inputs: Array) -> list[Array]:
-        consts, carry, rows = inputs[: whole - carried], inputs[whole - carried : whole], {}
-        for index in reversed(order) if equation.params["reverse"] else order:
-            slices = [x[index] for x in inputs[whole:]]
-            results = jax.core.eval_jaxpr(body.jaxpr, body.consts, *consts, *carry, *slices)
-            carry, rows[index] = tuple(results[:carried]), results[carried:]
-        return [*carry, *map(jnp.stack, zip(*(rows[index] for index in order), strict=True))]
-
-    return jax.make_jaxpr(rounds)(*(atom.aval for atom in equation.invars))
-
-
 def bound(equation: Any) -> Callable[..., Array]:
-    return lambda *arrays: equation.primitive.bind(*arrays, **equation.params)
+    return lambda *arrays: rebind(equation, *arrays)[0]
 
 
 def zero_where(outside: Any, function: Callable[..., Array], x: Any, *rest: Any) -> Array:

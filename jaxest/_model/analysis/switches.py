@@ -11,7 +11,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -118,7 +117,7 @@ class _Holder(Rewriter):
             return [Value(piece.astype(equation.outvars[0].aval.dtype), varies)]
         if _reads_bits_or_ranks(equation):
             self.unhandled.append(line_of(equation))
-        inner = list(jax.extend.core.jaxprs_in_params(equation.params))
+        inner = inner_programs(equation)
         if name != "jit" and not any(may_switch(jaxpr) for jaxpr in inner):
             return None
         if name == "cond" and not equation.effects:
@@ -128,13 +127,12 @@ class _Holder(Rewriter):
                 for parts in zip(*branches, strict=True)
             ]
         if name == "scan" and 0 < equation.params["length"] <= _LONGEST_UNROLLED:
-            whole, carried = scan_counts(equation)
-            if not _is_search(inner[0], inner[0].invars[whole - carried : whole]):
+            fixed, carried = scan_counts(equation)
+            if not _is_search(inner[0], inner[0].invars[fixed : fixed + carried]):
                 return self.call(unrolled(equation), inputs)
         if name in ("jit", "remat2", "checkpoint"):
-            closed = equation.params["jaxpr"]
-            return self.run(getattr(closed, "jaxpr", closed), getattr(closed, "consts", ()), inputs)
-        if name == "custom_jvp_call" and _is_jaxs_own(inner[0]):
+            return self.call(equation.params["jaxpr"], inputs)
+        if name == "custom_jvp_call" and author_of(inner[0].debug_info.func_filename) == "jax":
             is_kink = inner[0].debug_info.func_name.startswith("relu") and self._holds_kinks(varies)
             return self.call(equation.params["call_jaxpr"], inputs) if is_kink else None
         # The test that ends an iteration is no switch.
@@ -148,7 +146,7 @@ class _Holder(Rewriter):
         name, x = equation.primitive.name, arrays[0]
         if name == "jit" and equation.params["name"] == "searchsorted" and len(arrays) == 2:
             closed, edge = equation.params["jaxpr"], jnp.full(1, jnp.inf)
-            (index,) = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *arrays)
+            (index,) = eval_jaxpr(closed.jaxpr, closed.consts, *arrays)
             knots = jnp.concatenate([-edge, jnp.asarray(x).astype(edge.dtype), edge])
 
             def ends(mode: Array) -> Any:
@@ -221,7 +219,7 @@ class _Holder(Rewriter):
             power = arrays[1]
             outside = jnp.where(x == 0, (power != 0) & (power != 1), (x < 0) & (power % 1 != 0))
             return _extended(outside, plain, *arrays)
-        if name == "div" and not isinstance(equation.invars[1], jax.extend.core.Literal):
+        if name == "div" and not isinstance(equation.invars[1], Literal):
             return _extended(arrays[1] == 0, lambda below, above: plain(above, below), arrays[1], x)
         return None
 
@@ -237,11 +235,8 @@ def _is_at(mode: Array, shape: tuple[int, ...], axis: int) -> Array:
 def _is_kink(equation: Any) -> bool:
     if equation.primitive.name not in _KINKS or not is_real(equation.invars[0]):
         return False
-    frames = getattr(equation.source_info.traceback, "frames", ())
-    own = (frame for frame in frames if frame.file_name.startswith(tuple(jax.__path__)))
-    return not any(
-        frame.function_name.strip("_").removesuffix("_deprecated") in _SMOOTH for frame in own
-    )
+    own = (name for file, _, name in frames_of(equation) if author_of(file) == "jax")
+    return not any(name.strip("_").removesuffix("_deprecated") in _SMOOTH for name in own)
 
 
 def has_kinks(jaxpr: Any) -> bool:
@@ -271,12 +266,7 @@ def _is_search(body: Any, carry: Sequence[Any]) -> bool:
 
 def _reads_bits_or_ranks(equation: Any) -> bool:
     """As `signbit`, `argsort` and `top_k` do, and any of JAX's opaque operations may."""
-    named = equation.primitive.name in (
-        "bitcast_convert_type",
-        "sort",
-        "top_k",
-        "call_hi_primitive",
-    )
+    named = equation.primitive.name in ("bitcast_convert_type", "sort", "top_k", "call_hi_primitive")
     return named and is_real(equation.invars[0]) and not all(map(is_real, equation.outvars))
 
 
@@ -307,23 +297,18 @@ def jumps_with_the_state(code: dict[str, Captured], example: Sequence[Any]) -> b
     return False
 
 
-def _is_jaxs_own(jaxpr: Any) -> bool:
-    return (jaxpr.debug_info.func_filename or "").startswith(tuple(jax.__path__))
-
-
 def _is_ours(equation: Any) -> bool:
     """The library's algebra compares pivots, as in `place_poles`, but its results do not jump."""
-    files = (frame.file_name for frame in getattr(equation.source_info.traceback, "frames", ()))
-    outside = (file for file in files if not file.startswith(tuple(jax.__path__)))
-    return bool(next(outside, "").startswith(HOME))
+    authors = (author_of(file) for file, _, _ in frames_of(equation))
+    return next((author for author in authors if author != "jax"), "") == "jaxest"
 
 
 def line_of(equation: Any) -> str:
     """The user's line behind an equation."""
-    for frame in getattr(equation.source_info.traceback, "frames", ()):
-        if not frame.file_name.startswith((HOME, *jax.__path__)):
-            text = linecache.getline(frame.file_name, frame.line_num).strip()
-            return f"{frame.file_name}, line {frame.line_num}" + (f": {text}" if text else "")
+    for file, line, _ in frames_of(equation):
+        if author_of(file) == "user":
+            text = linecache.getline(file, line).strip()
+            return f"{file}, line {line}" + (f": {text}" if text else "")
     return "a line that cannot be found"
 
 

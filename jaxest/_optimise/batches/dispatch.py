@@ -76,7 +76,7 @@ def _farm_out(
             part = members[start : start + each]
             parcel = _pack((_without_runs(part), settings), functions)
             try:
-                tasks[executor.submit(_work, parcel, jax.config.values["jax_enable_x64"])] = part
+                tasks[executor.submit(_work, parcel, jax_option("enable_x64"))] = part
             except futures.BrokenExecutor as error:
                 lose(part, error)
         for task in futures.as_completed(tasks):

@@ -52,7 +52,8 @@ def assemble(
     for place, variable in enumerate(operands):
         stored = graph.read(block("%operands", place, variable.aval))
         known[variable] = stored if _is_only_indexed(jaxpr, variable) else graph.fitting(stored)
-    results = evaluate_with(graph, jaxpr, constants, known)
+    known |= {v: constant_array(graph, value, v) for v, value in constants.items()}
+    results = evaluate(graph, jaxpr, known)
     blocks = [block("%results", *entry) for entry in enumerate(out_avals)]
     for target, result in zip(blocks, results, strict=True):
         graph.write(target, result)

@@ -58,7 +58,7 @@ def _in_lanes(equation: Any) -> bool:
 
 def effort_of(graph: Arrays, program: Any) -> Effort:
     equations, size, work, bulk = 0, 0.0, 0.0, 0.0
-    for equation in getattr(program, "jaxpr", program).eqns:
+    for equation in opened(program).eqns:
         name, parts = equation.primitive.name, programs_in(graph, equation)
         equations += 1
         for inner in (effort_of(graph, part) for part in parts):

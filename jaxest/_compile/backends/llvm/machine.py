@@ -103,7 +103,7 @@ def install(name: str, objects: Sequence[bytes]) -> None:
         library = builder.link(_engine(), name)
     function = ctypes.CFUNCTYPE(None)(library["handler"])
     library.detach()
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform="cpu")
+    register_ffi_target(name, pycapsule(function), platform="cpu")
 
 
 def obstacle() -> str | None:

@@ -1,4 +1,4 @@
-"""A small program as one call of scalar code, which XLA has no need to compile."""
+"""The back end that makes a small program one call of scalar code, which XLA need not compile."""
 
 import functools
 import hashlib
@@ -32,7 +32,7 @@ _TRIFLE = 10_000
 _installed: dict[str, Future[None]] = {}
 
 
-def scalar_code(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[..., Any] | None:
+def translate(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[..., Any] | None:
     """A traced program as a function of its arguments, or None if it is one for XLA.
 
     Where the library owns the whole program, the code is compiled in the background, and `provide`
@@ -40,13 +40,13 @@ def scalar_code(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[.
     """
     if machine.obstacle():
         return None
-    optimised = not jax.config.values["jax_disable_most_optimizations"]
+    optimised = not jax_option("disable_most_optimizations")
     passed = dict(zip(jaxpr.constvars, consts, strict=True))
     # Small constants are built in, so that their zeros count.
     built_in = {
         variable: passed.pop(variable)
         for variable, value in list(passed.items())
-        if not isinstance(value, jax.core.Tracer) and variable.aval.size <= _LARGEST_BUILT_IN
+        if not isinstance(value, Tracer) and variable.aval.size <= _LARGEST_BUILT_IN
     }
     try:
         with without_collections(), np.errstate(all="ignore"):
@@ -68,7 +68,7 @@ def scalar_code(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[.
         return None
     results = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.outvars]
     results.append(jax.ShapeDtypeStruct((code.scratch,), np.uint8))
-    call = jax.ffi.ffi_call(name, results)
+    call = ffi_call(name, results)
     return lambda *args: list(call(*passed.values(), *args))[:-1]
 
 

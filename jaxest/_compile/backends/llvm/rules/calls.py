@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.extend.core
 import numpy as np
 
 from jaxest._compile.backends.llvm.arrays import (
@@ -24,8 +23,9 @@ CALLS: dict[str, Callable[[Any], Any]] = {
     "jit": lambda equation: equation.params["jaxpr"],
     "remat2": lambda equation: equation.params["jaxpr"],
     "checkpoint": lambda equation: equation.params["jaxpr"],
-    "call_hi_primitive": lambda e: traced(functools.partial(e.primitive.to_lojax, **e.params), e),
+    "call_hi_primitive": lambda e: program_of(functools.partial(e.primitive.to_lojax, **e.params), e),
     "closed_call": lambda equation: equation.params["call_jaxpr"],
+    "jaxest_kernel": lambda equation: equation.params["body"],
     "custom_jvp_call": lambda equation: equation.params["call_jaxpr"],
     "custom_vjp_call": lambda equation: equation.params["call_jaxpr"],
 }
@@ -34,15 +34,8 @@ _EQUINOX = """
     maybe_set nonbatchable nondifferentiable_backward nontraceable select_if_vmap unvmap_all
     unvmap_any unvmap_max vprim
 """
-for _name in _EQUINOX.split():  # diffrax's solvers have these.
-    CALLS[_name] = lambda e: traced(functools.partial(e.primitive.impl, **e.params), e)
-
-
-def traced(function: Callable[..., Any], equation: Any) -> Any:
-    """The program of a function of an equation's operands."""
-    avals = (atom.aval for atom in equation.invars)
-    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals)
-    return jax.make_jaxpr(function)(*shapes)
+for _name in "jaxest_linear_map", *_EQUINOX.split():  # diffrax's solvers have equinox's.
+    CALLS[_name] = lambda e: program_of(functools.partial(e.primitive.impl, **e.params), e)
 
 
 def _callee(graph: Arrays, equation: Any) -> Any:
@@ -59,27 +52,16 @@ def programs_in(graph: Arrays, equation: Any) -> list[Any]:
     if name == "custom_linear_solve":
         return [equation.params["jaxprs"].solve]
     is_flow = name in ("scan", "while", "cond")
-    return list(jax.extend.core.jaxprs_in_params(equation.params)) if is_flow else []
+    return inner_programs(equation) if is_flow else []
 
 
-def evaluate(graph: Arrays, program: Any, operands: Sequence[Array]) -> list[Array]:
-    jaxpr = getattr(program, "jaxpr", program)
-    constants = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
-    return evaluate_with(graph, jaxpr, constants, dict(zip(jaxpr.invars, operands, strict=True)))
-
-
-def evaluate_with(
-    graph: Arrays, jaxpr: Any, constants: Mapping[Any, Any], known: dict[Any, Array]
+def evaluate(
+    graph: Arrays, program: Program, operands: Sequence[Array] | Mapping[Var, Array]
 ) -> list[Array]:
-    """Each of the program's inputs is among the constants or the known arrays."""
-    known |= {v: _constant(graph, value, v.aval) for v, value in constants.items()}
+    """Add a program's operations to the graph."""
 
-    def read(atom: Any) -> Array:
-        is_literal = isinstance(atom, jax.extend.core.Literal)
-        return _constant(graph, atom.val, atom.aval) if is_literal else known[atom]
-
-    for equation in jaxpr.eqns:
-        name, given = equation.primitive.name, list(map(read, equation.invars))
+    def apply(equation: Equation, given: list[Array]) -> list[Array]:
+        name = equation.primitive.name
         if name == "jit" and equation.params["name"] == SHARED:
             results = RULES["shared"](Operation(graph, equation, given))
         elif name in CALLS:
@@ -90,13 +72,15 @@ def evaluate_with(
             assert result.shape == variable.aval.shape, name
             if result.shape == () and not isinstance(result, Long):
                 assert only(result).kind is kind_of(variable.aval.dtype), name
-            known[variable] = result
-    return list(map(read, jaxpr.outvars))
+        return results
+
+    return walk(program, operands, apply, functools.partial(constant_array, graph))
 
 
-def _constant(graph: Arrays, value: Any, aval: Any) -> Array:
+def constant_array(graph: Arrays, value: ArrayLike, atom: Atom) -> Array:
+    aval = atom.aval
     kind = kind_of(aval.dtype)
-    if isinstance(value, jax.core.Tracer) or not isinstance(aval.dtype, np.dtype):
+    if isinstance(value, Tracer) or not isinstance(aval.dtype, np.dtype):
         raise UnsuitedError("a constant that is traced, or is a key")
     value = np.zeros(aval.shape) if aval.dtype == jax.dtypes.float0 else value
     if aval.shape:

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -96,7 +95,7 @@ def _while(op: Operation) -> list[Array]:
     second = first + op.params["body_nconsts"]
     if test.out_avals[0].shape:
         return evaluate(
-            graph, traced(functools.partial(_in_step, op.params), op.equation), op.operands
+            graph, program_of(functools.partial(_in_step, op.params), op.equation), op.operands
         )
     carrier = _Carrier(graph, body.jaxpr.invars[second - first :], body)
 
@@ -113,7 +112,7 @@ def _while(op: Operation) -> list[Array]:
 
 def _in_step(params: Any, *operands: Any) -> Any:
     """A batch of loops as one, in which those that have ended stand still."""
-    test, body = (jax.extend.core.jaxpr_as_fun(params[k]) for k in ("cond_jaxpr", "body_jaxpr"))
+    test, body = (jaxpr_as_fun(params[k]) for k in ("cond_jaxpr", "body_jaxpr"))
     first = params["cond_nconsts"]
     second = first + params["body_nconsts"]
 
@@ -142,7 +141,7 @@ def _cond(op: Operation) -> list[Array]:
 
 
 def _has_loops(graph: Arrays, program: Any) -> bool:
-    for equation in getattr(program, "jaxpr", program).eqns:
+    for equation in opened(program).eqns:
         if (name := equation.primitive.name) == "scan":
             found = not is_unrolled(graph, equation)
         else:
@@ -161,14 +160,6 @@ def is_unrolled(graph: Arrays, scan: Any) -> bool:
     return not length or (gains and is_short and not _has_loops(graph, body))
 
 
-def _counts(scan: Any) -> tuple[int, int]:
-    """Of the operands that are fixed, and of those that are carried."""
-    if "ft_in" not in scan.params:  # In older releases of JAX.
-        return scan.params["num_consts"], scan.params["num_carry"]
-    fixed, carried, _ = scan.params["ft_in"].update(scan.invars).unpack()
-    return len(list(fixed)), len(list(carried))
-
-
 def _row(graph: Arrays, rows: Long, place: Any) -> Array:
     return graph.fitting(Long(rows.shape[1:], rows.kind, lambda index: rows.at((place, *index))))
 
@@ -176,7 +167,7 @@ def _row(graph: Arrays, rows: Long, place: Any) -> Array:
 @rule("scan")
 def _scan(op: Operation) -> list[Array]:
     graph, body, length = op.graph, op.params["jaxpr"], op.params["length"]
-    first, count = _counts(op.equation)
+    first, count = scan_counts(op.equation)
     fixed, carry = op.operands[:first], list(op.operands[first : first + count])
     rows = [op.long(k) for k in range(first + count, len(op.operands))]
     wanted = [(v.aval.shape, kind_of(v.aval.dtype)) for v in op.equation.outvars[count:]]

@@ -14,19 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxest._compile.backends.llvm.rules.calls import SHARED
 from jaxest._compile.backends.llvm.rules.loops import ROLLED
-from jaxest._compile.fusion import inner_kernel
+from jaxest._compile.fusion import fused
 from jaxest._jax.forwards import for_reverse_mode
 from jaxest._jax.linear_map import linear_map
 from jaxest._jax.tracing import differentiated_as, forwards_only, hoist, split
 
 _CHECKPOINTS = 16
-# Roughly what reverse mode stores for a row of a filter, and how much of that is acceptable.
-_BYTES_PER_ROW, _BYTES_PER_ENTRY, _MOST_STORED = 2000, 96, 500e6
 
 
 class Progress(NamedTuple):
@@ -43,17 +40,13 @@ class Progress(NamedTuple):
     """What the judge tells the next attempt, besides its two ends."""
 
 
-def select(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` over pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
 def stepping_loop(
     advance: Callable[[Any, Array, Array, Any], tuple[Any, Any]],
     judge: Callable[[Progress, Any, Any, Any], Progress],
     state: Any,
     progress: Progress,
     rejects: bool = True,
+    forward_only: bool = False,
 ) -> tuple[Any, Progress]:
     """Attempt steps for as long as `progress.active` holds.
 
@@ -65,12 +58,13 @@ def stepping_loop(
         state: A pytree of floating-point arrays.
         progress: The start.
         rejects: Whether the loop can go on after a rejection, and so needs the old state.
+        forward_only: Whether reverse mode is ruled out. The loop is then a plain one, which is
+            quicker to trace, and which forward mode runs once and not twice.
     """
-    if forwards_only.value:
-        plain = _Loop(
-            lambda _, *args: advance(*args), lambda _, *args: _frozen(judge(*args)), rejects
-        )
-        return inner_kernel(plain.run, ((), state), (), _frozen(progress))
+    if forward_only:
+        parts = (lambda _, *args: advance(*args)), (lambda _, *args: _frozen(judge(*args)))
+        plain = _Loop(*parts, rejects, shared=False)
+        return fused(plain.run, ((), state), (), _frozen(progress))
     advance_pure, constants, (_, evidence) = hoist(advance, state, *progress[:2], progress.setting)
     judge_pure, settings, _ = hoist(judge, progress, state, state, evidence)
     loop = _Loop(advance_pure, judge_pure, rejects)
@@ -81,21 +75,9 @@ def stepping_loop(
 _frozen = lax.stop_gradient
 
 
-def _shared(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As one program wherever it is called, since reverse mode steps in both of its sweeps."""
-    function.__name__, made = SHARED, list[Any]()
-
-    def call(*args: Any) -> Any:
-        if not made:
-            made.append(hoist(jax.jit(function), *args)[0])
-        return made[0]((), *args)
-
-    return call
-
-
 class _Loop:
     def __init__(
-        self, advance: Callable[..., Any], judge: Callable[..., Any], rejects: bool
+        self, advance: Callable[..., Any], judge: Callable[..., Any], rejects: bool, shared: bool = True
     ) -> None:
         def attempt(constants: Any, settings: Any, carry: Any) -> Any:
             state, old = carry
@@ -106,7 +88,7 @@ class _Loop:
             return candidate, new
 
         self.advance, self.judge, self.rejects = advance, judge, rejects
-        self.attempt = attempt if forwards_only.value else _shared(attempt)
+        self.attempt = shared_routine(attempt) if shared else attempt  # Both sweeps take steps.
 
     def run(self, inputs: Any, settings: Any, progress: Progress, until: Any = None) -> Any:
         constants, state = inputs
@@ -121,7 +103,7 @@ class _Loop:
     def differentiable(self) -> Callable[..., Any]:
         @for_reverse_mode
         def loop(inputs: Any, settings: Any, progress: Progress) -> Any:
-            return inner_kernel(self.run, inputs, settings, progress)
+            return fused(self.run, inputs, settings, progress)
 
         def rule(primals: Any, tangents: Any) -> Any:
             state, end = loop(*primals)
@@ -234,32 +216,3 @@ def _instantiate(tangent: Any) -> Any:
     return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
 
 
-def stored_bytes(rows: int, states: int) -> float:
-    """Roughly how much memory reverse mode takes for a filter's `long_scan`."""
-    return min(rows * (_BYTES_PER_ROW + _BYTES_PER_ENTRY * states**2), _MOST_STORED)
-
-
-def rolled_scan(*args: Any, **options: Any) -> Any:
-    """`lax.scan`, which stays a loop in scalar code however short it is."""
-    with jax.named_scope(ROLLED):
-        return lax.scan(*args, **options)
-
-
-def long_scan(body: Callable[[Any, Any], Any], carry: Any, rows: Any, states: int) -> Any:
-    """`lax.scan`, for whose reverse pass a long run is recomputed in pieces and not stored."""
-    length = len(jax.tree.leaves(rows)[0])
-    if forwards_only.value or stored_bytes(length, states) < _MOST_STORED:
-        return rolled_scan(body, carry, rows)
-    piece = math.gcd(length, 2 ** (length.bit_length() // 2))
-    pure, traced, _ = hoist(body, carry, jax.tree.map(lambda x: x[0], rows))
-
-    def whole(traced: Any, carry: Any, rows: Any) -> Any:
-        return lax.scan(functools.partial(pure, traced), carry, rows)
-
-    def in_pieces(traced: Any, carry: Any, rows: Any) -> Any:
-        pieces = jax.tree.map(lambda x: x.reshape(length // piece, piece, *x.shape[1:]), rows)
-        inner = jax.checkpoint(functools.partial(whole, traced), prevent_cse=False)
-        carry, records = lax.scan(inner, carry, pieces)
-        return carry, jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), records)
-
-    return differentiated_as(in_pieces, whole, traced, carry, rows)
