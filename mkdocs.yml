@@ -42,6 +42,7 @@ nav:
       - methods.md
       - fitting.md
       - Features together: combinations.md
+      - extending.md
       - petab.md
       - failures.md
       - soft-sensor.md

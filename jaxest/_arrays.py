@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxest._errors import InputError
-from jaxest._jax.tracing import is_traced
+from jaxest._jax import is_traced
 
 
 def as_numbers(what: str, value: Any) -> Any:
@@ -45,3 +46,14 @@ def cut(tree: Any, start: int, stop: int) -> Any:
         return leaf[start:stop] if is_traced(leaf) else on_device(np.asarray(leaf)[start:stop])
 
     return jax.tree.map(rows, tree)
+
+
+def check_fields(strategy: object) -> None:
+    """Refuse a user's own method or objective if it has a field that compiled code cannot take."""
+    if not type(strategy).__module__.startswith("jaxest."):
+        for path, leaf in jax.tree.leaves_with_path(strategy):
+            if not eqx.is_array_like(leaf):
+                raise InputError(
+                    f"{type(strategy).__name__}{jax.tree_util.keystr(path)} is no number or array; "
+                    "declare that field with equinox.field(static=True)."
+                )

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxest._errors import UnknownNameError, suggestion
+from jaxest._jax import Tracer
 
 
 def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -9,6 +9,7 @@ from jaxest._design.design import design
 from jaxest._errors import InputError, NumericalError
 from jaxest._filters.api import filter, forecast, log_likelihood, smooth
 from jaxest._filters.diagnose import diagnose
+from jaxest._filters.method import Method
 from jaxest._filters.methods.adaptive import AdaptiveNoise
 from jaxest._filters.methods.ekf import EKF
 from jaxest._filters.methods.enkf import EnKF
@@ -28,9 +29,11 @@ from jaxest._linear.linearize import linearize
 from jaxest._linear.observability import observability
 from jaxest._linear.steady_state import steady_state
 from jaxest._loss.gradients import FiniteDifference, ForwardMode, ReverseMode
-from jaxest._loss.objectives.error_models import Huber, Logarithmic, Relative, StudentT
+from jaxest._loss.objectives.distributions import ErrorDistribution, Huber, StudentT
+from jaxest._loss.objectives.error_models import Logarithmic, Relative
 from jaxest._loss.objectives.least_squares import EquationError, LeastSquares
 from jaxest._loss.objectives.likelihood import Likelihood
+from jaxest._loss.objectives.objective import Objective
 from jaxest._model.declarations import Covariance, LogNormal, Normal, Param
 from jaxest._model.model import Model
 from jaxest._model.tracking import track

@@ -1,19 +1,17 @@
 """Why a run stopped, as codes inside compiled code and as sentences outside it."""
 
-import contextlib
-import contextvars
 import enum
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxest._errors import listing
-from jaxest._jax.tracing import is_traced
+from jaxest._jax import is_traced
 from jaxest._names import Layout
 
 
@@ -49,6 +47,7 @@ class Cause(enum.IntEnum):
     EXACT_OUTPUT = enum.auto()
     PATH = enum.auto()
     SLOW_MODE = enum.auto()
+    METHOD = enum.auto()
 
 
 _MESSAGES = {
@@ -108,25 +107,13 @@ _MESSAGES = {
     "it; give it some",
     Cause.PATH: "the model fails along the path that MHE tries, in the state {state}; set bounds "
     "that keep it in the domain of the equations",
+    Cause.METHOD: "the method gave the state {state} a mean or a factor that is not finite",
     Cause.TIME: "the time decreases, is not finite, or is off the model's grid of steps; check the "
     "data's times, and any dead time, which may reach back before a part of a run by as many rows "
     "as that has, or 128",
     Cause.INPUT: "the input {input} has no finite value; check the data, or the controller",
     Cause.MEASUREMENT: "the measurement of {output} is infinite; use NaN for a missing value",
 }
-
-
-_explaining = contextvars.ContextVar("explaining", default=False)
-
-
-@contextlib.contextmanager
-def explaining(wanted: bool = True) -> Iterator[None]:
-    """Trace a program that records why it fails. Others only notice it, and are smaller."""
-    token = _explaining.set(wanted)
-    try:
-        yield
-    finally:
-        _explaining.reset(token)
 
 
 class Clue(NamedTuple):
@@ -145,11 +132,11 @@ class Fault(NamedTuple):
 
     ok: Bool[Array, ""]
     clue: Clue | None
-    """Only while `explaining`."""
+    """Only in a program that is traced to explain a failure."""
 
     @classmethod
-    def none(cls, time: Any, state: Any, reach: Any = 0.0) -> "Fault":
-        if not _explaining.get():
+    def none(cls, explains: bool, time: Array, state: Array, reach: ArrayLike = 0.0) -> "Fault":
+        if not explains:
             return cls(np.True_, None)  # type: ignore[arg-type]
         zero = jnp.zeros((), jnp.int32)
         return cls(jnp.array(True), Clue(zero, zero, time, state, jnp.asarray(reach, time.dtype)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxest._arrays import as_numbers
 from jaxest._errors import InputError, whole_number
-from jaxest._jax.tracing import is_traced
+from jaxest._jax import is_traced
 
 __all__ = ["block_average", "causal_savgol", "prbs"]
 

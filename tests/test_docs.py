@@ -73,6 +73,16 @@ def test_the_petab_example_finds_the_values_behind_its_data(run, tmp_path):
         assert abs(fit.estimates[name] - true) < 3 * fit.stderr[name] < 0.5 * true
 
 
+def test_the_extensions_do_what_their_page_says(run):
+    names = run("docs/extending.md")
+    model, data = names["model"], names["data"]
+    plain, stubborn = je.fit(model, data), je.filter(names["wrong"], data)
+    assert abs(names["fading"].mean["level"][-1] - 3) < abs(stubborn.mean["level"][-1] - 3) / 2
+    assert abs(names["robust"].estimates["feed"] - 1.5) < 3 * names["robust"].stderr["feed"] < 0.2
+    assert names["shrunk"].estimates["feed"] < plain.estimates["feed"] - plain.stderr["feed"]
+    np.testing.assert_allclose(names["cautious"].stderr["k"], 2 * plain.stderr["k"], rtol=1e-3)
+
+
 def test_no_example_goes_untested():
     pages = {p.name for p in ROOT.glob("docs/**/*.md") if "```python" in p.read_text("utf-8")}
     assert pages == set(re.findall(r'run\("docs/(.+?\.md)"', Path(__file__).read_text()))

@@ -199,8 +199,8 @@ def test_switches_bounds_events_dead_times_and_algebraic_states():
 
 
 def test_no_verb_or_method_is_left_out():
-    text, method = Path(__file__).read_text("utf-8"), je.EKF.__mro__[1]
+    text = Path(__file__).read_text("utf-8")
     for name in je.__all__:
         value = getattr(je, name)
-        if inspect.isfunction(value) or (inspect.isclass(value) and issubclass(value, method)):
+        if inspect.isfunction(value) or (inspect.isclass(value) and je.Method in value.__mro__[1:]):
             assert f"je.{name}(" in text

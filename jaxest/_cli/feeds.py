@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxest._cli.job import Job
+from jaxest._data.files import merge
 from jaxest._data.files.growing import GrowingFile, NewRows
-from jaxest._data.files.merge import merge
 from jaxest._data.files.options import HOURS, Options, choose
 from jaxest._data.files.remarks import Remarks
 from jaxest._data.files.table import FileTable

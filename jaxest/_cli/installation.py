@@ -8,6 +8,7 @@ from importlib import metadata
 
 import jax
 
+from jaxest._compile import describe_compilation
 from jaxest._report.tables import printable
 
 

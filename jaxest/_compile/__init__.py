@@ -1,10 +1,10 @@
 """Compilation: the cache of code, and the back ends that make small models fast.
 
-Other rooms use these names alone. They say what a piece of code is, and never which back end takes it.
+Other rooms use these names alone, to say what some code is and never which back end takes it.
 """
 
 from jaxest._compile.chunk import Chunk, slots_for, threads_for
 from jaxest._compile.compiled import CodeCache, Compiled, signature
 from jaxest._compile.fusion import can_fuse, fused, fused_if_large, map_states
 from jaxest._compile.report import describe_compilation
-from jaxest._compile.scans import long_scan, rolled_scan, shared_routine, stored_bytes
+from jaxest._compile.scans import least_rows, long_scan, rolled_scan, shared_routine, stored_bytes

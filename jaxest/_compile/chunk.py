@@ -16,8 +16,9 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxest._compile.compiled import Compiled, Owner, signature
+from jaxest._compile.compiled import Compiled, cache_of, signature
 from jaxest._compile.cores import cores
+from jaxest._jax import jax_option
 
 _CPU_SLOTS, _CPU_NUMBERS = 32, 2**17
 """The most members, and the most numbers, in a chunk on one CPU device."""
@@ -63,7 +64,7 @@ def threads_for(working_bytes: float) -> int:
 
 
 class Chunk:
-    """`function(tree, z)` for a few tuples of one signature, each at a vector `z` that changes.
+    """`function(tree, z)` for a few trees of one signature, each at a vector `z` that changes.
 
     The function returns a tuple of arrays. It compiles in the background, until the first call.
     """
@@ -90,7 +91,12 @@ class Chunk:
         program, self._sharding = _program(devices, _side_by_side())
         self._table = jax.device_put(table, self._sharding, may_alias=True)
         form = _Form(function, *signature(trees[0]))
-        self._call = program.specialise(form, self._table, self._points, cache=cache_of(trees[0]))
+        self._call = program.specialise(
+            form,
+            self._table,
+            self._points,
+            cache=cache_of(trees[0] if type(trees[0]) is tuple else trees),
+        )
 
     def is_single_threaded(self) -> bool:
         """Whether a call keeps to one core, so that chunks can run in threads. It waits to know."""

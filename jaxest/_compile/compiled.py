@@ -1,20 +1,30 @@
 """Functions whose compilation jaxest owns, so as to try the back ends and to keep the code."""
 
-import collections
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import NamedSharding
 from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxest._compile import backends
 from jaxest._compile.backends.llvm import machine
+from jaxest._compile.executable import Executable
+from jaxest._compile.fusion import can_fuse, fused_verb, within_kernel
+from jaxest._jax import Fingerprint, fingerprint, jax_option, jaxpr_as_fun, under_transformation
 
 _MOST_PER_MODEL, _MOST_RECENT, _LIGHT = 128, 48, 1e6
-_OPTIONS = "default_matmul_precision", "default_prng_impl", "threefry_partitionable", "disable_most_optimizations"
+_OPTIONS = (
+    "default_matmul_precision",
+    "default_prng_impl",
+    "threefry_partitionable",
+    "disable_most_optimizations",
+)
 """Those of JAX that change what is compiled."""
 
 Function = Callable[..., PyTree[Array]]
@@ -23,7 +33,7 @@ Types = tuple[tuple[tuple[int, ...], np.dtype], ...]
 
 @dataclasses.dataclass(eq=False)
 class CodeCache:
-    """The code that one model has used, by the signature of the call. It lives as the model does."""
+    """The code that one model has used, by the call's signature. It lives as the model does."""
 
     size: int = 0
     """States plus outputs."""
@@ -35,14 +45,14 @@ _recent: dict[Fingerprint, Function] = {}
 """The latest programs with light constants, for loops that build a model anew in every round."""
 
 
-def _type_of(leaf: ArrayLike) -> tuple[tuple[int, ...], np.dtype]:
+def _type_of(leaf: Array) -> tuple[tuple[int, ...], Any]:
     # jnp.result_type alone would take longer than filtering a short run.
     if hasattr(leaf, "dtype"):
         return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
     return (), jax.dtypes.canonicalize_dtype(type(leaf))
 
 
-def _narrowed(leaf: ArrayLike) -> ArrayLike:
+def _narrowed(leaf: Array) -> Array:
     """The leaf in the working precision, if it was made while float64 was on."""
     wide = isinstance(leaf, jax.Array) and leaf.dtype != (kind := _type_of(leaf)[1])
     return leaf.astype(kind) if wide else leaf
@@ -74,7 +84,10 @@ class Compiled:
     """
 
     def __init__(
-        self, function: Function, around: Function | None = None, sharding: NamedSharding | None = None
+        self,
+        function: Function,
+        around: Function | None = None,
+        sharding: NamedSharding | None = None,
     ) -> None:
         self._function, self._around, self._sharding = function, around, sharding
 
@@ -88,7 +101,7 @@ class Compiled:
         """The function of the leaves of arguments like these. It compiles in the background."""
         return self._find(*jax.tree.flatten(args), cache or cache_of(args))
 
-    def _find(self, leaves: list[ArrayLike], treedef: PyTreeDef, cache: CodeCache) -> Function:
+    def _find(self, leaves: list[Array], treedef: PyTreeDef, cache: CodeCache) -> Function:
         if jax_option("disable_jit"):
             return self._flat(treedef, False)
         is_small = cache.size <= backends.LARGEST_MODEL and backends.are_on()
@@ -136,8 +149,10 @@ class Compiled:
         with within_kernel(translated):
             return jax.jit(function, keep_unused=True, **options).lower(*shapes)
 
-    def _nested(self, treedef: PyTreeDef, shapes: list[jax.ShapeDtypeStruct], is_small: bool) -> Function:
-        """A call within a program that is not jaxest's. Once traced, it holds nothing of the model."""
+    def _nested(
+        self, treedef: PyTreeDef, shapes: list[jax.ShapeDtypeStruct], is_small: bool
+    ) -> Function:
+        """A call within the user's program. Once traced, it holds nothing of the model."""
         function = self._flat(treedef, False)
         function = functools.partial(fused_verb, function) if is_small else function
         with within_kernel(False):
@@ -152,7 +167,7 @@ def _keep(programs: dict[Any, Function], key: Hashable, program: Function, most:
     programs[key] = program
 
 
-def _elsewhere(leaves: list[ArrayLike]) -> bool:
+def _elsewhere(leaves: list[Array]) -> bool:
     """Whether the user has chosen another device than the first."""
     if jax_option("default_device") is not None:
         return True

@@ -19,7 +19,7 @@ from typing import Any
 
 import jax
 
-from jaxest._jax.fingerprint import HOME, VERSIONED
+from jaxest._jax import HOME, VERSIONED, jax_option, jax_options
 
 SWITCH = "JAXEST_CACHE"
 _VERSION = 1

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import re
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
@@ -12,15 +12,15 @@ from typing import Any
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
-
-from jaxest._compile.backends import xla_kernels
+from jaxtyping import Array, PyTree
 
 from jaxest._compile import disk
+from jaxest._compile.backends import xla_kernels
 from jaxest._compile.backends.llvm.scalar_call import NAME, provide
-from jaxest._compile.backends.xla_kernels import probe_compiles
 from jaxest._compile.fallbacks import Speedup, fall_back, lost
 from jaxest._compile.notice import notice
 from jaxest._garbage import without_collections
+from jaxest._jax import deserialised, serialised
 
 # Code that calls back into Python holds addresses. LAPACK's are found by name, once it is loaded.
 _CUSTOM_CALL = re.compile(r"custom_call @([\w.]+)")
@@ -31,7 +31,7 @@ class Executable:
     """Machine code for one function, which may still be compiling.
 
     Args:
-        lower: Gives JAX's lowering, through the back ends or not. It is not called if code is stored.
+        lower: Gives JAX's lowering, through the back ends or not, unless code is stored.
         kernel: Whether to try kernels first.
         digest: What the function computes, if that is known without tracing it.
         portable: Whether the code is for the default device alone, and so can be stored.

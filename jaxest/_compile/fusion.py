@@ -1,12 +1,28 @@
-"""Parts of a larger program, such as the user's own `jit`, that a back end may take by themselves."""
+"""Parts of a larger program, such as the user's own `jit`, that a back end may take."""
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
 
 from jaxest._compile import backends
 from jaxest._compile.backends.xla_kernels import is_safe
+from jaxest._jax import (
+    Lowering,
+    SymbolicZero,
+    define_primitive,
+    eval_context,
+    eval_jaxpr,
+    hoist,
+    linear_map,
+    make_user_context,
+    split,
+)
 
 within_kernel = make_user_context(False)
 """Set while a program is traced and lowered for a back end, so that no part goes to one again.
@@ -78,7 +94,7 @@ def fused_verb(function: Callable[..., Any], *args: Any) -> Any:
         slopes = [*split(tangents[0], moving)[0], jnp.zeros_like(value)]
         return value, linear_map(forward, backward, primals[0], slopes, 1)[0]
 
-    scalar = for_reverse_mode(lambda leaves: whole(flat, leaves))
+    scalar = jax.custom_jvp(lambda leaves: whole(flat, leaves))
     scalar.defjvp(rule, symbolic_zeros=True)
     return scalar(leaves)
 
@@ -117,9 +133,7 @@ def _batch(_: int, args: Any, axes: Any, *, body: _Body) -> Any:
         mapped, merge = split(args, [axis is not None for axis in axes])
         known = (axis for axis in axes if axis is not None)
         members = [jnp.moveaxis(x, axis, 0) for x, axis in zip(mapped, known, strict=True)]
-        outputs = fused(
-            lambda: lax.map(lambda member: body(*merge(member)), members), serial=True
-        )
+        outputs = fused(lambda: lax.map(lambda member: body(*merge(member)), members), serial=True)
     else:
         outputs = fused(jax.vmap(body, in_axes=tuple(axes)), *args)
     return outputs, [0] * len(outputs)

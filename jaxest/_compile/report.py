@@ -7,7 +7,8 @@ import jax
 from jaxest._compile import backends, disk
 from jaxest._compile.backends import xla_kernels
 from jaxest._compile.backends.llvm import machine
-from jaxest._compile.fallbacks import lost
+from jaxest._compile.executable import can_store
+from jaxest._compile.fallbacks import Speedup, lost
 
 
 def describe_compilation() -> list[tuple[str, str]]:
@@ -36,5 +37,3 @@ def _cache() -> str:
         with contextlib.suppress(OSError):
             sizes.append(path.stat().st_size)
     return f"{folder}, {len(sizes)} entries, {sum(sizes) / 1e6:.1f} MB"
-
-

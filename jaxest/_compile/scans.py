@@ -2,9 +2,24 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+from jaxest._compile import backends
+from jaxest._compile.backends.llvm.rules.calls import SHARED
+from jaxest._compile.backends.llvm.rules.loops import ROLLED
+from jaxest._jax import differentiated_as, hoist
 
 # Roughly what reverse mode stores for a row of a filter, and how much of that is acceptable.
 _BYTES_PER_ROW, _BYTES_PER_ENTRY, _MOST_STORED = 2000, 96, 500e6
+
+
+def least_rows(size: int) -> int:
+    """The length to pad a short run to, so that the short runs of a small model share code."""
+    return 64 if size <= backends.LARGEST_MODEL and backends.are_on() else 0
 
 
 def stored_bytes(rows: int, states: int) -> float:
@@ -48,5 +63,3 @@ def shared_routine(function: Callable[..., Any]) -> Callable[..., Any]:
         return made[0]((), *args)
 
     return call
-
-

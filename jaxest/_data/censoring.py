@@ -1,13 +1,14 @@
 """Values that are limits and not measurements. A side is -1 for below, 1 for above, or else 0."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxest._errors import InputError, check_type, suggestion
-from jaxest._jax.tracing import is_traced
+from jaxest._jax import is_traced
 from jaxest._names import Layout
 
 SIDES = {"below": -1.0, "above": 1.0}
@@ -80,3 +81,17 @@ def filled_in(residuals: np.ndarray, sides: np.ndarray, seed: int = 0) -> np.nda
     shares = np.log(np.random.default_rng(seed).uniform(size=residuals.shape))
     drawn = -sides * special.ndtri_exp(shares + special.log_ndtr(-sides * residuals))
     return np.where(sides != 0, drawn, residuals)
+
+
+def sensor_ranges(names: Sequence[str], values: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The lower and the upper end of each column's range, for drawing new values."""
+    limits = np.tile([[-np.inf], [np.inf]], len(names))
+    for (column, name), (end, side) in itertools.product(enumerate(names), enumerate((-1, 1))):
+        if len(found := np.unique(values[sides[:, column] == side, column])):
+            limits[end, column] = found[0]
+            if len(found) > 1 or np.any((values[:, column] - found[0]) * side > 0):
+                raise InputError(
+                    f"{name!r} has no single limit that holds for all its values, so a bootstrap "
+                    "cannot tell which new ones would be limits; use a profile."
+                )
+    return limits

@@ -12,7 +12,7 @@ from jaxest._arrays import as_numbers
 from jaxest._data.censoring import SIDES, flag_name, sides_of, split_flags
 from jaxest._data.parts import chosen_rows, earlier_rows, held_values
 from jaxest._errors import InputError, UnknownNameError, caseless_match, check_type, suggestion
-from jaxest._jax.tracing import is_traced
+from jaxest._jax import is_traced
 from jaxest._names import Layout
 from jaxest._report.display import Displayable, time_frame
 from jaxest._report.plots import Panel, measured_curves
@@ -160,6 +160,13 @@ class Data(Displayable):
         none = np.zeros(len(self))
         columns = [none if n is None else self._layout.take(self._sides, n) for n in names]
         return xp.stack(columns, axis=1) if columns else np.zeros((len(self), 0))
+
+    def _has_limits(self, labels: Sequence[str]) -> bool:
+        """Whether these columns hold any. Marks that are traced may."""
+        return is_traced(self._sides) or bool(self._sides_of(labels).any())
+
+    def _without_limits(self, label: str) -> np.ndarray:
+        return np.where(self._sides_of([label])[:, 0], np.nan, self[label])
 
     def _marked(self, labels: Sequence[str], sides: Any) -> "Data":
         """A copy whose limits are these, in the columns that it has."""

@@ -108,7 +108,7 @@ def read_runs(
 
 
 def _read(paths: Any, by: str | None, merges: bool, given: dict[str, Any]) -> dict[str, Data]:
-    from jaxest._data.files.merge import merge
+    from jaxest._data.files import merge
     from jaxest._data.files.table import read_tables
 
     common = Options(**{field.name: given.pop(field.name) for field in dataclasses.fields(Options)})
@@ -145,7 +145,7 @@ def _merged(
     t0: Any,
     interpolate: Any,
 ) -> tuple[Data, Remarks]:
-    from jaxest._data.files.merge import merge
+    from jaxest._data.files import merge
 
     origin, remarks = merge.origin_of(tables, start, options), Remarks()
     known_unit = merge.unit_of(tables, origin, unit, remarks)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxest._arrays import on_device
 from jaxest._data.data import Data
 from jaxest._errors import InputError, check_type, suggestion
-from jaxest._jax.tracing import is_traced, under_transformation
+from jaxest._jax import is_traced, under_transformation
 from jaxest._linalg.dense import divide, epsilon
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxest._compile.compiled import Compiled, Standalone
+from jaxest._compile import Compiled
 from jaxest._data.data import Data
 from jaxest._design.information import RIDGE
 from jaxest._errors import InputError, NumericalError, check_type
@@ -121,7 +121,7 @@ def _prior_curvature(coordinates: Coordinates, values: Any) -> Any:
 def _priors(unknowns: Unknowns, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """Their curvature, as in the standard errors of a fit."""
     coordinates = Coordinates.around(unknowns, values, scaled=False)
-    bends = np.asarray(_prior_curvature(coordinates, values, owner=Standalone({})), float)
+    bends = np.asarray(_prior_curvature(coordinates, values), float)
     if not np.isfinite(bends).all():
         raise NumericalError("A prior has no density at the model's values.")
     sizes, axes = np.linalg.eigh(bends * np.outer(scales, scales))

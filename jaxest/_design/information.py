@@ -14,15 +14,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxest._compile import CodeCache
 from jaxest._data.data import Data
 from jaxest._data.rows import Rows, rows_for
-from jaxest._filters.gaussian.square_root import Observation
+from jaxest._filters.gaussian.update import Measurement, Update
 from jaxest._filters.loop import run
-from jaxest._filters.method import Belief, Update
-from jaxest._filters.methods.ekf import EKF, observe
+from jaxest._filters.method import Belief
+from jaxest._filters.methods.ekf import EKF
 from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.timeline import Clock, Interval, needs_of
-from jaxest._jax.tracing import forwards_only
+from jaxest._integrate.timeline import needs_of
 from jaxest._linalg.dense import (
     diagonal,
     eliminate,
@@ -36,7 +36,6 @@ from jaxest._loss.loss import put
 from jaxest._loss.objectives.error_models import Errors, ScaledSystem
 from jaxest._model.model import Model, system_of
 from jaxest._model.system import System, View
-from jaxest._status import Fault
 
 RIDGE = 1e-10
 """The share of each parameter's own information that keeps a singular matrix invertible."""
@@ -54,17 +53,18 @@ _as_data.defjvp(lambda primals, tangents: (primals[0], jnp.zeros_like(primals[0]
 class _Rehearsal(EKF):
     """It is given standard normal draws in the place of measurements."""
 
-    def _update(
-        self, system: System, belief: Belief, interval: Interval, clock: Clock, measured: Array
-    ) -> tuple[Belief, Update, Fault]:
-        seen: Observation = observe(system, clock, belief.state, belief.state.mean)[0]
-        present, made_up = ~jnp.isnan(measured), seen.mean
+    def update(
+        self, system: System, belief: Belief, measurement: Measurement
+    ) -> tuple[Belief, Update]:
+        seen, draws = belief.state.observed(system, measurement, belief.mean)[0], measurement.values
+        present, made_up = ~jnp.isnan(draws), seen.mean
         if system.blueprint.random:
             rows = jnp.where(present[:, None], seen.factor, 0)
             lower = eliminate(rows, rounding_floor(seen.variances * present.astype(float))).factor
-            made_up += matvec(lower, jnp.where(present, measured, 0))
-        made_up = jnp.where(present, _as_data(made_up), jnp.nan)
-        return super()._update(system, belief, interval, clock, made_up)
+            made_up += matvec(lower, jnp.where(present, draws, 0))
+        return super().update(
+            system, belief, measurement._replace(values=_as_data(made_up)).only(present)
+        )
 
 
 class _Levelled(View):
@@ -98,6 +98,10 @@ class Setting(eqx.Module):
     entries: tuple[int, ...] = eqx.field(static=True)
     interpolated: tuple[bool, ...] = eqx.field(static=True)
     draws: int = eqx.field(static=True)
+
+    @property
+    def _code_cache(self) -> CodeCache:
+        return self.model._code_cache
 
     def system(self, values: Array) -> System:
         system = system_of(put(self.model, self.entries, values))
@@ -168,6 +172,5 @@ def assess(setting: Setting, packed: Array) -> Any:
         information = jnp.mean(lax.map(one, draws), axis=0) if setting.draws > 1 else one(draws[0])
         return setting.criterion(information), information
 
-    with forwards_only(False):
-        (value, information), gradient = jax.value_and_grad(criterion, has_aux=True)(table)
+    (value, information), gradient = jax.value_and_grad(criterion, has_aux=True)(table)
     return value, gradient, information

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxest._compile.chunk import Chunk, slots_for
-from jaxest._compile.loops import stored_bytes
+from jaxest._compile import Chunk, slots_for, stored_bytes
 from jaxest._design.information import Setting, assess
 from jaxest._design.plan import Plan, Sheet
 from jaxest._optimise.batches.progress import bar
@@ -33,12 +32,12 @@ class Assessor:
         self._setting, self._plan, self._seed = setting, plan, seed
         sheet, order = plan.sheet(None)
         self._shape = sheet.measured.shape
-        first, owner = self._packed(sheet, order, self._draws(0)), setting.model._blueprint
-        working = stored_bytes(len(order), owner.size) * len(setting.values) * setting.draws
+        first, size = self._packed(sheet, order, self._draws(0)), setting.model._blueprint.size
+        working = stored_bytes(len(order), size) * len(setting.values) * setting.draws
         numbers = len(first) + sum(map(np.size, jax.tree.leaves(setting)))
         self._slots = min(slots := slots_for(members, numbers, working), members)
         copies = [setting] * self._slots, [first] * self._slots
-        self._chunk = Chunk(assess, *copies, slots=slots, owner=owner)
+        self._chunk = Chunk(assess, *copies, slots)
 
     def _draws(self, lap: int) -> np.ndarray:
         """In opposite pairs, which makes the information in the mean path exact."""

@@ -5,38 +5,36 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._arrays import cut
-from jaxest._compile.compiled import Compiled
+from jaxest._arrays import check_fields, cut
+from jaxest._compile import Compiled
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
 from jaxest._errors import InputError, check_type
-from jaxest._filters.gaussian.covariance_form import PlainEKF, plain_form
+from jaxest._filters.gaussian.covariance_form import PlainGaussian
 from jaxest._filters.gaussian.moments import Moments, available
+from jaxest._filters.gaussian.update import Update
 from jaxest._filters.loop import Carry, run, total_log_likelihood
-from jaxest._filters.method import Method, Update
-from jaxest._filters.methods.ekf import EKF
+from jaxest._filters.method import Method
+from jaxest._filters.methods.ekf import EKF, in_covariance_form
 from jaxest._filters.results import Details, FilterResult, Measured, StateEstimate, Track
 from jaxest._filters.runs import Runs, split_runs
 from jaxest._filters.smoother import smooth_rows
 from jaxest._filters.troubles import TROUBLES, warn_of_troubles
 from jaxest._integrate.timeline import Clock, needs_of
-from jaxest._jax.captured import with_fields
-from jaxest._jax.tracing import is_traced, under_transformation
+from jaxest._jax import is_traced, under_transformation, with_fields
 from jaxest._model.analysis.idle import without_idle_noise
-from jaxest._model.model import Model, check_model, system_of
-from jaxest._propagate.fault_log import Explained, deliver
+from jaxest._model.model import Model, check_model, for_values, system_of
+from jaxest._propagate.fault_log import Checked, Explained, deliver
 
 _DEFAULT = EKF()
-_MOST_SHARED = 102_400
-"""Numbers in a filter's records, up to which a likelihood uses the same code."""
 
 
 def check_method(method: Any) -> Method:
     method = _DEFAULT if method is None else method
     check_type("method", method, Method, "a method such as EKF()")
+    check_fields(method)
     return method
 
 
@@ -46,13 +44,7 @@ def _prepare(model: Model, data: Data, method: Any) -> tuple[Model, Method, Rows
     if not method._gaussian and not under_transformation():
         method._check(model, Clock.before(rows))
     model = without_idle_noise(model)
-    return method._suited(model), method._captured_for(model), rows
-
-
-def _plainly(function: Any, model: Model, method: Method, rows: Rows) -> Any:
-    """The result with a plain covariance, or None if that is not worth a try."""
-    plain = plain_form(method, model._blueprint, rows)
-    return None if plain is None else function(model, plain, rows, owner=model._blueprint)
+    return for_values(model, method._differentiates), method._captured_for(model), rows
 
 
 def filter(
@@ -67,26 +59,17 @@ def filter(
         throw: Whether a numerical failure raises `NumericalError`. Otherwise, and under a JAX
             transformation, it shows in `.status`, and later rows are NaN.
     """
-    arguments = _prepare(model, data, method)
-    tried = _plainly(_filter.quick, *arguments)
-    series, totals, status = (
-        tried if tried and tried[-1] else _filter(*arguments, owner=model._blueprint)
-    )
+    ready, method, rows = _prepare(model, data, method)
+    plain = in_covariance_form(method, ready._blueprint, rows)
+    first = plain and _filter.unexplained(ready, plain, rows)
+    (series, totals), status = first if first and first.status else _filter(ready, method, rows)
 
     def result(count: int) -> FilterResult:
         track, details, measured = cut(series, 0, count)
         total = totals[count < len(data)]
         warn_of_troubles(details.extras, track.time, stacklevel=4)
-        return FilterResult(
-            track,
-            Measured(track.time, *measured),
-            total,
-            status,
-            model,
-            "Filtered",
-            data._time_unit,
-            details,
-        )
+        shown = model, "Filtered", data._time_unit
+        return FilterResult(track, Measured(track.time, *measured), total, status, *shown, details)
 
     return deliver(result, len(data), status, throw)
 
@@ -97,21 +80,14 @@ def smooth(
     """Estimate the state at each row from all the measurements. Arguments as for `filter`."""
     arguments = _prepare(model, data, method)
     available(arguments[1]._gaussian or None, "smoother")
-    series, totals, flags, status = _smooth(*arguments, owner=model._blueprint)
+    (series, totals, flags), status = _smooth(*arguments)
     warn_of_troubles(flags, None, stacklevel=2)
 
     def result(count: int) -> StateEstimate:
         track, measured = cut(series, 0, count)
         total = totals[count < len(data)]
-        return StateEstimate(
-            track,
-            Measured(track.time, *measured),
-            total,
-            status,
-            model,
-            "Smoothed",
-            data._time_unit,
-        )
+        shown = model, "Smoothed", data._time_unit
+        return StateEstimate(track, Measured(track.time, *measured), total, status, *shown)
 
     return deliver(result, len(data), status, throw)
 
@@ -156,15 +132,8 @@ def forecast(
     filtered = filter(model, whole, method=method, throw=throw)
     track = cut(filtered._track, len(data), len(whole))
     measured = Measured(known.time, known.outputs, known.sides)
-    return StateEstimate(
-        track,
-        measured,
-        filtered._log_likelihood,
-        filtered.status,
-        model,
-        "Forecast",
-        data._time_unit,
-    )
+    shown = model, "Forecast", data._time_unit
+    return StateEstimate(track, measured, filtered._log_likelihood, filtered.status, *shown)
 
 
 def log_likelihood(
@@ -179,28 +148,22 @@ def log_likelihood(
         throw: Whether a numerical failure raises `NumericalError`. Otherwise, and under a JAX
             transformation, the result is NaN; `filter` then says why.
     """
-    values = []
-    for _, run_model, run_data in split_runs(model, data):
-        arguments = _prepare(run_model, run_data, method)
-        available(arguments[1]._gaussian or None, "likelihood")
-        plan, function = run_model._blueprint, _log_likelihood
-        if arguments[1]._cannot_fit and not under_transformation():  # It may have to warn.
-            values.append(filter(run_model, run_data, method=method, throw=throw).log_likelihood)
-            continue
-        if len(run_data) * max(plan.size**2, 100) <= _MOST_SHARED and not under_transformation():
-            function = _by_filtering  # type: ignore[assignment]
-        tried = _plainly(function, *arguments)
-        if tried is not None and math.isfinite(np.asarray(tried)):
-            values.append(tried)
-            continue
-        values.append(function(*arguments, owner=plan))
-        if throw and not under_transformation() and not math.isfinite(values[-1]):
-            filter(run_model, run_data, method=method)
+    values = [_of_run(run.model, run.data, method, throw) for run in split_runs(model, data)]
     return sum(values[1:], values[0])
 
 
-def _by_filtering(*arguments: Any, owner: Any) -> Array:
-    return _filter.quick(*arguments, owner=owner)[1][0]
+def _of_run(model: Model, data: Data, method: Method | None, throw: bool) -> Array:
+    ready, method, rows = _prepare(model, data, method)
+    available(method._gaussian or None, "likelihood")
+    if under_transformation():
+        return _log_likelihood(ready, method, rows)
+    if not method._cannot_fit:  # The others may have to warn.
+        for form in in_covariance_form(method, ready._blueprint, rows), method:
+            if form and math.isfinite(np.asarray(value := _log_likelihood(ready, form, rows))):
+                return value
+        if not throw:
+            return value
+    return filter(model, data, method=method, throw=throw).log_likelihood
 
 
 @Compiled
@@ -216,20 +179,21 @@ def _totals(method: Method, last: Carry) -> tuple[Any, Any]:
 
 
 @Explained
-def _filter(model: Model, method: Method, rows: Rows) -> Any:
-    system, plain = system_of(model), isinstance(method, PlainEKF)
+def _filter(model: Model, method: Method, rows: Rows) -> Checked:
+    system = system_of(model)
 
     def spread(value: Array) -> Array | None:
         return value if method._gaussian else None
 
     def record(carry: Carry, row: Row, update: Update) -> Any:
         state, predicted, correction = carry.belief.state, update.predicted, update.correction
+        plain = isinstance(state, PlainGaussian)
         measured, believed = ~jnp.isnan(row.outputs), method._believed(system, carry.belief)
         innovations = jnp.where(measured, row.outputs, 0) - update.observation.mean
         before = Moments._of_states(
             believed, carry.clock, predicted.mean, spread(predicted.spread), plain
         )
-        if plain and not system.blueprint.algebraics.size:  # Half of the memory of a long run.
+        if plain and before._mean.shape == state.mean.shape:  # Half of the memory of a long run.
             before = with_fields(before, _spread=None)
         details = Details(
             before,
@@ -246,25 +210,26 @@ def _filter(model: Model, method: Method, rows: Rows) -> Any:
 
     _, last, records = run(system, method, rows, record)
     # A plain run that fails is never shown.
-    *track, details = records if plain else last.fault_log.mask(records)
+    *track, details = (
+        records if isinstance(last.belief.state, PlainGaussian) else last.fault_log.mask(records)
+    )
     series = Track(rows.table.time, *track), details, (rows.table.outputs, rows.table.sides)
-    return series, _totals(method, last), last.fault_log.status(system)
+    return Checked((series, _totals(method, last)), last.fault_log.status(system))
 
 
 @Explained
-def _smooth(model: Model, method: Method, rows: Rows) -> Any:
+def _smooth(model: Model, method: Method, rows: Rows) -> Checked:
     system = system_of(model)
     if method._keeps_past:
         last, (mean, factor, *_), inputs = smooth_rows(system, method, rows)
     else:
         last, mean, factor, inputs = method._smoothed(system, rows)
-    states = Moments._of(system.states, mean, factor)
-    if system.blueprint.algebraics.size:
-        parts = (rows.table.time, inputs), mean, factor
-        states = lax.map(lambda row: Moments._of_states(system, *row), parts)
+    states = Moments._of_states(
+        system, Clock(rows.table.time, inputs, rows.table.events), mean, factor
+    )
     series = (
         Track(rows.table.time, inputs, last.fault_log.mask(states)),
         (rows.table.outputs, rows.table.sides),
     )
     flags = {name: last.belief.own[name] for name in TROUBLES if name in last.belief.own}
-    return series, _totals(method, last), flags, last.fault_log.status(system)
+    return Checked((series, _totals(method, last), flags), last.fault_log.status(system))

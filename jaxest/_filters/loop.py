@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxest._compile.loops import long_scan
+from jaxest._compile import long_scan
 from jaxest._data.rows import Row, Rows
-from jaxest._filters.method import Belief, Method, Update
+from jaxest._filters.gaussian.update import Measurement, Update
+from jaxest._filters.method import Belief, Method
 from jaxest._integrate.timeline import Clock, anchored, check_row
-from jaxest._jax.tracing import forwards_only, tied
+from jaxest._jax import tied
 from jaxest._model.system import System
 from jaxest._propagate.delays import timeline_of
 from jaxest._propagate.fault_log import FaultLog
@@ -28,7 +29,7 @@ class Carry(NamedTuple):
 
 def begin(system: System, method: Method, clock: Clock) -> Carry:
     start = start_of(system, clock)
-    belief, clock = method._init(system, start), start.clock
+    belief, clock = method.init(system, start), start.clock
     fault_log = FaultLog.begin(clock, belief.state.mean, belief.state.spread, start.fault)
     return Carry(belief, clock, fault_log, jnp.zeros(()))
 
@@ -40,15 +41,18 @@ def step(
     interval, clock = carry.clock.tick(row, interpolated, carry.fault_log.fault.ok)
     checked = check_row(system, interval, clock, carry.belief.state.mean)
     checked = checked.otherwise(Cause.MEASUREMENT, jnp.isinf(row.outputs))
-    predicted, moving = method._predict(system, carry.belief, interval)
-    marked = clock._replace(sides=row.sides)
-    belief, update, arriving = method._update(system, predicted, interval, marked, row.outputs)
-    clock, arriving = anchored(method._believed(system, belief), clock, belief.state.mean, arriving)
-    fault_log = carry.fault_log.after(interval, clock, moving, checked.then(arriving))
+    belief = carry.belief._replace(fault=system.no_fault(interval.start, carry.belief.mean))
+    predicted = method.predict(system, belief, interval)
+    belief = predicted._replace(fault=system.no_fault(clock.time, predicted.mean))
+    belief, update = method.update(
+        system, belief, Measurement(*clock, row.outputs, interval, row.sides)
+    )
+    clock, arriving = anchored(method._believed(system, belief), clock, belief.mean, belief.fault)
+    fault_log = carry.fault_log.after(interval, clock, predicted.fault, checked.then(arriving))
     total = carry.log_likelihood + jnp.where(
         fault_log.fault.ok, update.correction.log_likelihood, 0
     )
-    return Carry(belief, clock, fault_log, total), update
+    return Carry(Belief(*belief[:3]), clock, fault_log, total), update
 
 
 def run(
@@ -76,9 +80,12 @@ def run(
     timeline = timeline_of(system, rows)
     system = method._prepared(system, rows := timeline.rows)
     first = begin(system, method, Clock.before(rows))
-    if forwards_only.value and system.blueprint.random:
-        state, total = tied((first.belief.state, first.log_likelihood), system.values)
-        first = with_state(first, state)._replace(log_likelihood=total)
+    if system.forward_only and system.blueprint.random:
+        state = first.belief.state
+        moments, total = tied((state[:2], first.log_likelihood), system.values)
+        first = with_state(first, type(state)._make((*moments, *state[2:])))._replace(
+            log_likelihood=total
+        )
     last, records = long_scan(body, first, rows.table, system.states.size)
     return first, last._replace(fault_log=timeline.counted(last.fault_log)), timeline.own(records)
 

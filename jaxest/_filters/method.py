@@ -1,78 +1,137 @@
-"""What the time loop asks of an estimation method."""
+"""The interface of a state estimator, for the built-in ones and for users' own."""
 
 import abc
 import functools
-import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import log_ndtr
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxest._data.rows import Rows
 from jaxest._errors import InputError
-from jaxest._filters.gaussian.square_root import Correction, Gaussian, Observation
+from jaxest._filters.gaussian.square_root import Gaussian
+from jaxest._filters.gaussian.update import Measurement, Update
 from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.timeline import Clock, Interval
-from jaxest._model.model import Model, for_values
+from jaxest._jax import with_fields
+from jaxest._linalg.dense import compress
+from jaxest._model.model import Model
 from jaxest._model.system import System
 from jaxest._propagate.settling import Start
 from jaxest._status import Cause, Fault, not_finite
 
 
 class Belief(NamedTuple):
-    """What a method carries from row to row."""
+    """What a method knows of the states that have dynamics, and carries from row to row.
+
+    Attributes:
+        own: Arrays of floats by name, for whatever else the method remembers. `Online` saves them.
+    """
 
     state: Gaussian
     memory: Memory
     own: dict[str, Array]
-    """Whatever else the method needs. These names go into saved files."""
+    fault: Fault = None  # type: ignore[assignment]
+    """What has gone wrong in the present prediction or update; None between rows."""
 
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        """The mean, as one vector."""
+        return self.state.mean
 
-class Update(NamedTuple):
-    """What a method reports about one row."""
+    @property
+    def factor(self) -> Float[Array, "n k"]:
+        """A factor of the covariance: that is `factor @ factor.T`."""
+        return self.state.factor
 
-    predicted: Gaussian
-    observation: Observation
-    correction: Correction
-    present: Bool[Array, " outputs"]
-    """The measurements that were taken in."""
-    extras: dict[str, Any]
+    def replace(
+        self,
+        *,
+        mean: Array | None = None,
+        factor: Array | None = None,
+        own: dict[str, Array] | None = None,
+    ) -> "Belief":
+        """A copy with some parts replaced. The run fails if they are not finite.
+
+        A factor may have any number of columns.
+        """
+        mean = self.mean if mean is None else jnp.asarray(mean, float)
+        factor = self.factor if factor is None else jnp.asarray(factor, float)
+        fits = factor.shape == self.factor.shape or self.factor.shape == 2 * mean.shape
+        if mean.shape != self.mean.shape or factor.shape[:-1] != mean.shape or not fits:
+            hint = (
+                "" if self.factor.size else " Give the model process noise or an uncertain start."
+            )
+            raise InputError(
+                f"A belief whose factor has the shape {self.factor.shape} cannot take a mean of "
+                f"shape {mean.shape} with a factor of shape {factor.shape}.{hint}"
+            )
+        state = Gaussian(mean, factor if factor.shape == self.factor.shape else compress(factor))
+        fault = self.fault and self.fault.otherwise(
+            Cause.METHOD, not_finite(mean) | not_finite(factor)
+        )
+        return Belief(state, self.memory, self.own if own is None else own, fault)
+
+    def _moved(self, state: Gaussian, memory: Memory, fault: Fault, **own: Array) -> "Belief":
+        return Belief(state, memory, self.own | own, self.fault.then(fault))
 
 
 class Method(eqx.Module):
-    """A state estimator: `init`, then `predict` and `update` for every row."""
+    """A state estimator: `init`, then `predict` and `update` for every row.
+
+    All three are traced by JAX. Settings are fields of the class, as in any equinox module.
+    """
 
     _gaussian: ClassVar[bool] = True
     """Whether the method has a covariance and a likelihood."""
-    _keeps_past: ClassVar[bool] = True
+    _carries_past: ClassVar[bool] = False
     """Whether its states carry their `Past`, as the smoother, EM and RPE need."""
+    _takes_limits: ClassVar[bool] = False
+    _differentiates: ClassVar[bool] = False
+    """Whether it takes derivatives of its own steps."""
     _cannot_fit: ClassVar[str] = ""
     """Why its likelihood is no objective, if it is not."""
 
     # equinox would build a pytree at each use of a method, which takes as long as a short run.
     __getattribute__ = object.__getattribute__
 
+    @abc.abstractmethod
+    def init(self, system: System, start: Start) -> Belief:
+        """The belief at the start of a run."""
+
+    @abc.abstractmethod
+    def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
+        """The belief at the end of an interval between two rows, which may have no length."""
+
+    @abc.abstractmethod
+    def update(
+        self, system: System, belief: Belief, measurement: Measurement
+    ) -> tuple[Belief, Update]:
+        """The belief given a row's measurements, and the record of their innovations."""
+
     @property
-    def _takes_limits(self) -> bool:
-        return False
+    def _keeps_past(self) -> bool:
+        """`_carries_past` is not inherited, as no smoother follows what a subclass changes."""
+        return bool(vars(type(self)).get("_carries_past"))
 
     def _check_limits(self, rows: Rows) -> None:
-        if rows.table.sides is not None and not self._takes_limits:
+        takes_limits = self._takes_limits and getattr(self, "adaptive", None) is None
+        if rows.table.sides is not None and not takes_limits:
             raise InputError(
                 "Some measurements are limits, which only EKF() without adaptive noise and UKF() "
                 "can take in."
             )
 
-    def _captured_for(self, model: Model) -> "Method":
+    def _captured_for(self, model: Model) -> Self:
         """The method with the user's functions in it fixed as they are now, for this model too."""
-        return self
-
-    def _suited(self, model: Model) -> Model:
-        """The model in the cheapest form that serves this method."""
-        return for_values(model)
+        parts = (
+            (name, part)
+            for name, part in vars(self).items()
+            if hasattr(type(part), "_captured_for")
+        )
+        return with_fields(self, **{name: part._captured_for(model) for name, part in parts})
 
     def _check(self, model: Model, clock: Clock) -> None:
         """Refuse, or warn of, what can be seen to be wrong before a run."""
@@ -91,24 +150,6 @@ class Method(eqx.Module):
             f"{type(self).__name__} has no smoother; smooth with EKF(), UKF() or MHE()."
         )
 
-    @abc.abstractmethod
-    def _init(self, system: System, start: Start) -> Belief: ...
-
-    @abc.abstractmethod
-    def _predict(
-        self, system: System, belief: Belief, interval: Interval
-    ) -> tuple[Belief, Fault]: ...
-
-    @abc.abstractmethod
-    def _update(
-        self,
-        system: System,
-        belief: Belief,
-        interval: Interval,
-        clock: Clock,
-        measured: Float[Array, " outputs"],
-    ) -> tuple[Belief, Update, Fault]: ...
-
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def without_derivatives(tree: Any, reason: str) -> Any:
@@ -119,69 +160,3 @@ def without_derivatives(tree: Any, reason: str) -> Any:
 @without_derivatives.defjvp
 def _refuse_derivatives(reason: str, *_: Any) -> Any:
     raise InputError(reason)
-
-
-def initial_belief(start: Start) -> Belief:
-    return Belief(Gaussian(start.mean, start.factor), Memory.of(start.mean), {})
-
-
-def screen(
-    clock: Clock,
-    state: Gaussian,
-    observation: Observation,
-    measured: Float[Array, " outputs"],
-    gate: float | None = None,
-) -> tuple[Bool[Array, " outputs"], Fault]:
-    """The measurements to take in, and any fault in their predictions."""
-    present, fault = ~jnp.isnan(measured), Fault.none(clock.time, state.mean)
-    fault = fault.otherwise(Cause.OUTPUT, present & not_finite(observation.mean))
-    fault = fault.otherwise(Cause.OUTPUT_DERIVATIVE, present & not_finite(observation.signal))
-    fault = fault.otherwise(Cause.MEASUREMENT_NOISE, present & not_finite(observation.noise))
-    if gate is not None:
-        errors = measured - observation.mean
-        if clock.sides is not None:  # A limit is no outlier for being passed by far.
-            errors = jnp.where(errors * clock.sides < 0, 0, errors)
-        present &= errors**2 <= gate**2 * observation.variances
-    return present, fault
-
-
-def rejected_density(
-    mean: Float[Array, "*rows outputs"],
-    variance: Float[Array, "*rows outputs"],
-    measured: Float[Array, "*rows outputs"],
-    present: Bool[Array, "*rows outputs"],
-    gate: float,
-    sides: Float[Array, "*rows outputs"] | None = None,
-) -> Float[Array, ""]:
-    """The log-density of the measurements that were not taken in.
-
-    Beyond the gate, a distance of `r` sds is as likely as one of `w` is for a Gaussian, with
-    `w**2 = gate**2 + asinh(r**2 - gate**2)`. That keeps the density proper and smooth, and as
-    it is within the gate, while its tails fall like Cauchy's. A limit gets the probability
-    of lying beyond `w`.
-    """
-    rejected = ~jnp.isnan(measured) & ~present
-    usable = rejected & (variance > 0)
-    variance = jnp.where(usable, variance, 1)
-    squares = jnp.where(usable, jnp.where(usable, measured, 0) - mean, 0) ** 2 / variance
-    inner = jnp.where(squares < gate**2, squares, gate**2)
-    excess = squares - inner
-    stretch = jnp.log((gate**2 + excess) / (gate**2 + jnp.arcsinh(excess)))
-    stretch -= 2 * jnp.log(jnp.hypot(1, excess))
-    density = (stretch - inner - jnp.arcsinh(excess) - jnp.log(2 * math.pi * variance)) / 2
-    if sides is not None:
-        reach = jnp.sqrt(jnp.where(usable, inner + jnp.arcsinh(excess), 1))
-        density = jnp.where(sides == 0, density, log_ndtr(-reach))
-    return jnp.sum(jnp.where(usable, density, jnp.where(rejected, -jnp.inf, 0)))
-
-
-def charged(
-    update: Update, measured: Float[Array, " outputs"], gate: float | None, sides: Any = None
-) -> Update:
-    """With what the gate has rejected in its log-likelihood."""
-    if gate is None:
-        return update
-    seen = update.observation
-    total = rejected_density(seen.mean, seen.variances, measured, update.present, gate, sides)
-    total += update.correction.log_likelihood
-    return update._replace(correction=update.correction._replace(log_likelihood=total))

@@ -9,17 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxest._compile.compiled import Compiled
-from jaxest._filters.gaussian.moments import (
-    Moments,
-    NotAvailableError,
-    available,
-    mapped,
-    symmetric,
-)
+from jaxest._compile import Compiled
+from jaxest._filters.gaussian.moments import Moments, NotAvailableError, available, symmetric
 from jaxest._filters.troubles import troubles_in
-from jaxest._jax.captured import with_fields
-from jaxest._jax.tracing import is_traced
+from jaxest._jax import is_traced, with_fields
+from jaxest._linalg.jacobians import mapped
 from jaxest._model.model import Model, system_of
 from jaxest._names import Named
 from jaxest._report.display import Displayable, time_frame
@@ -283,7 +277,7 @@ def _columns(moments: Moments) -> list[tuple[str, Any, Any]]:
 
 
 def output_moments(model: Model, track: Track) -> Moments:
-    return _output_moments(model, track, owner=model._blueprint)
+    return _output_moments(model, track)
 
 
 @Compiled

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxest._compile.loops import rolled_scan, select
+from jaxest._compile import rolled_scan
 from jaxest._data.rows import Rows
 from jaxest._filters.gaussian.projection import project, project_each
 from jaxest._filters.gaussian.square_root import Gaussian, Past
 from jaxest._filters.loop import Carry, run
 from jaxest._filters.method import Method
+from jaxest._jax import select
 from jaxest._linalg.dense import compress, join, matmul, matvec, safe_sqrt, variances
 from jaxest._model.system import System
 from jaxest._propagate.delays import timeline_of

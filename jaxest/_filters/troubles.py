@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxest._jax.tracing import is_traced
+from jaxest._jax import is_traced
 
 TROUBLES = {
     "collapsed": "The particles collapsed onto a few{}, so the estimates, their sds and the "

@@ -18,7 +18,7 @@ from jaxest._fitting.result import FitResult
 from jaxest._loss.gradients import GradientMode
 from jaxest._loss.loss import common_lengths
 from jaxest._loss.objectives.likelihood import Likelihood
-from jaxest._loss.objectives.objective import Objective
+from jaxest._loss.objectives.objective import Misfit, Objective
 from jaxest._loss.parameters.starts import spread_out
 from jaxest._loss.problem import Problem, check_objective
 from jaxest._model.model import Model
@@ -117,7 +117,7 @@ def em(
 
 def _problems(
     sets: Mapping[str, Sequence[Run]],
-    objective: Objective,
+    objective: Misfit,
     settings: Settings,
     scaling: bool,
     starts: Any,

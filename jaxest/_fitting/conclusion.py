@@ -17,8 +17,12 @@ def result_of(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> 
     """The result of the best of one problem's searches."""
     trace = best_of(problem, traces)
     best = trace.best if math.isfinite(trace.value) else None
+    label = "sum of squares" if problem.objective._is_squares else "negative log-likelihood"
+    extras = ["priors"] * problem.unknowns.has_prior + ["a penalty"] * bool(
+        problem.objective._penalty
+    )
     record = Record(
-        problem.objective._label + (" with priors" if problem.unknowns.has_prior else ""),
+        label + (" with " + " and ".join(extras) if extras else ""),
         problem.unknowns.labels,
         problem.start_values if best is None else problem.coordinates.natural(best.z),
         math.nan if best is None else best.value,

@@ -6,7 +6,7 @@ from jaxest._data.data import Data
 from jaxest._data.rows import with_empty_rows
 from jaxest._filters.runs import Run
 from jaxest._fitting.record import Record
-from jaxest._loss.objectives.objective import Comparison, Objective
+from jaxest._loss.objectives.objective import Comparison, Misfit
 from jaxest._model.model import Model
 from jaxest._report.plots import Curve, Panel, measured_curves
 from jaxest._simulate.simulate import simulate
@@ -26,16 +26,16 @@ def densely(model: Model, data: Data, whole: bool = False) -> Data:
     return with_empty_rows(data, extra, model._blueprint.inputs)
 
 
-def run_panels(objective: Objective, run: Run, compared: Comparison, suffix: str) -> list[Panel]:
+def run_panels(objective: Misfit, run: Run, compared: Comparison, suffix: str) -> list[Panel]:
     """For a run with its model at the estimates. One-step predictions never stand alone, since a
     filter follows its data however wrong the model is."""
     _, model, data = run
-    names, time, gate = objective._columns(model, data), data.time, objective._gate()
-    if objective._own_code():
+    names, time, gate = objective._columns(model, data), data.time, objective._gate
+    if objective._own:
         drawn = {name: (time, compared.predicted[:, i]) for i, name in enumerate(names)}
     else:
         dense = densely(model, data)
-        outputs = simulate(model, dense, integrator=objective._integrator(), throw=False).outputs
+        outputs = simulate(model, dense, integrator=objective._integrator, throw=False).outputs
         drawn = {name: (dense.time, outputs[name]) for name in names}
     panels = []
     for column, name in enumerate(names):

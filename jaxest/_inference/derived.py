@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxest._arrays import on_device
-from jaxest._compile.compiled import Compiled, Standalone
+from jaxest._compile import CodeCache, Compiled
 from jaxest._errors import InputError
 from jaxest._inference.delta import cautions_on, propagated
 from jaxest._inference.fitted import Fitted
 from jaxest._inference.intervals import check_level
 from jaxest._inference.uncertainty import Uncertainty
-from jaxest._jax.captured import Captured
+from jaxest._jax import Captured
 from jaxest._loss.gradients import ForwardMode, ReverseMode
 from jaxest._loss.loss import put
 from jaxest._loss.parameters.unknowns import Unknowns
@@ -68,7 +68,7 @@ def linearised(
     if not callable(function):
         raise InputError(f"It takes a function of p that returns a dict, not {function!r}.")
     code = Captured(functools.partial(_evaluate, function, model, unknowns), values)
-    results = _with_slopes(code, on_device(values), owner=Standalone({}, size=10**6))
+    results = _with_slopes.specialise(code, values, cache=CodeCache(size=10**6))(on_device(values))
     layout, (found, slopes) = code.shapes._layout, (np.asarray(x, float) for x in results)
     if not np.isfinite(found).all():
         label = layout.labels[int(np.argmin(np.isfinite(found)))]

@@ -18,7 +18,7 @@ from jaxest._loss.gradients import (
     GradientMode,
     ReverseMode,
 )
-from jaxest._loss.objectives.objective import Objective
+from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.parameters.unknowns import Unknowns, name_in
 from jaxest._model.model import Model
 
@@ -34,7 +34,7 @@ class Fitted:
     """None if the fit was loaded."""
 
     @property
-    def objective(self) -> Objective | None:
+    def objective(self) -> Misfit | None:
         return None if self.context is None else self.context.problem.objective
 
     def mode_for(self, model: Model) -> GradientMode:

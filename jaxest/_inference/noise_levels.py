@@ -93,7 +93,7 @@ def _noise_only(problem: Problem) -> np.ndarray:
         for name, _ in plan.code
         for entry in (params_read(plan, name) if name != "measurement_noise" else ())
     }
-    own = bool(problem.objective._own_code())
+    own = bool(problem.objective._own)
     members = problem.unknowns.members
     flags = [not own and member.entry.name not in others for member in members]
     return np.repeat(flags, [size_of(member.entry) for member in members])
@@ -130,7 +130,7 @@ def spread_of(
     by_slopes = objective._is_squares and objective._errors.tails is None
     idle = _noise_only(problem) if members and not objective._is_squares else np.zeros(0, bool)
     counts = np.array([cells.sum() for cells in members], float)
-    is_simple = not members or (counts[0] == levels.used.sum() and not problem.unknowns.has_prior)
+    is_simple = not members or (counts[0] == levels.used.sum() and not problem.loss.has_prior)
     is_exact = best.curvature is not None and np.all(
         np.abs(root.T) @ np.abs(best.curvature) @ np.abs(root) * epsilon() ** 0.6 < 1
     )

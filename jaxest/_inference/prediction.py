@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxest._arrays import on_device
-from jaxest._compile.compiled import Compiled
+from jaxest._compile import Compiled
 from jaxest._data.data import Data
 from jaxest._data.rows import Rows, rows_for, with_empty_rows
 from jaxest._errors import InputError, NumericalError
-from jaxest._filters.gaussian.moments import Moments, mapped
+from jaxest._filters.gaussian.moments import Moments
 from jaxest._filters.methods.ekf import EKF
 from jaxest._filters.results import Measured, StateEstimate, Track
 from jaxest._filters.runs import Run
@@ -26,14 +26,15 @@ from jaxest._inference.scores import with_outputs
 from jaxest._inference.uncertainty import Uncertainty
 from jaxest._integrate.integrator import check_integrator
 from jaxest._integrate.timeline import needs_of
-from jaxest._jax.captured import with_fields
+from jaxest._jax import with_fields
 from jaxest._linalg.dense import variances
+from jaxest._linalg.jacobians import mapped
 from jaxest._loss.gradients import GradientMode
 from jaxest._loss.loss import places, put
 from jaxest._loss.objectives.likelihood import Likelihood
-from jaxest._loss.objectives.objective import Objective
+from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import failure
-from jaxest._model.model import Model, system_of
+from jaxest._model.model import Model, system_of, traced_as
 from jaxest._report.plots import Curve
 from jaxest._simulate.simulate import run_forwards
 
@@ -85,13 +86,13 @@ def _moments(
     """States and then outputs: their means, slopes and factors. And the sensors' variances."""
 
     def at(values: Array) -> Any:
-        own = put(model, free.entries, values)
+        own = traced_as(put(model, free.entries, values), forward_only=not mode._reverses)
         plain, time = system_of(own), rows.table.time
         if model._blueprint.random:
             last, smoothed, inputs = smooth_rows(*objective._view(own, rows))
             fault_log, total, mean, factor = last.fault_log, last.log_likelihood, *smoothed[:2]
         else:
-            integrator = check_integrator(objective._integrator())
+            integrator = check_integrator(objective._integrator)
             path, fault_log = run_forwards(plain, rows, integrator, measured_only=True)
             mean, inputs, total = path.states, path.inputs, None
             factor = jnp.zeros((*mean.shape, 0))
@@ -148,10 +149,10 @@ def _at_times(fit: Fitted, times: Any, starts: tuple[float, ...]) -> tuple[Run, 
     return Run(name, model, whole[: rows[-1] + 1] if not whole._interpolated else whole), rows
 
 
-def _likelihood(objective: Objective | None, run: Run) -> Likelihood:
+def _likelihood(objective: Misfit | None, run: Run) -> Likelihood:
     """The filter and the error model of the fit, as far as it has them."""
     if not isinstance(objective, Likelihood) or not objective.method._keeps_past:
-        plain = Likelihood(EKF(integrator=None if objective is None else objective._integrator()))
+        plain = Likelihood(EKF(integrator=None if objective is None else objective._integrator))
         objective = plain if objective is None else with_fields(plain, _errors=objective._errors)
     return objective._captured_for([run])
 
@@ -180,7 +181,7 @@ def predict(
     entries, indices = places(run, fit.unknowns)
     values = on_device(fit.values[indices])
     means, own_slopes, (factors, noises, inputs, total, status) = _moments(
-        objective, fit.mode_for(model), model, rows, _Free(entries), values, owner=plan
+        objective, fit.mode_for(model), model, rows, _Free(entries), values
     )
     if not status:
         raise NumericalError(failure(objective, model, data) or status.message)

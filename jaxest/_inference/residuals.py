@@ -15,7 +15,7 @@ from jaxest._filters.runs import Run
 from jaxest._inference.noise_levels import POOLED
 from jaxest._inference.scores import predictor, with_outputs
 from jaxest._inference.uncertainty import Assessment
-from jaxest._loss.objectives.objective import Comparison, Objective
+from jaxest._loss.objectives.objective import Comparison, Misfit
 
 _MOST_NAMED = 4
 
@@ -36,7 +36,7 @@ class Series(NamedTuple):
         return Series(self.name, *(part[kept] for part in self[1:]))
 
 
-def compared_runs(fit: Assessment) -> list[tuple[Objective, Run, Comparison]]:
+def compared_runs(fit: Assessment) -> list[tuple[Misfit, Run, Comparison]]:
     """Each run at the estimates, with what has compared it with its data.
 
     A user's own objective compares nothing, so then the model's plain predictions stand in.
@@ -119,7 +119,7 @@ _Found = tuple[str, str] | None
 
 class _Checks:
     def __init__(
-        self, objective: Objective, series: Sequence[Series], unknowns: int, runs: Sequence[str]
+        self, objective: Misfit, series: Sequence[Series], unknowns: int, runs: Sequence[str]
     ) -> None:
         self._runs, self._shows_noise = runs, not objective._is_squares
         self._tails, self._knows_noise = objective._errors.tails, objective._knows_noise
@@ -237,7 +237,7 @@ def findings_of(fit: Assessment) -> list[str]:
     problem = fit.problem
     if limits := sum(np.count_nonzero(d._sides_of(m.output_names)) for _, m, d in problem.runs):
         notes.append(f"{limits} of the measurements are limits.")
-    if (gate := objective._gate()) is not None:
+    if (gate := objective._gate) is not None:
         notes += _gate_remarks(series, gate)
         series = [own.where(np.abs(own.residuals) <= gate) for own in series]
     series = [own for own in series if len(own.time)]

@@ -11,7 +11,7 @@ from jaxest._filters.runs import Run, Runs
 from jaxest._inference.fitted import Fitted
 from jaxest._loss.objectives.least_squares import LeastSquares
 from jaxest._loss.objectives.likelihood import Likelihood
-from jaxest._loss.objectives.objective import Objective
+from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import failure
 from jaxest._simulate.simulate import simulate
 
@@ -33,25 +33,27 @@ def with_outputs(run: Run) -> Run:
     return run._replace(data=data._like(data.time, columns))
 
 
-def predictor(objective: Objective | None, run: Run) -> Objective:
+def predictor(objective: Misfit | None, run: Run) -> Misfit:
     """The objective itself if it predicts, or else the plain one for the model."""
     if objective is not None and objective._knows_noise:
         return objective._captured_for([run])
     return Likelihood()._captured_for([run]) if run.model._blueprint.random else LeastSquares()
 
 
-def _scores(objective: Objective | None, run: Run) -> dict[str, tuple[Any, ...]]:
+def _scores(objective: Misfit | None, run: Run) -> dict[str, tuple[Any, ...]]:
     """A row of `_COLUMNS` for each output that was measured."""
     _, model, data = run = with_outputs(run)
     objective = predictor(objective, run)
     names = objective._columns(model, data)
     if not any(np.isfinite(data[name]).any() for name in names):
         raise InputError(f"There is nothing to score: the data hold no value of {listing(names)}.")
-    if (simulated := objective._simulation(model, data)) is None:
-        outputs = simulate(model, data, integrator=objective._integrator()).outputs
+    if objective._own:
+        simulated = objective._compared(model, data).predicted
+    else:
+        outputs = simulate(model, data, integrator=objective._integrator).outputs
         simulated = np.stack([outputs[name] for name in names], axis=1)
         if model._blueprint.random and not objective._steps_ahead(model):
-            objective = Likelihood(EKF(integrator=objective._integrator()))
+            objective = Likelihood(EKF(integrator=objective._integrator))
     ahead = simulated
     if objective._steps_ahead(model):
         compared = objective._compared(model, data)
@@ -63,7 +65,7 @@ def _scores(objective: Objective | None, run: Run) -> dict[str, tuple[Any, ...]]
 
     rows = {}
     for column, name in enumerate(names):
-        measured = np.where(data._sides_of([name])[:, 0], np.nan, data[name])
+        measured = data._without_limits(name)
         if (count := int(np.isfinite(measured).sum())) > 0:
             errors = (both[:, column] - measured for both in (simulated, ahead))
             known = (own[np.isfinite(own)] if np.isfinite(own).any() else own for own in errors)

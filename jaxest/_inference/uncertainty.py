@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxest._compile.chunk import threads_for
+from jaxest._compile import threads_for
 from jaxest._inference.noise_levels import Levels, Spread, levels_of, spread_of
 from jaxest._loss.evaluation import Point, Query, Single
 from jaxest._loss.problem import Problem

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxest._errors import InputError, check_type
+from jaxest._jax import eval_context
 from jaxest._linalg.dense import epsilon
 
 _GROWTH = diffrax.ODETerm(lambda t, y, args: y)

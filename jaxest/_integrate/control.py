@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxest._compile.loops import Progress, select
 from jaxest._integrate.accuracy import (
     Evidence,
     Memory,
@@ -16,8 +15,10 @@ from jaxest._integrate.accuracy import (
     relative_errors,
 )
 from jaxest._integrate.integrator import Integrator, order_of
+from jaxest._integrate.loop import Progress
 from jaxest._integrate.step import Step
 from jaxest._integrate.timeline import Interval
+from jaxest._jax import select
 from jaxest._linalg.dense import epsilon, variances
 from jaxest._model.source import State
 from jaxest._model.system import System
@@ -66,7 +67,7 @@ class Controller(NamedTuple):
             memory,
             jnp.zeros_like(x),
             count,
-            Fault.none(self.interval.start, x),
+            self.system.no_fault(self.interval.start, x),
             jnp.zeros(len(x), jnp.int32),
         )
         active = (length > 0) & (length < jnp.inf)
@@ -74,7 +75,7 @@ class Controller(NamedTuple):
 
     def judge(self, progress: Progress, evidence: Evidence) -> Progress:
         step = Step(self.system, self.integrator, self.interval, progress.position, progress.target)
-        fault = Fault.none(step.at(0.0)[0], evidence.before, step.length)
+        fault = self.system.no_fault(step.at(0.0)[0], evidence.before, step.length)
         fault = fault.otherwise(Cause.STATE, not_finite(evidence.after))
         fault = fault.blaming(Cause.NEWTON, ~evidence.solved, lambda: relative_errors(evidence))
         if evidence.factor is not None:

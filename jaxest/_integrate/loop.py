@@ -6,7 +6,6 @@ it replays the accepted steps backwards from a few checkpoints.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,12 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._compile.backends.llvm.rules.calls import SHARED
-from jaxest._compile.backends.llvm.rules.loops import ROLLED
-from jaxest._compile.fusion import fused
-from jaxest._jax.forwards import for_reverse_mode
-from jaxest._jax.linear_map import linear_map
-from jaxest._jax.tracing import differentiated_as, forwards_only, hoist, split
+from jaxest._compile import fused, shared_routine
+from jaxest._jax import SymbolicZero, hoist, linear_map, select, split
 
 _CHECKPOINTS = 16
 
@@ -77,7 +72,11 @@ _frozen = lax.stop_gradient
 
 class _Loop:
     def __init__(
-        self, advance: Callable[..., Any], judge: Callable[..., Any], rejects: bool, shared: bool = True
+        self,
+        advance: Callable[..., Any],
+        judge: Callable[..., Any],
+        rejects: bool,
+        shared: bool = True,
     ) -> None:
         def attempt(constants: Any, settings: Any, carry: Any) -> Any:
             state, old = carry
@@ -101,7 +100,7 @@ class _Loop:
         return lax.while_loop(going, attempt, (state, progress))
 
     def differentiable(self) -> Callable[..., Any]:
-        @for_reverse_mode
+        @jax.custom_jvp
         def loop(inputs: Any, settings: Any, progress: Progress) -> Any:
             return fused(self.run, inputs, settings, progress)
 
@@ -214,5 +213,3 @@ def _zero_tangent(x: Any) -> Any:
 
 def _instantiate(tangent: Any) -> Any:
     return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
-
-

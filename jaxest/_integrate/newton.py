@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._compile.loops import select
+from jaxest._jax import select
 from jaxest._linalg.dense import divide, epsilon
 from jaxest._linalg.jacobians import Function, Structure, Vector, finite
 

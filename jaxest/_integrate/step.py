@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxest._compile.backends.xla_kernels import LARGEST_KERNEL
-from jaxest._compile.fusion import fused
+from jaxest._compile import fused_if_large
 from jaxest._integrate.integrator import Integrator, order_of, tolerances
 from jaxest._integrate.timeline import Interval
 from jaxest._linalg.dense import matvec
@@ -167,8 +166,7 @@ class Step(NamedTuple):
                 (end, columns), (error, errors) = done.end, done.error
                 return Stepped(end, error, done.solved, done.dense, columns, errors)
 
-            # The loop around a large adaptive step holds library calls, but the step has none.
-            return fused(step) if len(x) > LARGEST_KERNEL and seed is None else step()
+            return fused_if_large(len(x), step) if seed is None else step()
         # Other implicit solvers would factor a matrix with a row for each entry of the columns.
         k = len(x) if seed is None else seed.shape[1]
 

@@ -6,15 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxest._compile.backends.xla_kernels import LARGEST_KERNEL, kernels_are_on
+from jaxest._compile import least_rows
 from jaxest._data.rows import Needs, Row, Rows, steps_off_grid
 from jaxest._model.source import Inputs, State, Time
 from jaxest._model.structure import Blueprint
 from jaxest._model.system import System
 from jaxest._status import Cause, Fault, not_finite
-
-_LEAST_ROWS = 64
-"""Empty rows cost a small model little. With fewer rows, scalar code would spell out each one."""
 
 
 class Interval(NamedTuple):
@@ -43,8 +40,6 @@ class Clock(NamedTuple):
     time: Time
     inputs: Inputs
     events: Float[Array, " events"]
-    sides: Float[Array, " outputs"] | None = None
-    """As in `Row`, for the update at this row alone."""
 
     @classmethod
     def before(cls, rows: Rows) -> "Clock":
@@ -75,24 +70,19 @@ def check_row(system: System, interval: Interval, clock: Clock, state: State) ->
     wrong = ~((interval.length >= 0) & (interval.length < jnp.inf))
     if system.blueprint.dt is not None:
         wrong |= steps_off_grid(0, interval.length, system.blueprint.dt)
-    fault = Fault.none(clock.time, state).otherwise(Cause.TIME, wrong)
+    fault = system.no_fault(clock.time, state).otherwise(Cause.TIME, wrong)
     return fault.otherwise(Cause.INPUT, not_finite(clock.inputs[: len(system.blueprint.inputs)]))
 
 
 def anchored(system: System, clock: Clock, state: State, fault: Fault) -> tuple[Clock, Fault]:
-    """With the algebraic states solved for at this row, and any failure of that first."""
-    if not system.blueprint.algebraics.size:
-        return clock, fault
+    """The clock with its inputs' anchor at this row, and any failure to find that."""
     inputs = system.followed(clock.time, state, clock.inputs)
-    lost = not_finite(inputs) & jnp.all(jnp.isfinite(state))
-    own = Fault.none(clock.time, state).otherwise(Cause.ALGEBRAIC, lost)
-    return clock._replace(inputs=inputs), own.then(fault)
+    return clock._replace(inputs=inputs), system.check_anchor(clock.time, state, inputs, fault)
 
 
 def needs_of(plan: Blueprint) -> Needs:
     periodic = plan.dt is not None or (plan.drift is not None and plan.is_time_invariant_linear)
     columns = plan.inputs, plan.event_names, plan.outputs.labels
     size = plan.size if periodic and not plan.delayed else None
-    least = _LEAST_ROWS if plan.size <= LARGEST_KERNEL and kernels_are_on() else 0
     delayed = plan.delayed if plan.settle is None else ()
-    return Needs(*columns, plan.dt, size=size, least_rows=least, delayed=delayed)
+    return Needs(*columns, plan.dt, size=size, least_rows=least_rows(plan.size), delayed=delayed)

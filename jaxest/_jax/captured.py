@@ -1,18 +1,17 @@
 """Users' functions as they were at one moment."""
 
-import copy
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxest._compile.backends.xla_kernels import within_kernel
-from jaxest._jax.fingerprint import HOME, Fingerprint, fingerprint
-from jaxest._jax.tracing import equations_in, forwards_only, pruned, variables
+from jaxest._jax.fingerprint import Fingerprint, fingerprint
+from jaxest._jax.programs import author_of, equations_in, inner_programs, variables
+from jaxest._jax.unstable import ClosedJaxpr, jaxpr_as_fun, make_user_context, pruned
 
 _occasion, _occasions = make_user_context(0), itertools.count(1)
 
@@ -127,7 +126,9 @@ def _copied(consts: Any) -> list[Any]:
 
 
 def _calls_users_function(equation: Any) -> bool:
-    return any(author_of(inner.debug_info.func_filename) == "user" for inner in inner_programs(equation))
+    return any(
+        author_of(inner.debug_info.func_filename) == "user" for inner in inner_programs(equation)
+    )
 
 
 def _as(kind: Any, value: Any) -> Any:

@@ -1,10 +1,15 @@
 """Derivative rules: values with the derivatives of another function, and a hand-made transpose."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
+
+from jaxest._jax.tracing import hoist
+from jaxest._jax.unstable import batch_first, define_primitive, moving_jvp
 
 _Function = Callable[[Sequence[Any], Sequence[Any]], list[Array]]
 
@@ -41,7 +46,9 @@ def _shapes(*args: Any, spec: _Map) -> list[Any]:
 
 
 def _transpose(cotangents: list[Array], *args: Array | None, spec: _Map) -> list[Array | None]:
-    pairs = zip(args[spec.residuals :], spec.backward(args[: spec.residuals], cotangents), strict=True)
+    pairs = zip(
+        args[spec.residuals :], spec.backward(args[: spec.residuals], cotangents), strict=True
+    )
     return [None] * spec.residuals + [pulled if x is None else None for x, pulled in pairs]
 
 

@@ -7,14 +7,15 @@ import hashlib
 import types
 import weakref
 from collections.abc import Hashable, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxest._jax.tracing import excerpt, split
+from jaxest._jax.programs import author_of, excerpt, opened
+from jaxest._jax.tracing import split
+from jaxest._jax.unstable import ClosedJaxpr, Jaxpr, Literal, Tracer, eval_context, eval_jaxpr
 
 VERSIONED = ("jax", "jaxlib", "numpy", "equinox", "diffrax", "optimistix", "lineax", "optax")
 """With jaxest's own source, the versions of these packages say what their code does."""

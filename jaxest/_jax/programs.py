@@ -1,13 +1,24 @@
 """Traced programs (jaxprs): the one walk through their equations, and questions about those."""
 
-import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
+
+from jaxest._jax.unstable import (
+    ClosedJaxpr,
+    Equation,
+    Jaxpr,
+    Literal,
+    Var,
+    debug_info,
+    eval_jaxpr,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+)
 
 HOME = str(Path(__file__).parents[1])
 """The folder of jaxest's source."""
@@ -20,8 +31,8 @@ MOVES = frozenset(
 )
 """Primitives whose results are entries of their real operands, or sums of those."""
 
-Atom = Var | Literal
-Program = Jaxpr | ClosedJaxpr
+Atom: TypeAlias = Var | Literal
+Program: TypeAlias = Jaxpr | ClosedJaxpr
 _T = TypeVar("_T")
 
 
@@ -58,7 +69,7 @@ def walk(
 
 def opened(program: Program) -> Jaxpr:
     """The program without the values of its constants."""
-    return getattr(program, "jaxpr", program)  # type: ignore[return-value]
+    return getattr(program, "jaxpr", program)
 
 
 def inner_programs(equation: Equation) -> list[Jaxpr]:
@@ -149,4 +160,10 @@ def author_of(file: str | None) -> str:
     """Whose code a file is: `"jax"`, `"jaxest"` or `"user"`; empty if it is not known."""
     if not file:
         return ""
-    return "jaxest" if file.startswith(HOME) else "jax" if file.startswith(tuple(jax.__path__)) else "user"
+    return (
+        "jaxest"
+        if file.startswith(HOME)
+        else "jax"
+        if file.startswith(tuple(jax.__path__))
+        else "user"
+    )

@@ -5,6 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxest._jax.unstable import Tracer, eval_jaxpr, pruned
 
 _T = TypeVar("_T")
 

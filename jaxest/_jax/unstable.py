@@ -103,7 +103,9 @@ def define_primitive(
 
     def transposed(cotangents: Sequence[Array], *args: Array, **params: object) -> PyTree[Array]:
         known = (None if ad.is_undefined_primal(x) else x for x in args)
-        return transpose and transpose(list(map(ad.instantiate_zeros, cotangents)), *known, **params)
+        return transpose and transpose(
+            list(map(ad.instantiate_zeros, cotangents)), *known, **params
+        )
 
     primitive = Primitive(name)
     primitive.multiple_results = True
@@ -126,7 +128,9 @@ def moving_jvp(
     moving = [k for k, x in enumerate(tangents) if not isinstance(x, ad.Zero | SymbolicZero)]
 
     def moved(*chosen: Array) -> PyTree[Array]:
-        return function(*(dict(enumerate(primals)) | dict(zip(moving, chosen, strict=True))).values())
+        return function(
+            *(dict(enumerate(primals)) | dict(zip(moving, chosen, strict=True))).values()
+        )
 
     return jax.jvp(moved, [primals[k] for k in moving], [tangents[k] for k in moving])
 

@@ -1,13 +1,9 @@
 """Whether a function of `(..., t, x, u)` is `A x + g(t, u)`, read from its program."""
 
 import enum
-from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
-from jaxest._linalg.sparsity import MOVES
+from jaxest._jax import MOVES, ClosedJaxpr, Equation, Program, is_real, walk
 
 _SUMS = MOVES | {"add", "add_any", "sub", "neg", "select_n", "convert_element_type", "copy"}
 _PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated"})

@@ -14,6 +14,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from jaxest._jax import jax_option
+
 SMALL = 16
 """The largest order at which loops of elementwise operations are used in place of LAPACK."""
 _UNROLLED = _THIN = 4

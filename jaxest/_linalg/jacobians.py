@@ -9,14 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._compile.backends.xla_kernels import LARGEST_KERNEL
-from jaxest._compile.fusion import fused, can_fuse
-from jaxest._jax.tracing import differentiated_as, forwards_only
+from jaxest._compile import can_fuse, fused
+from jaxest._jax import differentiated_as
 from jaxest._linalg.dense import inverse, matmul, matvec, pick
 from jaxest._linalg.sparse_lu import LUPlan
 from jaxest._linalg.sparsity import colour_columns, pattern_of
 
-_MOST_FILL, _TINY = 0.35, 3
+_MOST_DENSE, _MOST_FILL = 24, 0.35
 
 Vector = Float[Array, " n"]
 Function = Callable[[Vector], Vector]
@@ -31,6 +30,17 @@ def linearise(function: Callable[[Vector], Array], x: Vector) -> tuple[Array, Ar
     """A function's value and its Jacobian."""
     jacobian, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
     return value, jacobian
+
+
+def mapped(function: Any, mean: Array, spread: Array | None, plain: bool) -> tuple[Array, Any]:
+    """The mean and the spread of a function of the state, to first order."""
+    if spread is None:
+        return function(mean), None
+    if spread.shape[1] < len(mean):  # An ensemble's model may be too large for a Jacobian.
+        value, slope = jax.linearize(function, mean)
+        return value, jax.vmap(slope, in_axes=1, out_axes=1)(spread)
+    value, matrix = linearise(function, mean)
+    return value, matmul(matmul(matrix, spread), matrix.T) if plain else matmul(matrix, spread)
 
 
 class Structure(Protocol):
@@ -59,25 +69,10 @@ class Dense:
         return matvec(jacobian, b) if b.ndim == 1 else matmul(jacobian, b)
 
     def factorise(self, jacobian: Array, shift: float) -> Any:
-        """Forward mode is cheaper through each solve than through a whole inverse."""
-        matrix = jnp.eye(len(jacobian)) - shift * jacobian
-        if forwards_only.value and len(jacobian) > _TINY:
-            return inverse(lax.stop_gradient(matrix)), matrix
-        return inverse(matrix)
+        return inverse(jnp.eye(len(jacobian)) - shift * jacobian)
 
     def solve(self, factors: Any, b: Array) -> Array:
-        return _solve(*factors, b) if isinstance(factors, tuple) else self.times(factors, b)
-
-
-@jax.custom_jvp
-def _solve(inverted: Array, matrix: Array, b: Array) -> Array:
-    return Dense().times(inverted, b)
-
-
-@_solve.defjvp
-def _solve_jvp(primals: Any, tangents: Any) -> Any:
-    x = _solve(*primals)
-    return x, _solve(*primals[:2], tangents[2] - Dense().times(tangents[1], x))
+        return self.times(factors, b)
 
 
 class Sparse:
@@ -156,7 +151,7 @@ class Sparse:
 
 def structure_of(function: Callable[[Any, Vector], Vector], x: Vector) -> Structure:
     """The best way to store the Jacobian of `function(time, x)` in `x`."""
-    if len(x) <= LARGEST_KERNEL:
+    if len(x) <= _MOST_DENSE:
         return Dense()
     pattern = pattern_of(function, x)
     colours = colour_columns(pattern)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._compile.loops import select
+from jaxest._jax import select
 from jaxest._linalg.dense import epsilon, matmul, matvec, pick
 from jaxest._linalg.jacobians import Vector, finite, linearise
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxest._compile.fusion import fused
+from jaxest._compile import fused
 from jaxest._linalg.dense import pick
 
 _WIDTH = 4

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
+
+from jaxest._jax import MOVES, Atom, Tracer, eval_context, inner_programs, rebind, walk
 
 # The program that is read is the function's tangent, in which only linear operations touch it.
 _ELEMENTWISE = frozenset(

@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._arrays import as_numbers
-from jaxest._compile.compiled import Compiled
+from jaxest._compile import Compiled
 from jaxest._errors import InputError, listing
-from jaxest._jax.tracing import is_traced
+from jaxest._jax import is_traced
 from jaxest._linalg.dense import covariance, divide, epsilon
 from jaxest._linear.linearize import Linearization, operating_point
 from jaxest._linear.placement import hidden_states, pair_up, place
@@ -122,9 +122,7 @@ def steady_state_gain(
         )
     model = model.replace(delay=None) if model._blueprint.delayed else model
     model = model if dt is None else discretize(model, dt)
-    gain = _steady_state_gain(
-        model, *operating_point(model, state, inputs, time), owner=model._blueprint
-    )
+    gain = _steady_state_gain(model, *operating_point(model, state, inputs, time))
     if not is_traced(gain) and not np.isfinite(gain).all():
         raise InputError(
             "The filter has no steady state here: every output needs noise, and every state that "

@@ -7,22 +7,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxest._arrays import as_numbers
-from jaxest._compile.compiled import Compiled
+from jaxest._compile import Compiled
 from jaxest._errors import InputError, NumericalError, check_type, suggestion
 from jaxest._integrate.timeline import Clock
-from jaxest._jax.tracing import is_traced, under_transformation
-from jaxest._model.model import Model, check_model, system_of
+from jaxest._jax import is_traced, under_transformation
+from jaxest._model.model import Model, check_model, for_values, system_of
 from jaxest._model.structure import Blueprint, fill
+from jaxest._model.system import System
 from jaxest._names import Layout
-from jaxest._propagate.fault_log import Explained, FaultLog
+from jaxest._propagate.fault_log import Checked, Explained, FaultLog
 from jaxest._propagate.settling import settled
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
-from jaxest._status import Cause, Fault, not_finite
+from jaxest._status import Fault, Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,13 +92,9 @@ def linearize(
     return Linearization(f, b, h, d, model._blueprint)
 
 
-def jacobians(model: Model, t: Array, x: Array, u: Array) -> Any:
-    """`(F, B), (H, D)`."""
-    return _jacobians(model, t, x, u, owner=model._blueprint)
-
-
 @Compiled
-def _jacobians(model: Model, t: Array, x: Array, u: Array) -> Any:
+def jacobians(model: Model, t: Array, x: Array, u: Array) -> list[tuple[Array, Array]]:
+    """`(F, B), (H, D)`."""
     system, count = system_of(model), len(model._blueprint.inputs)
     both = (jax.jacfwd(f, argnums=(1, 2))(t, x, u) for f in (system.dynamics, system.observe))
     return [(of_states, of_inputs[:, :count]) for of_states, of_inputs in both]
@@ -112,40 +109,45 @@ def input_vector(model: Model, inputs: Any) -> Array:
     )
 
 
+def _raising(checked: Checked) -> PyTree[Array]:
+    if not under_transformation() and not checked.status:
+        raise NumericalError(checked.status.message)
+    return checked.value
+
+
+def _status(system: System, t: Array, x: Array, u: Array, fault: Fault) -> Status:
+    return FaultLog.begin(Clock(t, u, jnp.zeros(0)), x, x, fault).status(system)
+
+
 @Explained
-def _settled(model: Model, t: Array, u: Array) -> Any:
+def _settled(model: Model, t: Array, u: Array) -> Checked:
     system = system_of(model)
     x, u, fault, _ = settled(system, t, system.initial(u)[0], u)
-    fault_log = FaultLog.begin(Clock(t, u, jnp.zeros(0)), x, x, fault)
-    return system.complete(t, x, u), fault_log.status(system)
+    return Checked(system.complete(t, x, u), _status(system, t, x, u, fault))
 
 
 @Compiled
-def _declared(model: Model, u: Array) -> Array:
-    system, plan = system_of(model), model._blueprint
-    guess = system.code["guess"](system.values) if plan.algebraics.size else None
-    return plan.all_states.pack(
-        plan.states.unpack(system.initial(u)[0]) | plan.algebraics.unpack(guess)
-    )
+def _declared(model: Model, t: Array, u: Array) -> Array:
+    system = system_of(model)
+    return system.complete(t, system.initial(u)[0], u, system.guess())
 
 
 def starting_point(model: Model, t: Array, u: Array, settle: bool) -> Array:
     """All states, as declared or once they have settled under these inputs."""
-    if not settle:
-        return _declared(model, u, owner=model._blueprint)
-    whole, status = _settled(model, t, u, owner=model._blueprint)
-    if not under_transformation() and not status:
-        raise NumericalError(status.message)
-    return whole
+    return (
+        _raising(_settled(for_values(model, kinks=True), t, u))
+        if settle
+        else _declared(model, t, u)
+    )
 
 
 @Explained
-def _consistent(model: Model, t: Array, whole: Array, u: Array) -> Any:
-    system, plan = system_of(model), model._blueprint
-    x, guess = system.reduced(whole), plan.algebraics.pack(plan.all_states.unpack(whole))
-    clock = Clock(t, system.opened(t, x, u, guess), jnp.zeros(0))
-    fault = Fault.none(t, x).otherwise(Cause.ALGEBRAIC, not_finite(clock.inputs))
-    return x, clock.inputs, FaultLog.begin(clock, x, x, fault).status(system)
+def _consistent(model: Model, t: Array, whole: Array, u: Array) -> Checked:
+    system = system_of(model)
+    x, u = system.separated(t, whole, u)
+    return Checked(
+        (x, u), _status(system, t, x, u, system.check_anchor(t, x, u, system.no_fault(t, x)))
+    )
 
 
 def time_of(time: Any) -> Array:
@@ -158,10 +160,7 @@ def operating_point(model: Model, state: Any, inputs: Any, time: Any) -> tuple[A
     is_given = isinstance(state, Mapping) and all(name in state for name in plan.states.names)
     start = starting_point(model, t, u, settle=plan.settle is not None and not is_given)
     x = _vector("state", plan.all_states, state, plan.all_states.unpack(start))
-    if plan.algebraics.size:
-        x, u, status = _consistent(model, t, x, u, owner=plan)
-        if not under_transformation() and not status:
-            raise NumericalError(status.message)
+    x, u = (x, u) if len(x) == plan.states.size else _raising(_consistent(model, t, x, u))
     return t, x, u
 
 

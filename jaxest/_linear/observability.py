@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxest._compile.compiled import Compiled
-from jaxest._compile.loops import rolled_scan
+from jaxest._compile import Compiled, rolled_scan
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
 from jaxest._errors import InputError, listing, positive_number
@@ -128,7 +127,7 @@ def observability(
     else:
         needs = needs_of(plan)
         rows = rows_for(needs._replace(optional=needs.outputs), data)
-        blocks = np.asarray(_sensitivities(model, rows, owner=plan))[: len(data)] * scales
+        blocks = np.asarray(_sensitivities(model, rows))[: len(data)] * scales
         seen = np.stack(
             [
                 ~np.isnan(data[name]) if name in data else np.ones(len(data), bool)

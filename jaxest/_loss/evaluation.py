@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from jaxest._compile.chunk import Chunk
+from jaxest._compile import Chunk
 from jaxest._linalg.dense import dot
 from jaxest._loss.gradients import ForwardMode, GradientMode
 from jaxest._loss.loss import Loss
@@ -60,25 +61,39 @@ class Evaluation(NamedTuple):
     function: Callable[[Any, Any], Any]
     fixed: Any
     point: Callable[[np.ndarray, Any], Point]
-    hasty: Any = None
-    """To try in the place of `fixed`; see `Objective._hasty`."""
+    covariance_form: Any = None
+    """To try in the place of `fixed`. The results are then an `Evaluated`."""
+
+
+class Evaluated(NamedTuple):
+    """The first results of a compiled loss. Any curvature and the comparisons follow."""
+
+    needs_square_root: Array
+    value: Array
+    gradient: Array
+
+    @classmethod
+    def of(cls, in_doubt: Array, value: Array, gradient: Array) -> "Evaluated":
+        """A finite difference may have met the doubt at one of its steps alone."""
+        in_doubt |= jnp.isfinite(value) & ~jnp.all(jnp.isfinite(gradient))
+        return cls(in_doubt, value, gradient)
 
 
 class Evaluator:
-    """The evaluations of a few members by one chunk. One that has been in doubt stays careful."""
+    """The evaluations of a few members by one chunk. One that needs a square root keeps it."""
 
     def __init__(
-        self, evaluations: Sequence[Evaluation], starts: Sequence[np.ndarray], **options: Any
+        self, evaluations: Sequence[Evaluation], starts: Sequence[np.ndarray], slots: int
     ) -> None:
         queries = [Query(start).packed() for start in starts]
-        self._chunk = lambda trees: Chunk(evaluations[0].function, trees, queries, **options)
+        self._chunk = lambda trees: Chunk(evaluations[0].function, trees, queries, slots)
         self._fixed = [evaluation.fixed for evaluation in evaluations]
-        hasty = [evaluation.hasty for evaluation in evaluations]
-        self._first = self._careful if hasty[0] is None else self._chunk(hasty)
-        self._doubted = set(range(len(hasty)) if hasty[0] is None else ())
+        plain = [evaluation.covariance_form for evaluation in evaluations]
+        self._first = self._square_root_form if plain[0] is None else self._chunk(plain)
+        self._plain = set(() if plain[0] is None else range(len(plain)))
 
     @functools.cached_property
-    def _careful(self) -> Chunk:
+    def _square_root_form(self) -> Chunk:
         return self._chunk(self._fixed)
 
     def is_single_threaded(self) -> bool:
@@ -86,15 +101,15 @@ class Evaluator:
 
     def __call__(self, queries: Mapping[int, Query]) -> dict[int, Any]:
         points = {index: query.packed() for index, query in queries.items()}
-        hopeful = {index: z for index, z in points.items() if index not in self._doubted}
-        results = self._first(hopeful) if hopeful else {}
-        for index, (value, gradient, *_) in results.items():
-            # A finite difference may have met the doubt at one of its steps.
-            if value == -np.inf or (np.isfinite(value) and not np.isfinite(gradient).all()):
-                self._doubted.add(index)
-        if rest := {index: z for index, z in points.items() if index in self._doubted}:
+        plain = {index: z for index, z in points.items() if index in self._plain}
+        results = self._first(plain) if plain else {}
+        doubted = {k for k, own in results.items() if Evaluated(*own[:3]).needs_square_root}
+        self._plain -= doubted
+        if rest := {
+            index: z for index, z in points.items() if index not in plain or index in doubted
+        }:
             with jax.enable_x64(True) if results else contextlib.nullcontext():  # In any thread.
-                results |= self._careful(rest)
+                results |= self._square_root_form(rest)
         return results
 
 
@@ -115,28 +130,35 @@ def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False)
     curvature = curvature or (cheap and loss.objective._is_squares)
 
     def point(z: np.ndarray, results: Any) -> Point:
-        count = 3 if curvature else 2
+        count = 4 if curvature else 3
         compared = tuple(np.array(part, float) for part in results[count:])
-        return Point.of(z, *results[:count])._replace(compared=compared)
+        return Point.of(z, *results[1:count])._replace(compared=compared)
 
-    function, hasty = _with_curvature if curvature else value_and_gradient, loss.hasty()
-    return Evaluation(function, (loss, mode), point, None if hasty is None else (hasty, mode))
+    function, plain = (
+        _with_curvature if curvature else value_and_gradient,
+        loss.in_covariance_form(),
+    )
+    return Evaluation(function, (loss, mode), point, plain and (plain, mode))
 
 
 def value_and_gradient(fixed: tuple[Loss, GradientMode], packed: Any) -> Any:
     (loss, mode), (z, units, anchor) = fixed, jnp.split(packed, 3)
-    value, gradient, compared = mode._differentiate(lambda z: loss(z, anchor), z, units)
-    return value, gradient, *compared
+    loss = loss.forward_only(not mode._reverses)
+    value, gradient, (doubt, *compared) = mode._differentiate(lambda z: loss(z, anchor), z, units)
+    return *Evaluated.of(doubt, value, gradient), *compared
 
 
 def _with_curvature(fixed: tuple[Loss, GradientMode], packed: Any) -> Any:
     """A sum of squares and its priors, with the Hessian of Gauss and Newton."""
     (loss, mode), (z, units, anchor) = fixed, jnp.split(packed, 3)
-    residuals, jacobian, compared = mode._differentiate(lambda z: loss.terms(z, anchor), z, units)
+    loss = loss.forward_only(not mode._reverses)
+    residuals, jacobian, (doubt, *compared) = mode._differentiate(
+        lambda z: loss.terms(z, anchor), z, units
+    )
     value, gradient = dot(residuals, residuals), 2 * dot(residuals, jacobian)
     curvature = 2 * dot(jacobian.T, jacobian)
-    if loss.coordinates.unknowns.has_prior:
+    if loss.has_prior:
         prior, slope = jax.value_and_grad(loss.prior)(z)
         value, gradient = value + prior, gradient + slope
         curvature += jax.hessian(loss.prior)(z)
-    return value, gradient, curvature, *compared
+    return *Evaluated(doubt, value, gradient), curvature, *compared

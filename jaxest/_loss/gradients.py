@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._errors import check_type, positive_number
-from jaxest._jax.tracing import forwards_only
 from jaxest._linalg.dense import epsilon
 
 Function = Callable[[Float[Array, " p"]], tuple[Array, Any]]
@@ -20,6 +19,7 @@ Function = Callable[[Float[Array, " p"]], tuple[Array, Any]]
 
 class GradientMode(eqx.Module):
     _is_exact: ClassVar[bool] = True
+    _reverses: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _differentiate(
@@ -40,11 +40,12 @@ def _with_derivative(derive: Any, function: Function, z: Array) -> tuple[Array, 
 class ReverseMode(GradientMode):
     """Reverse-mode autodiff, or costates: the cost does not grow with the number of parameters."""
 
+    _reverses: ClassVar[bool] = True
+
     def _differentiate(
         self, function: Function, z: Array, units: Array
     ) -> tuple[Array, Array, Any]:
-        with forwards_only(False):
-            return _with_derivative(jax.jacrev, function, z)
+        return _with_derivative(jax.jacrev, function, z)
 
 
 class ForwardMode(GradientMode):

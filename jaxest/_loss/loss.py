@@ -1,5 +1,6 @@
 """The loss of a whole fit, over all its runs, as a traceable function of one vector."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,15 +12,18 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxest._arrays import on_device
-from jaxest._compile.compiled import signature
+from jaxest._compile import CodeCache, signature
 from jaxest._data.rows import padded_length
+from jaxest._filters.methods.ekf import in_covariance_form
 from jaxest._filters.runs import Run
 from jaxest._integrate.timeline import needs_of
-from jaxest._jax.captured import with_fields
-from jaxest._loss.objectives.objective import Objective, Weights
+from jaxest._jax import Captured, with_fields
+from jaxest._loss.objectives.objective import Misfit, Weights
+from jaxest._loss.objectives.own import checked_number
 from jaxest._loss.parameters.coordinates import Coordinates
 from jaxest._loss.parameters.unknowns import Unknowns, name_in, size_of, unflatten
-from jaxest._model.model import Model, with_leaves
+from jaxest._model.analysis.idle import without_idle_noise
+from jaxest._model.model import Model, traced_as, with_leaves
 
 _FEW_RUNS = 8
 """In a joint fit of more, the empty rows that `Needs.least_rows` asks for would add up."""
@@ -36,6 +40,7 @@ class Group(eqx.Module):
 
     runs: tuple[int, ...] = eqx.field(static=True)
     """The places of its runs among all."""
+    penalty: Captured | None = eqx.field(static=True)
 
     def map(
         self,
@@ -59,7 +64,9 @@ class Group(eqx.Module):
         members = self.models, self.prepared, _gather(values, self.indices), held
         if len(self.runs) > 1:
             return lax.map(one, members)
-        return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], members)))
+        return jax.tree.map(
+            lambda x: jnp.asarray(x)[None], one(jax.tree.map(lambda x: x[0], members))
+        )
 
 
 def _gather(values: Array, indices: Array | None) -> Array:
@@ -114,7 +121,7 @@ def stack(trees: Sequence[Any]) -> Any:
 
 
 class Loss(eqx.Module):
-    objective: Objective
+    objective: Misfit
     coordinates: Coordinates
     groups: tuple[Group, ...]
     reweights: bool = eqx.field(static=True)
@@ -122,7 +129,7 @@ class Loss(eqx.Module):
     @classmethod
     def of(
         cls,
-        objective: Objective,
+        objective: Misfit,
         coordinates: Coordinates,
         runs: Sequence[Run],
         lengths: Sequence[int],
@@ -131,7 +138,7 @@ class Loss(eqx.Module):
         for place, (run, length) in enumerate(zip(runs, lengths, strict=True)):
             entries, indices = places(run, coordinates.unknowns)
             member = (
-                objective._lean(run.model),
+                without_idle_noise(run.model) if objective._method else run.model,
                 objective._prepare(run.model, run.data, length),
                 indices if len(runs) > 1 else None,
             )
@@ -139,32 +146,61 @@ class Loss(eqx.Module):
         groups = []
         for (_, entries), members in alike.items():
             models, prepared, stacked = stack(list(members.values()))
-            groups.append(Group(models, prepared, stacked, entries, tuple(members)))
+            first, own = next(iter(members.values()))[0], objective._penalty
+            penalty = own and Captured(functools.partial(checked_number, own), first)
+            groups.append(Group(models, prepared, stacked, entries, tuple(members), penalty))
         reweights = any(objective._reweights(run.model) for run in runs)
         return cls(objective, coordinates, tuple(groups), reweights)
 
-    def hasty(self) -> "Loss | None":
-        """See `Objective._hasty`."""
-        twins = [self.objective._hasty(group.models, group.prepared) for group in self.groups]
-        return None if any(t is None for t in twins) else with_fields(self, objective=twins[0])
+    @property
+    def _code_cache(self) -> CodeCache:
+        return max((group.models._code_cache for group in self.groups), key=lambda own: own.size)
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether it has priors, or a penalty in their place."""
+        return self.coordinates.unknowns.has_prior or self.groups[0].penalty is not None
+
+    def in_covariance_form(self) -> "Loss | None":
+        """The cheaper loss to try first, if it suits all the runs."""
+        method = self.objective._method
+        forms = [in_covariance_form(method, g.models._blueprint, g.prepared) for g in self.groups]
+        if not all(forms):
+            return None
+        return with_fields(self, objective=with_fields(self.objective, method=forms[0]))
+
+    def forward_only(self, wanted: bool = True) -> "Loss":
+        """The loss for a caller that will not differentiate it in reverse mode."""
+        groups = (
+            with_fields(g, models=traced_as(g.models, forward_only=wanted)) for g in self.groups
+        )
+        return with_fields(self, groups=tuple(groups))
 
     def prior(self, z: Float[Array, " p"]) -> Float[Array, ""]:
-        """The priors' share of the loss."""
-        values = self.coordinates.natural(z)
-        return -self.objective._per_nat * self.coordinates.unknowns.log_prior(values)
+        """The share of the priors and of the penalty in the loss."""
+        values, runs = self.coordinates.natural(z), sum(len(group.runs) for group in self.groups)
+        total = -self.coordinates.unknowns.log_prior(values)
+        for group in self.groups:
+            if (penalty := group.penalty) is not None:
+                total += group.map(lambda model, *_, f=penalty: f(model), values).sum() / runs
+        return self.objective._per_nat * total
 
     def __call__(self, z: Float[Array, " p"], anchor: Array) -> tuple[Float[Array, ""], Any]:
-        """The loss, and the comparisons as in `Point`."""
+        """The loss, and the rest that `terms` gives."""
         terms, compared = self.terms(z, anchor)
         return jnp.sum(terms**2 if self.objective._is_squares else terms) + self.prior(z), compared
 
     def terms(self, z: Float[Array, " p"], anchor: Array) -> tuple[Float[Array, " terms"], Any]:
-        """The runs' losses, or all the residuals of a sum of squares. The anchor may be NaN."""
+        """The runs' losses, or all the residuals of a sum of squares. The anchor may be NaN.
+
+        With them come whether any run `needs_square_root`, and the comparisons as in `Point`.
+        """
         values, held = self.coordinates.natural(z), None
         if self.reweights:
             anchored = ~jnp.isnan(anchor[0])
             fixed = jnp.where(anchored, anchor, lax.stop_gradient(z))
             held = self.coordinates.natural(fixed), anchored
         parts = [group.map(self.objective._terms, values, held) for group in self.groups]
-        compared = tuple(jnp.stack(part) for _, part in parts if part is not None)
-        return jnp.concatenate([terms.ravel() for terms, _ in parts]), compared
+        compared = (jnp.stack(part.compared) for part in parts if part.compared is not None)
+        doubt = jnp.any(jnp.concatenate([part.needs_square_root for part in parts]))
+        return jnp.concatenate([part.values.ravel() for part in parts]), (doubt, *compared)

@@ -7,34 +7,33 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
-from jaxest._arrays import as_numbers
-from jaxest._compile.chunk import slots_for
-from jaxest._compile.compiled import Compiled
-from jaxest._compile.loops import stored_bytes
+from jaxest._arrays import as_numbers, check_fields
+from jaxest._compile import Compiled, slots_for, stored_bytes
 from jaxest._data.data import Data
+from jaxest._data.rows import Rows
 from jaxest._errors import InputError, NumericalError, check_type
 from jaxest._filters.api import log_likelihood
 from jaxest._filters.runs import Run
-from jaxest._jax.tracing import under_transformation
+from jaxest._jax import under_transformation
 from jaxest._linalg.dense import epsilon
 from jaxest._loss.evaluation import Evaluator, Point, Single, gradient_evaluation
 from jaxest._loss.gradients import ForwardMode, GradientMode, ReverseMode
 from jaxest._loss.loss import Loss, common_lengths, models_at
-from jaxest._loss.objectives.error_models import Relative
-from jaxest._loss.objectives.likelihood import Likelihood
-from jaxest._loss.objectives.objective import Comparison, Objective
-from jaxest._loss.objectives.own import OwnLikelihood
+from jaxest._loss.objectives.error_models import Errors, Relative
+from jaxest._loss.objectives.least_squares import SumOfSquares
+from jaxest._loss.objectives.likelihood import Likelihood, OwnLikelihood
+from jaxest._loss.objectives.objective import Comparison, Misfit, Objective
+from jaxest._loss.objectives.own import OwnFunction, checked_number
 from jaxest._loss.parameters.coordinates import Coordinates
 from jaxest._loss.parameters.unknowns import collect, flatten
 from jaxest._model.entries import Entry
-from jaxest._model.model import Model
-from jaxest._status import explaining
+from jaxest._model.model import Model, traced_as
+from jaxest._status import Status
 
 
 @Compiled
-def _status(objective: Objective, model: Model, prepared: Any) -> Any:
-    with explaining():
-        return objective._status(model, prepared)
+def _status(objective: Misfit, model: Model, prepared: Rows) -> Status:
+    return objective._status(traced_as(model, forward_only=True, explains=True), prepared)
 
 
 @Compiled
@@ -47,33 +46,42 @@ def _prior_curvature(loss: Loss, z: Any) -> Any:
     return jax.jacfwd(jax.jacfwd(loss.prior))(z)
 
 
-def failure(objective: Objective, model: Model, data: Data) -> str | None:
+def failure(objective: Misfit, model: Model, data: Data) -> str | None:
     """Why the model cannot be run as the objective runs it, if it cannot."""
-    status = _status(
-        objective, model, objective._prepare(model, data, None), owner=model._blueprint
-    )
-    if status is not None:
+    if objective._own is None:
+        status = _status(objective, model, objective._prepare(model, data, None))
         return None if status else str(status.message)
     try:
-        objective._rehearse(model, data)
+        objective._own.function(model, data)  # Outside any trace, a failure raises its error.
     except NumericalError as error:
         return str(error)
     return None
 
 
-def check_objective(objective: Any) -> Objective:
+def check_objective(objective: Any) -> Misfit:
     if objective is log_likelihood:
         raise InputError("The objective is minimised; for the likelihood, pass Likelihood().")
-    if callable(objective) and not isinstance(objective, type):
-        return OwnLikelihood(objective)
     objective = Likelihood() if objective is None else objective
+    if callable(objective) and not isinstance(objective, type | Objective):
+        return OwnLikelihood(Errors(), OwnFunction(objective, checked_number))
     wanted = "Likelihood(), LeastSquares(), EquationError() or a function of (model, data)"
     check_type("objective", objective, Objective, wanted)
-    return objective
+    if type(objective).loss is Misfit.loss:
+        check_fields(objective)
+        return objective
+    if isinstance(objective, SumOfSquares):
+        raise InputError(
+            "A sum of squares cannot have its loss replaced, since its standard errors rest on the "
+            "residuals; give it a penalty, or derive from Objective and return a negative "
+            "log-likelihood."
+        )
+    return OwnLikelihood(
+        Errors(), OwnFunction(objective.loss, checked_number, penalty=objective._penalty)
+    )
 
 
 def _default_mode(
-    runs: Sequence[Run], objective: Objective, unknowns: int, starts: int
+    runs: Sequence[Run], objective: Misfit, unknowns: int, starts: int
 ) -> GradientMode:
     """Forward mode compiles in half the time, but each parameter adds to the cost of a call.
 
@@ -81,7 +89,9 @@ def _default_mode(
     """
     plans = [run.model._blueprint for run in runs]
     carries = any(objective._filters(run.model) for run in runs)
-    code = [captured for plan in plans for _, captured in plan.code] + objective._own_code()
+    code = [captured for plan in plans for _, captured in plan.code] + (
+        objective._own.code if objective._own else []
+    )
     possible = not any(captured.has_only_reverse_mode for captured in code)
     is_long = starts >= 20 and not objective._is_squares
     return (
@@ -95,7 +105,7 @@ class Problem:
     def __init__(
         self,
         runs: Sequence[Run],
-        objective: Objective,
+        objective: Misfit,
         scaling: bool = True,
         lengths: Sequence[int] | None = None,
         can_estimate: Callable[[Entry], bool] = lambda _: True,
@@ -109,7 +119,8 @@ class Problem:
         self.objective = objective = objective._captured_for(runs)
 
         def wanted(entry: Entry) -> bool:
-            return objective._estimates(entry) and can_estimate(entry)
+            is_held = objective._is_squares and entry.kind in ("sd", "covariance")
+            return not is_held and can_estimate(entry)
 
         self.unknowns, self.start_values = collect(runs, wanted)
         entries = (entry for run in runs for entry in run.model._blueprint.entries)
@@ -118,15 +129,18 @@ class Problem:
         self.start = self.coordinates.encode(self.start_values)
         self._lengths = lengths or common_lengths(runs)
         self.loss = Loss.of(objective, self.coordinates, runs, self._lengths)
-        self.owner = max((run.model._blueprint for run in runs), key=lambda plan: plan.size)
         self.default_mode = _default_mode(runs, objective, self.unknowns.size, starts)
         self.numbers = sum(map(np.size, jax.tree.leaves(self.loss)))
-        self.working_bytes = sum(stored_bytes(length, self.owner.size) for length in self._lengths)
+        self.working_bytes = sum(
+            stored_bytes(length, self.loss._code_cache.size) for length in self._lengths
+        )
         self.integrates = any(run.model._blueprint.drift is not None for run in runs)
         self.measurements = 0
         for _, model, data in runs:
-            objective._check(model, data, self.unknowns.has_prior)
-            self.measurements += objective._count(model, data)
+            objective._check(model, data, self.loss.has_prior)
+            columns = objective._columns(model, data)
+            counts = (int(np.isfinite(data[name]).sum()) for name in columns)
+            self.measurements += sum(counts) if columns else len(data)
         if not self.measurements:
             raise InputError("There is nothing to fit: every measurement in the data is NaN.")
 
@@ -144,13 +158,8 @@ class Problem:
 
     def evaluator(self, mode: GradientMode, curvature: bool = False) -> Single:
         """The function that gives the loss and its derivatives."""
-        evaluation, slots = (
-            gradient_evaluation(self.loss, mode, curvature),
-            self.slots(1, curvature),
-        )
-        return Single(
-            evaluation, Evaluator([evaluation], [self.start], slots=slots, owner=self.owner)
-        )
+        evaluation = gradient_evaluation(self.loss, mode, curvature)
+        return Single(evaluation, Evaluator([evaluation], [self.start], self.slots(1, curvature)))
 
     def comparisons(self, point: Point) -> list[Comparison]:
         """Of each run at a point; none if the objective is the user's own."""
@@ -178,7 +187,7 @@ class Problem:
         """
         if not self.objective._is_squares:
             return self.measurements / 2
-        prior = self.measurements * self.unknowns.has_prior
+        prior = self.measurements * self.loss.has_prior
         floor = max(epsilon() ** 0.8, 1e-9 if self.integrates else 0) * self.magnitude(point)
         return max(abs(point.value) + floor + prior, 1e-290)
 
@@ -201,12 +210,12 @@ class Problem:
         return models_at(self.runs, self.unknowns, self.coordinates.natural(z))
 
     def prior(self, z: np.ndarray) -> float:
-        return float(_prior(self.loss, z, owner=self.owner)) if self.unknowns.has_prior else 0.0
+        return float(_prior(self.loss, z)) if self.loss.has_prior else 0.0
 
     def prior_curvature(self, z: np.ndarray) -> np.ndarray:
-        if not self.unknowns.has_prior:
+        if not self.loss.has_prior:
             return np.zeros((len(z),) * 2)
-        return np.asarray(_prior_curvature(self.loss, z, owner=self.owner), float)
+        return np.asarray(_prior_curvature(self.loss, z), float)
 
     def _zero_prediction(self, point: Point) -> str | None:
         """Relative errors without a floor have no density there."""
@@ -231,7 +240,11 @@ class Problem:
             if reason := failure(self.objective, model, run.data):
                 return f"In {run.name!r}: {reason}" if len(self.runs) > 1 else reason
         if not np.isfinite(self.prior(point.z)):
-            return "A prior has no density at these values."
+            return (
+                "The penalty is not finite."
+                if self.objective._penalty
+                else "A prior has no density at these values."
+            )
         wrong = ~np.isfinite(point.gradient)
         if wrong.any() and not wrong.all():
             label = self.unknowns.labels[int(np.argmax(wrong))]

@@ -5,7 +5,7 @@ states, the inputs and the algebraic states at the last row, and the size of the
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +15,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._errors import InputError, listing
+from jaxest._jax import Captured
+from jaxest._linalg.jacobians import mapped
 from jaxest._linalg.roots import follow_root
 from jaxest._linalg.sparsity import pattern_of
 from jaxest._model.analysis.rewriting import Rewriter, Value, Varies
+from jaxest._model.entries import Leaves
 from jaxest._model.structure import Blueprint
+from jaxest._status import Cause, Fault, not_finite
 
 Vector = Float[Array, " _"]
 
@@ -41,6 +45,81 @@ class Anchor(NamedTuple):
     def after(self, u: Vector) -> Vector:
         """The model's own inputs, and then this."""
         return jnp.concatenate([u, lax.stop_gradient(jnp.concatenate(self))])
+
+
+class AlgebraicStates:
+    """The part of a `System` that deals with them. In a model without any, it changes nothing."""
+
+    blueprint: Blueprint
+    code: dict[str, Captured]
+    values: tuple[Leaves, ...]
+    explains: bool
+
+    def solved(self, t: Array, x: Vector, u: Vector) -> Vector:
+        return self.code["solved"](self.values, t, x, u) if "solved" in self.code else x[:0]
+
+    def guess(self) -> Vector:
+        return self.code["guess"](self.values) if "guess" in self.code else jnp.zeros(0)
+
+    def with_anchor(self, t: Array, x: Vector, u: Vector, named: Mapping[str, Array]) -> Vector:
+        """The model's own inputs, with an anchor at the values that are known by name."""
+        layout = self.blueprint.algebraics
+        return Anchor.guessed(t, x, u, layout.pack(named)).after(u) if layout.size else u
+
+    def opened(self, t: Array, x: Vector, u: Vector, guess: Vector | None = None) -> Vector:
+        """The model's own inputs with a first anchor, found from a guess."""
+        if not self.blueprint.algebraics.size:
+            return u
+        anchor = Anchor.guessed(t, x, u, self.guess())
+        return self.followed(t, x, anchor._replace(z=anchor.z if guess is None else guess).after(u))
+
+    def followed(self, t: Array, x: Vector, u: Vector) -> Vector:
+        """The same inputs, with their anchor moved to this point."""
+        if not self.blueprint.algebraics.size:
+            return u
+        own, scale = u[: len(self.blueprint.inputs)], Anchor.of(self.blueprint, u).scale
+        return Anchor(point_of(t, x, own), self.solved(t, x, u), scale).after(own)
+
+    def check_anchor(self, t: Array, x: Vector, u: Vector, fault: Fault) -> Fault:
+        """The fault, unless the anchor was not found, which comes first."""
+        if not self.blueprint.algebraics.size:
+            return fault
+        lost = not_finite(u) & jnp.all(jnp.isfinite(x))
+        return Fault.none(self.explains, t, x).otherwise(Cause.ALGEBRAIC, lost).then(fault)
+
+    def complete(self, t: Array, x: Vector, u: Vector, z: Vector | None = None) -> Vector:
+        """All the states, with the algebraic ones in their places."""
+        plan = self.blueprint
+        if not plan.algebraics.size:
+            return x
+        z = self.solved(t, x, u) if z is None else z
+        return plan.all_states.pack(plan.states.unpack(x) | plan.algebraics.unpack(z))
+
+    def complete_moments(
+        self, t: Array, mean: Array, u: Array, spread: Array | None, plain: bool = False
+    ) -> tuple[Array, Array | None]:
+        """`complete` for a mean and its spread, to first order; at one row, or at each."""
+        if not self.blueprint.algebraics.size:
+            return mean, spread
+        if mean.ndim == 2:
+            return lax.map(
+                lambda row: self.complete_moments(row[0], row[1], row[2], row[3], plain),
+                (t, mean, u, spread),
+            )
+        return mapped(lambda x: self.complete(t, x, u), mean, spread, plain)
+
+    def reduced(self, whole: Float[Array, "all_states ..."]) -> Array:
+        """The rows of the states that have dynamics."""
+        plan = self.blueprint
+        if not plan.algebraics.size:
+            return whole
+        spans = map(plan.all_states.indices, plan.states.names)
+        return jnp.concatenate([whole[span.start : span.stop] for span in spans])
+
+    def separated(self, t: Array, whole: Vector, u: Vector) -> tuple[Vector, Vector]:
+        """The states that have dynamics, and the inputs with an anchor found from the others."""
+        plan, x = self.blueprint, self.reduced(whole)
+        return x, self.opened(t, x, u, plan.algebraics.pack(plan.all_states.unpack(whole)))
 
 
 def point_of(t: Array, x: Vector, u: Vector) -> Vector:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxest._errors import InputError, check_type, positive_number
-from jaxest._jax.tracing import is_traced
+from jaxest._jax import is_traced
 from jaxest._model.algebraic import check_index
 from jaxest._model.declarations import Normal, name_tuple
 from jaxest._model.entries import Leaves

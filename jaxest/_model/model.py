@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxest._compile.compiled import Compiled
+from jaxest._compile import CodeCache, Compiled
 from jaxest._errors import InputError, check_type, suggestion
-from jaxest._jax.captured import with_fields
-from jaxest._jax.tracing import is_traced, under_transformation
+from jaxest._jax import is_traced, under_transformation, with_fields
 from jaxest._model.building import build
 from jaxest._model.declarations import Covariance
 from jaxest._model.entries import Leaves
 from jaxest._model.namespace import Namespace
 from jaxest._model.source import Source
 from jaxest._model.structure import NOISES, Blueprint, Function, Tracked, fill
-from jaxest._model.system import System, without_kinks
+from jaxest._model.system import System, TraceOptions, without_kinks
 from jaxest._report.tables import Table
 
 Noise = Mapping[str, Any] | Covariance | Function | list[Any] | None
+_FORWARD_ONLY = TraceOptions(forward_only=True)
 
 
 class Model(eqx.Module):
@@ -60,6 +60,7 @@ class Model(eqx.Module):
 
     _values: tuple[Leaves, ...]
     _blueprint: Blueprint = eqx.field(static=True)
+    _options: TraceOptions = eqx.field(static=True)
 
     def __init__(
         self,
@@ -81,6 +82,11 @@ class Model(eqx.Module):
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name != "self"}
         self._values, self._blueprint = build(arguments, ())
+        self._options = TraceOptions()
+
+    @property
+    def _code_cache(self) -> CodeCache:
+        return self._blueprint.code_cache
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -153,17 +159,18 @@ class Model(eqx.Module):
 
 
 def system_of(model: Model) -> System:
-    return System(model._blueprint, model._values)
+    return System(model._blueprint, model._values, model._options)
+
+
+def traced_as(model: Model, **options: bool) -> Model:
+    """The same model with other `TraceOptions`."""
+    return with_fields(model, _options=model._options._replace(**options))
 
 
 @Compiled
-def _initial_factor(model: Model) -> jax.Array:
-    return system_of(model).initial(jnp.zeros(len(model.input_names)))[1]
-
-
 def initial_factor(model: Model) -> jax.Array:
-    """Of the initial covariance."""
-    return _initial_factor(model, owner=model._blueprint)
+    """A factor of the initial covariance."""
+    return system_of(model).initial(jnp.zeros(len(model.input_names)))[1]
 
 
 def with_leaves(model: Model, values: Sequence[Leaves]) -> Model:
@@ -200,11 +207,15 @@ def rebuilt(model: Model, changes: Mapping[str, Any], tracked: tuple[Tracked, ..
     return with_fields(model, _values=values, _blueprint=blueprint)
 
 
-def for_values(model: Model) -> Model:
-    """The same model to a call that nothing can differentiate, which need not locate kinks."""
+def for_values(model: Model, kinks: bool = False) -> Model:
+    """The cheapest form of a model for a call that the user cannot differentiate.
+
+    Only a call that takes forward derivatives itself needs its `kinks` located.
+    """
     if under_transformation():
         return model
-    return with_fields(model, _blueprint=without_kinks(model._blueprint))
+    plan = model._blueprint if kinks else without_kinks(model._blueprint)
+    return with_fields(model, _blueprint=plan, _options=_FORWARD_ONLY)
 
 
 def _shown(value: Any) -> Any:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxest._compile import CodeCache
 from jaxest._errors import InputError, check_type, suggestion
-from jaxest._jax.captured import Captured
-from jaxest._jax.fingerprint import fingerprint
+from jaxest._jax import Captured, fingerprint
 from jaxest._linalg.affine import is_affine
 from jaxest._model.declarations import Covariance, Normal, Param, name_tuple
 from jaxest._model.entries import Entry, Kind, Leaves, declare
@@ -108,9 +108,8 @@ class Blueprint:
         ).digest
 
     @functools.cached_property
-    def programs(self) -> dict[Any, Any]:
-        """The compiled code that this model has used."""
-        return {}
+    def code_cache(self) -> CodeCache:
+        return CodeCache(self.size)
 
     @functools.cached_property
     def switches(self) -> dict[Any, Any]:

@@ -4,17 +4,17 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxest._jax.captured import Captured
+from jaxest._jax import Captured
 from jaxest._linalg.dense import short_product
 from jaxest._linalg.jacobians import linearise
-from jaxest._model.algebraic import Anchor, point_of
+from jaxest._model.algebraic import AlgebraicStates
 from jaxest._model.analysis.masks import has_masks, masked
 from jaxest._model.analysis.rewriting import guarded
 from jaxest._model.analysis.switches import Switches, has_kinks, may_switch
@@ -22,6 +22,7 @@ from jaxest._model.declarations import Resetting
 from jaxest._model.entries import Leaves
 from jaxest._model.source import Inputs, Source, State, Time
 from jaxest._model.structure import NOISES, Blueprint
+from jaxest._status import Fault
 
 
 def _evaluate(plan: Blueprint, function: Any, values: Sequence[Leaves], *point: Any) -> Any:
@@ -140,10 +141,25 @@ def switches_of(plan: Blueprint, values: Sequence[Leaves], interpolated: bool) -
     return plan.switches[key]
 
 
-class System:
+class TraceOptions(NamedTuple):
+    """What a program that is traced from a model may leave out, and what it has to add."""
+
+    forward_only: bool = False
+    """Whether nothing will differentiate it in reverse mode."""
+    explains: bool = False
+    """Whether it records why it fails. Otherwise it only notices a failure, and is smaller."""
+
+
+class System(AlgebraicStates):
     """The functions of a model at given values of its numbers. It lives within one trace."""
 
-    def __init__(self, blueprint: Blueprint, values: Sequence[Leaves]) -> None:
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        values: Sequence[Leaves],
+        options: TraceOptions = TraceOptions(),  # noqa: B008
+    ) -> None:
+        self.forward_only, self.explains = options
         self.blueprint, self.values, self.code = blueprint, tuple(values), dict(blueprint.code)
         self.states, self.outputs = blueprint.states, blueprint.outputs
         self.continuous, self.bounded = blueprint.drift is not None, blueprint.bounded
@@ -165,24 +181,23 @@ class System:
         vars(new).update(changes)
         return new
 
+    def no_fault(self, t: Time, x: State, reach: ArrayLike = 0.0) -> Fault:
+        return Fault.none(self.explains, t, x, reach)
+
     def constant_matrix(self, name: str) -> Array:
         t, x, u = (jnp.zeros(part.shape) for part in example_point(self.blueprint))
         return linearise(lambda x: self.code[name](self.values, t, x, u), x)[1]
 
     def with_matrices(self) -> "System":
         """For a loop over rows. A subclass's own functions may not be linear."""
-        new = copy.copy(self)
         own = (n for n in self.blueprint.affine if getattr(type(self), n) is getattr(System, n))
-        new.matrices = {name: self.constant_matrix(name) for name in own}
-        return new
+        return self.but(matrices={name: self.constant_matrix(name) for name in own})
 
     def with_covariances(self) -> "System":
-        new = copy.copy(self)
         own = (n for n in self.constant_noises if getattr(type(self), n) is getattr(System, n))
-        new.matrices = self.matrices | {
-            name: self.covariance(name, None, None, None) for name in own
-        }
-        return new
+        return self.but(
+            matrices=self.matrices | {n: self.covariance(n, None, None, None) for n in own}
+        )
 
     def covariance(self, name: str, *point: Any) -> Array:
         """Of `process_noise` or `measurement_noise`."""
@@ -201,7 +216,7 @@ class System:
     def changed(self, values: Mapping[int, Array]) -> "System":
         """The same model with other values for some entries, each a single array."""
         leaves = [(values[i],) if i in values else old for i, old in enumerate(self.values)]
-        return System(self.blueprint, leaves)
+        return System(self.blueprint, leaves, TraceOptions(self.forward_only, self.explains))
 
     def initial(self, u: Inputs) -> tuple[State, Float[Array, "states k"]]:
         """The initial mean, and a factor with a column for each uncertain entry."""
@@ -214,43 +229,6 @@ class System:
     def settling_inputs(self, u: Inputs) -> Inputs:
         """The first row's, with those that `settle` gives in their places."""
         return self.code["settling_inputs"](self.values, u)
-
-    def solved(self, t: Time, x: State, u: Inputs) -> Float[Array, " algebraic"]:
-        return self.code["solved"](self.values, t, x, u)
-
-    def opened(self, t: Time, x: State, u: Inputs, guess: Any = None) -> Inputs:
-        """The model's own inputs with a first anchor, if it needs one; see `algebraic`."""
-        if not self.blueprint.algebraics.size:
-            return u
-        anchor = Anchor.guessed(t, x, u, self.code["guess"](self.values))
-        return self.followed(t, x, anchor._replace(z=anchor.z if guess is None else guess).after(u))
-
-    def followed(self, t: Time, x: State, u: Inputs) -> Inputs:
-        """The same inputs, with their anchor moved to this point."""
-        plan = self.blueprint
-        if not plan.algebraics.size:
-            return u
-        own = u[: len(plan.inputs)]
-        return Anchor(point_of(t, x, own), self.solved(t, x, u), Anchor.of(plan, u).scale).after(
-            own
-        )
-
-    def complete(self, t: Time, x: State, u: Inputs) -> Float[Array, " all_states"]:
-        """With the algebraic states in their places."""
-        plan = self.blueprint
-        if not plan.algebraics.size:
-            return x
-        return plan.all_states.pack(
-            plan.states.unpack(x) | plan.algebraics.unpack(self.solved(t, x, u))
-        )
-
-    def reduced(self, whole: Float[Array, "all_states ..."]) -> Array:
-        """The rows of the states that have dynamics."""
-        plan = self.blueprint
-        if not plan.algebraics.size:
-            return whole
-        spans = map(plan.all_states.indices, plan.states.names)
-        return jnp.concatenate([whole[span.start : span.stop] for span in spans])
 
     def switches(self, interpolated: bool) -> Switches:
         """Those of a drift, given whether inputs vary between rows."""

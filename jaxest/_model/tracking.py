@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxest._errors import InputError, check_type, suggestion
-from jaxest._jax.tracing import is_traced
+from jaxest._jax import is_traced
 from jaxest._model.declarations import Normal, Param, Resetting
 from jaxest._model.model import Model, check_model, declaration, rebuilt
 from jaxest._model.namespace import Namespace

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxest._compile.compiled import Compiled, Standalone
+from jaxest._compile import Compiled
 from jaxest._loss.evaluation import Point
 from jaxest._optimise.stepping import Asking, Metric, NextPoint, longest_step
 
 _MEMORY = 30
-_OWNER = Standalone({})
 
 
 @Compiled
@@ -37,7 +36,7 @@ class LBFGS:
         """Where it is, in the metric's unit steps, and the last step."""
         self._slopes = self._place
         self._state = self._blank = np.zeros((2 * _MEMORY + 4) * (len(bounded) + 1))
-        self._direction = _direction.specialise(self._place, self._place, self._blank, owner=_OWNER)
+        self._direction = _direction.specialise(self._place, self._place, self._blank)
 
     def step(self, point: Point) -> NextPoint:
         slopes, last = self._metric.slopes(point.gradient), self._slopes

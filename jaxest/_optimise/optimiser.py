@@ -11,7 +11,7 @@ from jaxest._filters.runs import Run
 from jaxest._linalg.dense import epsilon
 from jaxest._loss.evaluation import Evaluation, gradient_evaluation
 from jaxest._loss.gradients import GradientMode, check_gradient
-from jaxest._loss.objectives.objective import Objective
+from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import Problem
 from jaxest._model.entries import Entry
 from jaxest._optimise.trace import Requests, Trace
@@ -32,7 +32,7 @@ class Optimiser(abc.ABC):
     _judges_itself: ClassVar[bool] = True
     """Whether it has examined the loss when it says that it has converged."""
 
-    def _check(self, objective: Objective, gradient: GradientMode | None) -> None:
+    def _check(self, objective: Misfit, gradient: GradientMode | None) -> None:
         """Refuse what it cannot work with."""
         return
 
@@ -52,10 +52,6 @@ class Optimiser(abc.ABC):
 
     def _evaluation(self, problem: Problem, mode: GradientMode) -> Evaluation:
         return gradient_evaluation(problem.loss, mode, self._needs_curvature)
-
-    def _warm_up(self, size: int) -> None:
-        """Have its own code compiled while that of the loss is."""
-        return
 
     @abc.abstractmethod
     def _search(
@@ -78,7 +74,7 @@ class Settings:
 
     @classmethod
     def of(
-        cls, objective: Objective, optimiser: Optimiser, gradient: Any, max_steps: Any, tol: Any
+        cls, objective: Misfit, optimiser: Optimiser, gradient: Any, max_steps: Any, tol: Any
     ) -> "Settings":
         optimiser._check(objective, check_gradient(gradient))
         steps = whole_number("max_steps", max_steps, least=0)

@@ -14,8 +14,9 @@ from petab.v1.math import sympify_petab
 from jaxest._errors import InputError, listing
 from jaxest._filters.methods.ekf import EKF
 from jaxest._integrate.integrator import Integrator
-from jaxest._jax.captured import with_fields
-from jaxest._loss.objectives.error_models import Errors, Laplace, Logarithmic
+from jaxest._jax import with_fields
+from jaxest._loss.objectives.distributions import Laplace
+from jaxest._loss.objectives.error_models import Errors, Logarithmic
 from jaxest._loss.objectives.likelihood import Likelihood
 from jaxest._model.model import Model
 from jaxest._petab.equations import Equations

@@ -13,18 +13,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._arrays import as_numbers, on_device
-from jaxest._compile.compiled import Compiled
+from jaxest._compile import Compiled
 from jaxest._data.data import Data
 from jaxest._data.rows import Rows, padded_length
 from jaxest._errors import InputError, NumericalError, check_type, listing, suggestion
 from jaxest._integrate.integrator import check_integrator
-from jaxest._jax.tracing import is_traced, under_transformation
+from jaxest._jax import is_traced, under_transformation
 from jaxest._loss.loss import stack
 from jaxest._loss.objectives.least_squares import LeastSquares
 from jaxest._loss.objectives.likelihood import Likelihood
-from jaxest._loss.objectives.objective import Objective, Weights
+from jaxest._loss.objectives.objective import Misfit, Weights
 from jaxest._loss.problem import failure
-from jaxest._model.model import Model, system_of, with_leaves
+from jaxest._model.model import Model, for_values, system_of, with_leaves
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Panel, measured_curves
 from jaxest._report.tables import Table
@@ -33,13 +33,13 @@ from jaxest._simulate.simulate import run_forwards
 
 @Compiled
 def _log_likelihood(objective: Likelihood, model: Model, runs: Rows) -> Float[Array, ""]:
-    return -lax.map(lambda rows: objective._terms(model, Weights(model), rows)[0], runs).sum()
+    return -lax.map(lambda rows: objective._terms(model, Weights(model), rows).values, runs).sum()
 
 
 @Compiled
 def _outputs(objective: Likelihood, model: Model, runs: Rows) -> Any:
     def run(rows: Rows) -> Any:
-        integrator = check_integrator(objective._integrator())
+        integrator = check_integrator(objective._integrator)
         path, fault_log = run_forwards(system_of(model), rows, integrator, measured_only=True)
         return path.outputs, fault_log.fault.ok
 
@@ -98,7 +98,7 @@ class PEtabProblem(Displayable):
             rows = [self.objective._prepare(self.model, d, length) for d in self.runs.values()]
             return stack([_unevenly(own) for own in rows])
 
-    def _refuse(self, objective: Objective, model: Model) -> NoReturn:
+    def _refuse(self, objective: Misfit, model: Model) -> NoReturn:
         for name, data in self.runs.items():
             if reason := failure(objective, model, data):
                 raise NumericalError(f"In {name!r}: {reason}")
@@ -111,7 +111,7 @@ class PEtabProblem(Displayable):
             values: Parameters by id, on the linear scale. The rest have their nominal values.
         """
         model = self._at(values)
-        value = _log_likelihood(self.objective, model, self._rows, owner=model._blueprint)
+        value = _log_likelihood(self.objective, for_values(model, kinks=True), self._rows)
         if not under_transformation() and not math.isfinite(value):
             self._refuse(self.objective, model)
         return value
@@ -123,9 +123,9 @@ class PEtabProblem(Displayable):
             values: As for `log_likelihood`.
         """
         model = self._at(values)
-        outputs, fine = _outputs(self.objective, model, self._rows, owner=model._blueprint)
+        outputs, fine = _outputs(self.objective, for_values(model, kinks=True), self._rows)
         if not np.all(fine):
-            self._refuse(LeastSquares(integrator=self.objective._integrator()), model)
+            self._refuse(LeastSquares(integrator=self.objective._integrator), model)
         columns = [model.output_names.index(name) for name in self._measurements["observableId"]]
         table = self._measurements.rename(columns={"measurement": "simulation"})
         return table.assign(simulation=np.asarray(outputs)[*self._cells.T, columns])

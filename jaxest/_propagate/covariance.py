@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxest._compile.loops import select
 from jaxest._integrate.accuracy import Evidence, Memory
 from jaxest._integrate.control import Controller
 from jaxest._integrate.integrator import Integrator
 from jaxest._integrate.step import Step
 from jaxest._integrate.timeline import Interval
+from jaxest._jax import select
 from jaxest._linalg.dense import join, matmul, matvec
 from jaxest._model.source import State
 from jaxest._model.system import System

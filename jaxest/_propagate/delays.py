@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._compile.loops import rolled_scan
+from jaxest._compile import rolled_scan
 from jaxest._data.rows import Row, Rows
 from jaxest._linalg.dense import divide, epsilon, pick
 from jaxest._model.source import Inputs

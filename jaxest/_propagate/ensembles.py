@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxest._compile.backends.xla_kernels import LARGEST_KERNEL
+from jaxest._compile import map_states
 from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.integrator import Integrator, tolerances
 from jaxest._integrate.timeline import Interval
@@ -19,12 +19,14 @@ from jaxest._model.source import State
 from jaxest._model.system import System
 from jaxest._propagate.propagate import Transition, iterate, open_interval, propagate
 from jaxest._propagate.random_paths import draw, sample
-from jaxest._status import Cause, Fault, explaining, not_finite
+from jaxest._status import Cause, Fault, not_finite
 
 Members = Float[Array, "members states"]
 
 _LEEWAY = 1e3
 """Times `rtol`: the share of the members' sd by which a step may err."""
+_MOST_STATES = 24
+"""Beyond these, the covariance that controls a random path costs too much for each member."""
 _MOST_HALVINGS = 30
 _GAUSS = 0.5 - np.sqrt(3) / 6
 
@@ -38,27 +40,23 @@ def move_members(
     key: PRNGKeyArray,
 ) -> tuple[Members, Memory, Fault]:
     """The integrator's memory is that of the most demanding member."""
-    with explaining(False):
-        if system.continuous:
-            moved, memory = _flow(system, integrator, interval, memory, members, key)
-        else:
-            moved = jax.vmap(lambda x: open_interval(system, interval, x, None)[0].mean)(members)
-            stepped = functools.partial(_steps, system, interval, key)
-            # A branch also keeps XLA from working the draws out anew for each use of them.
-            moved = lax.cond(interval.length > 0, stepped, lambda same: same, moved)
-    fault = Fault.none(interval.start, members[0]).otherwise(Cause.MEMBER, not_finite(moved.T))
-    return moved, memory, fault
+    fault = system.no_fault(interval.start, members[0])
+    system = system.but(explains=False)
+    if system.continuous:
+        moved, memory = _flow(system, integrator, interval, memory, members, key)
+    else:
+        moved = jax.vmap(lambda x: open_interval(system, interval, x, None)[0].mean)(members)
+        stepped = functools.partial(_steps, system, interval, key)
+        # A branch also keeps XLA from working the draws out anew for each use of them.
+        moved = lax.cond(interval.length > 0, stepped, lambda same: same, moved)
+    return moved, memory, fault.otherwise(Cause.MEMBER, not_finite(moved.T))
 
 
 def _steps(system: System, interval: Interval, key: PRNGKeyArray, members: Members) -> Members:
     advance = functools.partial(_map_step, key)
     end, fault = iterate(system, interval, advance, Transition(members[0], ensemble=members))
     assert end.ensemble is not None
-    return (
-        end.ensemble
-        if system.blueprint.dt is None
-        else end.ensemble * jnp.where(fault.ok, 1, jnp.nan)
-    )
+    return end.ensemble * (1 if system.blueprint.dt is None else jnp.where(fault.ok, 1, jnp.nan))
 
 
 def _map_step(
@@ -87,7 +85,7 @@ def _flow(
 ) -> tuple[Members, Memory]:
     spread = lax.stop_gradient(jnp.std(members, axis=0))
     interval = interval._replace(leeway=_LEEWAY * tolerances(integrator)[0] * spread)
-    is_large = members.shape[1] > LARGEST_KERNEL
+    is_large = members.shape[1] > _MOST_STATES
     kicked = is_large and integrator.steps is None and system.blueprint.noise_widths[1]
     halvings = _halvings(system, interval, jnp.mean(members, axis=0)) if kicked else None
 
@@ -98,9 +96,7 @@ def _flow(
         return _with_kicks(system, integrator, interval, memory, halvings, *pair)
 
     pairs = members, jax.random.split(key, len(members))
-    # On a CPU, sparse factorisations are kernels for one state at a time.
-    in_turn = is_large and jax.default_backend() == "cpu"
-    moved, (scales, openings) = lax.map(move, pairs) if in_turn else jax.vmap(move)(pairs)
+    moved, (scales, openings) = map_states(members.shape[1], move, pairs)
     return moved, Memory(jnp.max(scales, axis=0), jnp.min(openings))
 
 

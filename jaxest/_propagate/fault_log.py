@@ -1,23 +1,22 @@
 """From the first fault of a run to a status that names its origin."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
-from jaxest._compile.compiled import Compiled, Owner
-from jaxest._compile.loops import select
+from jaxest._compile import Compiled
 from jaxest._errors import NumericalError
 from jaxest._integrate.timeline import Clock, Interval
-from jaxest._jax.tracing import forwards_only, under_transformation
+from jaxest._jax import select, under_transformation
 from jaxest._linalg.dense import SMALL
+from jaxest._model.model import Model, traced_as
 from jaxest._model.source import Inputs
 from jaxest._model.system import System
-from jaxest._status import Cause, Fault, Names, Status, explaining, not_finite
+from jaxest._status import Cause, Fault, Names, Status, not_finite
 
 _Result = TypeVar("_Result")
 
@@ -32,11 +31,8 @@ class FaultLog(NamedTuple):
     """How many rows went well."""
 
     @classmethod
-    def begin(
-        cls, clock: Clock, mean: Array, factor: Array, fault: Fault | None = None
-    ) -> "FaultLog":
-        wrong = not_finite(mean) | not_finite(factor)
-        fault = (fault or Fault.none(clock.time, mean)).otherwise(Cause.INITIAL, wrong)
+    def begin(cls, clock: Clock, mean: Array, factor: Array, fault: Fault) -> "FaultLog":
+        fault = fault.otherwise(Cause.INITIAL, not_finite(mean) | not_finite(factor))
         return lax.stop_gradient(cls(fault, fault.clue and clock.inputs, jnp.zeros((), jnp.int32)))
 
     def after(self, interval: Interval, clock: Clock, moving: Fault, arriving: Fault) -> "FaultLog":
@@ -67,13 +63,8 @@ class FaultLog(NamedTuple):
     def status(self, system: System) -> Status:
         """Find where a NaN came from, as it soon spreads to every state."""
         fault, inputs, plan = self.fault, self.inputs, system.blueprint
-        names = Names(
-            plan.states,
-            plan.outputs,
-            plan.inputs,
-            "drift" if plan.drift else "step",
-            plan.algebraics,
-        )
+        what = "drift" if plan.drift else "step"
+        names = Names(plan.states, plan.outputs, plan.inputs, what, plan.algebraics)
         if fault.clue is None or inputs is None:
             zero = jnp.zeros_like(self.rows)
             cause = jnp.where(fault.ok, zero, jnp.int32(Cause.STATE))
@@ -83,14 +74,12 @@ class FaultLog(NamedTuple):
         observing = cause == Cause.OUTPUT_DERIVATIVE
 
         rate = system.dynamics(t, x, inputs)
-        found = Fault.none(t, x)
-        if plan.algebraics.size:
-            later = (t + 4 * reach, x + 4 * reach * rate) if system.continuous else (t, x)
-            lost = not_finite(system.solved(t, x, inputs))
-            lost |= not_finite(system.solved(*later, inputs)) & jnp.all(jnp.isfinite(rate))
-            found = found.otherwise(
-                Cause.ALGEBRAIC, (moving | (cause == Cause.STEP_TOO_SMALL)) & lost
-            )
+        later = (t + 4 * reach, x + 4 * reach * rate) if system.continuous else (t, x)
+        lost = not_finite(system.solved(*later, inputs)) & jnp.all(jnp.isfinite(rate))
+        lost = (lost | not_finite(system.solved(t, x, inputs))) & (
+            moving | (cause == Cause.STEP_TOO_SMALL)
+        )
+        found = system.no_fault(t, x).otherwise(Cause.ALGEBRAIC, lost)
         found = found.otherwise(Cause.DYNAMICS, moving & not_finite(rate))
         noise = system.process_noise(t, x, inputs)
         found = found.otherwise(Cause.PROCESS_NOISE, moving & not_finite(noise))
@@ -126,36 +115,33 @@ def _infinite_entry(function: Any, x: Array) -> tuple[Array, Array]:
     ones = jnp.ones_like(x)
     value, forward = jax.jvp(function, (x,), (ones,))
     try:
-        with forwards_only(False):
-            (backward,) = jax.vjp(function, x)[1](jnp.ones_like(value))
+        (backward,) = jax.vjp(function, x)[1](jnp.ones_like(value))
     except (ValueError, NotImplementedError):  # The function has no reverse mode.
         backward = jnp.where(x == 0, jnp.nan, 0)
     return not_finite(forward), jnp.argmax(not_finite(backward))
 
 
-@dataclasses.dataclass(frozen=True)
-class _WithClues:
-    function: Callable[..., Any]
+class Checked(NamedTuple):
+    """What a run has computed, and whether it reached its end."""
 
-    def __call__(self, *args: Any) -> Any:
-        with explaining():
-            return self.function(*args)
+    value: PyTree[Array]
+    status: Status
 
 
 class Explained:
-    """A compiled function whose last result is a status.
+    """A compiled function of a model, whose status says why it has failed.
 
-    The program that finds out why a run failed is compiled only after one has, or where the
-    status is traced and cannot be looked at.
+    The program that finds that out is compiled only after a failure, or where the status is traced
+    and cannot be looked at.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.quick, self._thorough = Compiled(function), Compiled(_WithClues(function))
+    def __init__(self, function: Callable[..., Checked]) -> None:
+        self.unexplained = Compiled(function)
 
-    def __call__(self, *args: Any, owner: Owner) -> Any:
-        if not under_transformation() and (results := self.quick(*args, owner=owner))[-1]:
-            return results
-        return self._thorough(*args, owner=owner)
+    def __call__(self, model: Model, *args: PyTree) -> Checked:
+        if not under_transformation() and (first := self.unexplained(model, *args)).status:
+            return first
+        return self.unexplained(traced_as(model, explains=True), *args)
 
 
 def deliver(result: Callable[[int], _Result], rows: int, status: Status, throw: bool) -> _Result:

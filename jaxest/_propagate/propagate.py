@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._compile.loops import Progress, select, stepping_loop
 from jaxest._integrate.accuracy import Evidence, Memory, SpreadChange
 from jaxest._integrate.control import Controller
 from jaxest._integrate.events.crossings import Locator
 from jaxest._integrate.integrator import Integrator
+from jaxest._integrate.loop import Progress, stepping_loop
 from jaxest._integrate.step import Step, legendre, noise_terms
 from jaxest._integrate.timeline import Interval
+from jaxest._jax import select
 from jaxest._linalg.dense import (
     compress,
     diagonal,
@@ -75,7 +76,7 @@ def open_interval(
     system: System, interval: Interval, x: State, factor: Any
 ) -> tuple[Transition, Fault]:
     """Apply the events with which the interval begins."""
-    fault = Fault.none(interval.start, x)
+    fault = system.no_fault(interval.start, x)
     if not system.blueprint.events and not system.resets:
         return Transition(x, factor), fault
 
@@ -222,6 +223,7 @@ def integrate(
         start,
         guide.begin(start.mean, memory),
         rejects=steps is None or located,
+        forward_only=system.forward_only,
     )
     notes = progress.notes.plain if located else progress.notes
     fault = notes.fault
@@ -290,7 +292,7 @@ def iterate(
     zero = jnp.zeros_like(interval.length)
 
     def check(time: Array, old: Transition, new: Transition) -> Fault:
-        fault = Fault.none(time, old.mean).otherwise(Cause.STATE, not_finite(new.mean))
+        fault = system.no_fault(time, old.mean).otherwise(Cause.STATE, not_finite(new.mean))
         if new.factor is None:
             return fault
         return fault.otherwise(Cause.COVARIANCE, not_finite(variances(new.factor)))
@@ -312,8 +314,8 @@ def iterate(
         fault, done = check(time, old, new), progress.target
         return Progress(done, done + 1, progress.accepted + 1, fault.ok & (done < count), fault)
 
-    fault = lax.stop_gradient(Fault.none(interval.start, start.mean))
+    fault = lax.stop_gradient(system.no_fault(interval.start, start.mean))
     active = (count > 0) & (count < jnp.inf)
     progress = Progress(zero, zero + 1, jnp.zeros((), jnp.int32), active, fault)
-    end, progress = stepping_loop(step, judge, start, progress, rejects=False)
+    end, progress = stepping_loop(step, judge, start, progress, False, system.forward_only)
     return end, progress.notes

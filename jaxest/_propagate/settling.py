@@ -16,18 +16,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxest._compile.loops import rolled_scan, select
+from jaxest._compile import rolled_scan
 from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.integrator import Integrator
 from jaxest._integrate.timeline import Clock, Interval
+from jaxest._jax import select
 from jaxest._linalg.dense import diagonal, epsilon, matmul, matvec
 from jaxest._linalg.jacobians import finite, linearise
 from jaxest._linalg.roots import pivoted_inverse
 from jaxest._model.source import Inputs, State, Time
-from jaxest._model.system import System, without_time
+from jaxest._model.system import System, TraceOptions, without_time
 from jaxest._propagate.even_rows import over_period
 from jaxest._propagate.propagate import propagate
-from jaxest._status import Cause, Fault, explaining, not_finite
+from jaxest._status import Cause, Fault, not_finite
 
 _SPANS, _STEP_SPANS, _GROWTH = 40, 10, 4.0
 _POLISHES, _JITTERS = 12, 8
@@ -68,8 +69,7 @@ def _slopes(system: System, x: State, u: Inputs) -> tuple[State, Array]:
 def _run_on(system: System, now: _Run) -> _Run:
     length, zero = jnp.where(now.is_over, 0, now.span), jnp.zeros(())
     interval = Interval(zero, length, now.u, None, jnp.zeros(0))
-    with explaining(False):
-        end, memory, fault = propagate(system, _INTEGRATOR, interval, now.memory, now.x)
+    end, memory, fault = propagate(system, _INTEGRATOR, interval, now.memory, now.x)
     u = system.followed(zero, end.mean, now.u)
     (rate, jacobian), (x, old) = _slopes(system, end.mean, u), lax.stop_gradient((end.mean, now.x))
     size, tiny = jnp.abs(x), epsilon() ** 0.75
@@ -140,7 +140,8 @@ class Settled(NamedTuple):
 
 def settled(system: System, time: Time, x: State, inputs: Inputs) -> Settled:
     """The steady state that the model reaches from `x` under its own inputs."""
-    timeless = System(without_time(system.blueprint, system.values), system.values)
+    options = TraceOptions(system.forward_only)
+    timeless = System(without_time(system.blueprint, system.values), system.values, options)
     u = timeless.opened(jnp.zeros(()), x, jnp.append(inputs, time))
     rate, jacobian = _slopes(timeless, x, u)
     span = 1 / _fastest(jacobian) if timeless.continuous else jnp.ones(())
@@ -184,8 +185,8 @@ def settled(system: System, time: Time, x: State, inputs: Inputs) -> Settled:
     is_free = (conserved[-1] < 0.03) & ~jnp.any(pushed)
     x, rates = rolled_scan(polish, jnp.where(is_free, lax.stop_gradient(x), x), length=_POLISHES)
     restless = jnp.where(end.is_over, end.failed, ~end.quiet | jnp.all(end.quiet))
-    fault = Fault.none(time, lax.stop_gradient(x))
-    fault = fault.otherwise(Cause.ALGEBRAIC, not_finite(u))
+    fault = system.no_fault(time, lax.stop_gradient(x))
+    fault = system.check_anchor(time, lax.stop_gradient(first.x), u, fault)
     fault = fault.otherwise(Cause.RUNAWAY, restless & end.grows)
     fault = fault.otherwise(Cause.RESTLESS, restless).otherwise(Cause.UNSTABLE, unstable)
     left = jnp.abs(matvec(slow, finite(lax.stop_gradient(rates[-1]))))
@@ -197,8 +198,7 @@ def settled(system: System, time: Time, x: State, inputs: Inputs) -> Settled:
         changes = jnp.where(pushed[:, None], 0, changes)
         return rolled_scan(lambda c, _: (matmul(inverse, c), None), changes, length=_POLISHES)[0]
 
-    if system.blueprint.algebraics.size:
-        inputs = system.opened(time, x, inputs, timeless.solved(jnp.zeros(()), x, end.u))
+    inputs = system.opened(time, x, inputs, timeless.solved(jnp.zeros(()), x, end.u))
     return Settled(x * jnp.where(fault.ok, 1, jnp.nan), inputs, fault, response)
 
 
@@ -216,12 +216,10 @@ def start_of(system: System, clock: Clock) -> Start:
     inputs = clock.inputs[: len(plan.inputs)]
     held = inputs if plan.settle is None else system.settling_inputs(inputs)
     mean, factor = system.initial(held)
-    fault = Fault.none(clock.time, mean)
-    if plan.settle is None and not plan.algebraics.size:
-        return Start(mean, factor, clock, fault)
+    fault = system.no_fault(clock.time, mean)
     if plan.settle is None:
         inputs = system.opened(clock.time, mean, inputs)
-        fault = fault.otherwise(Cause.ALGEBRAIC, not_finite(inputs))
+        fault = system.check_anchor(clock.time, mean, inputs, fault)
     else:
         mean, there, fault, response = settled(system, clock.time, mean, held)
         if plan.tracked:  # Any other sd is a spread about the steady state.

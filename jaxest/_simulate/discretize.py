@@ -11,7 +11,6 @@ from jaxest._errors import InputError, positive_number
 from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.integrator import Integrator, check_integrator
 from jaxest._integrate.timeline import Interval
-from jaxest._model.algebraic import Anchor
 from jaxest._model.model import Model, check_model, declaration
 from jaxest._model.namespace import Namespace, contents
 from jaxest._model.source import Factor, Source
@@ -69,9 +68,7 @@ class _Flow:
             plan.states.pack(contents(x)),
             jnp.asarray([u[name] for name in plan.inputs], float),
         )
-        if plan.algebraics.size:
-            z = plan.algebraics.pack(contents(x))
-            inputs = Anchor.guessed(jnp.asarray(t, float), state, inputs, z).after(inputs)
+        inputs = system.with_anchor(jnp.asarray(t, float), state, inputs, contents(x))
         interval = Interval(
             jnp.asarray(t, float), jnp.asarray(self.dt, float), inputs, None, jnp.zeros(0)
         )

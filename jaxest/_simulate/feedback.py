@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxest._errors import InputError, suggestion
 from jaxest._integrate.timeline import Clock
-from jaxest._jax.captured import Captured
+from jaxest._jax import Captured
 from jaxest._linalg.dense import pick
 from jaxest._model.model import Model
 from jaxest._model.source import Inputs, Source, State, call, named_arrays

@@ -10,25 +10,25 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxest._arrays import cut
-from jaxest._compile.loops import long_scan
+from jaxest._compile import long_scan
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
 from jaxest._errors import InputError
 from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.integrator import Integrator, check_integrator
 from jaxest._integrate.timeline import Clock, anchored, check_row, needs_of
-from jaxest._jax.tracing import forwards_only, tied
+from jaxest._jax import tied
 from jaxest._model.model import Model, check_model, for_values, system_of
 from jaxest._model.system import System
 from jaxest._propagate.delays import timeline_of
 from jaxest._propagate.even_rows import sampled
-from jaxest._propagate.fault_log import Explained, FaultLog, deliver
+from jaxest._propagate.fault_log import Checked, Explained, FaultLog, deliver
 from jaxest._propagate.propagate import propagate
 from jaxest._propagate.random_paths import draw, sample
 from jaxest._propagate.settling import start_of
 from jaxest._simulate.feedback import Loop, captured_controller
 from jaxest._simulate.simulation import Simulation
-from jaxest._status import Cause, Fault, not_finite
+from jaxest._status import Cause, not_finite
 
 
 class Trajectory(NamedTuple):
@@ -71,22 +71,12 @@ def simulate(
         data, optional = Data(data), optional + needs.events
     rows = rows_for(needs._replace(optional=optional), data)
     settings = check_integrator(integrator), feedback, key_data(key)
-    path, status = _simulate(for_values(model), rows, *settings, owner=plan)
+    path, status = _simulate(for_values(model), rows, *settings)
 
     def result(count: int) -> Simulation:
         (states, outputs, inputs), table = cut((path, rows.table), 0, count)
-        return Simulation(
-            states,
-            outputs,
-            inputs,
-            table,
-            status,
-            data.t0,
-            data._earlier,
-            plan,
-            rows.interpolated,
-            data._time_unit,
-        )
+        series, start = (states, outputs, inputs), (data.t0, data._earlier)
+        return Simulation(*series, table, status, *start, plan, rows.interpolated, data._time_unit)
 
     return deliver(result, len(data), status, throw)
 
@@ -128,7 +118,7 @@ def run_forwards(
     if key is not None:
         start_key, key = jax.random.split(jax.random.wrap_key_data(key))
         x = system.clip(x + draw(start_key, factor))
-    if forwards_only.value:
+    if system.forward_only:
         read = dict(plan.code)["dynamics"].arguments_read
         x = tied(x, list(itertools.compress(jax.tree.leaves(system.values), read)))
     applied, sent = loop.begin(planned, x)
@@ -144,7 +134,7 @@ def run_forwards(
             path_key, sensor_key = jax.random.split(jax.random.fold_in(key, index))
             end, memory, moving = sample(system, integrator, interval, memory, x, path_key)
         clock, sent = loop.act(index, planned, end.mean, inputs, sent)
-        clock, arriving = anchored(system, clock, end.mean, Fault.none(clock.time, end.mean))
+        clock, arriving = anchored(system, clock, end.mean, system.no_fault(clock.time, end.mean))
         point = clock.time, end.mean, clock.inputs
         outputs = system.observe(*point)
         if key is not None:
@@ -178,7 +168,11 @@ def run_forwards(
 
 
 @Explained
-def _simulate(model: Model, rows: Rows, integrator: Integrator, controller: Any, key: Any) -> Any:
+def _simulate(
+    model: Model, rows: Rows, integrator: Integrator, controller: Any, key: Any
+) -> Checked:
     system = system_of(model)
     path, fault_log = run_forwards(system, rows, integrator, controller, key)
-    return fault_log.mask((path.all_states, path.outputs, path.sent)), fault_log.status(system)
+    return Checked(
+        fault_log.mask((path.all_states, path.outputs, path.sent)), fault_log.status(system)
+    )

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxest._data.data import Data
 from jaxest._data.rows import Row
-from jaxest._jax.tracing import is_traced
+from jaxest._jax import is_traced
 from jaxest._model.structure import Blueprint
 from jaxest._names import Named
 from jaxest._report.display import Displayable, time_frame

@@ -159,7 +159,7 @@ def test_new_values_and_new_data_compile_nothing():
 
 @pytest.mark.slow
 def test_a_run_too_long_to_store_has_the_same_derivatives(monkeypatch):
-    monkeypatch.setattr("jaxest._compile.loops._MOST_STORED", 1)
+    monkeypatch.setattr("jaxest._compile.scans._MOST_STORED", 1)
     # Its terms are in another order than above, or it would share that model's code.
     model = decay_model(drift=None, step=lambda t, x, u, p: {"x": u.u + p.k * x.x}, dt=0.4)
 

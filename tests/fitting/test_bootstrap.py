@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import jaxest as je
 from curves import CURVE, LINE, TIME, curve_model, noisy_decay
-from jaxest._inference.resampling.bootstrap import bootstrap
+from jaxest._inference.resampling import bootstrap
 from jaxest._loss.objectives.error_models import Errors
 
 pytestmark = pytest.mark.optimised

@@ -8,9 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxest as je
-from jaxest._compile.loops import Progress, stepping_loop
-from jaxest._jax.forwards import evaluate_forwards
-from jaxest._jax.tracing import equations_in
+from jaxest._integrate.loop import Progress, stepping_loop
 
 TIME = np.array([0.0, 0.5, 1.25, 3.0])
 DATA = je.Data(TIME, {"y": 1 / (1 + 0.7 * TIME)})
@@ -53,20 +51,9 @@ PROGRAMS = {
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_forward_mode_runs_a_loop_once_and_keeps_other_rules(name):
+def test_forward_mode_passes_through_a_loop_and_keeps_other_rules(name):
     function, expected = PROGRAMS[name]
-    closed = jax.make_jaxpr(function)(np.float64(2))
-
-    def slope(evaluate):
-        return jax.jacfwd(lambda x: evaluate(closed.jaxpr, closed.consts, x)[0])
-
-    def maps(evaluate):
-        program = jax.make_jaxpr(slope(evaluate))(np.float64(2)).jaxpr
-        return sum(e.primitive.name == "jaxest_linear_map" for e in equations_in(program))
-
-    assert jax.jit(slope(evaluate_forwards))(np.float64(2)) == expected
-    if "user's" not in name:
-        assert (maps(jax.core.eval_jaxpr), maps(evaluate_forwards)) == (1, 0)
+    assert jax.jit(jax.jacfwd(function))(np.float64(2)) == expected
 
 
 @pytest.mark.parametrize(

@@ -110,6 +110,24 @@ def exactness(case, method):
         agree(case, method, je.smooth(case.model, data, **options), expected.smoothed, "smooth")
 
 
+class Refactored(je.EKF):
+    """A user's method, which gives each covariance another factor."""
+
+    def predict(self, system, belief, interval):
+        factor = jax.numpy.hstack([0.6 * belief.factor, 0.8 * belief.factor])
+        return super().predict(system, belief.replace(factor=factor), interval)
+
+
+@law("EKF")
+def extension(case, method):
+    """A user's method, and the loss by it, against the joint Gaussian."""
+    case = case.but(is_linear=True)
+    data, expected = case.data(table := measured(case)), reference.solved(case, table)
+    own = Refactored() if case.model._blueprint.random else je.EKF()
+    agree(case, method, je.filter(case.model, data, method=own), expected.filtered, "filter")
+    assert_allclose(je.Likelihood(own).loss(case.model, data), -expected.log_likelihood, atol=5e-3)
+
+
 @law("RPE")
 def adaptation(case, method):
     """A parameter that enters linearly is learnt as a state would be."""

@@ -34,6 +34,10 @@ METHODS = {
 SQUARES, TAILS = {"objective": je.LeastSquares()}, {"errors": je.StudentT()}
 
 
+def with_own(base, name):
+    return type("Own", (base,), {name: lambda *_: 0.0})()
+
+
 def follow(options):
     Path("model.py").write_text("from sensors import CULTURE as model")
     with contextlib.redirect_stderr(io.StringIO()) as said, pytest.raises(SystemExit, match="1"):
@@ -92,6 +96,18 @@ CALLS = {
         lambda: je.fit(STEP.replace(params=PRIOR, measurement_noise={"y": 0.0}), DATA, **SQUARES),
     ),
     ("EM", "a prior"): ("the prior", lambda: noise_by_em(process_noise={"x": PRIOR["k"]})),
+    ("EM", "a penalty"): (
+        "a penalty",
+        lambda: je.fit(STEP, DATA, objective=with_own(je.Likelihood, "penalty"), optimizer=je.EM()),
+    ),
+    ("A `loss` of your own", "a sum of squares as its base class"): (
+        "loss replaced",
+        lambda: je.fit(STEP, DATA, objective=with_own(je.LeastSquares, "loss")),
+    ),
+    ("`smooth`", "a method of your own"): (
+        "no smoother",
+        lambda: je.smooth(STEP, DATA, method=type("Own", (je.EKF,), {})()),
+    ),
     ("EM", "an exact initial value"): (
         "is exact",
         lambda: noise_by_em(initial={"x": je.Param(1.0)}),

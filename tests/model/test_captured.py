@@ -179,7 +179,7 @@ def test_a_dropped_model_is_freed_with_its_code():
         data = je.simulate(model, np.arange(3)).data
         je.fit(model, data)
         jax.make_jaxpr(lambda: je.log_likelihood(model, data))()
-        return list(map(weakref.ref, (table, step, *model._blueprint.programs.values())))
+        return list(map(weakref.ref, (table, step, *model._code_cache.programs.values())))
 
     held = work()
     gc.collect()

@@ -45,9 +45,9 @@ DAMAGES = {
     "a fault in a rule": ("scalar_call.assemble = fail", "scalar code"),
     "a fault in LLVM": ("machine.is_available(); machine.compiled = fail", "scalar code"),
     "llvmlite's lock": ("machine._emit_unlocked = fail", "LLVM on several cores"),
-    "stored code": ("program._deserialised = fail", "compiled code on disk"),
+    "stored code": ("program.deserialised = fail", "compiled code on disk"),
     "kernels": (
-        "machine.obstacle = lambda: 'so'; program._KERNEL_OPTIONS['xla_unknown'] = ''",
+        "machine.obstacle = lambda: 'so'; program.xla_kernels.OPTIONS['xla_unknown'] = ''",
         "XLA's kernels",
     ),
 }

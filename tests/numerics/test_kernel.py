@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxest as je
+from jaxest._compile.backends import SWITCH
 from jaxest._compile.backends.llvm import machine
-from jaxest._compile.backends.xla_kernels import SWITCH
-from jaxest._compile.compiled import Compiled, Standalone
+from jaxest._compile.compiled import Compiled
 from support import Linear, central_differences, run_python
 
 
@@ -25,7 +25,7 @@ def _either_platform(request):
 
 
 def is_kernel(function, *args):
-    return Compiled(function).specialise(*args, owner=Standalone({})).is_kernel
+    return Compiled(function).specialise(*args).is_kernel
 
 
 @pytest.mark.usefixtures("_as_on_other_platforms")
@@ -116,13 +116,13 @@ def test_unused_and_empty_arguments_do_not_abort_the_process():
     printed = run_python(
         """
         import jax, jax.numpy as jnp
-        from jaxest._compile.compiled import Compiled, Standalone
+        from jaxest._compile.compiled import Compiled, CodeCache
 
         def f(a, unused, empty):
             body = lambda c: (c[0] + 1, c[1] * unused, c[2])
             return jax.lax.while_loop(lambda c: c[0] < 3, body, (a, unused, empty))[0] + empty.sum()
 
-        print(Compiled(f)(jnp.zeros(()), jnp.ones(2), jnp.ones((3, 0)), owner=Standalone({})))
+        print(Compiled(f)(jnp.zeros(()), jnp.ones(2), jnp.ones((3, 0))))
         """,
         JAXEST_SCALAR_CODE="0",
     )

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxest._compile.loops import Progress, stepping_loop
+from jaxest._integrate.loop import Progress, stepping_loop
 from jaxest._linalg import dense as linalg
 
 seeds = st.integers(0, 10**6)

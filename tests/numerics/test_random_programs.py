@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxest._compile.backends.llvm import effort
 from jaxest._compile.backends.llvm.rules.operation import RULES
-from jaxest._jax.tracing import equations_in
+from jaxest._jax.programs import equations_in
 from jaxest._model.analysis.masks import masked
 from scalar_code import needs_scalar_code, scalar
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from jaxest._compile import disk
 from jaxest._compile.backends.llvm import machine
 from jaxest._compile.backends.llvm.machine import compiled
-from jaxest._compile.compiled import Compiled, Standalone
+from jaxest._compile.compiled import CodeCache, Compiled
 from support import compilations, run_python
 
 X = np.arange(4.0)
@@ -31,10 +31,9 @@ def folder(tmp_path, monkeypatch):
 def compiles(x=X):
     """Whether XLA has work to do for a function that this process seems never to have met."""
     compiled._recent.clear()
-    compiled._shared.clear()
     program = Compiled(_waves)
     with compilations() as seen:
-        call = program.specialise(x, owner=Standalone({}, size=100))  # Too large for kernels.
+        call = program.specialise(x, cache=CodeCache(size=100))  # Too large for kernels.
         call.ready()
     assert_allclose(call(x), (np.sin(x), np.cos(x)))
     return bool(seen)

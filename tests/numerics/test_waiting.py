@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxest as je
-from jaxest._compile.compiled import Compiled, Standalone
-from jaxest._compile.notice import notice
+from jaxest._compile import notice
+from jaxest._compile.compiled import Compiled
 from jaxest._filters.runs import split_runs
 from jaxest._loss.problem import Problem
 from support import decay_model, observe_x, run_python
@@ -48,7 +48,7 @@ def _slow_to_trace(x):
 @pytest.fixture
 def wait(monkeypatch):
     monkeypatch.setattr(notice, "_DELAY", 0.01)
-    return lambda: Compiled(lambda x: _slow_to_trace(x))(1.0, owner=Standalone({}))
+    return lambda: Compiled(lambda x: _slow_to_trace(x))(1.0)
 
 
 @pytest.mark.parametrize("terminal", [True, False])
@@ -83,12 +83,12 @@ def test_the_likelihood_the_diagnosis_and_the_plots_use_the_filters_code():
     fit = je.fit(model, data)
     result = je.filter(model, data)
     result.plot()
-    programs = len(model._blueprint.programs)
+    programs = len(model._code_cache.programs)
     assert je.log_likelihood(model, data) == result.log_likelihood
     je.diagnose(fit.model, data).plot()
-    assert len(model._blueprint.programs) == programs
+    assert len(model._code_cache.programs) == programs
     fit.plot()  # It needs the simulation, and nothing more.
-    assert len(model._blueprint.programs) == programs + 1
+    assert len(model._code_cache.programs) == programs + 1
 
 
 def _polynomial(t, x, u, p):

@@ -8,16 +8,18 @@ jaxest compiles it, and so can catch a failure; within the user's own `jit` it c
 import functools
 import os
 from collections.abc import Callable, Sequence
+from types import ModuleType
 
 import jax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxest._compile.backends import xla_kernels
 from jaxest._compile.backends.llvm import machine, scalar_call
+from jaxest._jax import Jaxpr, jax_option, pruned
 
 SWITCH = "JAXEST_FAST_PATH"
 LARGEST_MODEL = 24
-"""States plus outputs, above which library matrix routines beat a program that is translated whole."""
+"""States plus outputs, above which library matrix routines beat a whole translated program."""
 
 
 def are_on() -> bool:

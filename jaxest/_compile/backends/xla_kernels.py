@@ -1,7 +1,7 @@
 """The back end that has XLA emit each loop as one function, a *kernel*.
 
 XLA's CPU runtime dispatches each operation of a loop body by itself, which for small arrays costs
-far more than the arithmetic. A call tagged `xla_cpu_small_call` is emitted whole instead. The tag is
+far more than the arithmetic. A call tagged `xla_cpu_small_call` is emitted whole. The tag is
 undocumented and not every operation survives it. So an owned program tries it and falls back, and
 any other is tagged only if all its operations are known to be safe.
 """
@@ -10,6 +10,28 @@ import functools
 import itertools
 import math
 import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from jaxest._compile.fallbacks import Speedup, fall_back
+from jaxest._jax import (
+    Jaxpr,
+    Literal,
+    Tracer,
+    equations_in,
+    eval_context,
+    eval_jaxpr,
+    excerpt,
+    inner_programs,
+    split,
+    variables,
+    with_xla_attributes,
+)
 
 _LARGE_PIECE = 300
 """Equations."""
@@ -158,10 +180,10 @@ def _compiles(probe: Callable[..., Any], shapes: Any, options: Any = None) -> bo
     try:
         with eval_context():
             closed = jax.make_jaxpr(probe)(*args)
-            jax.jit(lambda *x: _piecewise(closed.jaxpr, closed.consts, x)).lower(*args).compile(options)
+            jax.jit(lambda *x: _piecewise(closed.jaxpr, closed.consts, x)).lower(*args).compile(
+                options
+            )
     except jax.errors.JaxRuntimeError as error:
         fall_back(Speedup.KERNELS, error)
         return False
     return True
-
-

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxest._errors import InputError
-from jaxest._linalg.dense import covariance, diagonal, dot, matmul, safe_sqrt, variances
-from jaxest._linalg.jacobians import linearise
+from jaxest._integrate.timeline import Clock
+from jaxest._linalg.dense import covariance, diagonal, dot, safe_sqrt, variances
 from jaxest._model.system import System
 from jaxest._names import Layout, Named
 
@@ -24,17 +24,6 @@ def available(value: Any, what: str) -> Any:
             f"This method is an observer, which has no {what}; use EKF or UKF for that."
         )
     return value
-
-
-def mapped(function: Any, mean: Array, spread: Array | None, plain: bool) -> tuple[Array, Any]:
-    """The mean and the spread of a function of the state, to first order."""
-    if spread is None:
-        return function(mean), None
-    if spread.shape[1] < len(mean):  # An ensemble's model may be too large for a Jacobian.
-        value, slope = jax.linearize(function, mean)
-        return value, jax.vmap(slope, in_axes=1, out_axes=1)(spread)
-    value, matrix = linearise(function, mean)
-    return value, matmul(matmul(matrix, spread), matrix.T) if plain else matmul(matrix, spread)
 
 
 class Moments(eqx.Module):
@@ -60,15 +49,10 @@ class Moments(eqx.Module):
 
     @classmethod
     def _of_states(
-        cls, system: System, clock: Any, mean: Array, spread: Array | None, plain: bool = False
+        cls, system: System, clock: Clock, mean: Array, spread: Array | None, plain: bool = False
     ) -> "Moments":
-        """At one row's `(time, inputs)`. Algebraic states follow to first order."""
-        plan = system.blueprint
-        if plan.algebraics.size:
-            mean, spread = mapped(
-                lambda x: system.complete(clock[0], x, clock[1]), mean, spread, plain
-            )
-        return cls._of(plan.all_states, mean, spread, plain)
+        completed = system.complete_moments(clock.time, mean, clock.inputs, spread, plain)
+        return cls._of(system.blueprint.all_states, *completed, plain)
 
     @property
     def mean(self) -> Named:

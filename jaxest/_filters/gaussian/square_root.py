@@ -7,6 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxest._filters.gaussian.censoring import truncate
+from jaxest._filters.gaussian.update import Correction, Measurement, Observation, Update, screen
+from jaxest._integrate.accuracy import Memory
+from jaxest._integrate.integrator import Integrator
+from jaxest._integrate.timeline import Interval
 from jaxest._linalg.dense import (
     compress,
     divide,
@@ -14,9 +18,13 @@ from jaxest._linalg.dense import (
     epsilon,
     join,
     matmul,
+    matvec,
     rounding_floor,
     variances,
 )
+from jaxest._model.system import System
+from jaxest._propagate.frozen import propagate_frozen
+from jaxest._propagate.propagate import propagate
 from jaxest._status import Cause, Fault
 
 
@@ -33,7 +41,10 @@ class Past(NamedTuple):
 
 
 class Gaussian(NamedTuple):
-    """`mean + factor z`, for independent standard normal `z`."""
+    """A belief as `mean + factor z`, for independent standard normal `z`.
+
+    `PlainGaussian` is its other form. The EKF works on either, through the methods up to `squared`.
+    """
 
     mean: Float[Array, " n"]
     factor: Float[Array, "n k"]
@@ -42,19 +53,53 @@ class Gaussian(NamedTuple):
 
     @property
     def spread(self) -> Array:
-        """The factor. A plain belief has its covariance here."""
+        """The factor, where a `PlainGaussian` has its covariance."""
         return self.factor
 
-    def remembered(self) -> "Gaussian":
-        """Make this belief the past of those that follow from it."""
-        k = self.factor.shape[1]
-        return self._replace(past=Past(jnp.zeros(k), jnp.eye(k), jnp.zeros((k, 0))))
+    @property
+    def needs_square_root(self) -> bool:
+        return False
 
-    def moved(self, mean: Array, factor: Array) -> "Gaussian":
-        """A belief whose first columns are the images of this one's."""
-        if self.past is None:
-            return Gaussian(mean, factor)
-        return Gaussian(mean, factor, self.past._replace(shared=_widen(self.past.shared, factor)))
+    @classmethod
+    def of(cls, mean: Array, factor: Array) -> "Gaussian":
+        return cls(mean, factor)
+
+    def propagated(
+        self,
+        system: System,
+        integrator: Integrator,
+        interval: Interval,
+        memory: Memory,
+        frozen: bool,
+    ) -> tuple["Gaussian", Memory, Fault]:
+        """The belief after an interval, linearised along its mean or `frozen` at the start."""
+        move = propagate_frozen if frozen and system.continuous else propagate
+        factor = self.factor if self.factor.size else None
+        end, memory, fault = move(system, integrator, interval, memory, self.mean, factor)
+        return (
+            self.moved(end.mean, self.factor if end.factor is None else end.factor),
+            memory,
+            fault,
+        )
+
+    def observed(self, system: System, row: Measurement, about: Array) -> tuple[Observation, Array]:
+        """The outputs, linearised about a state, and their Jacobian there."""
+        noise = system.measurement_noise(row.time, self.mean, row.inputs)
+        mean, matrix = system.linearised("observe", row.time, about, row.inputs)
+        if not self.factor.size:
+            return Observation(mean, jnp.zeros((len(mean), 0)), noise, jnp.zeros_like(mean)), matrix
+        if about is not self.mean:
+            mean = mean + matvec(matrix, self.mean - about)
+        magnitude = matvec(jnp.abs(matrix), jnp.sqrt(variances(self.factor)))
+        return Observation(mean, matmul(matrix, self.factor), noise, magnitude), matrix
+
+    def conditioned(
+        self, seen: Observation, row: Measurement, gate: float | None, fault: Fault
+    ) -> tuple["Gaussian", Update, Fault]:
+        """The belief given those of a row's measurements that pass the gate."""
+        present, fault = screen(seen, row, gate, fault)
+        state, correction, fault = condition(self, seen, row.values, present, fault, row.sides)
+        return state, Update(self, seen, correction, present, {}), fault
 
     def squared(self, triangular: bool = False) -> "Gaussian":
         """The same belief with a square factor: if asked, Cholesky's, in derivatives too."""
@@ -70,39 +115,20 @@ class Gaussian(NamedTuple):
         own = jnp.concatenate([self.past.own, done.rows[n:]], axis=1)
         return Gaussian(self.mean, done.factor[:n], Past(self.past.offset, done.factor[n:], own))
 
+    def remembered(self) -> "Gaussian":
+        """Make this belief the past of those that follow from it."""
+        k = self.factor.shape[1]
+        return self._replace(past=Past(jnp.zeros(k), jnp.eye(k), jnp.zeros((k, 0))))
+
+    def moved(self, mean: Array, factor: Array) -> "Gaussian":
+        """A belief whose first columns are the images of this one's."""
+        if self.past is None:
+            return Gaussian(mean, factor)
+        return Gaussian(mean, factor, self.past._replace(shared=_widen(self.past.shared, factor)))
+
 
 def _widen(narrow: Array, wide: Array) -> Array:
     return join(narrow, jnp.zeros((len(narrow), wide.shape[1] - narrow.shape[1])))
-
-
-class Observation(NamedTuple):
-    """Outputs as `mean + signal z + noise v`, with the `z` of a belief and unit noises `v`."""
-
-    mean: Float[Array, " m"]
-    signal: Float[Array, "m k"]
-    noise: Float[Array, "m _"]
-    magnitude: Float[Array, " m"]
-    """The sd that the signal would have if none of its terms cancelled."""
-
-    @property
-    def factor(self) -> Float[Array, "m _"]:
-        return jnp.concatenate([self.signal, self.noise], axis=1)
-
-    @property
-    def variances(self) -> Float[Array, " m"]:
-        return variances(self.factor)
-
-    @property
-    def cov(self) -> Float[Array, "m m"]:
-        return matmul(self.factor, self.factor.T)
-
-
-class Correction(NamedTuple):
-    gain: Float[Array, "n m"]
-    log_likelihood: Float[Array, ""]
-    nis: Float[Array, ""]
-    residuals: Float[Array, " m"]
-    """Each innovation given those before it in the row, over its sd; NaN if it was not used."""
 
 
 def condition(

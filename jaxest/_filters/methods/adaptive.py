@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxest._arrays import as_numbers, on_device
 from jaxest._errors import InputError, positive_number, whole_number
-from jaxest._filters.gaussian.square_root import Observation
-from jaxest._jax.captured import with_fields
+from jaxest._filters.gaussian.update import Observation
+from jaxest._jax import with_fields
 from jaxest._linalg.dense import divide, matvec, pseudo_inverse, safe_sqrt, variances
 from jaxest._model.declarations import name_tuple
 from jaxest._model.model import Model

@@ -1,30 +1,30 @@
 """The extended Kalman filter."""
 
-from typing import Any
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from jaxest._compile.loops import rolled_scan
-from jaxest._data.rows import Rows
+from jaxest._compile import rolled_scan
+from jaxest._data.rows import Rows, is_long
 from jaxest._errors import check_type, positive_number, whole_number
+from jaxest._filters.gaussian.covariance_form import TOLERANCE, PlainGaussian
 from jaxest._filters.gaussian.projection import project
-from jaxest._filters.gaussian.square_root import Gaussian, Observation, condition
-from jaxest._filters.method import Belief, Method, Update, charged, initial_belief, screen
+from jaxest._filters.gaussian.square_root import Gaussian
+from jaxest._filters.gaussian.update import Measurement, Update, add_outlier_likelihood, screen
+from jaxest._filters.method import Belief, Method
 from jaxest._filters.methods.adaptive import AdaptiveNoise
+from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.integrator import Integrator, check_integrator
-from jaxest._integrate.timeline import Clock, Interval
-from jaxest._jax.captured import with_fields
-from jaxest._linalg.dense import join, matmul, matvec, variances
-from jaxest._model.model import Model
+from jaxest._integrate.timeline import Interval
+from jaxest._jax import under_transformation, with_fields
+from jaxest._linalg.dense import epsilon, join, matmul
 from jaxest._model.source import State
+from jaxest._model.structure import Blueprint
 from jaxest._model.system import System
-from jaxest._propagate.even_rows import sampled
-from jaxest._propagate.frozen import propagate_frozen
-from jaxest._propagate.propagate import propagate
+from jaxest._propagate.even_rows import sampled, takes_one_step
 from jaxest._propagate.settling import Start
-from jaxest._status import Cause, Fault
+from jaxest._status import Cause
 
 
 class EKF(Method):
@@ -48,6 +48,9 @@ class EKF(Method):
     adaptive: AdaptiveNoise | None
     frozen_jacobian: bool = eqx.field(static=True)
     clipping: bool = eqx.field(static=True)
+    _form: type[Gaussian] = eqx.field(static=True, repr=False)
+    _carries_past: ClassVar[bool] = True
+    _takes_limits: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -65,14 +68,7 @@ class EKF(Method):
         self.iterations = whole_number("iterations", iterations)
         self.gate = None if gate is None else positive_number("gate", gate)
         self.adaptive, self.frozen_jacobian = adaptive, bool(frozen_jacobian)
-        self.clipping = bool(clipping)
-
-    def _captured_for(self, model: Model) -> "EKF":
-        return with_fields(self, adaptive=self.adaptive and self.adaptive._captured_for(model))
-
-    @property
-    def _takes_limits(self) -> bool:
-        return self.adaptive is None
+        self.clipping, self._form = bool(clipping), Gaussian
 
     def _bounded(self, system: System, state: Gaussian) -> Gaussian:
         if self.clipping:
@@ -80,92 +76,81 @@ class EKF(Method):
         return project(system, state)
 
     def _prepared(self, system: System, rows: Rows) -> System:
-        return sampled(system.with_matrices(), rows, self.integrator)
+        return sampled(system.with_matrices(), rows, self.integrator).with_covariances()
 
-    def _init(self, system: System, start: Start) -> Belief:
-        belief = initial_belief(start)
+    def init(self, system: System, start: Start) -> Belief:
+        state, own = self._form.of(start.mean, start.factor), {}
         # Without any uncertainty the factor keeps no columns, and nothing is linearised.
         if system.blueprint.random or self.adaptive is not None:
-            belief = belief._replace(state=belief.state.squared())
-        if self.adaptive is None:
-            return belief
-        noises = self.adaptive._matrix(
-            system, start.clock.time, start.mean, start.clock.inputs
-        ).shape[1]
-        return belief._replace(own={"history": jnp.zeros((self.adaptive.window, noises))})
-
-    def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
-        state = belief.state
-        factor = state.factor if state.factor.size else None
-        move = propagate_frozen if self.frozen_jacobian and system.continuous else propagate
-        end, memory, fault = move(
-            system, self.integrator, interval, belief.memory, state.mean, factor
-        )
-        moved = state.moved(end.mean, state.factor if end.factor is None else end.factor)
-        return Belief(moved, memory, belief.own), fault
-
-    def _update(
-        self,
-        system: System,
-        belief: Belief,
-        interval: Interval,
-        clock: Clock,
-        measured: Float[Array, " outputs"],
-    ) -> tuple[Belief, Update, Fault]:
-        prior, extras = belief.state, {}
-        observation, matrix = observe(system, clock, prior, prior.mean)
-        present, fault = screen(clock, prior, observation, measured, self.gate)
+            state = state.squared()
         if self.adaptive is not None:
-            entry = self.adaptive._matrix(system, clock.time, prior.mean, interval.first)
-            active, old = jnp.any(present) & (interval.length > 0), belief.own["history"]
+            entry = self.adaptive._matrix(system, start.clock.time, start.mean, start.clock.inputs)
+            own["history"] = jnp.zeros((self.adaptive.window, entry.shape[1]))
+        return Belief(state, Memory.of(start.mean), own)
+
+    def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
+        settings = self.integrator, interval, belief.memory, self.frozen_jacobian
+        return belief._moved(*belief.state.propagated(system, *settings))
+
+    def update(
+        self, system: System, belief: Belief, measurement: Measurement
+    ) -> tuple[Belief, Update]:
+        (prior, memory, own, fault), extras = belief, {}
+        seen, matrix = prior.observed(system, measurement, prior.mean)
+        taken, gate = measurement, self.gate
+        if (
+            self.adaptive is not None or self.iterations > 1
+        ):  # The gate judges the first prediction.
+            present, fault = screen(seen, measurement, gate, fault)
+            taken, gate = measurement.only(present), None
+        if self.adaptive is not None:
+            entry = self.adaptive._matrix(system, taken.time, prior.mean, taken.interval.first)
+            active = jnp.any(present) & (taken.interval.length > 0)
             history, sds, singular = self.adaptive._estimate(
-                old, matmul(matrix, entry), observation, measured, present
+                own["history"], matmul(matrix, entry), seen, taken.values, present
             )
             fault = fault.otherwise(Cause.ADAPTATION, active & singular)
-            belief = belief._replace(own={"history": jnp.where(active, history, old)})
+            own = own | {"history": jnp.where(active, history, own["history"])}
             extras["adapted_noise"] = sds = jnp.where(active, sds, 0)
             prior = prior.moved(prior.mean, join(prior.factor, entry * sds[None, :]))
-            observation = observe(system, clock, prior, prior.mean)[0]
+            seen = prior.observed(system, taken, prior.mean)[0]
 
-        def improve(about: State, _: Any) -> Any:
-            linear = observe(system, clock, prior, about)[0]
+        def improve(about: State, _: None) -> tuple[State, None]:
+            linear = prior.observed(system, taken, about)[0]
             return self._bounded(
-                system, condition(prior, linear, measured, present, fault, clock.sides)[0]
+                system, prior.conditioned(linear, taken, None, fault)[0]
             ).mean, None
 
-        linear = observation
+        linear = seen
         if self.iterations > 1:
             about, _ = rolled_scan(improve, prior.mean, length=self.iterations - 1)
-            linear = observe(system, clock, prior, about)[0]
-            fault = fault.then(
-                screen(
-                    clock, prior._replace(mean=about), linear, jnp.where(present, measured, jnp.nan)
-                )[1]
-            )
-        state, correction, fault = condition(prior, linear, measured, present, fault, clock.sides)
+            linear, fault = prior.observed(system, taken, about)[0], fault.at(about)
+        state, update, fault = prior.conditioned(linear, taken, gate, fault)
         state = self._bounded(system, state)
-        state = state.squared() if prior.factor.size else prior._replace(mean=state.mean)
-        return (
-            belief._replace(state=state),
-            charged(
-                Update(prior, observation, correction, present, extras),
-                measured,
-                self.gate,
-                clock.sides,
-            ),
-            fault,
+        state = state.squared() if prior.spread.size else prior._replace(mean=state.mean)
+        update = update._replace(observation=seen, extras=extras)
+        return Belief(state, memory, own, fault), add_outlier_likelihood(
+            update, measurement, self.gate
         )
 
 
-def observe(
-    system: System, clock: Clock, state: Gaussian, about: State
-) -> tuple[Observation, Float[Array, "outputs states"]]:
-    """The outputs of a belief, linearised about a state, and their Jacobian there."""
-    noise = system.measurement_noise(clock.time, state.mean, clock.inputs)
-    mean, matrix = system.linearised("observe", clock.time, about, clock.inputs)
-    if not state.factor.size:
-        return Observation(mean, jnp.zeros((len(mean), 0)), noise, jnp.zeros_like(mean)), matrix
-    if about is not state.mean:
-        mean = mean + matvec(matrix, state.mean - about)
-    magnitude = matvec(jnp.abs(matrix), jnp.sqrt(variances(state.factor)))
-    return Observation(mean, matmul(matrix, state.factor), noise, magnitude), matrix
+def in_covariance_form(method: Method | None, plan: Blueprint, rows: Rows) -> Method | None:
+    """The EKF on a plain covariance, if the method allows it and the run is long enough to gain.
+
+    Error control and projections need a factor. Under the user's own transformations, a second
+    form could not wait to be compiled until it is needed.
+    """
+    if type(method) is not EKF or under_transformation() or epsilon() > TOLERANCE:
+        return None
+    continuous, integrator = plan.drift is not None, method.integrator
+    controlled = continuous and integrator.steps is None
+    suits = (
+        is_long(rows.table.time.shape[-1], plan.size)
+        and plan.random
+        and rows.table.sides is None
+        and plan.noise_widths[2] >= plan.outputs.size
+        and (method.iterations, method.adaptive, method.frozen_jacobian) == (1, None, False)
+        and (method.clipping or not plan.bounded)
+        and (not controlled or takes_one_step(continuous, rows, integrator))
+    )
+    return with_fields(method, _form=PlainGaussian) if suits else None

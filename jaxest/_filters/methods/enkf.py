@@ -11,12 +11,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxest._errors import InputError, positive_number, whole_number
 from jaxest._filters.gaussian.moments import Moments
-from jaxest._filters.gaussian.square_root import Gaussian, Observation, condition
-from jaxest._filters.method import Belief, Update, screen
+from jaxest._filters.gaussian.square_root import Gaussian
+from jaxest._filters.gaussian.update import Measurement, Observation, Update
+from jaxest._filters.method import Belief
 from jaxest._filters.methods.monte_carlo import MonteCarlo, takes_time, words_of
 from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.integrator import Integrator, check_integrator
-from jaxest._integrate.timeline import Clock, Interval
+from jaxest._integrate.timeline import Interval
 from jaxest._linalg.dense import (
     divide,
     eliminate,
@@ -29,7 +30,6 @@ from jaxest._linalg.dense import (
 from jaxest._model.system import System
 from jaxest._propagate.ensembles import Members, move_members
 from jaxest._propagate.settling import Start
-from jaxest._status import Fault
 
 
 class EnKF(MonteCarlo):
@@ -76,45 +76,40 @@ class EnKF(MonteCarlo):
             state.mean[None] + math.sqrt(self.members - 1) * state.factor.T
         )
 
-    def _init(self, system: System, start: Start) -> Belief:
+    def init(self, system: System, start: Start) -> Belief:
         state = self._gathered(self._drawn(system, start, self.members, centred=True))
         return Belief(state, Memory.of(start.mean), {"intervals": jnp.zeros(())})
 
-    def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
+    def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
         count, members = belief.own["intervals"], self._scattered(system, belief.state)
         members, memory, fault = move_members(
             system, self.integrator, interval, belief.memory, members, self._key_at(count + 1)
         )
-        own = {"intervals": jnp.where(takes_time(system, interval), count + 1, count)}
-        return Belief(self._gathered(members), memory, own), fault
+        count = jnp.where(takes_time(system, interval), count + 1, count)
+        return belief._moved(self._gathered(members), memory, fault, intervals=count)
 
-    def _update(
-        self,
-        system: System,
-        belief: Belief,
-        interval: Interval,
-        clock: Clock,
-        measured: Float[Array, " outputs"],
-    ) -> tuple[Belief, Update, Fault]:
+    def update(
+        self, system: System, belief: Belief, measurement: Measurement
+    ) -> tuple[Belief, Update]:
         def outputs(members: Members) -> Gaussian:
-            images = jax.vmap(lambda x: system.observe(clock.time, x, clock.inputs))(members)
+            images = jax.vmap(lambda x: system.observe(measurement.time, x, measurement.inputs))(
+                members
+            )
             return self._gathered(images)
 
-        growth = jnp.where(jnp.all(jnp.isnan(measured)), 1, self.inflation)
+        growth = jnp.where(jnp.all(jnp.isnan(measurement.values)), 1, self.inflation)
         members = self._scattered(
             system, belief.state._replace(factor=belief.state.factor * growth)
         )
         prior, (mean, signal, _) = self._gathered(members), outputs(members)
-        noise = system.measurement_noise(clock.time, prior.mean, clock.inputs)
+        noise = system.measurement_noise(measurement.time, prior.mean, measurement.inputs)
         observation = Observation(mean, signal, noise, safe_sqrt(variances(signal)) + jnp.abs(mean))
-        present, fault = screen(clock, prior, observation, measured)
-        state, correction, fault = condition(prior, observation, measured, present, fault)
-        state = Gaussian(state.mean, _shrunk(prior.factor, observation, present))
+        state, update, fault = prior.conditioned(observation, measurement, None, belief.fault)
+        state = Gaussian(state.mean, _shrunk(prior.factor, observation, update.present))
         members = self._scattered(system, state)
         state = self._gathered(members) if system.bounded else state
         extras = {"outputs": Moments._of(system.outputs, *outputs(members)[:2])}
-        update = Update(prior, observation, correction, present, extras)
-        return belief._replace(state=state), update, fault
+        return belief._replace(state=state, fault=fault), update._replace(extras=extras)
 
 
 def _shrunk(

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxest._arrays import as_numbers, on_device
-from jaxest._compile.loops import select
 from jaxest._errors import InputError
-from jaxest._filters.method import Belief, Update
+from jaxest._filters.gaussian.update import Measurement, Update
+from jaxest._filters.method import Belief
 from jaxest._filters.methods.observer import Observer, exactly
 from jaxest._integrate.integrator import Integrator, check_integrator
 from jaxest._integrate.timeline import Clock, Interval
-from jaxest._jax.captured import with_fields
+from jaxest._jax import select, with_fields
 from jaxest._linalg.dense import matmul
 from jaxest._linalg.jacobians import linearise
 from jaxest._linear.gains import check_design, check_poles
@@ -28,7 +28,6 @@ from jaxest._model.structure import Function
 from jaxest._model.system import Hook, System
 from jaxest._propagate.propagate import propagate
 from jaxest._propagate.settling import Start
-from jaxest._status import Fault
 
 
 class Luenberger(Observer):
@@ -88,13 +87,13 @@ class Luenberger(Observer):
                 plan.drift is None,
             )
 
-    def _init(self, system: System, start: Start) -> Belief:
-        belief = super()._init(system, start)
+    def init(self, system: System, start: Start) -> Belief:
+        belief = super().init(system, start)
         return belief if self.poles is None else belief._replace(own=_afresh(system))
 
-    def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
+    def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
         if self.poles is None:
-            return super()._predict(system, belief, interval)
+            return super().predict(system, belief, interval)
         own, x, plan = belief.own, belief.state.mean, system.blueprint
         end, memory, fault = propagate(
             system, self.integrator, interval, belief.memory, x, own["transition"]
@@ -104,13 +103,15 @@ class Luenberger(Observer):
         if not system.continuous:
             span = jnp.round(span / plan.dt) if plan.dt else jnp.sign(span)
         own = {"transition": end.factor[:, : len(x)], "span": own["span"] + span}
-        return Belief(exactly(end.mean), memory, own), fault
+        return belief._moved(exactly(end.mean), memory, fault, **own)
 
-    def _gain(self, system: System, clock: Clock, belief: Belief) -> Float[Array, "states outputs"]:
+    def _gain(
+        self, system: System, row: Measurement, belief: Belief
+    ) -> Float[Array, "states outputs"]:
         x, shape = belief.state.mean, (system.states.size, system.outputs.size)
         if self.poles is not None:
             transition, span = belief.own["transition"], belief.own["span"]
-            _, h = linearise(lambda x: system.observe(clock.time, x, clock.inputs), x)
+            _, h = linearise(lambda x: system.observe(row.time, x, row.inputs), x)
             pairs, odd = check_poles(self.poles, len(x))
             pairs, odd = (
                 _over(system, pairs, span),
@@ -119,20 +120,20 @@ class Luenberger(Observer):
             return jnp.where(span > 0, place(transition, matmul(h, transition), pairs, odd), 0)
         gain: Any = self._array
         if self._function is not None:
-            gain = self._function(system, clock.time, x, clock.inputs)
+            gain = self._function(system, row.time, x, row.inputs)
         if gain.shape != shape and (shape[1], gain.size, gain.ndim <= 1) != (1, shape[0], True):
             raise InputError(f"The gain has shape {gain.shape}, not (states, outputs) = {shape}.")
         return gain.reshape(shape)
 
-    def _update(
-        self, system: System, belief: Belief, interval: Interval, clock: Clock, measured: Array
-    ) -> tuple[Belief, Update, Fault]:
-        belief, update, fault = super()._update(system, belief, interval, clock, measured)
+    def update(
+        self, system: System, belief: Belief, measurement: Measurement
+    ) -> tuple[Belief, Update]:
+        belief, update = super().update(system, belief, measurement)
         if self.poles is not None:
             belief = belief._replace(
                 own=select(jnp.any(update.present), _afresh(system), belief.own)
             )
-        return belief, update, fault
+        return belief, update
 
 
 def _returned_gain(function: Function, source: Source, *point: Array) -> Array:

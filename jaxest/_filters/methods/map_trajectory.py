@@ -13,13 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._compile.loops import select
-from jaxest._filters.gaussian.square_root import Gaussian, Observation, condition
+from jaxest._filters.gaussian.square_root import Gaussian, condition
+from jaxest._filters.gaussian.update import Observation
 from jaxest._filters.smoother import Smoothed, backwards
 from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.integrator import Integrator, tolerances
 from jaxest._integrate.timeline import Interval
-from jaxest._jax.captured import with_fields
+from jaxest._jax import select, with_fields
 from jaxest._linalg.dense import (
     compress,
     epsilon,
@@ -32,7 +32,7 @@ from jaxest._linalg.dense import (
 from jaxest._model.source import State
 from jaxest._model.system import System
 from jaxest._propagate.propagate import Transition, propagate
-from jaxest._status import Fault, explaining
+from jaxest._status import Fault
 
 _MOST_ROUNDS, _MOST_BARRIERS = 60, 60
 _MOST_NOISE = 5.0
@@ -106,8 +106,9 @@ class PathProblem(NamedTuple):
         system, n = self.system, len(x)
 
         def moved(system: System, integrator: Integrator) -> Transition:
-            with explaining(False):
-                end, _, fault = propagate(system, integrator, interval, self.memory, x, factor)
+            end, _, fault = propagate(
+                system.but(explains=False), integrator, interval, self.memory, x, factor
+            )
             assert end.factor is not None
             spread = end.factor
             if self.system.bounded and self.integrator.steps and spread.shape[1] > n:
@@ -173,9 +174,8 @@ class PathProblem(NamedTuple):
                 noise = jax.scipy.linalg.block_diag(noise, jnp.diag(hinted[1]))
             sizes = matvec(jnp.abs(slopes), safe_sqrt(variances(prior.factor)))
             seen = Observation(outputs, matmul(slopes, prior.factor), noise, sizes)
-            with explaining(False):
-                fault = Fault.none(None, None)
-                state = condition(prior, seen, measured, ~jnp.isnan(measured), fault)[0].squared()
+            unchecked = Fault(jnp.array(True), None)
+            state = condition(prior, seen, measured, ~jnp.isnan(measured), unchecked)[0].squared()
             return state._replace(past=None), (prior._replace(past=None), state)
 
         _, (predicted, filtered) = lax.scan(step, self.arrival, (linear, hints and hints[1:]))

@@ -5,14 +5,15 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxest._data.rows import Row, Rows
 from jaxest._errors import whole_number
 from jaxest._filters.gaussian.projection import project
 from jaxest._filters.gaussian.square_root import Gaussian
+from jaxest._filters.gaussian.update import Measurement, Update
 from jaxest._filters.loop import Carry, run
-from jaxest._filters.method import Belief, Method, Update, without_derivatives
+from jaxest._filters.method import Belief, Method, without_derivatives
 from jaxest._filters.methods.ekf import EKF
 from jaxest._filters.methods.map_trajectory import PathProblem, Solution, Stretch
 from jaxest._integrate.integrator import Integrator, check_integrator
@@ -21,7 +22,7 @@ from jaxest._linalg.dense import safe_sqrt, variances
 from jaxest._model.system import System
 from jaxest._propagate.delays import timeline_of
 from jaxest._propagate.settling import Start
-from jaxest._status import Cause, Fault, not_finite
+from jaxest._status import Cause, not_finite
 
 _TOLERANCE, _WHOLE_RUN_TOLERANCE = 1e-3, 1e-5
 """The step, in sds, with which a search ends. What remains after it is far less."""
@@ -42,7 +43,6 @@ class MHE(Method):
 
     horizon: int = eqx.field(static=True)
     integrator: Integrator
-    _keeps_past: ClassVar[bool] = False
     _cannot_fit: ClassVar[str] = "it has no derivatives"
 
     def __init__(self, horizon: int = 10, *, integrator: Integrator | None = None) -> None:
@@ -59,46 +59,40 @@ class MHE(Method):
     def _prepared(self, system: System, rows: Rows) -> System:
         return self._ekf._prepared(system, rows)
 
-    def _init(self, system: System, start: Start) -> Belief:
+    def init(self, system: System, start: Start) -> Belief:
         """The rows so far are empty ones at the start."""
-        belief = self._ekf._init(system, start)
+        belief = self._ekf.init(system, start)
         if not system.blueprint.random:
             return belief
         first = _row(start.clock, None, jnp.full(system.outputs.size, jnp.nan), belief.state)
         own = {name: jnp.stack([part] * self.horizon) for name, part in first.items()}
         return belief._replace(own=own | _arrival(belief.state) | {"unsettled": jnp.zeros(())})
 
-    def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
-        return self._ekf._predict(system, belief, interval)
+    def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
+        return self._ekf.predict(system, belief, interval)
 
-    def _update(
-        self,
-        system: System,
-        belief: Belief,
-        interval: Interval,
-        clock: Clock,
-        measured: Float[Array, " outputs"],
-    ) -> tuple[Belief, Update, Fault]:
-        belief, update, fault = self._ekf._update(system, belief, interval, clock, measured)
+    def update(
+        self, system: System, belief: Belief, measurement: Measurement
+    ) -> tuple[Belief, Update]:
+        (belief, update), change = (
+            self._ekf.update(system, belief, measurement),
+            measurement.interval.change,
+        )
         if not system.blueprint.random:
-            return belief, update, fault
+            return belief, update
         new = without_derivatives(
-            _row(clock, interval.change, measured, belief.state), _NO_DERIVATIVES
+            _row(measurement, change, measurement.values, belief.state), _NO_DERIVATIVES
         )
         window = {name: jnp.concatenate([belief.own[name], new[name][None]]) for name in new}
         arrival = Gaussian(belief.own["arrival_mean"], belief.own["arrival_factor"])
-        found = self._solved(
-            system, belief, arrival, window, interval.change is not None, _TOLERANCE
-        )
+        found = self._solved(system, belief, arrival, window, change is not None, _TOLERANCE)
         window |= {"path": found.path, "sds": found.sds}
         own = {name: part[1:] for name, part in window.items()}
         own |= _arrival(project(system, found.second))
         own["unsettled"] = jnp.where(found.is_settled, 0.0, 1.0)
-        return (
-            Belief(Gaussian(found.path[-1], found.last), belief.memory, own),
-            update._replace(extras={"unsettled": ~found.is_settled}),
-            fault.otherwise(Cause.PATH, not_finite(found.path.T)),
-        )
+        fault = belief.fault.otherwise(Cause.PATH, not_finite(found.path.T))
+        belief = Belief(Gaussian(found.path[-1], found.last), belief.memory, own, fault)
+        return belief, update._replace(extras={"unsettled": ~found.is_settled})
 
     def _solved(
         self,
@@ -144,7 +138,9 @@ class MHE(Method):
         return last, *timeline.own((means, factors, inputs))
 
 
-def _row(clock: Clock, change: Any, measured: Array, state: Gaussian) -> dict[str, Array]:
+def _row(
+    clock: Clock | Measurement, change: Any, measured: Array, state: Gaussian
+) -> dict[str, Array]:
     """One row of the window. These names go into saved files."""
     change = jnp.zeros_like(clock.inputs) if change is None else change
     row = Stretch(clock.time, clock.inputs, change, clock.events, measured)

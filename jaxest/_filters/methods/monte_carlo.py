@@ -1,6 +1,6 @@
 """What the ensemble and the particle filter share: members that are drawn, and moved at random."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -28,7 +28,6 @@ def words_of(key: Any) -> Array:
 class MonteCarlo(Method):
     """Draws go by the key and by the count of intervals so far, which a saved filter keeps."""
 
-    _keeps_past: ClassVar[bool] = False
     integrator: eqx.AbstractVar[Integrator]
     _key: eqx.AbstractVar[Array]
 

@@ -7,16 +7,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxest._filters.gaussian.square_root import Correction, Gaussian, Observation
-from jaxest._filters.method import Belief, Method, Update
+from jaxest._filters.gaussian.square_root import Gaussian
+from jaxest._filters.gaussian.update import Correction, Measurement, Observation, Update
+from jaxest._filters.method import Belief, Method
 from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.timeline import Clock, Interval
+from jaxest._integrate.timeline import Interval
 from jaxest._linalg.dense import matvec
 from jaxest._model.system import System
 from jaxest._propagate.propagate import propagate
 from jaxest._propagate.settling import Start
-from jaxest._status import Cause, Fault, not_finite
+from jaxest._status import Cause, not_finite
 
 
 def exactly(mean: Array) -> Gaussian:
@@ -29,39 +30,34 @@ class Observer(Method):
 
     @abc.abstractmethod
     def _gain(
-        self, system: System, clock: Clock, belief: Belief
+        self, system: System, row: Measurement, belief: Belief
     ) -> Float[Array, "states outputs"]: ...
 
     def _corrected(self, x: Array, gain: Array, innovations: Array, measured: Array) -> Array:
         return x + matvec(gain, innovations)
 
-    def _init(self, system: System, start: Start) -> Belief:
+    def init(self, system: System, start: Start) -> Belief:
         return Belief(exactly(start.mean), Memory.of(start.mean), {})
 
-    def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
+    def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
         end, memory, fault = propagate(
             system, self.integrator, interval, belief.memory, belief.state.mean
         )
-        return Belief(exactly(end.mean), memory, belief.own), fault
+        return belief._moved(exactly(end.mean), memory, fault)
 
-    def _update(
-        self,
-        system: System,
-        belief: Belief,
-        interval: Interval,
-        clock: Clock,
-        measured: Float[Array, " outputs"],
-    ) -> tuple[Belief, Update, Fault]:
-        x, present = belief.state.mean, ~jnp.isnan(measured)
-        predicted = system.observe(clock.time, x, clock.inputs)
-        fault = Fault.none(clock.time, x).otherwise(Cause.OUTPUT, present & not_finite(predicted))
-        gain = jnp.where(present[None, :], self._gain(system, clock, belief), 0)
+    def update(
+        self, system: System, belief: Belief, measurement: Measurement
+    ) -> tuple[Belief, Update]:
+        x, present = belief.state.mean, ~jnp.isnan(measurement.values)
+        predicted = system.observe(measurement.time, x, measurement.inputs)
+        fault = belief.fault.otherwise(Cause.OUTPUT, present & not_finite(predicted))
+        gain = jnp.where(present[None, :], self._gain(system, measurement, belief), 0)
         fault = fault.otherwise(Cause.GAIN, not_finite(gain))
-        innovations = jnp.where(present, jnp.where(present, measured, 0) - predicted, 0)
-        mean = system.clip(self._corrected(x, gain, innovations, measured))
-        nothing, zero = jnp.zeros((len(measured), 0)), jnp.zeros(())
+        innovations = jnp.where(present, jnp.where(present, measurement.values, 0) - predicted, 0)
+        mean = system.clip(self._corrected(x, gain, innovations, measurement.values))
+        nothing, zero = jnp.zeros((len(measurement.values), 0)), jnp.zeros(())
         observation = Observation(predicted, nothing, nothing, jnp.zeros_like(predicted))
         update = Update(
             belief.state, observation, Correction(gain, zero, zero, innovations), present, {}
         )
-        return belief._replace(state=exactly(mean)), update, fault
+        return belief._replace(state=exactly(mean), fault=fault), update

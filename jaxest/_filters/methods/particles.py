@@ -10,15 +10,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._compile.fusion import fused
+from jaxest._compile import fused
 from jaxest._errors import whole_number
 from jaxest._filters.gaussian.moments import Moments
-from jaxest._filters.gaussian.square_root import Gaussian, Observation, condition
-from jaxest._filters.method import Belief, Update, screen, without_derivatives
+from jaxest._filters.gaussian.square_root import Gaussian, condition
+from jaxest._filters.gaussian.update import Measurement, Observation, Update, screen
+from jaxest._filters.method import Belief, without_derivatives
 from jaxest._filters.methods.monte_carlo import MonteCarlo, takes_time, words_of
 from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.integrator import Integrator, check_integrator
-from jaxest._integrate.timeline import Clock, Interval
+from jaxest._integrate.timeline import Interval
 from jaxest._linalg.dense import (
     cholesky,
     covariance,
@@ -32,7 +33,7 @@ from jaxest._model.analysis.switches import jumps_with_the_state
 from jaxest._model.system import System, example_point
 from jaxest._propagate.ensembles import Members, move_members
 from jaxest._propagate.settling import Start
-from jaxest._status import Cause, Fault
+from jaxest._status import Cause
 
 _RESAMPLE_BELOW = 0.5
 """The effective sample size, as a share of the particles."""
@@ -71,13 +72,13 @@ class ParticleFilter(MonteCarlo):
     def _even(self) -> Float[Array, " particles"]:
         return jnp.full(self.particles, 1 / self.particles, float)
 
-    def _init(self, system: System, start: Start) -> Belief:
+    def init(self, system: System, start: Start) -> Belief:
         members, zero = self._drawn(system, start, self.particles, centred=False), jnp.zeros(())
         own = {"particles": members, "weights": self._even(), "intervals": zero}
         own |= {"collapsed": zero, "uncertain": jnp.where(variances(start.factor) > 0, 1.0, 0.0)}
         return Belief(_moments(members, self._even()), Memory.of(start.mean), own)
 
-    def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
+    def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
         own, is_new = belief.own, takes_time(system, interval)
         resampling, moving = jax.random.split(self._key_at(own["intervals"] + 1))
 
@@ -95,34 +96,31 @@ class ParticleFilter(MonteCarlo):
             system, self.integrator, interval, belief.memory, members, moving
         )
         count = jnp.where(is_new, own["intervals"] + 1, own["intervals"])
-        own = own | {"particles": members, "weights": weights, "intervals": count}
-        return Belief(belief.state, memory, own), fault
+        own = {"particles": members, "weights": weights, "intervals": count}
+        return belief._moved(belief.state, memory, fault, **own)
 
-    def _update(
-        self,
-        system: System,
-        belief: Belief,
-        interval: Interval,
-        clock: Clock,
-        measured: Float[Array, " outputs"],
-    ) -> tuple[Belief, Update, Fault]:
+    def update(
+        self, system: System, belief: Belief, measurement: Measurement
+    ) -> tuple[Belief, Update]:
         members, weights, n = belief.own["particles"], belief.own["weights"], system.states.size
         if jumps_with_the_state(system.code, (system.values, *example_point(system.blueprint))):
             members, weights = without_derivatives((members, weights), _JUMPS)
-        images = jax.vmap(lambda x: system.observe(clock.time, x, clock.inputs))(members)
+        images = jax.vmap(lambda x: system.observe(measurement.time, x, measurement.inputs))(
+            members
+        )
         both = jnp.concatenate([members, images], axis=1)
         mean, factor, _ = _moments(both, weights)
         prior, signal = Gaussian(mean[:n], factor[:n]), factor[n:]
-        noise = system.measurement_noise(clock.time, prior.mean, clock.inputs)
+        noise = system.measurement_noise(measurement.time, prior.mean, measurement.inputs)
         observation = Observation(mean[n:], signal, noise, safe_sqrt(variances(signal)))
-        present, fault = screen(clock, prior, observation, measured)
+        present, fault = screen(observation, measurement, None, belief.fault)
         correction = fused(
-            lambda: condition(prior, observation, measured, present, fault)[1]
+            lambda: condition(prior, observation, measurement.values, present, fault)[1]
         )
 
         def density(x: Array, image: Array) -> Any:
-            noise = system.measurement_noise(clock.time, x, clock.inputs)
-            return _log_density(jnp.where(present, measured - image, 0), noise, present)
+            noise = system.measurement_noise(measurement.time, x, measurement.inputs)
+            return _log_density(jnp.where(present, measurement.values - image, 0), noise, present)
 
         def weighed() -> Any:
             densities, exact = jax.vmap(density)(members, images)
@@ -144,7 +142,7 @@ class ParticleFilter(MonteCarlo):
         update = Update(
             prior, observation, correction._replace(log_likelihood=total), present, extras
         )
-        return Belief(Gaussian(mean[:n], factor[:n, :n]), belief.memory, own), update, fault
+        return Belief(Gaussian(mean[:n], factor[:n, :n]), belief.memory, own, fault), update
 
 
 _JUMPS = (
@@ -158,9 +156,7 @@ def _moments(members: Members, weights: Float[Array, " particles"]) -> Gaussian:
     offsets = members - members[:1]
     shift = dot(weights, offsets)
     offsets -= shift[None]
-    return Gaussian(
-        members[0] + shift, fused(cholesky, dot(offsets.T * weights[None], offsets))
-    )
+    return Gaussian(members[0] + shift, fused(cholesky, dot(offsets.T * weights[None], offsets)))
 
 
 def _effective(weights: Float[Array, " particles"]) -> Float[Array, ""]:

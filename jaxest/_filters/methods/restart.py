@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxest._compile.compiled import Compiled
+from jaxest._compile import Compiled
 from jaxest._errors import InputError
+from jaxest._filters.gaussian.update import Measurement
 from jaxest._filters.method import Belief
 from jaxest._filters.methods.observer import Observer
 from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.timeline import Clock
 from jaxest._model.model import Model, system_of
 from jaxest._model.system import System
 
@@ -21,7 +21,9 @@ class Restart(Observer):
     sources: tuple[int, ...] = eqx.field(static=True)
     """For each state, the output that equals it, or -1."""
 
-    def _gain(self, system: System, clock: Clock, belief: Belief) -> Float[Array, "states outputs"]:
+    def _gain(
+        self, system: System, row: Measurement, belief: Belief
+    ) -> Float[Array, "states outputs"]:
         return jnp.asarray(np.equal.outer(self.sources, np.arange(system.outputs.size)), float)
 
     def _corrected(self, x: Array, gain: Array, innovations: Array, measured: Array) -> Array:
@@ -46,7 +48,7 @@ def measured_states(model: Model) -> tuple[int, ...]:
         for size in (plan.states.size, 1 + len(plan.inputs))
     )
     kind = jnp.result_type(float)
-    outputs = np.asarray(_outputs_at(model, states.astype(kind), rest.astype(kind), owner=plan))
+    outputs = np.asarray(_outputs_at(model, states.astype(kind), rest.astype(kind)))
     same = np.all(states[:, :, None] == outputs[:, None, :], axis=0)
     if not same.any():
         raise InputError(

@@ -1,31 +1,29 @@
 """The recursive prediction error method."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxest._arrays import as_numbers, on_device
 from jaxest._errors import InputError, check_type, suggestion
 from jaxest._filters.gaussian.moments import Moments
-from jaxest._filters.gaussian.square_root import Gaussian, Observation, condition
-from jaxest._filters.method import Belief, Method, Update
+from jaxest._filters.gaussian.square_root import Gaussian, condition
+from jaxest._filters.gaussian.update import Measurement, Observation, Update
+from jaxest._filters.method import Belief, Method
 from jaxest._filters.methods.ekf import EKF
-from jaxest._integrate.timeline import Clock, Interval
-from jaxest._jax.captured import with_fields
+from jaxest._integrate.timeline import Interval
 from jaxest._linalg.dense import compress, matmul, matvec, variances
-from jaxest._model.model import Model
 from jaxest._model.noises import entries_read
 from jaxest._model.source import noise_factor
 from jaxest._model.structure import Blueprint
 from jaxest._model.system import System
 from jaxest._names import Layout
 from jaxest._propagate.settling import Start, start_of
-from jaxest._status import Fault
 
 
 class RPE(Method):
@@ -50,6 +48,8 @@ class RPE(Method):
     method: Method
     _spreads: dict[str, dict[str, Array]]
     _names: tuple[str, ...] = eqx.field(static=True)
+    _carries_past: ClassVar[bool] = True
+    _differentiates: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -69,17 +69,10 @@ class RPE(Method):
                     raise InputError(f"'{what}.{name}' must be finite and not negative.")
             self._spreads[what] = jax.tree.map(on_device, arrays)
         self._names = tuple(sd)
-        is_kalmans = self.method._gaussian and self.method._keeps_past
-        if not sd or isinstance(self.method, RPE) or not is_kalmans:
+        if not sd or isinstance(self.method, RPE) or not self.method._keeps_past:
             raise InputError(
                 "RPE needs at least one parameter in sd, and an EKF or UKF as its method."
             )
-
-    def _captured_for(self, model: Model) -> "RPE":
-        return with_fields(self, method=self.method._captured_for(model))
-
-    def _suited(self, model: Model) -> Model:
-        return model
 
     def _lasting(self, plan: Blueprint) -> set[str]:
         """The parameters that act through the start or an event."""
@@ -126,7 +119,9 @@ class RPE(Method):
             factor = belief.state.factor + jnp.sum(
                 own["rpe_factor_slopes"] * change[None, None], axis=2
             )
-            start = Belief(belief.state._replace(mean=mean, factor=factor), belief.memory, inner)
+            start = belief._replace(
+                state=belief.state._replace(mean=mean, factor=factor), own=inner
+            )
             new, rest = step(self._at(system, own["rpe_values"] + change), start)
             return new.state[:2], (new, rest)
 
@@ -138,12 +133,12 @@ class RPE(Method):
     def _believed(self, system: System, belief: Belief) -> System:
         return self._at(system, belief.own["rpe_values"])
 
-    def _init(self, system: System, start: Start) -> Belief:
+    def init(self, system: System, start: Start) -> Belief:
         layout, indices = self._places(system.blueprint)
         values = layout.pack(
             {name: system.values[i][0] for name, i in zip(self._names, indices, strict=True)}
         )
-        belief, p = self.method._init(system, start), layout.size
+        belief, p = self.method.init(system, start), layout.size
         own = {
             "rpe_values": values,
             "rpe_factor": self._factor("sd", layout),
@@ -153,33 +148,26 @@ class RPE(Method):
         return self._differentiate(
             system,
             belief._replace(own=own),
-            lambda s, _: (self.method._init(s, start_of(s, start.clock)), ()),
+            lambda s, _: (self.method.init(s, start_of(s, start.clock)), ()),
         )[0]
 
-    def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
+    def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
         return self._differentiate(
-            system, belief, lambda s, b: self.method._predict(s, b, interval)
-        )
+            system, belief, lambda s, b: (self.method.predict(s, b, interval), ())
+        )[0]
 
-    def _update(
-        self,
-        system: System,
-        belief: Belief,
-        interval: Interval,
-        clock: Clock,
-        measured: Float[Array, " outputs"],
-    ) -> tuple[Belief, Update, Fault]:
+    def update(
+        self, system: System, belief: Belief, measurement: Measurement
+    ) -> tuple[Belief, Update]:
         (layout, indices), own = self._places(system.blueprint), belief.own
         inner = _of_the_filter(own)
 
         def rehearse(values: Array, change: Array) -> Any:
             """The filter's prediction of the outputs, as it moves with the parameters."""
             mean = belief.state.mean + matvec(own["rpe_mean_slopes"], change)
-            start = Belief(belief.state._replace(mean=mean), belief.memory, inner)
-            _, update, fault = self.method._update(
-                self._at(system, values + change), start, interval, clock, measured
-            )
-            return update.observation.mean, (update, fault)
+            start = belief._replace(state=belief.state._replace(mean=mean), own=inner)
+            end, update = self.method.update(self._at(system, values + change), start, measurement)
+            return update.observation.mean, (update, end.fault)
 
         zero, old = jnp.zeros(layout.size), Gaussian(own["rpe_values"], own["rpe_factor"])
         slopes, (before, fault) = jax.jacfwd(rehearse, argnums=1, has_aux=True)(old.mean, zero)
@@ -189,17 +177,10 @@ class RPE(Method):
             noise = self._factor("error_sd", system.outputs, "an output")
         magnitude = matvec(jnp.abs(slopes), jnp.sqrt(variances(old.factor)))
         seen = Observation(before.observation.mean, matmul(slopes, old.factor), noise, magnitude)
-        new, _, learning = condition(
-            old, seen, measured, before.present, Fault.none(clock.time, belief.state.mean)
-        )
+        new, _, fault = condition(old, seen, measurement.values, before.present, fault)
 
-        limits = zip(
-            *(
-                system.blueprint.entries[i].limits(s)
-                for i, s in zip(indices, layout.shapes, strict=True)
-            ),
-            strict=True,
-        )
+        pairs = zip(indices, layout.shapes, strict=True)
+        limits = zip(*(system.blueprint.entries[i].limits(s) for i, s in pairs), strict=True)
         lower, upper = (layout.pack(dict(zip(self._names, side, strict=True))) for side in limits)
         values = jnp.where(new.mean < lower, lower, jnp.where(new.mean > upper, upper, new.mean))
         wander = jnp.where(jnp.any(before.present), self._factor("noise", layout), 0)
@@ -214,19 +195,18 @@ class RPE(Method):
 
         # The state's update uses the new parameters, but the error that the old ones made, less
         # what that move has explained.
-        error = measured - seen.mean - matvec(slopes, change)
-        shifted = jnp.where(before.present, error + rehearse(values, zero)[0], jnp.nan)
-
-        def correct(system: System, belief: Belief) -> Any:
-            belief, *rest = self.method._update(system, belief, interval, clock, shifted)
-            return belief, rest
-
-        belief, (after, later) = self._differentiate(system, belief, correct)
+        error = measurement.values - seen.mean - matvec(slopes, change)
+        shifted = measurement._replace(values=error + rehearse(values, zero)[0]).only(
+            before.present
+        )
+        belief, after = self._differentiate(
+            system, belief._replace(fault=fault), lambda s, b: self.method.update(s, b, shifted)
+        )
         extras = after.extras | {"parameters": Moments._of(layout, values, new.factor)}
         update = before._replace(
             correction=before.correction._replace(gain=after.correction.gain), extras=extras
         )
-        return belief, update, fault.then(learning).then(later)
+        return belief, update
 
 
 def _of_the_filter(own: dict[str, Array]) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """The unscented Kalman filter."""
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,16 +11,17 @@ from jaxtyping import Array, Float
 from jaxest._data.rows import Rows
 from jaxest._errors import positive_number
 from jaxest._filters.gaussian.projection import project, project_each
-from jaxest._filters.gaussian.square_root import Gaussian, Observation, condition
-from jaxest._filters.method import Belief, Method, Update, charged, initial_belief, screen
+from jaxest._filters.gaussian.square_root import Gaussian
+from jaxest._filters.gaussian.update import Measurement, Observation, Update, add_outlier_likelihood
+from jaxest._filters.method import Belief, Method
+from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.integrator import Integrator, check_integrator
-from jaxest._integrate.timeline import Clock, Interval
+from jaxest._integrate.timeline import Interval
 from jaxest._linalg.dense import epsilon, join, variances
 from jaxest._model.system import System
 from jaxest._propagate.even_rows import sampled
 from jaxest._propagate.settling import Start
 from jaxest._propagate.sigma_points import propagate_sigma_points
-from jaxest._status import Fault
 
 
 class UKF(Method):
@@ -41,6 +43,8 @@ class UKF(Method):
     beta: float = eqx.field(static=True)
     kappa: float = eqx.field(static=True)
     gate: float | None
+    _carries_past: ClassVar[bool] = True
+    _takes_limits: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -55,10 +59,6 @@ class UKF(Method):
         self.beta = 0.0 if beta == 0 else positive_number("beta", beta)
         self.kappa = 0.0 if kappa == 0 else positive_number("kappa", kappa)
         self.gate = None if gate is None else positive_number("gate", gate)
-
-    @property
-    def _takes_limits(self) -> bool:
-        return True
 
     def _radius(self, n: int) -> float:
         return self.alpha * math.sqrt(n + self.kappa)
@@ -85,22 +85,16 @@ class UKF(Method):
     def _prepared(self, system: System, rows: Rows) -> System:
         return sampled(system.with_matrices(), rows, self.integrator)
 
-    def _init(self, system: System, start: Start) -> Belief:
-        belief = initial_belief(start)
-        return belief._replace(state=belief.state.squared().squared(triangular=True))
+    def init(self, system: System, start: Start) -> Belief:
+        state = Gaussian(start.mean, start.factor).squared().squared(triangular=True)
+        return Belief(state, Memory.of(start.mean), {})
 
-    def _predict(self, system: System, belief: Belief, interval: Interval) -> tuple[Belief, Fault]:
+    def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
         state = belief.state
         points = self._points(state)
         inside = project_each(system, points, state.factor)
         end, memory, fault = propagate_sigma_points(
-            system,
-            self.integrator,
-            interval,
-            belief.memory,
-            state.mean,
-            state.factor,
-            inside,
+            system, self.integrator, interval, belief.memory, state.mean, state.factor, inside
         )
         assert end.factor is not None
         assert end.ensemble is not None
@@ -109,21 +103,16 @@ class UKF(Method):
             ensemble += jnp.where(interval.length > 0, 0, points - inside)
         mean, factor = self._moments(end.mean, ensemble)
         moved = state.moved(mean, join(factor, end.factor[:, len(mean) :]))
-        return Belief(project(system, moved).squared(triangular=True), memory, belief.own), fault
+        return belief._moved(project(system, moved).squared(triangular=True), memory, fault)
 
-    def _update(
-        self,
-        system: System,
-        belief: Belief,
-        interval: Interval,
-        clock: Clock,
-        measured: Float[Array, " outputs"],
-    ) -> tuple[Belief, Update, Fault]:
+    def update(
+        self, system: System, belief: Belief, measurement: Measurement
+    ) -> tuple[Belief, Update]:
         prior = belief.state
         points = jnp.concatenate([prior.mean[None], self._points(prior)])
 
         def observe(x: Array) -> Array:
-            return system.observe(clock.time, x, clock.inputs)
+            return system.observe(measurement.time, x, measurement.inputs)
 
         def extended(inside: Array, x: Array) -> Array:
             """The outputs go on linearly past a bound, so that the points keep their covariance."""
@@ -135,21 +124,9 @@ class UKF(Method):
         else:
             images = jax.vmap(observe)(points)
         mean, signal = self._moments(images[0], images[1:])
-        noise = system.measurement_noise(clock.time, prior.mean, clock.inputs)
+        noise = system.measurement_noise(measurement.time, prior.mean, measurement.inputs)
         # Differences carry the rounding of the values themselves.
         observation = Observation(mean, signal, noise, jnp.sqrt(variances(signal)) + jnp.abs(mean))
-        present, fault = screen(clock, prior, observation, measured, self.gate)
-        state, correction, fault = condition(
-            prior, observation, measured, present, fault, clock.sides
-        )
-        state = project(system, state).squared(triangular=True)
-        return (
-            belief._replace(state=state),
-            charged(
-                Update(prior, observation, correction, present, {}),
-                measured,
-                self.gate,
-                clock.sides,
-            ),
-            fault,
-        )
+        state, update, fault = prior.conditioned(observation, measurement, self.gate, belief.fault)
+        belief = belief._replace(state=project(system, state).squared(triangular=True), fault=fault)
+        return belief, add_outlier_likelihood(update, measurement, self.gate)

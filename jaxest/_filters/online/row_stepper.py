@@ -1,6 +1,7 @@
 """The filter's step between two flat arrays, which is the cheapest way to call it from Python."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,22 +10,22 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxest._arrays import on_device
-from jaxest._compile.compiled import Compiled
+from jaxest._compile import Compiled
 from jaxest._data.rows import Row
 from jaxest._errors import InputError, NumericalError
 from jaxest._filters import loop
-from jaxest._filters.gaussian.moments import Moments, NotAvailableError
+from jaxest._filters.gaussian.moments import NotAvailableError
 from jaxest._filters.gaussian.square_root import Gaussian
 from jaxest._filters.method import Belief, Method
 from jaxest._filters.methods.rpe import RPE
 from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.timeline import Clock
-from jaxest._model.model import Model, system_of
+from jaxest._model.model import Model, for_values, system_of, traced_as
 from jaxest._model.structure import Blueprint
+from jaxest._model.system import System
 from jaxest._names import Layout, Named
 from jaxest._propagate.delays import earlier_inputs
 from jaxest._propagate.fault_log import FaultLog
-from jaxest._status import explaining
 
 
 def _parts(carry: loop.Carry) -> dict[str, Array]:
@@ -44,14 +45,16 @@ def _parts(carry: loop.Carry) -> dict[str, Array]:
     }
 
 
-def _carry(parts: dict[str, Array]) -> loop.Carry:
+def _carry(system: System, parts: Mapping[str, Array]) -> loop.Carry:
     own = {
         name.removeprefix("method."): v for name, v in parts.items() if name.startswith("method.")
     }
     state = Gaussian(parts["mean"], parts["factor"])
     memory = Memory(parts["scale"], parts["opening_step"])
     clock = Clock(parts["time"], parts["inputs"], parts["events"])
-    fault_log = FaultLog.begin(clock, state.mean, state.factor)
+    fault_log = FaultLog.begin(
+        clock, state.mean, state.factor, system.no_fault(clock.time, state.mean)
+    )
     return loop.Carry(Belief(state, memory, own), clock, fault_log, parts["log_likelihood"])
 
 
@@ -78,27 +81,20 @@ def _begin(model: Model, method: Method, row: Array) -> Named:
 
 @Compiled
 def _begin_status(model: Model, method: Method, row: Array) -> Any:
-    with explaining():
-        return _first(model, method, row).fault_log.status(system_of(model))
+    return _first(model, method, row).fault_log.status(system_of(model))
 
 
 @Compiled
 def _completed(model: Model, method: Method, state: Named) -> Any:
-    belief, clock, *_ = _carry(dict(state))
-    moments = Moments._of_states(
-        method._believed(system_of(model), belief), clock, *belief.state[:2]
-    )
-    return moments._mean, moments._spread
+    belief, clock, *_ = _carry(system := system_of(model), dict(state))
+    believed = method._believed(system, belief)
+    return believed.complete_moments(clock.time, belief.mean, clock.inputs, belief.factor)
 
 
 def _advance(model: Model, method: Method, state: Named, row: Array) -> loop.Carry:
-    plan = model._blueprint
+    system, held = system_of(model), (False,) * len(model.input_names)
     return loop.step(
-        system_of(model),
-        method,
-        _carry(dict(state)),
-        _split(plan, row),
-        (False,) * len(plan.inputs),
+        system, method, _carry(system, dict(state)), _split(system.blueprint, row), held
     )[0]
 
 
@@ -113,22 +109,24 @@ def _step(model: Model, method: Method, empty: Named, state_and_row: Array) -> t
 
 @Compiled
 def _status(model: Model, method: Method, state: Named, row: Array) -> Any:
-    with explaining():
-        return _advance(model, method, state, row).fault_log.status(system_of(model))
+    return _advance(model, method, state, row).fault_log.status(system_of(model))
 
 
 class RowStepper:
     """A row is the time, then the inputs, events and outputs."""
 
     def __init__(self, model: Model, method: Method) -> None:
-        self.model, self.method = method._suited(model), method._captured_for(model)
-        model, plan = self.model, self.model._blueprint
+        self.model, self.method = (
+            for_values(model, method._differentiates),
+            method._captured_for(model),
+        )
+        model, plan = self.model, model._blueprint
         scalars = Layout.of_scalars(plan.inputs + plan.event_names)
         self.columns = Layout(
             scalars.names + plan.outputs.names, scalars.shapes + plan.outputs.shapes
         )
         self.width, self._kind = 1 + self.columns.size, jnp.result_type(float)
-        self.layout: Layout = _begin(model, self.method, np.zeros(self.width), owner=plan)._layout
+        self.layout: Layout = _begin(model, self.method, np.zeros(self.width))._layout
 
     def begin(self, row: np.ndarray, t0: float | None = None, checked: bool = True) -> np.ndarray:
         """The state before a first row, whose inputs hold from `t0`."""
@@ -142,23 +140,25 @@ class RowStepper:
             )
         if checked:
             self.method._check(self.model, Clock(*map(jnp.asarray, (row[0], inputs, np.zeros(0)))))
-        state = np.asarray(_begin(self.model, self.method, row, owner=plan)._flat)
+        state = np.asarray(_begin(self.model, self.method, row)._flat)
         if checked and not all(np.isfinite(self.part(state, n)).all() for n in ("mean", "inputs")):
-            raise NumericalError(_begin_status(self.model, self.method, row, owner=plan).message)
+            raise NumericalError(
+                _begin_status(traced_as(self.model, explains=True), self.method, row).message
+            )
         return state
 
     @functools.cached_property
     def _compiled(self) -> Any:
         fixed = self.model, self.method, Named(self.layout, None)
         example = np.zeros(self.layout.size + self.width)
-        program = _step.specialise(*fixed, example, owner=self.model._blueprint)
+        program = _step.specialise(*fixed, example)
         return functools.partial(program, *(on_device(np.array(x)) for x in jax.tree.leaves(fixed)))
 
     def step(self, state: np.ndarray, row: np.ndarray) -> np.ndarray:
         new = np.array(self._compiled(np.concatenate([state, row], dtype=self._kind))[0])
         if not new[-1]:
             arguments = Named(self.layout, state.astype(self._kind)), row.astype(self._kind)
-            status = _status(self.model, self.method, *arguments, owner=self.model._blueprint)
+            status = _status(traced_as(self.model, explains=True), self.method, *arguments)
             raise NumericalError(status.message)
         new.flags.writeable = False
         return new[:-1]
@@ -168,11 +168,10 @@ class RowStepper:
 
     def moments(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean of all the states, and a factor of their covariance."""
-        plan = self.model._blueprint
-        if not plan.algebraics.size:
+        if len(self.part(state, "mean")) == len(self.model.state_names):
             return self.part(state, "mean"), self.part(state, "factor")
         named = Named(self.layout, state.astype(self._kind))
-        mean, factor = _completed(self.model, self.method, named, owner=plan)
+        mean, factor = _completed(self.model, self.method, named)
         return np.asarray(mean), np.asarray(factor)
 
     def parameters(self, state: np.ndarray) -> Named:

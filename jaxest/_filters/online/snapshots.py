@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxest._compile.compiled import Compiled
+from jaxest._compile import Compiled
 from jaxest._errors import InputError
 from jaxest._filters.online.row_stepper import RowStepper
 from jaxest._linalg.dense import covariance, epsilon
@@ -68,9 +68,7 @@ def _identity(stepper: RowStepper) -> dict[str, Any]:
 
 def _probe(stepper: RowStepper, state: np.ndarray) -> dict[str, Any]:
     return _behaviour(
-        stepper.model,
-        *(stepper.part(state, name) for name in ("time", "mean", "inputs")),
-        owner=stepper.model._blueprint,
+        stepper.model, *(stepper.part(state, name) for name in ("time", "mean", "inputs"))
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxest._compile.chunk import Chunk, threads_for
+from jaxest._compile import Chunk, threads_for
 from jaxest._linalg.dense import matvec
 from jaxest._loss.gradients import GradientMode
 from jaxest._loss.loss import Loss
@@ -74,6 +74,7 @@ def _block(fixed: tuple[Loss, GradientMode, Target], packed: Any) -> Any:
     from blackjax.mcmc import hmc, nuts
 
     loss, mode, target = fixed
+    loss = loss.forward_only(not mode._reverses)
     size = loss.coordinates.unknowns.size
     chain = ravel_pytree(jax.tree.map(jnp.asarray, _template(size)))[1](packed)
 
@@ -145,8 +146,8 @@ def run_chains(
     slots = problem.slots(len(chains), True)
     size = min(slots, -(-len(chains) // threads))
     teams = [range(at, min(at + size, len(chains))) for at in range(0, len(chains), size)]
-    first, options = _packed(chains[0]), {"slots": slots, "owner": problem.owner}
-    chunks = [Chunk(_block, [fixed] * len(t), [first] * len(t), **options) for t in teams]  # type: ignore[arg-type]
+    first = _packed(chains[0])
+    chunks = [Chunk(_block, [fixed] * len(t), [first] * len(t), slots) for t in teams]
     threads = threads if chunks[0].is_single_threaded() else 1
 
     def advance(team: range, chunk: Chunk) -> list[Any]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxest._compile.compiled import Compiled, Standalone
+from jaxest._compile import CodeCache, Compiled
 from jaxest._errors import InputError, listing, suggestion
 from jaxest._inference.intervals import check_level
 from jaxest._loss.parameters.unknowns import Unknowns
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 _MOST_R_HAT, _LEAST_ESS, _MOST_PAIRED = 1.01, 100, 8
 """The effective size is that of one chain. Both limits are those of Vehtari and others (2021)."""
-_OWNER = Standalone({}, size=10**6)
 
 
 @Compiled
@@ -52,7 +51,7 @@ class Posterior(Displayable):
         self._unknowns, self._values, self._notes = unknowns, values, notes
         self._densities, self._diverged, self.divergences = densities, diverged, int(diverged.sum())
         self._pooled = values.reshape(-1, values.shape[-1])
-        found = _diagnostics(values, owner=_OWNER)
+        found = _diagnostics.specialise(values, cache=CodeCache(size=10**6))(values)
         self._r_hat, self._ess = (np.asarray(part, float).reshape(-1) for part in found)
 
     @property

@@ -5,19 +5,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxest._compile.compiled import Compiled
+from jaxest._compile import Compiled
+from jaxest._data.censoring import sensor_ranges
 from jaxest._data.data import Data
-from jaxest._errors import InputError
 from jaxest._filters.outliers import typical_size
 from jaxest._filters.runs import Run
 from jaxest._inference.uncertainty import Assessment
-from jaxest._loss.objectives.objective import Objective
-from jaxest._model.model import Model
+from jaxest._loss.objectives.objective import Misfit
+from jaxest._model.model import Model, traced_as
 
 
 @Compiled
-def _expected(objective: Objective, model: Model, prepared: Any, key: Any) -> Any:
-    return objective._expected(model, prepared, key)
+def _expected(objective: Misfit, model: Model, prepared: Any, key: Any) -> Any:
+    return objective._expected(traced_as(model, forward_only=True), prepared, key)
 
 
 def spreads_of(fit: Assessment) -> list[Any]:
@@ -36,32 +36,19 @@ def spreads_of(fit: Assessment) -> list[Any]:
     return spreads
 
 
-def _limits_of(data: Data, columns: tuple[str, ...]) -> np.ndarray:
-    """The lower and upper end of each sensor's range."""
-    limits = np.tile([[-np.inf], [np.inf]], len(columns))
-    for column, (name, sides) in enumerate(zip(columns, data._sides_of(columns).T, strict=True)):
-        for end, side in enumerate((-1, 1)):
-            if len(found := np.unique(data[name][sides == side])):
-                limits[end, column] = found[0]
-                if len(found) > 1 or np.any((data[name] - found[0]) * side > 0):
-                    raise InputError(
-                        f"{name!r} has no single limit that holds for all its values, so a "
-                        "bootstrap cannot tell which new ones would be limits; use a profile."
-                    )
-    return limits
-
-
 class Sampler:
     """Draws replicates of one run. `spread` multiplies the noise of each cell."""
 
-    def __init__(self, objective: Objective, run: Run, fitted: Model, spread: Any) -> None:
+    def __init__(self, objective: Misfit, run: Run, fitted: Model, spread: Any) -> None:
         self._errors, self._data, self._spread = objective._errors, run.data, spread
         self._columns = objective._columns(run.model, run.data)
-        self._absent = np.isnan(np.stack([run.data[name] for name in self._columns], axis=1))
-        self._limits = _limits_of(run.data, self._columns)
+        self._absent = np.isnan(
+            values := np.stack([run.data[name] for name in self._columns], axis=1)
+        )
+        self._limits = sensor_ranges(self._columns, values, run.data._sides_of(self._columns))
         self._fixed = objective, fitted, objective._prepare(run.model, run.data, None)
         self._key = jax.random.key_data(jax.random.key(0))
-        self._call = _expected.specialise(*self._fixed, self._key, owner=fitted._blueprint)
+        self._call = _expected.specialise(*self._fixed, self._key)
         self._leaves = jax.tree.leaves(self._fixed)
 
     def draw(self, random: np.random.Generator) -> Data | None:

@@ -26,7 +26,7 @@ def _unknown_level(fit: Assessment) -> int:
         return 0
     is_simple = len(levels.keys) == 1 and (levels.members()[0] == levels.used).all()
     plain = not problem.loss.reweights and problem.objective._errors.tails is None
-    if not (is_simple and plain) or problem.unknowns.has_prior:
+    if not (is_simple and plain) or problem.loss.has_prior:
         raise InputError(
             "This sum of squares is no density, since its weights are unknown or move with the "
             "estimates. To sample, fit with Likelihood(), and make each unknown noise a Param."

@@ -17,13 +17,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._compile.loops import Progress, select
 from jaxest._integrate.accuracy import Evidence, Memory
 from jaxest._integrate.control import Controller
 from jaxest._integrate.events.first_crossing import first_negative
 from jaxest._integrate.events.regime import Piece, Regime
+from jaxest._integrate.loop import Progress
 from jaxest._integrate.step import Step
-from jaxest._jax.tracing import zero_with_derivatives
+from jaxest._jax import select, zero_with_derivatives
 from jaxest._linalg.dense import divide, epsilon, matmul, matvec
 from jaxest._linalg.jacobians import linearise
 from jaxest._model.source import State

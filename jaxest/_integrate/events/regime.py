@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._compile.loops import select
 from jaxest._integrate.timeline import Interval
+from jaxest._jax import select
 from jaxest._linalg.dense import divide, epsilon, inverse, matvec
 from jaxest._model.analysis.switches import Margins, Modes
 from jaxest._model.source import Inputs, State, Time

@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxest._errors import InputError, positive_number
+from jaxest._linalg.dense import epsilon, safe_sqrt
+from jaxest._loss.objectives.distributions import ErrorDistribution, check_distribution, dispersion
 from jaxest._model.source import Inputs, State, Time
 from jaxest._model.system import System, View
 
@@ -30,90 +32,6 @@ class Logarithmic:
 
 
 @dataclasses.dataclass(frozen=True)
-class StudentT:
-    """Heavy-tailed errors: Student's t with `df` degrees of freedom, scaled by each sd."""
-
-    df: float = 4.0
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "df", positive_number("df", self.df))
-
-    def _weight(self, squares: Array) -> Array:
-        """The penalty over the square that it replaces."""
-        small = squares < 1e-6 * self.df
-        ratio = jnp.where(small, 1, squares / self.df)
-        weight = jnp.where(small, 1 - squares / self.df / 2, jnp.log1p(ratio) / ratio)
-        return (self.df + 1) / self.df * weight
-
-    def _influence(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first and second derivative of half the penalty."""
-        total = self.df + residuals**2
-        return (self.df + 1) * residuals / total, (self.df + 1) * (2 * self.df - total) / total**2
-
-    def _log_normaliser(self) -> float:
-        gammas = math.lgamma(self.df / 2) - math.lgamma((self.df + 1) / 2)
-        return gammas + math.log(self.df * math.pi) / 2
-
-    def _draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        return random.standard_t(self.df, shape)
-
-
-@dataclasses.dataclass(frozen=True)
-class Huber:
-    """Errors that count by their square up to `threshold` sds, and linearly beyond."""
-
-    threshold: float = 1.345
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "threshold", positive_number("threshold", self.threshold))
-
-    def _weight(self, squares: Array) -> Array:
-        far = squares > self.threshold**2
-        share = self.threshold / jnp.sqrt(jnp.where(far, squares, 1))
-        return jnp.where(far, share * (2 - share), 1)
-
-    def _influence(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        pull = np.clip(residuals, -self.threshold, self.threshold)
-        return pull, (pull == residuals) * 1.0
-
-    def _log_normaliser(self) -> float:
-        k = self.threshold
-        return math.log(
-            math.sqrt(2 * math.pi) * math.erf(k / math.sqrt(2)) + 2 * math.exp(-k * k / 2) / k
-        )
-
-    def _draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        """Invert the mass beyond a point, which is exponential outside the threshold."""
-        from scipy.special import ndtr, ndtri
-
-        k, root = self.threshold, math.sqrt(2 * math.pi)
-        beyond = (1 - random.uniform(size=shape)) * math.exp(self._log_normaliser()) / 2
-        inside = np.maximum(beyond - math.exp(-k * k / 2) / k, 0)
-        size = np.where(
-            inside > 0, -ndtri(ndtr(-k) + inside / root), k / 2 - np.log(k * beyond) / k
-        )
-        return size * random.choice([-1, 1], shape)
-
-
-@dataclasses.dataclass(frozen=True)
-class Laplace:
-    """Errors that count by their size, as in PEtab. Each sd is the distribution's scale."""
-
-    def _weight(self, squares: Array) -> Array:
-        return 2 / jnp.sqrt(jnp.where(squares > 0, squares, 1))
-
-    def _influence(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The second derivative is a spike, for which its expectation stands."""
-        return np.sign(residuals), np.full(len(residuals), 1 / np.mean(np.abs(residuals)))
-
-    def _log_normaliser(self) -> float:
-        return math.log(2)
-
-    def _draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        return random.laplace(size=shape)
-
-
-@dataclasses.dataclass(frozen=True)
 class Errors:
     """At most one way to scale the errors, and at most one kind of heavy tails.
 
@@ -122,7 +40,7 @@ class Errors:
     """
 
     scaling: Relative | Logarithmic | None = None
-    tails: StudentT | Huber | Laplace | None = None
+    tails: ErrorDistribution | None = None
     scaled: bool | tuple[bool, ...] = True
     tailed: bool | tuple[bool, ...] = True
 
@@ -132,12 +50,14 @@ class Errors:
             return given
         parts = () if given is None else given if isinstance(given, list | tuple) else (given,)
         scalings = [part for part in parts if isinstance(part, Relative | Logarithmic)]
-        tails = [part for part in parts if isinstance(part, StudentT | Huber)]
+        tails = [part for part in parts if isinstance(part, ErrorDistribution)]
         if len(scalings) > 1 or len(tails) > 1 or len(scalings) + len(tails) < len(parts):
             raise InputError(
-                "errors must be Relative() or Logarithmic(), StudentT() or Huber(), or a pair with "
-                f"one of each, not {given!r}."
+                "errors must be Relative() or Logarithmic(), StudentT(), Huber() or another "
+                f"ErrorDistribution, or a pair with one of each, not {given!r}."
             )
+        for own in tails:
+            check_distribution(own)
         return cls(next(iter(scalings), None), next(iter(tails), None))
 
     @property
@@ -166,25 +86,22 @@ class Errors:
         return jnp.ones_like(predicted)
 
     def temper(self, residuals: Array) -> Array:
-        """Residuals whose squares are the penalties."""
+        """Residuals whose squares are twice the penalties."""
         if self.tails is None:
             return residuals
-        return _where(
-            self.tailed, residuals * jnp.sqrt(self.tails._weight(residuals**2)), residuals
-        )
+        away = jnp.where(jnp.abs(residuals) < epsilon() ** 2, 1e-6, residuals)
+        weights = safe_sqrt(2 * self.tails.penalty(away)) / jnp.abs(away)
+        return _where(self.tailed, residuals * weights, residuals)
 
     def dispersion(self, residuals: np.ndarray) -> float:
         """By which residuals like these multiply a variance that comes from the curvature."""
-        if self.tails is None:
-            return float(np.mean(residuals**2))
-        pull, bend = self.tails._influence(residuals)
-        return float(pull @ pull / bend.sum()) if bend.sum() > 0 else math.inf
+        return dispersion(self.tails, residuals) if self.tails else float(np.mean(residuals**2))
 
     def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """Errors in units of their sd."""
         if self.tails is None:
             return random.normal(size=shape)
-        drawn = self.tails._draw(random, shape)
+        drawn = self.tails.draw(random, shape)
         return (
             drawn
             if self.tailed is True
@@ -194,7 +111,7 @@ class Errors:
     def extra_constant(self, measured: Any) -> Any:
         """What the negative log-density of each value has beyond the Gaussian's constants."""
         extra = (
-            0.0 if self.tails is None else self.tails._log_normaliser() - math.log(2 * math.pi) / 2
+            0.0 if self.tails is None else self.tails.log_normaliser() - math.log(2 * math.pi) / 2
         )
         xp: Any = np if isinstance(measured, np.ndarray) else jnp
         zeros = xp.zeros_like(measured)

@@ -2,7 +2,7 @@
 
 import abc
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -12,20 +12,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._compile.loops import select
 from jaxest._data.data import Data
 from jaxest._data.rows import Rows
 from jaxest._errors import InputError, listing
 from jaxest._filters.loop import run
 from jaxest._filters.methods.restart import Restart, measured_states
-from jaxest._filters.runs import Run
 from jaxest._integrate.integrator import Integrator, check_integrator
-from jaxest._jax.captured import Captured, with_fields
+from jaxest._jax import is_traced, select
 from jaxest._linalg.dense import eliminate, join, rounding_floor, safe_sqrt, variances
 from jaxest._loss.objectives.error_models import Errors, Relative
-from jaxest._loss.objectives.objective import Comparison, Objective, Weights
+from jaxest._loss.objectives.objective import Comparison, Misfit, Terms, Weights
 from jaxest._loss.objectives.own import OwnFunction, checked_predictions
-from jaxest._model.entries import Entry
 from jaxest._model.model import Model, system_of
 from jaxest._model.noises import concerned, may_be_correlated, noise_moves, params_read
 from jaxest._propagate.fault_log import FaultLog
@@ -48,38 +45,31 @@ def _decorrelated(noise: Array, errors: Array) -> tuple[Array, Array]:
     return done.passengers, safe_sqrt(done.pivots)
 
 
-class SumOfSquares(Objective):
-    _per_nat: ClassVar[float] = 2.0
-    _label: ClassVar[str] = "sum of squares"
+class SumOfSquares(Misfit):
     _is_squares: ClassVar[bool] = True
     integrator: eqx.AbstractVar[Integrator]
-
-    def _estimates(self, entry: Entry) -> bool:
-        return entry.kind not in ("sd", "covariance")
 
     def _reweights(self, model: Model) -> bool:
         return isinstance(self._errors.scaling, Relative) or noise_moves(model._blueprint)
 
-    def _integrator(self) -> Integrator:
-        return self.integrator
-
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:
         super()._check(model, data, has_prior)
-        if data._sides_of(self._columns(model, data)).any():
+        if data._has_limits(self._columns(model, data)):
             raise InputError(
                 "Some measurements are limits, which have no squared error; fit them with "
                 "Likelihood(), and a measurement_noise that may be a Param."
             )
+        prior = "A penalty" if self._penalty else "A prior"
         if (has_prior or self._errors.tails) and not model._blueprint.noise_widths[2]:
             what = (
-                "A prior is weighed against" if has_prior else "Heavy tails begin at a multiple of"
+                f"{prior} is weighed against" if has_prior else "Heavy tails begin at a multiple of"
             )
             raise InputError(
                 f"{what} the measurement noise, so the model needs a measurement_noise."
             )
         if has_prior and (guessed := self._without_known_noise(model, data)):
             raise InputError(
-                f"A prior is weighed against the measurement noise, but that of {listing(guessed)} "
+                f"{prior} is weighed against the measurement noise, but that of {listing(guessed)} "
                 "is missing or a Param, which a sum of squares does not estimate; fit with "
                 "Likelihood() and that noise as a Param, or give it as a number."
             )
@@ -106,7 +96,7 @@ class SumOfSquares(Objective):
         noise = jax.vmap(system_of(noisy).measurement_noise)(*points)
         return _Prediction(path.outputs, measured, noise, fault_log.spoil)
 
-    def _terms(self, model: Model, weights: Weights, prepared: Any) -> tuple[Array, Comparison]:
+    def _terms(self, model: Model, weights: Weights, prepared: Any) -> Terms:
         errors, own = self._errors, self._prediction(model, weights.start, prepared)
         present = ~jnp.isnan(own.measured)
         predicted, measured = (jnp.where(present, part, 1) for part in own[:2])
@@ -126,7 +116,7 @@ class SumOfSquares(Objective):
         compared = Comparison(
             own.predicted, jnp.where(present, residuals, jnp.nan), sd * size, given.astype(sd.dtype)
         )
-        return own.spoil(errors.temper(residuals).ravel()), lax.stop_gradient(compared)
+        return Terms(own.spoil(errors.temper(residuals).ravel()), lax.stop_gradient(compared))
 
     def _expected(self, model: Model, prepared: Any, key: Array) -> Any:
         predicted, _, noise, spoil = self._prediction(model, model, prepared)
@@ -134,7 +124,7 @@ class SumOfSquares(Objective):
         noise = jax.vmap(join)(noise, units) * self._errors.size(predicted)[:, :, None]
         return spoil(self._errors.transform(predicted)), noise
 
-    def _status(self, model: Model, prepared: Any) -> Status | None:
+    def _status(self, model: Model, prepared: Any) -> Status:
         return self._path(model, prepared)[2].status(system_of(model))
 
 
@@ -152,9 +142,7 @@ class LeastSquares(SumOfSquares):
         errors: `Relative()` or `Logarithmic()`; `StudentT()` or `Huber()`; or one of each.
     """
 
-    _predict: OwnFunction | None = eqx.field(static=True)
     integrator: Integrator
-    _errors: Errors = eqx.field(static=True)
 
     def __init__(
         self,
@@ -169,36 +157,27 @@ class LeastSquares(SumOfSquares):
             raise InputError(
                 "predict does its own integrating; pass the integrator to simulate there."
             )
-        self._predict = None if predict is None else OwnFunction(predict, checked_predictions)
+        self._own = None if predict is None else OwnFunction(predict, checked_predictions)
         self.integrator, self._errors = check_integrator(integrator), Errors.of(errors)
 
     @property
     def predict(self) -> Callable[[Model, Data], Any] | None:
         """The function that takes the simulation's place, if any."""
-        return None if self._predict is None else self._predict.function
-
-    def _captured_for(self, runs: Sequence[Run]) -> "LeastSquares":
-        return with_fields(self, _predict=self._predict and self._predict.captured_for(runs))
-
-    def _own_code(self) -> list[Captured]:
-        return [] if self._predict is None else self._predict.code
+        return None if self._own is None else self._own.function
 
     def _path(self, model: Model, rows: Rows) -> tuple[Trajectory, Array, FaultLog]:
         path, fault_log = run_forwards(system_of(model), rows, self.integrator, measured_only=True)
         return path, rows.table.outputs, fault_log
 
-    def _prepare(self, model: Model, data: Data, length: int | None) -> Any:
-        return super()._prepare(model, data, length) if self.predict is None else data
-
     def _columns(self, model: Model, data: Data) -> tuple[str, ...]:
-        if self._predict is None:
+        if self._own is None:
             return model.output_names
-        return self._predict.code_for(model, data).shapes._layout.labels
+        return self._own.code_for(model, data).shapes._layout.labels
 
     def _prediction(self, model: Model, noisy: Model, prepared: Any) -> _Prediction:
-        if self._predict is None:
+        if self._own is None:
             return super()._prediction(model, noisy, prepared)
-        named = self._predict(model, prepared)
+        named = self._own(model, prepared)
         labels, system = named._layout.labels, system_of(noisy)
         measured = jnp.stack([prepared[label] for label in labels], axis=1)
         if "measurement_noise" not in system.constant_noises:
@@ -208,16 +187,6 @@ class LeastSquares(SumOfSquares):
         noise = jnp.stack([known.get(label, jnp.zeros_like(factor[0])) for label in labels])
         noise = jnp.broadcast_to(noise, (len(measured), *noise.shape))
         return _Prediction(named._flat, measured, noise)
-
-    def _simulation(self, model: Model, data: Data) -> np.ndarray | None:
-        return None if self.predict is None else self._compared(model, data).predicted
-
-    def _status(self, model: Model, prepared: Any) -> Status | None:
-        return super()._status(model, prepared) if self.predict is None else None
-
-    def _rehearse(self, model: Model, data: Data) -> None:
-        assert self.predict is not None
-        self.predict(model, data)
 
 
 class EquationError(SumOfSquares):
@@ -232,15 +201,20 @@ class EquationError(SumOfSquares):
     """
 
     integrator: Integrator
-    _errors: Errors = eqx.field(static=True)
+    _restarts: ClassVar[bool] = True
 
     def __init__(self, *, integrator: Integrator | None = None, errors: Any = None) -> None:
-        self.integrator, self._errors = check_integrator(integrator), Errors.of(errors)
-
-    def _steps_ahead(self, model: Model) -> bool:
-        return True
+        self.integrator, self._errors, self._own = (
+            check_integrator(integrator),
+            Errors.of(errors),
+            None,
+        )
 
     def _prepare(self, model: Model, data: Data, length: int | None) -> Any:
+        if is_traced(model):
+            raise InputError(
+                "EquationError's loss cannot be traced; its fits can use any gradient."
+            )
         rows = super()._prepare(model, data, length)
         return _Restarted(**vars(rows), sources=measured_states(model))
 

@@ -1,35 +1,34 @@
 """The likelihood of a filter's innovations, as an objective."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxest._data.data import Data
 from jaxest._data.rows import Rows
 from jaxest._errors import InputError
 from jaxest._filters.api import check_method
-from jaxest._filters.gaussian.covariance_form import PlainEKF, plain_form
 from jaxest._filters.gaussian.moments import available
+from jaxest._filters.gaussian.update import rejected_density
 from jaxest._filters.loop import run
-from jaxest._filters.method import Method, rejected_density
-from jaxest._filters.runs import Run
-from jaxest._integrate.integrator import Integrator, check_integrator
-from jaxest._jax.captured import with_fields
+from jaxest._filters.method import Method
+from jaxest._integrate.integrator import check_integrator
+from jaxest._jax import with_fields
 from jaxest._loss.objectives.error_models import Errors, ScaledSystem
-from jaxest._loss.objectives.objective import Comparison, Objective, Weights
-from jaxest._model.analysis.idle import without_idle_noise
+from jaxest._loss.objectives.objective import Comparison, Misfit, Terms, Weights
+from jaxest._loss.objectives.own import OwnFunction
 from jaxest._model.model import Model, system_of
 from jaxest._model.system import System
 from jaxest._simulate.simulate import run_forwards
 from jaxest._status import Status
 
 
-class Likelihood(Objective):
+class Likelihood(Misfit):
     """The negative log-likelihood of a filter's innovations, plus that of any priors.
 
     Args:
@@ -39,7 +38,6 @@ class Likelihood(Objective):
     """
 
     method: Method
-    _errors: Errors = eqx.field(static=True)
 
     def __init__(self, method: Method | None = None, *, errors: Any = None) -> None:
         self.method = check_method(method)
@@ -49,33 +47,11 @@ class Likelihood(Objective):
                 f"A fit cannot go by {type(method).__name__}, as {reason}; fit by EKF(), UKF() or "
                 "EnKF(), and compare the result's log_likelihood."
             )
-        self._errors = Errors.of(errors)
-
-    def _captured_for(self, runs: Sequence[Run]) -> "Likelihood":
-        method = self.method
-        for member in runs:
-            method = method._captured_for(member.model)
-        return with_fields(self, method=method)
-
-    def _lean(self, model: Model) -> Model:
-        return without_idle_noise(model)
-
-    def _hasty(self, model: Model, prepared: Rows) -> "Likelihood | None":
-        plain = plain_form(self.method, model._blueprint, prepared)
-        return None if plain is None else with_fields(self, method=plain)
-
-    def _filters(self, model: Model) -> bool:
-        return model._blueprint.random or getattr(self.method, "adaptive", None) is not None
-
-    def _gate(self) -> float | None:
-        return getattr(self.method, "gate", None)
+        self._errors, self._own = Errors.of(errors), None
 
     def _reweights(self, model: Model) -> bool:
         """A filter's loss would jump wherever a measurement crosses the gate."""
-        return self._gate() is not None and self._filters(model)
-
-    def _integrator(self) -> Integrator | None:
-        return getattr(self.method, "integrator", None)
+        return self._gate is not None and self._filters(model)
 
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:
         super()._check(model, data, has_prior)
@@ -93,7 +69,7 @@ class Likelihood(Objective):
                 "Heavy tails need a model without process noise or initial uncertainty; to "
                 "keep outliers out of a filter, use EKF(gate=...)."
             )
-        if self._gate() is not None and self._errors.tails is not None:
+        if self._gate is not None and self._errors.tails is not None:
             raise InputError("A gate has heavy tails of its own; use either it or those of errors.")
 
     def _view(self, model: Model, rows: Rows) -> tuple[System, Method, Rows]:
@@ -104,14 +80,14 @@ class Likelihood(Objective):
         rows = eqx.tree_at(lambda r: r.table.outputs, rows, errors.transform(rows.table.outputs))
         return ScaledSystem(system, errors), self.method, rows
 
-    def _terms(self, model: Model, weights: Weights, prepared: Rows) -> tuple[Array, Comparison]:
+    def _terms(self, model: Model, weights: Weights, prepared: Rows) -> Terms:
         errors, (system, method, rows) = self._errors, self._view(model, prepared)
-        measured, gate = rows.table.outputs, self._gate()
+        measured, gate = rows.table.outputs, self._gate
         is_held = weights.anchor is not None and gate is not None
-        ends = []
+        in_doubt = False
         if weights.anchor is not None and is_held:
             _, end, taken = run(*self._view(weights.anchor, prepared), lambda *r: r[2].present)
-            ends.append(end)
+            in_doubt = end.belief.state.needs_square_root
             method = with_fields(method, gate=None)
             rows = eqx.tree_at(lambda r: r.table.outputs, rows, jnp.where(taken, measured, jnp.nan))
 
@@ -127,11 +103,7 @@ class Likelihood(Objective):
         _, last, (moments, excess) = run(system, method, rows, record)
         total, raw = -last.log_likelihood, prepared.table.outputs
         if errors != Errors():
-            exact = (
-                ~jnp.isnan(raw)
-                if rows.table.sides is None
-                else ~jnp.isnan(raw) & (rows.table.sides == 0)
-            )
+            exact = ~jnp.isnan(raw) & (rows.table.sides is None or rows.table.sides == 0)
             total += jnp.sum(jnp.where(exact, errors.extra_constant(raw), 0))
         if errors.tails:
             total += jnp.sum(excess)
@@ -142,15 +114,14 @@ class Likelihood(Objective):
             moments = lax.stop_gradient(moments)
         mean, sd = moments[:, 0], jnp.sqrt(moments[:, 1])
         residuals = (measured - mean) / sd
-        predicted = errors.restore(mean)
-        total = last.fault_log.spoil(total)
-        for end in (*ends, last) if isinstance(method, PlainEKF) else ():
-            total = jnp.where(end.belief.own["doubt"], -jnp.inf, total)
-        return total, Comparison(predicted, residuals, sd, jnp.ones_like(sd))
+        compared = Comparison(errors.restore(mean), residuals, sd, jnp.ones_like(sd))
+        return Terms(
+            last.fault_log.spoil(total), compared, in_doubt | last.belief.state.needs_square_root
+        )
 
     def _expected(self, model: Model, prepared: Rows, key: Array) -> Any:
         system, _, rows = self._view(model, prepared)
-        integrator = check_integrator(self._integrator())
+        integrator = check_integrator(self._integrator)
         path, fault_log = run_forwards(system, rows, integrator, key=key, measured_only=True)
         points = rows.table.time, path.states, path.inputs
         mean, noise = (jax.vmap(f)(*points) for f in (system.observe, system.measurement_noise))
@@ -159,3 +130,19 @@ class Likelihood(Objective):
     def _status(self, model: Model, prepared: Rows) -> Status:
         view = self._view(model, prepared)
         return run(*view, lambda *_: None)[1].fault_log.status(view[0])
+
+
+class OwnLikelihood(Misfit):
+    """What a fit makes of a function of `(model, data)`, or of a user's own `Objective`."""
+
+    _own: OwnFunction = eqx.field(static=True)
+
+    @property
+    def _penalty(self) -> Callable[[Model], ArrayLike] | None:
+        return self._own.penalty
+
+    def _columns(self, model: Model, data: Data) -> tuple[str, ...]:
+        return tuple(name for name in model.output_names if name in data)
+
+    def _terms(self, model: Model, weights: Weights, prepared: Data) -> Terms:
+        return Terms(self._own(model, prepared))

@@ -1,25 +1,51 @@
-"""What a fit asks of an objective."""
+"""What a fit minimises: the interface for users, and what the built-in objectives add to it."""
 
 import abc
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxest._compile.compiled import Compiled
+from jaxest._compile import Compiled
 from jaxest._data.data import Data
-from jaxest._data.rows import rows_for
+from jaxest._data.rows import Rows, rows_for
 from jaxest._errors import InputError
-from jaxest._filters.runs import Run
+from jaxest._filters.method import Method
+from jaxest._filters.runs import Run, split_runs
 from jaxest._integrate.integrator import Integrator
 from jaxest._integrate.timeline import needs_of
-from jaxest._jax.captured import Captured
+from jaxest._jax import is_traced, with_fields
 from jaxest._loss.objectives.error_models import Errors
-from jaxest._model.entries import Entry
-from jaxest._model.model import Model
+from jaxest._loss.objectives.own import OwnFunction
+from jaxest._model.model import Model, for_values
 from jaxest._status import Status
+
+
+class Objective(eqx.Module):
+    """What `fit` minimises: the sum of each run's `loss`, plus the `penalty` and any priors.
+
+    Both are traced by JAX. Settings are fields of the class, as in any equinox module.
+    """
+
+    @abc.abstractmethod
+    def loss(self, model: Model, data: Data) -> Float[Array, ""]:
+        """One run's negative log-likelihood; for a built-in sum of squares, that sum."""
+
+    def penalty(self, model: Model) -> ArrayLike:
+        """A cost of the model's numbers, in units of log-likelihood. It acts as a prior does.
+
+        It counts once in a joint fit, as its mean over the runs' models.
+        """
+        return 0.0
+
+    @property
+    def _penalty(self) -> Callable[[Model], ArrayLike] | None:
+        return None if type(self).penalty is Objective.penalty else self.penalty
 
 
 class Comparison(NamedTuple):
@@ -44,57 +70,44 @@ class Weights(NamedTuple):
     anchored: Bool[Array, ""] | None = None
 
 
-class Objective(eqx.Module):
-    """What `fit` minimises, summed over the runs."""
+class Terms(NamedTuple):
+    """One run's part of a loss."""
 
-    _errors: eqx.AbstractVar[Errors]
-    _per_nat: ClassVar[float] = 1.0
-    """The change in the loss for a change of one in the log-likelihood."""
-    _label: ClassVar[str] = "negative log-likelihood"
+    values: Array
+    """The loss, or the residuals whose squares make it up; NaN if the model fails."""
+    compared: Comparison | None = None
+    needs_square_root: ArrayLike = False
+    """Whether a plain covariance has lost too many digits, so that the run is to be repeated."""
+
+
+class Misfit(Objective):
+    """An objective that also gives its residuals, from which a fit judges and draws itself."""
+
+    _errors: Errors = eqx.field(static=True)
+    _own: OwnFunction | None = eqx.field(static=True, repr=False)
+    """The user's function, if that takes the model's place."""
     _is_squares: ClassVar[bool] = False
-    _knows_noise: ClassVar[bool] = True
-    """Whether the residuals' sds are those by which the loss goes."""
+    _restarts: ClassVar[bool] = False
+    """Whether the model starts again from each row's measurements."""
 
-    def _captured_for(self, runs: Sequence[Run]) -> "Objective":
-        """The objective with the user's functions fixed as they are now, for these runs too."""
-        return self
+    def loss(self, model: Model, data: Data) -> Float[Array, ""]:
+        """One run's negative log-likelihood or sum of squares, without priors; NaN if it fails."""
+        ready = self._captured_for(split_runs(model, [data]))
+        ready._check(model, data, has_prior=False)
+        return _loss(ready, for_values(model), ready._prepare(model, data, None))
 
-    def _lean(self, model: Model) -> Model:
-        """A model that is the same to this objective, and may be cheaper."""
-        return model
+    @abc.abstractmethod
+    def _terms(self, model: Model, weights: Weights, prepared: Any) -> Terms: ...
 
-    def _hasty(self, model: Model, prepared: Any) -> "Objective | None":
-        """A cheaper twin for runs like this, whose loss is minus infinity where it is in doubt."""
-        return None
-
-    def _own_code(self) -> list[Captured]:
-        """Those of them that take the model's place."""
-        return []
-
-    def _estimates(self, entry: Entry) -> bool:
-        """Whether this objective can estimate a `Param`."""
-        return True
-
-    def _reweights(self, model: Model) -> bool:
-        """Whether the loss needs an anchor, at which its weights are held during a search."""
-        return False
-
-    def _filters(self, model: Model) -> bool:
-        """Whether a covariance is carried from row to row."""
-        return False
-
-    def _gate(self) -> float | None:
-        return None
-
-    def _integrator(self) -> Integrator | None:
-        return None
+    def _prepare(self, model: Model, data: Data, length: int | None) -> Any:
+        """The data as compiled code takes them, padded to a common length where possible."""
+        return data if self._own else rows_for(needs_of(model._blueprint), data, length)
 
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:
-        names = self._columns(model, data) if self._errors.logarithmic.any() else ()
-        for name, is_logarithm in zip(
-            names, np.resize(self._errors.logarithmic, len(names)), strict=True
-        ):
-            if is_logarithm and np.any(wrong := np.asarray(data[name]) <= 0):
+        is_due = self._errors.logarithmic.any() and not is_traced(data)
+        names = self._columns(model, data) if is_due else ()
+        for name in itertools.compress(names, np.resize(self._errors.logarithmic, len(names))):
+            if np.any(wrong := np.asarray(data[name]) <= 0):
                 when = np.asarray(data.time)[np.argwhere(wrong)[0, 0]]
                 raise InputError(
                     f"{name!r} is not positive at time {when:g}, as Logarithmic needs."
@@ -104,53 +117,80 @@ class Objective(eqx.Module):
         """The columns that are compared with predictions."""
         return model.output_names
 
-    def _count(self, model: Model, data: Data) -> int:
-        """How many measurements the loss rests on."""
-        return sum(int(np.isfinite(data[name]).sum()) for name in self._columns(model, data))
+    def _reweights(self, model: Model) -> bool:
+        """Whether the loss has weights that are held at an earlier estimate during a search."""
+        return False
 
-    def _prepare(self, model: Model, data: Data, length: int | None) -> Any:
-        """The data as compiled code takes them, padded to a common length where possible."""
-        return rows_for(needs_of(model._blueprint), data, length)
-
-    @abc.abstractmethod
-    def _terms(
-        self, model: Model, weights: Weights, prepared: Any
-    ) -> tuple[Array, Comparison | None]:
-        """The loss, or the residuals whose squares make it up; NaN if the model fails."""
-
-    def _compared(self, model: Model, data: Data) -> Comparison:
-        """For a model at its estimates, on any data."""
-        prepared = self._prepare(model, data, None)
-        parts = _comparison(self, model, prepared, owner=model._blueprint)
-        return Comparison(*(np.asarray(part)[: len(data)] for part in parts))
-
-    def _simulation(self, model: Model, data: Data) -> np.ndarray | None:
-        """The predictions of shape (time, columns), if they are not the simulated outputs."""
-        return None
-
-    def _steps_ahead(self, model: Model) -> bool:
-        """Whether the predictions use the measurements before them."""
-        return self._filters(model)
-
-    @abc.abstractmethod
-    def _expected(
-        self, model: Model, prepared: Any, key: Array
-    ) -> tuple[Float[Array, "time columns"], Float[Array, "time columns k"]]:
-        """The measurements along one random path, without their noise, and a factor of that noise.
+    def _expected(self, model: Model, prepared: Any, key: Array) -> tuple[Array, Array]:
+        """The measurements along one random path without their noise, and a factor of that noise.
 
         Both are on the scale on which errors are added.
         """
+        raise InputError(
+            "A function gives no model from which to draw new data, so its fit cannot be "
+            "bootstrapped; use a profile."
+        )
 
-    @abc.abstractmethod
-    def _status(self, model: Model, prepared: Any) -> Status | None:
-        """None if the user's own function runs the model."""
+    def _status(self, model: Model, prepared: Any) -> Status:
+        """How the run ends, unless the user's function makes it."""
+        raise NotImplementedError
 
-    def _rehearse(self, model: Model, data: Data) -> None:
-        """Call that function outside any trace, where a failure raises its error."""
+    # The rest follows from the above, and from the objective's `method` or `integrator`.
+
+    @property
+    def _per_nat(self) -> float:
+        """The change in the loss for a change of one in the log-likelihood."""
+        return 2.0 if self._is_squares else 1.0
+
+    @property
+    def _knows_noise(self) -> bool:
+        """Whether the residuals' sds are those by which the loss goes."""
+        return self._is_squares or not self._own
+
+    @property
+    def _method(self) -> Method | None:
+        return getattr(self, "method", None)
+
+    @property
+    def _gate(self) -> float | None:
+        return getattr(self._method, "gate", None)
+
+    @property
+    def _integrator(self) -> Integrator | None:
+        return getattr(self._method or self, "integrator", None)
+
+    def _filters(self, model: Model) -> bool:
+        """Whether a covariance is carried from row to row."""
+        adapts = getattr(self._method, "adaptive", None) is not None
+        return not self._is_squares and (model._blueprint.random or adapts)
+
+    def _steps_ahead(self, model: Model) -> bool:
+        """Whether the predictions use the measurements before them."""
+        return self._restarts or self._filters(model)
+
+    def _captured_for(self, runs: Sequence[Run]) -> Self:
+        """The objective with the user's functions fixed as they are now, for these runs too."""
+        if self._own:
+            return with_fields(self, _own=self._own.captured_for(runs))
+        method = self._method
+        for run in runs:
+            method = method and method._captured_for(run.model)
+        return with_fields(self, method=method) if method else self
+
+    def _compared(self, model: Model, data: Data) -> Comparison:
+        """The comparison of a model at its estimates with any data."""
+        parts = _comparison(self, for_values(model, kinks=True), self._prepare(model, data, None))
+        return Comparison(*(np.asarray(part)[: len(data)] for part in parts))
 
 
 @Compiled
-def _comparison(objective: Objective, model: Model, prepared: Any) -> Any:
-    terms, compared = objective._terms(model, Weights(model), prepared)
+def _loss(objective: Misfit, model: Model, prepared: Rows | Data) -> Array:
+    values = objective._terms(model, Weights(lax.stop_gradient(model)), prepared).values
+    return jnp.sum(values**2 if objective._is_squares else values)
+
+
+@Compiled
+def _comparison(objective: Misfit, model: Model, prepared: Rows | Data) -> tuple[Array, ...]:
+    values, compared, _ = objective._terms(model, Weights(model), prepared)
     assert compared is not None
-    return tuple(part + 0 * terms.sum() for part in compared)
+    return tuple(part + 0 * values.sum() for part in compared)

@@ -3,23 +3,19 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jaxest._compile.compiled import signature
+from jaxest._compile import signature
 from jaxest._data.data import Data
 from jaxest._errors import InputError, suggestion
 from jaxest._filters.runs import Run
-from jaxest._jax.captured import Captured, with_fields
-from jaxest._jax.forwards import evaluate_forwards
-from jaxest._jax.tracing import forwards_only
-from jaxest._loss.objectives.error_models import Errors
-from jaxest._loss.objectives.objective import Objective, Weights
-from jaxest._model.model import Model
+from jaxest._jax import Captured
+from jaxest._model.model import Model, traced_as
 from jaxest._model.source import call, named_arrays
 from jaxest._names import Layout, Named
 
@@ -32,6 +28,8 @@ class OwnFunction:
     checked: Callable[[Any, Model, Data], Any]
     """Calls it, and checks what it returns."""
     captured: tuple[tuple[Any, Captured], ...] = ()
+    penalty: Callable[[Model], ArrayLike] | None = dataclasses.field(default=None, compare=False)
+    """That of the user's objective, if the function is its `loss`."""
 
     def captured_for(self, runs: Sequence[Run]) -> "OwnFunction":
         captured, function = self.captured, functools.partial(self.checked, self.function)
@@ -42,14 +40,11 @@ class OwnFunction:
         return self if captured is self.captured else dataclasses.replace(self, captured=captured)
 
     def code_for(self, model: Model, data: Data) -> Captured:
-        form = signature((model, data))
+        form = signature((traced_as(model, forward_only=False), data))
         return next(code for known, code in self.captured if known == form)
 
     def __call__(self, model: Model, data: Data) -> Any:
-        code = self.code_for(model, data)
-        if not forwards_only.value:
-            return code(model, data)
-        return code.through(functools.partial(evaluate_forwards, code.program.jaxpr), model, data)
+        return self.code_for(model, data)(model, data)
 
     @property
     def code(self) -> list[Captured]:
@@ -79,55 +74,11 @@ def checked_predictions(predict: Any, model: Model, data: Data) -> Named:
     return Named(layout, jnp.concatenate(columns, axis=1))
 
 
-def _checked_number(function: Any, model: Model, data: Data) -> Array:
-    value = call("the objective", function, model, data)
+def checked_number(function: Callable[..., ArrayLike], *args: Model | Data) -> Array:
+    """The result of a loss, which takes a model and data, or of a penalty."""
+    what, meaning = ("objective", ", the negative log-likelihood") if args[1:] else ("penalty", "")
+    value = call(f"the {what}", function, *args)
     if not eqx.is_array_like(value) or np.size(value) != 1:
-        what = f"shape {value.shape}" if eqx.is_array(value) else f"a {type(value).__name__}"
-        raise InputError(
-            f"The objective must return one number, the negative log-likelihood, not {what}."
-        )
+        found = f"shape {value.shape}" if eqx.is_array(value) else f"a {type(value).__name__}"
+        raise InputError(f"The {what} must return one number{meaning}, not {found}.")
     return jnp.asarray(value, float).reshape(())
-
-
-class OwnLikelihood(Objective):
-    """What `fit(objective=function)` minimises."""
-
-    _function: OwnFunction = eqx.field(static=True)
-    _errors: Errors = eqx.field(static=True)
-    _knows_noise: ClassVar[bool] = False
-
-    def __init__(self, function: Callable[[Model, Data], Any]) -> None:
-        self._function, self._errors = OwnFunction(function, _checked_number), Errors()
-
-    def _captured_for(self, runs: Sequence[Run]) -> "OwnLikelihood":
-        return with_fields(self, _function=self._function.captured_for(runs))
-
-    def _own_code(self) -> list[Captured]:
-        return self._function.code
-
-    def _filters(self, model: Model) -> bool:
-        return model._blueprint.random
-
-    def _columns(self, model: Model, data: Data) -> tuple[str, ...]:
-        return tuple(name for name in model.output_names if name in data)
-
-    def _count(self, model: Model, data: Data) -> int:
-        return super()._count(model, data) if self._columns(model, data) else len(data)
-
-    def _prepare(self, model: Model, data: Data, length: int | None) -> Data:
-        return data
-
-    def _terms(self, model: Model, weights: Weights, prepared: Data) -> tuple[Array, None]:
-        return self._function(model, prepared), None
-
-    def _expected(self, model: Model, prepared: Any, key: Array) -> Any:
-        raise InputError(
-            "A function gives no model from which to draw new data, so its fit cannot be "
-            "bootstrapped; use a profile."
-        )
-
-    def _status(self, model: Model, prepared: Any) -> None:
-        return None
-
-    def _rehearse(self, model: Model, data: Data) -> None:
-        self._function.function(model, data)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxest._errors import InputError
-from jaxest._jax.tracing import is_traced
+from jaxest._jax import is_traced
 from jaxest._loss.parameters.unknowns import Unknown, Unknowns, flatten, unflatten
 
 

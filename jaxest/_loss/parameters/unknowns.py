@@ -13,8 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxest._errors import InputError, suggestion
 from jaxest._filters.runs import Run
-from jaxest._jax.captured import Captured
-from jaxest._jax.tracing import is_traced
+from jaxest._jax import Captured, is_traced
 from jaxest._model.declarations import LogNormal
 from jaxest._model.entries import Entry, Leaves
 from jaxest._model.source import call

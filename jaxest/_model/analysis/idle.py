@@ -5,13 +5,23 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
-from jaxest._jax.captured import Captured, with_fields
-from jaxest._jax.tracing import is_traced
-from jaxest._linalg.sparsity import MOVES
+from jaxest._jax import (
+    MOVES,
+    Atom,
+    Captured,
+    Equation,
+    eval_context,
+    inner_programs,
+    is_real,
+    is_traced,
+    rebind,
+    walk,
+    with_fields,
+)
 from jaxest._model.model import Model
 from jaxest._model.structure import Blueprint, fill, parts_of
 from jaxest._model.system import example_point
@@ -23,6 +33,10 @@ _FEWEST, _REMEMBERED = 8, 16
 class _Unknown(NamedTuple):
     possible: np.ndarray
     """Where it may be other than zero."""
+
+
+_Value = Any
+"""A known array, or an `_Unknown`."""
 
 
 def without_idle_noise(model: Model) -> Model:
@@ -55,7 +69,7 @@ def _live_columns(code: Captured, known: Sequence[Any]) -> tuple[int, ...]:
     pairs = zip([*known, None, None, None], code.program.in_avals, strict=True)
     arguments = [_Unknown(np.ones(a.shape, bool)) if v is None else v for v, a in pairs]
     with eval_context():
-        (factor,) = _follow(code.program, arguments)
+        (factor,) = walk(code.program, arguments, _apply, _constant)
     return tuple(map(int, np.flatnonzero(_possible(factor).any(axis=0)))) or (0,)
 
 
@@ -77,39 +91,24 @@ def _possible(value: Any) -> np.ndarray:
     return value.possible if isinstance(value, _Unknown) else np.asarray(value) != 0
 
 
-def _follow(closed: Any, arguments: Sequence[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
-
-    def read(atom: Any) -> Any:
-        value = atom.val if isinstance(atom, Literal) else values[atom]
-        return _Unknown(np.ones(atom.aval.shape, bool)) if is_traced(value) else value
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, list(map(read, equation.invars)))
-        values |= zip(equation.outvars, results, strict=True)
-    return list(map(read, jaxpr.outvars))
+def _constant(value: ArrayLike, atom: Atom) -> _Value:
+    return _Unknown(np.ones(atom.aval.shape, bool)) if is_traced(value) else value
 
 
-def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
+def _apply(equation: Equation, inputs: list[_Value]) -> Sequence[_Value]:
     name, shapes = equation.primitive.name, [v.aval.shape for v in equation.outvars]
-
-    def bind(values: Sequence[Any]) -> list[Any]:
-        result = equation.primitive.bind(*values, **equation.params)
-        return list(result) if equation.primitive.multiple_results else [result]
-
     if name == "jit":
-        return _follow(equation.params["jaxpr"], inputs)
+        return walk(equation.params["jaxpr"], inputs, _apply, _constant)
     unknown = [isinstance(value, _Unknown) for value in inputs]
-    nested = any(True for _ in jaxprs_in_params(equation.params))
-    if not any(unknown) and not equation.effects and (name in MOVES or not nested):
-        return bind(inputs)
+    is_plain = name in MOVES or not inner_programs(equation)
+    if not any(unknown) and not equation.effects and is_plain:
+        return rebind(equation, *inputs)
     masks = list(map(_possible, inputs))
     possible: Any = True
-    real = [jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars]
+    real = list(map(is_real, equation.invars))
     if name in MOVES and all(r or not u for r, u in zip(real, unknown, strict=True)):
         parts = zip(inputs, masks, real, equation.invars, strict=True)
-        moved = bind([m.astype(v.aval.dtype) if r else x for x, m, r, v in parts])
+        moved = rebind(equation, *(m.astype(v.aval.dtype) if r else x for x, m, r, v in parts))
         return [_Unknown(np.asarray(part) != 0) for part in moved]
     if name == "mul":
         possible = masks[0] & masks[1]

@@ -14,9 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxest._jax.tracing import evaluate_equation
-from jaxest._linalg.sparsity import MOVES
-from jaxest._model.analysis.rewriting import is_real, unrolled
+from jaxest._jax import MOVES, Atom, Literal, Tracer, evaluate_equation, is_real, unrolled, walk
 
 _FINITE_NAMES = """
     abs add add_any and atan clamp convert_element_type copy cos dot_general eq erf ge gt iota le

@@ -6,12 +6,19 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxest._jax.captured import Captured
-from jaxest._jax.tracing import equations_in, evaluate_equation
+from jaxest._jax import (
+    Captured,
+    Equation,
+    Program,
+    equations_in,
+    evaluate_equation,
+    is_real,
+    rebind,
+    walk,
+)
 
 _ROOTS = frozenset({"sqrt", "cbrt", "pow"})
 _GUARDS = frozenset({"max", "min", "clamp", "abs", "select_n", "cond"})
@@ -57,7 +64,9 @@ class Rewriter:
         return walk(program, args, self._results, lambda value, _: Value(value))
 
     def _results(self, equation: Equation, inputs: list[Value]) -> list[Value]:
-        if (varies := varying(inputs)) and (own := self.apply(equation, inputs, varies)) is not None:
+        if (varies := varying(inputs)) and (
+            own := self.apply(equation, inputs, varies)
+        ) is not None:
             return own
         arrays = evaluate_equation(equation, [value.array for value in inputs])
         pairs = zip(arrays, equation.outvars, strict=True)

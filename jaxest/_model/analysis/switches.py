@@ -16,22 +16,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxest._jax.captured import Captured
-from jaxest._jax.fingerprint import HOME
-from jaxest._jax.tracing import equations_in, variables
-from jaxest._linalg.dense import epsilon
-from jaxest._model.algebraic import solve
-from jaxest._model.analysis.rewriting import (
-    Rewriter,
-    Value,
-    Varies,
-    bound,
+from jaxest._jax import (
+    Captured,
+    Literal,
+    author_of,
+    equations_in,
+    eval_jaxpr,
+    frames_of,
+    inner_programs,
     is_real,
     scan_counts,
     unrolled,
-    varying,
-    zero_where,
+    variables,
 )
+from jaxest._linalg.dense import epsilon
+from jaxest._model.algebraic import solve
+from jaxest._model.analysis.rewriting import Rewriter, Value, Varies, bound, varying, zero_where
 from jaxest._model.structure import Blueprint
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "lt_to": -1, "le_to": -1}
@@ -266,7 +266,12 @@ def _is_search(body: Any, carry: Sequence[Any]) -> bool:
 
 def _reads_bits_or_ranks(equation: Any) -> bool:
     """As `signbit`, `argsort` and `top_k` do, and any of JAX's opaque operations may."""
-    named = equation.primitive.name in ("bitcast_convert_type", "sort", "top_k", "call_hi_primitive")
+    named = equation.primitive.name in (
+        "bitcast_convert_type",
+        "sort",
+        "top_k",
+        "call_hi_primitive",
+    )
     return named and is_real(equation.invars[0]) and not all(map(is_real, equation.outvars))
 
 

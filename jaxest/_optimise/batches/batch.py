@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxest._compile.chunk import threads_for
-from jaxest._compile.compiled import signature
+from jaxest._compile import signature, threads_for
 from jaxest._loss.evaluation import Evaluation, Evaluator
 from jaxest._loss.problem import Problem
 from jaxest._optimise.optimiser import Settings
@@ -35,9 +34,8 @@ class _Team:
         self, pairs: Sequence[tuple[Member, Evaluation]], settings: Settings, slots: int
     ) -> None:
         self.members, self._evaluations = zip(*pairs, strict=True)
-        starts, owner = [member.start for member in self.members], self.members[0].problem.owner
-        self.evaluator = Evaluator(self._evaluations, starts, slots=slots, owner=owner)
-        settings.optimiser._warm_up(len(self.members[0].start))
+        starts = [member.start for member in self.members]
+        self.evaluator = Evaluator(self._evaluations, starts, slots)
         self._searches = [member.search(settings) for member in self.members]
         self.waiting = dict(enumerate(map(next, self._searches)))
 

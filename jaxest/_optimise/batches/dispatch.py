@@ -14,7 +14,7 @@ from typing import Any
 import jax
 
 from jaxest._errors import InputError
-from jaxest._jax.captured import Captured
+from jaxest._jax import Captured, jax_option
 from jaxest._optimise.batches.batch import Member, drive
 from jaxest._optimise.batches.progress import progress_bar
 from jaxest._optimise.optimiser import Settings

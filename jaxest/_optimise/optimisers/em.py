@@ -12,7 +12,7 @@ from jaxest._loss.gradients import GradientMode
 from jaxest._loss.loss import Loss
 from jaxest._loss.objectives.error_models import Errors
 from jaxest._loss.objectives.likelihood import Likelihood
-from jaxest._loss.objectives.objective import Objective
+from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import Problem
 from jaxest._model.entries import Entry
 from jaxest._optimise.optimiser import Optimiser, Settings
@@ -36,8 +36,10 @@ class EM(Optimiser):
     _profiles: ClassVar[bool] = False
     _judges_itself: ClassVar[bool] = False
 
-    def _check(self, objective: Objective, gradient: GradientMode | None) -> None:
+    def _check(self, objective: Misfit, gradient: GradientMode | None) -> None:
         plain = isinstance(objective, Likelihood) and objective._errors == Errors()
+        if objective._penalty:
+            raise InputError("EM cannot use a penalty; use fit for that.")
         if not plain or gradient is not None:
             raise InputError("EM maximises the plain Likelihood, and takes no gradient.")
         if isinstance(objective, Likelihood) and not objective.method._keeps_past:

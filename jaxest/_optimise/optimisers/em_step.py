@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxest._compile.loops import rolled_scan
+from jaxest._compile import rolled_scan
 from jaxest._data.rows import Row, Rows, rows_for, with_empty_rows
 from jaxest._errors import InputError
 from jaxest._filters.loop import total_log_likelihood
@@ -15,7 +15,6 @@ from jaxest._filters.method import Method
 from jaxest._filters.runs import Run
 from jaxest._filters.smoother import Smoothed, smooth_rows
 from jaxest._integrate.timeline import Clock, needs_of
-from jaxest._jax.tracing import forwards_only
 from jaxest._linalg.dense import (
     covariance,
     eliminate,
@@ -26,7 +25,7 @@ from jaxest._linalg.dense import (
 )
 from jaxest._linalg.jacobians import linearise
 from jaxest._model.entries import Entry
-from jaxest._model.model import Model, initial_factor, system_of, with_leaves
+from jaxest._model.model import Model, initial_factor, system_of, traced_as, with_leaves
 from jaxest._model.noises import concerned
 from jaxest._model.system import System
 from jaxest._propagate.delays import timeline_of
@@ -44,7 +43,7 @@ def estimates(entry: Entry) -> bool:
 def prepare(run: Run) -> Run:
     """Check a run, and give it an empty row for each step of `dt` that lacks one."""
     plan, data = run.model._blueprint, run.data
-    if data._sides_of(plan.outputs.labels).any():
+    if data._has_limits(plan.outputs.labels):
         raise InputError("Some measurements are limits, which EM cannot use; use fit for them.")
     for entry in (entry for entry in plan.entries if entry.free and estimates(entry)):
         if entry.kind == "mean" and plan.settle is not None:
@@ -53,7 +52,9 @@ def prepare(run: Run) -> Run:
             raise InputError(f"EM cannot use the prior of {entry.name!r}; use fit for that.")
         if (
             entry.kind == "mean"
-            and not np.any(_initial_factor(run.model), axis=1)[concerned(plan, entry)].all()
+            and not np.any(np.asarray(initial_factor(run.model)), axis=1)[
+                concerned(plan, entry)
+            ].all()
         ):
             raise InputError(
                 f"EM cannot move {entry.name!r} while it is exact; make it Normal(Param(...), sd)."
@@ -64,10 +65,6 @@ def prepare(run: Run) -> Run:
     taken = np.round((np.asarray(data.time) - data.t0) / plan.dt)
     extra = data.t0 + plan.dt * np.setdiff1d(np.arange(1, taken[-1]), taken)
     return run._replace(data=with_empty_rows(data, extra, plan.inputs))
-
-
-def _initial_factor(model: Model) -> np.ndarray:
-    return np.asarray(initial_factor(model))
 
 
 def _part(matrix: Array, indices: list[int]) -> Array:
@@ -82,7 +79,7 @@ def statistics(
 
     For an sd, the ratio is the new variance. Sums and weights add up over runs.
     """
-    system, plan = system_of(model), model._blueprint
+    system, plan = system_of(traced_as(model, forward_only=True)), model._blueprint
     rows = timeline_of(system, rows).rows
     last, smoothed, _ = smooth_rows(system, method, rows)
     start, start_factor, clock, _ = start_of(system, Clock.before(rows))
@@ -140,8 +137,7 @@ def _scores(model: Model, method: Method, rows: Rows, entries: list[int]) -> dic
         leaves = [(chosen[i],) if i in chosen else old for i, old in enumerate(model._values)]
         return total_log_likelihood(system_of(with_leaves(model, leaves)), method, rows)
 
-    with forwards_only(False):
-        return jax.grad(value)({i: model._values[i][0] for i in entries})
+    return jax.grad(value)({i: model._values[i][0] for i in entries})
 
 
 def _residual_moments(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxest._errors import InputError
 from jaxest._loss.evaluation import Point
 from jaxest._loss.gradients import ForwardMode, GradientMode
-from jaxest._loss.objectives.objective import Objective
+from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import Problem
 from jaxest._optimise.optimisers.search import Descent, Search
 from jaxest._optimise.stepping import Metric, NextPoint, longest_step
@@ -20,7 +20,7 @@ class GaussNewton(Descent):
 
     _needs_curvature: ClassVar[bool] = True
 
-    def _check(self, objective: Objective, gradient: GradientMode | None) -> None:
+    def _check(self, objective: Misfit, gradient: GradientMode | None) -> None:
         if not objective._is_squares:
             raise InputError("GaussNewton needs objective=LeastSquares() or EquationError().")
 

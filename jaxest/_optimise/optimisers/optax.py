@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxest._compile.compiled import Compiled
+from jaxest._compile import Compiled
 from jaxest._errors import InputError
-from jaxest._jax.tracing import forwards_only
 from jaxest._loss.evaluation import Point, value_and_gradient
 from jaxest._loss.gradients import GradientMode
 from jaxest._loss.loss import Loss
@@ -88,11 +87,11 @@ def _optax_update(
     @value_fn.defjvp
     def _(primals: Any, tangents: Any) -> Any:
         query = jnp.concatenate([primals[0] * units, units, anchor])
-        value, gradient, *_ = value_and_gradient((loss, mode), query)
+        _, value, gradient, *_ = value_and_gradient((loss, mode), query)
         return value, jnp.sum(gradient * units * tangents[0])
 
     transformation, slopes = optax.with_extra_args_support(optimizer.value), gradient * units
-    with jax.numpy_dtype_promotion("standard"), forwards_only(False):
+    with jax.numpy_dtype_promotion("standard"):
         update, state = transformation.update(
             slopes, _keyed(state), z / units, value=value, grad=slopes, value_fn=value_fn
         )
@@ -106,7 +105,7 @@ class _Updates:
         self._transformation, self._units, self._search = transformation, units, search
         self._state, problem = None, search.problem
         fixed = _Static(transformation), problem.loss, search.mode
-        self._update = functools.partial(_optax_update, *fixed, owner=problem.owner)
+        self._update = functools.partial(_optax_update, *fixed)
 
     def _move(self, point: Point) -> np.ndarray:
         arguments = self._search.query(point.z).packed(), point.value, point.gradient

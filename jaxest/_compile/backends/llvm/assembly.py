@@ -9,7 +9,7 @@ from jaxest._compile.backends.llvm import routines  # noqa: F401  (It has a rule
 from jaxest._compile.backends.llvm.arrays import Array, Arrays
 from jaxest._compile.backends.llvm.graph import Node, UnsuitedError, kind_of
 from jaxest._compile.backends.llvm.modules import laid_out, modules_of
-from jaxest._compile.backends.llvm.rules.calls import evaluate_with
+from jaxest._compile.backends.llvm.rules.calls import constant_array, evaluate
 from jaxest._compile.backends.llvm.rules.loops import uses_of
 
 

@@ -10,6 +10,7 @@ from jaxest._compile.backends.llvm.rules.calls import programs_in
 from jaxest._compile.backends.llvm.rules.loops import is_unrolled
 from jaxest._compile.backends.llvm.rules.operation import RULES
 from jaxest._compile.backends.llvm.scalars import LIBRARY
+from jaxest._jax import opened
 
 _MOVES = """
     broadcast_in_dim concatenate convert_element_type copy dynamic_slice iota optimization_barrier

@@ -18,6 +18,7 @@ from jaxest._compile.backends.llvm.arrays import Arrays
 from jaxest._compile.backends.llvm.modules import modules_of
 from jaxest._compile.cores import cores
 from jaxest._compile.fallbacks import Speedup, fall_back
+from jaxest._jax import pycapsule, register_ffi_target
 
 SWITCH = "JAXEST_SCALAR_CODE"
 _lock = threading.Lock()

@@ -21,8 +21,7 @@ from jaxest._compile.backends.llvm.effort import check_effort
 from jaxest._compile.backends.llvm.graph import UnsuitedError
 from jaxest._compile.fallbacks import Speedup, fall_back
 from jaxest._garbage import without_collections
-from jaxest._jax.fingerprint import fingerprint
-from jaxest._jax.tracing import excerpt, variables
+from jaxest._jax import Tracer, excerpt, ffi_call, fingerprint, jax_option, variables
 
 NAME = re.compile(r"jaxest_[0-9a-f]{32}")
 _LARGEST_BUILT_IN = 4096

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxest._compile.backends.llvm.arrays import (
     Array,
@@ -16,6 +17,7 @@ from jaxest._compile.backends.llvm.arrays import (
 )
 from jaxest._compile.backends.llvm.graph import UnsuitedError, kind_of
 from jaxest._compile.backends.llvm.rules.operation import RULES, Operation, rule
+from jaxest._jax import Atom, Equation, Program, Tracer, Var, inner_programs, program_of, walk
 
 SHARED = "jaxest_shared"
 """The name of a jitted function that a program is expected to call in several places."""
@@ -23,7 +25,9 @@ CALLS: dict[str, Callable[[Any], Any]] = {
     "jit": lambda equation: equation.params["jaxpr"],
     "remat2": lambda equation: equation.params["jaxpr"],
     "checkpoint": lambda equation: equation.params["jaxpr"],
-    "call_hi_primitive": lambda e: program_of(functools.partial(e.primitive.to_lojax, **e.params), e),
+    "call_hi_primitive": lambda e: program_of(
+        functools.partial(e.primitive.to_lojax, **e.params), e
+    ),
     "closed_call": lambda equation: equation.params["call_jaxpr"],
     "jaxest_kernel": lambda equation: equation.params["body"],
     "custom_jvp_call": lambda equation: equation.params["call_jaxpr"],

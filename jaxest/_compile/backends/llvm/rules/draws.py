@@ -3,12 +3,12 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxest._compile.backends.llvm.arrays import Array, Arrays, Place
 from jaxest._compile.backends.llvm.graph import Node, UnsuitedError, kind_of
 from jaxest._compile.backends.llvm.rules.operation import Operation, rule
+from jaxest._jax import jax_option
 
 _HALF, _WORD, _DOUBLE = kind_of(np.uint32), kind_of(np.uint64), kind_of(np.float64)
 _ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), 0x1BD11BDA

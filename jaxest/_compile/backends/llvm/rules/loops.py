@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,8 +20,9 @@ from jaxest._compile.backends.llvm.arrays import (
 )
 from jaxest._compile.backends.llvm.graph import Node, kind_of
 from jaxest._compile.backends.llvm.records import Record
-from jaxest._compile.backends.llvm.rules.calls import evaluate, programs_in, traced
+from jaxest._compile.backends.llvm.rules.calls import evaluate, programs_in
 from jaxest._compile.backends.llvm.rules.operation import Operation, rule
+from jaxest._jax import jaxpr_as_fun, opened, program_of, scan_counts
 
 ROLLED = "jaxest_rolled"
 """The name of a scope whose scans gain nothing by known indices."""

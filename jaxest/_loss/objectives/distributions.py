@@ -1,0 +1,136 @@
+"""Distributions of measurement errors whose tails are not Gaussian."""
+
+import abc
+import functools
+import math
+from collections.abc import Hashable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxest._data.rows import padded_length
+from jaxest._errors import InputError, positive_number
+from jaxest._jax import eval_context
+from jaxest._linalg.dense import epsilon
+from jaxest._model.source import call
+
+
+class ErrorDistribution(eqx.Module):
+    """A distribution of errors in units of their scale, with the density `exp(-penalty) / Z`.
+
+    It is symmetric, and smooth except perhaps at zero. Settings are fields of the class.
+    """
+
+    @abc.abstractmethod
+    def penalty(self, residuals: Array) -> Array:
+        """Each residual's negative log-density, less that at zero. A Gaussian's is `r**2 / 2`."""
+
+    @abc.abstractmethod
+    def log_normaliser(self) -> float:
+        """The logarithm of Z, the integral of `exp(-penalty)`."""
+
+    @abc.abstractmethod
+    def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """Random errors, for the bootstrap and for the bands of predictions."""
+
+
+class StudentT(ErrorDistribution):
+    """Heavy-tailed errors: Student's t with `df` degrees of freedom, scaled by each sd."""
+
+    df: float
+
+    def __init__(self, df: float = 4.0) -> None:
+        self.df = positive_number("df", df)
+
+    def penalty(self, residuals: Array) -> Array:
+        return (self.df + 1) / 2 * jnp.log1p(residuals**2 / self.df)
+
+    def log_normaliser(self) -> float:
+        gammas = math.lgamma(self.df / 2) - math.lgamma((self.df + 1) / 2)
+        return gammas + math.log(self.df * math.pi) / 2
+
+    def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return random.standard_t(self.df, shape)
+
+
+class Huber(ErrorDistribution):
+    """Errors that count by their square up to `threshold` sds, and linearly beyond."""
+
+    threshold: float
+
+    def __init__(self, threshold: float = 1.345) -> None:
+        self.threshold = positive_number("threshold", threshold)
+
+    def penalty(self, residuals: Array) -> Array:
+        size, k = jnp.abs(residuals), self.threshold
+        return jnp.where(size > k, k * (size - k / 2), residuals**2 / 2)
+
+    def log_normaliser(self) -> float:
+        k = self.threshold
+        return math.log(
+            math.sqrt(2 * math.pi) * math.erf(k / math.sqrt(2)) + 2 * math.exp(-k * k / 2) / k
+        )
+
+    def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """Invert the mass beyond a point, which is exponential outside the threshold."""
+        from scipy.special import ndtr, ndtri
+
+        k, root = self.threshold, math.sqrt(2 * math.pi)
+        beyond = (1 - random.uniform(size=shape)) * math.exp(self.log_normaliser()) / 2
+        inside = np.maximum(beyond - math.exp(-k * k / 2) / k, 0)
+        size = np.where(
+            inside > 0, -ndtri(ndtr(-k) + inside / root), k / 2 - np.log(k * beyond) / k
+        )
+        return size * random.choice([-1, 1], shape)
+
+
+class Laplace(ErrorDistribution):
+    """Errors that count by their size, as in PEtab. Each sd is the distribution's scale."""
+
+    def penalty(self, residuals: Array) -> Array:
+        return jnp.abs(residuals)
+
+    def log_normaliser(self) -> float:
+        return math.log(2)
+
+    def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return random.laplace(size=shape)
+
+
+def check_distribution(tails: ErrorDistribution) -> None:
+    """Refuse a user's own distribution if it is not as the interface says."""
+    if type(tails) in (StudentT, Huber):
+        return
+    name, sizes = type(tails).__name__, np.array([0, 0.1, 0.5, 1, 2, 5, 20])
+    if not all(isinstance(leaf, Hashable) for leaf in jax.tree.leaves(tails)):
+        raise InputError(f"The fields of {name} must be single numbers, and not arrays.")
+    with eval_context():
+        up, down = (np.asarray(call(name, tails.penalty, jnp.asarray(s * sizes))) for s in (1, -1))
+    is_even = up.shape == sizes.shape and np.allclose(up, down, 1e-5, 0)
+    if not (is_even and abs(up[0]) < 1e-12 and np.all(np.diff(up) >= 0) and up[-1] > 0):
+        raise InputError(
+            f"The penalty of {name} must give each residual a number that is zero at zero, "
+            "the same for either sign, and larger further out."
+        )
+
+
+def dispersion(tails: ErrorDistribution, residuals: np.ndarray) -> float:
+    """Huber's factor on a variance from the curvature: the squared pulls over their slopes.
+
+    A kink at zero is a spike in the slope, for which its expectation stands.
+    """
+    count = len(residuals)
+    padded = np.r_[residuals, np.full(padded_length(count + 1) - count, epsilon() ** 2)]
+    pulls, slopes = (np.asarray(x, float) for x in _influence(tails, padded))
+    total = slopes[:count].sum() + count * pulls[-1] / max(np.mean(np.abs(residuals)), epsilon())
+    return float(pulls[:count] @ pulls[:count] / total) if total > epsilon() else math.inf
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _influence(tails: ErrorDistribution, residuals: Array) -> tuple[Array, Array]:
+    return jax.jvp(
+        jax.grad(lambda r: tails.penalty(r).sum()), (residuals,), (jnp.ones_like(residuals),)
+    )
