@@ -102,11 +102,8 @@ class Feeds:
         table, first = new.table, new.first
         times = merge.elapsed(table, self._progress["origin"], self._job.unit)[first:]
         if not new.is_whole and self._options.period is not None:
-            times = (
-                times
-                + self._turns[key]
-                - merge.elapsed(table, self._progress["origin"], self._job.unit)[first - 1]
-            )
+            elapsed = merge.elapsed(table, self._progress["origin"], self._job.unit)
+            times = times + self._turns[key] - elapsed[first - 1]
         turns = np.maximum.accumulate(np.r_[-np.inf if new.is_whole else self._turns[key], times])
         self._turns[key] = turns[-1]
         found = {label: caseless_match(label, table.columns) for label in self._labels}

@@ -91,12 +91,8 @@ class Chunk:
         program, self._sharding = _program(devices, _side_by_side())
         self._table = jax.device_put(table, self._sharding, may_alias=True)
         form = _Form(function, *signature(trees[0]))
-        self._call = program.specialise(
-            form,
-            self._table,
-            self._points,
-            cache=cache_of(trees[0] if type(trees[0]) is tuple else trees),
-        )
+        cache = cache_of(trees[0] if type(trees[0]) is tuple else trees)
+        self._call = program.specialise(form, self._table, self._points, cache=cache)
 
     def is_single_threaded(self) -> bool:
         """Whether a call keeps to one core, so that chunks can run in threads. It waits to know."""

@@ -9,7 +9,6 @@ import jax
 from jax import lax
 
 from jaxest._compile import backends
-from jaxest._compile.backends.llvm.rules.calls import SHARED
 from jaxest._compile.backends.llvm.rules.loops import ROLLED
 from jaxest._jax import differentiated_as, hoist
 
@@ -51,15 +50,3 @@ def long_scan(body: Callable[[Any, Any], Any], carry: Any, rows: Any, states: in
         return carry, jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), records)
 
     return differentiated_as(in_pieces, whole, traced, carry, rows)
-
-
-def shared_routine(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function as one program wherever it is called, whose code may be made only once."""
-    function.__name__, made = SHARED, list[Any]()
-
-    def call(*args: Any) -> Any:
-        if not made:
-            made.append(hoist(jax.jit(function), *args)[0])
-        return made[0]((), *args)
-
-    return call

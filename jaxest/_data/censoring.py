@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxest._errors import InputError, check_type, suggestion
 from jaxest._jax import is_traced
+from jaxest._lazy import special
 from jaxest._names import Layout
 
 SIDES = {"below": -1.0, "above": 1.0}
@@ -76,8 +77,6 @@ def filled_in(residuals: np.ndarray, sides: np.ndarray, seed: int = 0) -> np.nda
     """
     if not sides.any():
         return residuals
-    from scipy import special
-
     shares = np.log(np.random.default_rng(seed).uniform(size=residuals.shape))
     drawn = -sides * special.ndtri_exp(shares + special.log_ndtr(-sides * residuals))
     return np.where(sides != 0, drawn, residuals)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,11 @@ from jaxest._data.censoring import SIDES, flag_name, sides_of, split_flags
 from jaxest._data.parts import chosen_rows, earlier_rows, held_values
 from jaxest._errors import InputError, UnknownNameError, caseless_match, check_type, suggestion
 from jaxest._jax import is_traced
+from jaxest._lazy import pd
 from jaxest._names import Layout
 from jaxest._report.display import Displayable, time_frame
 from jaxest._report.plots import Panel, measured_curves
 from jaxest._report.tables import Table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Data(Displayable):
@@ -233,11 +231,8 @@ class Data(Displayable):
     def _part(self, rows: Any) -> "Data":
         if is_traced(self) or np.ndim(self._time) != 1:
             raise InputError("Traced or batched data cannot be cut; take the part beforehand.")
-        rows, time, values = (
-            chosen_rows(rows, len(self)),
-            np.asarray(self._time),
-            np.asarray(self._values),
-        )
+        rows = chosen_rows(rows, len(self))
+        time, values = np.asarray(self._time), np.asarray(self._values)
         smooth = np.isin(self._layout.labels, self._interpolated)
         inputs = values if self._held is None else np.asarray(self._held)
         held = held_values(time, inputs, rows, smooth)

@@ -45,12 +45,8 @@ def split_frame(frame: Any, time: str | None) -> tuple[Any, dict[str, Any], Rema
         remarks.note(f"Time is in h since {times.iloc[0]}.")
         times = times - times.iloc[0]
     if times.dtype.kind == "m":
-        return (
-            (times / pd.Timedelta(hours=1)).to_numpy(float, na_value=np.nan),
-            columns,
-            remarks,
-            "h",
-        )
+        hours = (times / pd.Timedelta(hours=1)).to_numpy(float, na_value=np.nan)
+        return hours, columns, remarks, "h"
     numeric = _numbers(time or "index", times)
     if numeric is None:
         raise InputError(

@@ -1,6 +1,6 @@
 """The result of `design`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -8,13 +8,11 @@ from jaxest._data.data import Data
 from jaxest._design.goal import Goal
 from jaxest._fitting.pictures import densely
 from jaxest._integrate.integrator import Integrator
+from jaxest._lazy import pd
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Rounded, Table
 from jaxest._simulate.simulate import simulate
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Design(Displayable):
@@ -52,18 +50,14 @@ class Design(Displayable):
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per number: the standard errors to expect from the plan and from the design."""
-        import pandas as pd
-
         index = pd.Index(self._goal.labels, name="parameter")
         return pd.DataFrame({"plan": self._planned, "design": self._stderr}, index)
 
     def _tables(self) -> list[Table]:
         def rounded(value: float) -> float:
-            return (
-                Rounded.at(value, int(np.floor(np.log10(value))) - 2)
-                if 0 < value < np.inf
-                else value
-            )
+            if not 0 < value < np.inf:
+                return value
+            return Rounded.at(value, int(np.floor(np.log10(value))) - 2)
 
         goal, frame = self._goal, self.data.to_frame()
         columns = goal.labels, self._planned, self._stderr

@@ -10,6 +10,7 @@ import numpy as np
 from jaxest._compile import Chunk, slots_for, stored_bytes
 from jaxest._design.information import Setting, assess
 from jaxest._design.plan import Plan, Sheet
+from jaxest._lazy import optax
 from jaxest._optimise.batches.progress import bar
 
 _STEPS, _FIRST_RATES, _LAST_RATE = 250, (0.15, 0.04), 2e-5
@@ -76,8 +77,6 @@ class Assessor:
 
 @functools.cache
 def _adam() -> Any:
-    import optax
-
     # A short memory keeps the steps as long as the rate while the gradient dwindles.
     optimiser = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-9)
 

@@ -195,15 +195,12 @@ def _filter(model: Model, method: Method, rows: Rows) -> Checked:
         )
         if plain and before._mean.shape == state.mean.shape:  # Half of the memory of a long run.
             before = with_fields(before, _spread=None)
+        nis = jnp.where(jnp.any(update.present), correction.nis, jnp.nan)
+        cov, residuals, total = map(spread, (update.observation.cov, correction.residuals, nis))
+        extras = {name: value for name, value in update.extras.items() if name != "outputs"}
+        errors = jnp.where(measured, innovations, jnp.nan)
         details = Details(
-            before,
-            correction.gain,
-            jnp.where(measured, innovations, jnp.nan),
-            spread(update.observation.cov),
-            spread(correction.residuals),
-            spread(jnp.where(jnp.any(update.present), correction.nis, jnp.nan)),
-            update.present,
-            {name: value for name, value in update.extras.items() if name != "outputs"},
+            before, correction.gain, errors, cov, residuals, total, update.present, extras
         )
         states = Moments._of_states(believed, carry.clock, state.mean, spread(state.spread), plain)
         return carry.clock.inputs, states, update.extras.get("outputs"), details

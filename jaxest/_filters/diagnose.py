@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,12 @@ from jaxest._filters.api import filter
 from jaxest._filters.method import Method
 from jaxest._filters.outliers import ALARM, FEWEST, is_lost, longest_streak, outliers
 from jaxest._filters.results import FilterResult
+from jaxest._lazy import pd, stats
 from jaxest._model.model import Model
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
 from jaxest._simulate.simulation import Simulation
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class _Channel(NamedTuple):
@@ -58,8 +56,6 @@ class Diagnosis(Displayable):
 
     def to_frame(self) -> "pd.DataFrame":
         """By output: the innovations' statistics, and p-values for mean, size and whiteness."""
-        import pandas as pd
-
         return pd.DataFrame(
             list(self._channels.values()), pd.Index(list(self._channels), name="output")
         )
@@ -74,14 +70,8 @@ class Diagnosis(Displayable):
             for name, c in self._channels.items()
         ]
         header = "output", "values", "mean", "rms", "lag-1 correlation", "whiteness p"
-        return [
-            Table(
-                f"Standardised innovations: NIS {self.nis:.3g}{nees}, ideally 1",
-                header,
-                rows,
-                [self.verdict],
-            )
-        ]
+        title = f"Standardised innovations: NIS {self.nis:.3g}{nees}, ideally 1"
+        return [Table(title, header, rows, [self.verdict])]
 
     def _panels(self) -> list[Panel]:
         def limits(x: Any, size: float) -> list[Curve]:
@@ -155,22 +145,15 @@ def diagnose(
         remarks.append(f"Each of {limits} limits counts as a value drawn from beyond it.")
     is_judged = len(few) < len(channels)
     fine = ["The innovations are consistent with the model's noise."] if is_judged else []
+    nis = float(np.nansum(result.nis) / (used.sum() - limits)) if used.sum() > limits else np.nan
+    correlations = {name: own for name, (_, own) in tested.items()}
+    verdict, unit = " ".join((findings or fine) + remarks), data._time_unit
     return Diagnosis(
-        not findings,
-        " ".join((findings or fine) + remarks),
-        standardized,
-        {name: correlations for name, (_, correlations) in tested.items()},
-        float(np.nansum(result.nis) / (used.sum() - limits)) if used.sum() > limits else np.nan,
-        nees,
-        time,
-        channels,
-        data._time_unit,
+        not findings, verdict, standardized, correlations, nis, nees, time, channels, unit
     )
 
 
 def _test(values: np.ndarray, lags: int) -> tuple[_Channel, np.ndarray]:
-    from scipy import stats
-
     n = len(values)
     mean, power = (values.mean(), np.mean(values**2)) if n else (np.nan, np.nan)
     p_size = 2 * min(stats.chi2.sf(n * power, n), stats.chi2.cdf(n * power, n)) if n else np.nan

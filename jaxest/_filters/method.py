@@ -126,11 +126,7 @@ class Method(eqx.Module):
 
     def _captured_for(self, model: Model) -> Self:
         """The method with the user's functions in it fixed as they are now, for this model too."""
-        parts = (
-            (name, part)
-            for name, part in vars(self).items()
-            if hasattr(type(part), "_captured_for")
-        )
+        parts = (item for item in vars(self).items() if hasattr(type(item[1]), "_captured_for"))
         return with_fields(self, **{name: part._captured_for(model) for name, part in parts})
 
     def _check(self, model: Model, clock: Clock) -> None:

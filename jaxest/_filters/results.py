@@ -1,7 +1,8 @@
 """The results of `filter`, `smooth` and `forecast`."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from jaxest._compile import Compiled
 from jaxest._filters.gaussian.moments import Moments, NotAvailableError, available, symmetric
 from jaxest._filters.troubles import troubles_in
 from jaxest._jax import is_traced, with_fields
+from jaxest._lazy import pd
 from jaxest._linalg.jacobians import mapped
 from jaxest._model.model import Model, system_of
 from jaxest._names import Named
@@ -21,9 +23,6 @@ from jaxest._report.plots import Curve, Panel, measured_curves
 from jaxest._report.tables import Table
 from jaxest._simulate.simulation import span
 from jaxest._status import Status
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Track(NamedTuple):
@@ -208,8 +207,6 @@ class FilterResult(StateEstimate):
     @property
     def rejected(self) -> "pd.DataFrame":
         """The measurements that the method's gate skipped, each with its distance in sds."""
-        import pandas as pd
-
         details = self._details
         innovations = np.asarray(details.innovations)
         rows, outputs = np.nonzero(np.isfinite(innovations) & ~np.asarray(details.present))
@@ -286,17 +283,10 @@ def _output_moments(model: Model, track: Track) -> Moments:
 
     def observe(time: Array, inputs: Array, mean: Array, spread: Array | None) -> Any:
         if spread is not None:
-            spread = (
-                system.reduced(system.reduced(spread).T)
-                if states._is_plain
-                else system.reduced(spread)
-            )
-        return mapped(
-            lambda x: system.observe(time, x, inputs),
-            system.reduced(mean),
-            spread,
-            states._is_plain,
-        )
+            spread = system.reduced(spread)
+            spread = system.reduced(spread.T) if states._is_plain else spread
+        observed = functools.partial(system.observe, time, u=inputs)
+        return mapped(observed, system.reduced(mean), spread, states._is_plain)
 
     mean, spread = jax.vmap(observe)(*track[:2], states._mean, states._spread)
     return Moments._of(system.outputs, mean, spread, states._is_plain)

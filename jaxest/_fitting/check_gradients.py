@@ -1,14 +1,16 @@
 """Automatic differentiation against finite differences."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxest._errors import InputError, listing, positive_number
 from jaxest._filters.runs import Runs, split_runs
+from jaxest._lazy import pd
 from jaxest._linalg.dense import epsilon
 from jaxest._loss.evaluation import Point, Query
 from jaxest._loss.gradients import FiniteDifference, ForwardMode, ReverseMode
@@ -18,9 +20,6 @@ from jaxest._model.model import Model
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 WHOLE = "all parameters"
 
@@ -47,8 +46,6 @@ class GradientCheck(Displayable):
 
     def to_frame(self) -> "pd.DataFrame":
         """Relative errors by parameter and step. `"all parameters"` is that of the whole vector."""
-        import pandas as pd
-
         index = pd.MultiIndex.from_product(
             [self._names(), self._steps], names=["parameter", "step"]
         )
@@ -90,18 +87,11 @@ class GradientCheck(Displayable):
     def _panels(self) -> list[Panel]:
         shown = np.maximum(self._errors, 1e-17).transpose(2, 0, 1)
         labels = "error of forward differences", "error of central differences"
-        return [
-            Panel(
-                name,
-                [
-                    Curve(label, self._steps, e, style="marked")
-                    for label, e in zip(labels, errors, strict=True)
-                ],
-                "step",
-                ("log", "log"),
-            )
-            for name, errors in zip(self._names(), shown, strict=True)
-        ]
+        curve, panels = functools.partial(Curve, style="marked"), []
+        for name, errors in zip(self._names(), shown, strict=True):
+            curves = [curve(label, self._steps, e) for label, e in zip(labels, errors, strict=True)]
+            panels.append(Panel(name, curves, "step", ("log", "log")))
+        return panels
 
 
 def check_gradients(
@@ -121,11 +111,8 @@ def check_gradients(
         steps: The step sizes; by default every decade from 1e-1 to 1e-11.
         scaling: As for `fit`.
     """
-    sizes = np.array(
-        [float(f"1e-{k}") for k in range(1, 12)]
-        if steps is None
-        else [positive_number("A step", s) for s in steps]
-    )
+    given = [float(f"1e-{k}") for k in range(1, 12)] if steps is None else steps
+    sizes = np.array([positive_number("A step", step) for step in given])
     if not len(sizes):
         raise InputError("The list of steps is empty.")
     problem = Problem(split_runs(model, data), check_objective(objective), scaling)

@@ -1,19 +1,17 @@
 """The results of `fit_each`: a list or a dict that prints as one table."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxest._errors import listing
 from jaxest._fitting.result import FitResult
 from jaxest._fitting.summary import is_doubtful
+from jaxest._lazy import pd
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import MOST_ROWS, Table, to_digits
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MOST_COLUMNS = 6
 _SOUND = "converged"
@@ -35,8 +33,6 @@ class _Fits(Displayable):
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per data set: each estimate, its standard error as `k.stderr`, and the loss."""
-        import pandas as pd
-
         rows = []
         for fit in self._named().values():
             row: dict[str, Any] = {}

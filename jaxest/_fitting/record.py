@@ -63,11 +63,8 @@ def encode(stored: Stored) -> dict[str, Any]:
 
 def _root(stderr: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     sizes, axes = np.linalg.eigh(np.nan_to_num(correlation))
-    return (
-        np.where(np.isinf(stderr), np.nan, np.nan_to_num(stderr))[:, None]
-        * axes
-        * np.sqrt(np.maximum(sizes, 0))
-    )
+    sds = np.where(np.isinf(stderr), np.nan, np.nan_to_num(stderr))
+    return sds[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
 
 
 def decode(path: str | os.PathLike[str]) -> Stored:

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +32,7 @@ from jaxest._inference.resampling.sampling import sample
 from jaxest._inference.residuals import compared_runs, findings_of
 from jaxest._inference.scores import score
 from jaxest._inference.uncertainty import Assessment, Uncertainty
+from jaxest._lazy import pd
 from jaxest._loss.loss import models_at
 from jaxest._loss.parameters.unknowns import Unknowns, collect
 from jaxest._model.model import Model
@@ -39,9 +40,6 @@ from jaxest._report.display import MOST_PANELS, Displayable
 from jaxest._report.files import to_json, write_files
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MOST_ASSESSED = 100
 """With more unknowns than this, the summary waits for `.stderr` to be asked for."""
@@ -118,8 +116,6 @@ class FitResult(Displayable):
         return self._square(np.where(np.eye(len(stderr)), stderr**2, products))
 
     def _square(self, matrix: np.ndarray) -> "pd.DataFrame":
-        import pandas as pd
-
         return pd.DataFrame(
             matrix, pd.Index(self._record.labels, name="parameter"), self._record.labels
         )
@@ -269,18 +265,12 @@ class FitResult(Displayable):
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per number: the estimate, its standard error and its 95 % interval."""
-        import pandas as pd
-
         values, index = self._record.values, pd.Index(self._record.labels, name="parameter")
         if not self._assessable():
             return pd.DataFrame({"estimate": values}, index)
         lower, upper = self._ends(0.95)
-        columns = {
-            "estimate": values,
-            "stderr": self._uncertainty.stderr,
-            "lower": lower,
-            "upper": upper,
-        }
+        stderr = self._uncertainty.stderr
+        columns = {"estimate": values, "stderr": stderr, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, index)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -383,13 +373,10 @@ class FitResult(Displayable):
             curve = Curve("loss", np.arange(len(self.history)), self.history)
             panels = [Panel(self._record.objective, [curve], "step")]
         else:
-            panels = [
-                panel
-                for objective, run, compared in compared_runs(self._known_context)
-                for panel in run_panels(
-                    objective, run, compared, f" ({run.name})" if len(self._runs) > 1 else ""
-                )
-            ]
+            panels = []
+            for objective, run, compared in compared_runs(self._known_context):
+                suffix = f" ({run.name})" if len(self._runs) > 1 else ""
+                panels += run_panels(objective, run, compared, suffix)
         if len(self.start_losses) > 1 and math.isfinite(self.loss):
             panels.insert(min(len(panels), MOST_PANELS - 1), starts_panel(self._record))
         return panels

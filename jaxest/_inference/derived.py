@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxest._inference.fitted import Fitted
 from jaxest._inference.intervals import check_level
 from jaxest._inference.uncertainty import Uncertainty
 from jaxest._jax import Captured
+from jaxest._lazy import pd
 from jaxest._loss.gradients import ForwardMode, ReverseMode
 from jaxest._loss.loss import put
 from jaxest._loss.parameters.unknowns import Unknowns
@@ -24,9 +25,6 @@ from jaxest._names import Layout, Named
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table, to_digits
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _Function = Callable[[Namespace], Any]
 
@@ -110,8 +108,6 @@ class Derived(Displayable):
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per number: the estimate, its standard error and its 95 % interval."""
-        import pandas as pd
-
         table = np.c_[self._values, self._found.stderr, *self._ends(0.95)]
         index = pd.Index(self._layout.labels, name="quantity")
         return pd.DataFrame(table, index, ["estimate", "stderr", "lower", "upper"])

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxest._errors import InputError, positive_number
 from jaxest._inference.uncertainty import Uncertainty
+from jaxest._lazy import special
 from jaxest._loss.parameters.unknowns import Unknowns
 
 LEVELS = 0.68, 0.8, 0.9, 0.95, 0.99
@@ -39,16 +40,12 @@ def critical_value(dof: float, level: float) -> float:
     if dof >= _MANY and z < 3:
         series = (np.polyval(own, z * z) for own in _STUDENT)
         return float(z * (1 + sum(term / dof**power for power, term in enumerate(series, 1))))
-    from scipy import special
-
     return float(special.stdtrit(max(dof, 1), (1 + level) / 2))
 
 
 def _chi2(dof: float, below: float) -> float:
     if dof >= _MANY:
         return float(dof * (1 - 2 / (9 * dof) + _normal(below) * np.sqrt(2 / (9 * dof))) ** 3)
-    from scipy import special
-
     return float(special.chdtri(dof, 1 - below))
 
 

@@ -87,12 +87,8 @@ class Spread(NamedTuple):
 def _noise_only(problem: Problem) -> np.ndarray:
     """Which unknowns shape the noise, and no prediction."""
     plans = [run.model._blueprint for run in problem.runs]
-    others = {
-        entry.name
-        for plan in plans
-        for name, _ in plan.code
-        for entry in (params_read(plan, name) if name != "measurement_noise" else ())
-    }
+    functions = ((plan, n) for plan in plans for n, _ in plan.code if n != "measurement_noise")
+    others = {entry.name for plan, name in functions for entry in params_read(plan, name)}
     own = bool(problem.objective._own)
     members = problem.unknowns.members
     flags = [not own and member.entry.name not in others for member in members]

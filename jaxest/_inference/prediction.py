@@ -215,18 +215,10 @@ def predict(
     measured = jax.tree.map(
         lambda x: x[: len(data)], Measured(table.time, table.outputs, table.sides)
     )
-    return Prediction(
-        _track=Track(time, inputs, moments(slice(n), plan.all_states)),
-        _measured=measured,
-        _log_likelihood=total if objective._errors.scaling is None else None,
-        status=status,
-        _model=model,
-        _kind="Predicted",
-        _time_unit=data._time_unit,
-        _outputs=moments(slice(n, None), plan.outputs),
-        _bands=bands,
-        _remarks=tuple(remarks),
-    )
+    track = Track(time, inputs, moments(slice(n), plan.all_states))
+    total = total if objective._errors.scaling is None else None
+    shown, outputs = (model, "Predicted", data._time_unit), moments(slice(n, None), plan.outputs)
+    return Prediction(track, measured, total, status, *shown, outputs, bands, tuple(remarks))
 
 
 @np.errstate(all="ignore")

@@ -213,11 +213,8 @@ def _gate_remarks(series: Sequence[Series], gate: float) -> list[str]:
 
 def _unequal(series: Sequence[Series]) -> list[str]:
     """Outputs without any noise share one level."""
-    sizes = {
-        own.name: (math.sqrt(np.mean(own.residuals**2)), len(own.time))
-        for own in series
-        if len(own.time) >= 4 and own.residuals.any()
-    }
+    usable = (own for own in series if len(own.time) >= 4 and own.residuals.any())
+    sizes = {own.name: (math.sqrt(np.mean(own.residuals**2)), len(own.time)) for own in usable}
     if len(sizes) < 2:
         return []
     small, large = (choose(sizes, key=lambda name: sizes[name][0]) for choose in (min, max))
@@ -243,12 +240,8 @@ def findings_of(fit: Assessment) -> list[str]:
     series = [own for own in series if len(own.time)]
     checks = _Checks(objective, series, len(fit.z), [run.name for run in problem.runs])
     # What is left of a perfect fit is the error of the arithmetic, which is anything but random.
-    noisy = [
-        own
-        for own in series
-        if np.linalg.norm(own.measured - own.predicted)
-        > 1e-6 * np.linalg.norm(np.diff(own.measured))
-    ]
+    norm = np.linalg.norm
+    noisy = [s for s in series if norm(s.measured - s.predicted) > 1e-6 * norm(np.diff(s.measured))]
     results = [(own.name, checks.size(own)) for own in series]
     for check in checks.bias, checks.memory, checks.outliers:
         results += [(own.name, check(own)) for own in noisy]

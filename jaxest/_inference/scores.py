@@ -1,6 +1,6 @@
 """How well a fitted model predicts a run."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,14 +9,12 @@ from jaxest._errors import InputError, NumericalError, check_type, listing
 from jaxest._filters.methods.ekf import EKF
 from jaxest._filters.runs import Run, Runs
 from jaxest._inference.fitted import Fitted
+from jaxest._lazy import pd
 from jaxest._loss.objectives.least_squares import LeastSquares
 from jaxest._loss.objectives.likelihood import Likelihood
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import failure
 from jaxest._simulate.simulate import simulate
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _COLUMNS = "values", "simulation_rmse", "simulation_bias", "one_step_rmse", "one_step_bias"
 
@@ -75,8 +73,6 @@ def _scores(objective: Misfit | None, run: Run) -> dict[str, tuple[Any, ...]]:
 
 def score(fit: Fitted, data: Runs) -> "pd.DataFrame":
     """`FitResult.score`."""
-    import pandas as pd
-
     rows = {
         (name, output): row
         for name, run in fit.at_estimates(data)

@@ -192,12 +192,8 @@ def _surviving(
         return done + 1, columns, mean, gathered, jnp.where(improved, new, best), improved
 
     columns = jnp.concatenate([leaf.reshape(n, -1) for leaf in leaves], axis=1)
-    start = (
-        columns,
-        evidence.after,
-        variances(errors.noise.reshape(n, -1)),
-        ratios(errors, size, sd),
-    )
+    gathered = variances(errors.noise.reshape(n, -1))
+    start = columns, evidence.after, gathered, ratios(errors, size, sd)
     return lax.while_loop(going, decay, (jnp.zeros_like(ahead), *start, jnp.array(True)))[4]
 
 

@@ -63,13 +63,8 @@ class Controller(NamedTuple):
         zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
         length = self.interval.length
         target = self.aim(zero, jnp.maximum(memory.opening / length, epsilon()))
-        notes = Notes(
-            memory,
-            jnp.zeros_like(x),
-            count,
-            self.system.no_fault(self.interval.start, x),
-            jnp.zeros(len(x), jnp.int32),
-        )
+        fault = self.system.no_fault(self.interval.start, x)
+        notes = Notes(memory, jnp.zeros_like(x), count, fault, jnp.zeros(len(x), jnp.int32))
         active = (length > 0) & (length < jnp.inf)
         return lax.stop_gradient(Progress(zero, target, count, active, notes))
 
@@ -83,13 +78,9 @@ class Controller(NamedTuple):
         if self.integrator.steps is None:
             return self._adapt(step, progress, evidence, fault)
         position = jnp.where(fault.ok, progress.target, progress.position)
-        return Progress(
-            position,
-            self.aim(position, position),
-            progress.accepted + fault.ok.astype(jnp.int32),
-            fault.ok & (position < 1),
-            progress.notes._replace(fault=fault),
-        )
+        accepted = progress.accepted + fault.ok.astype(jnp.int32)
+        active, notes = fault.ok & (position < 1), progress.notes._replace(fault=fault)
+        return Progress(position, self.aim(position, position), accepted, active, notes)
 
     def _adapt(self, step: Step, progress: Progress, evidence: Evidence, fault: Fault) -> Progress:
         notes: Notes = progress.notes
@@ -115,17 +106,9 @@ class Controller(NamedTuple):
         proposal = jnp.where(finished & (attempts == 1), jnp.maximum(proposal, opening), proposal)
         opening = jnp.where(progress.accepted == 0, proposal, opening)
         scale = jnp.maximum(scale, jnp.maximum(jnp.abs(evidence.before), jnp.abs(evidence.after)))
-        memory, peak = select(
-            accept,
-            (Memory(scale, opening), jnp.maximum(notes.peak_sd, sd)),
-            (notes.memory, notes.peak_sd),
-        )
-        return Progress(
-            position,
-            self.aim(position, size),
-            progress.accepted + accept.astype(jnp.int32),
-            ~finished & fault.ok,
-            Notes(
-                memory, peak, attempts, fault, count_strikes(notes.strikes, step, evidence, ratios)
-            ),
-        )
+        onward = Memory(scale, opening), jnp.maximum(notes.peak_sd, sd)
+        memory, peak = select(accept, onward, (notes.memory, notes.peak_sd))
+        strikes = count_strikes(notes.strikes, step, evidence, ratios)
+        notes = Notes(memory, peak, attempts, fault, strikes)
+        accepted = progress.accepted + accept.astype(jnp.int32)
+        return Progress(position, self.aim(position, size), accepted, ~finished & fault.ok, notes)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._compile import fused, shared_routine
+from jaxest._compile import fused
 from jaxest._jax import SymbolicZero, hoist, linear_map, select, split
 
 _CHECKPOINTS = 16
@@ -58,7 +58,7 @@ def stepping_loop(
     """
     if forward_only:
         parts = (lambda _, *args: advance(*args)), (lambda _, *args: _frozen(judge(*args)))
-        plain = _Loop(*parts, rejects, shared=False)
+        plain = _Loop(*parts, rejects)
         return fused(plain.run, ((), state), (), _frozen(progress))
     advance_pure, constants, (_, evidence) = hoist(advance, state, *progress[:2], progress.setting)
     judge_pure, settings, _ = hoist(judge, progress, state, state, evidence)
@@ -72,11 +72,7 @@ _frozen = lax.stop_gradient
 
 class _Loop:
     def __init__(
-        self,
-        advance: Callable[..., Any],
-        judge: Callable[..., Any],
-        rejects: bool,
-        shared: bool = True,
+        self, advance: Callable[..., Any], judge: Callable[..., Any], rejects: bool
     ) -> None:
         def attempt(constants: Any, settings: Any, carry: Any) -> Any:
             state, old = carry
@@ -87,7 +83,7 @@ class _Loop:
             return candidate, new
 
         self.advance, self.judge, self.rejects = advance, judge, rejects
-        self.attempt = shared_routine(attempt) if shared else attempt  # Both sweeps take steps.
+        self.attempt = attempt
 
     def run(self, inputs: Any, settings: Any, progress: Progress, until: Any = None) -> Any:
         constants, state = inputs
@@ -126,11 +122,9 @@ class _Loop:
             def advance(both: Any, pair: Any, *span: Any) -> Any:
                 constants, slopes = both[: len(moving)], both[len(moving) :]
                 chosen, merge = split(constants, moving)
+                along = (chosen, pair[0]), (list(slopes), pair[1])
                 new, pushed, evidence = jax.jvp(
-                    lambda chosen, state: self.advance(merge(chosen), state, *span),
-                    (chosen, pair[0]),
-                    (list(slopes), pair[1]),
-                    has_aux=True,
+                    lambda c, state: self.advance(merge(c), state, *span), *along, has_aux=True
                 )
                 return (new, pushed), evidence
 
@@ -150,13 +144,8 @@ class _Loop:
             chosen, merge = split(constants, moving)
 
             def pull(point: Any, end: Array, adjoints: Any) -> Any:
-                _, vjp = jax.vjp(
-                    lambda c, s: self.advance(
-                        merge(c), s, point[1].position, end, point[1].setting
-                    )[0],
-                    chosen,
-                    point[0],
-                )
+                span = point[1].position, end, point[1].setting
+                _, vjp = jax.vjp(lambda c, s: self.advance(merge(c), s, *span)[0], chosen, point[0])
                 more, adjoint = vjp(adjoints[1])
                 return jax.tree.map(jnp.add, adjoints[0], more), adjoint
 

@@ -111,11 +111,8 @@ class Step(NamedTuple):
 
     def onwards(self, x: State, memory: Any) -> tuple[Stepped, Any]:
         """Step the state by a solver that goes on from its last step, and return its new state."""
-        solver, term, span = (
-            self._solver(x),
-            self._term(self._along_interval),
-            (self.start, self.end),
-        )
+        solver, term = self._solver(x), self._term(self._along_interval)
+        span = self.start, self.end
         like = jax.eval_shape(lambda x: solver.init(term, *span, x, None), x)
         state = jax.tree.map(lambda leaf, kind: leaf.astype(kind.dtype), memory, like)
         done, state = _stepped(solver.step(term, *span, x, None, state, False))

@@ -34,12 +34,8 @@ class Captured:
 
     def _trace(self) -> tuple[Any, Any]:
         real = jnp.result_type(float)
-        leaves = [
-            jax.ShapeDtypeStruct(
-                shape, real if jnp.issubdtype(kind, jnp.floating) else jnp.result_type(kind)
-            )
-            for shape, kind in self._types
-        ]
+        kinds = ((s, real if jnp.issubdtype(k, jnp.floating) else k) for s, k in self._types)
+        leaves = [jax.ShapeDtypeStruct(shape, jnp.result_type(kind)) for shape, kind in kinds]
 
         def trace() -> Any:
             def flat(*leaves: Any) -> Any:

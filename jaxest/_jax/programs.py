@@ -160,10 +160,6 @@ def author_of(file: str | None) -> str:
     """Whose code a file is: `"jax"`, `"jaxest"` or `"user"`; empty if it is not known."""
     if not file:
         return ""
-    return (
-        "jaxest"
-        if file.startswith(HOME)
-        else "jax"
-        if file.startswith(tuple(jax.__path__))
-        else "user"
-    )
+    if file.startswith(tuple(jax.__path__)):
+        return "jax"
+    return "jaxest" if file.startswith(HOME) else "user"

@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxest._jax import jax_option
 
 SMALL = 16
 """The largest order at which loops of elementwise operations are used in place of LAPACK."""
-_UNROLLED = _THIN = 4
 _BLOCKED = 3 * SMALL
 _FUSED_PRODUCT = 256
 _OWN_SHARE = 0.01
@@ -38,11 +37,6 @@ def dot(a: Array, b: Array) -> Array:
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
     if a.size * b.shape[1] <= _FUSED_PRODUCT:
         return jnp.sum(a[:, :, None] * b[None], axis=1)
-    # XLA would hand even a thin product to its thread pool, which takes longer than the work.
-    if len(a) <= _THIN:
-        return jnp.stack([dot(row, b) for row in a])
-    if b.shape[1] <= _THIN:
-        return jnp.stack([dot(a, column) for column in b.T], axis=1)
     return dot(a, b)
 
 
@@ -91,17 +85,6 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
-def _sweep(step: Any, carry: Any, count: int) -> Any:
-    """`lax.scan` over `range(count)`, with static indices when there are few."""
-    if not 0 < count <= _UNROLLED:
-        return lax.scan(step, carry, jnp.arange(count))
-    outputs = []
-    for index in range(count):
-        carry, output = step(carry, index)
-        outputs.append(output)
-    return carry, jax.tree.map(lambda *parts: jnp.stack(parts), *outputs)
-
-
 def pick(matrix: Array, index: Any) -> Array:
     """`matrix[index]` as a plain slice, with none of the gather and checks of indexing."""
     return lax.dynamic_index_in_dim(matrix, index, keepdims=False, allow_negative_indices=False)
@@ -137,35 +120,19 @@ def eliminate(
     if len(rows) > max(count, _BLOCKED):
         return _eliminate_in_blocks(rows, floors, passengers)
 
-    def project(below: Any, head: Any, floor: Array, wanted: Any = True) -> Any:
+    def step(work: PyTree[Array], index: Array) -> PyTree[Array]:
+        head = jax.tree.map(lambda part: pick(part, index), work)
         pivot = variances(head[0])
-        used = ~(pivot <= floor)  # so that NaN spreads
-        multipliers = jnp.where(wanted, matvec(below[0], head[0]) * divide(1, pivot, used), 0)
+        used = ~(pivot <= pick(floors, index))  # so that NaN spreads
+        multipliers = jnp.where(order > index, matvec(work[0], head[0]) * divide(1, pivot, used), 0)
 
         def subtract(part: Array, row: Array) -> Array:
             return part - multipliers.reshape((-1,) + (1,) * row.ndim) * row[None]
 
-        return jax.tree.map(subtract, below, head), (jnp.where(used, pivot, 0), multipliers)
+        return jax.tree.map(subtract, work, head), (jnp.where(used, pivot, 0), multipliers)
 
-    def step(work: Any, index: Array) -> Any:
-        head = jax.tree.map(lambda part: pick(part, index), work)
-        return project(work, head, pick(floors, index), order > index)
-
-    work = rows, passengers
-    if not 0 < count <= _UNROLLED:
-        work, (pivots, multipliers) = lax.scan(step, work, jnp.arange(count))
-        return Elimination(work[0], work[1], pivots, multipliers.T + jnp.eye(len(rows), count))
-
-    # With static indices, the rows above a pivot can be left out of the arithmetic.
-    heads, records = [], []
-    for index in range(count):
-        heads.append(jax.tree.map(lambda part: part[0], work))
-        below = jax.tree.map(lambda part: part[1:], work)
-        work, (pivot, column) = project(below, heads[-1], floors[index])
-        records.append((pivot, jnp.concatenate([jnp.zeros(index), jnp.ones(1), column])))
-    work = jax.tree.map(lambda rest, *top: jnp.concatenate([jnp.stack(top), rest]), work, *heads)
-    pivots, multipliers = (jnp.stack(part, axis=-1) for part in zip(*records, strict=True))
-    return Elimination(work[0], work[1], pivots, multipliers)
+    work, (pivots, multipliers) = lax.scan(step, (rows, passengers), jnp.arange(count))
+    return Elimination(work[0], work[1], pivots, multipliers.T + jnp.eye(len(rows), count))
 
 
 def _eliminate_in_blocks(rows: Array, floors: Array, passengers: Any) -> Elimination:
@@ -298,7 +265,7 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         column = jnp.where(used & (order >= index), row / jnp.sqrt(jnp.where(used, pivot, 1)), 0)
         return rest - column[:, None] * column[None, :], column
 
-    rest, columns = _sweep(step, (matrix + matrix.T) / 2, n)
+    rest, columns = lax.scan(step, (matrix + matrix.T) / 2, order)
     spread = jnp.sqrt(sizes)
     explained = jnp.abs(rest) <= epsilon() ** 0.4 * spread[:, None] * spread[None, :]
     return jnp.where(jnp.all(explained), columns.T, jnp.nan)
@@ -314,7 +281,7 @@ def unit_triangular_inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Float[A
         multiples = jnp.where(order > index, row / pivot, 0)[:, None]
         return (work[0] - multiples * row[None], work[1] - multiples * own[None]), pivot
 
-    (_, result), pivots = _sweep(step, (matrix, jnp.eye(len(matrix))), len(matrix))
+    (_, result), pivots = lax.scan(step, (matrix, jnp.eye(len(matrix))), order)
     return result, pivots
 
 
@@ -337,7 +304,7 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         rest = jnp.where(here[None, :], 0, work) - column[:, None] * row[None, :]
         return jnp.where(here[:, None], row[None, :], rest), ()
 
-    return _sweep(step, matrix, n)[0]
+    return lax.scan(step, matrix, order)[0]
 
 
 @inverse.defjvp

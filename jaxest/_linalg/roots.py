@@ -182,14 +182,7 @@ def _follow(
         return select(stuck, again, new)
 
     no = jnp.array(False)
-    begun = _Search(
-        _Place(start, one, 0 * start, one),
-        start,
-        one,
-        start + jnp.inf,
-        jnp.int32(0),
-        jnp.int32(0),
-        no,
-    )
+    place, count = _Place(start, one, 0 * start, one), jnp.int32(0)
+    begun = _Search(place, start, one, start + jnp.inf, count, count, no)
     end = lax.while_loop(lambda now: ~now.is_over & (now.rounds < _MOST_ITERATIONS), iterate, begun)
     return jnp.where(end.last.left == 0, jnp.clip(end.last.z, lower, upper), jnp.nan)

@@ -60,14 +60,8 @@ class LUPlan:
                 through = np.flatnonzero(filled[i] & filled[:, j] & (rank < min(rank[i], rank[j])))
                 products = list(zip(slot[i, through], slot[through, j], strict=True))
                 if products or rank[j] <= rank[i]:
-                    lines.append(
-                        _Line(
-                            slot[i, j],
-                            products,
-                            slot[j, j] if rank[j] < rank[i] else self._one,
-                            i == j,
-                        )
-                    )
+                    scale = slot[j, j] if rank[j] < rank[i] else self._one
+                    lines.append(_Line(slot[i, j], products, scale, i == j))
         table = self._table(lines, lambda _: self._zero)
 
         def step(values: Array, line: Any) -> Any:

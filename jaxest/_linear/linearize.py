@@ -1,7 +1,7 @@
 """The Jacobians of a model at one point."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxest._compile import Compiled
 from jaxest._errors import InputError, NumericalError, check_type, suggestion
 from jaxest._integrate.timeline import Clock
 from jaxest._jax import is_traced, under_transformation
+from jaxest._lazy import pd
 from jaxest._model.model import Model, check_model, for_values, system_of
 from jaxest._model.structure import Blueprint, fill
 from jaxest._model.system import System
@@ -24,9 +25,6 @@ from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
 from jaxest._status import Fault, Status
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Linearization(Displayable, eqx.Module):
@@ -47,8 +45,6 @@ class Linearization(Displayable, eqx.Module):
 
     def to_frame(self) -> "pd.DataFrame":
         """The block matrix `[[F, B], [H, D]]`."""
-        import pandas as pd
-
         plan = self._plan
         pattern = "d{}/dt" if plan.drift else "next {}"
         rows = [*map(pattern.format, plan.states.labels), *plan.outputs.labels]
@@ -134,11 +130,9 @@ def _declared(model: Model, t: Array, u: Array) -> Array:
 
 def starting_point(model: Model, t: Array, u: Array, settle: bool) -> Array:
     """All states, as declared or once they have settled under these inputs."""
-    return (
-        _raising(_settled(for_values(model, kinks=True), t, u))
-        if settle
-        else _declared(model, t, u)
-    )
+    if not settle:
+        return _declared(model, t, u)
+    return _raising(_settled(for_values(model, kinks=True), t, u))
 
 
 @Explained

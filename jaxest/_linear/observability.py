@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxest._errors import InputError, listing, positive_number
 from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.integrator import Integrator, set_scales
 from jaxest._integrate.timeline import Clock, anchored, needs_of
+from jaxest._lazy import pd
 from jaxest._linalg.dense import epsilon, matmul
 from jaxest._linalg.jacobians import linearise
 from jaxest._linear.linearize import jacobians, operating_point
@@ -26,9 +27,6 @@ from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
 from jaxest._simulate.simulate import simulate
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -51,8 +49,6 @@ class Observability(Displayable):
 
     def to_frame(self) -> "pd.DataFrame":
         """By state: its hidden share, and its part in the weakest visible direction."""
-        import pandas as pd
-
         weakest = self._directions[self.rank - 1] ** 2 if self.rank else np.nan
         columns = {
             "hidden": np.sum(self._directions[self.rank :] ** 2, axis=0),
@@ -61,11 +57,9 @@ class Observability(Displayable):
         return pd.DataFrame(columns, pd.Index(self._names, name="state"))
 
     def _tables(self) -> list[Table]:
-        verdict = (
-            f"The outputs cannot reveal {listing(self.unobservable)}."
-            if self.unobservable
-            else "Every state can be observed."
-        )
+        verdict = "Every state can be observed."
+        if self.unobservable:
+            verdict = f"The outputs cannot reveal {listing(self.unobservable)}."
         frame = self.to_frame().round(4)
         title = (
             f"Observability: rank {self.rank} of {len(self._names)}, condition {self.condition:.3g}"
@@ -128,13 +122,8 @@ def observability(
         needs = needs_of(plan)
         rows = rows_for(needs._replace(optional=needs.outputs), data)
         blocks = np.asarray(_sensitivities(model, rows))[: len(data)] * scales
-        seen = np.stack(
-            [
-                ~np.isnan(data[name]) if name in data else np.ones(len(data), bool)
-                for name in needs.outputs
-            ],
-            1,
-        )
+        always = np.ones(len(data), bool)
+        seen = np.stack([~np.isnan(data[n]) if n in data else always for n in needs.outputs], 1)
         blocks = np.where(seen[:, :, None], blocks, 0)
     if not np.isfinite(blocks).all():
         raise InputError(

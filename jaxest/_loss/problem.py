@@ -94,11 +94,8 @@ def _default_mode(
     )
     possible = not any(captured.has_only_reverse_mode for captured in code)
     is_long = starts >= 20 and not objective._is_squares
-    return (
-        ForwardMode()
-        if possible and unknowns <= (3 if carries or is_long else 12)
-        else ReverseMode()
-    )
+    is_few = unknowns <= (3 if carries or is_long else 12)
+    return ForwardMode() if possible and is_few else ReverseMode()
 
 
 class Problem:
@@ -240,11 +237,9 @@ class Problem:
             if reason := failure(self.objective, model, run.data):
                 return f"In {run.name!r}: {reason}" if len(self.runs) > 1 else reason
         if not np.isfinite(self.prior(point.z)):
-            return (
-                "The penalty is not finite."
-                if self.objective._penalty
-                else "A prior has no density at these values."
-            )
+            if self.objective._penalty:
+                return "The penalty is not finite, or a prior has no density at these values."
+            return "A prior has no density at these values."
         wrong = ~np.isfinite(point.gradient)
         if wrong.any() and not wrong.all():
             label = self.unknowns.labels[int(np.argmax(wrong))]

@@ -159,11 +159,8 @@ def _is_sequence(value: Any) -> bool:
 def _split(name: str, kind: Kind, value: Any, free: bool) -> tuple[Any, tuple[Any, ...], list[Any]]:
     """A value's pytree structure, its leaves that are not numbers, and its arrays."""
     if kind != "parameter" or is_array_like(value) or value is None or isinstance(value, str):
-        return (
-            jax.tree.structure(0),
-            (None,),
-            [_array(name, value, kind == "parameter" and not free)],
-        )
+        array = _array(name, value, kind == "parameter" and not free)
+        return jax.tree.structure(0), (None,), [array]
     leaves, structure = jax.tree.flatten(value)
     # A module's plain integers are sizes and switches; anywhere else they are numbers.
     number = float if isinstance(value, eqx.Module) else numbers.Real

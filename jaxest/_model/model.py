@@ -141,12 +141,8 @@ class Model(eqx.Module):
             (entry.name, _shown(entry.assemble(leaves)), "estimated" if entry.free else "fixed")
             for entry, leaves in zip(plan.entries, self._values, strict=True)
         ]
-        parts = {
-            "states": plan.states.names,
-            "algebraic states": plan.algebraics.names,
-            "inputs": plan.inputs,
-            "outputs": plan.outputs.names,
-        }
+        parts = {"states": plan.states.names, "algebraic states": plan.algebraics.names}
+        parts |= {"inputs": plan.inputs, "outputs": plan.outputs.names}
         notes = [f"{what}: {', '.join(names)}" for what, names in parts.items() if names]
         title = "Model in continuous time" if plan.drift else "Model in discrete time"
         return Table(title, ("name", "value", ""), rows, notes)

@@ -127,16 +127,10 @@ class Blueprint:
         return {}
 
     @functools.cached_property
-    def affine(self) -> tuple[str, ...]:
-        """Those of `dynamics` and `observe` whose Jacobian in the states is constant."""
-        code = (pair for pair in self.code if pair[0] in ("dynamics", "observe"))
-        return tuple(name for name, captured in code if is_affine(captured.program))
-
-    @functools.cached_property
     def is_time_invariant_linear(self) -> bool:
         code = dict(self.code)
         moving = code["dynamics"].arguments_read[-3], *code["process_noise"].arguments_read[-3:]
-        return not any(moving) and not self.bounded and "dynamics" in self.affine
+        return not any(moving) and not self.bounded and is_affine(code["dynamics"].program)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

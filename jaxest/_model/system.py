@@ -169,8 +169,6 @@ class System(AlgebraicStates):
             if name in self.code and not any(self.code[name].arguments_read[-3:]):
                 anywhere = (jnp.zeros(part.shape) for part in example_point(blueprint))
                 self.constant_noises[name] = self.code[name](self.values, *anywhere)
-        self.matrices: dict[str, Array] = {}
-        """The Jacobians and the noises' covariances that are, if they have been made."""
         self.stops_for_certain = False
         """Whether a state on a bound has no uncertainty, as in the derivative of one path."""
         self.is_sampled = False
@@ -184,34 +182,14 @@ class System(AlgebraicStates):
     def no_fault(self, t: Time, x: State, reach: ArrayLike = 0.0) -> Fault:
         return Fault.none(self.explains, t, x, reach)
 
-    def constant_matrix(self, name: str) -> Array:
-        t, x, u = (jnp.zeros(part.shape) for part in example_point(self.blueprint))
-        return linearise(lambda x: self.code[name](self.values, t, x, u), x)[1]
-
-    def with_matrices(self) -> "System":
-        """For a loop over rows. A subclass's own functions may not be linear."""
-        own = (n for n in self.blueprint.affine if getattr(type(self), n) is getattr(System, n))
-        return self.but(matrices={name: self.constant_matrix(name) for name in own})
-
-    def with_covariances(self) -> "System":
-        own = (n for n in self.constant_noises if getattr(type(self), n) is getattr(System, n))
-        return self.but(
-            matrices=self.matrices | {n: self.covariance(n, None, None, None) for n in own}
-        )
-
-    def covariance(self, name: str, *point: Any) -> Array:
-        """Of `process_noise` or `measurement_noise`."""
-        if name in self.matrices:
-            return self.matrices[name]
+    def covariance(self, name: str, *point: Array) -> Array:
+        """The covariance of `process_noise` or `measurement_noise`."""
         factor = getattr(self, name)(*point)
         return short_product(factor, factor.T)
 
     def linearised(self, name: str, t: Time, x: State, u: Inputs) -> tuple[Array, Array]:
         """The value of `dynamics` or `observe`, and its Jacobian in the states."""
-        function = getattr(self, name)
-        if name in self.matrices:
-            return function(t, x, u), self.matrices[name]
-        return linearise(lambda x: function(t, x, u), x)
+        return linearise(lambda x: getattr(self, name)(t, x, u), x)
 
     def changed(self, values: Mapping[int, Array]) -> "System":
         """The same model with other values for some entries, each a single array."""
@@ -283,7 +261,7 @@ class View(System):
     """A system that differs from another in some of its functions."""
 
     def __init__(self, system: System) -> None:
-        vars(self).update(vars(system), matrices={})
+        vars(self).update(vars(system))
 
 
 @dataclasses.dataclass(frozen=True)

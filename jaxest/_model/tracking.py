@@ -64,11 +64,8 @@ def track(
     if slope is not None:
         check_type("slope", slope, Normal, "a Normal, such as Normal(0, 0.1)")
         starts[f"{name}_slope"] = slope
-    noises = {
-        key: value
-        for key, value in ((name, noise), (f"{name}_slope", slope_noise))
-        if value is not None
-    }
+    sds = (name, noise), (f"{name}_slope", slope_noise)
+    noises = {key: value for key, value in sds if value is not None}
 
     settle, delay = arguments["settle"], arguments["delay"]
     if is_input and isinstance(settle, dict) and name in settle:

@@ -8,6 +8,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxest._compile import Compiled
+from jaxest._lazy import optax
 from jaxest._loss.evaluation import Point
 from jaxest._optimise.stepping import Asking, Metric, NextPoint, longest_step
 
@@ -17,8 +18,6 @@ _MEMORY = 30
 @Compiled
 def _direction(gradient: Any, z: Any, memory: Any) -> tuple[Any, Any]:
     """optax's update, with its state as one vector in which zeros are the start."""
-    import optax
-
     transformation = optax.scale_by_lbfgs(memory_size=_MEMORY)
     with jax.numpy_dtype_promotion("standard"):  # optax mixes integer types
         start, unravel = ravel_pytree(transformation.init(z))

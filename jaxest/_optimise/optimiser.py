@@ -53,6 +53,10 @@ class Optimiser(abc.ABC):
     def _evaluation(self, problem: Problem, mode: GradientMode) -> Evaluation:
         return gradient_evaluation(problem.loss, mode, self._needs_curvature)
 
+    def _warm_up(self, size: int) -> None:
+        """Have its own code compiled while that of the loss is."""
+        return
+
     @abc.abstractmethod
     def _search(
         self,

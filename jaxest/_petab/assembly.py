@@ -35,11 +35,8 @@ make most starts decay far below that, which would take up to a hundred times th
 def _override(cell: Any) -> Any:
     """A number or the id of a parameter; None for an empty cell."""
     try:
-        return (
-            None
-            if pd.isna(cell) or cell == "" or math.isnan(float(cell))
-            else sp.Float(float(cell))
-        )
+        is_empty = pd.isna(cell) or cell == "" or math.isnan(float(cell))
+        return None if is_empty else sp.Float(float(cell))
     except ValueError:
         return symbol(f"initial.{cell.strip()}")
 

@@ -53,11 +53,8 @@ def at_start(expression: Any) -> Any:
 def _check(document: Any) -> None:
     model = document.getModel()
     packages = (document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins()))
-    used = [
-        name
-        for name in packages
-        if name not in _DRAWINGS and not name.startswith("l3v2") and document.getLevel() > 2
-    ]
+    others = (name for name in packages if name not in _DRAWINGS and not name.startswith("l3v2"))
+    used = list(others) if document.getLevel() > 2 else []
     used += map(document.getUnknownPackagePrefix, range(document.getNumUnknownPackages()))
     if used:
         raise InputError(f"The SBML package {listing(used)} is not supported.")

@@ -45,11 +45,8 @@ def propagate_covariance(
     opened, fault = open_interval(system, interval, mean, eye)
     if system.blueprint.events:
         assert opened.factor is not None
-        mean, cov, deviation = (
-            opened.mean,
-            _mapped(opened.factor, cov),
-            matvec(opened.factor, deviation),
-        )
+        mean, cov = opened.mean, _mapped(opened.factor, cov)
+        deviation = matvec(opened.factor, deviation)
     if single:
         point = interval.start, mean, interval.first
         value, matrix = system.linearised("dynamics", *point)

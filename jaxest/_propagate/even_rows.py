@@ -1,6 +1,5 @@
 """What can be worked out once for a long run whose rows are evenly spaced."""
 
-import copy
 import dataclasses
 import math
 from typing import Any
@@ -13,7 +12,7 @@ from jaxest._data.rows import Rows
 from jaxest._integrate.integrator import Integrator
 from jaxest._linalg.dense import compress, matmul, matvec
 from jaxest._model.source import Inputs, State, Time
-from jaxest._model.system import System
+from jaxest._model.system import System, example_point
 
 _EXTRA_HALVINGS, _MOST_HALVINGS = 12, 200
 _NODES = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
@@ -30,21 +29,20 @@ def sampled(system: System, rows: Rows, integrator: Integrator) -> System:
     """If possible, the same system as one that takes a single step from each row to the next."""
     if not takes_one_step(system.continuous, rows, integrator):
         return system
-    new, plan = copy.copy(system), dataclasses.replace(system.blueprint, dt=None)
-    if system.continuous:
-        rates, noise = system.constant_matrix("dynamics"), system.constant_noises["process_noise"]
-        matrix, gain, noise = over_period(rates, noise, rows.period)
+    plan = dataclasses.replace(system.blueprint, dt=None)
+    if not system.continuous:
+        return system.but(blueprint=plan)
+    point = (jnp.zeros(part.shape) for part in example_point(plan))
+    rates, noises = system.linearised("dynamics", *point)[1], system.constant_noises
+    matrix, gain, noise = over_period(rates, noises["process_noise"], rows.period)
 
-        def step(_: Any, t: Time, x: State, u: Inputs) -> State:
-            return matvec(matrix, x) + matvec(gain, system.dynamics(t, jnp.zeros_like(x), u))
+    def step(_: object, t: Time, x: State, u: Inputs) -> State:
+        return matvec(matrix, x) + matvec(gain, system.dynamics(t, jnp.zeros_like(x), u))
 
-        start, _, sensors = plan.noise_widths
-        plan = dataclasses.replace(plan, noise_widths=(start, noise.shape[1], sensors))
-        new.code = system.code | {"dynamics": step}  # type: ignore[assignment]
-        new.constant_noises = system.constant_noises | {"process_noise": noise}
-        new.matrices, new.continuous = system.matrices | {"dynamics": matrix}, False
-    new.blueprint = plan
-    return new
+    start, _, sensors = plan.noise_widths
+    plan = dataclasses.replace(plan, noise_widths=(start, noise.shape[1], sensors))
+    code, noises = system.code | {"dynamics": step}, noises | {"process_noise": noise}
+    return system.but(blueprint=plan, code=code, constant_noises=noises, continuous=False)
 
 
 def over_period(

@@ -88,11 +88,8 @@ class FaultLog(NamedTuple):
         if system.continuous:
             # The integrator stops just short of trouble, so look a little further on.
             reach = 4 * reach
-            ahead = (
-                jnp.maximum(t + reach, jnp.nextafter(t, jnp.inf)),
-                system.clip(x + reach * rate),
-                inputs,
-            )
+            time = jnp.maximum(t + reach, jnp.nextafter(t, jnp.inf))
+            ahead = time, system.clip(x + reach * rate), inputs
             for kind, function in (
                 (Cause.DYNAMICS, system.dynamics),
                 (Cause.PROCESS_NOISE, system.process_noise),

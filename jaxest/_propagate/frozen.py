@@ -58,8 +58,4 @@ def propagate_frozen(
     spread, _, failure = propagate(
         linear, integrator, interval, memory._replace(scale=zero), zero, start.factor
     )
-    return (
-        Transition(end.mean, spread.factor),
-        memory,
-        fault.then(failure.at(start.mean)),
-    )
+    return Transition(end.mean, spread.factor), memory, fault.then(failure.at(start.mean))

@@ -28,7 +28,6 @@ from jaxest._linalg.dense import (
 )
 from jaxest._linalg.jacobians import finite, linearise
 from jaxest._model.source import State
-from jaxest._model.structure import NOISES
 from jaxest._model.system import System, View
 from jaxest._status import Cause, Fault, not_finite
 
@@ -122,10 +121,6 @@ def stops_at_thresholds(controller: Controller) -> bool:
 
 
 class _Clipped(View):
-    def __init__(self, system: System) -> None:
-        super().__init__(system)
-        self.matrices = {name: x for name, x in system.matrices.items() if name in NOISES}
-
     def dynamics(self, t: Any, x: State, u: Any) -> State:
         return super().dynamics(t, self.clip(x), u)
 
@@ -147,11 +142,8 @@ def _share_left(system: System, excess: State, variance: State) -> State:
         return jnp.where(excess == 0, 1.0, 0.0)
     reach = _CERTAIN * safe_sqrt(variance)
     is_near = jnp.abs(excess) < reach
-    return jnp.where(
-        is_near,
-        (1 - divide(jnp.abs(excess), reach, is_near)) ** 3,
-        jnp.where(excess == 0, 1.0, 0.0),
-    )
+    share = (1 - divide(jnp.abs(excess), reach, is_near)) ** 3
+    return jnp.where(is_near, share, jnp.where(excess == 0, 1.0, 0.0))
 
 
 def clipped(system: System, state: Transition) -> Transition:

@@ -149,10 +149,6 @@ def _random_flow_step(
     allowed = _MOST_CHANGE * jnp.sqrt(variances(here))
     change = divide(jnp.sqrt(variances(there - here)), allowed, allowed > 0)
     roughness = jnp.nan_to_num(jnp.maximum(bend, change) ** 2, nan=jnp.inf)
-    evidence = evidence._replace(
-        roughness=roughness,
-        landing=end,
-        probe=expected,
-        after=jnp.where(jnp.isfinite(end), evidence.after, end),
-    )
+    after = jnp.where(jnp.isfinite(end), evidence.after, end)
+    evidence = evidence._replace(roughness=roughness, landing=end, probe=expected, after=after)
     return Transition(clip(end), linear.factor), evidence

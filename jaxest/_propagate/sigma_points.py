@@ -46,11 +46,8 @@ def propagate_sigma_points(
             ensemble
         )
         ensemble = jnp.where(faults.ok[:, None], points.mean, jnp.nan)
-        return (
-            end._replace(ensemble=ensemble),
-            later,
-            failure.otherwise(Cause.SIGMA_POINT, not_finite(ensemble.T)),
-        )
+        failure = failure.otherwise(Cause.SIGMA_POINT, not_finite(ensemble.T))
+        return end._replace(ensemble=ensemble), later, failure
     start, fault = open_interval(system, interval, mean, factor)
     ensemble = jax.vmap(lambda x: open_interval(system, interval, x, None)[0].mean)(ensemble)
     start = start._replace(ensemble=ensemble)

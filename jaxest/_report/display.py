@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxest._errors import InputError, suggestion
+from jaxest._lazy import pd
 from jaxest._report.coarse import coarsened
 from jaxest._report.plots import Panel, draw
 from jaxest._report.tables import Table
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 MOST_PANELS = 24
@@ -76,11 +76,8 @@ class Displayable(abc.ABC):
         panels, unit = self._panels(), getattr(self, "_time_unit", "")
         chosen = []
         for name in [names] if isinstance(names, str) else names:
-            found = [
-                p
-                for p in panels
-                if p.title == name or p.title.startswith((f"{name}[", f"{name} ("))
-            ]
+            starts = f"{name}[", f"{name} ("
+            found = [p for p in panels if p.title == name or p.title.startswith(starts)]
             if not found:
                 hint = suggestion(name, [panel.title for panel in panels])
                 raise InputError(f"There is nothing named {name!r} to plot; {hint}")
@@ -90,8 +87,6 @@ class Displayable(abc.ABC):
 
 def time_frame(time: Any, columns: Sequence[tuple[str, Any]]) -> "pd.DataFrame":
     """A pandas table indexed by time."""
-    import pandas as pd
-
     if np.ndim(time) != 1:
         raise InputError("A batched result has no single table; pick one member first.")
     values = np.stack([np.asarray(v, float) for _, v in columns], 1) if columns else None

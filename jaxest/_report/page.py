@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxest._errors import InputError
+from jaxest._lazy import pd, plt
 from jaxest._report.display import Displayable
 from jaxest._report.files import to_json
 from jaxest._report.tables import Table, frame_csv, frame_table, printable
@@ -40,17 +41,11 @@ class _Section:
 
 
 def _section(title: str, content: Any) -> _Section:
-    import pandas as pd
     from matplotlib.figure import Figure
 
     if isinstance(content, Displayable):
-        return _Section(
-            "",
-            content._tables(),
-            content._overview(coarse=True),
-            content.to_frame(),
-            content._summary(),
-        )
+        tables, overview = content._tables(), content._overview(coarse=True)
+        return _Section("", tables, overview, content.to_frame(), content._summary())
     if isinstance(content, pd.DataFrame):
         return _Section(tables=[frame_table("", content)], frame=content)
     if isinstance(content, Figure):
@@ -61,8 +56,6 @@ def _section(title: str, content: Any) -> _Section:
 
 
 def _image(title: str, figure: Any) -> str:
-    import matplotlib.pyplot as plt
-
     out = io.BytesIO()
     figure.savefig(out, format="png", dpi=130, metadata={"Software": None})
     width = round(96 * figure.get_figwidth())

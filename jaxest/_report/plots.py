@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from jaxest._lazy import plt
 from jaxest._report.tables import printable
 
 if TYPE_CHECKING:
@@ -74,8 +75,6 @@ def _rows(panels: Sequence[Panel]) -> list[Sequence[Panel]]:
 
 
 def new_figure(size: tuple[float, float]) -> "Figure":
-    import matplotlib.pyplot as plt
-
     figure = plt.figure(figsize=size, layout="constrained")
     vars(figure)["_repr_mimebundle_"] = functools.partial(_show_once, figure)
     return figure
@@ -143,8 +142,6 @@ def _share_a_label(above: Any, below: Any) -> bool:
 
 def _show_once(figure: "Figure", **_: Any) -> None:
     """A notebook shows a cell's value and then its open figures, so close one that is the value."""
-    import matplotlib.pyplot as plt
-
     if "inline" in plt.get_backend():
         plt.close(figure)
 

@@ -78,13 +78,9 @@ class Table:
         cells, left, notes = self._cells(most)
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         cells.insert(1, ["-" * width for width in widths])
-        lines = [
-            "  ".join(
-                text.ljust(width) if flush else text.rjust(width)
-                for text, width, flush in zip(row, widths, left, strict=True)
-            ).rstrip()
-            for row in cells
-        ]
+        pads = [str.ljust if flush else str.rjust for flush in left]
+        padded = (zip(pads, row, widths, strict=True) for row in cells)
+        lines = ["  ".join(pad(text, width) for pad, text, width in row).rstrip() for row in padded]
         wrapped = [textwrap.fill(note, 100, break_on_hyphens=False) for note in notes]
         title = [printable(self.title)] if self.title else []
         return "\n".join([*title, *(lines if self.rows else []), *wrapped])

@@ -29,20 +29,13 @@ def discretize(model: Model, dt: float, *, integrator: Integrator | None = None)
     if plan.drift is None:
         raise InputError("The model is in discrete time already.")
     integrator = check_integrator(integrator)
-    flow = _Flow(
-        dataclasses.replace(plan, events=(), code=(), locates_kinks=integrator.steps is None),
-        positive_number("dt", dt),
-        integrator,
-    )
+    bare = dataclasses.replace(plan, events=(), code=(), locates_kinks=integrator.steps is None)
+    flow = _Flow(bare, positive_number("dt", dt), integrator)
     pairs = zip(plan.entries, model._values, strict=True)
     noises = {e.name: e.declaration(v) for e, v in pairs if e.name.startswith("process_noise")}
-    return model.replace(
-        drift=None,
-        step=flow,
-        dt=dt,
-        params=declaration(model)["params"] | noises,
-        process_noise=_Noise(flow) if plan.noise_widths[1] else None,
-    )
+    params = declaration(model)["params"] | noises
+    noise = _Noise(flow) if plan.noise_widths[1] else None
+    return model.replace(drift=None, step=flow, dt=dt, params=params, process_noise=noise)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -152,14 +152,8 @@ def run_forwards(
         carry = end.mean, memory, planned, clock.inputs, sent, fault_log
         return carry, Trajectory(end.mean, outputs, clock.inputs, system.complete(*point))
 
-    carry = (
-        x,
-        Memory.of(x),
-        planned,
-        applied.inputs,
-        sent,
-        FaultLog.begin(applied, x, factor, fault),
-    )
+    fault_log = FaultLog.begin(applied, x, factor, fault)
+    carry = x, Memory.of(x), planned, applied.inputs, sent, fault_log
     order = jnp.arange(len(rows.table.time), dtype=jnp.uint32)
     (*_, sent, fault_log), path = long_scan(body, carry, (order, rows.table), 0)
     path = timeline.own(path)

@@ -1,6 +1,6 @@
 """The result of `simulate`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -9,15 +9,13 @@ from jaxtyping import Array, Float
 from jaxest._data.data import Data
 from jaxest._data.rows import Row
 from jaxest._jax import is_traced
+from jaxest._lazy import pd
 from jaxest._model.structure import Blueprint
 from jaxest._names import Named
 from jaxest._report.display import Displayable, time_frame
 from jaxest._report.plots import Curve, Panel, measured_curves
 from jaxest._report.tables import Table
 from jaxest._status import Status
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Simulation(Displayable, eqx.Module):

@@ -13,8 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxest as je
-from jaxest._compile.backends.llvm import effort, libmvec, listing, modules, routines, scalar_call
-from jaxest._compile.backends.llvm.rules.calls import SHARED
+from jaxest._compile.backends.llvm import effort, libmvec, listing, modules, scalar_call
 from scalar_code import needs_scalar_code, scalar
 from support import Linear, decay_model
 
@@ -387,48 +386,3 @@ def test_a_short_run_needs_no_more_code_than_a_longer_one(traced, assembled):
         assert_allclose(function(model, data), system.posterior(data)[2], rtol=1e-10)
     short, long = (text.count("\n") for text in assembled)
     assert short < 1.25 * long
-
-
-@pytest.fixture
-def made_routines(monkeypatch):
-    made, make = [], routines._made
-    monkeypatch.setattr(routines, "_LEAST_SIZE", 0)
-    monkeypatch.setattr(routines, "_made", lambda *args: made.append(None) or make(*args))
-    return made
-
-
-@pytest.mark.parametrize("longest", [0, 10**6], ids=["in pieces", "whole"])
-def test_calls_share_a_routine_only_if_they_compute_the_same(longest, made_routines, monkeypatch):
-    monkeypatch.setattr(listing, "_LONGEST_WHOLE", longest)
-    monkeypatch.setattr(listing, "_PIECE", 6)
-
-    def shared(table):
-        def function(matrix, x, flag):
-            path = lax.scan(lambda x, y: (jnp.tanh(matrix @ x + y),) * 2, x, table)[1]
-            return path[-1] + path.sum(axis=0) / 70, ~flag & (x[0] > 0), jnp.zeros(2), x[1]
-
-        function.__name__ = SHARED
-        return jax.jit(function)
-
-    def program(matrix, x):
-        first, again, other = shared(TABLE), shared(TABLE.copy()), shared(-TABLE)
-        start = first(matrix, x, x[2] > 0)
-        looped = lax.fori_loop(0, 20, lambda _, old: again(matrix, *old[:2]), start)
-        return start, looped, other(matrix, *looped[:2]), first(jnp.triu(matrix), *looped[:2])
-
-    agree(program, numbers(5, 5) / 4, numbers(5), rtol=1e-12)
-    assert len(made_routines) == 3
-
-
-def test_both_sweeps_of_a_gradient_take_their_steps_by_one_routine(made_routines):
-    time = np.array([0.5, 1.25, 3.0])
-    model = je.Model(
-        drift=lambda t, x, u, p: {"x": -p.k * x.x**2},
-        observe=lambda t, x, u, p: {"y": x.x},
-        initial={"x": 1.0},
-        params={"k": 0.7},
-        measurement_noise={"y": 1.0},
-    )
-    slope = jax.jit(jax.grad(je.log_likelihood))(model, je.Data(time, {"y": 0.0}, t0=0)).params.k
-    assert slope == pytest.approx(np.sum(time / (1 + 0.7 * time) ** 3), rel=1e-4)
-    assert len(made_routines) == 1

@@ -7,7 +7,6 @@ any other is tagged only if all its operations are known to be safe.
 """
 
 import functools
-import itertools
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -21,20 +20,14 @@ from jaxtyping import Array, ArrayLike
 from jaxest._compile.fallbacks import Speedup, fall_back
 from jaxest._jax import (
     Jaxpr,
-    Literal,
     Tracer,
-    equations_in,
     eval_context,
     eval_jaxpr,
-    excerpt,
     inner_programs,
     split,
-    variables,
     with_xla_attributes,
 )
 
-_LARGE_PIECE = 300
-"""Equations."""
 # LAPACK routines and callbacks are custom calls. The single-function emitter has no code for
 # them, or for the other operations here, and writes to stderr before it gives up.
 UNSUPPORTED = re.compile(
@@ -64,51 +57,23 @@ _SAFE = frozenset(_SAFE_NAMES.split())
 def translate(
     jaxpr: Jaxpr, consts: Sequence[ArrayLike], is_owned: bool
 ) -> Callable[..., list[Array]] | None:
-    """A program with a kernel for each large loop at its top, and for what lies between.
-
-    The time to compile a kernel grows faster than its size, and XLA compiles several at once.
-    Cutting inside a loop would make it several times slower to run.
-    """
+    """The program as one kernel."""
     if is_owned or (is_safe(jaxpr) and _limits_hold()):
-        return lambda *args: _piecewise(jaxpr, consts, args)
+        return lambda *args: _one_kernel(jaxpr, consts, args)
     return None
 
 
-def _piecewise(jaxpr: Any, consts: Any, args: Any) -> list[Any]:
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True))
-
-    def read(atoms: Any) -> list[Any]:
-        return [a.val if isinstance(a, Literal) else known[a] for a in atoms]
-
-    def size(equations: Any) -> int:
-        return sum(1 for _ in equations_in(jaxpr.replace(eqns=equations)))
-
-    pieces: list[list[Any]] = []
-    for large, run in itertools.groupby(jaxpr.eqns, lambda e: size([e]) > _LARGE_PIECE):
-        equations = list(run)
-        pieces += [[equation] for equation in equations] if large else [equations]
-    for index, piece in enumerate(pieces):
-        if len(piece) == 1 and piece[0].primitive.name == "jit" and size(piece) > _LARGE_PIECE:
-            inner = piece[0].params["jaxpr"]
-            results = _piecewise(inner.jaxpr, inner.consts, read(piece[0].invars))
-            known |= zip(piece[0].outvars, results, strict=True)
-            continue
-        later = {v for rest in pieces[index + 1 :] for e in rest for v in variables(e.invars)}
-        later.update(variables(jaxpr.outvars))
-        part = excerpt(jaxpr, piece, [v for e in piece for v in e.outvars if v in later])
-        known |= zip(part.outvars, _one_kernel(part, read(part.invars)), strict=True)
-    return read(jaxpr.outvars)
-
-
-def _one_kernel(jaxpr: Any, args: list[Any]) -> list[Any]:
+def _one_kernel(jaxpr: Jaxpr, consts: Sequence[ArrayLike], inputs: Sequence[Array]) -> list[Array]:
     """Evaluate a program as one kernel, with its constants inside.
 
     XLA aborts the whole process if optimisation leaves a parameter of such a call unused. So
     empty arrays are made inside it, an extra result reads every other argument, and a barrier
     keeps constant arguments from being folded in.
     """
+    args: list[Any] = [*consts, *inputs]
+    avals = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
     passed, merge = split(args, [isinstance(x, Tracer) and x.size > 0 for x in args])
-    empty = {index: v.aval for index, v in enumerate(jaxpr.invars) if not v.aval.size}
+    empty = {index: aval for index, aval in enumerate(avals) if not aval.size}
 
     @jax.jit
     def kernel(*filled: jax.Array) -> Any:
@@ -116,7 +81,7 @@ def _one_kernel(jaxpr: Any, args: list[Any]) -> list[Any]:
         for index, aval in empty.items():
             values[index] = jnp.zeros(aval.shape, aval.dtype)
         reader = sum(map(_first_number, filled), jnp.zeros(()))
-        return eval_jaxpr(jaxpr, (), *values), reader
+        return eval_jaxpr(jaxpr, values[: len(consts)], *values[len(consts) :]), reader
 
     results = kernel(*lax.optimization_barrier(passed))
     try:
@@ -180,7 +145,7 @@ def _compiles(probe: Callable[..., Any], shapes: Any, options: Any = None) -> bo
     try:
         with eval_context():
             closed = jax.make_jaxpr(probe)(*args)
-            jax.jit(lambda *x: _piecewise(closed.jaxpr, closed.consts, x)).lower(*args).compile(
+            jax.jit(lambda *x: _one_kernel(closed.jaxpr, closed.consts, x)).lower(*args).compile(
                 options
             )
     except jax.errors.JaxRuntimeError as error:

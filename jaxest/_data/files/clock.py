@@ -72,22 +72,16 @@ def time_columns(frame: Any, options: Options, groups: Any, remarks: Remarks) ->
     names = list(frame.columns)
     stamped = [name for name in names if _looks_like(is_stamp, frame[name])]
     clocks = [name for name in stamped if _looks_like(is_clock, frame[name])]
-    days = [
-        n
-        for n in stamped
-        if _looks_like(lambda c: not re.search(r":|\d[T_ ]\d+\.\d\d\.|\dT", c), frame[n])
-    ]
+    clock = re.compile(r":|\d[T_ ]\d+\.\d\d\.|\dT")
+    days = [n for n in stamped if _looks_like(lambda c: not clock.search(c), frame[n])]
     parts = [caseless_match(part, names) for part in _PARTS]
     if days and clocks:
         return [days[0], clocks[0]]
     if all(parts[:3]) and not stamped:
         return [str(name) for name in parts[: [*parts, None].index(None)]]
     sure = [name for name in names if name in stamped or is_time(plain_name(name))]
-    possible = [
-        n
-        for n in names
-        if n not in sure and hints_at_time(plain_name(n)) and _rises(frame[n], groups)
-    ]
+    hinted = (n for n in names if n not in sure and hints_at_time(plain_name(n)))
+    possible = [n for n in hinted if _rises(frame[n], groups)]
     rivals = [name for name in sure + possible if name not in stamped]
     if not sure:
         return [_without_a_name(frame, possible, groups, remarks)]
@@ -209,11 +203,8 @@ def _plain_numbers(
     name: str, values: np.ndarray, when: Any, options: Options, remarks: Remarks
 ) -> Times:
     """Unless they are dates in disguise."""
-    is_date, low, high = (
-        bool(re.search("dat|stamp", name, re.IGNORECASE)),
-        values.min(),
-        values.max(),
-    )
+    is_date = bool(re.search("dat|stamp", name, re.IGNORECASE))
+    low, high = values.min(), values.max()
     form = None
     if (
         low > 3e4

@@ -105,13 +105,8 @@ def _choose_sheet(sheets: dict[str, Any], wanted: str | None) -> str:
     def has_table(sheet: Any) -> bool:
         sheet.reset_dimensions()
         rows = sheet.iter_rows(max_row=200, values_only=True)
-        return (
-            sum(
-                sum(v is not None for v in row) > 1 and any(re.search(r"\d", str(v)) for v in row)
-                for row in rows
-            )
-            > 1
-        )
+        filled = (row for row in rows if sum(v is not None for v in row) > 1)
+        return sum(any(re.search(r"\d", str(v)) for v in row) for row in filled) > 1
 
     titles = [title for title, sheet in sheets.items() if len(sheets) > 1 and has_table(sheet)]
     if len(titles) > 1:

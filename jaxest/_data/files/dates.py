@@ -68,11 +68,8 @@ def _order(column: Any, f: dict[str, np.ndarray], clock: np.ndarray, options: Op
             continue
         # Values of one time of day may well be monthly.
         is_monthly = not np.ptp(clock) and order != "year"
-        leaps = (
-            (steps >= 27 * DAY)
-            & (steps > 10 * others)
-            & (others.max() < (60 if order == "year" else 20) * DAY)
-        )
+        longest = (60 if order == "year" else 20) * DAY
+        leaps = (steps >= 27 * DAY) & (steps > 10 * others) & (others.max() < longest)
         is_reversed = (steps <= 0).all()
         wrong = ((steps < 0) & (not is_reversed)) | (leaps & (not is_monthly))
         cure = "the option dayfirst"
@@ -91,16 +88,10 @@ def parse_stamps(column: Any, options: Options) -> Stamps:
     _refuse(column, wrong, "which does not exist")
     clock = ((f["hour"] * 60 + f["minute"]) * 60 + f["second"]) * 10**6 + f["micro"]
     if not f["dated"][0]:
-        form = (
-            "minutes:seconds"
-            if f["minutes_first"].all()
-            else "hours:minutes, with any seconds after them"
-        )
-        _refuse(
-            column,
-            f["minutes_first"] != f["minutes_first"][0],
-            "unlike the first; set the option time_format",
-        )
+        form = "hours:minutes, with any seconds after them"
+        form = "minutes:seconds" if f["minutes_first"].all() else form
+        unlike = f["minutes_first"] != f["minutes_first"][0]
+        _refuse(column, unlike, "unlike the first; set the option time_format")
         return Stamps(clock, "clock", [f"Read the times as {form}."])
     if f["unordered"].any():
         order = _order(column, f, clock, options)
@@ -142,12 +133,8 @@ def formatted(column: Any, options: Options) -> Stamps:
         texts, is_late = earlier, (earlier != texts).to_numpy(bool)
     has_day, has_year = (bool(re.search(f"%[{codes}]", form)) for codes in ("djFD", "YyFD"))
     if has_day and not has_year:
-        is_leap = (
-            pd.to_datetime("2000 " + texts, format=f"%Y {form}", errors="coerce")
-            .dt.strftime("%m%d")
-            .eq("0229")
-            .any()
-        )
+        in_2000 = pd.to_datetime("2000 " + texts, format=f"%Y {form}", errors="coerce")
+        is_leap = in_2000.dt.strftime("%m%d").eq("0229").any()
         texts, form = ("2000 " if is_leap else "2001 ") + texts, f"%Y {form}"
     try:
         parsed = pd.to_datetime(texts, format=form, errors="coerce", utc=True)

@@ -26,11 +26,8 @@ def check_names(tables: Sequence[FileTable], options: Sequence[Options]) -> None
     """Every column that an option names must be in one of the files that it applies to."""
     for option in ("columns", "rename", "scale"):
         for name in dict.fromkeys(name for given in options for name in getattr(given, option)):
-            sources = [
-                t
-                for t, given in zip(tables, options, strict=True)
-                if name in getattr(given, option)
-            ]
+            pairs = zip(tables, options, strict=True)
+            sources = [table for table, given in pairs if name in getattr(given, option)]
             known = [heading for table in sources for heading in (*table.headings, *table.columns)]
             if not any(caseless_match(name, [heading]) for heading in known):
                 raise InputError(
@@ -60,12 +57,8 @@ def origin_of(tables: Sequence[FileTable], start: Any, options: Options) -> Any:
     except (TypeError, ValueError):
         stamps = None
     if stamps is None or stamps.kind != first.kind:
-        example = {
-            "number": "2.5",
-            "clock": "'09:30'",
-            "local": "'2024-03-01 09:30'",
-            "zoned": "'2024-03-01 09:30+01:00'",
-        }
+        example = {"number": "2.5", "clock": "'09:30'", "local": "'2024-03-01 09:30'"}
+        example["zoned"] = "'2024-03-01 09:30+01:00'"
         raise InputError(
             f"start is {start!r}, but the times are {_KINDS[first.kind]}, such as "
             f"{example[first.kind]}."
@@ -108,11 +101,8 @@ def merge(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """One row per time, with further ones where a column has several values at that time."""
     if len(tables) == 1:
-        order: Any = (
-            np.argsort(times[0], kind="stable")
-            if np.any(times[0][1:] < times[0][:-1])
-            else slice(None)
-        )
+        is_sorted = not np.any(times[0][1:] < times[0][:-1])
+        order: Any = slice(None) if is_sorted else np.argsort(times[0], kind="stable")
         return times[0][order], {name: values[order] for name, values in tables[0].columns.items()}
 
     merged = None
@@ -126,11 +116,8 @@ def merge(
         if shared:
             earlier = merged[shared].reindex(frame.index)
             # A value that both files hold is one measurement; a different one is a second.
-            clash = (
-                (earlier.notna() & frame[shared].notna() & (earlier != frame[shared]))
-                .any(axis=1)
-                .to_numpy()
-            )
+            differs = earlier.notna() & frame[shared].notna() & (earlier != frame[shared])
+            clash = differs.any(axis=1).to_numpy()
             remarks.extend(_on_sharing(table.path, merged[shared], frame[shared], clash))
             beyond = merged.index.get_level_values(1).max() + keys.max() + 1
             frame.index = pd.MultiIndex.from_arrays([time, np.where(clash, keys + beyond, keys)])

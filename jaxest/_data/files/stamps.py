@@ -127,11 +127,8 @@ def fields(column: Any, timezone: str | None) -> dict[str, np.ndarray]:
     letters = codes.view(np.uint8).reshape(len(codes), -1)
     digits = letters - np.uint8(ord("0"))
     shapes = np.where(digits < 10, np.uint8(ord("0")), letters).view(codes.dtype).ravel()
-    groups = (
-        np.zeros(len(shapes), int)
-        if (shapes == shapes[0]).all()
-        else pd.factorize(shapes.astype(object))[0]
-    )
+    is_uniform = (shapes == shapes[0]).all()
+    groups = np.zeros(len(shapes), int) if is_uniform else pd.factorize(shapes.astype(object))[0]
     # Memory that stays zero is never touched, and costs nothing.
     found, zones = {name: np.zeros(len(codes), np.int64) for name in _FIELDS}, _zones(timezone)
     for group in range(groups.max() + 1):

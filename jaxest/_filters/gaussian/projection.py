@@ -121,11 +121,8 @@ def _active_bounds(x: State, factor: Array, limits: Any, sides: Array) -> Array:
         better = jnp.where(sides == 0, outside, jnp.where(forces * sides > 0, 0, sides))
         wrong = better != sides
         first = order == jnp.min(jnp.where(wrong, order, len(x)))
-        return (
-            jnp.where(first | (rounds < _BLOCK_ROUNDS), better, sides),
-            jnp.any(wrong),
-            rounds + 1,
-        )
+        better = jnp.where(first | (rounds < _BLOCK_ROUNDS), better, sides)
+        return better, jnp.any(wrong), rounds + 1
 
     def going(carry: Any) -> Array:
         return carry[1] & (carry[2] < _BLOCK_ROUNDS + 10 * len(x))

@@ -76,11 +76,8 @@ class Gaussian(NamedTuple):
         move = propagate_frozen if frozen and system.continuous else propagate
         factor = self.factor if self.factor.size else None
         end, memory, fault = move(system, integrator, interval, memory, self.mean, factor)
-        return (
-            self.moved(end.mean, self.factor if end.factor is None else end.factor),
-            memory,
-            fault,
-        )
+        moved = self.moved(end.mean, self.factor if end.factor is None else end.factor)
+        return moved, memory, fault
 
     def observed(self, system: System, row: Measurement, about: Array) -> tuple[Observation, Array]:
         """The outputs, linearised about a state, and their Jacobian there."""

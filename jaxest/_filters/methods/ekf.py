@@ -76,7 +76,7 @@ class EKF(Method):
         return project(system, state)
 
     def _prepared(self, system: System, rows: Rows) -> System:
-        return sampled(system.with_matrices(), rows, self.integrator).with_covariances()
+        return sampled(system, rows, self.integrator)
 
     def init(self, system: System, start: Start) -> Belief:
         state, own = self._form.of(start.mean, start.factor), {}

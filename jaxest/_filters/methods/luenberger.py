@@ -79,13 +79,8 @@ class Luenberger(Observer):
             check_poles(self.poles, plan.states.size)
             inputs = dict(zip(plan.inputs, clock.inputs, strict=True))
             (f, _), (h, _) = jacobians(model, *operating_point(model, None, inputs, clock.time))
-            check_design(
-                np.asarray(f),
-                np.asarray(h),
-                np.array(self.poles),
-                plan.states.labels,
-                plan.drift is None,
-            )
+            poles, is_discrete = np.array(self.poles), plan.drift is None
+            check_design(np.asarray(f), np.asarray(h), poles, plan.states.labels, is_discrete)
 
     def init(self, system: System, start: Start) -> Belief:
         belief = super().init(system, start)

@@ -84,11 +84,8 @@ class RPE(Method):
 
     def _places(self, plan: Blueprint) -> tuple[Layout, list[int]]:
         entries = plan.entries
-        known = {
-            e.name: i
-            for i, e in enumerate(entries)
-            if jax.tree_util.treedef_is_leaf(e.structure) and e.shapes
-        }
+        is_array = jax.tree_util.treedef_is_leaf
+        known = {e.name: i for i, e in enumerate(entries) if is_array(e.structure) and e.shapes}
         for name in self._names:
             if name not in known:
                 raise InputError(
@@ -139,12 +136,9 @@ class RPE(Method):
             {name: system.values[i][0] for name, i in zip(self._names, indices, strict=True)}
         )
         belief, p = self.method.init(system, start), layout.size
-        own = {
-            "rpe_values": values,
-            "rpe_factor": self._factor("sd", layout),
-            "rpe_mean_slopes": jnp.zeros((*belief.state.mean.shape, p)),
-            "rpe_factor_slopes": jnp.zeros((*belief.state.factor.shape, p)),
-        }
+        own = {"rpe_values": values, "rpe_factor": self._factor("sd", layout)}
+        own["rpe_mean_slopes"] = jnp.zeros((*belief.mean.shape, p))
+        own["rpe_factor_slopes"] = jnp.zeros((*belief.factor.shape, p))
         return self._differentiate(
             system,
             belief._replace(own=own),

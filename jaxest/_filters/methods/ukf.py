@@ -83,7 +83,7 @@ class UKF(Method):
         ) / radius
 
     def _prepared(self, system: System, rows: Rows) -> System:
-        return sampled(system.with_matrices(), rows, self.integrator)
+        return sampled(system, rows, self.integrator)
 
     def init(self, system: System, start: Start) -> Belief:
         state = Gaussian(start.mean, start.factor).squared().squared(triangular=True)

@@ -261,15 +261,9 @@ class Online:
         """Write the filter as versioned JSON. A crash leaves the old file or the new, whole."""
         with self._lock:
             first = next(iter(self._marks), 0)
+            states = self._state, self._marks.get(first)
             contents = snapshots.Snapshot(
-                self._window,
-                self._t0,
-                self._state,
-                self._marks.get(first),
-                self._rows,
-                self._extra,
-                first,
-                self._has_first,
+                self._window, self._t0, *states, self._rows, self._extra, first, self._has_first
             )
             write_files({Path(path): snapshots.encode(self._stepper, contents)})
 
@@ -295,11 +289,8 @@ class Online:
     def _table(self) -> Table:
         sds = self.std if self._stepper.method._gaussian else {}
         rows = [(name, self.mean[name], sds.get(name)) for name in self._plan.all_states.labels]
-        title = (
-            f"Online filter at time {self.time:g}"
-            if self._rows
-            else "Online filter, before its first row"
-        )
+        when = f" at time {self.time:g}" if self._rows else ", before its first row"
+        title = f"Online filter{when}"
         return Table(title, ("state", "mean", "sd"), rows)
 
     def __repr__(self) -> str:

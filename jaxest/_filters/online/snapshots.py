@@ -84,17 +84,8 @@ def encode(stepper: RowStepper, snapshot: Snapshot) -> str:
     for name in ("state", "oldest"):
         fields[name] = None if fields[name] is None else stepper.layout.unpack(fields[name])
     contents = json.loads(to_json(fields))
-    return (
-        json.dumps(
-            {
-                "format": FORMAT,
-                "version": VERSION,
-                "sha256": _checksum(contents),
-                "contents": contents,
-            }
-        )
-        + "\n"
-    )
+    heading = {"format": FORMAT, "version": VERSION, "sha256": _checksum(contents)}
+    return json.dumps(heading | {"contents": contents}) + "\n"
 
 
 def decode(stepper: RowStepper, path: str | os.PathLike[str]) -> Snapshot:
@@ -134,13 +125,6 @@ def decode(stepper: RowStepper, path: str | os.PathLike[str]) -> Snapshot:
             raise refuse(f"results of the {name} functions")
     oldest = None if contents["oldest"] is None else flat(contents["oldest"])
     rows = [np.array(row, float) for row in contents["rows"]]
-    return Snapshot(
-        float(contents["window"]),
-        contents["t0"],
-        state,
-        oldest,
-        rows,
-        contents["extra"],
-        int(contents.get("pending", 0)),
-        bool(contents.get("has_first", False)),
-    )
+    window, t0, extra = float(contents["window"]), contents["t0"], contents["extra"]
+    pending, has_first = int(contents.get("pending", 0)), bool(contents.get("has_first", False))
+    return Snapshot(window, t0, state, oldest, rows, extra, pending, has_first)

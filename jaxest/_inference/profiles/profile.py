@@ -1,8 +1,9 @@
 """Profile likelihoods: the best loss at each fixed value of one parameter."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from jaxest._arrays import as_numbers
 from jaxest._errors import InputError, suggestion
 from jaxest._inference.intervals import critical_value
 from jaxest._inference.uncertainty import Assessment
+from jaxest._lazy import pd
 from jaxest._loss.problem import Problem
 from jaxest._optimise.batches.batch import Member
 from jaxest._optimise.batches.dispatch import check_executor, run_batch
@@ -18,9 +20,6 @@ from jaxest._optimise.trace import Trace
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _REACH = np.log(1e4)
 """How far to look before calling a side open: a factor of 10,000."""
@@ -51,8 +50,6 @@ class Profile(Displayable):
 
     def to_frame(self) -> "pd.DataFrame":
         """The loss by value."""
-        import pandas as pd
-
         return pd.DataFrame({"loss": self.losses}, pd.Index(self.values, name=self.name))
 
     def _tables(self) -> list[Table]:
@@ -89,12 +86,8 @@ class _Walk:
 
     def refit(self, positions: Sequence[float], executor: Any = None) -> None:
         fit = self.fit
-        members = [
-            Member(
-                fit.problem, self._start(at), Trace(units=fit.units, anchor=fit.anchor), self.index
-            )
-            for at in positions
-        ]
+        trace = functools.partial(Trace, units=fit.units, anchor=fit.anchor)
+        members = [Member(fit.problem, self._start(at), trace(), self.index) for at in positions]
         if not run_batch(members, self.settings, executor, None if len(members) > 1 else False):
             raise KeyboardInterrupt
         for position, member in zip(positions, members, strict=True):
@@ -222,9 +215,6 @@ def _describe(name: str, level: float, ends: list[tuple[float, str]], flat: bool
     if flat and below == above == "open":
         return f"The profile is flat: the data do not determine {name!r}, and {interval}"
     words = {"open": "open {}", "failed": "cut short {}, where the model fails"}
-    sides = [
-        words[state].format(side)
-        for state, side in ((below, "below"), (above, "above"))
-        if state in words
-    ]
+    states = (below, "below"), (above, "above")
+    sides = [words[state].format(side) for state, side in states if state in words]
     return f"The profile of {name!r} is {' and '.join(sides) or 'closed on both sides'}: {interval}"

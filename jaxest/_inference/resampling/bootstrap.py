@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jaxest._errors import InputError, NumericalError, listing, whole_number
 from jaxest._inference.intervals import check_level
 from jaxest._inference.resampling.replicates import Sampler, spreads_of
 from jaxest._inference.uncertainty import Assessment
+from jaxest._lazy import pd
 from jaxest._optimise.batches.batch import Member
 from jaxest._optimise.batches.dispatch import check_executor, run_batch
 from jaxest._optimise.optimisers.choice import QuasiNewton
@@ -20,9 +21,6 @@ from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
 from jaxest._simulate.simulate import key_data
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MOST_NUMBERS = 2**24
 """Of simulated data that are held at one time."""
@@ -72,8 +70,6 @@ class Bootstrap(Displayable):
 
     def to_frame(self) -> "pd.DataFrame":
         """A row of estimates for every replicate, converged or not; NaN if it has none."""
-        import pandas as pd
-
         index = pd.RangeIndex(len(self._values), name="replicate")
         return pd.DataFrame(self._values, index, self._unknowns.labels)
 

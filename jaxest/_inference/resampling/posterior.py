@@ -9,6 +9,7 @@ import numpy as np
 from jaxest._compile import CodeCache, Compiled
 from jaxest._errors import InputError, listing, suggestion
 from jaxest._inference.intervals import check_level
+from jaxest._lazy import pd
 from jaxest._loss.parameters.unknowns import Unknowns
 from jaxest._report.display import Displayable
 from jaxest._report.pairs import draw_pairs
@@ -16,7 +17,6 @@ from jaxest._report.plots import Panel
 from jaxest._report.tables import Table, to_digits
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 _MOST_R_HAT, _LEAST_ESS, _MOST_PAIRED = 1.01, 100, 8
@@ -85,8 +85,6 @@ class Posterior(Displayable):
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each draw of each chain."""
-        import pandas as pd
-
         ranges = list(map(range, self._values.shape[:2]))
         index = pd.MultiIndex.from_product(ranges, names=["chain", "draw"])
         return pd.DataFrame(self._pooled, index, self._unknowns.labels)

@@ -8,6 +8,7 @@ differentiation of the steps gives the jump terms, up to third order. On a rando
 step goes back instead, so that the later ones and their noise stay in place.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -101,11 +102,8 @@ class Locator(NamedTuple):
         start = start + old.delay
 
         def at_threshold() -> Any:
-            return lax.cond(
-                passage.phase > 0,
-                lambda: self._at_threshold(passage, start, old),
-                lambda: (jnp.zeros_like(start), old.factor),
-            )
+            passing = functools.partial(self._at_threshold, passage, start, old)
+            return lax.cond(passage.phase > 0, passing, lambda: (jnp.zeros_like(start), old.factor))
 
         zero = jnp.zeros_like(start), None
         wait, factor = (
@@ -168,11 +166,8 @@ class Locator(NamedTuple):
                 jnp.zeros(1 + len(x)),
             )
             moved = matmul(matrix[:, 1:], factor), matrix[:, 0] + matvec(matrix[:, 1:], rate)
-            factor, rate, onward = select(
-                passed & jnp.any(new != x),
-                (*moved, system.dynamics(now, new, inputs)),
-                (factor, rate, onward),
-            )
+            jumps, beyond = passed & jnp.any(new != x), (*moved, system.dynamics(now, new, inputs))
+            factor, rate, onward = select(jumps, beyond, (factor, rate, onward))
         return wait, factor + (onward - rate)[:, None] * early[None, :]
 
     def judge(self, progress: Progress, evidence: Evidence) -> Progress:
@@ -235,15 +230,10 @@ class Locator(NamedTuple):
         target = jnp.where(taken & (notes.is_cut | ~ordinary), resumed, usual.target)
         target = jnp.where(cut, crossing + reach / 2, jnp.where(onward.phase > 0, position, target))
         cleared = passing | gave_up | (taken & ~notes.is_cut)
-        notes = _Notes(
-            plain,
-            jnp.where(passing, 0, notes.smooth_steps + (taken & ordinary).astype(np.int32)),
-            jnp.where(taken, margins, notes.margins),
-            waiting,
-            stride,
-            jnp.where(cleared, 0, notes.cuts + cut.astype(np.int32)),
-            cut,
-        )
+        smooth = jnp.where(passing, 0, notes.smooth_steps + (taken & ordinary).astype(np.int32))
+        margins = jnp.where(taken, margins, notes.margins)
+        cuts = jnp.where(cleared, 0, notes.cuts + cut.astype(np.int32))
+        notes = _Notes(plain, smooth, margins, waiting, stride, cuts, cut)
         accepted = progress.accepted + taken.astype(np.int32)
         return Progress(position, target, accepted, ~finished & fault.ok, notes, onward)
 

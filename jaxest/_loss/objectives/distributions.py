@@ -14,6 +14,7 @@ from jaxtyping import Array
 from jaxest._data.rows import padded_length
 from jaxest._errors import InputError, positive_number
 from jaxest._jax import eval_context
+from jaxest._lazy import special
 from jaxest._linalg.dense import epsilon
 from jaxest._model.source import call
 
@@ -76,13 +77,13 @@ class Huber(ErrorDistribution):
 
     def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """Invert the mass beyond a point, which is exponential outside the threshold."""
-        from scipy.special import ndtr, ndtri
-
         k, root = self.threshold, math.sqrt(2 * math.pi)
         beyond = (1 - random.uniform(size=shape)) * math.exp(self.log_normaliser()) / 2
         inside = np.maximum(beyond - math.exp(-k * k / 2) / k, 0)
         size = np.where(
-            inside > 0, -ndtri(ndtr(-k) + inside / root), k / 2 - np.log(k * beyond) / k
+            inside > 0,
+            -special.ndtri(special.ndtr(-k) + inside / root),
+            k / 2 - np.log(k * beyond) / k,
         )
         return size * random.choice([-1, 1], shape)
 

@@ -102,11 +102,9 @@ class Errors:
         if self.tails is None:
             return random.normal(size=shape)
         drawn = self.tails.draw(random, shape)
-        return (
-            drawn
-            if self.tailed is True
-            else np.where(self.tailed, drawn, random.normal(size=shape))
-        )
+        if self.tailed is True:
+            return drawn
+        return np.where(self.tailed, drawn, random.normal(size=shape))
 
     def extra_constant(self, measured: Any) -> Any:
         """What the negative log-density of each value has beyond the Gaussian's constants."""

@@ -204,11 +204,8 @@ class EquationError(SumOfSquares):
     _restarts: ClassVar[bool] = True
 
     def __init__(self, *, integrator: Integrator | None = None, errors: Any = None) -> None:
-        self.integrator, self._errors, self._own = (
-            check_integrator(integrator),
-            Errors.of(errors),
-            None,
-        )
+        self.integrator = check_integrator(integrator)
+        self._errors, self._own = Errors.of(errors), None
 
     def _prepare(self, model: Model, data: Data, length: int | None) -> Any:
         if is_traced(model):

@@ -137,11 +137,8 @@ class Coordinates:
     def place(self, index: int, value: float) -> float:
         """The coordinate of one unknown that is no entry of a covariance."""
         with np.errstate(all="ignore"):
-            return (
-                float(self._joined(np.full(len(self.lower), value))[index])
-                if self.scaled
-                else value
-            )
+            values = np.full(len(self.lower), value)
+            return float(self._joined(values)[index]) if self.scaled else value
 
     def _joined(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `_separate`."""

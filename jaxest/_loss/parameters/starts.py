@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxest._lazy import special, stats
 from jaxest._loss.parameters.coordinates import Coordinates
 from jaxest._loss.parameters.unknowns import Unknown, Unknowns, flatten, size_of
 from jaxest._model.declarations import LogNormal
@@ -19,7 +20,6 @@ def spread_out(unknowns: Unknowns, start: np.ndarray, count: int, seed: Any) -> 
     They follow the prior if there is one, or else fill the range between two bounds. Any other
     unknown is scattered around its start.
     """
-    from scipy import special
     from scipy.stats import qmc
 
     random, size = np.random.default_rng(seed), min(unknowns.size, qmc.Sobol.MAXDIM)
@@ -58,8 +58,6 @@ def _between(lower: float, upper: float, start: float, shares: np.ndarray) -> np
 
 
 def _from_normal(member: Unknown, lower: Any, upper: Any, shares: np.ndarray) -> np.ndarray:
-    from scipy import stats
-
     entry, is_logarithm = member.entry, isinstance(member.entry.prior, LogNormal)
     mean, sd = (
         flatten(entry, [np.broadcast_to(part, shape) for shape in entry.shapes])

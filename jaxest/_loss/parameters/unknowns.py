@@ -72,10 +72,9 @@ class Unknown:
             return [f"{self.name}[{i},{j}]" for i, j in pairs]
         marked = entry.structure.unflatten([fixture is None for fixture in entry.fixtures])
         paths = [path for path, is_array in jax.tree.flatten_with_path(marked)[0] if is_array]
+        leaves = zip(paths, entry.shapes, strict=True)
         return [
-            label
-            for path, shape in zip(paths, entry.shapes, strict=True)
-            for label in entry_labels(self.name + path_label(path), shape)
+            x for path, shape in leaves for x in entry_labels(self.name + path_label(path), shape)
         ]
 
     def value(self, vector: Any) -> Any:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from jaxest._jax import MOVES, Atom, Literal, Tracer, evaluate_equation, is_real, unrolled, walk
 
@@ -126,15 +127,13 @@ def _supports(equation: Any, inputs: list[_Value]) -> Callable[[], Sequence[Any]
     if (is_fixed_choice or name in _ZERO_WHERE_ALL_ARE) and (all if name == "add" else any)(masks):
         moved = [is_conversion or is_real(atom) for atom in equation.invars]
         if any(mask and own for mask, own in zip(masks, moved, strict=True)):
-            return functools.cache(
-                lambda: evaluate_equation(
-                    equation,
-                    [
-                        _support(*p) if own else p[0].array
-                        for p, own in zip(pairs, moved, strict=True)
-                    ],
-                )
-            )
+
+            def operands() -> list[Array]:
+                return [
+                    _support(*p) if own else p[0].array for p, own in zip(pairs, moved, strict=True)
+                ]
+
+            return functools.cache(lambda: evaluate_equation(equation, operands()))
     return None
 
 

@@ -266,12 +266,8 @@ def _is_search(body: Any, carry: Sequence[Any]) -> bool:
 
 def _reads_bits_or_ranks(equation: Any) -> bool:
     """As `signbit`, `argsort` and `top_k` do, and any of JAX's opaque operations may."""
-    named = equation.primitive.name in (
-        "bitcast_convert_type",
-        "sort",
-        "top_k",
-        "call_hi_primitive",
-    )
+    name = equation.primitive.name
+    named = name in ("bitcast_convert_type", "sort", "top_k", "call_hi_primitive")
     return named and is_real(equation.invars[0]) and not all(map(is_real, equation.outvars))
 
 

@@ -36,6 +36,7 @@ class _Team:
         self.members, self._evaluations = zip(*pairs, strict=True)
         starts = [member.start for member in self.members]
         self.evaluator = Evaluator(self._evaluations, starts, slots)
+        settings.optimiser._warm_up(len(starts[0]))
         self._searches = [member.search(settings) for member in self.members]
         self.waiting = dict(enumerate(map(next, self._searches)))
 

@@ -45,17 +45,11 @@ class Terrain(NamedTuple):
             noise = max(noise, point.value)  # All that is left is the integrator's error.
         lower, upper = coordinates.lower, coordinates.upper
         endless = np.full(len(lower), np.inf)
+        free, bounded = np.ones(len(lower), bool), coordinates.bounded
+        logit = bounded & np.isfinite(lower) & np.isfinite(upper)
+        walls = (-endless, endless) if coordinates.scaled else (lower, upper)
         return cls(
-            np.ones(len(lower), bool),
-            coordinates.bounded,
-            coordinates.bounded & np.isfinite(lower) & np.isfinite(upper),
-            (-endless, endless) if coordinates.scaled else (lower, upper),
-            units,
-            scale,
-            nat,
-            tol * scale,
-            noise,
-            mode._is_exact,
+            free, bounded, logit, walls, units, scale, nat, tol * scale, noise, mode._is_exact
         )
 
     def axis(self, index: int) -> np.ndarray:

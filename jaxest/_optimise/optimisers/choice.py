@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from jaxest._errors import InputError
 from jaxest._optimise.lbfgs import LBFGS
 from jaxest._optimise.optimiser import Optimiser
@@ -14,6 +16,9 @@ from jaxest._optimise.stepping import Metric
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Descent):
     """The default."""
+
+    def _warm_up(self, size: int) -> None:
+        LBFGS(Metric(np.ones(size)), np.zeros(size, bool))
 
     def _stepper(self, metric: Metric, search: Search) -> LBFGS:
         return LBFGS(metric, search.problem.coordinates.bounded)

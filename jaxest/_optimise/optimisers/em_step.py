@@ -119,11 +119,8 @@ def statistics(
                 )
         sums.append(total)
         weights.append(weight)
-    return (
-        last.fault_log.spoil(last.log_likelihood),
-        jnp.concatenate(sums),
-        jnp.concatenate(weights),
-    )
+    total = last.fault_log.spoil(last.log_likelihood)
+    return total, jnp.concatenate(sums), jnp.concatenate(weights)
 
 
 def _scores(model: Model, method: Method, rows: Rows, entries: list[int]) -> dict[int, Array]:
@@ -177,20 +174,12 @@ def _residual_moments(
         # Where one noise drives several states, an interval holds that many values of it.
         steps = max(n / max(system.blueprint.noise_widths[1], 1), 1) if system.continuous else 1.0
         moved = jnp.zeros((n, n)) if system.continuous else process(interval, state)
-        news: dict[str, tuple[Array, tuple[Any, Any]]] = {
-            "process_noise": (interval.length > 0, (moved, steps)),
-            "measurement_noise": (
-                jnp.any(~jnp.isnan(row.outputs)),
-                (measurement(clock, row, state), 1.0),
-            ),
-        }
-        totals = {
-            name: tuple(
-                old + jnp.where(counts, part, 0)
-                for old, part in zip(totals[name], parts, strict=True)
-            )
-            for name, (counts, parts) in news.items()
-        }
+        is_measured = jnp.any(~jnp.isnan(row.outputs))
+        news = {"process_noise": (interval.length > 0, moved, steps)}
+        news["measurement_noise"] = is_measured, measurement(clock, row, state), 1.0
+        for name, (counts, moment, weight) in news.items():
+            added = jnp.where(counts, moment, 0), jnp.where(counts, weight, 0)
+            totals = totals | {name: jax.tree.map(jnp.add, totals[name], added)}
         return (clock, totals), None
 
     zeros = {

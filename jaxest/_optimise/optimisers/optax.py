@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxest._compile import Compiled
 from jaxest._errors import InputError
+from jaxest._lazy import optax
 from jaxest._loss.evaluation import Point, value_and_gradient
 from jaxest._loss.gradients import GradientMode
 from jaxest._loss.loss import Loss
@@ -75,8 +76,6 @@ def _optax_update(
     gradient: Any,
 ) -> Any:
     """The optimiser's parameters are `z` over the units."""
-    import optax
-
     z, units, anchor = jnp.split(packed, 3)
 
     # An optimiser with a line search of its own gets the loss with the chosen kind of gradient.

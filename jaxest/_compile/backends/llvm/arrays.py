@@ -67,10 +67,8 @@ class Arrays(Vectors):
     scratch: Node
     """The address of the working memory, which the assembly gives."""
 
-    def __init__(self, identify: Callable[[Any], Any] = id) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.identify = identify
-        """It gives the same for two programs only if they compute the same."""
         self.blocks: list[Block] = []
         """Those in the scratch memory. Each gets its address when the code is written out."""
         self.records: list[Callable[[], tuple[Node, int]]] = []
@@ -79,11 +77,6 @@ class Arrays(Vectors):
         """Constants in memory."""
         self.callees: dict[int, Any] = {}
         """By the identity of an equation: the program that it stands for, and itself."""
-        self.prefix = ""
-        """Of the names of its functions and tables."""
-        self.routines: dict[Any, Any] = {}
-        self.modules: list[str] = []
-        """The routines that it calls, and their text."""
 
     def node(self, place: Place) -> Node:
         return self.constant(INDEX, place) if isinstance(place, int) else place
@@ -118,7 +111,7 @@ class Arrays(Vectors):
     def _table(self, values: np.ndarray, kind: Kind) -> Long:
         if values.size > _LARGEST_TABLE:
             raise UnsuitedError("a large constant")
-        address = self.named(f"@{self.prefix}table{len(self.tables)}")
+        address = self.named(f"@table{len(self.tables)}")
         self.tables.append((address, values.tobytes()))
         with self.back_in(self.root):
             return self.read(self.block_at(address, kind, values.shape))

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxest._compile.backends.llvm import routines  # noqa: F401  (It has a rule.)
 from jaxest._compile.backends.llvm.arrays import Array, Arrays
 from jaxest._compile.backends.llvm.graph import Node, UnsuitedError, kind_of
 from jaxest._compile.backends.llvm.modules import laid_out, modules_of

@@ -73,20 +73,15 @@ class Listing:
         words: The size of `%shared`, in 64 bits.
     """
 
-    def __init__(self, lines: Sequence[Node], prefix: str) -> None:
+    def __init__(self, lines: Sequence[Node]) -> None:
         runs = list(_pieces(list(_by_need(lines))))
         home = {node: k + 1 if apart else 0 for k, (run, apart) in enumerate(runs) for node in run}
         crossing = (x for node, at in home.items() for x in node.operands if home.get(x, at) != at)
         words = {node: -(-node.kind.size // 8) if node.kind else 1 for node in crossing}
         # Vectors come first, and so are aligned.
         ordered = sorted(words, key=lambda node: -words[node])
-        self._slots = dict(
-            zip(
-                ordered,
-                itertools.accumulate(map(words.__getitem__, ordered), initial=0),
-                strict=False,
-            )
-        )
+        offsets = itertools.accumulate(map(words.__getitem__, ordered), initial=0)
+        self._slots = dict(zip(ordered, offsets, strict=False))
         self.words = sum(words.values())
         self.main: list[str] = []
         self.pieces: dict[str, list[str]] = {}
@@ -94,7 +89,7 @@ class Listing:
         self._merges: list[tuple[int, Node]] = []
         for run, apart in runs:
             if apart:
-                name = f"@{prefix}piece{home[run[0]]}"
+                name = f"@piece{home[run[0]]}"
                 self.main.append(f"call void {name}(ptr %shared)")
                 self._write(run, self.pieces.setdefault(name, []))
             else:

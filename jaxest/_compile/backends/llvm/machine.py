@@ -19,28 +19,21 @@ from jaxest._compile.backends.llvm.modules import modules_of
 from jaxest._compile.cores import cores
 from jaxest._compile.fallbacks import Speedup, fall_back
 from jaxest._jax import pycapsule, register_ffi_target
+from jaxest._lazy import binding
 
 SWITCH = "JAXEST_SCALAR_CODE"
 _lock = threading.Lock()
 
 
 def _target(optimised: bool) -> Any:
-    from llvmlite import binding
-
+    cpu, features = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
     return binding.Target.from_default_triple().create_target_machine(
-        cpu=binding.get_host_cpu_name(),
-        features=binding.get_host_cpu_features().flatten(),
-        opt=2 if optimised else 0,
-        reloc="pic",
-        codemodel="small",
-        jit=True,
+        cpu, features, opt=2 if optimised else 0, reloc="pic", codemodel="small", jit=True
     )
 
 
 @functools.cache
 def _engine() -> Any:
-    from llvmlite import binding
-
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     binding.check_jit_execution()
@@ -50,15 +43,11 @@ def _engine() -> Any:
 
 def compiled(modules: Sequence[str], optimised: bool) -> list[bytes]:
     """An object file of each. The graph is simplified already, so only the code generator runs."""
-    if len(modules) == 1:
-        return [_object_file(optimised, modules[0])]
     with ThreadPoolExecutor(min(len(modules), cores())) as pool:
         return list(pool.map(functools.partial(_object_file, optimised), modules))
 
 
 def _object_file(optimised: bool, text: str, emit: Callable[..., bytes] | None = None) -> bytes:
-    from llvmlite import binding
-
     with (
         binding.create_context() as context,
         binding.parse_assembly(text, context) as module,
@@ -93,8 +82,6 @@ def _emitter() -> Callable[[Any, Any], bytes]:
 
 def install(name: str, objects: Sequence[bytes]) -> None:
     """For good, since XLA may still be running a program that Python has dropped."""
-    from llvmlite import binding
-
     builder = binding.JITLibraryBuilder().add_current_process().export_symbol("handler")
     for served, address in libmvec.addresses().items():
         builder.import_symbol(libmvec.symbol(served), address)

@@ -1,4 +1,4 @@
-"""The text of the LLVM modules for a graph: XLA's handler, or a routine that it calls."""
+"""The text of the LLVM modules for a graph: XLA's handler, and the pieces that it calls."""
 
 import re
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from jaxest._compile.backends.llvm.listing import Listing
 
 _ALIGNMENT, _MODULE_LINES = 64, 6000
 _CALL = re.compile(r"call (\w+|<.*?>) @([\w.]+)\((.*)\)")
-_OPENING = "define {} @{}(ptr %frame) nounwind {{\n%shared = alloca [{} x i64], align 32"
+_OPENING = "define ptr @handler(ptr %frame) nounwind {{\n%shared = alloca [{} x i64], align 32"
 
 # The offsets are those of XLA_FFI_CallFrame and XLA_FFI_Metadata, in `xla/ffi/api/c_api.h`. XLA
 # first calls a handler with an extension of type 1, to ask which version it was written for.
@@ -53,8 +53,8 @@ def _declaration(kind: str, name: str, operands: str) -> str:
     return f"declare {kind} @{name}({kinds})"
 
 
-def modules_of(graph: Arrays, lines: Sequence[Node], routine: str | None = None) -> list[str]:
-    listing = Listing(lines, graph.prefix)
+def modules_of(graph: Arrays, lines: Sequence[Node]) -> list[str]:
+    listing = Listing(lines)
     used = [(at.name, data) for at, data in graph.tables if at.is_live]
     calls = (_CALL.match(text) for text in {node.text for node in lines})
     heading = sorted({_declaration(*call.groups()) for call in calls if call})
@@ -63,11 +63,7 @@ def modules_of(graph: Arrays, lines: Sequence[Node], routine: str | None = None)
         escaped = "\\" + data.hex("\\")
         main.append(f'{name} = constant [{len(data)} x i8] c"{escaped}", align 8')
         heading.append(f"{name} = external constant i8")
-    if routine is None:
-        opening = _OPENING.format("ptr", "handler", listing.words) + _HANDLER
-        main += [opening, *listing.main, "ret ptr null\n}"]
-    else:
-        main += [_OPENING.format("void", routine, listing.words), *listing.main, "ret void\n}"]
+    main += [_OPENING.format(listing.words) + _HANDLER, *listing.main, "ret ptr null\n}"]
     modules = [main]
     for name, piece in listing.pieces.items():
         if len(modules) == 1 or len(modules[-1]) > _MODULE_LINES:
@@ -75,4 +71,4 @@ def modules_of(graph: Arrays, lines: Sequence[Node], routine: str | None = None)
         # Tuning for one processor takes a quarter longer, and gains nothing on such code.
         opening = f'define void {name}(ptr noalias %shared) nounwind "tune-cpu"="generic" {{'
         modules[-1] += [opening, *piece, "ret void\n}"]
-    return ["\n".join(module) for module in modules] + graph.modules
+    return ["\n".join(module) for module in modules]

@@ -21,7 +21,7 @@ from jaxest._compile.backends.llvm.effort import check_effort
 from jaxest._compile.backends.llvm.graph import UnsuitedError
 from jaxest._compile.fallbacks import Speedup, fall_back
 from jaxest._garbage import without_collections
-from jaxest._jax import Tracer, excerpt, ffi_call, fingerprint, jax_option, variables
+from jaxest._jax import Tracer, ffi_call, jax_option
 
 NAME = re.compile(r"jaxest_[0-9a-f]{32}")
 _LARGEST_BUILT_IN = 4096
@@ -49,7 +49,7 @@ def translate(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[...
     }
     try:
         with without_collections(), np.errstate(all="ignore"):
-            effort = check_effort(graph := Arrays(_identity), jaxpr, is_owned)
+            effort = check_effort(graph := Arrays(), jaxpr, is_owned)
             if not machine.is_available():  # Only now, since it loads LLVM.
                 return None
             code = assemble(graph, jaxpr, built_in, [*passed, *jaxpr.invars])
@@ -69,15 +69,6 @@ def translate(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[...
     results.append(jax.ShapeDtypeStruct((code.scratch,), np.uint8))
     call = ffi_call(name, results)
     return lambda *args: list(call(*passed.values(), *args))[:-1]
-
-
-def _identity(closed: Any) -> Any:
-    """JAX drops unused constants from some copies of a program, and not from others."""
-    jaxpr = closed.jaxpr
-    part = excerpt(jaxpr, jaxpr.eqns, jaxpr.outvars)
-    read = {*part.invars, *variables(jaxpr.outvars)}
-    used = {v: x for v, x in zip(jaxpr.constvars, closed.consts, strict=True) if v in read}
-    return fingerprint((part.replace(invars=[*used, *jaxpr.invars]), list(used.values())), rules=0)
 
 
 def _once(name: str, job: Callable[[], None]) -> None:

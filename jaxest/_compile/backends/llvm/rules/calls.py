@@ -19,8 +19,6 @@ from jaxest._compile.backends.llvm.graph import UnsuitedError, kind_of
 from jaxest._compile.backends.llvm.rules.operation import RULES, Operation, rule
 from jaxest._jax import Atom, Equation, Program, Tracer, Var, inner_programs, program_of, walk
 
-SHARED = "jaxest_shared"
-"""The name of a jitted function that a program is expected to call in several places."""
 CALLS: dict[str, Callable[[Any], Any]] = {
     "jit": lambda equation: equation.params["jaxpr"],
     "remat2": lambda equation: equation.params["jaxpr"],
@@ -66,9 +64,7 @@ def evaluate(
 
     def apply(equation: Equation, given: list[Array]) -> list[Array]:
         name = equation.primitive.name
-        if name == "jit" and equation.params["name"] == SHARED:
-            results = RULES["shared"](Operation(graph, equation, given))
-        elif name in CALLS:
+        if name in CALLS:
             results = evaluate(graph, _callee(graph, equation), given)
         elif not isinstance(results := RULES[name](Operation(graph, equation, given)), list):
             results = [results]

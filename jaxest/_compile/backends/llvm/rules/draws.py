@@ -87,13 +87,9 @@ def _inverse_erf(graph: Arrays, x: Node) -> Node:
     root = graph.intrinsic("sqrt", graph.abs(sub(square, middle)))
     is_small = graph.compare("lt", size, number(1e-4))
     for _ in range(2):
-        miss = graph.branch(
-            graph.compare("lt", size, number(0.5)),
-            [
-                lambda root=root: [sub(graph.library("erfc", root), rest)],  # type: ignore[misc]
-                lambda root=root: [sub(size, graph.library("erf", root))],  # type: ignore[misc]
-            ],
-        )[0]
+        near = [lambda root=root: [sub(size, graph.library("erf", root))]]
+        far = [lambda root=root: [sub(graph.library("erfc", root), rest)]]
+        miss = graph.branch(graph.compare("lt", size, number(0.5)), far + near)[0]
         square = mul(root, root)
         step = mul(mul(miss, number(math.sqrt(math.pi) / 2)), graph.library("exp", square))
         third = mul(step, add(number(1 / 3), mul(square, number(4 / 3))))
