@@ -68,7 +68,7 @@ def _rows(folder: Path) -> Iterator[Any]:
         with tempfile.TemporaryDirectory() as build, contextlib.chdir(build):
             theirs = _costs(lambda path=path, build=build: _by_amici(path, f"{build}/model"))
         values = je.petab.read(path).model
-        entries = {e.name: e for e in values._blueprint.entries if e.free and e.prior is None}
+        entries = {e.name: e for e in values._structure.entries if e.free and e.prior is None}
         scaled = [
             [float(values.params[n]) * own[2].get(n, np.nan) for n in entries]
             for own in (ours, theirs)

@@ -49,7 +49,7 @@ class Feeds:
         self._tables: dict[str, FileTable] = {}
         self._turns, self._said = dict.fromkeys(self._files, -np.inf), set[str]()
         self._repeats: dict[str, collections.Counter[float]] = {}
-        needs = needs_of(job.model._blueprint)
+        needs = needs_of(job.model._structure)
         self._labels = (*needs.inputs, *needs.events, *needs.outputs)
 
     @property

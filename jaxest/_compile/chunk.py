@@ -126,14 +126,14 @@ class _Form:
     """The function, and what the numbers in a row of the table stand for."""
 
     function: Callable[[Any, Any], Any]
-    structure: Any
+    treedef: Any
     types: tuple[Any, ...]
 
 
 def _one(form: _Form, row: jax.Array, point: jax.Array) -> Any:
     parts = lax.split(row, [math.prod(shape) for shape, _ in form.types])
     leaves = (x.reshape(s).astype(kind) for x, (s, kind) in zip(parts, form.types, strict=True))
-    return tuple(form.function(form.structure.unflatten(leaves), point[:-1]))
+    return tuple(form.function(form.treedef.unflatten(leaves), point[:-1]))
 
 
 def _in_turn(one: Callable[..., Any], form: _Form, table: jax.Array, points: jax.Array) -> Any:

@@ -65,11 +65,11 @@ def fused(function: Callable[..., Any], *args: Any, serial: bool = False) -> Any
 def fused_verb(function: Callable[..., Any], *args: Any) -> Any:
     """A whole verb as one kernel, and its derivatives too if it returns one number."""
     pure, traced, shapes = hoist(function, *args)
-    leaves, structure = jax.tree.flatten((traced, args))
+    leaves, treedef = jax.tree.flatten((traced, args))
     whole = functools.partial(fused, serial=True)
 
     def flat(leaves: Any) -> Any:
-        traced, args = jax.tree.unflatten(structure, leaves)
+        traced, args = jax.tree.unflatten(treedef, leaves)
         return pure(traced, *args)
 
     if getattr(shapes, "shape", None) != () or not can_fuse():

@@ -30,7 +30,7 @@ def split_flags(columns: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, A
     return rest, marks
 
 
-def sides_of(layout: Layout, values: Any, below: Any, above: Any) -> Any:
+def censoring_of(layout: Layout, values: Any, below: Any, above: Any) -> Any:
     """One for each cell, or None if nothing is marked."""
     xp: Any = jnp if is_traced((values, below, above)) else np
     columns: dict[int, Any] = {}
@@ -70,23 +70,23 @@ def _check(label: str, mask: np.ndarray, old: Any, values: np.ndarray) -> None:
             )
 
 
-def filled_in(residuals: np.ndarray, sides: np.ndarray, seed: int = 0) -> np.ndarray:
+def filled_in(residuals: np.ndarray, censoring: np.ndarray, seed: int = 0) -> np.ndarray:
     """Standardised residuals, with a draw from beyond each limit in its place.
 
     Under a correct model they are then standard normal, as the rest alone would not be.
     """
-    if not sides.any():
+    if not censoring.any():
         return residuals
     shares = np.log(np.random.default_rng(seed).uniform(size=residuals.shape))
-    drawn = -sides * special.ndtri_exp(shares + special.log_ndtr(-sides * residuals))
-    return np.where(sides != 0, drawn, residuals)
+    drawn = -censoring * special.ndtri_exp(shares + special.log_ndtr(-censoring * residuals))
+    return np.where(censoring != 0, drawn, residuals)
 
 
-def sensor_ranges(names: Sequence[str], values: np.ndarray, sides: np.ndarray) -> np.ndarray:
+def sensor_ranges(names: Sequence[str], values: np.ndarray, censoring: np.ndarray) -> np.ndarray:
     """The lower and the upper end of each column's range, for drawing new values."""
     limits = np.tile([[-np.inf], [np.inf]], len(names))
     for (column, name), (end, side) in itertools.product(enumerate(names), enumerate((-1, 1))):
-        if len(found := np.unique(values[sides[:, column] == side, column])):
+        if len(found := np.unique(values[censoring[:, column] == side, column])):
             limits[end, column] = found[0]
             if len(found) > 1 or np.any((values[:, column] - found[0]) * side > 0):
                 raise InputError(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxest._arrays import as_numbers
-from jaxest._data.censoring import SIDES, flag_name, sides_of, split_flags
+from jaxest._data.censoring import SIDES, censoring_of, flag_name, split_flags
 from jaxest._data.parts import chosen_rows, earlier_rows, held_values
 from jaxest._errors import InputError, UnknownNameError, caseless_match, check_type, suggestion
 from jaxest._jax import is_traced
@@ -61,19 +61,21 @@ class Data(Displayable):
         xp = jnp if is_traced(arrays) else np
         parts = [array.reshape(len(time), -1) for array in arrays.values()]
         values = xp.concatenate([p.T for p in parts]).T if parts else np.zeros((len(time), 0))
-        sides = sides_of(layout, values, below, above)
+        censoring = censoring_of(layout, values, below, above)
         leaves = time, values, _start(t0, time)
         for leaf in leaves:
             if isinstance(leaf, np.ndarray):
                 leaf.flags.writeable = False
-        self._set((layout, _interpolated(interpolate, layout), False), (*leaves, None, sides, None))
+        self._set(
+            (layout, _interpolated(interpolate, layout), False), (*leaves, None, censoring, None)
+        )
 
     def _set(self, static: tuple[Layout, tuple[str, ...], bool], leaves: Any) -> None:
         # Names that came from a file match whatever their letter case.
         self._layout, self._interpolated, self._caseless = static
         # A part keeps what its empty cells would be as inputs, since only a model can tell.
         # It also keeps the rows before it, for inputs that are still on their way.
-        self._time, self._values, self._t0, self._held, self._sides, self._earlier = leaves
+        self._time, self._values, self._t0, self._held, self._censoring, self._earlier = leaves
         # None of these is part of the pytree, so none can cause a recompilation.
         self._time_unit = ""
         self._notes: tuple[str, ...] = ()
@@ -81,7 +83,14 @@ class Data(Displayable):
 
     def _flatten(self) -> tuple[Any, Any]:
         static = self._layout, self._interpolated, self._caseless
-        return (self._time, self._values, self._t0, self._held, self._sides, self._earlier), static
+        return (
+            self._time,
+            self._values,
+            self._t0,
+            self._held,
+            self._censoring,
+            self._earlier,
+        ), static
 
     @classmethod
     def _unflatten(cls, static: Any, leaves: Any) -> "Data":
@@ -148,30 +157,34 @@ class Data(Displayable):
         return self._marks(SIDES["above"])
 
     def _marks(self, side: float) -> dict[str, Any]:
-        sides = {} if self._sides is None else self._layout.unpack(self._sides)
-        return {n: own == side for n, own in sides.items() if is_traced(own) or (own == side).any()}
+        censoring = {} if self._censoring is None else self._layout.unpack(self._censoring)
+        return {
+            n: own == side for n, own in censoring.items() if is_traced(own) or (own == side).any()
+        }
 
-    def _sides_of(self, labels: Sequence[str]) -> Any:
+    def _censoring_of(self, labels: Sequence[str]) -> Any:
         """Of shape (time, labels); zeros for a column that is not there."""
-        xp: Any = jnp if is_traced(self._sides) else np
-        names = (None if self._sides is None else self._resolve(label) for label in labels)
+        xp: Any = jnp if is_traced(self._censoring) else np
+        names = (None if self._censoring is None else self._resolve(label) for label in labels)
         none = np.zeros(len(self))
-        columns = [none if n is None else self._layout.take(self._sides, n) for n in names]
+        columns = [none if n is None else self._layout.take(self._censoring, n) for n in names]
         return xp.stack(columns, axis=1) if columns else np.zeros((len(self), 0))
 
     def _has_limits(self, labels: Sequence[str]) -> bool:
         """Whether these columns hold any. Marks that are traced may."""
-        return is_traced(self._sides) or bool(self._sides_of(labels).any())
+        return is_traced(self._censoring) or bool(self._censoring_of(labels).any())
 
     def _without_limits(self, label: str) -> np.ndarray:
-        return np.where(self._sides_of([label])[:, 0], np.nan, self[label])
+        return np.where(self._censoring_of([label])[:, 0], np.nan, self[label])
 
-    def _marked(self, labels: Sequence[str], sides: Any) -> "Data":
+    def _marked(self, labels: Sequence[str], censoring: Any) -> "Data":
         """A copy whose limits are these, in the columns that it has."""
-        xp: Any = jnp if is_traced(sides) else np
-        known = {self._resolve(label): sides[:, i] for i, label in enumerate(labels)}
+        xp: Any = jnp if is_traced(censoring) else np
+        known = {self._resolve(label): censoring[:, i] for i, label in enumerate(labels)}
         none = np.zeros(len(self))
-        return self._but(_sides=xp.stack([known.get(n, none) for n in self._layout.labels], axis=1))
+        return self._but(
+            _censoring=xp.stack([known.get(n, none) for n in self._layout.labels], axis=1)
+        )
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -196,14 +209,14 @@ class Data(Displayable):
         smooth = [name for name in columns if self._resolve(name) in self._interpolated]
         new = Data(time, columns, t0=self._t0, interpolate=smooth)
         own = {name: vars(new)[name] for name in ("_layout", "_interpolated", "_time", "_values")}
-        data = self._but(**own, _held=None, _sides=None)
-        if self._sides is None:
+        data = self._but(**own, _held=None, _censoring=None)
+        if self._censoring is None:
             return data
         places = np.full(len(data), len(self))
         places[rows] = np.arange(len(self))
-        xp: Any = jnp if is_traced(self._sides) else np
-        sides = xp.pad(self._sides, ((0, 1), (0, 0)))[places]
-        return data._marked(self._layout.labels, sides)
+        xp: Any = jnp if is_traced(self._censoring) else np
+        censoring = xp.pad(self._censoring, ((0, 1), (0, 0)))[places]
+        return data._marked(self._layout.labels, censoring)
 
     def _with_inputs(self, names: Sequence[str]) -> "Data":
         """With the values that these columns, as inputs, hold from rows that were left out."""
@@ -241,7 +254,7 @@ class Data(Displayable):
             _values=values[rows],
             _t0=self._t0 if rows[0] == 0 else np.array(time[rows[0]]),
             _held=None if np.array_equal(held, values[rows], equal_nan=True) else held,
-            _sides=None if self._sides is None else np.asarray(self._sides)[rows],
+            _censoring=None if self._censoring is None else np.asarray(self._censoring)[rows],
             _earlier=self._before(rows, inputs, smooth),
         )
         part._time.flags.writeable = part._values.flags.writeable = False
@@ -262,7 +275,7 @@ class Data(Displayable):
             _time=time[kept],
             _values=held_values(time, inputs, distinct, smooth)[places],
             _t0=np.array(time[kept[0]] if time[kept[0]] > time[0] else since),
-            **dict.fromkeys(("_held", "_sides", "_earlier")),
+            **dict.fromkeys(("_held", "_censoring", "_earlier")),
         )
 
     def _overwritten(self, labels: Sequence[str], values: np.ndarray) -> "Data":
@@ -286,8 +299,8 @@ class Data(Displayable):
     def to_frame(self) -> "pd.DataFrame":
         """The columns, indexed by time. Limits are marked in columns like `y (below limit)`."""
         columns, labels = [], self._layout.labels
-        for label, sides in zip(labels, self._sides_of(labels).T, strict=True):
-            flags = [(flag_name(label, name), sides == side) for name, side in SIDES.items()]
+        for label, censoring in zip(labels, self._censoring_of(labels).T, strict=True):
+            flags = [(flag_name(label, name), censoring == side) for name, side in SIDES.items()]
             columns += [(label, self[label]), *(flag for flag in flags if flag[1].any())]
         return time_frame(self._time, columns)
 
@@ -312,8 +325,8 @@ class Data(Displayable):
     def _panels(self) -> list[Panel]:
         labels = self._layout.labels
         return [
-            Panel(label, measured_curves(self._time, self[label], sides))
-            for label, sides in zip(labels, self._sides_of(labels).T, strict=True)
+            Panel(label, measured_curves(self._time, self[label], censoring))
+            for label, censoring in zip(labels, self._censoring_of(labels).T, strict=True)
         ]
 
 

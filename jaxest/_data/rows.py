@@ -23,7 +23,7 @@ class Row(NamedTuple):
     inputs: Float[Array, "*rows inputs"]
     events: Float[Array, "*rows events"]
     outputs: Float[Array, "*rows outputs"]
-    sides: Float[Array, "*rows outputs"] | None = None
+    censoring: Float[Array, "*rows outputs"] | None = None
     """If any outputs are limits: -1 where the measurement was below one, and 1 where above."""
     pinned: Bool[Array, "*rows 2"] | None = None
     """Whether the row before, and this one, is the arrival of an input close to another row."""
@@ -127,11 +127,11 @@ def _pick(needs: Needs, data: Data, length: int) -> Rows:
     time = xp.pad(data.time if xp is jnp else np.asarray(data.time), (0, extra), mode="edge")
     kinds = zip(("input", "event", "output"), needs[:3], strict=True)
     table = Row(time, *(block(kind, names) for kind, names in kinds))
-    if data._sides is not None:
-        sides = data._sides_of(needs.outputs)
-        xp = jnp if is_traced(sides) else np
-        if xp is jnp or sides.any():
-            table = table._replace(sides=xp.pad(sides, ((0, extra), (0, 0))))
+    if data._censoring is not None:
+        censoring = data._censoring_of(needs.outputs)
+        xp = jnp if is_traced(censoring) else np
+        if xp is jnp or censoring.any():
+            table = table._replace(censoring=xp.pad(censoring, ((0, extra), (0, 0))))
     interpolated = tuple(data._resolve(name) in data._interpolated for name in needs.inputs)
     period, earlier = _period(needs, data, length), _earlier(needs, data, table.inputs[0])
     return jax.tree.map(on_device, Rows(table, data.t0, period, interpolated, earlier=earlier))
@@ -214,7 +214,7 @@ def _check_values(needs: Needs, data: Data) -> None:
                 "fill that cell, or use the option before of read."
             )
     drivers = needs.inputs + needs.events
-    if data._sides is not None and (marked := data._sides_of(drivers).any(axis=0)).any():
+    if data._censoring is not None and (marked := data._censoring_of(drivers).any(axis=0)).any():
         raise InputError(
             f"{drivers[np.argmax(marked)]!r} holds limits, but it drives the model; only a "
             "measurement can be a limit."

@@ -60,7 +60,7 @@ def design(
     """
     check_model(model)
     check_type("The plan", plan, Data, "a jaxest.Data")
-    free, goal = Plan(model._blueprint, plan, vary), goal_of(model, plan, of, after)
+    free, goal = Plan(model._structure, plan, vary), goal_of(model, plan, of, after)
     integrator, seed = (
         check_integrator(integrator),
         np.asarray(key_data(0 if key is None else key)).tolist(),
@@ -97,20 +97,20 @@ def design(
 def _setting(
     goal: Goal, plan: Plan, after: FitResult | None, integrator: Integrator, run: Run
 ) -> Setting:
-    blueprint, errors, levels = goal.model._blueprint, Errors(), None
+    structure, errors, levels = goal.model._structure, Errors(), None
     if after is not None:
         fit = after._fitted("A design")
         if fit.objective is None and not after._record.has_plain_errors:
             raise InputError("A saved fit does not hold its error model; design before saving it.")
         errors = errors if fit.objective is None else fit.objective._errors
-        seen = fit.noise_levels(blueprint.outputs.labels)
+        seen = fit.noise_levels(structure.outputs.labels)
         levels = None if np.isnan(seen).all() else seen
     if errors.tails is not None:
         raise InputError("design assumes Gaussian errors, but the earlier fit has heavy tails.")
-    if levels is None and not blueprint.random and not blueprint.noise_widths[2]:
+    if levels is None and not structure.random and not structure.noise_widths[2]:
         raise InputError("A design needs the noise to expect; give the model a measurement_noise.")
     pairs = -(-_INNOVATIONS // (2 * plan.cells))
-    draws = min(2 * pairs, _MOST_DRAWS) if blueprint.random else 1
+    draws = min(2 * pairs, _MOST_DRAWS) if structure.random else 1
     return Setting(
         model=goal.model,
         integrator=integrator,

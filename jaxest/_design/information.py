@@ -58,7 +58,7 @@ class _Rehearsal(EKF):
     ) -> tuple[Belief, Update]:
         seen, draws = belief.state.observed(system, measurement, belief.mean)[0], measurement.values
         present, made_up = ~jnp.isnan(draws), seen.mean
-        if system.blueprint.random:
+        if system.structure.random:
             rows = jnp.where(present[:, None], seen.factor, 0)
             lower = eliminate(rows, rounding_floor(seen.variances * present.astype(float))).factor
             made_up += matvec(lower, jnp.where(present, draws, 0))
@@ -109,12 +109,12 @@ class Setting(eqx.Module):
         return system if self.errors.scaling is None else ScaledSystem(system, self.errors)
 
     def rows(self, table: Array, draws: Array) -> Rows:
-        plan = self.model._blueprint
-        names = plan.inputs + plan.event_names + plan.outputs.labels
+        structure = self.model._structure
+        names = structure.inputs + structure.event_names + structure.outputs.labels
         columns = dict(zip(names, [*table.T[1:], *draws.T], strict=True))
-        smooth = [name for name, on in zip(plan.inputs, self.interpolated, strict=True) if on]
+        smooth = [name for name, on in zip(structure.inputs, self.interpolated, strict=True) if on]
         data = Data(table[:, 0], columns, t0=self.t0, interpolate=smooth)
-        return rows_for(needs_of(plan), data, len(table))
+        return rows_for(needs_of(structure), data, len(table))
 
     def information(self, rows: Rows) -> Float[Array, "p p"]:
         method = _Rehearsal(integrator=self.integrator)  # type: ignore[call-arg]
@@ -140,7 +140,7 @@ class Setting(eqx.Module):
         slopes, (cov, fault_log) = jax.jacfwd(moments, has_aux=True)(jnp.zeros_like(self.values))
         terms = jax.vmap(of_row)(~jnp.isnan(rows.table.outputs), cov, *slopes)
         terms = terms.reshape(-1, len(self.values))
-        return fault_log.spoil(matmul(terms.T, terms))
+        return fault_log.nan_if_failed(matmul(terms.T, terms))
 
     def criterion(self, information: Array) -> Array:
         """The mean logarithm of the targets' variances along their principal axes."""
@@ -159,8 +159,8 @@ def assess(setting: Setting, packed: Array) -> Any:
 
     `packed` has the rows' times, inputs and events, and then each set of draws.
     """
-    plan = setting.model._blueprint
-    width, outputs = 1 + len(plan.inputs) + len(plan.events), plan.outputs.size
+    structure = setting.model._structure
+    width, outputs = 1 + len(structure.inputs) + len(structure.events), structure.outputs.size
     count = len(packed) // (width + setting.draws * outputs)
     table = packed[: count * width].reshape(count, width)
     draws = packed[count * width :].reshape(setting.draws, count, outputs)

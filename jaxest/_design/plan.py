@@ -10,7 +10,7 @@ from jaxest._data.data import Data
 from jaxest._data.rows import rows_for
 from jaxest._errors import InputError, check_type, suggestion
 from jaxest._integrate.timeline import needs_of
-from jaxest._model.structure import Blueprint
+from jaxest._model.structure import ModelStructure
 
 _WARP = 7.0
 """Times are spaced like logarithms over three decades, since early ones need finer steps."""
@@ -28,7 +28,7 @@ class Sheet(NamedTuple):
     """Zero where there is a measurement, and NaN elsewhere."""
 
 
-def _ranges(vary: Any, plan: Blueprint, t0: float) -> dict[str, tuple[float, float]]:
+def _ranges(vary: Any, plan: ModelStructure, t0: float) -> dict[str, tuple[float, float]]:
     check_type("vary", vary, Mapping, "a dict such as {'time': (0, 30), 'feed': (0, 1)}")
     if not vary:
         raise InputError("vary is empty; name 'time' or an input, with its (lower, upper).")
@@ -61,16 +61,16 @@ def _ranges(vary: Any, plan: Blueprint, t0: float) -> dict[str, tuple[float, flo
 class Plan:
     """Measurements move in time by themselves; inputs and events keep the times of their rows."""
 
-    def __init__(self, blueprint: Blueprint, data: Data, vary: Any) -> None:
-        needs = needs_of(blueprint)
+    def __init__(self, structure: ModelStructure, data: Data, vary: Any) -> None:
+        needs = needs_of(structure)
         rows = rows_for(needs._replace(optional=needs.outputs), data, len(data))
         if rows.earlier is not None:
             raise InputError(
                 "A design for a model with a dead time cannot start from a part of a run, whose "
                 "earlier inputs are still on their way; plan a run of its own, as a new Data."
             )
-        self._blueprint, self._data, self.t0 = blueprint, data, float(data.t0)
-        self.interpolated, self._ranges = rows.interpolated, _ranges(vary, blueprint, self.t0)
+        self._structure, self._data, self.t0 = structure, data, float(data.t0)
+        self.interpolated, self._ranges = rows.interpolated, _ranges(vary, structure, self.t0)
         whole, names = data._with_inputs(needs.inputs), needs.inputs + needs.events
         time, measured = np.asarray(data.time), 0 * np.asarray(rows.table.outputs, float)
         if np.isnan(measured).all():
@@ -135,7 +135,7 @@ class Plan:
             time[self._samples], share = self._times(point, apart)[0], point[~self.is_time]
             values = np.clip((1 - share) * self._bounds[0] + share * self._bounds[1], *self._bounds)
         drivers = np.where(self._slots < 0, self._drivers, np.r_[values, 0][self._slots])
-        order, count = np.argsort(time, kind="stable"), len(self._blueprint.inputs)
+        order, count = np.argsort(time, kind="stable"), len(self._structure.inputs)
         parts = time, drivers[:, :count], drivers[:, count:], self._measured
         return Sheet(*(part[order] for part in parts)), order
 
@@ -165,7 +165,7 @@ class Plan:
 
     def data(self, point: np.ndarray, idle: np.ndarray) -> Data:
         """The plan at a point. An input that makes no difference keeps its previous value."""
-        plan, point = self._blueprint, point.copy()
+        plan, point = self._structure, point.copy()
         for slots in self._slots.T[: len(plan.inputs)]:
             own = len(self._samples) + slots[slots >= 0]
             for before, index in itertools.pairwise(own):
@@ -180,8 +180,8 @@ class Plan:
 
     def _tidied(self, data: Data, order: np.ndarray) -> Data:
         """With every row's inputs filled in, and without the rows that only opened the table."""
-        names, kept = self._blueprint.inputs, np.ones(len(data), bool)
-        needs = needs_of(self._blueprint)
+        names, kept = self._structure.inputs, np.ones(len(data), bool)
+        needs = needs_of(self._structure)
         bridged = np.array(rows_for(needs, data, len(data)).table.inputs, float)
         for column in bridged.T:
             column[:] = column[np.maximum.accumulate(np.isfinite(column) * np.arange(len(column)))]

@@ -77,7 +77,7 @@ class Design(Displayable):
         ]
 
     def _panels(self) -> list[Panel]:
-        model, plan = self._goal.model, self._goal.model._blueprint
+        model, plan = self._goal.model, self._goal.model._structure
         curves: dict[str, list[Curve]] = {name: [] for name in plan.outputs.labels + plan.inputs}
         for label, data, style in ("design", self.data, "line"), ("plan", self._plan, "dashed"):
             dense = densely(model, data, whole=True)

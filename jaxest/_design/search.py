@@ -33,7 +33,7 @@ class Assessor:
         self._setting, self._plan, self._seed = setting, plan, seed
         sheet, order = plan.sheet(None)
         self._shape = sheet.measured.shape
-        first, size = self._packed(sheet, order, self._draws(0)), setting.model._blueprint.size
+        first, size = self._packed(sheet, order, self._draws(0)), setting.model._structure.size
         working = stored_bytes(len(order), size) * len(setting.values) * setting.draws
         numbers = len(first) + sum(map(np.size, jax.tree.leaves(setting)))
         self._slots = min(slots := slots_for(members, numbers, working), members)

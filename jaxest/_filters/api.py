@@ -60,7 +60,7 @@ def filter(
             transformation, it shows in `.status`, and later rows are NaN.
     """
     ready, method, rows = _prepare(model, data, method)
-    plain = in_covariance_form(method, ready._blueprint, rows)
+    plain = in_covariance_form(method, ready._structure, rows)
     first = plain and _filter.unexplained(ready, plain, rows)
     (series, totals), status = first if first and first.status else _filter(ready, method, rows)
 
@@ -131,7 +131,7 @@ def forecast(
     whole = own._like(xp.concatenate([data.time, future.time]), columns, slice(len(data)))
     filtered = filter(model, whole, method=method, throw=throw)
     track = cut(filtered._track, len(data), len(whole))
-    measured = Measured(known.time, known.outputs, known.sides)
+    measured = Measured(known.time, known.outputs, known.censoring)
     shown = model, "Forecast", data._time_unit
     return StateEstimate(track, measured, filtered._log_likelihood, filtered.status, *shown)
 
@@ -158,7 +158,7 @@ def _of_run(model: Model, data: Data, method: Method | None, throw: bool) -> Arr
     if under_transformation():
         return _log_likelihood(ready, method, rows)
     if not method._cannot_fit:  # The others may have to warn.
-        for form in in_covariance_form(method, ready._blueprint, rows), method:
+        for form in in_covariance_form(method, ready._structure, rows), method:
             if form and math.isfinite(np.asarray(value := _log_likelihood(ready, form, rows))):
                 return value
         if not throw:
@@ -175,7 +175,7 @@ def _totals(method: Method, last: Carry) -> tuple[Any, Any]:
     """The log-likelihood of all rows, and of those before a failure."""
     if not method._gaussian:
         return None, None
-    return last.fault_log.spoil(last.log_likelihood), last.log_likelihood
+    return last.fault_log.nan_if_failed(last.log_likelihood), last.log_likelihood
 
 
 @Explained
@@ -210,7 +210,7 @@ def _filter(model: Model, method: Method, rows: Rows) -> Checked:
     *track, details = (
         records if isinstance(last.belief.state, PlainGaussian) else last.fault_log.mask(records)
     )
-    series = Track(rows.table.time, *track), details, (rows.table.outputs, rows.table.sides)
+    series = Track(rows.table.time, *track), details, (rows.table.outputs, rows.table.censoring)
     return Checked((series, _totals(method, last)), last.fault_log.status(system))
 
 
@@ -226,7 +226,7 @@ def _smooth(model: Model, method: Method, rows: Rows) -> Checked:
     )
     series = (
         Track(rows.table.time, inputs, last.fault_log.mask(states)),
-        (rows.table.outputs, rows.table.sides),
+        (rows.table.outputs, rows.table.censoring),
     )
     flags = {name: last.belief.own[name] for name in TROUBLES if name in last.belief.own}
     return Checked((series, _totals(method, last), flags), last.fault_log.status(system))

@@ -113,13 +113,13 @@ def diagnose(
     lags, result = whole_number("lags", lags), filter(model, data, method=method)
     details = result._details
     sds = np.sqrt(np.einsum("tii->ti", result.innovation_cov))
-    sides = data._sides_of(model.output_names) * np.asarray(details.present)
-    used = np.isfinite(np.asarray(details.residuals)) | (sides != 0)
+    censoring = data._censoring_of(model.output_names) * np.asarray(details.present)
+    used = np.isfinite(np.asarray(details.residuals)) | (censoring != 0)
     rejected = np.isfinite(details.innovations) & ~np.asarray(details.present)
     if not (used | rejected).any():
         raise InputError("There is nothing to diagnose: the filter used no measurement.")
     values = np.where(used, details.innovations, np.nan) / np.where(used, sds, 1)
-    limits, values = int(np.count_nonzero(sides)), filled_in(values, sides)
+    limits, values = int(np.count_nonzero(censoring)), filled_in(values, censoring)
     standardized = dict(zip(model.output_names, values.T, strict=True))
     tested = {
         name: _test(column[np.isfinite(column)], lags) for name, column in standardized.items()
@@ -134,7 +134,9 @@ def diagnose(
         findings += _outliers(name, time, own, ALARM / len(channels))
         if not min(np.nan_to_num(channels[name][4:], nan=1)) > ALARM or rejected[:, column].any():
             findings += (
-                _stuck(name, time, np.where(sides[:, column], np.nan, measured)) if findings else []
+                _stuck(name, time, np.where(censoring[:, column], np.nan, measured))
+                if findings
+                else []
             )
     remarks = []
     if few := [name for name, channel in channels.items() if channel.values < FEWEST]:
@@ -247,7 +249,7 @@ def _nees(result: FilterResult, truth: Any) -> float:
                 f"The truth of {name!r} has shape {np.shape(values)}, not {mean.shape}."
             )
         errors.append((np.asarray(values) - mean).reshape(len(mean), -1))
-        indices += result._model._blueprint.all_states.indices(name)
+        indices += result._model._structure.all_states.indices(name)
     error, cov = np.hstack(errors), np.asarray(result.cov).take(indices, 1).take(indices, 2)
     known = np.isfinite(error).all(axis=1)
     sds = np.sqrt(np.einsum("tii->ti", cov[known]))

@@ -45,7 +45,7 @@ def step(
     predicted = method.predict(system, belief, interval)
     belief = predicted._replace(fault=system.no_fault(clock.time, predicted.mean))
     belief, update = method.update(
-        system, belief, Measurement(*clock, row.outputs, interval, row.sides)
+        system, belief, Measurement(*clock, row.outputs, interval, row.censoring)
     )
     clock, arriving = anchored(method._believed(system, belief), clock, belief.mean, belief.fault)
     fault_log = carry.fault_log.after(interval, clock, predicted.fault, checked.then(arriving))
@@ -80,7 +80,7 @@ def run(
     timeline = timeline_of(system, rows)
     system = method._prepared(system, rows := timeline.rows)
     first = begin(system, method, Clock.before(rows))
-    if system.forward_only and system.blueprint.random:
+    if system.forward_only and system.structure.random:
         state = first.belief.state
         moments, total = tied((state[:2], first.log_likelihood), system.values)
         first = with_state(first, type(state)._make((*moments, *state[2:])))._replace(
@@ -93,4 +93,4 @@ def run(
 def total_log_likelihood(system: System, method: Method, rows: Rows) -> Any:
     """The log-likelihood of the rows, or NaN if the filter fails."""
     _, last, _ = run(system, method, rows, lambda *_: None)
-    return last.fault_log.spoil(last.log_likelihood)
+    return last.fault_log.nan_if_failed(last.log_likelihood)

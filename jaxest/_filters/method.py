@@ -118,7 +118,7 @@ class Method(eqx.Module):
 
     def _check_limits(self, rows: Rows) -> None:
         takes_limits = self._takes_limits and getattr(self, "adaptive", None) is None
-        if rows.table.sides is not None and not takes_limits:
+        if rows.table.censoring is not None and not takes_limits:
             raise InputError(
                 "Some measurements are limits, which only EKF() without adaptive noise and UKF() "
                 "can take in."

@@ -36,11 +36,11 @@ class Track(NamedTuple):
 class Measured(NamedTuple):
     time: Float[Array, " rows"]
     values: Float[Array, "rows outputs"]
-    sides: Float[Array, "rows outputs"] | None
+    censoring: Float[Array, "rows outputs"] | None
 
     def curves(self, column: int) -> list[Curve]:
-        sides = None if self.sides is None else np.asarray(self.sides)[:, column]
-        return measured_curves(self.time, np.asarray(self.values)[:, column], sides)
+        censoring = None if self.censoring is None else np.asarray(self.censoring)[:, column]
+        return measured_curves(self.time, np.asarray(self.values)[:, column], censoring)
 
 
 class Details(NamedTuple):
@@ -187,9 +187,9 @@ class FilterResult(StateEstimate):
     @property
     def innovations(self) -> Named:
         """Measurement less prediction, by output; NaN without a measurement, or for a limit."""
-        values, sides = self._details.innovations, self._measured.sides
-        values = values if sides is None else jnp.where(sides == 0, values, jnp.nan)
-        return Named(self._model._blueprint.outputs, values)
+        values, censoring = self._details.innovations, self._measured.censoring
+        values = values if censoring is None else jnp.where(censoring == 0, values, jnp.nan)
+        return Named(self._model._structure.outputs, values)
 
     @property
     def innovation_cov(self) -> Float[Array, "time outputs outputs"]:
@@ -257,7 +257,7 @@ def within_bounds(model: Model, track: Track, curve: Curve) -> Curve:
     """The band of a state, or of an output that is one, stops at that state's bounds."""
     means = np.asarray(track.states._mean)[: len(curve.y)].T
     for mean, lower, upper in zip(
-        means, *model._blueprint.limits_of(model._blueprint.all_states), strict=True
+        means, *model._structure.limits_of(model._structure.all_states), strict=True
     ):
         if np.array_equal(mean, curve.y, equal_nan=True):
             return dataclasses.replace(curve, limits=(lower, upper))

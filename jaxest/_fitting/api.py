@@ -22,13 +22,13 @@ from jaxest._loss.objectives.objective import Misfit, Objective
 from jaxest._loss.parameters.starts import spread_out
 from jaxest._loss.problem import Problem, check_objective
 from jaxest._model.model import Model
-from jaxest._optimise.batches.batch import Member
+from jaxest._optimise.batches.batch import Job
 from jaxest._optimise.batches.confirm import confirm
 from jaxest._optimise.batches.dispatch import run_batch
 from jaxest._optimise.optimiser import Settings
 from jaxest._optimise.optimisers.choice import check_optimiser
 from jaxest._optimise.optimisers.em import EM
-from jaxest._optimise.trace import Trace
+from jaxest._optimise.trace import SearchLog
 from jaxest._simulate.simulate import key_data
 
 
@@ -80,9 +80,9 @@ def fit(
     objective = check_objective(objective)
     settings = Settings.of(objective, check_optimiser(optimizer), gradient, max_steps, tol)
     (problem,) = _problems({"data": split_runs(model, data)}, objective, settings, scaling, starts)
-    members = [Member(problem, start, Trace()) for start in _starts(problem, starts, key)]
-    _search([members], settings, executor, progress)
-    return _finish(problem, settings, [member.trace for member in members])
+    jobs = [Job(problem, start, SearchLog()) for start in _starts(problem, starts, key)]
+    _search([jobs], settings, executor, progress)
+    return _finish(problem, settings, [job.trace for job in jobs])
 
 
 def em(
@@ -143,9 +143,9 @@ def _problems(
 def _each(sets: Mapping[str, Any], function: Callable[[Any], Any]) -> dict[str, Any]:
     """Apply a function to every data set, and say in an error which one is at fault."""
     results = {}
-    for name, member in sets.items():
+    for name, runs in sets.items():
         try:
-            results[name] = function(member)
+            results[name] = function(runs)
         except InputError as error:
             if len(sets) == 1:
                 raise
@@ -154,17 +154,17 @@ def _each(sets: Mapping[str, Any], function: Callable[[Any], Any]) -> dict[str, 
 
 
 def _search(
-    groups: Sequence[Sequence[Member]], settings: Settings, executor: Any, progress: bool | None
+    groups: Sequence[Sequence[Job]], settings: Settings, executor: Any, progress: bool | None
 ) -> None:
     """Run the starts of each problem."""
-    run_batch([member for group in groups for member in group], settings, executor, progress)
+    run_batch([job for group in groups for job in group], settings, executor, progress)
     if not settings.optimiser._judges_itself:
-        best = (best_of(group[0].problem, [member.trace for member in group]) for group in groups)
+        best = (best_of(group[0].problem, [job.trace for job in group]) for group in groups)
         pairs = zip(groups, best, strict=True)
         confirm([group[0]._replace(trace=trace) for group, trace in pairs], executor, progress)
 
 
-def _finish(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> FitResult:
+def _finish(problem: Problem, settings: Settings, traces: Sequence[SearchLog]) -> FitResult:
     """The result of a single fit, which must not fail in silence."""
     if not any(np.isfinite(trace.value) for trace in traces):
         tried = [trace.best for trace in traces if trace.best is not None]
@@ -228,14 +228,14 @@ def fit_each(
     named = {f"datasets[{name!r}]": data for name, data in pairs}
     sets = _each(named, lambda data: split_runs(model, [data] if _is_pair(data) else data))
     problems = _problems(sets, objective, settings, scaling, starts)
-    members = [[Member(p, start, Trace()) for start in _starts(p, starts, key)] for p in problems]
-    _search(members, settings, executor, progress)
+    jobs = [[Job(p, start, SearchLog()) for start in _starts(p, starts, key)] for p in problems]
+    _search(jobs, settings, executor, progress)
     results = []
-    for problem, group in zip(problems, members, strict=True):
+    for problem, group in zip(problems, jobs, strict=True):
         first = group[0].trace
         if first.best is not None and not np.isfinite(first.value):
             first.message = f"The fit cannot start. {problem.explain(first.best)}"
-        results.append(result_of(problem, settings, [member.trace for member in group]))
+        results.append(result_of(problem, settings, [job.trace for job in group]))
     if missed := sum(not result.converged for result in results):
         warnings.warn(
             f"{missed} of {len(results)} fits did not converge; see .message.", RuntimeWarning, 2

@@ -122,7 +122,7 @@ def check_gradients(
         "forward differences": FiniteDifference(),
         "central differences": FiniteDifference(central=True),
     }
-    start = Query(problem.start, anchor=problem.start)
+    start = Query(problem.start, reference=problem.start)
     exact = problem.evaluator(ReverseMode())(start)
     if not np.isfinite(exact.value):
         problem.refuse_start(exact, "The gradient cannot be checked.")

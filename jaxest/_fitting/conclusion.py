@@ -10,10 +10,10 @@ from jaxest._fitting.result import FitResult
 from jaxest._inference.uncertainty import Assessment
 from jaxest._loss.problem import Problem
 from jaxest._optimise.optimiser import Settings
-from jaxest._optimise.trace import Trace
+from jaxest._optimise.trace import SearchLog
 
 
-def result_of(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> FitResult:
+def result_of(problem: Problem, settings: Settings, traces: Sequence[SearchLog]) -> FitResult:
     """The result of the best of one problem's searches."""
     trace = best_of(problem, traces)
     best = trace.best if math.isfinite(trace.value) else None
@@ -40,14 +40,14 @@ def result_of(problem: Problem, settings: Settings, traces: Sequence[Trace]) -> 
     return FitResult(record, problem.unknowns, problem.runs, context)
 
 
-def _tie(problem: Problem, trace: Trace) -> float:
+def _tie(problem: Problem, trace: SearchLog) -> float:
     """A hundredth of a unit of log-likelihood."""
     if trace.best is None or not math.isfinite(trace.value):
         return 0.0
     return 0.02 * problem.scale(trace.best) / problem.measurements
 
 
-def best_of(problem: Problem, traces: Sequence[Trace]) -> Trace:
+def best_of(problem: Problem, traces: Sequence[SearchLog]) -> SearchLog:
     """Of those with the same loss, one that has converged."""
     lowest = min(traces, key=lambda trace: trace.value)
     reach = lowest.value + _tie(problem, lowest) / 10

@@ -19,11 +19,11 @@ def densely(model: Model, data: Data, whole: bool = False) -> Data:
     """With rows added wherever a continuous model would draw with corners; `whole`, from `t0`."""
     time = np.asarray(data.time)
     first = max(float(data.t0), -np.inf if whole else time[0] - (time[-1] - time[0]) / 4)
-    if model._blueprint.drift is None or np.diff(np.r_[first, time]).max() * 200 <= np.ptp(time):
+    if model._structure.drift is None or np.diff(np.r_[first, time]).max() * 200 <= np.ptp(time):
         return data
     count = _SMOOTH - len(time) if len(time) < _SMOOTH / 2 else _SMOOTH
     extra = np.setdiff1d(np.linspace(first, time[-1], count), time)
-    return with_empty_rows(data, extra, model._blueprint.inputs)
+    return with_empty_rows(data, extra, model._structure.inputs)
 
 
 def run_panels(objective: Misfit, run: Run, compared: Comparison, suffix: str) -> list[Panel]:
@@ -40,17 +40,17 @@ def run_panels(objective: Misfit, run: Run, compared: Comparison, suffix: str) -
     panels = []
     for column, name in enumerate(names):
         residuals, measured = compared.residuals[:, column], np.asarray(data[name])
-        sides = data._sides_of([name])[:, 0]
+        censoring = data._censoring_of([name])[:, 0]
         if suffix and np.isnan(measured).all():
             continue
-        used = np.isfinite(residuals := np.where(sides == 0, residuals, np.nan))
+        used = np.isfinite(residuals := np.where(censoring == 0, residuals, np.nan))
         rejected = used & (np.abs(residuals) > (gate or np.inf))
         curves = [Curve("simulated", *drawn[name])]
         if objective._steps_ahead(model):
             shown = used if not objective._filters(model) else np.ones_like(used)
             ahead = np.asarray(time)[shown], compared.predicted[shown, column]
             curves.append(Curve("one step ahead", *ahead, style="thin"))
-        curves += measured_curves(time, np.where(rejected, np.nan, measured), sides)
+        curves += measured_curves(time, np.where(rejected, np.nan, measured), censoring)
         if rejected.any():
             curves.append(
                 Curve("rejected", time, np.where(rejected, measured, np.nan), style="crosses")

@@ -35,7 +35,7 @@ def criteria_of(fit: Assessment) -> Criteria:
         measured = np.stack([data[name] for name in objective._columns(model, data)], axis=1)
         constants = np.log(compared.sd[used]) + objective._errors.extra_constant(measured[used])
         total -= float(np.sum(constants + math.log(2 * math.pi) / 2))
-    for cells in fit.levels.members() if objective._errors.tails is None else ():
+    for cells in fit.levels.by_group() if objective._errors.tails is None else ():
         count, squares = cells.sum(), float(np.sum(fit.levels.residuals[cells] ** 2))
         spread = math.log(squares / count) if squares > 0 else -math.inf
         total, size = total + squares / 2 - count * (spread + 1) / 2, size + 1

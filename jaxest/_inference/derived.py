@@ -30,16 +30,16 @@ _Function = Callable[[Namespace], Any]
 
 
 def _evaluate(function: _Function, model: Model, unknowns: Unknowns, values: Any) -> Named:
-    entries = {entry.name: index for index, entry in enumerate(model._blueprint.entries)}
+    entries = {entry.name: index for index, entry in enumerate(model._structure.entries)}
     apart = set()
-    for member in unknowns.members:
+    for member in unknowns.parts:
         if member.entry.per_run and len(unknowns.find(member.entry.name)) > 1:
             apart.add(member.entry.name)
         elif member.entry.name in entries:
             model = put(model, [entries[member.entry.name]], values[member.span])
-    pairs = zip(model._blueprint.entries, model._values, strict=True)
+    pairs = zip(model._structure.entries, model._values, strict=True)
     numbers = {entry.name: entry.assemble(leaves) for entry, leaves in pairs}
-    numbers |= contents(model.params) | {m.name: m.value(values) for m in unknowns.members}
+    numbers |= contents(model.params) | {m.name: m.value(values) for m in unknowns.parts}
     # Whatever holds a value of a single run has no one meaning.
     known = {
         name: value

@@ -41,12 +41,12 @@ class Fitted:
         """For many results. A model that was fitted by differences may have no derivatives."""
         if self.context and isinstance(self.context.settings.gradient, FiniteDifference):
             return FiniteDifference(central=True)
-        reverse = any(code.has_only_reverse_mode for _, code in model._blueprint.code)
+        reverse = any(code.has_only_reverse_mode for _, code in model._structure.code)
         return ReverseMode() if reverse else ForwardMode()
 
     def are_alike(self) -> bool:
         """Whether one model at one set of values serves all the runs."""
-        entries = (entry for run in self.runs for entry in run.model._blueprint.entries)
+        entries = (entry for run in self.runs for entry in run.model._structure.entries)
         shared = all(run.model is self.runs[0].model for run in self.runs)
         return len(self.runs) == 1 or (shared and not any(entry.per_run for entry in entries))
 
@@ -60,12 +60,12 @@ class Fitted:
             names = [run.name] if isinstance(data, Mapping) and run.name in self.models else []
             names += [known.name for known in self.runs if known.data is run.data]
             is_new = isinstance(data, Mapping) or run.model is not first
-            has_own = any(entry.per_run for entry in first._blueprint.entries)
+            has_own = any(entry.per_run for entry in first._structure.entries)
             names += [self.runs[0].name] if self.are_alike() and not (is_new and has_own) else []
             if run.model is not first:
                 own = run._replace(name=names[0] if names else "")
                 estimates = self.unknowns.by_name(self.values)
-                keys = {e.name: name_in(own, e) for e in own.model._blueprint.entries if e.free}
+                keys = {e.name: name_in(own, e) for e in own.model._structure.entries if e.free}
                 values = {key: estimates[name] for key, name in keys.items() if name in estimates}
                 self._check_guesses(run, [key for key in keys if key not in values])
                 own = own._replace(model=own.model.with_values(values))
@@ -82,7 +82,7 @@ class Fitted:
     def _check_guesses(self, run: Run, names: Sequence[str]) -> None:
         """Of `Param`s that the fit has no estimate of. One that was held serves as it did there."""
         fitted = [own.model.free_values() for own in self.runs]
-        estimated = {member.entry.name for member in self.unknowns.members}
+        estimated = {member.entry.name for member in self.unknowns.parts}
         for name in (n for n in names if n in estimated or not any(n in own for own in fitted)):
             value = run.model.free_values()[name]
             if any(name in own and eqx.tree_equal(own[name], value) for own in fitted):

@@ -31,7 +31,7 @@ class Levels(NamedTuple):
     def used(self) -> np.ndarray:
         return np.isfinite(self.residuals)
 
-    def members(self) -> list[np.ndarray]:
+    def by_group(self) -> list[np.ndarray]:
         return [self.used & (self.groups == group) for group in range(len(self.keys))]
 
 
@@ -45,17 +45,17 @@ def levels_of(problem: Problem, point: Point) -> Levels:
     keys: dict[tuple[str, int], int] = {}
     groups = [np.zeros(0, int)]
     for run, compared in zip(problem.runs, comparisons, strict=False):
-        plan = run.model._blueprint
+        structure = run.model._structure
         guessed: dict[str, tuple[str, int]] = {}
         for entry in (
-            [] if objective._filters(run.model) else params_read(plan, "measurement_noise")
+            [] if objective._filters(run.model) else params_read(structure, "measurement_noise")
         ):
             if entry.kind == "parameter":
-                guessed |= {name: (name, -1) for name in plan.outputs.labels}
+                guessed |= {name: (name, -1) for name in structure.outputs.labels}
                 continue
-            for place, index in enumerate(concerned(plan, entry)):
+            for place, index in enumerate(concerned(structure, entry)):
                 key = name_in(run, entry), place if size_of(entry) > 1 else 0
-                guessed[plan.outputs.labels[index]] = key
+                guessed[structure.outputs.labels[index]] = key
         own = np.full(compared.residuals.shape, -1)
         for column, name in enumerate(objective._columns(run.model, run.data)):
             used, given = (
@@ -86,11 +86,16 @@ class Spread(NamedTuple):
 
 def _noise_only(problem: Problem) -> np.ndarray:
     """Which unknowns shape the noise, and no prediction."""
-    plans = [run.model._blueprint for run in problem.runs]
-    functions = ((plan, n) for plan in plans for n, _ in plan.code if n != "measurement_noise")
-    others = {entry.name for plan, name in functions for entry in params_read(plan, name)}
+    structures = [run.model._structure for run in problem.runs]
+    functions = (
+        (structure, n)
+        for structure in structures
+        for n, _ in structure.code
+        if n != "measurement_noise"
+    )
+    others = {entry.name for structure, name in functions for entry in params_read(structure, name)}
     own = bool(problem.objective._own)
-    members = problem.unknowns.members
+    members = problem.unknowns.parts
     flags = [not own and member.entry.name not in others for member in members]
     return np.repeat(flags, [size_of(member.entry) for member in members])
 
@@ -122,7 +127,7 @@ def spread_of(
 
     A Gaussian sum of squares goes by the residuals' slopes alone, as Gauss and Newton do.
     """
-    objective, members, rank = problem.objective, levels.members(), root.shape[1]
+    objective, members, rank = problem.objective, levels.by_group(), root.shape[1]
     by_slopes = objective._is_squares and objective._errors.tails is None
     idle = _noise_only(problem) if members and not objective._is_squares else np.zeros(0, bool)
     counts = np.array([cells.sum() for cells in members], float)

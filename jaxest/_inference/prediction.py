@@ -88,7 +88,7 @@ def _moments(
     def at(values: Array) -> Any:
         own = traced_as(put(model, free.entries, values), forward_only=not mode._reverses)
         plain, time = system_of(own), rows.table.time
-        if model._blueprint.random:
+        if model._structure.random:
             last, smoothed, inputs = smooth_rows(*objective._view(own, rows))
             fault_log, total, mean, factor = last.fault_log, last.log_likelihood, *smoothed[:2]
         else:
@@ -124,27 +124,27 @@ def _at_times(fit: Fitted, times: Any, starts: tuple[float, ...]) -> tuple[Run, 
     """The fitted run's inputs and events with rows at these times, and which rows those are."""
     times = np.asarray(Data(np.atleast_1d(times)).time)
     name, model, data = fit.runs[0]
-    plan = model._blueprint
+    structure = model._structure
     if (
         not fit.are_alike()
         or len(set(starts)) != 1
-        or (len(fit.runs) > 1 and (plan.inputs or plan.events))
+        or (len(fit.runs) > 1 and (structure.inputs or structure.events))
     ):
         raise InputError(
             "Times alone do not say which run to predict, or when it starts; pass a Data."
         )
     if times[0] < starts[0]:
         raise InputError(f"The time {times[0]:g} is before the start of the run, {starts[0]:g}.")
-    model, drivers = fit.models[name], (*plan.inputs, *plan.event_names)
+    model, drivers = fit.models[name], (*structure.inputs, *structure.event_names)
     if not drivers:
         asked = Data(times, t0=starts[0])
         asked._time_unit = data._time_unit
         return Run(name, model, asked), np.arange(len(times))
     if fit.context is None:
         raise InputError("A loaded fit does not know its inputs; pass a Data that has them.")
-    data = data._with_inputs(plan.inputs)
+    data = data._with_inputs(structure.inputs)
     known = data._like(data.time, {name: data[name] for name in drivers})
-    whole = with_empty_rows(known, np.setdiff1d(times, data.time), plan.inputs)
+    whole = with_empty_rows(known, np.setdiff1d(times, data.time), structure.inputs)
     rows = np.searchsorted(whole.time, times, side="right") - 1
     return Run(name, model, whole[: rows[-1] + 1] if not whole._interpolated else whole), rows
 
@@ -171,10 +171,10 @@ def predict(
     else:
         run, kept = _at_times(fit, asked, starts)
     _, model, data = run = with_outputs(run)
-    plan, objective = model._blueprint, _likelihood(fit.objective, run)
-    rows = rows_for(needs_of(plan), data)
+    structure, objective = model._structure, _likelihood(fit.objective, run)
+    rows = rows_for(needs_of(structure), data)
     is_known = fit.context is not None or is_plain
-    if uses_data := plan.random and bool(np.isfinite(rows.table.outputs).any()):
+    if uses_data := structure.random and bool(np.isfinite(rows.table.outputs).any()):
         objective.method._check_limits(rows)
         if not is_known:
             raise InputError("A saved fit does not hold its error model; predict before saving it.")
@@ -189,7 +189,7 @@ def predict(
     means, factors, noises = (np.asarray(x, float)[kept] for x in (means, factors, noises))
     slopes = np.zeros((*means.shape, len(fit.values)))
     slopes[..., indices] = np.asarray(own_slopes)[kept]
-    found, n = propagated(uncertainty, fit.values, means, slopes), plan.all_states.size
+    found, n = propagated(uncertainty, fit.values, means, slopes), structure.all_states.size
     sds = np.hypot(np.linalg.norm(factors, axis=-1), found.stderr)
     marks = np.where(np.isfinite(found.stderr), 0, np.nan)[..., None]
     factors = np.concatenate([factors, found.factor, marks], axis=-1)
@@ -198,13 +198,13 @@ def predict(
         mean, sd, factor = (on_device(x[:, part].copy()) for x in (means, sds, factors))
         return Moments(mean, sd, factor, layout)
 
-    levels = fit.noise_levels(plan.outputs.labels)
+    levels = fit.noise_levels(structure.outputs.labels)
     noise = np.where(np.isnan(levels), 1, levels) * np.sqrt(
         np.where(noises > 0, noises, 0 * levels + 1)
     )
     noise = noise if is_known else np.nan * noise
     bands = _bands(objective, means[:, n:], sds[:, n:], noise, found.reach(0.95)[:, n:])
-    names = (*plan.all_states.labels, *plan.outputs.labels)
+    names = (*structure.all_states.labels, *structure.outputs.labels)
     given = "its measurements, and " if uses_data else ""
     remarks = [f"The sds allow for {given}the uncertainty of the estimates."]
     remarks += [
@@ -213,11 +213,14 @@ def predict(
     table = rows.table
     time, inputs = (on_device(np.asarray(x)[kept]) for x in (table.time, inputs))
     measured = jax.tree.map(
-        lambda x: x[: len(data)], Measured(table.time, table.outputs, table.sides)
+        lambda x: x[: len(data)], Measured(table.time, table.outputs, table.censoring)
     )
-    track = Track(time, inputs, moments(slice(n), plan.all_states))
+    track = Track(time, inputs, moments(slice(n), structure.all_states))
     total = total if objective._errors.scaling is None else None
-    shown, outputs = (model, "Predicted", data._time_unit), moments(slice(n, None), plan.outputs)
+    shown, outputs = (
+        (model, "Predicted", data._time_unit),
+        moments(slice(n, None), structure.outputs),
+    )
     return Prediction(track, measured, total, status, *shown, outputs, bands, tuple(remarks))
 
 

@@ -62,11 +62,11 @@ def _series(fit: Assessment) -> list[Series]:
         flags, known = np.split(known, [compared.residuals.size])
         # Without levels, as for a user's own objective, nothing is known.
         flags = np.resize(flags, compared.residuals.shape)
-        sides = data._sides_of(names := objective._columns(model, data))
-        cells = compared.predicted, filled_in(compared.residuals, sides, place), flags
+        censoring = data._censoring_of(names := objective._columns(model, data))
+        cells = compared.predicted, filled_in(compared.residuals, censoring, place), flags
         for column, name in enumerate(names):
             # All that a limit says of an error is by how much the prediction violates it.
-            obeyed = (compared.predicted[:, column] - data[name]) * sides[:, column] > 0
+            obeyed = (compared.predicted[:, column] - data[name]) * censoring[:, column] > 0
             measured = np.where(obeyed, compared.predicted[:, column], data[name])
             own = np.full(len(data), place), data.time, measured, *(x[:, column] for x in cells)
             used = np.isfinite(compared.residuals[:, column])
@@ -232,7 +232,7 @@ def findings_of(fit: Assessment) -> list[str]:
     """Size, bias, autocorrelation and outliers, output by output."""
     objective, series, notes = fit.problem.objective, _series(fit), []
     problem = fit.problem
-    if limits := sum(np.count_nonzero(d._sides_of(m.output_names)) for _, m, d in problem.runs):
+    if limits := sum(np.count_nonzero(d._censoring_of(m.output_names)) for _, m, d in problem.runs):
         notes.append(f"{limits} of the measurements are limits.")
     if (gate := objective._gate) is not None:
         notes += _gate_remarks(series, gate)

@@ -35,7 +35,7 @@ def predictor(objective: Misfit | None, run: Run) -> Misfit:
     """The objective itself if it predicts, or else the plain one for the model."""
     if objective is not None and objective._knows_noise:
         return objective._captured_for([run])
-    return Likelihood()._captured_for([run]) if run.model._blueprint.random else LeastSquares()
+    return Likelihood()._captured_for([run]) if run.model._structure.random else LeastSquares()
 
 
 def _scores(objective: Misfit | None, run: Run) -> dict[str, tuple[Any, ...]]:
@@ -50,7 +50,7 @@ def _scores(objective: Misfit | None, run: Run) -> dict[str, tuple[Any, ...]]:
     else:
         outputs = simulate(model, data, integrator=objective._integrator).outputs
         simulated = np.stack([outputs[name] for name in names], axis=1)
-        if model._blueprint.random and not objective._steps_ahead(model):
+        if model._structure.random and not objective._steps_ahead(model):
             objective = Likelihood(EKF(integrator=objective._integrator))
     ahead = simulated
     if objective._steps_ahead(model):

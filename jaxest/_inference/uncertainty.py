@@ -13,10 +13,10 @@ from jaxest._loss.evaluation import Point, Query, Single
 from jaxest._loss.problem import Problem
 from jaxest._optimise.convergence.curvature import Curvature, explore
 from jaxest._optimise.convergence.hessian import along_axes
-from jaxest._optimise.convergence.scales import Terrain
+from jaxest._optimise.convergence.scales import LossScales
 from jaxest._optimise.optimiser import Settings, default_tol
 from jaxest._optimise.stepping import Asking, all_answered, answered
-from jaxest._optimise.trace import Trace
+from jaxest._optimise.trace import SearchLog
 
 _INVOLVED = 1e-3
 """The weight in a flat direction above which a parameter counts as part of it."""
@@ -56,17 +56,17 @@ class Uncertainty:
 class Assessment:
     """The surroundings of a fit's best point, measured when they are first needed."""
 
-    def __init__(self, problem: Problem, settings: Settings, trace: Trace) -> None:
+    def __init__(self, problem: Problem, settings: Settings, trace: SearchLog) -> None:
         assert trace.best is not None
         self.problem, self.settings, self.trace, self.z = problem, settings, trace, trace.best.z
-        self.anchor = self.z if trace.anchor is None else trace.anchor
+        self.reference = self.z if trace.reference is None else trace.reference
         self.units = np.ones(len(self.z)) if trace.units is None else trace.units
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_evaluator"}
 
     def evaluate(self, z: np.ndarray) -> Point:
-        return self._evaluator(Query(z, self.units, self.anchor))
+        return self._evaluator(Query(z, self.units, self.reference))
 
     def answer_all(self, askings: Sequence[Asking[Any]]) -> list[Any]:
         if not askings:
@@ -87,15 +87,15 @@ class Assessment:
         return self.trace.best if self.settings.optimiser._judges_itself else self.evaluate(self.z)
 
     @functools.cached_property
-    def terrain(self) -> Terrain:
+    def scales(self) -> LossScales:
         mode = self.settings.mode_for(self.problem)
-        return Terrain.of(self.problem, self.best, mode, default_tol(), self.units)
+        return LossScales.of(self.problem, self.best, mode, default_tol(), self.units)
 
     @functools.cached_property
     def curvature(self) -> Curvature:
         if self.trace.curvature is not None:
             return self.trace.curvature
-        hessian = answered(along_axes(self.best, None, self.terrain), self.evaluate)
+        hessian = answered(along_axes(self.best, None, self.scales), self.evaluate)
         return answered(explore(hessian, self.best), self.evaluate)
 
     @functools.cached_property
@@ -187,11 +187,11 @@ class Assessment:
         is_level, dof, per_nat = np.zeros(len(stderr), bool), np.inf, objective._per_nat
         if rescaled:
             dof = float(np.round(spread.dofs.sum(), 1))
-            counts = [cells.sum() for cells in self.levels.members()]
+            counts = [cells.sum() for cells in self.levels.by_group()]
             per_nat *= float(np.average(spread.factors, weights=counts))
         elif len(spread.factors):
             widening = np.sqrt(self.factors)
-            for member in (m for m in problem.unknowns.members if m.entry.kind == "sd"):
+            for member in (m for m in problem.unknowns.parts if m.entry.kind == "sd"):
                 for place, index in enumerate(range(member.span.start, member.span.stop)):
                     if (key := (member.name, place)) in self.levels.keys:
                         group = self.levels.keys.index(key)

@@ -46,7 +46,7 @@ class SpreadChange(NamedTuple):
     """How far the noise's Legendre series misses its known value at the end of the step."""
 
 
-class Evidence(NamedTuple):
+class StepDiagnostics(NamedTuple):
     before: State
     after: State
     error: State
@@ -65,42 +65,47 @@ class Evidence(NamedTuple):
 
 
 def error_ratios(
-    step: Step, evidence: Evidence, scale: State, peak_sd: State, accepted: Array, strikes: Array
+    step: Step,
+    diagnostics: StepDiagnostics,
+    scale: State,
+    peak_sd: State,
+    accepted: Array,
+    strikes: Array,
 ) -> tuple[Array, Array]:
     """Each state's error over its allowance, and its sd.
 
     Args:
         step: The step.
-        evidence: What it did.
+        diagnostics: What it did.
         scale: The largest magnitude of each state so far.
         peak_sd: Its largest sd in this interval.
         accepted: The number of steps before this one, in this interval.
         strikes: See `count_strikes`.
     """
     rtol, atol = tolerances(step.integrator)
-    spread, peak = evidence.spread, scale
+    spread, peak = diagnostics.spread, scale
     steps_left = (1 - step.start) / (step.end - step.start)
-    size = jnp.maximum(jnp.abs(evidence.before), jnp.abs(evidence.after))
-    scale = _scale(peak, size, jnp.abs(evidence.after - evidence.before), step)
+    size = jnp.maximum(jnp.abs(diagnostics.before), jnp.abs(diagnostics.after))
+    scale = _scale(peak, size, jnp.abs(diagnostics.after - diagnostics.before), step)
     scale = jnp.where(strikes >= _STRIKES, jnp.maximum(scale, peak), scale)
     if step.integrator.scale:
         given = set_scales(step.integrator, step.system.states)
         scale = jnp.where(given > 0, jnp.asarray(given, float), scale)
-    rate, rounding = _rate_and_rounding(step, evidence.before)
+    rate, rounding = _rate_and_rounding(step, diagnostics.before)
     floor = atol * scale + rounding
     if step.interval.leeway is not None:
         floor += step.interval.leeway
-    leap = jnp.where(_leaps(evidence, rate, atol * peak + rounding), jnp.inf, 0)
-    if spread is None or evidence.factor is None:
-        return _over(jnp.abs(evidence.error), rtol * size + floor) + leap, jnp.zeros_like(size)
+    leap = jnp.where(_leaps(diagnostics, rate, atol * peak + rounding), jnp.inf, 0)
+    if spread is None or diagnostics.factor is None:
+        return _over(jnp.abs(diagnostics.error), rtol * size + floor) + leap, jnp.zeros_like(size)
 
-    old, new = jnp.sqrt(variances(spread.before)), jnp.sqrt(variances(evidence.factor))
+    old, new = jnp.sqrt(variances(spread.before)), jnp.sqrt(variances(diagnostics.factor))
     sd = jnp.maximum(old, new)
     # Errors add up, so the allowance for uncertainty runs out in an interval of many steps.
     ample = _SD_ALLOWANCE / (1 + (accepted.astype(sd.dtype) / _AMPLE_STEPS) ** 2)
     sd_floor = 10 * atol * (size + jnp.abs(new - old) * steps_left) + 100 * epsilon() * peak_sd
     floor += atol * sd
-    if evidence.roughness is not None:
+    if diagnostics.roughness is not None:
         # A random path need not be followed much more closely than its own noise.
         floor, sd_floor = floor + 1e-3 * sd, sd_floor + 1e-3 * sd
 
@@ -114,24 +119,26 @@ def error_ratios(
         return jnp.maximum(_over(jnp.abs(errors.mean), allowed), sd_ratios)
 
     carried = matmul(spread.matrix_error, _sketch(spread.before))
-    errors = _Errors(evidence.error, carried, spread.noise, spread.noise_error, spread.missed)
+    errors = _Errors(diagnostics.error, carried, spread.noise, spread.noise_error, spread.missed)
     ahead = jnp.where(accepted > 0, jnp.minimum(steps_left - 0.5, _LOOK_AHEAD), 0)
-    result = _surviving(ratios, errors, evidence, ahead, size, sd) + leap
-    if evidence.roughness is not None:
+    result = _surviving(ratios, errors, diagnostics, ahead, size, sd) + leap
+    if diagnostics.roughness is not None:
         # Where the noise dwarfs the state, as near a bound, no step is short enough.
-        result = jnp.maximum(result, jnp.where(step.end - step.start > 1e-4, evidence.roughness, 0))
+        result = jnp.maximum(
+            result, jnp.where(step.end - step.start > 1e-4, diagnostics.roughness, 0)
+        )
     return result, sd
 
 
-def count_strikes(strikes: Array, step: Step, evidence: Evidence, ratios: Array) -> Array:
+def count_strikes(strikes: Array, step: Step, diagnostics: StepDiagnostics, ratios: Array) -> Array:
     """For each state, the attempts in a row that it has held back while hardly moving.
 
     Only rounding noise in its rate does that for long. Such a state cannot be followed any
     further down, so for the rest of the interval its former size is its scale.
     """
     rtol, order = tolerances(step.integrator)[0], max(order_of(step.integrator), 2)
-    move = jnp.abs(evidence.after - evidence.before)
-    calm = move < 0.3 * rtol ** (1 / order) * jnp.abs(evidence.before)
+    move = jnp.abs(diagnostics.after - diagnostics.before)
+    calm = move < 0.3 * rtol ** (1 / order) * jnp.abs(diagnostics.before)
     return jnp.where(calm | (strikes >= _STRIKES), jnp.where(ratios > 0.1, strikes + 1, strikes), 0)
 
 
@@ -157,7 +164,7 @@ class _Errors(NamedTuple):
 
 
 def _surviving(
-    ratios: Any, errors: _Errors, evidence: Evidence, ahead: Array, size: State, sd: State
+    ratios: Any, errors: _Errors, diagnostics: StepDiagnostics, ahead: Array, size: State, sd: State
 ) -> Array:
     """The error ratios, forgiving what decays within the next `ahead` steps of the interval.
 
@@ -166,11 +173,11 @@ def _surviving(
     before. The first step of an interval is forgiven nothing, and steps grow gradually, so that an
     oscillation is always met at a step size at which it shows.
     """
-    assert evidence.spread is not None
-    assert evidence.factor is not None
-    matrix, n = evidence.spread.matrix, len(size)
-    leaves, structure = jax.tree.flatten(
-        (errors, evidence.after - evidence.before, _sketch(evidence.factor))
+    assert diagnostics.spread is not None
+    assert diagnostics.factor is not None
+    matrix, n = diagnostics.spread.matrix, len(size)
+    leaves, treedef = jax.tree.flatten(
+        (errors, diagnostics.after - diagnostics.before, _sketch(diagnostics.factor))
     )
     ends = np.cumsum([leaf.size // n for leaf in leaves])
 
@@ -183,7 +190,7 @@ def _surviving(
         columns = matmul(matrix, columns)
         parts = zip(jnp.split(columns, ends[:-1], axis=1), leaves, strict=True)
         later, move, factor = jax.tree.unflatten(
-            structure, [p.reshape(like.shape) for p, like in parts]
+            treedef, [p.reshape(like.shape) for p, like in parts]
         )
         mean, later_sd = mean + move, jnp.sqrt(gathered + variances(factor))
         new = ratios(later, jnp.minimum(size, jnp.abs(mean)), jnp.minimum(sd, later_sd))
@@ -193,7 +200,7 @@ def _surviving(
 
     columns = jnp.concatenate([leaf.reshape(n, -1) for leaf in leaves], axis=1)
     gathered = variances(errors.noise.reshape(n, -1))
-    start = columns, evidence.after, gathered, ratios(errors, size, sd)
+    start = columns, diagnostics.after, gathered, ratios(errors, size, sd)
     return lax.while_loop(going, decay, (jnp.zeros_like(ahead), *start, jnp.array(True)))[4]
 
 
@@ -217,14 +224,16 @@ def _rate_and_rounding(step: Step, x: State) -> tuple[State, State]:
     return rate, 10 * epsilon() * jnp.abs(finite(change))
 
 
-def _leaps(evidence: Evidence, rate: State, allowed: State) -> Bool[Array, " states"]:
+def _leaps(diagnostics: StepDiagnostics, rate: State, allowed: State) -> Bool[Array, " states"]:
     """States that were racing away from zero and end on its other side.
 
     A Rosenbrock method solves `x' = x^2` exactly, and so would step right across its pole.
     """
-    sign, size = jnp.sign(evidence.before), jnp.abs(evidence.before)
-    return (sign * rate > size) & (sign * evidence.after < 0) & (size > allowed)
+    sign, size = jnp.sign(diagnostics.before), jnp.abs(diagnostics.before)
+    return (sign * rate > size) & (sign * diagnostics.after < 0) & (size > allowed)
 
 
-def relative_errors(evidence: Evidence) -> State:
-    return _over(jnp.abs(evidence.error), jnp.abs(evidence.before) + jnp.abs(evidence.after))
+def relative_errors(diagnostics: StepDiagnostics) -> State:
+    return _over(
+        jnp.abs(diagnostics.error), jnp.abs(diagnostics.before) + jnp.abs(diagnostics.after)
+    )

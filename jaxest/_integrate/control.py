@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxest._integrate.accuracy import (
-    Evidence,
     Memory,
+    StepDiagnostics,
     count_strikes,
     error_ratios,
     relative_errors,
@@ -68,24 +68,28 @@ class Controller(NamedTuple):
         active = (length > 0) & (length < jnp.inf)
         return lax.stop_gradient(Progress(zero, target, count, active, notes))
 
-    def judge(self, progress: Progress, evidence: Evidence) -> Progress:
+    def judge(self, progress: Progress, diagnostics: StepDiagnostics) -> Progress:
         step = Step(self.system, self.integrator, self.interval, progress.position, progress.target)
-        fault = self.system.no_fault(step.at(0.0)[0], evidence.before, step.length)
-        fault = fault.otherwise(Cause.STATE, not_finite(evidence.after))
-        fault = fault.blaming(Cause.NEWTON, ~evidence.solved, lambda: relative_errors(evidence))
-        if evidence.factor is not None:
-            fault = fault.otherwise(Cause.COVARIANCE, not_finite(variances(evidence.factor)))
+        fault = self.system.no_fault(step.at(0.0)[0], diagnostics.before, step.length)
+        fault = fault.otherwise(Cause.STATE, not_finite(diagnostics.after))
+        fault = fault.blaming(
+            Cause.NEWTON, ~diagnostics.solved, lambda: relative_errors(diagnostics)
+        )
+        if diagnostics.factor is not None:
+            fault = fault.otherwise(Cause.COVARIANCE, not_finite(variances(diagnostics.factor)))
         if self.integrator.steps is None:
-            return self._adapt(step, progress, evidence, fault)
+            return self._adapt(step, progress, diagnostics, fault)
         position = jnp.where(fault.ok, progress.target, progress.position)
         accepted = progress.accepted + fault.ok.astype(jnp.int32)
         active, notes = fault.ok & (position < 1), progress.notes._replace(fault=fault)
         return Progress(position, self.aim(position, position), accepted, active, notes)
 
-    def _adapt(self, step: Step, progress: Progress, evidence: Evidence, fault: Fault) -> Progress:
+    def _adapt(
+        self, step: Step, progress: Progress, diagnostics: StepDiagnostics, fault: Fault
+    ) -> Progress:
         notes: Notes = progress.notes
         ratios, sd = error_ratios(
-            step, evidence, notes.memory.scale, notes.peak_sd, progress.accepted, notes.strikes
+            step, diagnostics, notes.memory.scale, notes.peak_sd, progress.accepted, notes.strikes
         )
         ratio = jnp.where(fault.ok, jnp.max(ratios), jnp.inf)
         accept = ratio <= 1
@@ -105,10 +109,12 @@ class Controller(NamedTuple):
         # A short interval that took one step says nothing against longer steps.
         proposal = jnp.where(finished & (attempts == 1), jnp.maximum(proposal, opening), proposal)
         opening = jnp.where(progress.accepted == 0, proposal, opening)
-        scale = jnp.maximum(scale, jnp.maximum(jnp.abs(evidence.before), jnp.abs(evidence.after)))
+        scale = jnp.maximum(
+            scale, jnp.maximum(jnp.abs(diagnostics.before), jnp.abs(diagnostics.after))
+        )
         onward = Memory(scale, opening), jnp.maximum(notes.peak_sd, sd)
         memory, peak = select(accept, onward, (notes.memory, notes.peak_sd))
-        strikes = count_strikes(notes.strikes, step, evidence, ratios)
+        strikes = count_strikes(notes.strikes, step, diagnostics, ratios)
         notes = Notes(memory, peak, attempts, fault, strikes)
         accepted = progress.accepted + accept.astype(jnp.int32)
         return Progress(position, self.aim(position, size), accepted, ~finished & fault.ok, notes)

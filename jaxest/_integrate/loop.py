@@ -46,9 +46,9 @@ def stepping_loop(
     """Attempt steps for as long as `progress.active` holds.
 
     Args:
-        advance: `(state, position, target, setting) -> (candidate, evidence)`. It is
+        advance: `(state, position, target, setting) -> (candidate, diagnostics)`. It is
             differentiated, along with all that it closes over.
-        judge: `(progress, state, candidate, evidence) -> progress`. It accepts the candidate
+        judge: `(progress, state, candidate, diagnostics) -> progress`. It accepts the candidate
             by counting it and moving the position to the target.
         state: A pytree of floating-point arrays.
         progress: The start.
@@ -60,8 +60,10 @@ def stepping_loop(
         parts = (lambda _, *args: advance(*args)), (lambda _, *args: _frozen(judge(*args)))
         plain = _Loop(*parts, rejects)
         return fused(plain.run, ((), state), (), _frozen(progress))
-    advance_pure, constants, (_, evidence) = hoist(advance, state, *progress[:2], progress.setting)
-    judge_pure, settings, _ = hoist(judge, progress, state, state, evidence)
+    advance_pure, constants, (_, diagnostics) = hoist(
+        advance, state, *progress[:2], progress.setting
+    )
+    judge_pure, settings, _ = hoist(judge, progress, state, state, diagnostics)
     loop = _Loop(advance_pure, judge_pure, rejects)
     state, progress = loop.differentiable()((constants, state), *_frozen((settings, progress)))
     return state, _frozen(progress)
@@ -76,8 +78,10 @@ class _Loop:
     ) -> None:
         def attempt(constants: Any, settings: Any, carry: Any) -> Any:
             state, old = carry
-            candidate, evidence = advance(constants, state, old.position, old.target, old.setting)
-            new = judge(settings, old, *_frozen((state, candidate, evidence)))
+            candidate, diagnostics = advance(
+                constants, state, old.position, old.target, old.setting
+            )
+            new = judge(settings, old, *_frozen((state, candidate, diagnostics)))
             if rejects:
                 candidate = select(new.accepted > old.accepted, candidate, state)
             return candidate, new
@@ -113,26 +117,28 @@ class _Loop:
         return loop
 
     def _tangent_map(self, moving: list[bool], like: Any, residuals: Any, given: Any) -> Any:
-        leaves, structure = jax.tree.flatten(residuals)
-        state_structure, count = jax.tree.structure(like), sum(moving)
+        leaves, treedef = jax.tree.flatten(residuals)
+        state_treedef, count = jax.tree.structure(like), sum(moving)
 
         def forward(leaves: Any, tangents: Any) -> list[Array]:
-            (constants, state), settings, start, _, _ = jax.tree.unflatten(structure, leaves)
+            (constants, state), settings, start, _, _ = jax.tree.unflatten(treedef, leaves)
 
             def advance(both: Any, pair: Any, *span: Any) -> Any:
                 constants, slopes = both[: len(moving)], both[len(moving) :]
                 chosen, merge = split(constants, moving)
                 along = (chosen, pair[0]), (list(slopes), pair[1])
-                new, pushed, evidence = jax.jvp(
+                new, pushed, diagnostics = jax.jvp(
                     lambda c, state: self.advance(merge(c), state, *span), *along, has_aux=True
                 )
-                return (new, pushed), evidence
+                return (new, pushed), diagnostics
 
-            def judge(settings: Any, progress: Progress, old: Any, new: Any, evidence: Any) -> Any:
-                return self.judge(settings, progress, old[0], new[0], evidence)
+            def judge(
+                settings: Any, progress: Progress, old: Any, new: Any, diagnostics: Any
+            ) -> Any:
+                return self.judge(settings, progress, old[0], new[0], diagnostics)
 
             # It is such a loop again, so that reverse mode works over forward mode.
-            pair = state, jax.tree.unflatten(state_structure, tangents[count:])
+            pair = state, jax.tree.unflatten(state_treedef, tangents[count:])
             inputs = [*constants, *tangents[:count]], pair
             (_, pushed), _ = _Loop(advance, judge, self.rejects).differentiable()(
                 inputs, settings, start
@@ -140,7 +146,7 @@ class _Loop:
             return jax.tree.leaves(pushed)
 
         def backward(leaves: Any, cotangents: Any) -> list[Array]:
-            (constants, state), settings, start, end, steps = jax.tree.unflatten(structure, leaves)
+            (constants, state), settings, start, end, steps = jax.tree.unflatten(treedef, leaves)
             chosen, merge = split(constants, moving)
 
             def pull(point: Any, end: Array, adjoints: Any) -> Any:
@@ -154,12 +160,12 @@ class _Loop:
 
             adjoints = (
                 jax.tree.map(jnp.zeros_like, chosen),
-                jax.tree.unflatten(state_structure, cotangents),
+                jax.tree.unflatten(state_treedef, cotangents),
             )
             return jax.tree.leaves(_reverse(rerun, pull, (state, start), end, steps, adjoints))
 
         outputs = linear_map(forward, backward, leaves, given, len(given) - count)
-        return jax.tree.unflatten(state_structure, outputs)
+        return jax.tree.unflatten(state_treedef, outputs)
 
 
 def _reverse(rerun: Any, pull: Any, start: Any, end: Array, steps: Array, adjoints: Any) -> Any:

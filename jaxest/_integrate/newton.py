@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxest._jax import select
 from jaxest._linalg.dense import divide, epsilon
-from jaxest._linalg.jacobians import Function, Structure, Vector, finite
+from jaxest._linalg.jacobians import Function, JacobianStorage, Vector, finite
 
 _SLOW = 0.1
 """The contraction per iteration above which the Jacobian is renewed."""
@@ -35,13 +35,13 @@ class Slope(NamedTuple):
     factors: Any
 
     @classmethod
-    def at(cls, structure: Structure, function: Function, y: Vector) -> "Slope":
-        jacobian = finite(lax.stop_gradient(structure.jacobian(function, y)))
-        return cls(jacobian, structure.factorise(jacobian, 1.0))
+    def at(cls, storage: JacobianStorage, function: Function, y: Vector) -> "Slope":
+        jacobian = finite(lax.stop_gradient(storage.jacobian(function, y)))
+        return cls(jacobian, storage.factorise(jacobian, 1.0))
 
 
 def newton(
-    structure: Structure,
+    storage: JacobianStorage,
     function: Function,
     start: Vector,
     tol: float,
@@ -60,15 +60,15 @@ def newton(
         return ~now.converged & (now.iterations < most)
 
     def with_one_jacobian(now: _Iterate) -> _Iterate:
-        renewed = functools.partial(Slope.at, structure, function, now.y)
+        renewed = functools.partial(Slope.at, storage, function, now.y)
         jacobian, factors = (
             renewed() if known is None else lax.cond(now.renew, renewed, lambda: frozen(known))
         )
-        terms = structure.times(jnp.abs(jacobian), jnp.abs(now.y))
-        rounding = 4 * epsilon() * jnp.abs(structure.solve(factors, terms))
+        terms = storage.times(jnp.abs(jacobian), jnp.abs(now.y))
+        rounding = 4 * epsilon() * jnp.abs(storage.solve(factors, terms))
 
         def correction(y: Vector) -> Vector:
-            return structure.solve(factors, origin + frozen(function(y)) - y)
+            return storage.solve(factors, origin + frozen(function(y)) - y)
 
         def iterate(now: _Iterate) -> _Iterate:
             trial = now.y + now.damping * now.step
@@ -95,12 +95,12 @@ def newton(
     first = first._replace(renew=~first.renew if known is None else jnp.isnan(known.jacobian[0, 0]))
     last = frozen(lax.while_loop(going, with_one_jacobian, first))
     root = last.y + jnp.where(last.converged, last.step, 0)
-    factors = Slope.at(structure, function, root).factors
+    factors = Slope.at(storage, function, root).factors
 
     # With the Jacobian at the root, each further iteration gets one more derivative right.
     shadow = root
     for _ in range(2):
-        shadow = shadow + structure.solve(factors, start + function(shadow) - shadow)
+        shadow = shadow + storage.solve(factors, start + function(shadow) - shadow)
     return _with_derivatives_of(root, shadow), last.converged
 
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jaxest._errors import positive_number, whole_number
 from jaxest._integrate.newton import Slope, newton
 from jaxest._linalg.dense import SMALL, join, matmul, pick
-from jaxest._linalg.jacobians import Structure, Vector, finite, structure_of
+from jaxest._linalg.jacobians import JacobianStorage, Vector, finite, storage_for
 
 Field = Callable[[Any, Vector], Vector]
 
@@ -81,7 +81,7 @@ class StiffSolver(diffrax.AbstractAdaptiveSolver):  # type: ignore[type-arg]
 
     @abc.abstractmethod
     def _unit_step(
-        self, structure: Structure, field: Field, y: Vector, variation: _Variation | None
+        self, storage: JacobianStorage, field: Field, y: Vector, variation: _Variation | None
     ) -> _Result: ...
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
@@ -110,7 +110,7 @@ class StiffSolver(diffrax.AbstractAdaptiveSolver):  # type: ignore[type-arg]
         def field(s: Any, y: Vector) -> Vector:
             return ravel_pytree(terms.vf_prod(t0 + s * (t1 - t0), unravel(y), args, control))[0]
 
-        done = self._unit_step(structure_of(field, start), field, start, variation)
+        done = self._unit_step(storage_for(field, start), field, start, variation)
         y1, results = unravel(done.end), diffrax.RESULTS
         dense = {"y0": y0, "y1": y1} if variation is None else {"y0": start, "y1": y1[0]}
         dense |= {name: unravel(part) for name, part in done.dense.items()}
@@ -254,19 +254,19 @@ class Rodas4(StiffSolver):
         return 4
 
     def _unit_step(
-        self, structure: Structure, field: Field, y: Vector, variation: _Variation | None
+        self, storage: JacobianStorage, field: Field, y: Vector, variation: _Variation | None
     ) -> _Result:
         zero, rows = jnp.zeros((), y.dtype), (_NODES.astype(y.dtype), _TRENDS.astype(y.dtype))
 
         def jacobian(s: Array, y: Vector) -> Array:
-            return structure.jacobian(lambda y: field(s, y), y)
+            return storage.jacobian(lambda y: field(s, y), y)
 
-        factors = structure.factorise(finite(jacobian(zero, y)), _GAMMA)
+        factors = storage.factorise(finite(jacobian(zero, y)), _GAMMA)
         opening, slope = jax.jvp(lambda s: field(s, y), (zero,), (zero + 1,))
         slope = finite(slope)
 
         def solve(rate: Array, earlier: Array) -> Array:
-            return _GAMMA * structure.solve(factors, rate + earlier)
+            return _GAMMA * storage.solve(factors, rate + earlier)
 
         def of_state(row: Any, point: Vector, earlier: Vector) -> tuple[Vector, Vector]:
             return solve(field(row[0], point) + row[1] * slope, earlier), point
@@ -291,8 +291,8 @@ class Rodas4(StiffSolver):
 
         def of_columns(coefficients: Any, point: Array, earlier: Array) -> Array:
             matrix, bend, push = coefficients
-            bend = structure.dense(bend) if seed is None else structure.times(bend, seed)
-            return solve(structure.times(matrix, point) + join(bend, push), earlier)
+            bend = storage.dense(bend) if seed is None else storage.times(bend, seed)
+            return solve(storage.times(matrix, point) + join(bend, push), earlier)
 
         def of_both(row: Any, point: Any, earlier: Any) -> Any:
             k, _ = of_state(row, point[0], earlier[0])
@@ -346,32 +346,32 @@ class ImplicitEuler(StiffSolver):
             return None
 
         def slope(y: Vector) -> Slope:
-            structure = structure_of(lambda t, y: terms.term.vf(t, y, args), y)
-            return Slope.at(structure, lambda y: y, y)
+            storage = storage_for(lambda t, y: terms.term.vf(t, y, args), y)
+            return Slope.at(storage, lambda y: y, y)
 
         return jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), jax.eval_shape(slope, y0[0]))
 
     def _unit_step(
-        self, structure: Structure, field: Field, y: Vector, variation: _Variation | None
+        self, storage: JacobianStorage, field: Field, y: Vector, variation: _Variation | None
     ) -> _Result:
         zero, one = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
         limits, known = (self.tol, self.max_iterations), variation and variation.state
-        end, solved = newton(structure, lambda y: field(one, y), y, *limits, known)
-        jacobian = structure.jacobian(lambda y: field(one, y), end)
-        factors = structure.factorise(finite(jacobian) if variation is None else jacobian, 1.0)
+        end, solved = newton(storage, lambda y: field(one, y), y, *limits, known)
+        jacobian = storage.jacobian(lambda y: field(one, y), end)
+        factors = storage.factorise(finite(jacobian) if variation is None else jacobian, 1.0)
         # Half the gap to the explicit step, with its stiff part filtered out.
-        error = structure.solve(factors, end - y - field(zero, y)) / 2
+        error = storage.solve(factors, end - y - field(zero, y)) / 2
         if variation is None:
             return _Result(end, error, {}, solved)
         seed = jnp.eye(len(y)) if variation.seed is None else variation.seed
         noise = variation.forcing(one, end)
         if variation.both_sides:
-            half = structure.solve(factors, seed + jnp.pad(noise, ((0, 0), (0, 1))))
-            columns = structure.solve(factors, join(half[:, :-1].T, seed[:, -1:]))
+            half = storage.solve(factors, seed + jnp.pad(noise, ((0, 0), (0, 1))))
+            columns = storage.solve(factors, join(half[:, :-1].T, seed[:, -1:]))
             state = known and lax.stop_gradient(Slope(jacobian, factors))
             return _Result((end, columns), (error, jnp.zeros_like(columns)), {}, solved, state)
-        columns = structure.solve(factors, join(seed, noise))
-        first = structure.times(structure.jacobian(lambda y: field(zero, y), y), seed)
+        columns = storage.solve(factors, join(seed, noise))
+        first = storage.times(storage.jacobian(lambda y: field(zero, y), y), seed)
         explicit = join(seed + first, variation.forcing(zero, y))
-        errors = structure.solve(factors, columns - explicit) / 2
+        errors = storage.solve(factors, columns - explicit) / 2
         return _Result((end, columns), (error, errors), {}, solved)

@@ -83,7 +83,7 @@ class Step(NamedTuple):
 
     @property
     def noise_width(self) -> int:
-        return self.system.blueprint.noise_widths[1] * noise_terms(self.integrator)
+        return self.system.structure.noise_widths[1] * noise_terms(self.integrator)
 
     def field(self, s: Any, x: State) -> State:
         time, inputs = self.at(jnp.asarray(s, x.dtype))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxest._compile import least_rows
 from jaxest._data.rows import Needs, Row, Rows, steps_off_grid
 from jaxest._model.source import Inputs, State, Time
-from jaxest._model.structure import Blueprint
+from jaxest._model.structure import ModelStructure
 from jaxest._model.system import System
 from jaxest._status import Cause, Fault, not_finite
 
@@ -68,10 +68,10 @@ class Clock(NamedTuple):
 def check_row(system: System, interval: Interval, clock: Clock, state: State) -> Fault:
     """The checks on data that have to wait until run time when the data are traced."""
     wrong = ~((interval.length >= 0) & (interval.length < jnp.inf))
-    if system.blueprint.dt is not None:
-        wrong |= steps_off_grid(0, interval.length, system.blueprint.dt)
+    if system.structure.dt is not None:
+        wrong |= steps_off_grid(0, interval.length, system.structure.dt)
     fault = system.no_fault(clock.time, state).otherwise(Cause.TIME, wrong)
-    return fault.otherwise(Cause.INPUT, not_finite(clock.inputs[: len(system.blueprint.inputs)]))
+    return fault.otherwise(Cause.INPUT, not_finite(clock.inputs[: len(system.structure.inputs)]))
 
 
 def anchored(system: System, clock: Clock, state: State, fault: Fault) -> tuple[Clock, Fault]:
@@ -80,9 +80,13 @@ def anchored(system: System, clock: Clock, state: State, fault: Fault) -> tuple[
     return clock._replace(inputs=inputs), system.check_anchor(clock.time, state, inputs, fault)
 
 
-def needs_of(plan: Blueprint) -> Needs:
-    periodic = plan.dt is not None or (plan.drift is not None and plan.is_time_invariant_linear)
-    columns = plan.inputs, plan.event_names, plan.outputs.labels
-    size = plan.size if periodic and not plan.delayed else None
-    delayed = plan.delayed if plan.settle is None else ()
-    return Needs(*columns, plan.dt, size=size, least_rows=least_rows(plan.size), delayed=delayed)
+def needs_of(structure: ModelStructure) -> Needs:
+    periodic = structure.dt is not None or (
+        structure.drift is not None and structure.is_time_invariant_linear
+    )
+    columns = structure.inputs, structure.event_names, structure.outputs.labels
+    size = structure.size if periodic and not structure.delayed else None
+    delayed = structure.delayed if structure.settle is None else ()
+    return Needs(
+        *columns, structure.dt, size=size, least_rows=least_rows(structure.size), delayed=delayed
+    )

@@ -25,7 +25,7 @@ class Captured:
     """
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
-        leaves, self._structure = jax.tree.flatten(args)
+        leaves, self._treedef = jax.tree.flatten(args)
         self._function = function
         self._types = [(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
         self._traces: dict[Any, tuple[Any, Any]] = {}
@@ -39,7 +39,7 @@ class Captured:
 
         def trace() -> Any:
             def flat(*leaves: Any) -> Any:
-                return self._function(*jax.tree.unflatten(self._structure, leaves))
+                return self._function(*jax.tree.unflatten(self._treedef, leaves))
 
             return jax.make_jaxpr(flat, return_shape=True)(*leaves)
 
@@ -91,7 +91,7 @@ class Captured:
     def has_only_reverse_mode(self) -> bool:
         return any("custom_vjp" in part.primitive.name for part in equations_in(self.program.jaxpr))
 
-    def _essence(self) -> Fingerprint:
+    def _cache_key(self) -> Fingerprint:
         if (real := jnp.result_type(float)) not in self._prints:
             self._prints[real] = fingerprint((self.program, jax.tree.structure(self.shapes)))
         return self._prints[real]
@@ -99,11 +99,11 @@ class Captured:
     def is_outdated(self) -> bool:
         """Whether the function now computes something else."""
         program, shapes = self._trace()
-        return fingerprint((program, jax.tree.structure(shapes))).digest != self._essence().digest
+        return fingerprint((program, jax.tree.structure(shapes))).digest != self._cache_key().digest
 
     def __eq__(self, other: object) -> bool:
         return other is self or (
-            isinstance(other, Captured) and other._essence() == self._essence()
+            isinstance(other, Captured) and other._cache_key() == self._cache_key()
         )
 
     def __hash__(self) -> int:

@@ -73,10 +73,10 @@ _bind = define_primitive("jaxest_linear_map", _evaluate, _shapes, _batch, transp
 
 def differentiated_as(twin: Callable[..., Any], function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, with the derivatives of an equal function. Neither may hold a tracer."""
-    leaves, structure = jax.tree.flatten(args)
+    leaves, treedef = jax.tree.flatten(args)
 
     def flat(f: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *leaves: f(*jax.tree.unflatten(structure, leaves))
+        return lambda *leaves: f(*jax.tree.unflatten(treedef, leaves))
 
     wrapped = jax.custom_jvp(flat(function))
     wrapped.defjvp(functools.partial(moving_jvp, flat(twin)), symbolic_zeros=True)

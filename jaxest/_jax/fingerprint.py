@@ -52,7 +52,7 @@ class _Same:
 
 
 def fingerprint(thing: Any, rules: int = _RULES) -> Fingerprint:
-    """An object may stand in for itself with a method `_essence`."""
+    """An object may stand in for itself with a method `_cache_key`."""
     reader = _Reader(rules)
     reader.read(thing)
     digest = hashlib.sha256("\0".join(reader.words).encode(errors="backslashreplace"))
@@ -89,8 +89,8 @@ class _Reader:
             self.bytes += thing.bytes
         elif isinstance(thing, Tracer):
             self.opaque.append(_Same(thing))
-        elif hasattr(kind, "_essence"):
-            self.read(thing._essence())
+        elif hasattr(kind, "_cache_key"):
+            self.read(thing._cache_key())
         elif isinstance(thing, type | types.FunctionType):
             if _is_known(thing) and not getattr(thing, "__closure__", None):
                 self.words.append(f"{thing.__module__}.{thing.__qualname__}")

@@ -24,7 +24,7 @@ def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any],
     Returns the new function, those tracers, and the shapes of the results.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr, structure = pruned(closed), jax.tree.structure(shapes)
+    jaxpr, treedef = pruned(closed), jax.tree.structure(shapes)
     # Concrete constants stay in place, so that they remain known while tracing.
     constants = [None if isinstance(c, Tracer) else c for c in closed.consts]
     moving = [c is None for c in constants]
@@ -32,7 +32,7 @@ def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any],
 
     def pure(traced: Sequence[Any], *args: Any) -> Any:
         outputs = eval_jaxpr(jaxpr, merge(traced), *jax.tree.leaves(args))
-        return jax.tree.unflatten(structure, outputs)
+        return jax.tree.unflatten(treedef, outputs)
 
     return pure, split(closed.consts, moving)[0], shapes
 

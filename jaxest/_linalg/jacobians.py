@@ -43,7 +43,7 @@ def mapped(function: Any, mean: Array, spread: Array | None, plain: bool) -> tup
     return value, matmul(matmul(matrix, spread), matrix.T) if plain else matmul(matrix, spread)
 
 
-class Structure(Protocol):
+class JacobianStorage(Protocol):
     """How the Jacobian of one function is stored. `b` is a vector or a matrix of columns."""
 
     def jacobian(self, function: Function, x: Vector) -> Array: ...
@@ -149,7 +149,7 @@ class Sparse:
         )
 
 
-def structure_of(function: Callable[[Any, Vector], Vector], x: Vector) -> Structure:
+def storage_for(function: Callable[[Any, Vector], Vector], x: Vector) -> JacobianStorage:
     """The best way to store the Jacobian of `function(time, x)` in `x`."""
     if len(x) <= _MOST_DENSE:
         return Dense()

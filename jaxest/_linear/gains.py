@@ -38,8 +38,8 @@ def place_poles(
         discrete: Whether F is a step. By default as in the model, or False for matrices.
     """
     if isinstance(system, Linearization):
-        f, h, names = system.F, system.H, system._plan.states.labels
-        discrete = system._plan.drift is None if discrete is None else discrete
+        f, h, names = system.F, system.H, system._structure.states.labels
+        discrete = system._structure.drift is None if discrete is None else discrete
     elif isinstance(system, tuple) and len(system) == 2:
         f, h = (jnp.atleast_2d(as_numbers(what, m)) for what, m in zip("FH", system, strict=True))
         names = tuple(f"x[{index}]" for index in range(len(f)))
@@ -120,7 +120,7 @@ def steady_state_gain(
         raise InputError(
             "Give dt, the time between measurements, for a drift model and only for that."
         )
-    model = model.replace(delay=None) if model._blueprint.delayed else model
+    model = model.replace(delay=None) if model._structure.delayed else model
     model = model if dt is None else discretize(model, dt)
     gain = _steady_state_gain(model, *operating_point(model, state, inputs, time))
     if not is_traced(gain) and not np.isfinite(gain).all():

@@ -16,7 +16,7 @@ from jaxest._integrate.timeline import Clock
 from jaxest._jax import is_traced, under_transformation
 from jaxest._lazy import pd
 from jaxest._model.model import Model, check_model, for_values, system_of
-from jaxest._model.structure import Blueprint, fill
+from jaxest._model.structure import ModelStructure, fill
 from jaxest._model.system import System
 from jaxest._names import Layout
 from jaxest._propagate.fault_log import Checked, Explained, FaultLog
@@ -41,17 +41,19 @@ class Linearization(Displayable, eqx.Module):
     B: Float[Array, "states inputs"]
     H: Float[Array, "outputs states"]
     D: Float[Array, "outputs inputs"]
-    _plan: Blueprint = eqx.field(static=True)
+    _structure: ModelStructure = eqx.field(static=True)
 
     def to_frame(self) -> "pd.DataFrame":
         """The block matrix `[[F, B], [H, D]]`."""
-        plan = self._plan
-        pattern = "d{}/dt" if plan.drift else "next {}"
-        rows = [*map(pattern.format, plan.states.labels), *plan.outputs.labels]
+        structure = self._structure
+        pattern = "d{}/dt" if structure.drift else "next {}"
+        rows = [*map(pattern.format, structure.states.labels), *structure.outputs.labels]
         block = np.block(
             [[np.asarray(m) for m in row] for row in ((self.F, self.B), (self.H, self.D))]
         )
-        return pd.DataFrame(block, pd.Index(rows, name="of"), [*plan.states.labels, *plan.inputs])
+        return pd.DataFrame(
+            block, pd.Index(rows, name="of"), [*structure.states.labels, *structure.inputs]
+        )
 
     def _showable(self) -> bool:
         return not is_traced(self) and self.F.ndim == 2
@@ -85,23 +87,25 @@ def linearize(
         time: The time.
     """
     (f, b), (h, d) = jacobians(model, *operating_point(model, state, inputs, time))
-    return Linearization(f, b, h, d, model._blueprint)
+    return Linearization(f, b, h, d, model._structure)
 
 
 @Compiled
 def jacobians(model: Model, t: Array, x: Array, u: Array) -> list[tuple[Array, Array]]:
     """`(F, B), (H, D)`."""
-    system, count = system_of(model), len(model._blueprint.inputs)
+    system, count = system_of(model), len(model._structure.inputs)
     both = (jax.jacfwd(f, argnums=(1, 2))(t, x, u) for f in (system.dynamics, system.observe))
     return [(of_states, of_inputs[:, :count]) for of_states, of_inputs in both]
 
 
 def input_vector(model: Model, inputs: Any) -> Array:
     """From values by name. Those that the model's `settle` gives may be left out."""
-    plan = check_model(model)
-    values = [entry.assemble(own) for entry, own in zip(plan.entries, model._values, strict=True)]
+    structure = check_model(model)
+    values = [
+        entry.assemble(own) for entry, own in zip(structure.entries, model._values, strict=True)
+    ]
     return _vector(
-        "inputs", Layout.of_scalars(plan.inputs), inputs, fill(plan.settle, values) or {}
+        "inputs", Layout.of_scalars(structure.inputs), inputs, fill(structure.settle, values) or {}
     )
 
 
@@ -150,11 +154,11 @@ def time_of(time: Any) -> Array:
 
 def operating_point(model: Model, state: Any, inputs: Any, time: Any) -> tuple[Array, Array, Array]:
     """A time, states and inputs by name, as the flat `(t, x, u)`."""
-    plan, t, u = check_model(model), time_of(time), input_vector(model, inputs)
-    is_given = isinstance(state, Mapping) and all(name in state for name in plan.states.names)
-    start = starting_point(model, t, u, settle=plan.settle is not None and not is_given)
-    x = _vector("state", plan.all_states, state, plan.all_states.unpack(start))
-    x, u = (x, u) if len(x) == plan.states.size else _raising(_consistent(model, t, x, u))
+    structure, t, u = check_model(model), time_of(time), input_vector(model, inputs)
+    is_given = isinstance(state, Mapping) and all(name in state for name in structure.states.names)
+    start = starting_point(model, t, u, settle=structure.settle is not None and not is_given)
+    x = _vector("state", structure.all_states, state, structure.all_states.unpack(start))
+    x, u = (x, u) if len(x) == structure.states.size else _raising(_consistent(model, t, x, u))
     return t, x, u
 
 

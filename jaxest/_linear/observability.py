@@ -96,14 +96,14 @@ def observability(
             continuously.
         scale: Scales by state. The default is a state's size, or else its initial sd, or else 1.
     """
-    plan, n = check_model(model), model._blueprint.states.size
+    structure, n = check_model(model), model._structure.states.size
     if data is not None and (state, inputs, dt) != (None, None, None):
         raise InputError(
             "Give either data, for a trajectory, or the state, inputs and dt of a point."
         )
-    if dt is not None and plan.drift is None:
+    if dt is not None and structure.drift is None:
         raise InputError("dt belongs to drift models here; a step model has its own.")
-    given = set_scales(Integrator(scale=scale), plan.states)
+    given = set_scales(Integrator(scale=scale), structure.states)
     sds = np.linalg.norm(initial_factor(model), axis=1)
     if data is None:
         t, x, u = operating_point(model, state, inputs, time)
@@ -112,14 +112,14 @@ def observability(
     else:
         path = simulate(model, data)
         sizes, levels = (
-            np.abs([path.states[name] for name in plan.states.labels]).max(axis=1),
+            np.abs([path.states[name] for name in structure.states.labels]).max(axis=1),
             np.abs(path._outputs).max(axis=0),
         )
     scales = np.select([given > 0, sizes > 0, sds > 0], [given, sizes, sds], 1.0)
     if data is None:
-        blocks = _powers(f * scales / scales[:, None], h * scales, plan.drift is not None, dt)
+        blocks = _powers(f * scales / scales[:, None], h * scales, structure.drift is not None, dt)
     else:
-        needs = needs_of(plan)
+        needs = needs_of(structure)
         rows = rows_for(needs._replace(optional=needs.outputs), data)
         blocks = np.asarray(_sensitivities(model, rows))[: len(data)] * scales
         always = np.ones(len(data), bool)
@@ -130,7 +130,7 @@ def observability(
             "The model's Jacobians are not finite there; choose a point away from zero."
         )
     lengths = np.linalg.norm(blocks, axis=2, keepdims=True)
-    if data is None and plan.drift is not None and dt is None:
+    if data is None and structure.drift is not None and dt is None:
         levels = lengths  # Each derivative has its own unit.
     else:
         levels = np.where(levels > 0, levels, lengths.max(axis=0)[:, 0])[None, :, None]
@@ -141,7 +141,7 @@ def observability(
     rank = int(np.sum(values > epsilon() ** 0.7 * values[0]))
     hidden = np.flatnonzero(np.linalg.norm(directions[rank:], axis=0) > 1e-4)
     condition = float(values[0] / values[-1]) if values[-1] else np.inf
-    names = plan.states.labels
+    names = structure.states.labels
     return Observability(
         rank, condition, values, tuple(names[i] for i in hidden), names, directions
     )

@@ -21,6 +21,6 @@ def steady_state(
         inputs: A value for every input, except those that the model's `settle` gives.
         time: The time, which is held too.
     """
-    plan = check_model(model)
+    structure = check_model(model)
     u = input_vector(model, inputs)
-    return Named(plan.all_states, starting_point(model, time_of(time), u, settle=True))
+    return Named(structure.all_states, starting_point(model, time_of(time), u, settle=True))

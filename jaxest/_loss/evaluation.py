@@ -25,13 +25,13 @@ class Query(NamedTuple):
     z: np.ndarray
     units: np.ndarray | None = None
     """What the steps of finite differences are multiplied by."""
-    anchor: np.ndarray | None = None
+    reference: np.ndarray | None = None
     """The point whose weights the loss uses."""
 
     def packed(self) -> np.ndarray:
         vector = np.empty((3, len(self.z)))
         vector[0], vector[1] = self.z, 1 if self.units is None else self.units
-        vector[2] = np.nan if self.anchor is None else self.anchor
+        vector[2] = np.nan if self.reference is None else self.reference
         return vector.ravel()
 
 
@@ -142,18 +142,20 @@ def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False)
 
 
 def value_and_gradient(fixed: tuple[Loss, GradientMode], packed: Any) -> Any:
-    (loss, mode), (z, units, anchor) = fixed, jnp.split(packed, 3)
+    (loss, mode), (z, units, reference) = fixed, jnp.split(packed, 3)
     loss = loss.forward_only(not mode._reverses)
-    value, gradient, (doubt, *compared) = mode._differentiate(lambda z: loss(z, anchor), z, units)
+    value, gradient, (doubt, *compared) = mode._differentiate(
+        lambda z: loss(z, reference), z, units
+    )
     return *Evaluated.of(doubt, value, gradient), *compared
 
 
 def _with_curvature(fixed: tuple[Loss, GradientMode], packed: Any) -> Any:
     """A sum of squares and its priors, with the Hessian of Gauss and Newton."""
-    (loss, mode), (z, units, anchor) = fixed, jnp.split(packed, 3)
+    (loss, mode), (z, units, reference) = fixed, jnp.split(packed, 3)
     loss = loss.forward_only(not mode._reverses)
     residuals, jacobian, (doubt, *compared) = mode._differentiate(
-        lambda z: loss.terms(z, anchor), z, units
+        lambda z: loss.terms(z, reference), z, units
     )
     value, gradient = dot(residuals, residuals), 2 * dot(residuals, jacobian)
     curvature = 2 * dot(jacobian.T, jacobian)

@@ -46,21 +46,21 @@ class Group(eqx.Module):
         self,
         function: Callable[[Model, Weights, Any], Any],
         values: Array,
-        anchor: tuple[Array, Array] | None = None,
+        reference: tuple[Array, Array] | None = None,
     ) -> Any:
         """`function(model, weights, prepared data)` of each run, stacked.
 
-        An anchor consists of other values, and whether they count.
+        A reference consists of other values, and whether they count.
         """
 
         def one(member: Any) -> Any:
             start, prepared, own, held = member
             weights = Weights(start)
-            if anchor is not None:
-                weights = Weights(start, put(start, self.entries, held), anchor[1])
+            if reference is not None:
+                weights = Weights(start, put(start, self.entries, held), reference[1])
             return function(put(start, self.entries, own), weights, prepared)
 
-        held = None if anchor is None else _gather(anchor[0], self.indices)
+        held = None if reference is None else _gather(reference[0], self.indices)
         members = self.models, self.prepared, _gather(values, self.indices), held
         if len(self.runs) > 1:
             return lax.map(one, members)
@@ -81,7 +81,7 @@ def put(model: Model, entries: Sequence[int], own: Any) -> Model:
     """The model with these entries taken, one after the other, from a vector."""
     leaves, start = list(model._values), 0
     for index in entries:
-        entry = model._blueprint.entries[index]
+        entry = model._structure.entries[index]
         leaves[index] = tuple(map(on_device, unflatten(entry, own[start : start + size_of(entry)])))
         start += size_of(entry)
     return with_leaves(model, leaves)
@@ -89,10 +89,10 @@ def put(model: Model, entries: Sequence[int], own: Any) -> Model:
 
 def places(run: Run, unknowns: Unknowns) -> tuple[tuple[int, ...], np.ndarray]:
     """Which entries of a run's model are estimated, and the indices of their values."""
-    spans = {member.name: member.span for member in unknowns.members}
+    spans = {member.name: member.span for member in unknowns.parts}
     found = {
         index: spans[name_in(run, entry)]
-        for index, entry in enumerate(run.model._blueprint.entries)
+        for index, entry in enumerate(run.model._structure.entries)
         if entry.free and name_in(run, entry) in spans
     }
     return tuple(found), np.array(
@@ -111,7 +111,7 @@ def common_lengths(*problems: Sequence[Run]) -> list[int]:
     runs = [run for problem in problems for run in problem]
     own = [padded_length(len(run.data)) for run in runs]
     if max(map(len, problems)) <= _FEW_RUNS:
-        least = min(needs_of(run.model._blueprint).least_rows for run in runs)
+        least = min(needs_of(run.model._structure).least_rows for run in runs)
         own = [max(length, least) for length in own]
     return [max(own)] * len(own) if max(own) * len(own) <= 2 * sum(own) + 4096 else own
 
@@ -164,7 +164,7 @@ class Loss(eqx.Module):
     def in_covariance_form(self) -> "Loss | None":
         """The cheaper loss to try first, if it suits all the runs."""
         method = self.objective._method
-        forms = [in_covariance_form(method, g.models._blueprint, g.prepared) for g in self.groups]
+        forms = [in_covariance_form(method, g.models._structure, g.prepared) for g in self.groups]
         if not all(forms):
             return None
         return with_fields(self, objective=with_fields(self.objective, method=forms[0]))
@@ -185,21 +185,21 @@ class Loss(eqx.Module):
                 total += group.map(lambda model, *_, f=penalty: f(model), values).sum() / runs
         return self.objective._per_nat * total
 
-    def __call__(self, z: Float[Array, " p"], anchor: Array) -> tuple[Float[Array, ""], Any]:
+    def __call__(self, z: Float[Array, " p"], reference: Array) -> tuple[Float[Array, ""], Any]:
         """The loss, and the rest that `terms` gives."""
-        terms, compared = self.terms(z, anchor)
+        terms, compared = self.terms(z, reference)
         return jnp.sum(terms**2 if self.objective._is_squares else terms) + self.prior(z), compared
 
-    def terms(self, z: Float[Array, " p"], anchor: Array) -> tuple[Float[Array, " terms"], Any]:
-        """The runs' losses, or all the residuals of a sum of squares. The anchor may be NaN.
+    def terms(self, z: Float[Array, " p"], reference: Array) -> tuple[Float[Array, " terms"], Any]:
+        """The runs' losses, or all the residuals of a sum of squares. The reference may be NaN.
 
         With them come whether any run `needs_square_root`, and the comparisons as in `Point`.
         """
         values, held = self.coordinates.natural(z), None
         if self.reweights:
-            anchored = ~jnp.isnan(anchor[0])
-            fixed = jnp.where(anchored, anchor, lax.stop_gradient(z))
-            held = self.coordinates.natural(fixed), anchored
+            is_held = ~jnp.isnan(reference[0])
+            fixed = jnp.where(is_held, reference, lax.stop_gradient(z))
+            held = self.coordinates.natural(fixed), is_held
         parts = [group.map(self.objective._terms, values, held) for group in self.groups]
         compared = (jnp.stack(part.compared) for part in parts if part.compared is not None)
         doubt = jnp.any(jnp.concatenate([part.needs_square_root for part in parts]))

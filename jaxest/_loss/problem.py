@@ -87,9 +87,9 @@ def _default_mode(
 
     That cost is far greater where a covariance is carried along, and many starts multiply it.
     """
-    plans = [run.model._blueprint for run in runs]
+    structures = [run.model._structure for run in runs]
     carries = any(objective._filters(run.model) for run in runs)
-    code = [captured for plan in plans for _, captured in plan.code] + (
+    code = [captured for structure in structures for _, captured in structure.code] + (
         objective._own.code if objective._own else []
     )
     possible = not any(captured.has_only_reverse_mode for captured in code)
@@ -120,7 +120,7 @@ class Problem:
             return not is_held and can_estimate(entry)
 
         self.unknowns, self.start_values = collect(runs, wanted)
-        entries = (entry for run in runs for entry in run.model._blueprint.entries)
+        entries = (entry for run in runs for entry in run.model._structure.entries)
         self.held = tuple(dict.fromkeys(e.name for e in entries if e.free and not wanted(e)))
         self.coordinates = Coordinates.around(self.unknowns, self.start_values, bool(scaling))
         self.start = self.coordinates.encode(self.start_values)
@@ -131,7 +131,7 @@ class Problem:
         self.working_bytes = sum(
             stored_bytes(length, self.loss._code_cache.size) for length in self._lengths
         )
-        self.integrates = any(run.model._blueprint.drift is not None for run in runs)
+        self.integrates = any(run.model._structure.drift is not None for run in runs)
         self.measurements = 0
         for _, model, data in runs:
             objective._check(model, data, self.loss.has_prior)
@@ -193,7 +193,7 @@ class Problem:
         check_type("A start", values, Mapping, "a dict of values by name")
         vector, labels = self.start_values.copy(), self.unknowns.labels
         for name, value in values.items():
-            if name in labels and not any(member.name == name for member in self.unknowns.members):
+            if name in labels and not any(member.name == name for member in self.unknowns.parts):
                 if (number := as_numbers(repr(name), value)).shape or not np.isfinite(number):
                     raise InputError(f"The start of {name!r} must be one finite number.")
                 vector[labels.index(name)] = number

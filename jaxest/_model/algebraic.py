@@ -21,7 +21,7 @@ from jaxest._linalg.roots import follow_root
 from jaxest._linalg.sparsity import pattern_of
 from jaxest._model.analysis.rewriting import Rewriter, Value, Varies
 from jaxest._model.entries import Leaves
-from jaxest._model.structure import Blueprint
+from jaxest._model.structure import ModelStructure
 from jaxest._status import Cause, Fault, not_finite
 
 Vector = Float[Array, " _"]
@@ -34,9 +34,9 @@ class Anchor(NamedTuple):
     scale: Vector
 
     @classmethod
-    def of(cls, plan: Blueprint, u: Vector) -> "Anchor":
-        n = plan.algebraics.size
-        return cls(u[len(plan.inputs) : -2 * n], u[-2 * n : -n], u[-n:])
+    def of(cls, structure: ModelStructure, u: Vector) -> "Anchor":
+        n = structure.algebraics.size
+        return cls(u[len(structure.inputs) : -2 * n], u[-2 * n : -n], u[-n:])
 
     @classmethod
     def guessed(cls, t: Array, x: Vector, u: Vector, guess: Vector) -> "Anchor":
@@ -50,7 +50,7 @@ class Anchor(NamedTuple):
 class AlgebraicStates:
     """The part of a `System` that deals with them. In a model without any, it changes nothing."""
 
-    blueprint: Blueprint
+    structure: ModelStructure
     code: dict[str, Captured]
     values: tuple[Leaves, ...]
     explains: bool
@@ -63,43 +63,45 @@ class AlgebraicStates:
 
     def with_anchor(self, t: Array, x: Vector, u: Vector, named: Mapping[str, Array]) -> Vector:
         """The model's own inputs, with an anchor at the values that are known by name."""
-        layout = self.blueprint.algebraics
+        layout = self.structure.algebraics
         return Anchor.guessed(t, x, u, layout.pack(named)).after(u) if layout.size else u
 
     def opened(self, t: Array, x: Vector, u: Vector, guess: Vector | None = None) -> Vector:
         """The model's own inputs with a first anchor, found from a guess."""
-        if not self.blueprint.algebraics.size:
+        if not self.structure.algebraics.size:
             return u
         anchor = Anchor.guessed(t, x, u, self.guess())
         return self.followed(t, x, anchor._replace(z=anchor.z if guess is None else guess).after(u))
 
     def followed(self, t: Array, x: Vector, u: Vector) -> Vector:
         """The same inputs, with their anchor moved to this point."""
-        if not self.blueprint.algebraics.size:
+        if not self.structure.algebraics.size:
             return u
-        own, scale = u[: len(self.blueprint.inputs)], Anchor.of(self.blueprint, u).scale
+        own, scale = u[: len(self.structure.inputs)], Anchor.of(self.structure, u).scale
         return Anchor(point_of(t, x, own), self.solved(t, x, u), scale).after(own)
 
     def check_anchor(self, t: Array, x: Vector, u: Vector, fault: Fault) -> Fault:
         """The fault, unless the anchor was not found, which comes first."""
-        if not self.blueprint.algebraics.size:
+        if not self.structure.algebraics.size:
             return fault
         lost = not_finite(u) & jnp.all(jnp.isfinite(x))
         return Fault.none(self.explains, t, x).otherwise(Cause.ALGEBRAIC, lost).then(fault)
 
     def complete(self, t: Array, x: Vector, u: Vector, z: Vector | None = None) -> Vector:
         """All the states, with the algebraic ones in their places."""
-        plan = self.blueprint
-        if not plan.algebraics.size:
+        structure = self.structure
+        if not structure.algebraics.size:
             return x
         z = self.solved(t, x, u) if z is None else z
-        return plan.all_states.pack(plan.states.unpack(x) | plan.algebraics.unpack(z))
+        return structure.all_states.pack(
+            structure.states.unpack(x) | structure.algebraics.unpack(z)
+        )
 
     def complete_moments(
         self, t: Array, mean: Array, u: Array, spread: Array | None, plain: bool = False
     ) -> tuple[Array, Array | None]:
         """`complete` for a mean and its spread, to first order; at one row, or at each."""
-        if not self.blueprint.algebraics.size:
+        if not self.structure.algebraics.size:
             return mean, spread
         if mean.ndim == 2:
             return lax.map(
@@ -110,16 +112,18 @@ class AlgebraicStates:
 
     def reduced(self, whole: Float[Array, "all_states ..."]) -> Array:
         """The rows of the states that have dynamics."""
-        plan = self.blueprint
-        if not plan.algebraics.size:
+        structure = self.structure
+        if not structure.algebraics.size:
             return whole
-        spans = map(plan.all_states.indices, plan.states.names)
+        spans = map(structure.all_states.indices, structure.states.names)
         return jnp.concatenate([whole[span.start : span.stop] for span in spans])
 
     def separated(self, t: Array, whole: Vector, u: Vector) -> tuple[Vector, Vector]:
         """The states that have dynamics, and the inputs with an anchor found from the others."""
-        plan, x = self.blueprint, self.reduced(whole)
-        return x, self.opened(t, x, u, plan.algebraics.pack(plan.all_states.unpack(whole)))
+        structure, x = self.structure, self.reduced(whole)
+        return x, self.opened(
+            t, x, u, structure.algebraics.pack(structure.all_states.unpack(whole))
+        )
 
 
 def point_of(t: Array, x: Vector, u: Vector) -> Vector:
@@ -127,15 +131,18 @@ def point_of(t: Array, x: Vector, u: Vector) -> Vector:
 
 
 def solve(
-    plan: Blueprint, residuals: Callable[..., Vector], t: Array, x: Vector, u: Vector
+    structure: ModelStructure, residuals: Callable[..., Vector], t: Array, x: Vector, u: Vector
 ) -> Vector:
     """The root of `residuals(t, x, z, u)`, for inputs with an anchor."""
-    anchor, n = lax.stop_gradient(Anchor.of(plan, u)), plan.states.size
+    anchor, n = lax.stop_gradient(Anchor.of(structure, u)), structure.states.size
 
     def at(z: Vector, point: Vector) -> Vector:
         return residuals(point[0], point[1 : 1 + n], z, point[1 + n :])
 
-    point, limits = point_of(t, x, u[: len(plan.inputs)]), plan.limits_of(plan.algebraics)
+    point, limits = (
+        point_of(t, x, u[: len(structure.inputs)]),
+        structure.limits_of(structure.algebraics),
+    )
     divisors = functools.partial(_Divisors.of, at)
     return follow_root(at, divisors, point, (anchor.z, anchor.point), anchor.scale, limits)
 
@@ -166,14 +173,14 @@ class _Divisors(Rewriter):
         return None
 
 
-def check_index(plan: Blueprint, residuals: Callable[[Array, Vector], Vector]) -> None:
+def check_index(structure: ModelStructure, residuals: Callable[[Array, Vector], Vector]) -> None:
     """Refuse equations that no values could make solvable for their states.
 
     The first argument of `residuals` stands for whatever else they depend on.
     """
     from scipy.sparse import csgraph, csr_array
 
-    labels = np.array(plan.algebraics.labels, object)
+    labels = np.array(structure.algebraics.labels, object)
     pattern = pattern_of(residuals, jnp.zeros(len(labels)))
     partners = csgraph.maximum_bipartite_matching(csr_array(pattern), perm_type="column")
     crowded = partners < 0

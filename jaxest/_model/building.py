@@ -1,4 +1,4 @@
-"""From the arguments of `Model` to its numbers and its blueprint, with all their checks."""
+"""From the arguments of `Model` to its numbers and its structure, with all their checks."""
 
 import dataclasses
 import math
@@ -16,14 +16,14 @@ from jaxest._model.algebraic import check_index
 from jaxest._model.declarations import Normal, name_tuple
 from jaxest._model.entries import Leaves
 from jaxest._model.source import Source
-from jaxest._model.structure import Blueprint, Collector, Tracked
+from jaxest._model.structure import Collector, ModelStructure, Tracked
 from jaxest._model.system import example_point, switches_of, with_code, without_kinks
 from jaxest._names import Layout
 
 
 def build(
     given: Mapping[str, Any], tracked: tuple[Tracked, ...]
-) -> tuple[tuple[Leaves, ...], Blueprint]:
+) -> tuple[tuple[Leaves, ...], ModelStructure]:
     drift, step, observe, dt = (given[name] for name in ("drift", "step", "observe", "dt"))
     events, algebraic, settle, delay = (
         given[n] for n in ("events", "algebraic", "settle", "delay")
@@ -45,7 +45,7 @@ def build(
     inputs = name_tuple("The inputs", given["inputs"])
     name_tuple("The inputs and events", (*inputs, *(events or {})))
     numbers = Collector()
-    blueprint = Blueprint(
+    structure = ModelStructure(
         drift=drift,
         step=step,
         observe=observe,
@@ -66,11 +66,11 @@ def build(
         tracked=tracked,
     )
     values = tuple(numbers.values)
-    blueprint = _rehearse(blueprint, values)
-    _check_start(blueprint, values)
-    _check_delays(blueprint, values)
+    structure = _rehearse(structure, values)
+    _check_start(structure, values)
+    _check_delays(structure, values)
     if drift is not None:
-        for line in dict.fromkeys(switches_of(without_kinks(blueprint), values, False).unhandled):
+        for line in dict.fromkeys(switches_of(without_kinks(structure), values, False).unhandled):
             warnings.warn(
                 "A switch cannot be located, so steps may pass over it and derivatives may miss "
                 "its jump. Write it with comparisons of arrays, outside long loops and custom "
@@ -78,7 +78,7 @@ def build(
                 RuntimeWarning,
                 stacklevel=4,
             )
-    return values, blueprint
+    return values, structure
 
 
 def _bounds(bounds: Any) -> tuple[tuple[str, tuple[float, float]], ...]:
@@ -107,12 +107,14 @@ def _layout(what: str, values: Mapping[str, Any]) -> Layout:
     return layout
 
 
-def _with_algebraics(plan: Blueprint, values: Any, starts: Mapping[str, Any]) -> Blueprint:
-    t, x, u = (jnp.zeros(part.shape) for part in example_point(plan))
-    names, means = Source.of(plan, values).named_residuals(t, x, None, u), Source.means(starts)
+def _with_algebraics(
+    structure: ModelStructure, values: Any, starts: Mapping[str, Any]
+) -> ModelStructure:
+    t, x, u = (jnp.zeros(part.shape) for part in example_point(structure))
+    names, means = Source.of(structure, values).named_residuals(t, x, None, u), Source.means(starts)
     for name in names:
         if isinstance(starts[name], Normal) or any(
-            e.free and e.name == f"initial.{name}" for e in plan.entries
+            e.free and e.name == f"initial.{name}" for e in structure.entries
         ):
             raise InputError(
                 f"'initial.{name}' is only a first guess, since that state is algebraic; give a "
@@ -120,58 +122,58 @@ def _with_algebraics(plan: Blueprint, values: Any, starts: Mapping[str, Any]) ->
             )
     moving = _layout("states with dynamics", {n: v for n, v in means.items() if n not in names})
     fixed = Layout.of({name: value for name, value in means.items() if name in names})
-    plan = dataclasses.replace(plan, states=moving, algebraics=fixed)
+    structure = dataclasses.replace(structure, states=moving, algebraics=fixed)
     if fixed.size:
-        source, x = Source.of(plan, values), x[: moving.size]
-        check_index(plan, lambda t, z: source.residuals(t, x + t, z, u + t))
-    return plan
+        source, x = Source.of(structure, values), x[: moving.size]
+        check_index(structure, lambda t, z: source.residuals(t, x + t, z, u + t))
+    return structure
 
 
-def _check_delays(plan: Blueprint, values: Sequence[Leaves]) -> None:
-    for entry, leaves in zip(plan.entries, values, strict=True):
-        if entry.kind != "delay" or plan.drift is not None:
+def _check_delays(structure: ModelStructure, values: Sequence[Leaves]) -> None:
+    for entry, leaves in zip(structure.entries, values, strict=True):
+        if entry.kind != "delay" or structure.drift is not None:
             continue
-        steps = 0 if is_traced(leaves) or not plan.dt else float(leaves[0]) / plan.dt
-        if entry.free or not plan.dt or abs(steps - round(steps)) > 1e-6:
+        steps = 0 if is_traced(leaves) or not structure.dt else float(leaves[0]) / structure.dt
+        if entry.free or not structure.dt or abs(steps - round(steps)) > 1e-6:
             raise InputError(
                 f"In a step model, {entry.name!r} must be a fixed, whole number of steps of dt; "
                 "for any other dead time, use a drift model."
             )
 
 
-def _rehearse(blueprint: Blueprint, values: Sequence[Leaves]) -> Blueprint:
+def _rehearse(structure: ModelStructure, values: Sequence[Leaves]) -> ModelStructure:
     """Learn the layouts of the states and the outputs, and capture the functions."""
 
     def trace(values: Sequence[Leaves]) -> None:
-        nonlocal blueprint
-        starts = Source.of(blueprint, values).starts()
+        nonlocal structure
+        starts = Source.of(structure, values).starts()
         states = _layout("states", Source.means(starts))
-        tracked = tuple(own for own in blueprint.tracked if own.name in states.names)
-        blueprint = dataclasses.replace(
-            blueprint, states=states, all_states=states, tracked=tracked
+        tracked = tuple(own for own in structure.tracked if own.name in states.names)
+        structure = dataclasses.replace(
+            structure, states=states, all_states=states, tracked=tracked
         )
-        if blueprint.algebraic is not None:
-            blueprint = _with_algebraics(blueprint, values, starts)
-        point = (jnp.zeros(part.shape) for part in example_point(blueprint))
-        outputs = _layout("outputs", Source.of(blueprint, values).named_outputs(*point))
-        blueprint = dataclasses.replace(blueprint, outputs=outputs)
+        if structure.algebraic is not None:
+            structure = _with_algebraics(structure, values, starts)
+        point = (jnp.zeros(part.shape) for part in example_point(structure))
+        outputs = _layout("outputs", Source.of(structure, values).named_outputs(*point))
+        structure = dataclasses.replace(structure, outputs=outputs)
 
     jax.eval_shape(trace, values)
-    blueprint = with_code(blueprint, tuple(values))
-    for name in blueprint.outputs.labels:
-        if name in blueprint.inputs or name in blueprint.event_names:
+    structure = with_code(structure, tuple(values))
+    for name in structure.outputs.labels:
+        if name in structure.inputs or name in structure.event_names:
             raise InputError(f"{name!r} names both an output and an input or event; rename one.")
-    return blueprint
+    return structure
 
 
-def _check_start(plan: Blueprint, values: Sequence[Leaves]) -> None:
-    lower, upper = plan.limits_of(plan.all_states)
-    for entry, leaves in zip(plan.entries, values, strict=True):
+def _check_start(structure: ModelStructure, values: Sequence[Leaves]) -> None:
+    lower, upper = structure.limits_of(structure.all_states)
+    for entry, leaves in zip(structure.entries, values, strict=True):
         if entry.kind == "mean" and not is_traced(leaves):
-            indices = plan.all_states.indices(entry.name.removeprefix("initial."))
+            indices = structure.all_states.indices(entry.name.removeprefix("initial."))
             for index, value in zip(indices, np.ravel(leaves[0]), strict=True):
                 if not lower[index] <= value <= upper[index]:
                     raise InputError(
-                        f"'initial.{plan.all_states.labels[index]}' is {value:g}, which is outside "
-                        f"the state's bounds [{lower[index]:g}, {upper[index]:g}]."
+                        f"'initial.{structure.all_states.labels[index]}' is {value:g}, which is "
+                        f"outside the state's bounds [{lower[index]:g}, {upper[index]:g}]."
                     )

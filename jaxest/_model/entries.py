@@ -23,7 +23,7 @@ class Entry:
 
     name: str
     kind: Kind
-    structure: Any
+    treedef: Any
     fixtures: tuple[Any, ...]
     """The pytree's leaves that are not arrays, with None where the arrays go."""
     shapes: tuple[tuple[int, ...], ...]
@@ -35,15 +35,15 @@ class Entry:
     logarithmic: bool = False
     """Whether it is a `LogParam`."""
 
-    def _essence(self) -> Any:
+    def _cache_key(self) -> Any:
         """The pytree and a prior's function matter only to code that is captured."""
         prior = callable(self.prior) or self.prior
         bounds = self.free, self.lower, self.upper, prior, self.per_run, self.logarithmic
-        return self.name, self.kind, self.structure.num_nodes, self.shapes, bounds
+        return self.name, self.kind, self.treedef.num_nodes, self.shapes, bounds
 
     def assemble(self, leaves: Leaves) -> Any:
         rest = iter(leaves)
-        return self.structure.unflatten([next(rest) if f is None else f for f in self.fixtures])
+        return self.treedef.unflatten([next(rest) if f is None else f for f in self.fixtures])
 
     def declaration(self, leaves: Leaves) -> Any:
         """The value as its user would write it."""
@@ -56,8 +56,8 @@ class Entry:
 
     def accept(self, value: Any) -> Leaves:
         """Check a new value for this entry."""
-        structure, fixtures, arrays = _split(self.name, self.kind, value, self.free)
-        if structure != self.structure or fixtures != self.fixtures:
+        treedef, fixtures, arrays = _split(self.name, self.kind, value, self.free)
+        if treedef != self.treedef or fixtures != self.fixtures:
             raise InputError(f"The new value of {self.name!r} is not built like the old one.")
         for array, shape in zip(arrays, self.shapes, strict=True):
             if array.shape != shape:
@@ -99,8 +99,8 @@ def declare(name: str, kind: Kind, declared: Any) -> tuple[Entry, Leaves]:
     """The entry and the arrays of a value that may be wrapped in a `Param`."""
     free = isinstance(declared, Param)
     value = declared.value if free else declared
-    structure, fixtures, arrays = _split(name, kind, value, free)
-    entry = Entry(name, kind, structure, fixtures, tuple(array.shape for array in arrays))
+    treedef, fixtures, arrays = _split(name, kind, value, free)
+    entry = Entry(name, kind, treedef, fixtures, tuple(array.shape for array in arrays))
     if kind in ("delay", "input") and entry.shapes != ((),):
         raise InputError(f"{name!r} must be a single number.")
     if free:
@@ -161,7 +161,7 @@ def _split(name: str, kind: Kind, value: Any, free: bool) -> tuple[Any, tuple[An
     if kind != "parameter" or is_array_like(value) or value is None or isinstance(value, str):
         array = _array(name, value, kind == "parameter" and not free)
         return jax.tree.structure(0), (None,), [array]
-    leaves, structure = jax.tree.flatten(value)
+    leaves, treedef = jax.tree.flatten(value)
     # A module's plain integers are sizes and switches; anywhere else they are numbers.
     number = float if isinstance(value, eqx.Module) else numbers.Real
     fixtures, arrays = [], []
@@ -178,7 +178,7 @@ def _split(name: str, kind: Kind, value: Any, free: bool) -> tuple[Any, tuple[An
         raise InputError(
             f"{name!r} holds something that is neither numeric nor hashable."
         ) from None
-    return structure, tuple(fixtures), arrays
+    return treedef, tuple(fixtures), arrays
 
 
 def _array(name: str, value: Any, keep_integers: bool) -> Any:

@@ -16,7 +16,7 @@ from jaxest._model.declarations import Covariance
 from jaxest._model.entries import Leaves
 from jaxest._model.namespace import Namespace
 from jaxest._model.source import Source
-from jaxest._model.structure import NOISES, Blueprint, Function, Tracked, fill
+from jaxest._model.structure import NOISES, Function, ModelStructure, Tracked, fill
 from jaxest._model.system import System, TraceOptions, without_kinks
 from jaxest._report.tables import Table
 
@@ -59,7 +59,7 @@ class Model(eqx.Module):
     """
 
     _values: tuple[Leaves, ...]
-    _blueprint: Blueprint = eqx.field(static=True)
+    _structure: ModelStructure = eqx.field(static=True)
     _options: TraceOptions = eqx.field(static=True)
 
     def __init__(
@@ -81,36 +81,36 @@ class Model(eqx.Module):
         delay: Mapping[str, Any] | None = None,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name != "self"}
-        self._values, self._blueprint = build(arguments, ())
+        self._values, self._structure = build(arguments, ())
         self._options = TraceOptions()
 
     @property
     def _code_cache(self) -> CodeCache:
-        return self._blueprint.code_cache
+        return self._structure.code_cache
 
     @property
     def state_names(self) -> tuple[str, ...]:
         """One label per state entry, such as `"X"` or `"C[3,1]"`: the axes of covariances."""
-        return self._blueprint.all_states.labels
+        return self._structure.all_states.labels
 
     @property
     def output_names(self) -> tuple[str, ...]:
         """One label per output entry: the columns that the model looks for in data."""
-        return self._blueprint.outputs.labels
+        return self._structure.outputs.labels
 
     @property
     def input_names(self) -> tuple[str, ...]:
         """The input columns, in their declared order."""
-        return self._blueprint.inputs
+        return self._structure.inputs
 
     @property
     def params(self) -> Namespace:
         """The parameters at their present values, as the model's functions see them."""
-        return Source.of(self._blueprint, self._values).params
+        return Source.of(self._structure, self._values).params
 
     def free_values(self) -> dict[str, Any]:
         """The value of every `Param`, by name."""
-        pairs = zip(self._blueprint.entries, self._values, strict=True)
+        pairs = zip(self._structure.entries, self._values, strict=True)
         return {entry.name: entry.assemble(leaves) for entry, leaves in pairs if entry.free}
 
     def with_values(self, values: Mapping[str, Any]) -> "Model":
@@ -120,7 +120,7 @@ class Model(eqx.Module):
         Shapes stay as they are, so nothing recompiles.
         """
         check_type("The values", values, Mapping, "a dict by name")
-        entries = self._blueprint.entries
+        entries = self._structure.entries
         places = {entry.name: index for index, entry in enumerate(entries)}
         changed = list(self._values)
         for name, value in values.items():
@@ -133,18 +133,18 @@ class Model(eqx.Module):
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some of the constructor's arguments replaced whole."""
-        return rebuilt(self, changes, self._blueprint.tracked)
+        return rebuilt(self, changes, self._structure.tracked)
 
     def _table(self) -> Table:
-        plan = self._blueprint
+        structure = self._structure
         rows = [
             (entry.name, _shown(entry.assemble(leaves)), "estimated" if entry.free else "fixed")
-            for entry, leaves in zip(plan.entries, self._values, strict=True)
+            for entry, leaves in zip(structure.entries, self._values, strict=True)
         ]
-        parts = {"states": plan.states.names, "algebraic states": plan.algebraics.names}
-        parts |= {"inputs": plan.inputs, "outputs": plan.outputs.names}
+        parts = {"states": structure.states.names, "algebraic states": structure.algebraics.names}
+        parts |= {"inputs": structure.inputs, "outputs": structure.outputs.names}
         notes = [f"{what}: {', '.join(names)}" for what, names in parts.items() if names]
-        title = "Model in continuous time" if plan.drift else "Model in discrete time"
+        title = "Model in continuous time" if structure.drift else "Model in discrete time"
         return Table(title, ("name", "value", ""), rows, notes)
 
     def __repr__(self) -> str:
@@ -155,7 +155,7 @@ class Model(eqx.Module):
 
 
 def system_of(model: Model) -> System:
-    return System(model._blueprint, model._values, model._options)
+    return System(model._structure, model._values, model._options)
 
 
 def traced_as(model: Model, **options: bool) -> Model:
@@ -174,23 +174,25 @@ def with_leaves(model: Model, values: Sequence[Leaves]) -> Model:
     return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(list(values)))
 
 
-def check_model(model: object) -> Blueprint:
+def check_model(model: object) -> ModelStructure:
     check_type("The model", model, Model, "a jaxest.Model")
     assert isinstance(model, Model)
-    return model._blueprint
+    return model._structure
 
 
 def declaration(model: Model) -> dict[str, Any]:
     """The constructor's arguments that would give this model."""
-    plan = model._blueprint
-    values = [e.declaration(v) for e, v in zip(plan.entries, model._values, strict=True)]
-    arguments = {name: getattr(plan, name) for name in ("drift", "step", "observe", "inputs", "dt")}
-    arguments |= {
-        name: fill(getattr(plan, name), values) for name in ("params", "initial", *NOISES)
+    structure = model._structure
+    values = [e.declaration(v) for e, v in zip(structure.entries, model._values, strict=True)]
+    arguments = {
+        name: getattr(structure, name) for name in ("drift", "step", "observe", "inputs", "dt")
     }
-    arguments |= {"algebraic": plan.algebraic, "delay": fill(plan.delay, values)}
-    arguments["settle"] = plan.settle is not None and (fill(plan.settle, values) or True)
-    return arguments | {"bounds": dict(plan.bounds), "events": dict(plan.events)}
+    arguments |= {
+        name: fill(getattr(structure, name), values) for name in ("params", "initial", *NOISES)
+    }
+    arguments |= {"algebraic": structure.algebraic, "delay": fill(structure.delay, values)}
+    arguments["settle"] = structure.settle is not None and (fill(structure.settle, values) or True)
+    return arguments | {"bounds": dict(structure.bounds), "events": dict(structure.events)}
 
 
 def rebuilt(model: Model, changes: Mapping[str, Any], tracked: tuple[Tracked, ...]) -> Model:
@@ -199,8 +201,8 @@ def rebuilt(model: Model, changes: Mapping[str, Any], tracked: tuple[Tracked, ..
     for name in changes:
         if name not in arguments:
             raise InputError(f"Model has no argument {name!r}; {suggestion(name, arguments)}")
-    values, blueprint = build(arguments | dict(changes), tracked)
-    return with_fields(model, _values=values, _blueprint=blueprint)
+    values, structure = build(arguments | dict(changes), tracked)
+    return with_fields(model, _values=values, _structure=structure)
 
 
 def for_values(model: Model, kinks: bool = False) -> Model:
@@ -210,8 +212,8 @@ def for_values(model: Model, kinks: bool = False) -> Model:
     """
     if under_transformation():
         return model
-    plan = model._blueprint if kinks else without_kinks(model._blueprint)
-    return with_fields(model, _blueprint=plan, _options=_FORWARD_ONLY)
+    structure = model._structure if kinks else without_kinks(model._structure)
+    return with_fields(model, _structure=structure, _options=_FORWARD_ONLY)
 
 
 def _shown(value: Any) -> Any:

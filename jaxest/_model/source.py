@@ -17,7 +17,7 @@ from jaxest._model.analysis.masks import masked
 from jaxest._model.declarations import Covariance, Normal, OfInputs, Param, Resetting, name_tuple
 from jaxest._model.entries import Leaves
 from jaxest._model.namespace import Namespace, contents
-from jaxest._model.structure import Blueprint, Function, fill
+from jaxest._model.structure import Function, ModelStructure, fill
 from jaxest._names import Layout
 
 Time = Float[Array, ""]
@@ -139,73 +139,73 @@ class Source:
     They are called only to be captured; the algorithms work with a `System`.
     """
 
-    def __init__(self, blueprint: Blueprint, params: Namespace, filled: Sequence[Any]) -> None:
-        self.blueprint, self.params, self._filled = blueprint, params, filled
-        self.states, self.outputs = blueprint.states, blueprint.outputs
+    def __init__(self, structure: ModelStructure, params: Namespace, filled: Sequence[Any]) -> None:
+        self.structure, self.params, self._filled = structure, params, filled
+        self.states, self.outputs = structure.states, structure.outputs
 
     @classmethod
-    def of(cls, blueprint: Blueprint, values: Sequence[Leaves]) -> "Source":
-        filled = [e.assemble(v) for e, v in zip(blueprint.entries, values, strict=True)]
-        return cls(blueprint, Namespace("parameter", fill(blueprint.params, filled)), filled)
+    def of(cls, structure: ModelStructure, values: Sequence[Leaves]) -> "Source":
+        filled = [e.assemble(v) for e, v in zip(structure.entries, values, strict=True)]
+        return cls(structure, Namespace("parameter", fill(structure.params, filled)), filled)
 
     def arguments(self, t: Time, x: State, u: Inputs, **more: Array) -> tuple[Any, ...]:
         """The `(t, x, u, p)` of the user's functions."""
         if len(x) > (n := self.states.size):  # The algebraic states are given behind the others.
             return self._arguments(t, x[:n], x[n:], u, more)
-        z = self.solved(t, x, u) if self.blueprint.algebraics.size else None
+        z = self.solved(t, x, u) if self.structure.algebraics.size else None
         return self._arguments(t, x, z, u, more)
 
     def _arguments(self, t: Time, x: State, z: Any, u: Inputs, more: Any = ()) -> tuple[Any, ...]:
-        plan = self.blueprint
-        inputs = {name: u[index] for index, name in enumerate(plan.inputs)}
-        states = self.states.unpack(x) | plan.algebraics.unpack(z)
-        ordered = Namespace("state", {name: states[name] for name in plan.all_states.names})
+        structure = self.structure
+        inputs = {name: u[index] for index, name in enumerate(structure.inputs)}
+        states = self.states.unpack(x) | structure.algebraics.unpack(z)
+        ordered = Namespace("state", {name: states[name] for name in structure.all_states.names})
         return t, ordered, *self._tracking(inputs | dict(more), states)
 
     def _tracking(self, inputs: dict[str, Any], states: Mapping[str, Any]) -> tuple[Any, Any]:
         """`u` and `p`, in which whatever is tracked has the value of its state."""
         params = contents(self.params)
-        for own in (own for own in self.blueprint.tracked if own.name in states):
+        for own in (own for own in self.structure.tracked if own.name in states):
             if own.reverts:
                 params.setdefault(own.rest, params[own.name])
             (inputs if own.is_input else params)[own.name] = states[own.name]
         return Namespace("input", inputs), Namespace("parameter", params)
 
     def named_residuals(self, t: Time, x: State, z: Any, u: Inputs) -> dict[str, Any]:
-        assert self.blueprint.algebraic is not None
-        returned = call("algebraic", self.blueprint.algebraic, *self._arguments(t, x, z, u))
+        assert self.structure.algebraic is not None
+        returned = call("algebraic", self.structure.algebraic, *self._arguments(t, x, z, u))
         values = named_arrays("algebraic", returned)
-        _check_states("algebraic", values, self.blueprint.all_states)
+        _check_states("algebraic", values, self.structure.all_states)
         return values
 
     def residuals(self, t: Time, x: State, z: Any, u: Inputs) -> Array:
-        return self.blueprint.algebraics.pack(self.named_residuals(t, x, z, u))
+        return self.structure.algebraics.pack(self.named_residuals(t, x, z, u))
 
     def residuals_of_all(self, t: Time, whole: Array, u: Inputs) -> Array:
         return self.residuals(t, whole[: self.states.size], whole[self.states.size :], u)
 
     def solved(self, t: Time, x: State, u: Inputs) -> Array:
         """The algebraic states."""
-        return solve(self.blueprint, functools.partial(masked, self.residuals), t, x, u)
+        return solve(self.structure, functools.partial(masked, self.residuals), t, x, u)
 
     def guess(self) -> Array:
-        return self.blueprint.algebraics.pack(self.means(self.starts()))
+        return self.structure.algebraics.pack(self.means(self.starts()))
 
     def delays(self) -> Array:
-        return jnp.stack(list(fill(self.blueprint.delay, self._filled).values()))
+        return jnp.stack(list(fill(self.structure.delay, self._filled).values()))
 
     def settling_inputs(self, u: Inputs) -> Inputs:
-        layout = Layout.of_scalars(self.blueprint.inputs)
-        return layout.pack(layout.unpack(u) | fill(self.blueprint.settle, self._filled))
+        layout = Layout.of_scalars(self.structure.inputs)
+        return layout.pack(layout.unpack(u) | fill(self.structure.settle, self._filled))
 
     def starts(self, u: Inputs | None = None, tracked: Any = None) -> dict[str, Any]:
         """Each state's initial value or `Normal`. Its shape and its sd need no inputs.
 
         `tracked` has values by name for the states that stand for parameters or inputs.
         """
-        layout = Layout.of_scalars(self.blueprint.inputs)
+        layout = Layout.of_scalars(self.structure.inputs)
         given = layout.unpack(jnp.zeros(layout.size) if u is None else u)
-        names = (own.name for own in self.blueprint.tracked if own.is_input)
+        names = (own.name for own in self.structure.tracked if own.is_input)
         given |= {name: self.params[name] for name in names if name in list(self.params)}
         inputs, params = self._tracking(given, tracked or {})
 
@@ -215,7 +215,7 @@ class Source:
             return call(f"initial.{name}", start, params) if callable(start) else start
 
         items: list[tuple[str, Any]] = []
-        for part in fill(self.blueprint.initial, self._filled):
+        for part in fill(self.structure.initial, self._filled):
             if isinstance(part, OfInputs):
                 part = call("initial", part, inputs, params)
             part = call("initial", part, params) if callable(part) else part
@@ -242,7 +242,7 @@ class Source:
         }
         factor = noise_factor("initial", [sds], self.states, "a state")
         mean = self.states.pack(self.means(starts))
-        if not self.blueprint.tracked:
+        if not self.structure.tracked:
             return mean, factor
 
         def start(x: State) -> State:
@@ -250,13 +250,13 @@ class Source:
             found = self.states.pack(self.means(self.starts(u, self.states.unpack(x))))
             return jnp.where(is_tracked, x, found)
 
-        is_tracked = self.blueprint.is_tracked()
+        is_tracked = self.structure.is_tracked()
         mean, slopes = jax.linearize(start, mean)
         shared = jax.vmap(slopes, in_axes=1, out_axes=1)(factor)
         return mean, jnp.where(is_tracked[:, None], factor, factor + shared)
 
     def _refuse_algebraic(self, what: str, names: Any) -> None:
-        for name in (name for name in names if name in self.blueprint.algebraics.places):
+        for name in (name for name in names if name in self.structure.algebraics.places):
             raise InputError(
                 f"{what} names {name!r}, but that state is algebraic: it follows from the others."
             )
@@ -273,30 +273,30 @@ class Source:
 
     def dynamics(self, t: Time, x: State, u: Inputs) -> State:
         """The drift, or the next state."""
-        what = "step" if self.blueprint.drift is None else "drift"
-        returned = call(what, getattr(self.blueprint, what), *self.arguments(t, x, u))
+        what = "step" if self.structure.drift is None else "drift"
+        returned = call(what, getattr(self.structure, what), *self.arguments(t, x, u))
         return self._states_from(what, returned, {})
 
     def named_outputs(self, t: Time, x: State, u: Inputs) -> dict[str, Any]:
-        returned = call("observe", self.blueprint.observe, *self.arguments(t, x, u))
+        returned = call("observe", self.structure.observe, *self.arguments(t, x, u))
         return named_arrays("observe", returned)
 
     def observe(self, t: Time, x: State, u: Inputs) -> Float[Array, " outputs"]:
         return self.outputs.pack(self.named_outputs(t, x, u))
 
     def jump(self, t: Time, x: State, u: Inputs, size: Array, *, name: str) -> State:
-        what, function = f"the event {name!r}", dict(self.blueprint.events)[name]
+        what, function = f"the event {name!r}", dict(self.structure.events)[name]
         returned = call(what, function, *self.arguments(t, x, u, **{name: size}))
         return self._states_from(what, returned, self.states.unpack(x))
 
     def reset(self, t: Time, x: State, u: Inputs) -> State:
-        assert isinstance(self.blueprint.drift, Resetting)
-        returned = call("reset", self.blueprint.drift.reset, *self.arguments(t, x, u))
+        assert isinstance(self.structure.drift, Resetting)
+        returned = call("reset", self.structure.drift.reset, *self.arguments(t, x, u))
         return self._states_from("reset", returned, self.states.unpack(x))
 
     def _parts(self, what: str, t: Time, x: State, u: Inputs) -> list[Any]:
         arguments = self.arguments(t, x, u)
-        parts = fill(getattr(self.blueprint, what), self._filled)
+        parts = fill(getattr(self.structure, what), self._filled)
         return [call(what, part, *arguments) if callable(part) else part for part in parts]
 
     def process_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "states k"]:

@@ -36,7 +36,7 @@ class _Fields:
 class _Tree:
     """A pytree parameter of which only some leaves are estimated."""
 
-    structure: Any
+    treedef: Any
     leaves: tuple[Any, ...]
 
 
@@ -64,7 +64,7 @@ class Tracked(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Blueprint:
+class ModelStructure:
     drift: Function | None
     step: Function | None
     observe: Function
@@ -94,7 +94,7 @@ class Blueprint:
     code: tuple[tuple[str, Captured], ...] = ()
     """The functions as they were when the model was built, by name."""
 
-    def _essence(self) -> Any:
+    def _cache_key(self) -> Any:
         """All that compiled code can depend on. The declaration shows in the captured code."""
         columns = self.inputs, self.event_names, self.states, self.all_states, self.outputs
         settings = self.drift is None, self.dt, self.bounds, self.tracked, self.locates_kinks
@@ -203,8 +203,8 @@ def fill(template: Any, values: Sequence[Any]) -> Any:
             return values[entry]
         case _Fields(items):
             return {name: fill(part, values) for name, part in items}
-        case _Tree(structure, leaves):
-            return structure.unflatten([fill(leaf, values) for leaf in leaves])
+        case _Tree(treedef, leaves):
+            return treedef.unflatten([fill(leaf, values) for leaf in leaves])
         case _Parts(parts):
             return [fill(part, values) for part in parts]
         case _Constant(value):
@@ -240,7 +240,7 @@ class Collector:
         return self._fields("params", {} if declared is None else declared, self._parameter)
 
     def _parameter(self, name: str, declared: Any) -> Any:
-        paths, structure = jax.tree.flatten_with_path(declared)
+        paths, treedef = jax.tree.flatten_with_path(declared)
         if isinstance(declared, Param) or not any(isinstance(leaf, Param) for _, leaf in paths):
             return self._slot(name, "parameter", declared)
         leaves = tuple(
@@ -249,7 +249,7 @@ class Collector:
             else self._slot(name + path_label(path), "parameter", leaf)
             for path, leaf in paths
         )
-        return _Tree(structure, leaves)
+        return _Tree(treedef, leaves)
 
     def initial(self, declared: Any) -> Any:
         def convert(name: str, start: Any) -> Any:

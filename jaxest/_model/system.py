@@ -21,23 +21,27 @@ from jaxest._model.analysis.switches import Switches, has_kinks, may_switch
 from jaxest._model.declarations import Resetting
 from jaxest._model.entries import Leaves
 from jaxest._model.source import Inputs, Source, State, Time
-from jaxest._model.structure import NOISES, Blueprint
+from jaxest._model.structure import NOISES, ModelStructure
 from jaxest._status import Fault
 
 
-def _evaluate(plan: Blueprint, function: Any, values: Sequence[Leaves], *point: Any) -> Any:
-    return function(Source.of(plan, values), *point)
+def _evaluate(
+    structure: ModelStructure, function: Any, values: Sequence[Leaves], *point: Any
+) -> Any:
+    return function(Source.of(structure, values), *point)
 
 
-def example_point(plan: Blueprint) -> tuple[Any, ...]:
+def example_point(structure: ModelStructure) -> tuple[Any, ...]:
     """The shapes of `(t, x, u)`."""
-    shapes = (), (plan.states.size,), (plan.input_size,)
+    shapes = (), (structure.states.size,), (structure.input_size,)
     return tuple(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes)
 
 
-def capture(plan: Blueprint, values: Any, function: Callable[..., Any], *point: Any) -> Captured:
+def capture(
+    structure: ModelStructure, values: Any, function: Callable[..., Any], *point: Any
+) -> Captured:
     """`function(source, *point)` as it is now, to be called with `(values, *point)`."""
-    bare = dataclasses.replace(plan, code=())
+    bare = dataclasses.replace(structure, code=())
     return _unmasked(functools.partial(_evaluate, bare, function), values, *point)
 
 
@@ -47,98 +51,108 @@ def _unmasked(function: Callable[..., Any], *args: Any) -> Captured:
 
 
 def dynamics_code(
-    plan: Blueprint, evaluate: Callable[..., Any], values: Any
+    structure: ModelStructure, evaluate: Callable[..., Any], values: Any
 ) -> dict[str, Captured]:
     """All that moves a state between rows, from `evaluate(method of Source, values, *point)`."""
-    t, x, u = example_point(plan)
+    t, x, u = example_point(structure)
 
     def captured(function: Any, x: Any = x) -> Captured:
         plain = _unmasked(functools.partial(evaluate, function), values, t, x, u)
-        return guarded(plain, plan.bounded, values, t, x, u)
+        return guarded(plain, structure.bounded, values, t, x, u)
 
     code = {name: captured(getattr(Source, name)) for name in ("dynamics", "process_noise")}
-    if isinstance(plan.drift, Resetting):
+    if isinstance(structure.drift, Resetting):
         code["reset"] = captured(Source.reset)
-    if plan.algebraics.size and plan.drift is not None:
-        whole = jax.ShapeDtypeStruct((plan.all_states.size,), x.dtype)
+    if structure.algebraics.size and structure.drift is not None:
+        whole = jax.ShapeDtypeStruct((structure.all_states.size,), x.dtype)
         if may_switch((residuals := captured(Source.residuals_of_all, whole)).program.jaxpr):
             code |= {"residuals": residuals, "dynamics_of_all": captured(Source.dynamics, whole)}
     return code
 
 
-def with_code(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:
+def with_code(structure: ModelStructure, values: Sequence[Leaves]) -> ModelStructure:
     """Trace the model's functions for good, which also finds the mistakes in them."""
-    point, bare = example_point(plan), dataclasses.replace(plan, code=())
-    inputs = jax.ShapeDtypeStruct((len(plan.inputs),), point[0].dtype)
-    code = {"initial": capture(plan, values, Source.initial, inputs)}
+    point, bare = example_point(structure), dataclasses.replace(structure, code=())
+    inputs = jax.ShapeDtypeStruct((len(structure.inputs),), point[0].dtype)
+    code = {"initial": capture(structure, values, Source.initial, inputs)}
     for name in "observe", "measurement_noise":
-        plain = capture(plan, values, getattr(Source, name), *point)
-        code[name] = guarded(plain, plan.bounded, values, *point)
-    code |= dynamics_code(plan, functools.partial(_evaluate, bare), values)
-    for name in plan.event_names:
+        plain = capture(structure, values, getattr(Source, name), *point)
+        code[name] = guarded(plain, structure.bounded, values, *point)
+    code |= dynamics_code(structure, functools.partial(_evaluate, bare), values)
+    for name in structure.event_names:
         jump = functools.partial(Source.jump, name=name)
-        code[f"event {name}"] = capture(plan, values, jump, *point, point[0])
-    if plan.algebraics.size:
-        code["solved"] = capture(plan, values, Source.solved, *point)
-        code["guess"] = capture(plan, values, Source.guess)
-    if plan.delayed:
-        code["delays"] = capture(plan, values, Source.delays)
-    if plan.settle is not None:
-        code["settling_inputs"] = capture(plan, values, Source.settling_inputs, inputs)
+        code[f"event {name}"] = capture(structure, values, jump, *point, point[0])
+    if structure.algebraics.size:
+        code["solved"] = capture(structure, values, Source.solved, *point)
+        code["guess"] = capture(structure, values, Source.guess)
+    if structure.delayed:
+        code["delays"] = capture(structure, values, Source.delays)
+    if structure.settle is not None:
+        code["settling_inputs"] = capture(structure, values, Source.settling_inputs, inputs)
     factors = code["initial"].shapes[1], *(code[name].shapes for name in NOISES)
     widths = tuple(factor.shape[1] for factor in factors)
-    return dataclasses.replace(plan, code=tuple(code.items()), noise_widths=widths)
+    return dataclasses.replace(structure, code=tuple(code.items()), noise_widths=widths)
 
 
 def _at_held_time(
-    plan: Blueprint, name: str, code: Captured, values: Any, _: Time, x: State, u: Inputs
+    structure: ModelStructure, name: str, code: Captured, values: Any, _: Time, x: State, u: Inputs
 ) -> Any:
-    count, own = len(plan.inputs), u[: len(plan.inputs)]
-    if n := plan.algebraics.size:
+    count, own = len(structure.inputs), u[: len(structure.inputs)]
+    if n := structure.algebraics.size:
         point = u[count + 1 : -2 * n]
         own = jnp.concatenate([own, u[count : count + 1], point[1:-1], u[-2 * n :]])
     result = code(values, u[count], x, own)
-    if name != "dynamics" or not plan.tracked:
+    if name != "dynamics" or not structure.tracked:
         return result
-    return jnp.where(plan.is_tracked(("", "_slope")), 0 if plan.drift else x, result)
+    return jnp.where(structure.is_tracked(("", "_slope")), 0 if structure.drift else x, result)
 
 
-def without_time(plan: Blueprint, values: Sequence[Leaves]) -> Blueprint:
+def without_time(structure: ModelStructure, values: Sequence[Leaves]) -> ModelStructure:
     """For settling: without noise or events, with tracked states still and the time an input."""
-    if "timeless" not in plan.variants:
-        dt, inputs = None if plan.drift else 1.0, (*plan.inputs, "")
+    if "timeless" not in structure.variants:
+        dt, inputs = None if structure.drift else 1.0, (*structure.inputs, "")
         new = dataclasses.replace(
-            plan, dt=dt, inputs=inputs, events=(), noise_widths=(0, 0, 0), locates_kinks=False
+            structure, dt=dt, inputs=inputs, events=(), noise_widths=(0, 0, 0), locates_kinks=False
         )
-        code = {name: own for name, own in plan.code if name == "guess"}
-        for name, own in (pair for pair in plan.code if pair[0] in ("dynamics", "solved", "reset")):
-            held = functools.partial(_at_held_time, plan, name, own)
+        code = {name: own for name, own in structure.code if name == "guess"}
+        for name, own in (
+            pair for pair in structure.code if pair[0] in ("dynamics", "solved", "reset")
+        ):
+            held = functools.partial(_at_held_time, structure, name, own)
             code[name] = Captured(held, tuple(values), *example_point(new))
-        plan.variants["timeless"] = dataclasses.replace(new, code=tuple(code.items()))
-    return plan.variants["timeless"]
+        structure.variants["timeless"] = dataclasses.replace(new, code=tuple(code.items()))
+    return structure.variants["timeless"]
 
 
-def without_kinks(plan: Blueprint) -> Blueprint:
-    """The blueprint that leaves the kinks of the state to the error control."""
-    if "kinks" not in plan.variants:
+def without_kinks(structure: ModelStructure) -> ModelStructure:
+    """The structure that leaves the kinks of the state to the error control."""
+    if "kinks" not in structure.variants:
         code = (
-            own for name, own in plan.code if name in ("dynamics", "process_noise", "residuals")
+            own
+            for name, own in structure.code
+            if name in ("dynamics", "process_noise", "residuals")
         )
         differs = (
-            plan.drift and plan.locates_kinks and any(has_kinks(own.program.jaxpr) for own in code)
+            structure.drift
+            and structure.locates_kinks
+            and any(has_kinks(own.program.jaxpr) for own in code)
         )
-        plan.variants["kinks"] = dataclasses.replace(plan, locates_kinks=False) if differs else None
-    return plan.variants["kinks"] or plan
+        structure.variants["kinks"] = (
+            dataclasses.replace(structure, locates_kinks=False) if differs else None
+        )
+    return structure.variants["kinks"] or structure
 
 
-def switches_of(plan: Blueprint, values: Sequence[Leaves], interpolated: bool) -> Switches:
-    key = interpolated and bool(plan.inputs), jnp.result_type(float)
-    if key not in plan.switches:
+def switches_of(
+    structure: ModelStructure, values: Sequence[Leaves], interpolated: bool
+) -> Switches:
+    key = interpolated and bool(structure.inputs), jnp.result_type(float)
+    if key not in structure.switches:
         shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)), tuple(values)
         )
-        plan.switches[key] = Switches(plan, (shapes, *example_point(plan)), key[0])
-    return plan.switches[key]
+        structure.switches[key] = Switches(structure, (shapes, *example_point(structure)), key[0])
+    return structure.switches[key]
 
 
 class TraceOptions(NamedTuple):
@@ -155,19 +169,19 @@ class System(AlgebraicStates):
 
     def __init__(
         self,
-        blueprint: Blueprint,
+        structure: ModelStructure,
         values: Sequence[Leaves],
         options: TraceOptions = TraceOptions(),  # noqa: B008
     ) -> None:
         self.forward_only, self.explains = options
-        self.blueprint, self.values, self.code = blueprint, tuple(values), dict(blueprint.code)
-        self.states, self.outputs = blueprint.states, blueprint.outputs
-        self.continuous, self.bounded = blueprint.drift is not None, blueprint.bounded
+        self.structure, self.values, self.code = structure, tuple(values), dict(structure.code)
+        self.states, self.outputs = structure.states, structure.outputs
+        self.continuous, self.bounded = structure.drift is not None, structure.bounded
         self.constant_noises: dict[str, Array] = {}
         """The factors that are the same at every point, made once and not in every step."""
         for name in NOISES:
             if name in self.code and not any(self.code[name].arguments_read[-3:]):
-                anywhere = (jnp.zeros(part.shape) for part in example_point(blueprint))
+                anywhere = (jnp.zeros(part.shape) for part in example_point(structure))
                 self.constant_noises[name] = self.code[name](self.values, *anywhere)
         self.stops_for_certain = False
         """Whether a state on a bound has no uncertainty, as in the derivative of one path."""
@@ -194,11 +208,11 @@ class System(AlgebraicStates):
     def changed(self, values: Mapping[int, Array]) -> "System":
         """The same model with other values for some entries, each a single array."""
         leaves = [(values[i],) if i in values else old for i, old in enumerate(self.values)]
-        return System(self.blueprint, leaves, TraceOptions(self.forward_only, self.explains))
+        return System(self.structure, leaves, TraceOptions(self.forward_only, self.explains))
 
     def initial(self, u: Inputs) -> tuple[State, Float[Array, "states k"]]:
         """The initial mean, and a factor with a column for each uncertain entry."""
-        mean, factor = self.code["initial"](self.values, u[: len(self.blueprint.inputs)])
+        mean, factor = self.code["initial"](self.values, u[: len(self.structure.inputs)])
         return self.clip(mean), factor
 
     def delays(self) -> Float[Array, " delayed"]:
@@ -210,7 +224,7 @@ class System(AlgebraicStates):
 
     def switches(self, interpolated: bool) -> Switches:
         """Those of a drift, given whether inputs vary between rows."""
-        return switches_of(self.blueprint, self.values, interpolated)
+        return switches_of(self.structure, self.values, interpolated)
 
     def dynamics(self, t: Time, x: State, u: Inputs) -> State:
         """The drift, or the next state."""
@@ -221,7 +235,7 @@ class System(AlgebraicStates):
 
     def jump(self, t: Time, x: State, u: Inputs, events: Float[Array, " events"]) -> State:
         """The state after the events of a row, where NaN means that there is none."""
-        for index, name in enumerate(self.blueprint.event_names):
+        for index, name in enumerate(self.structure.event_names):
 
             def happen(x: State, size: Array, name: str = name) -> State:
                 return self.code[f"event {name}"](self.values, t, x, u, size)
@@ -253,7 +267,7 @@ class System(AlgebraicStates):
         """Move a state inside its bounds. `where` keeps the whole derivative on a bound."""
         if not self.bounded:
             return x
-        lower, upper = (jnp.asarray(limit, float) for limit in self.blueprint.limits)
+        lower, upper = (jnp.asarray(limit, float) for limit in self.structure.limits)
         return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
 
@@ -274,14 +288,14 @@ class Hook:
     evaluate: Callable[..., Any] = dataclasses.field(compare=False)
     captured: tuple[tuple[str, Captured], ...] = ()
 
-    def captured_for(self, plan: Blueprint, values: Any) -> "Hook":
-        if plan.digest in dict(self.captured):
+    def captured_for(self, structure: ModelStructure, values: Any) -> "Hook":
+        if structure.digest in dict(self.captured):
             return self
-        new = plan.digest, capture(plan, values, self.evaluate, *example_point(plan))
+        new = structure.digest, capture(structure, values, self.evaluate, *example_point(structure))
         return Hook(self.evaluate, (*self.captured, new))
 
-    def _essence(self) -> Any:
+    def _cache_key(self) -> Any:
         return self.captured
 
     def __call__(self, system: System, t: Time, x: State, u: Inputs) -> Any:
-        return dict(self.captured)[system.blueprint.digest](system.values, t, x, u)
+        return dict(self.captured)[system.structure.digest](system.values, t, x, u)

@@ -44,16 +44,16 @@ def track(
             value. In a `step` model without `dt`, rates are per step.
         start: Its starting value; needed for an input.
     """
-    plan, arguments = check_model(model), declaration(model)
-    params, is_input = arguments["params"], name in plan.inputs
+    structure, arguments = check_model(model), declaration(model)
+    params, is_input = arguments["params"], name in structure.inputs
     if not is_input and name not in params:
-        hint = suggestion(name, [*params, *plan.inputs])
+        hint = suggestion(name, [*params, *structure.inputs])
         raise InputError(f"The model has no parameter or input named {name!r}; {hint}")
     if is_input and start is None:
         raise InputError(f"To track the input {name!r}, give its starting value as start=.")
     if slope is None and slope_noise is not None:
         raise InputError("slope_noise needs a slope, such as slope=Normal(0, 0.1).")
-    for taken in {name, f"{name}_slope"} & set(plan.all_states.names):
+    for taken in {name, f"{name}_slope"} & set(structure.all_states.names):
         raise InputError(f"The model already has a state named {taken!r}.")
     if reversion is not None and f"{name}_reversion" in params:
         raise InputError(f"The model already has a parameter named '{name}_reversion'.")
@@ -78,21 +78,21 @@ def track(
     if is_input:
         delay.pop(name, None)  # The state is the input as it arrives.
 
-    kind, span = ("drift", None) if plan.drift else ("step", plan.dt or 1.0)
+    kind, span = ("drift", None) if structure.drift else ("step", structure.dt or 1.0)
     tracked = Tracked(name, is_input, reversion is not None)
     dynamics: Any = _Extended(arguments[kind], tracked, span, slope is not None)
-    if isinstance(plan.drift, Resetting):
-        dynamics = Resetting(dynamics, plan.drift.reset)
+    if isinstance(structure.drift, Resetting):
+        dynamics = Resetting(dynamics, structure.drift.reset)
     changes = {
         kind: dynamics,
         "settle": settle,
         "delay": delay,
-        "inputs": [other for other in plan.inputs if other != name],
+        "inputs": [other for other in structure.inputs if other != name],
         "params": params,
         "initial": [*parts_of(arguments["initial"]), starts],
         "process_noise": [*parts_of(arguments["process_noise"]), noises],
     }
-    return rebuilt(model, changes, (*plan.tracked, tracked))
+    return rebuilt(model, changes, (*structure.tracked, tracked))
 
 
 # These are classes and not closures so that equal transforms share compiled code.

@@ -14,7 +14,7 @@ from jaxest._loss.gradients import GradientMode, check_gradient
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import Problem
 from jaxest._model.entries import Entry
-from jaxest._optimise.trace import Requests, Trace
+from jaxest._optimise.trace import Requests, SearchLog
 
 
 def default_tol() -> float:
@@ -63,7 +63,7 @@ class Optimiser(abc.ABC):
         problem: Problem,
         settings: "Settings",
         start: np.ndarray,
-        trace: Trace,
+        trace: SearchLog,
         pinned: int | None,
     ) -> Requests:
         """Minimise from a start, recording into `trace`. A pinned coordinate keeps its value."""

@@ -16,7 +16,7 @@ INTERRUPTED = "Interrupted; this is the best point so far."
 
 
 @dataclasses.dataclass
-class Trace:
+class SearchLog:
     """What a search has found so far. It is valid whenever the search is cut off."""
 
     best: Point | None = None
@@ -27,8 +27,8 @@ class Trace:
     curvature: "Curvature | None" = None
     """On which the claim of convergence rests."""
     units: np.ndarray | None = None
-    anchor: np.ndarray | None = None
-    """Both as in a `Query`. A search that is given an anchor keeps it."""
+    reference: np.ndarray | None = None
+    """Both as in a `Query`. A search that is given a reference keeps it."""
 
     def begin(self, point: Point) -> bool:
         """Note the start, and say whether a search can go on from it."""

@@ -113,7 +113,7 @@ def _outputs(
 
 def _warn_of_time(model: Model, firsts: dict[str, Any]) -> None:
     """Of pre-equilibrations whose equations change with the time, which is held at zero."""
-    drift, names = model._blueprint.drift, []
+    drift, names = model._structure.drift, []
     assert drift is not None
     x = {name: 0.7 + 0.01 * index for index, name in enumerate(model.state_names)}
     for name, data in firsts.items():

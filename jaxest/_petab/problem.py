@@ -87,7 +87,7 @@ class PEtabProblem(Displayable):
         for name, value in numbers.items():
             if value.shape or not (is_traced(value) or np.isfinite(value)):
                 raise InputError(f"{name!r} must be one finite number.")
-        pairs = zip(self.model._blueprint.entries, self.model._values, strict=True)
+        pairs = zip(self.model._structure.entries, self.model._values, strict=True)
         leaves = [(on_device(numbers[e.name]),) if e.name in numbers else old for e, old in pairs]
         return with_leaves(self.model, leaves)
 

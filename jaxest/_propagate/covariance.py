@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxest._integrate.accuracy import Evidence, Memory
+from jaxest._integrate.accuracy import Memory, StepDiagnostics
 from jaxest._integrate.control import Controller
 from jaxest._integrate.integrator import Integrator
 from jaxest._integrate.step import Step
@@ -34,7 +34,7 @@ def propagate_covariance(
     """Move a mean, a covariance and a small deviation. The covariance may lose its symmetry."""
     mean, cov, deviation = start
     eye, controller = jnp.eye(len(mean)), Controller(system, integrator, interval)
-    single = not system.continuous and system.blueprint.dt is None and not system.bounded
+    single = not system.continuous and system.structure.dt is None and not system.bounded
     if not single and not _solves_both_sides(controller):
         end, memory, fault = propagate(system, integrator, interval, memory, mean, eye)
         assert end.factor is not None
@@ -43,7 +43,7 @@ def propagate_covariance(
         return (end.mean, cov, matvec(matrix, deviation)), memory, fault
 
     opened, fault = open_interval(system, interval, mean, eye)
-    if system.blueprint.events:
+    if system.structure.events:
         assert opened.factor is not None
         mean, cov = opened.mean, _mapped(opened.factor, cov)
         deviation = matvec(opened.factor, deviation)
@@ -76,8 +76,8 @@ def _solves_both_sides(controller: Controller) -> bool:
     return type(integrator.solver) is ImplicitEuler and not stops_at_thresholds(controller)
 
 
-def _implicit_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
+def _implicit_step(step: Step, old: Transition) -> tuple[Transition, StepDiagnostics]:
     assert old.covariance is not None
     done, state = step.with_covariance(old.mean, old.covariance, old.solver)
     new = Transition(done.end, solver=state, covariance=done.columns)
-    return new, Evidence(old.mean, *done[:3])
+    return new, StepDiagnostics(old.mean, *done[:3])

@@ -64,24 +64,26 @@ def _take(table: Array, indices: Array) -> Array:
 
 def earlier_inputs(system: System, first: Inputs) -> Inputs:
     """Those that act as a run begins: what is still on its way has the settled value."""
-    plan = system.blueprint
-    if not plan.settles_apart:
+    structure = system.structure
+    if not structure.settles_apart:
         return first
-    return jnp.where(np.isin(plan.inputs, plan.delayed), system.settling_inputs(first), first)
+    return jnp.where(
+        np.isin(structure.inputs, structure.delayed), system.settling_inputs(first), first
+    )
 
 
 def _with_earlier_rows(system: System, rows: Rows) -> Row:
     """The table, after those of a part's past or of the step from the settled inputs."""
     table, first = rows.table, rows.table.inputs[0]
-    if system.blueprint.settles_apart:
+    if system.structure.settles_apart:
         time, inputs = jnp.stack([rows.t0] * 2), jnp.stack([earlier_inputs(system, first), first])
     elif rows.earlier is not None:
         time, inputs, _ = rows.earlier
     else:
         return table
     empty = jax.tree.map(lambda x: jnp.full((len(time), *x.shape[1:]), jnp.nan, x.dtype), table)
-    sides = None if empty.sides is None else jnp.zeros_like(empty.sides)
-    front = empty._replace(time=time, inputs=inputs, sides=sides)
+    censoring = None if empty.censoring is None else jnp.zeros_like(empty.censoring)
+    front = empty._replace(time=time, inputs=inputs, censoring=censoring)
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), front, table)  # type: ignore[no-any-return]
 
 
@@ -96,8 +98,8 @@ def _pinned(time: Array, spans: Array, is_arrival: Array) -> Bool[Array, "ticks 
 
 
 def timeline_of(system: System, rows: Rows) -> Timeline:
-    plan, table = system.blueprint, rows.table
-    if not plan.delayed or rows.is_delayed:
+    structure, table = system.structure, rows.table
+    if not structure.delayed or rows.is_delayed:
         return Timeline(rows)
     table = _with_earlier_rows(system, rows)
     count, delays = len(table.time), jnp.pad(system.delays(), (1, 0))
@@ -106,7 +108,7 @@ def timeline_of(system: System, rows: Rows) -> Timeline:
     ranks = order.astype(delays.dtype)
     early = ranks * slack(jnp.max(jnp.abs(fixed[0])), fixed[1])
     # In a step model, times within a quarter of a step are the same.
-    lead = early if plan.dt is None else np.sign(ranks) * plan.dt / 4
+    lead = early if structure.dt is None else np.sign(ranks) * structure.dt / 4
 
     def tick(passed: Array, _: None) -> Any:
         heads = jnp.stack([pick(fixed[0], jnp.minimum(own, count - 1)) for own in passed])
@@ -124,7 +126,7 @@ def timeline_of(system: System, rows: Rows) -> Timeline:
     before, after = (_take(table.time, passed - back) + delays[None] for back in (1, 0))
     time = jnp.sum(jnp.where(chosen, before - early[None], 0), axis=1)
     floor, ceiling = (_take(table.time, passed[:, 0] - back) for back in (1, 0))
-    floor, near = jnp.where(passed[:, 0] > 0, floor, rows.t0), (plan.dt or 0) / 4
+    floor, near = jnp.where(passed[:, 0] > 0, floor, rows.t0), (structure.dt or 0) / 4
     time = jnp.where(time < floor + near, floor, jnp.where(time > ceiling - near, ceiling, time))
     is_unknown = jnp.isnan(jnp.sum(delays))
     if rows.earlier is not None:
@@ -133,8 +135,8 @@ def timeline_of(system: System, rows: Rows) -> Timeline:
     time = jnp.where(is_unknown, jnp.nan, time)
 
     def column(index: int) -> Array:
-        name, values = plan.inputs[index], table.inputs[:, index]
-        stream = 1 + plan.delayed.index(name) if name in plan.delayed else 0
+        name, values = structure.inputs[index], table.inputs[:, index]
+        stream = 1 + structure.delayed.index(name) if name in structure.delayed else 0
         last, coming = (_take(values, passed[:, stream] - back) for back in (1, 0))
         is_new = chosen[:, stream] | (passed[:, stream] == 0)
         if not rows.interpolated[index]:
@@ -147,10 +149,12 @@ def timeline_of(system: System, rows: Rows) -> Timeline:
     def own(block: Any, blank: float) -> Any:
         return jnp.where(is_own[:, None], _take(block, passed[:, 0] - 1), blank)
 
-    inputs = jnp.stack(list(map(column, range(len(plan.inputs)))), axis=1)
-    sides = None if table.sides is None else own(table.sides, 0)
+    inputs = jnp.stack(list(map(column, range(len(structure.inputs)))), axis=1)
+    censoring = None if table.censoring is None else own(table.censoring, 0)
     pinned = _pinned(lax.stop_gradient(time), lax.stop_gradient(ceiling - floor), ~is_own)
-    whole = Row(time, inputs, own(table.events, np.nan), own(table.outputs, np.nan), sides, pinned)
+    whole = Row(
+        time, inputs, own(table.events, np.nan), own(table.outputs, np.nan), censoring, pinned
+    )
     ahead = count - len(rows.table.time)
     rows = dataclasses.replace(rows, table=whole, is_delayed=True)
     return Timeline(rows, passed, is_own & (passed[:, 0] > ahead), table.inputs, ahead)

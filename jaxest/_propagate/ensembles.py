@@ -56,15 +56,15 @@ def _steps(system: System, interval: Interval, key: PRNGKeyArray, members: Membe
     advance = functools.partial(_map_step, key)
     end, fault = iterate(system, interval, advance, Transition(members[0], ensemble=members))
     assert end.ensemble is not None
-    return end.ensemble * (1 if system.blueprint.dt is None else jnp.where(fault.ok, 1, jnp.nan))
+    return end.ensemble * (1 if system.structure.dt is None else jnp.where(fault.ok, 1, jnp.nan))
 
 
 def _map_step(
     key: PRNGKeyArray, system: System, time: Array, inputs: Array, old: Transition, done: Array
 ) -> Transition:
     assert old.ensemble is not None
-    key = key if system.blueprint.dt is None else jax.random.fold_in(key, done.astype(np.uint32))
-    shape = len(old.ensemble), system.blueprint.noise_widths[1]
+    key = key if system.structure.dt is None else jax.random.fold_in(key, done.astype(np.uint32))
+    shape = len(old.ensemble), system.structure.noise_widths[1]
 
     def step(x: State, normals: Array) -> State:
         noise = matvec(system.process_noise(time, x, inputs), normals)
@@ -86,7 +86,7 @@ def _flow(
     spread = lax.stop_gradient(jnp.std(members, axis=0))
     interval = interval._replace(leeway=_LEEWAY * tolerances(integrator)[0] * spread)
     is_large = members.shape[1] > _MOST_STATES
-    kicked = is_large and integrator.steps is None and system.blueprint.noise_widths[1]
+    kicked = is_large and integrator.steps is None and system.structure.noise_widths[1]
     halvings = _halvings(system, interval, jnp.mean(members, axis=0)) if kicked else None
 
     def move(pair: Any) -> Any:

@@ -29,20 +29,20 @@ def sampled(system: System, rows: Rows, integrator: Integrator) -> System:
     """If possible, the same system as one that takes a single step from each row to the next."""
     if not takes_one_step(system.continuous, rows, integrator):
         return system
-    plan = dataclasses.replace(system.blueprint, dt=None)
+    structure = dataclasses.replace(system.structure, dt=None)
     if not system.continuous:
-        return system.but(blueprint=plan)
-    point = (jnp.zeros(part.shape) for part in example_point(plan))
+        return system.but(structure=structure)
+    point = (jnp.zeros(part.shape) for part in example_point(structure))
     rates, noises = system.linearised("dynamics", *point)[1], system.constant_noises
     matrix, gain, noise = over_period(rates, noises["process_noise"], rows.period)
 
     def step(_: object, t: Time, x: State, u: Inputs) -> State:
         return matvec(matrix, x) + matvec(gain, system.dynamics(t, jnp.zeros_like(x), u))
 
-    start, _, sensors = plan.noise_widths
-    plan = dataclasses.replace(plan, noise_widths=(start, noise.shape[1], sensors))
+    start, _, sensors = structure.noise_widths
+    structure = dataclasses.replace(structure, noise_widths=(start, noise.shape[1], sensors))
     code, noises = system.code | {"dynamics": step}, noises | {"process_noise": noise}
-    return system.but(blueprint=plan, code=code, constant_noises=noises, continuous=False)
+    return system.but(structure=structure, code=code, constant_noises=noises, continuous=False)
 
 
 def over_period(

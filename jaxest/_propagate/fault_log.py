@@ -42,7 +42,7 @@ class FaultLog(NamedTuple):
         new = lax.stop_gradient(FaultLog(fault, inputs, self.rows + fault.ok.astype(jnp.int32)))
         return select(self.fault.ok, new, self)
 
-    def spoil(self, value: Array) -> Array:
+    def nan_if_failed(self, value: Array) -> Array:
         """NaN if the run failed: by a product, so that derivatives are NaN as well."""
         return value * jnp.where(self.fault.ok, 1, jnp.nan)
 
@@ -62,9 +62,11 @@ class FaultLog(NamedTuple):
 
     def status(self, system: System) -> Status:
         """Find where a NaN came from, as it soon spreads to every state."""
-        fault, inputs, plan = self.fault, self.inputs, system.blueprint
-        what = "drift" if plan.drift else "step"
-        names = Names(plan.states, plan.outputs, plan.inputs, what, plan.algebraics)
+        fault, inputs, structure = self.fault, self.inputs, system.structure
+        what = "drift" if structure.drift else "step"
+        names = Names(
+            structure.states, structure.outputs, structure.inputs, what, structure.algebraics
+        )
         if fault.clue is None or inputs is None:
             zero = jnp.zeros_like(self.rows)
             cause = jnp.where(fault.ok, zero, jnp.int32(Cause.STATE))

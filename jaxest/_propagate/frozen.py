@@ -27,7 +27,7 @@ class _Deviation(View):
         self._diffusion = system.process_noise(t, x, u)
 
     def switches(self, interpolated: bool) -> Switches:
-        return Switches(dataclasses.replace(self.blueprint, code=()), (), interpolated)
+        return Switches(dataclasses.replace(self.structure, code=()), (), interpolated)
 
     def dynamics(self, t: Time, x: State, u: Inputs) -> State:
         return matvec(self._matrix, x)

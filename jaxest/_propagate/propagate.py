@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._integrate.accuracy import Evidence, Memory, SpreadChange
+from jaxest._integrate.accuracy import Memory, SpreadChange, StepDiagnostics
 from jaxest._integrate.control import Controller
 from jaxest._integrate.events.crossings import Locator
 from jaxest._integrate.integrator import Integrator
@@ -76,7 +76,7 @@ def open_interval(
 ) -> tuple[Transition, Fault]:
     """Apply the events with which the interval begins."""
     fault = system.no_fault(interval.start, x)
-    if not system.blueprint.events and not system.resets:
+    if not system.structure.events and not system.resets:
         return Transition(x, factor), fault
 
     def jump(x: State) -> State:
@@ -169,7 +169,7 @@ def _perhaps_released(system: System, interval: Interval, end: Transition) -> Tr
     x, factor, (time, inputs) = end.mean, end.factor, interval.at(jnp.ones(()))
     if factor is None or len(x) < 2 or system.stops_for_certain:
         return end
-    lower, upper = (limit.astype(x.dtype) for limit in system.blueprint.limits)
+    lower, upper = (limit.astype(x.dtype) for limit in system.structure.limits)
 
     def released(factor: Array) -> Array:
         push, matrix = system.linearised("dynamics", time, x, inputs)
@@ -184,19 +184,19 @@ def _perhaps_released(system: System, interval: Interval, end: Transition) -> Tr
 
 
 def _then_clipped(advance: Callable[..., Any], step: Step, old: Transition) -> Any:
-    new, evidence = advance(step, old)
-    return clipped(step.system, new), evidence
+    new, diagnostics = advance(step, old)
+    return clipped(step.system, new), diagnostics
 
 
 def integrate(
     controller: Controller,
-    advance: Callable[[Step, Transition], tuple[Transition, Evidence]],
+    advance: Callable[[Step, Transition], tuple[Transition, StepDiagnostics]],
     start: Transition,
     memory: Memory,
 ) -> tuple[Transition, Memory, Fault]:
     system, integrator, _ = controller
     n, steps, located = len(start.mean), integrator.steps, stops_at_thresholds(controller)
-    width = system.blueprint.noise_widths[1] * noise_terms(integrator)
+    width = system.structure.noise_widths[1] * noise_terms(integrator)
     if start.factor is not None and not located and queues(integrator, n, width):
         room = jnp.zeros((n, width * (steps or 0)))
         orders = join(room, start.factor), join(start.factor, room)
@@ -211,7 +211,7 @@ def integrate(
         advance = functools.partial(_then_clipped, advance)
     end, progress = stepping_loop(
         functools.partial(guide.advance, advance),
-        lambda progress, _, __, evidence: guide.judge(progress, evidence),
+        lambda progress, _, __, diagnostics: guide.judge(progress, diagnostics),
         start,
         guide.begin(start.mean, memory),
         rejects=steps is None or located,
@@ -232,11 +232,11 @@ def queues(integrator: Integrator, n: int, width: int) -> bool:
     return integrator.steps is not None and integrator.steps * width <= n
 
 
-def flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
+def flow_step(step: Step, old: Transition) -> tuple[Transition, StepDiagnostics]:
     x, steps = old.mean, step.integrator.steps
     if old.factor is None:
         done, solver = (step.take(x), None) if old.solver is None else step.onwards(x, old.solver)
-        return Transition(done.end, solver=solver), Evidence(x, *done[:3], dense=done.dense)
+        return Transition(done.end, solver=solver), StepDiagnostics(x, *done[:3], dense=done.dense)
     n, width = len(x), step.noise_width
     queued = old.delay is None and queues(step.integrator, n, width)
     # Error control needs the transition matrix itself; fixed steps only its product.
@@ -248,7 +248,9 @@ def flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
     if steps:
         factor = done.columns if queued else _add_noise(head, None, noise, spare=False)
         # An infinite derivative spoils every column, so one is enough to notice it.
-        return Transition(done.end, factor), Evidence(x, *done[:3], factor[:, :1], dense=done.dense)
+        return Transition(done.end, factor), StepDiagnostics(
+            x, *done[:3], factor[:, :1], dense=done.dense
+        )
 
     factor = _add_noise(old.factor, head, noise, spare=False)
     terms = noise_terms(step.integrator)
@@ -258,7 +260,9 @@ def flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
     series_end = jnp.sum(noise * legendre(jnp.ones(()), terms)[None, None, :], axis=2)
     missed = step.diffusion(1.0, done.end) - series_end
     spread = SpreadChange(old.factor, head, done.column_errors[:, :n], noise, noise_error, missed)
-    return Transition(done.end, factor), Evidence(x, *done[:3], factor, spread, dense=done.dense)
+    return Transition(done.end, factor), StepDiagnostics(
+        x, *done[:3], factor, spread, dense=done.dense
+    )
 
 
 def map_step(
@@ -272,7 +276,7 @@ def map_step(
         functools.partial(_add_noise, old.factor, matrix, noise, spare) for spare in (True, False)
     )
     return Transition(
-        mean, first() if system.blueprint.dt is None else lax.cond(done == 0, first, later)
+        mean, first() if system.structure.dt is None else lax.cond(done == 0, first, later)
     )
 
 
@@ -280,7 +284,7 @@ def iterate(
     system: System, interval: Interval, advance: Callable[..., Transition], start: Transition
 ) -> tuple[Transition, Fault]:
     """Apply a step model once per `dt`, or once if it has no `dt` and any time has passed."""
-    dt = system.blueprint.dt
+    dt = system.structure.dt
     zero = jnp.zeros_like(interval.length)
 
     def check(time: Array, old: Transition, new: Transition) -> Fault:
@@ -289,7 +293,7 @@ def iterate(
             return fault
         return fault.otherwise(Cause.COVARIANCE, not_finite(variances(new.factor)))
 
-    width = system.blueprint.noise_widths[1]
+    width = system.structure.noise_widths[1]
     start = _with_room(start, len(start.mean) if width and dt else width)
     if dt is None:
         moved = clipped(system, advance(system, interval.start, interval.first, start, zero))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxest._integrate.accuracy import Evidence, Memory
+from jaxest._integrate.accuracy import Memory, StepDiagnostics
 from jaxest._integrate.control import Controller
 from jaxest._integrate.integrator import Integrator
 from jaxest._integrate.step import Step
@@ -47,9 +47,9 @@ def sample(
     key: PRNGKeyArray,
 ) -> tuple[Transition, Memory, Fault]:
     """Move a state over an interval along one random path."""
-    if not system.blueprint.noise_widths[1]:
+    if not system.structure.noise_widths[1]:
         return propagate(system, integrator, interval, memory, x)
-    system = system.but(blueprint=without_kinks(system.blueprint), is_sampled=True)
+    system = system.but(structure=without_kinks(system.structure), is_sampled=True)
     if system.continuous and interval.pinned is not None:
         return _between_pins(system, integrator, interval, memory, x, key)
     start, fault = open_interval(system, interval, x, None)
@@ -87,7 +87,7 @@ def _between_pins(
         time, inputs = interval.at(jnp.asarray(fraction, x.dtype))
         rate = finite(system.dynamics(time, x, inputs))
         if system.bounded:
-            lower, upper = (limit.astype(x.dtype) for limit in system.blueprint.limits)
+            lower, upper = (limit.astype(x.dtype) for limit in system.structure.limits)
             rate = jnp.where(jnp.where(rate < 0, x <= lower, x >= upper), 0, rate)
         return x + lax.stop_gradient(rate) * span
 
@@ -116,7 +116,7 @@ def _random_map_step(
 
 def _random_flow_step(
     key: PRNGKeyArray, step: Step, old: Transition
-) -> tuple[Transition, Evidence]:
+) -> tuple[Transition, StepDiagnostics]:
     """Solve the ODE that a Legendre series of the noise drives.
 
     The diffusion is never taken along the random path, which makes it an Ito integral. The size
@@ -127,13 +127,13 @@ def _random_flow_step(
     normals, others = jax.random.normal(_key_at(key, step.start), (2, width), x.dtype)
     if old.factor is None:
         done = step.take(x, lambda s, _: matvec(step.forcing(s, x, frozen=True), normals))
-        return Transition(clip(done.end)), Evidence(
+        return Transition(clip(done.end)), StepDiagnostics(
             x, *done[:3], dense=done.dense, landing=done.end
         )
 
-    linear, evidence = flow_step(step, old)
-    assert evidence.spread is not None
-    noise, probe = evidence.spread.noise.reshape(len(x), -1), jnp.sign(others)
+    linear, diagnostics = flow_step(step, old)
+    assert diagnostics.spread is not None
+    noise, probe = diagnostics.spread.noise.reshape(len(x), -1), jnp.sign(others)
 
     def path(weights: Array) -> Any:
         def push(s: Any, _: State) -> State:
@@ -149,6 +149,8 @@ def _random_flow_step(
     allowed = _MOST_CHANGE * jnp.sqrt(variances(here))
     change = divide(jnp.sqrt(variances(there - here)), allowed, allowed > 0)
     roughness = jnp.nan_to_num(jnp.maximum(bend, change) ** 2, nan=jnp.inf)
-    after = jnp.where(jnp.isfinite(end), evidence.after, end)
-    evidence = evidence._replace(roughness=roughness, landing=end, probe=expected, after=after)
-    return Transition(clip(end), linear.factor), evidence
+    after = jnp.where(jnp.isfinite(end), diagnostics.after, end)
+    diagnostics = diagnostics._replace(
+        roughness=roughness, landing=end, probe=expected, after=after
+    )
+    return Transition(clip(end), linear.factor), diagnostics

@@ -141,7 +141,7 @@ class Settled(NamedTuple):
 def settled(system: System, time: Time, x: State, inputs: Inputs) -> Settled:
     """The steady state that the model reaches from `x` under its own inputs."""
     options = TraceOptions(system.forward_only)
-    timeless = System(without_time(system.blueprint, system.values), system.values, options)
+    timeless = System(without_time(system.structure, system.values), system.values, options)
     u = timeless.opened(jnp.zeros(()), x, jnp.append(inputs, time))
     rate, jacobian = _slopes(timeless, x, u)
     span = 1 / _fastest(jacobian) if timeless.continuous else jnp.ones(())
@@ -171,7 +171,7 @@ def settled(system: System, time: Time, x: State, inputs: Inputs) -> Settled:
     def free_rate(x: State) -> State:
         return jnp.where(pushed, 0, _rate(timeless, x, end.u))
 
-    still = System(timeless.blueprint, lax.stop_gradient(timeless.values))
+    still = System(timeless.structure, lax.stop_gradient(timeless.values))
     held = lax.stop_gradient(end.u)
     slow = _slow_gain(
         lambda x: jnp.where(pushed, 0, _rate(still, x, held)), lax.stop_gradient(x), kept, terms
@@ -212,18 +212,18 @@ class Start(NamedTuple):
 
 def start_of(system: System, clock: Clock) -> Start:
     """The initial state of a run whose first inputs are those of the clock."""
-    plan = system.blueprint
-    inputs = clock.inputs[: len(plan.inputs)]
-    held = inputs if plan.settle is None else system.settling_inputs(inputs)
+    structure = system.structure
+    inputs = clock.inputs[: len(structure.inputs)]
+    held = inputs if structure.settle is None else system.settling_inputs(inputs)
     mean, factor = system.initial(held)
     fault = system.no_fault(clock.time, mean)
-    if plan.settle is None:
+    if structure.settle is None:
         inputs = system.opened(clock.time, mean, inputs)
         fault = system.check_anchor(clock.time, mean, inputs, fault)
     else:
         mean, there, fault, response = settled(system, clock.time, mean, held)
-        if plan.tracked:  # Any other sd is a spread about the steady state.
-            is_shared = jnp.any((factor != 0) & plan.is_tracked()[:, None], axis=0)
+        if structure.tracked:  # Any other sd is a spread about the steady state.
+            is_shared = jnp.any((factor != 0) & structure.is_tracked()[:, None], axis=0)
             factor = jnp.where(is_shared[None], response(factor), factor)
         inputs = system.followed(clock.time, mean, jnp.concatenate([inputs, there[len(inputs) :]]))
     return Start(mean, factor, clock._replace(inputs=inputs), fault)

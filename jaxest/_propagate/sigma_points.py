@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._integrate.accuracy import Evidence, Memory
+from jaxest._integrate.accuracy import Memory, StepDiagnostics
 from jaxest._integrate.control import Controller
 from jaxest._integrate.events.regime import Piece
 from jaxest._integrate.integrator import Integrator
@@ -66,9 +66,9 @@ def _cross_apart(controller: Controller) -> bool:
     return bool(on_state) and stops_at_thresholds(controller)
 
 
-def _flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
+def _flow_step(step: Step, old: Transition) -> tuple[Transition, StepDiagnostics]:
     """All points take the same steps, so that their differences are as smooth as the flow."""
-    new, evidence = flow_step(step, old)
+    new, diagnostics = flow_step(step, old)
     assert old.ensemble is not None
     points = jax.vmap(step.take)(old.ensemble)
     if isinstance(piece := step.system, Piece):
@@ -78,11 +78,11 @@ def _flow_step(step: Step, old: Transition) -> tuple[Transition, Evidence]:
     # A point that has left the model's domain is reported afterwards, and must not stall the rest.
     errors = jnp.where(jnp.isfinite(points.end), jnp.abs(points.error), 0)
     sizes = jnp.abs(points.end) + jnp.abs(old.ensemble)
-    centre = jnp.abs(evidence.before) + jnp.abs(evidence.after)
+    centre = jnp.abs(diagnostics.before) + jnp.abs(diagnostics.after)
     scaled = errors * jnp.where(sizes > centre[None], centre[None] / sizes, 1)
-    error = jnp.maximum(jnp.abs(evidence.error), jnp.max(jnp.nan_to_num(scaled), axis=0))
-    return new._replace(ensemble=points.end), evidence._replace(
-        error=error, solved=evidence.solved & jnp.all(points.solved)
+    error = jnp.maximum(jnp.abs(diagnostics.error), jnp.max(jnp.nan_to_num(scaled), axis=0))
+    return new._replace(ensemble=points.end), diagnostics._replace(
+        error=error, solved=diagnostics.solved & jnp.all(points.solved)
     )
 
 
@@ -97,7 +97,7 @@ def _map_step(
     noise = system.process_noise(time, old.mean, inputs)
     # Only noise from earlier steps of the interval needs a Jacobian.
     factor: Any = join(jnp.zeros((len(noise), old.factor.shape[1] - noise.shape[1])), noise)
-    if system.blueprint.dt is not None and noise.size:
+    if system.structure.dt is not None and noise.size:
         first = factor
         factor = lax.cond(
             done == 0, lambda: first, lambda: map_step(system, time, inputs, old, done).factor

@@ -48,15 +48,15 @@ class Panel:
     """Each group starts a new row."""
 
 
-def measured_curves(x: Any, y: Any, sides: Any = None) -> list[Curve]:
+def measured_curves(x: Any, y: Any, censoring: Any = None) -> list[Curve]:
     """Dots, and for limits, triangles that point to where the measurement was."""
-    if sides is None or not np.any(sides):
+    if censoring is None or not np.any(censoring):
         return [Curve("measured", x, y, style="points")]
     kinds: Any = ("measured", 0, "points"), ("below a limit", -1, "v"), ("above a limit", 1, "^")
     return [
-        Curve(label, x, np.where(np.asarray(sides) == side, y, np.nan), style=style)
+        Curve(label, x, np.where(np.asarray(censoring) == side, y, np.nan), style=style)
         for label, side, style in kinds
-        if np.any(np.asarray(sides) == side)
+        if np.any(np.asarray(censoring) == side)
     ]
 
 

@@ -14,7 +14,7 @@ from jaxest._integrate.timeline import Interval
 from jaxest._model.model import Model, check_model, declaration
 from jaxest._model.namespace import Namespace, contents
 from jaxest._model.source import Factor, Source
-from jaxest._model.structure import Blueprint
+from jaxest._model.structure import ModelStructure
 from jaxest._model.system import System, dynamics_code
 from jaxest._propagate.propagate import Transition, propagate
 
@@ -25,41 +25,43 @@ def discretize(model: Model, dt: float, *, integrator: Integrator | None = None)
     Its process noise is the diffusion integrated over the step, and all numbers keep their
     names. `Integrator(diffrax.Euler(), steps=1)` gives Euler's discretisation.
     """
-    plan = check_model(model)
-    if plan.drift is None:
+    structure = check_model(model)
+    if structure.drift is None:
         raise InputError("The model is in discrete time already.")
     integrator = check_integrator(integrator)
-    bare = dataclasses.replace(plan, events=(), code=(), locates_kinks=integrator.steps is None)
+    bare = dataclasses.replace(
+        structure, events=(), code=(), locates_kinks=integrator.steps is None
+    )
     flow = _Flow(bare, positive_number("dt", dt), integrator)
-    pairs = zip(plan.entries, model._values, strict=True)
+    pairs = zip(structure.entries, model._values, strict=True)
     noises = {e.name: e.declaration(v) for e, v in pairs if e.name.startswith("process_noise")}
     params = declaration(model)["params"] | noises
-    noise = _Noise(flow) if plan.noise_widths[1] else None
+    noise = _Noise(flow) if structure.noise_widths[1] else None
     return model.replace(drift=None, step=flow, dt=dt, params=params, process_noise=noise)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Flow:
-    plan: Blueprint
+    structure: ModelStructure
     dt: float
     integrator: Integrator
 
     def over_step(
         self, t: Any, x: Namespace, u: Namespace, p: Namespace, factor: Any
     ) -> Transition:
-        plan, (numbers, rest) = self.plan, eqx.partition(p, eqx.is_array)
-        leaves, structure = jax.tree.flatten(numbers)
+        structure, (numbers, rest) = self.structure, eqx.partition(p, eqx.is_array)
+        leaves, treedef = jax.tree.flatten(numbers)
 
         def evaluate(function: Any, values: Any, *point: Any) -> Any:
-            params = eqx.combine(jax.tree.unflatten(structure, values[0]), rest)
-            filled = [contents(params).get(entry.name) for entry in plan.entries]
-            return function(Source(plan, params, filled), *point)
+            params = eqx.combine(jax.tree.unflatten(treedef, values[0]), rest)
+            filled = [contents(params).get(entry.name) for entry in structure.entries]
+            return function(Source(structure, params, filled), *point)
 
-        code = dynamics_code(plan, evaluate, values := (tuple(leaves),))
-        system = System(dataclasses.replace(plan, code=tuple(code.items())), values)
+        code = dynamics_code(structure, evaluate, values := (tuple(leaves),))
+        system = System(dataclasses.replace(structure, code=tuple(code.items())), values)
         state, inputs = (
-            plan.states.pack(contents(x)),
-            jnp.asarray([u[name] for name in plan.inputs], float),
+            structure.states.pack(contents(x)),
+            jnp.asarray([u[name] for name in structure.inputs], float),
         )
         inputs = system.with_anchor(jnp.asarray(t, float), state, inputs, contents(x))
         interval = Interval(
@@ -71,7 +73,7 @@ class _Flow:
         return end._replace(mean=end.mean * jnp.where(fault.ok, 1, jnp.nan))
 
     def __call__(self, t: Any, x: Namespace, u: Namespace, p: Namespace) -> Any:
-        return self.plan.states.unpack(self.over_step(t, x, u, p, None).mean)
+        return self.structure.states.unpack(self.over_step(t, x, u, p, None).mean)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +81,7 @@ class _Noise:
     flow: _Flow
 
     def __call__(self, t: Any, x: Namespace, u: Namespace, p: Namespace) -> Factor:
-        states = self.flow.plan.states
+        states = self.flow.structure.states
         factor = self.flow.over_step(t, x, u, p, jnp.zeros((states.size,) * 2)).factor
         assert factor is not None
         return Factor(states.names, factor[:, states.size :])

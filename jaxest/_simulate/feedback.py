@@ -22,8 +22,8 @@ def _feedback(controller: Any, source: Source, *point: Array) -> dict[str, Any]:
     arguments = source.arguments(*point)
     values = named_arrays("the controller", call("the controller", controller, *arguments))
     for name, value in values.items():
-        if name not in source.blueprint.inputs:
-            hint = suggestion(name, source.blueprint.inputs)
+        if name not in source.structure.inputs:
+            hint = suggestion(name, source.structure.inputs)
             raise InputError(f"The controller sets {name!r}, which is not an input; {hint}")
         if value.shape:
             raise InputError(f"The controller returns shape {value.shape} for the input {name!r}.")
@@ -35,16 +35,16 @@ def captured_controller(model: Model, controller: Any) -> Captured | None:
         return None
     if not callable(controller):
         raise InputError(f"controller must be a function of (t, x, u, p), not {controller!r}.")
-    plan, evaluate = model._blueprint, functools.partial(_feedback, controller)
-    return capture(plan, model._values, evaluate, *example_point(plan))
+    structure, evaluate = model._structure, functools.partial(_feedback, controller)
+    return capture(structure, model._values, evaluate, *example_point(structure))
 
 
-class Loop:
+class FeedbackLoop:
     """The inputs that the plant gets. With dead times, it keeps a table of all that were sent."""
 
     def __init__(self, system: System, controller: Any, timeline: Timeline) -> None:
         self._system, self._controller, self._timeline = system, controller, timeline
-        self._names, size = system.blueprint.inputs, system.blueprint.input_size
+        self._names, size = system.structure.inputs, system.structure.input_size
         set_here = () if controller is None else controller.shapes
         self.held = np.isin(np.arange(size), [self._names.index(name) for name in set_here])
 
@@ -60,7 +60,7 @@ class Loop:
         return True if self._timeline.is_own is None else pick(self._timeline.is_own, index)
 
     def begin(self, planned: Clock, x: State) -> tuple[Clock, Array | None]:
-        given, plan = self._timeline.sent, self._system.blueprint
+        given, structure = self._timeline.sent, self._system.structure
         first, count = planned.inputs, len(self._names)
         if given is not None and (lead := self._timeline.lead):
             first = jnp.append(given[lead], first[count:])
@@ -73,8 +73,10 @@ class Loop:
 
         sent = lax.scan(hold, given[0], given)[1]
         if lead := self._timeline.lead:  # What was sent before the run is still on its way.
-            is_late = np.pad(np.isin(self._names, plan.delayed), (0, len(first) - count))
-            is_kept = is_late[None, :count] & (np.arange(lead)[:, None] < lead - plan.settles_apart)
+            is_late = np.pad(np.isin(self._names, structure.delayed), (0, len(first) - count))
+            is_kept = is_late[None, :count] & (
+                np.arange(lead)[:, None] < lead - structure.settles_apart
+            )
             front = jnp.where(is_kept, sent[:lead], decided[None, :count])
             sent = jnp.concatenate([front, sent[lead:]])
             decided = jnp.where(is_late, planned.inputs, decided)
@@ -87,7 +89,7 @@ class Loop:
         if sent is None or not self.held.any():
             return planned._replace(inputs=self._decided(planned, x, planned.inputs)), sent
         assert self._timeline.passed is not None
-        passed, delayed = pick(self._timeline.passed, index), self._system.blueprint.delayed
+        passed, delayed = pick(self._timeline.passed, index), self._system.structure.delayed
         row, count = jnp.maximum(passed[0] - 1, 0), len(self._names)
         decided = self._decided(planned, x, jnp.append(pick(sent, row), planned.inputs[count:]))
         new = jnp.where(self.is_own(index), decided[:count], pick(sent, row))

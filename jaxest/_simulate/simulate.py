@@ -26,7 +26,7 @@ from jaxest._propagate.fault_log import Checked, Explained, FaultLog, deliver
 from jaxest._propagate.propagate import propagate
 from jaxest._propagate.random_paths import draw, sample
 from jaxest._propagate.settling import start_of
-from jaxest._simulate.feedback import Loop, captured_controller
+from jaxest._simulate.feedback import FeedbackLoop, captured_controller
 from jaxest._simulate.simulation import Simulation
 from jaxest._status import Cause, not_finite
 
@@ -63,8 +63,8 @@ def simulate(
         throw: Whether a numerical failure raises `NumericalError`. Otherwise, and under a JAX
             transformation, it shows in `.status`, and later rows are NaN.
     """
-    plan = check_model(model)
-    needs = needs_of(plan)
+    structure = check_model(model)
+    needs = needs_of(structure)
     feedback = captured_controller(model, controller)
     optional = needs.outputs + tuple(() if feedback is None else feedback.shapes)
     if not isinstance(data, Data):
@@ -76,7 +76,9 @@ def simulate(
     def result(count: int) -> Simulation:
         (states, outputs, inputs), table = cut((path, rows.table), 0, count)
         series, start = (states, outputs, inputs), (data.t0, data._earlier)
-        return Simulation(*series, table, status, *start, plan, rows.interpolated, data._time_unit)
+        return Simulation(
+            *series, table, status, *start, structure, rows.interpolated, data._time_unit
+        )
 
     return deliver(result, len(data), status, throw)
 
@@ -108,18 +110,18 @@ def run_forwards(
 
     With `measured_only`, an output may be undefined where it has no measurement.
     """
-    plan, timeline = system.blueprint, timeline_of(system, rows)
-    rows, count = timeline.rows, len(plan.inputs)
+    structure, timeline = system.structure, timeline_of(system, rows)
+    rows, count = timeline.rows, len(structure.inputs)
     if key is None:  # A key gives the same path whether or not the times are traced.
         system = sampled(system, rows, integrator)
-    loop = Loop(system, controller, timeline)
+    loop = FeedbackLoop(system, controller, timeline)
 
     x, factor, planned, fault = start_of(system, Clock.before(rows))
     if key is not None:
         start_key, key = jax.random.split(jax.random.wrap_key_data(key))
         x = system.clip(x + draw(start_key, factor))
     if system.forward_only:
-        read = dict(plan.code)["dynamics"].arguments_read
+        read = dict(structure.code)["dynamics"].arguments_read
         x = tied(x, list(itertools.compress(jax.tree.leaves(system.values), read)))
     applied, sent = loop.begin(planned, x)
 

@@ -10,7 +10,7 @@ from jaxest._data.data import Data
 from jaxest._data.rows import Row
 from jaxest._jax import is_traced
 from jaxest._lazy import pd
-from jaxest._model.structure import Blueprint
+from jaxest._model.structure import ModelStructure
 from jaxest._names import Named
 from jaxest._report.display import Displayable, time_frame
 from jaxest._report.plots import Curve, Panel, measured_curves
@@ -32,7 +32,7 @@ class Simulation(Displayable, eqx.Module):
     status: Status
     _t0: Any
     _earlier: Data | None
-    _plan: Blueprint = eqx.field(static=True)
+    _structure: ModelStructure = eqx.field(static=True)
     _interpolated: tuple[bool, ...] = eqx.field(static=True)
     _time_unit: str = eqx.field(static=True)
 
@@ -44,38 +44,38 @@ class Simulation(Displayable, eqx.Module):
     @property
     def states(self) -> Named:
         """The states by name, each with a leading time axis."""
-        return Named(self._plan.all_states, self._states)
+        return Named(self._structure.all_states, self._states)
 
     @property
     def outputs(self) -> Named:
         """The outputs by name; with a key, they include the measurement noise."""
-        return Named(self._plan.outputs, self._outputs)
+        return Named(self._structure.outputs, self._outputs)
 
     @property
     def data(self) -> Data:
         """The outputs, with the inputs as applied and the events: ready to filter or fit."""
-        plan = self._plan
+        structure = self._structure
         outputs, inputs, events = (
             block if is_traced(block) else np.asarray(block)
             for block in (self._outputs, self._inputs, self._table.events)
         )
-        columns = plan.outputs.unpack(outputs)
-        columns |= dict(zip(plan.inputs, inputs.T, strict=True))
-        columns |= dict(zip(plan.event_names, events.T, strict=True))
-        smooth = [name for name, on in zip(plan.inputs, self._interpolated, strict=True) if on]
+        columns = structure.outputs.unpack(outputs)
+        columns |= dict(zip(structure.inputs, inputs.T, strict=True))
+        columns |= dict(zip(structure.event_names, events.T, strict=True))
+        smooth = [name for name, on in zip(structure.inputs, self._interpolated, strict=True) if on]
         data = Data(self.time, columns, t0=self._t0, interpolate=smooth)
         return data._but(_time_unit=self._time_unit, _earlier=self._earlier)
 
     def _series(self) -> list[tuple[str, str, Any]]:
-        plan = self._plan
+        structure = self._structure
         shown = [
-            f"{name} (output)" if name in plan.all_states.places else name
-            for name in plan.outputs.labels
+            f"{name} (output)" if name in structure.all_states.places else name
+            for name in structure.outputs.labels
         ]
         parts = (
             ("output", shown, self._outputs),
-            ("state", plan.all_states.labels, self._states),
-            ("input", plan.inputs, self._inputs),
+            ("state", structure.all_states.labels, self._states),
+            ("input", structure.inputs, self._inputs),
         )
         return [
             (kind, name, np.asarray(block)[..., index])
@@ -101,14 +101,16 @@ class Simulation(Displayable, eqx.Module):
 
     def _panels(self) -> list[Panel]:
         measured = np.asarray(self._table.outputs).T
-        smooth = dict(zip(self._plan.inputs, self._interpolated, strict=True))
+        smooth = dict(zip(self._structure.inputs, self._interpolated, strict=True))
         panels = []
         for index, (kind, name, values) in enumerate(self._series()):
             held = kind == "input" and not smooth[name]
             curves = [Curve("simulated", self.time, values, style="steps" if held else "line")]
             if kind == "output" and not np.isnan(measured[index]).all():
-                sides = None if self._table.sides is None else self._table.sides[:, index]
-                curves += measured_curves(self.time, measured[index], sides)
+                censoring = (
+                    None if self._table.censoring is None else self._table.censoring[:, index]
+                )
+                curves += measured_curves(self.time, measured[index], censoring)
             panels.append(Panel(name, curves))
         return panels
 

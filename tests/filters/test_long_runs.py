@@ -180,7 +180,7 @@ def test_only_constant_matrices_count_as_linear(drift, linear):
         inputs=["u"],
         params={"k": 1.0},
     )
-    assert model._blueprint.is_time_invariant_linear == linear
+    assert model._structure.is_time_invariant_linear == linear
 
 
 MASK = np.r_[0, 1, np.zeros(9), 1.0]
@@ -195,7 +195,7 @@ SPELLINGS = {
 def test_noises_that_are_zero_are_left_out(spelling):
     system = Linear.random(2, 12).but(Q=np.diag(0.09 * MASK))
     model, data = system.model(process_noise=SPELLINGS[spelling]), system.data(2)
-    assert without_idle_noise(model)._blueprint.noise_widths[1] == 2
+    assert without_idle_noise(model)._structure.noise_widths[1] == 2
     assert je.log_likelihood(model, data) == pytest.approx(system.posterior(data)[2], rel=1e-11)
     if spelling == "array":
         wanted = system.but(Q=0.09 * np.eye(12)).posterior(data)[2]

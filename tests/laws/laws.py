@@ -123,7 +123,7 @@ def extension(case, method):
     """A user's method, and the loss by it, against the joint Gaussian."""
     case = case.but(is_linear=True)
     data, expected = case.data(table := measured(case)), reference.solved(case, table)
-    own = Refactored() if case.model._blueprint.random else je.EKF()
+    own = Refactored() if case.model._structure.random else je.EKF()
     agree(case, method, je.filter(case.model, data, method=own), expected.filtered, "filter")
     assert_allclose(je.Likelihood(own).loss(case.model, data), -expected.log_likelihood, atol=5e-3)
 

@@ -165,7 +165,7 @@ def test_a_model_that_is_built_anew_in_a_loop_is_compiled_once():
     with compilations() as seen:
         assert slope(ramp(step)) == 3
     assert not seen
-    assert not fingerprint(ramp(step)._blueprint).opaque
+    assert not fingerprint(ramp(step)._structure).opaque
 
 
 def test_a_dropped_model_is_freed_with_its_code():

@@ -30,7 +30,7 @@ SLOPE = je.Normal(0.1, 0.2)
     ],
 )
 def test_each_way_to_track_has_its_dynamics(options, drift, step):
-    stepping = BASE.replace(drift=None, step=BASE._blueprint.drift, dt=0.25)
+    stepping = BASE.replace(drift=None, step=BASE._structure.drift, dt=0.25)
     for model, block in (BASE, drift), (stepping, step):
         jacobian = np.asarray(je.linearize(je.track(model, "c", sd=1, **options), **POINT).F)
         assert_allclose(jacobian[0, :2], [-0.5, 1])

@@ -28,7 +28,7 @@ def _beyond(z: Array) -> tuple[Array, Array, Array]:
 def truncate(
     rows: Float[Array, "rows width"],
     gaps: Float[Array, " rows"],
-    sides: Float[Array, " m"],
+    censoring: Float[Array, " m"],
     floors: Float[Array, " m"],
 ) -> tuple[Array, Array, Float[Array, ""], Bool[Array, " m"]]:
     """Truncate the first variables in turn, as `eliminate` conditions on them.
@@ -36,7 +36,7 @@ def truncate(
     Args:
         rows: Variables, as sums of unit noises.
         gaps: For the first ones, the limit less the mean. Each falls as its mean rises.
-        sides: On which side of its limit each lies; zero for those without one.
+        censoring: On which side of its limit each lies; zero for those without one.
         floors: The variances at or below which they are certain.
 
     Returns:
@@ -45,7 +45,7 @@ def truncate(
 
     def step(work: Any, index: Array) -> Any:
         rows, gaps = work
-        head, gap, side = pick(rows, index), pick(gaps, index), pick(sides, index)
+        head, gap, side = pick(rows, index), pick(gaps, index), pick(censoring, index)
         variance = jnp.sum(head**2)
         used = (side != 0) & ~(variance <= pick(floors, index))
         sd = jnp.sqrt(jnp.where(used, variance, 1))
@@ -54,5 +54,5 @@ def truncate(
         work = rows - (1 - left) * links[:, None] * head[None], gaps - links * side * sd * mean
         return work, (jnp.where(used, chance, 0), ~used & (side * gap > 0))
 
-    (rows, gaps), (chances, wrong) = lax.scan(step, (rows, gaps), jnp.arange(len(sides)))
+    (rows, gaps), (chances, wrong) = lax.scan(step, (rows, gaps), jnp.arange(len(censoring)))
     return rows, gaps, jnp.sum(chances), wrong

@@ -52,7 +52,7 @@ class Moments(eqx.Module):
         cls, system: System, clock: Clock, mean: Array, spread: Array | None, plain: bool = False
     ) -> "Moments":
         completed = system.complete_moments(clock.time, mean, clock.inputs, spread, plain)
-        return cls._of(system.blueprint.all_states, *completed, plain)
+        return cls._of(system.structure.all_states, *completed, plain)
 
     @property
     def mean(self) -> Named:

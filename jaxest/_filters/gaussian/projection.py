@@ -41,7 +41,7 @@ def project(system: System, state: Gaussian) -> Gaussian:
     x, factor = state.mean, state.factor
     if not factor.size:
         return state._replace(mean=system.clip(x))
-    limits = tuple(limit.astype(x.dtype) for limit in system.blueprint.limits)
+    limits = tuple(limit.astype(x.dtype) for limit in system.structure.limits)
     sides = jnp.where(x < limits[0], -1.0, jnp.where(x > limits[1], 1.0, 0.0))
 
     def move(x: State, factor: Array) -> tuple[State, Array]:

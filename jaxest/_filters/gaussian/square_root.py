@@ -95,7 +95,7 @@ class Gaussian(NamedTuple):
     ) -> tuple["Gaussian", Update, Fault]:
         """The belief given those of a row's measurements that pass the gate."""
         present, fault = screen(seen, row, gate, fault)
-        state, correction, fault = condition(self, seen, row.values, present, fault, row.sides)
+        state, correction, fault = condition(self, seen, row.values, present, fault, row.censoring)
         return state, Update(self, seen, correction, present, {}), fault
 
     def squared(self, triangular: bool = False) -> "Gaussian":
@@ -134,7 +134,7 @@ def condition(
     measured: Float[Array, " m"],
     present: Bool[Array, " m"],
     fault: Fault,
-    sides: Float[Array, " m"] | None = None,
+    censoring: Float[Array, " m"] | None = None,
 ) -> tuple[Gaussian, Correction, Fault]:
     """Take in the measurements that are present, one at a time, and then those that are limits.
 
@@ -144,9 +144,9 @@ def condition(
     outputs = jnp.where(present[:, None], observation.factor, 0)
     innovations = jnp.where(present, jnp.where(present, measured, 0) - observation.mean, 0)
     targets = [prior.factor] if prior.past is None else [prior.factor, prior.past.shared]
-    if sides is not None:  # They come last, and take part in the elimination as states do.
-        sides = jnp.where(present, sides, 0)
-        present, targets = present & (sides == 0), [*targets, outputs]
+    if censoring is not None:  # They come last, and take part in the elimination as states do.
+        censoring = jnp.where(present, censoring, 0)
+        present, targets = present & (censoring == 0), [*targets, outputs]
         outputs, gaps = jnp.where(present[:, None], outputs, 0), innovations
         innovations = jnp.where(present, innovations, 0)
     rows = jnp.concatenate([outputs, *(_widen(part, outputs) for part in targets)])
@@ -159,10 +159,10 @@ def condition(
     errors, used = shifts[:m], done.pivots != 0
 
     chance: Any = 0
-    if sides is not None:
+    if censoring is not None:
         floors = rounding_floor(observation.magnitude**2 + noise)
         turned = jnp.roll(done.rows, m, axis=0), jnp.concatenate([shifts[-m:] + gaps, shifts[:-m]])
-        rows, shifts, chance, wrong = truncate(*turned, sides, floors)
+        rows, shifts, chance, wrong = truncate(*turned, censoring, floors)
         rows, shifts = rows[m:], shifts[m:]
         done, fault = done._replace(rows=rows), fault.otherwise(Cause.CONTRADICTION, wrong)
 

@@ -27,7 +27,7 @@ class Measurement(NamedTuple):
     events: Float[Array, " events"]
     values: Float[Array, " outputs"]
     interval: Interval
-    sides: Float[Array, " outputs"] | None = None
+    censoring: Float[Array, " outputs"] | None = None
 
     def only(self, kept: Bool[Array, " outputs"]) -> "Measurement":
         return self._replace(values=jnp.where(kept, self.values, jnp.nan))
@@ -102,8 +102,8 @@ def screen(
     fault = fault.otherwise(Cause.MEASUREMENT_NOISE, present & not_finite(observation.noise))
     if gate is not None:
         errors = measurement.values - observation.mean
-        if measurement.sides is not None:  # A limit is no outlier for being passed by far.
-            errors = jnp.where(errors * measurement.sides < 0, 0, errors)
+        if measurement.censoring is not None:  # A limit is no outlier for being passed by far.
+            errors = jnp.where(errors * measurement.censoring < 0, 0, errors)
         present &= errors**2 <= gate**2 * observation.variances
     return present, fault
 
@@ -114,7 +114,7 @@ def rejected_density(
     measured: Float[Array, "*rows outputs"],
     present: Bool[Array, "*rows outputs"],
     gate: float,
-    sides: Float[Array, "*rows outputs"] | None = None,
+    censoring: Float[Array, "*rows outputs"] | None = None,
 ) -> Float[Array, ""]:
     """The log-density of the measurements that were not taken in.
 
@@ -132,9 +132,9 @@ def rejected_density(
     stretch = jnp.log((gate**2 + excess) / (gate**2 + jnp.arcsinh(excess)))
     stretch -= 2 * jnp.log(jnp.hypot(1, excess))
     density = (stretch - inner - jnp.arcsinh(excess) - jnp.log(2 * math.pi * variance)) / 2
-    if sides is not None:
+    if censoring is not None:
         reach = jnp.sqrt(jnp.where(usable, inner + jnp.arcsinh(excess), 1))
-        density = jnp.where(sides == 0, density, log_ndtr(-reach))
+        density = jnp.where(censoring == 0, density, log_ndtr(-reach))
     return jnp.sum(jnp.where(usable, density, jnp.where(rejected, -jnp.inf, 0)))
 
 
@@ -144,7 +144,7 @@ def add_outlier_likelihood(update: Update, measurement: Measurement, gate: float
         return update
     seen, values = update.observation, measurement.values
     total = rejected_density(
-        seen.mean, seen.variances, values, update.present, gate, measurement.sides
+        seen.mean, seen.variances, values, update.present, gate, measurement.censoring
     )
     total += update.correction.log_likelihood
     return update._replace(correction=update.correction._replace(log_likelihood=total))

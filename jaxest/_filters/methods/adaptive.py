@@ -56,7 +56,7 @@ class AdaptiveNoise(eqx.Module):
     def _captured_for(self, model: Model) -> "AdaptiveNoise":
         if not isinstance(self._rule, Hook):
             return self
-        return with_fields(self, _rule=self._rule.captured_for(model._blueprint, model._values))
+        return with_fields(self, _rule=self._rule.captured_for(model._structure, model._values))
 
     def _matrix(self, system: System, *point: Array) -> Float[Array, "states noises"]:
         states, matrix = system.states, self._array

@@ -20,7 +20,7 @@ from jaxest._integrate.timeline import Interval
 from jaxest._jax import under_transformation, with_fields
 from jaxest._linalg.dense import epsilon, join, matmul
 from jaxest._model.source import State
-from jaxest._model.structure import Blueprint
+from jaxest._model.structure import ModelStructure
 from jaxest._model.system import System
 from jaxest._propagate.even_rows import sampled, takes_one_step
 from jaxest._propagate.settling import Start
@@ -81,7 +81,7 @@ class EKF(Method):
     def init(self, system: System, start: Start) -> Belief:
         state, own = self._form.of(start.mean, start.factor), {}
         # Without any uncertainty the factor keeps no columns, and nothing is linearised.
-        if system.blueprint.random or self.adaptive is not None:
+        if system.structure.random or self.adaptive is not None:
             state = state.squared()
         if self.adaptive is not None:
             entry = self.adaptive._matrix(system, start.clock.time, start.mean, start.clock.inputs)
@@ -134,7 +134,9 @@ class EKF(Method):
         )
 
 
-def in_covariance_form(method: Method | None, plan: Blueprint, rows: Rows) -> Method | None:
+def in_covariance_form(
+    method: Method | None, structure: ModelStructure, rows: Rows
+) -> Method | None:
     """The EKF on a plain covariance, if the method allows it and the run is long enough to gain.
 
     Error control and projections need a factor. Under the user's own transformations, a second
@@ -142,15 +144,15 @@ def in_covariance_form(method: Method | None, plan: Blueprint, rows: Rows) -> Me
     """
     if type(method) is not EKF or under_transformation() or epsilon() > TOLERANCE:
         return None
-    continuous, integrator = plan.drift is not None, method.integrator
+    continuous, integrator = structure.drift is not None, method.integrator
     controlled = continuous and integrator.steps is None
     suits = (
-        is_long(rows.table.time.shape[-1], plan.size)
-        and plan.random
-        and rows.table.sides is None
-        and plan.noise_widths[2] >= plan.outputs.size
+        is_long(rows.table.time.shape[-1], structure.size)
+        and structure.random
+        and rows.table.censoring is None
+        and structure.noise_widths[2] >= structure.outputs.size
         and (method.iterations, method.adaptive, method.frozen_jacobian) == (1, None, False)
-        and (method.clipping or not plan.bounded)
+        and (method.clipping or not structure.bounded)
         and (not controlled or takes_one_step(continuous, rows, integrator))
     )
     return with_fields(method, _form=PlainGaussian) if suits else None

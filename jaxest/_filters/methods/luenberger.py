@@ -70,17 +70,17 @@ class Luenberger(Observer):
         self.poles = None if poles is None else tuple(np.asarray(poles).tolist())
 
     def _captured_for(self, model: Model) -> "Luenberger":
-        hook = self._function and self._function.captured_for(model._blueprint, model._values)
+        hook = self._function and self._function.captured_for(model._structure, model._values)
         return with_fields(self, _function=hook)
 
     def _check(self, model: Model, clock: Clock) -> None:
         if self.poles is not None:
-            plan = model._blueprint
-            check_poles(self.poles, plan.states.size)
-            inputs = dict(zip(plan.inputs, clock.inputs, strict=True))
+            structure = model._structure
+            check_poles(self.poles, structure.states.size)
+            inputs = dict(zip(structure.inputs, clock.inputs, strict=True))
             (f, _), (h, _) = jacobians(model, *operating_point(model, None, inputs, clock.time))
-            poles, is_discrete = np.array(self.poles), plan.drift is None
-            check_design(np.asarray(f), np.asarray(h), poles, plan.states.labels, is_discrete)
+            poles, is_discrete = np.array(self.poles), structure.drift is None
+            check_design(np.asarray(f), np.asarray(h), poles, structure.states.labels, is_discrete)
 
     def init(self, system: System, start: Start) -> Belief:
         belief = super().init(system, start)
@@ -89,14 +89,14 @@ class Luenberger(Observer):
     def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
         if self.poles is None:
             return super().predict(system, belief, interval)
-        own, x, plan = belief.own, belief.state.mean, system.blueprint
+        own, x, structure = belief.own, belief.state.mean, system.structure
         end, memory, fault = propagate(
             system, self.integrator, interval, belief.memory, x, own["transition"]
         )
         assert end.factor is not None
         span = interval.length
         if not system.continuous:
-            span = jnp.round(span / plan.dt) if plan.dt else jnp.sign(span)
+            span = jnp.round(span / structure.dt) if structure.dt else jnp.sign(span)
         own = {"transition": end.factor[:, : len(x)], "span": own["span"] + span}
         return belief._moved(exactly(end.mean), memory, fault, **own)
 

@@ -115,7 +115,7 @@ class PathProblem(NamedTuple):
                 spread = join(spread[:, :n], compress(spread[:, n:]))  # One width, cut or not.
             return Transition(end.mean * jnp.where(fault.ok, 1, jnp.nan), spread)
 
-        if not system.bounded or not system.blueprint.noise_widths[1]:
+        if not system.bounded or not system.structure.noise_widths[1]:
             return moved(system.but(stops_for_certain=True), self.integrator)
         stopped = moved(system, self.integrator)
 
@@ -127,7 +127,7 @@ class PathProblem(NamedTuple):
             is_likely = jnp.abs(free.mean - system.clip(free.mean)) <= _MOST_NOISE * noise
             return select(jnp.all(is_likely), free, stopped)
 
-        lower, upper = (limit.astype(x.dtype) for limit in system.blueprint.limits)
+        lower, upper = (limit.astype(x.dtype) for limit in system.structure.limits)
         is_stopped = jnp.any((stopped.mean <= lower) | (stopped.mean >= upper))
         return lax.cond(is_stopped, unstopped, lambda: stopped)
 
@@ -183,7 +183,7 @@ class PathProblem(NamedTuple):
 
     def _within_bounds(self, linear: _Linear, free: States, sds: States) -> States:
         """The bounds yield by a hair, so that states which cannot obey them do no harm."""
-        lower, upper = self.system.blueprint.limits
+        lower, upper = self.system.structure.limits
         finite, eye = np.isfinite(np.r_[lower, upper]), np.eye(len(lower))
         matrix = jnp.asarray(np.r_[eye, -eye][finite], float)
         edges = jnp.asarray(np.r_[lower, -upper][finite], float)[None]

@@ -62,7 +62,7 @@ class MHE(Method):
     def init(self, system: System, start: Start) -> Belief:
         """The rows so far are empty ones at the start."""
         belief = self._ekf.init(system, start)
-        if not system.blueprint.random:
+        if not system.structure.random:
             return belief
         first = _row(start.clock, None, jnp.full(system.outputs.size, jnp.nan), belief.state)
         own = {name: jnp.stack([part] * self.horizon) for name, part in first.items()}
@@ -78,7 +78,7 @@ class MHE(Method):
             self._ekf.update(system, belief, measurement),
             measurement.interval.change,
         )
-        if not system.blueprint.random:
+        if not system.structure.random:
             return belief, update
         new = without_derivatives(
             _row(measurement, change, measurement.values, belief.state), _NO_DERIVATIVES
@@ -115,7 +115,7 @@ class MHE(Method):
             own = _row(carry.clock, None, row.outputs, carry.belief.state)
             return own | {"change": carry.belief.own["change"][-1]} if is_random else own
 
-        timeline, is_random = timeline_of(system, rows), system.blueprint.random
+        timeline, is_random = timeline_of(system, rows), system.structure.random
         first, last, later = run(system, self, timeline.rows, record)
         means, inputs = later["path"], later["inputs"]
         factors = jnp.zeros((*means.shape, 0))

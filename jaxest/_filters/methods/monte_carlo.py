@@ -43,5 +43,5 @@ class MonteCarlo(Method):
 
 def takes_time(system: System, interval: Interval) -> Bool[Array, ""]:
     """A dead time can add an interval that is mere rounding, and that `Online` would not have."""
-    slack = epsilon() ** 0.7 * jnp.abs(interval.start) if system.blueprint.delayed else 0
+    slack = epsilon() ** 0.7 * jnp.abs(interval.start) if system.structure.delayed else 0
     return interval.length > slack

@@ -103,7 +103,7 @@ class ParticleFilter(MonteCarlo):
         self, system: System, belief: Belief, measurement: Measurement
     ) -> tuple[Belief, Update]:
         members, weights, n = belief.own["particles"], belief.own["weights"], system.states.size
-        if jumps_with_the_state(system.code, (system.values, *example_point(system.blueprint))):
+        if jumps_with_the_state(system.code, (system.values, *example_point(system.structure))):
             members, weights = without_derivatives((members, weights), _JUMPS)
         images = jax.vmap(lambda x: system.observe(measurement.time, x, measurement.inputs))(
             members
@@ -168,7 +168,7 @@ def _distinct(system: System, members: Members, uncertain: Bool[Array, " states"
 
     Without process noise, resampling wears those down while the weights look healthy.
     """
-    lower, upper = (limit.astype(members.dtype)[None] for limit in system.blueprint.limits)
+    lower, upper = (limit.astype(members.dtype)[None] for limit in system.structure.limits)
     later = members[1:]
     differs = (later != members[:-1]) | (later == lower) | (later == upper)
     return jnp.min(jnp.where(uncertain, 1 + jnp.sum(jnp.where(differs, 1.0, 0.0), axis=0), jnp.inf))

@@ -42,10 +42,10 @@ def _outputs_at(model: Model, states: Array, rest: Array) -> Array:
 
 def measured_states(model: Model) -> tuple[int, ...]:
     """For each state, the output that returns it unchanged at arbitrary points, or -1."""
-    random, plan = np.random.default_rng(0), model._blueprint
+    random, structure = np.random.default_rng(0), model._structure
     states, rest = (
         (random.normal(size=(8, size)) * 10.0 ** np.arange(-4, 4)[:, None]).astype(np.float32)
-        for size in (plan.states.size, 1 + len(plan.inputs))
+        for size in (structure.states.size, 1 + len(structure.inputs))
     )
     kind = jnp.result_type(float)
     outputs = np.asarray(_outputs_at(model, states.astype(kind), rest.astype(kind)))

@@ -20,7 +20,7 @@ from jaxest._integrate.timeline import Interval
 from jaxest._linalg.dense import compress, matmul, matvec, variances
 from jaxest._model.noises import entries_read
 from jaxest._model.source import noise_factor
-from jaxest._model.structure import Blueprint
+from jaxest._model.structure import ModelStructure
 from jaxest._model.system import System
 from jaxest._names import Layout
 from jaxest._propagate.settling import Start, start_of
@@ -74,18 +74,18 @@ class RPE(Method):
                 "RPE needs at least one parameter in sd, and an EKF or UKF as its method."
             )
 
-    def _lasting(self, plan: Blueprint) -> set[str]:
+    def _lasting(self, structure: ModelStructure) -> set[str]:
         """The parameters that act through the start or an event."""
-        functions = ["initial", *(f"event {name}" for name in plan.event_names)]
-        functions += [] if plan.settle is None else ["dynamics", "settling_inputs"]
-        functions += ["reset"] if "reset" in dict(plan.code) else []
-        read = (entry for name in functions for entry in entries_read(plan, name))
+        functions = ["initial", *(f"event {name}" for name in structure.event_names)]
+        functions += [] if structure.settle is None else ["dynamics", "settling_inputs"]
+        functions += ["reset"] if "reset" in dict(structure.code) else []
+        read = (entry for name in functions for entry in entries_read(structure, name))
         return {entry.name for entry in read if entry.kind != "sd"} & set(self._names)
 
-    def _places(self, plan: Blueprint) -> tuple[Layout, list[int]]:
-        entries = plan.entries
+    def _places(self, structure: ModelStructure) -> tuple[Layout, list[int]]:
+        entries = structure.entries
         is_array = jax.tree_util.treedef_is_leaf
-        known = {e.name: i for i, e in enumerate(entries) if is_array(e.structure) and e.shapes}
+        known = {e.name: i for i, e in enumerate(entries) if is_array(e.treedef) and e.shapes}
         for name in self._names:
             if name not in known:
                 raise InputError(
@@ -98,7 +98,7 @@ class RPE(Method):
         return Layout(self._names, tuple(entries[i].shapes[0] for i in indices)), indices
 
     def _at(self, system: System, values: Array) -> System:
-        layout, indices = self._places(system.blueprint)
+        layout, indices = self._places(system.structure)
         return system.changed(dict(zip(indices, layout.unpack(values).values(), strict=True)))
 
     def _factor(self, what: str, layout: Layout, kind: str = "a parameter in sd") -> Array:
@@ -131,7 +131,7 @@ class RPE(Method):
         return self._at(system, belief.own["rpe_values"])
 
     def init(self, system: System, start: Start) -> Belief:
-        layout, indices = self._places(system.blueprint)
+        layout, indices = self._places(system.structure)
         values = layout.pack(
             {name: system.values[i][0] for name, i in zip(self._names, indices, strict=True)}
         )
@@ -153,7 +153,7 @@ class RPE(Method):
     def update(
         self, system: System, belief: Belief, measurement: Measurement
     ) -> tuple[Belief, Update]:
-        (layout, indices), own = self._places(system.blueprint), belief.own
+        (layout, indices), own = self._places(system.structure), belief.own
         inner = _of_the_filter(own)
 
         def rehearse(values: Array, change: Array) -> Any:
@@ -165,7 +165,7 @@ class RPE(Method):
 
         zero, old = jnp.zeros(layout.size), Gaussian(own["rpe_values"], own["rpe_factor"])
         slopes, (before, fault) = jax.jacfwd(rehearse, argnums=1, has_aux=True)(old.mean, zero)
-        lasting = self._lasting(system.blueprint)
+        lasting = self._lasting(system.structure)
         noise = before.observation.factor if lasting else before.observation.noise
         if self._spreads["error_sd"]:
             noise = self._factor("error_sd", system.outputs, "an output")
@@ -174,7 +174,7 @@ class RPE(Method):
         new, _, fault = condition(old, seen, measurement.values, before.present, fault)
 
         pairs = zip(indices, layout.shapes, strict=True)
-        limits = zip(*(system.blueprint.entries[i].limits(s) for i, s in pairs), strict=True)
+        limits = zip(*(system.structure.entries[i].limits(s) for i, s in pairs), strict=True)
         lower, upper = (layout.pack(dict(zip(self._names, side, strict=True))) for side in limits)
         values = jnp.where(new.mean < lower, lower, jnp.where(new.mean > upper, upper, new.mean))
         wander = jnp.where(jnp.any(before.present), self._factor("noise", layout), 0)

@@ -13,12 +13,17 @@ class DeadTimes:
     """Rows are those of a `RowStepper`. This does for them what `timeline_of` does for a run."""
 
     def __init__(self, model: Model) -> None:
-        plan = model._blueprint
-        numbers = {e.name: own for e, own in zip(plan.entries, model._values, strict=True)}
+        structure = model._structure
+        numbers = {e.name: own for e, own in zip(structure.entries, model._values, strict=True)}
         self._delays = {
-            1 + plan.inputs.index(n): float(numbers[f"delay.{n}"][0]) for n in plan.delayed
+            1 + structure.inputs.index(n): float(numbers[f"delay.{n}"][0])
+            for n in structure.delayed
         }
-        self._dt, self._settles_apart, self._inputs = plan.dt, plan.settles_apart, len(plan.inputs)
+        self._dt, self._settles_apart, self._inputs = (
+            structure.dt,
+            structure.settles_apart,
+            len(structure.inputs),
+        )
 
     def _arrived(self, history: Sequence[np.ndarray], index: int, delay: float) -> int:
         """How many rows' inputs have arrived by the row at this index."""

@@ -50,7 +50,7 @@ class Online:
         window: float = 0.0,
         t0: float | None = None,
     ) -> None:
-        self._plan = check_model(model)
+        self._structure = check_model(model)
         self._stepper = RowStepper(model, check_method(method))
         self._window = 0.0 if window == 0 else positive_number("window", window)
         self._t0 = None if t0 is None else _finite("t0", t0)
@@ -121,7 +121,7 @@ class Online:
         """The first row of the same stamp that has room for these values."""
         if row[0] > self._rows[-1][0]:
             return None
-        claimed, count = ~np.isnan(row), 1 + len(self._plan.inputs)
+        claimed, count = ~np.isnan(row), 1 + len(self._structure.inputs)
         listed = [1 + index for name in named for index in self._stepper.columns.indices(name)]
         first = bisect.bisect_left(self._rows, row[0], key=_stamp) + repeat
         last = bisect.bisect_right(self._rows, row[0], key=_stamp)
@@ -156,7 +156,7 @@ class Online:
         rows = [*self._rows[:place], row, *self._rows[end:]]
         marks = {index: state for index, state in self._marks.items() if index <= place}
         if place == 0 and self._has_first:  # Its inputs hold from the start.
-            inputs = slice(1, 1 + len(self._plan.inputs))
+            inputs = slice(1, 1 + len(self._structure.inputs))
             first_row = row.copy()
             first_row[inputs] = np.where(np.isnan(row), self._rows[0], row)[inputs]
             marks[0], rows[0] = self._stepper.begin(first_row, t0=self._t0), first_row
@@ -186,7 +186,7 @@ class Online:
             return
         if time < self._t0:
             raise InputError(f"The time {time:g} is before the start, t0 = {self._t0:g}.")
-        if (dt := self._plan.dt) and steps_off_grid(self._t0, time, dt):
+        if (dt := self._structure.dt) and steps_off_grid(self._t0, time, dt):
             raise InputError(
                 f"The time {time:.12g} is not a whole number of steps of dt = {dt:g} after the "
                 f"start, {self._t0:.12g}."
@@ -229,12 +229,12 @@ class Online:
     @property
     def mean(self) -> Named:
         """The states' means at the latest time, by name."""
-        return Named(self._plan.all_states, self._stepper.moments(self._state)[0])
+        return Named(self._structure.all_states, self._stepper.moments(self._state)[0])
 
     @property
     def std(self) -> Named:
         """The states' standard deviations, by name."""
-        return Named(self._plan.all_states, np.linalg.norm(self._factor(), axis=1))
+        return Named(self._structure.all_states, np.linalg.norm(self._factor(), axis=1))
 
     @property
     def cov(self) -> np.ndarray:
@@ -288,7 +288,9 @@ class Online:
 
     def _table(self) -> Table:
         sds = self.std if self._stepper.method._gaussian else {}
-        rows = [(name, self.mean[name], sds.get(name)) for name in self._plan.all_states.labels]
+        rows = [
+            (name, self.mean[name], sds.get(name)) for name in self._structure.all_states.labels
+        ]
         when = f" at time {self.time:g}" if self._rows else ", before its first row"
         title = f"Online filter{when}"
         return Table(title, ("state", "mean", "sd"), rows)

@@ -21,7 +21,7 @@ from jaxest._filters.methods.rpe import RPE
 from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.timeline import Clock
 from jaxest._model.model import Model, for_values, system_of, traced_as
-from jaxest._model.structure import Blueprint
+from jaxest._model.structure import ModelStructure
 from jaxest._model.system import System
 from jaxest._names import Layout, Named
 from jaxest._propagate.delays import earlier_inputs
@@ -58,15 +58,15 @@ def _carry(system: System, parts: Mapping[str, Array]) -> loop.Carry:
     return loop.Carry(Belief(state, memory, own), clock, fault_log, parts["log_likelihood"])
 
 
-def _split(plan: Blueprint, row: Array) -> Row:
+def _split(structure: ModelStructure, row: Array) -> Row:
     time, inputs, events, outputs = jnp.split(
-        row, np.cumsum([1, len(plan.inputs), len(plan.events)])
+        row, np.cumsum([1, len(structure.inputs), len(structure.events)])
     )
     return Row(time[0], inputs, events, outputs)
 
 
 def _first(model: Model, method: Method, row: Array) -> loop.Carry:
-    first = _split(model._blueprint, row)
+    first = _split(model._structure, row)
     system, nothing = system_of(model), jnp.full_like(first.events, jnp.nan)
     return loop.begin(
         system, method, Clock(first.time, earlier_inputs(system, first.inputs), nothing)
@@ -94,7 +94,7 @@ def _completed(model: Model, method: Method, state: Named) -> Any:
 def _advance(model: Model, method: Method, state: Named, row: Array) -> loop.Carry:
     system, held = system_of(model), (False,) * len(model.input_names)
     return loop.step(
-        system, method, _carry(system, dict(state)), _split(system.blueprint, row), held
+        system, method, _carry(system, dict(state)), _split(system.structure, row), held
     )[0]
 
 
@@ -120,23 +120,23 @@ class RowStepper:
             for_values(model, method._differentiates),
             method._captured_for(model),
         )
-        model, plan = self.model, model._blueprint
-        scalars = Layout.of_scalars(plan.inputs + plan.event_names)
+        model, structure = self.model, model._structure
+        scalars = Layout.of_scalars(structure.inputs + structure.event_names)
         self.columns = Layout(
-            scalars.names + plan.outputs.names, scalars.shapes + plan.outputs.shapes
+            scalars.names + structure.outputs.names, scalars.shapes + structure.outputs.shapes
         )
         self.width, self._kind = 1 + self.columns.size, jnp.result_type(float)
         self.layout: Layout = _begin(model, self.method, np.zeros(self.width))._layout
 
     def begin(self, row: np.ndarray, t0: float | None = None, checked: bool = True) -> np.ndarray:
         """The state before a first row, whose inputs hold from `t0`."""
-        plan = self.model._blueprint
+        structure = self.model._structure
         row = np.r_[row[0] if t0 is None else t0, row[1:]]
-        inputs = row[1 : 1 + len(plan.inputs)]
+        inputs = row[1 : 1 + len(structure.inputs)]
         if checked and np.isnan(inputs).any():
             raise InputError(
                 "The first row needs a value for the input "
-                f"{plan.inputs[int(np.argmax(np.isnan(inputs)))]!r}."
+                f"{structure.inputs[int(np.argmax(np.isnan(inputs)))]!r}."
             )
         if checked:
             self.method._check(self.model, Clock(*map(jnp.asarray, (row[0], inputs, np.zeros(0)))))
@@ -178,5 +178,5 @@ class RowStepper:
         if not isinstance(self.method, RPE):
             raise NotAvailableError("Only RPE gives parameters.")
         return Named(
-            self.method._places(self.model._blueprint)[0], self.part(state, "method.rpe_values")
+            self.method._places(self.model._structure)[0], self.part(state, "method.rpe_values")
         )

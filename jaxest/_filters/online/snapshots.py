@@ -39,27 +39,27 @@ def _behaviour(model: Model, t: Any, x: Any, u: Any) -> dict[str, Any]:
     system = system_of(model)
     x = x + 0.01 * (jnp.abs(x) + 1e-3) * (1 + jnp.arange(len(x), dtype=float) / len(x))
     u = u + 0.01 * (jnp.abs(u) + 1e-3)
-    solved = {"algebraic": system.solved(t, x, u)} if system.blueprint.algebraics.size else {}
+    solved = {"algebraic": system.solved(t, x, u)} if system.structure.algebraics.size else {}
     return solved | {
         "dynamics": system.dynamics(t, x, u),
         "observe": system.observe(t, x, u),
-        "events": system.jump(t, x, u, jnp.full(len(system.blueprint.events), 0.7)),
+        "events": system.jump(t, x, u, jnp.full(len(system.structure.events), 0.7)),
         "process_noise": jnp.sum(covariance(system.process_noise(t, x, u)), axis=1),
         "measurement_noise": jnp.sum(covariance(system.measurement_noise(t, x, u)), axis=1),
     }
 
 
 def _identity(stepper: RowStepper) -> dict[str, Any]:
-    plan = stepper.model._blueprint
-    pairs = zip(plan.entries, stepper.model._values, strict=True)
+    structure = stepper.model._structure
+    pairs = zip(structure.entries, stepper.model._values, strict=True)
     return {
         "method": type(stepper.method).__name__,
-        "kind": "drift" if plan.drift else "step",
-        "dt": plan.dt,
-        "states": plan.all_states.labels,
+        "kind": "drift" if structure.drift else "step",
+        "dt": structure.dt,
+        "states": structure.all_states.labels,
         "columns": stepper.columns.labels,
-        "bounds": dict(plan.bounds),
-        **({} if plan.settle is None else {"start": "settled"}),
+        "bounds": dict(structure.bounds),
+        **({} if structure.settle is None else {"start": "settled"}),
         **{
             f"value of {entry.name}": [np.ravel(leaf) for leaf in leaves] for entry, leaves in pairs
         },

@@ -13,10 +13,10 @@ from jaxest._inference.intervals import critical_value
 from jaxest._inference.uncertainty import Assessment
 from jaxest._lazy import pd
 from jaxest._loss.problem import Problem
-from jaxest._optimise.batches.batch import Member
+from jaxest._optimise.batches.batch import Job
 from jaxest._optimise.batches.dispatch import check_executor, run_batch
 from jaxest._optimise.optimisers.choice import QuasiNewton
-from jaxest._optimise.trace import Trace
+from jaxest._optimise.trace import SearchLog
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
@@ -86,12 +86,12 @@ class _Walk:
 
     def refit(self, positions: Sequence[float], executor: Any = None) -> None:
         fit = self.fit
-        trace = functools.partial(Trace, units=fit.units, anchor=fit.anchor)
-        members = [Member(fit.problem, self._start(at), trace(), self.index) for at in positions]
-        if not run_batch(members, self.settings, executor, None if len(members) > 1 else False):
+        trace = functools.partial(SearchLog, units=fit.units, reference=fit.reference)
+        jobs = [Job(fit.problem, self._start(at), trace(), self.index) for at in positions]
+        if not run_batch(jobs, self.settings, executor, None if len(jobs) > 1 else False):
             raise KeyboardInterrupt
-        for position, member in zip(positions, members, strict=True):
-            if (best := member.trace.best) is not None:
+        for position, job in zip(positions, jobs, strict=True):
+            if (best := job.trace.best) is not None:
                 self.found[position] = best
 
     def _start(self, position: float) -> np.ndarray:
@@ -137,7 +137,7 @@ def profile(fit: Assessment, name: str, level: float, further: Any, executor: An
     coordinates, labels = problem.coordinates, problem.unknowns.labels
     if name not in labels:
         raise InputError(f"The fit has no single number named {name!r}; {suggestion(name, labels)}")
-    if any(m.entry.kind == "covariance" and name in m.labels for m in problem.unknowns.members):
+    if any(m.entry.kind == "covariance" and name in m.labels for m in problem.unknowns.parts):
         raise InputError(f"{name!r} is an entry of a covariance matrix, which cannot be profiled.")
     index = labels.index(name)
     if not 0 < (per_nat := float(fit.per_nats[index])) < np.inf:

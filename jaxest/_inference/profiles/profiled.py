@@ -22,15 +22,15 @@ class _Side:
     def __init__(self, fit: Assessment, index: int, sign: int) -> None:
         root, row = fit.curvature.root, fit.curvature.root[index]
         self._fit, self._index, self._sign, self._per_nat = fit, index, sign, fit.per_nats[index]
-        self._along = root @ row / (row @ row) if row.any() else fit.terrain.axis(index)
-        self._others = (root - np.outer(self._along, row)) * (1 - fit.terrain.axis(index))[:, None]
+        self._along = root @ row / (row @ row) if row.any() else fit.scales.axis(index)
+        self._others = (root - np.outer(self._along, row)) * (1 - fit.scales.axis(index))[:, None]
         self._sd = float(np.linalg.norm(row) * np.sqrt(self._per_nat)) or 1.0
         self._slope = fit.problem.coordinates.slopes(fit.z)[index, index] or 1.0
         self._confirmed: set[float] = set()
         self.stations: dict[float, tuple[float, Point]] = {0.0: (0.0, fit.best)}
 
     def _value(self, distance: float) -> float:
-        z = self._fit.z + self._sign * distance * self._fit.terrain.axis(self._index)
+        z = self._fit.z + self._sign * distance * self._fit.scales.axis(self._index)
         return float(self._fit.problem.coordinates.natural(z)[self._index])
 
     def measure(self, distance: float) -> Asking[float]:
@@ -45,10 +45,10 @@ class _Side:
             trend = (start.z - self.stations[inner[-1]][1].z) / (near - inner[-1])
             z = start.z + trend * (distance - near)
         z[index] = fit.z[index] + self._sign * distance
-        point = yield fit.terrain.inside(z, start.z)
+        point = yield fit.scales.inside(z, start.z)
         if point.value > start.value + 20 * self._per_nat:
-            point = lowest(point, (yield np.where(fit.terrain.axis(index), z, start.z)))
-        point = yield from settle(point, self._others, 2e-3 * self._per_nat, fit.terrain)
+            point = lowest(point, (yield np.where(fit.scales.axis(index), z, start.z)))
+        point = yield from settle(point, self._others, 2e-3 * self._per_nat, fit.scales)
         return self._note(distance, point)
 
     def _note(self, distance: float, point: Point) -> float:
@@ -62,15 +62,15 @@ class _Side:
         if distance in self._confirmed or np.isinf(point.value):
             return True
         self._confirmed.add(distance)
-        terrain = self._fit.terrain._replace(free=self._fit.terrain.axis(self._index) == 0)
-        for _ in range(6 if terrain.free.any() else 0):
+        scales = self._fit.scales._replace(free=self._fit.scales.axis(self._index) == 0)
+        for _ in range(6 if scales.free.any() else 0):
             before = point.value
             root, slopes = (
-                yield from along_axes(point, self._fit.curvature.widths, terrain)
+                yield from along_axes(point, self._fit.curvature.widths, scales)
             ).newton()
             if np.any(root) and np.isfinite(slopes).all():
                 self._others = root
-                point = yield from settle(point, root, 1e-4 * self._per_nat, terrain)
+                point = yield from settle(point, root, 1e-4 * self._per_nat, scales)
             if point.value > before - 0.01 * self._per_nat:
                 break
         if self._note(distance, point) > height - 0.05:
@@ -82,8 +82,8 @@ class _Side:
     def reach(self, height: float, tolerance: float) -> Asking[float]:
         """The value at which the profile has this height, or else the unknown's limit."""
         fit, index, sign, stations = self._fit, self._index, self._sign, self.stations
-        here, is_logarithm = fit.z[index], fit.terrain.bounded[index]
-        wall = sign * (fit.terrain.walls[sign > 0][index] - here) * (1 - 1e-9)
+        here, is_logarithm = fit.z[index], fit.scales.bounded[index]
+        wall = sign * (fit.scales.walls[sign > 0][index] - here) * (1 - 1e-9)
         end = 40 + abs(here) if is_logarithm else min(wall, 1e12 * max(abs(here), self._sd))
         for attempt in range(_MOST_STATIONS):
             far = min((at for at in stations if stations[at][0] >= height), default=None)
@@ -150,7 +150,7 @@ class Profiles:
         self._left = [place for place in range(len(LEVELS)) if place != _USUAL]
         if unknowns.size > _MOST_PROFILED or not fit.trace.converged:
             return
-        values, members = fit.problem.coordinates.natural(fit.z), unknowns.members
+        values, members = fit.problem.coordinates.natural(fit.z), unknowns.parts
         symmetric = np.transpose(
             [intervals(unknowns, values, uncertainty, self._ends, p) for p in LEVELS], (2, 0, 1)
         )

@@ -13,10 +13,10 @@ from jaxest._inference.intervals import check_level
 from jaxest._inference.resampling.replicates import Sampler, spreads_of
 from jaxest._inference.uncertainty import Assessment
 from jaxest._lazy import pd
-from jaxest._optimise.batches.batch import Member
+from jaxest._optimise.batches.batch import Job
 from jaxest._optimise.batches.dispatch import check_executor, run_batch
 from jaxest._optimise.optimisers.choice import QuasiNewton
-from jaxest._optimise.trace import Trace
+from jaxest._optimise.trace import SearchLog
 from jaxest._report.display import Displayable
 from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
@@ -37,7 +37,7 @@ class Bootstrap(Displayable):
     converged: np.ndarray
     messages: list[str]
 
-    def __init__(self, base: Assessment, values: np.ndarray, traces: list[Trace]) -> None:
+    def __init__(self, base: Assessment, values: np.ndarray, traces: list[SearchLog]) -> None:
         self._base, self._unknowns, self._values = base, base.problem.unknowns, values
         self._fitted = base.problem.coordinates.natural(base.z)
         self.converged = np.array([trace.converged for trace in traces])
@@ -84,7 +84,7 @@ class Bootstrap(Displayable):
 
     def _cautions(self) -> list[str]:
         base, labels = self._base, np.array(self._unknowns.labels, object)
-        priors = [m.name for m in self._unknowns.members if m.entry.prior is not None]
+        priors = [m.name for m in self._unknowns.parts if m.entry.prior is not None]
         affected = {
             "The data do not determine {}, whatever the replicates show.": labels[self._open],
             "The fit put {} on a bound, where a bootstrap is unreliable; use a profile.": labels[
@@ -140,21 +140,21 @@ def bootstrap(
     start = np.where(np.isnan(uncertainty.on_bound), best.z, problem.start)
     fitted = zip(problem.runs, problem.models(best.z).values(), spreads_of(base), strict=True)
     samplers = [Sampler(problem.objective, *parts) for parts in fitted]
-    traces = [Trace(units=base.units) for _ in range(replicates)]
+    traces = [SearchLog(units=base.units) for _ in range(replicates)]
     wave = max(_MOST_NUMBERS // problem.numbers, 1)
 
-    def members(first: int) -> Iterator[Member]:
+    def jobs(first: int) -> Iterator[Job]:
         for index, trace in enumerate(traces[first : first + wave], first):
             random = np.random.default_rng([index, *seed])
             drawn = [data for s in samplers if (data := s.draw(random)) is not None]
             if len(drawn) == len(samplers):
-                yield Member(problem.with_data(drawn), start, trace)
+                yield Job(problem.with_data(drawn), start, trace)
             else:
                 trace.message = "The model failed along the simulated path."
 
     try:
         for first in range(0, replicates, wave):
-            if not run_batch(list(members(first)), settings, executor, progress):
+            if not run_batch(list(jobs(first)), settings, executor, progress):
                 raise KeyboardInterrupt
     except KeyboardInterrupt:
         if sum(trace.converged for trace in traces) < 2:

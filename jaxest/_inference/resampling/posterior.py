@@ -64,7 +64,7 @@ class Posterior(Displayable):
             return np.reshape(leaves, self._values.shape[:2] + np.shape(leaves[0]))
 
         found = jax.tree.map(stacked, *map(self._unknowns.by_name, self._pooled))
-        return {member.name: found[member.name] for member in self._unknowns.members}
+        return {member.name: found[member.name] for member in self._unknowns.parts}
 
     @property
     def r_hat(self) -> dict[str, Any]:
@@ -99,7 +99,7 @@ class Posterior(Displayable):
             self.draws,
             dict(zip(self._unknowns.labels, np.moveaxis(self._values, 2, 0), strict=True)),
         )
-        for member in self._unknowns.members:
+        for member in self._unknowns.parts:
             if not isinstance(draws[member.name], np.ndarray):  # ArviZ takes no pytrees.
                 del draws[member.name]
                 draws |= {label: columns[label] for label in member.labels}
@@ -154,7 +154,7 @@ class Posterior(Displayable):
         """
         labels = self._unknowns.labels
         known = {label: [label] for label in labels}
-        known |= {member.name: member.labels for member in self._unknowns.members}
+        known |= {member.name: member.labels for member in self._unknowns.parts}
         wanted = (
             labels[:_MOST_PAIRED] if names is None else [names] if isinstance(names, str) else names
         )

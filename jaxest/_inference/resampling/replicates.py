@@ -28,7 +28,7 @@ def spreads_of(fit: Assessment) -> list[Any]:
     sizes = np.sqrt(fit.spread.factors)
     if objective._errors.tails is not None:
         usual = typical_size(objective._errors.draw(np.random.default_rng(0), (10_000,)))
-        sizes = np.array([typical_size(levels.residuals[own]) / usual for own in levels.members()])
+        sizes = np.array([typical_size(levels.residuals[own]) / usual for own in levels.by_group()])
     cells, spreads = np.r_[sizes, 1][levels.groups], []
     for compared in fit.problem.comparisons(fit.best):
         own, cells = np.split(cells, [compared.residuals.size])
@@ -45,7 +45,7 @@ class Sampler:
         self._absent = np.isnan(
             values := np.stack([run.data[name] for name in self._columns], axis=1)
         )
-        self._limits = sensor_ranges(self._columns, values, run.data._sides_of(self._columns))
+        self._limits = sensor_ranges(self._columns, values, run.data._censoring_of(self._columns))
         self._fixed = objective, fitted, objective._prepare(run.model, run.data, None)
         self._key = jax.random.key_data(jax.random.key(0))
         self._call = _expected.specialise(*self._fixed, self._key)
@@ -63,5 +63,5 @@ class Sampler:
             return None
         values = np.where(self._absent, np.nan, values)
         data = self._data._overwritten(self._columns, np.clip(values, *self._limits))
-        sides = 1.0 * (values > self._limits[1]) - (values < self._limits[0])
-        return data if data._sides is None else data._marked(self._columns, sides)
+        censoring = 1.0 * (values > self._limits[1]) - (values < self._limits[0])
+        return data if data._censoring is None else data._marked(self._columns, censoring)

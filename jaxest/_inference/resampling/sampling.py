@@ -24,7 +24,7 @@ def _unknown_level(fit: Assessment) -> int:
     problem, levels = fit.problem, fit.levels
     if not problem.objective._is_squares or not (levels.keys or problem.loss.reweights):
         return 0
-    is_simple = len(levels.keys) == 1 and (levels.members()[0] == levels.used).all()
+    is_simple = len(levels.keys) == 1 and (levels.by_group()[0] == levels.used).all()
     plain = not problem.loss.reweights and problem.objective._errors.tails is None
     if not (is_simple and plain) or problem.loss.has_prior:
         raise InputError(

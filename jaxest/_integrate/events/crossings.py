@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxest._integrate.accuracy import Evidence, Memory
+from jaxest._integrate.accuracy import Memory, StepDiagnostics
 from jaxest._integrate.control import Controller
 from jaxest._integrate.events.first_crossing import first_negative
 from jaxest._integrate.events.regime import Piece, Regime
@@ -50,7 +50,7 @@ class Passage(NamedTuple):
 
 
 class _Notes(NamedTuple):
-    plain: Any
+    control: Any
     """The controller's."""
     smooth_steps: Int[Array, ""]
     """Accepted since the last threshold."""
@@ -82,18 +82,18 @@ class Locator(NamedTuple):
         return time, x, inputs
 
     def begin(self, x: State, memory: Memory) -> Progress:
-        plain, piece, count = self.controller.begin(x, memory), self._piece(), jnp.int32(0)
-        regime = piece.taken_at(*self._point(plain.position, x))
+        control, piece, count = self.controller.begin(x, memory), self._piece(), jnp.int32(0)
+        regime = piece.taken_at(*self._point(control.position, x))
         margins = jnp.full(len(piece.is_switch), jnp.inf, x.dtype)
         notes = _Notes(
-            plain.notes, count, margins, margins < 0, plain.target, count, jnp.array(False)
+            control.notes, count, margins, margins < 0, control.target, count, jnp.array(False)
         )
         passage = Passage(regime, regime, count, count)
-        return lax.stop_gradient(plain._replace(notes=notes, setting=passage))
+        return lax.stop_gradient(control._replace(notes=notes, setting=passage))
 
     def advance(
         self, take: Callable[[Step, Any], Any], old: Any, start: Array, end: Array, passage: Passage
-    ) -> tuple[Any, Evidence]:
+    ) -> tuple[Any, StepDiagnostics]:
         """`take` a step from a `Transition`, whose `delay` is that of its time from `start`."""
         homing, share = (
             (passage.phase > 0) & (passage.phase < _BEYOND),
@@ -115,9 +115,9 @@ class Locator(NamedTuple):
         # The root of a step's length scales its noise, and needs a derivative.
         step = Step(piece, integrator, interval, start, end + delay, epsilon() ** 0.57)
         old, was_reset = self._reset(old._replace(factor=factor), start, passage.phase == _BEYOND)
-        new, evidence = take(step, old)
-        evidence = evidence._replace(was_reset=was_reset) if piece.resets else evidence
-        return new._replace(mean=piece.inside(new.mean), delay=delay), evidence
+        new, diagnostics = take(step, old)
+        diagnostics = diagnostics._replace(was_reset=was_reset) if piece.resets else diagnostics
+        return new._replace(mean=piece.inside(new.mean), delay=delay), diagnostics
 
     def _reset(self, old: Any, fraction: Array, is_due: Array) -> tuple[Any, Any]:
         """The states' own jumps, and whether there was one."""
@@ -170,15 +170,17 @@ class Locator(NamedTuple):
             factor, rate, onward = select(jumps, beyond, (factor, rate, onward))
         return wait, factor + (onward - rate)[:, None] * early[None, :]
 
-    def judge(self, progress: Progress, evidence: Evidence) -> Progress:
+    def judge(self, progress: Progress, diagnostics: StepDiagnostics) -> Progress:
         notes: _Notes = progress.notes
         passage: Passage = progress.setting
         piece, (start, end) = self._piece(passage.regime), progress[:2]
-        ordinary, last = passage.phase == 0, self._point(end, evidence.after)
-        evidence = evidence._replace(after=jnp.where(piece.is_undefined(*last), jnp.nan, last[1]))
-        least, shaken, evidence = self._thresholds(piece, start, end, notes.margins, evidence)
+        ordinary, last = passage.phase == 0, self._point(end, diagnostics.after)
+        diagnostics = diagnostics._replace(
+            after=jnp.where(piece.is_undefined(*last), jnp.nan, last[1])
+        )
+        least, shaken, diagnostics = self._thresholds(piece, start, end, notes.margins, diagnostics)
         usual = self.controller._replace(system=piece).judge(
-            Progress(start, end, notes.smooth_steps, progress.active, notes.plain), evidence
+            Progress(start, end, notes.smooth_steps, progress.active, notes.control), diagnostics
         )
         fine = ordinary & (usual.accepted > notes.smooth_steps)
         stride = jnp.where(fine & ~notes.is_cut, end - start, notes.stride)
@@ -188,11 +190,11 @@ class Locator(NamedTuple):
         reach = jnp.maximum(jnp.minimum(reach, epsilon() ** 0.36 * stride), 8 * epsilon())
         crossing, gave_up = lax.cond(
             fine,
-            lambda: self._first_crossing(piece, start, end, evidence, least, reach / 4),
+            lambda: self._first_crossing(piece, start, end, diagnostics, least, reach / 4),
             lambda: (jnp.full_like(start, jnp.inf), jnp.array(False)),
         )
         cut = crossing < end - reach
-        taken = jnp.where(ordinary, fine & ~cut, jnp.all(jnp.isfinite(evidence.after)))
+        taken = jnp.where(ordinary, fine & ~cut, jnp.all(jnp.isfinite(diagnostics.after)))
 
         reading = piece.read(*last)
         margins = reading.margins
@@ -206,25 +208,25 @@ class Locator(NamedTuple):
 
         onward, waiting = lax.cond(passing, pass_threshold, lambda: (onward, notes.waiting))
         if piece.resets:  # A jump may take the state across any threshold.
-            renewed = taken & evidence.was_reset
+            renewed = taken & diagnostics.was_reset
             anew = self._piece(onward.after).taken_at(*last)
             onward = select(renewed, Passage(anew, anew, *jnp.zeros(2, np.int32)), onward)
             margins, passing = jnp.where(renewed, jnp.inf, margins), passing | renewed
-        if evidence.landing is not None:
-            landing = self._point(end, evidence.landing)
+        if diagnostics.landing is not None:
+            landing = self._point(end, diagnostics.landing)
             after = self._piece(onward.after).taken_at(*landing, shaken & taken & ordinary)
             onward = onward._replace(after=after)
 
         # Steps that were cut, or have no length, say nothing about how long a step may be.
-        plain = select(ordinary & ~cut, usual.notes, notes.plain)
-        opening = jnp.where(notes.is_cut, notes.plain.memory.opening, plain.memory.opening)
+        control = select(ordinary & ~cut, usual.notes, notes.control)
+        opening = jnp.where(notes.is_cut, notes.control.memory.opening, control.memory.opening)
         position = jnp.where(taken, end, start)
-        finished, attempts = (position >= 1) & (onward.phase == 0), notes.plain.attempts + 1
-        fault = plain.fault.otherwise(Cause.STATE, ~ordinary & ~jnp.isfinite(evidence.after))
+        finished, attempts = (position >= 1) & (onward.phase == 0), notes.control.attempts + 1
+        fault = control.fault.otherwise(Cause.STATE, ~ordinary & ~jnp.isfinite(diagnostics.after))
         spent = ~finished & (attempts >= self.controller.integrator.max_steps)
         fault = fault.otherwise(Cause.CHATTER, spent)
-        memory = plain.memory._replace(opening=opening)
-        plain = plain._replace(memory=memory, attempts=attempts, fault=fault)
+        memory = control.memory._replace(opening=opening)
+        control = control._replace(memory=memory, attempts=attempts, fault=fault)
 
         resumed = self.controller.aim(position, stride)
         target = jnp.where(taken & (notes.is_cut | ~ordinary), resumed, usual.target)
@@ -233,12 +235,12 @@ class Locator(NamedTuple):
         smooth = jnp.where(passing, 0, notes.smooth_steps + (taken & ordinary).astype(np.int32))
         margins = jnp.where(taken, margins, notes.margins)
         cuts = jnp.where(cleared, 0, notes.cuts + cut.astype(np.int32))
-        notes = _Notes(plain, smooth, margins, waiting, stride, cuts, cut)
+        notes = _Notes(control, smooth, margins, waiting, stride, cuts, cut)
         accepted = progress.accepted + taken.astype(np.int32)
         return Progress(position, target, accepted, ~finished & fault.ok, notes, onward)
 
     def _thresholds(
-        self, piece: Piece, start: Array, end: Array, first: Array, evidence: Evidence
+        self, piece: Piece, start: Array, end: Array, first: Array, diagnostics: StepDiagnostics
     ) -> Any:
         """The margins below which a threshold counts as crossed, and those that noise shakes.
 
@@ -247,31 +249,39 @@ class Locator(NamedTuple):
         # A slide may end a little to the wrong side of its threshold.
         least = jnp.where(piece.is_switch, jnp.minimum(first, 0), 0)
         shaken: Any = False
-        if evidence.landing is not None and evidence.probe is None:
+        if diagnostics.landing is not None and diagnostics.probe is None:
             shaken = piece.on_state
-        elif evidence.probe is not None and evidence.roughness is not None:
-            ends = jnp.stack([evidence.before, evidence.after, evidence.probe])
+        elif diagnostics.probe is not None and diagnostics.roughness is not None:
+            ends = jnp.stack([diagnostics.before, diagnostics.after, diagnostics.probe])
             first, calm, noisy = jax.vmap(lambda x: piece.read(*self._point(end, x)).margins)(ends)
             shake = jnp.abs(noisy - calm)
             shaken = piece.on_state & (shake > 0)
             near = jnp.any(shaken & (jnp.minimum(first, calm) < 3 * shake))
             roughness = jnp.where(near & (end - start > _NOISY_STEP), 10.0, 0.0)
-            evidence = evidence._replace(roughness=jnp.maximum(evidence.roughness, roughness))
-        return jnp.where(shaken, -jnp.inf, least), shaken, evidence
+            diagnostics = diagnostics._replace(
+                roughness=jnp.maximum(diagnostics.roughness, roughness)
+            )
+        return jnp.where(shaken, -jnp.inf, least), shaken, diagnostics
 
     def _first_crossing(
-        self, piece: Piece, start: Array, end: Array, evidence: Evidence, least: Array, gap: Array
+        self,
+        piece: Piece,
+        start: Array,
+        end: Array,
+        diagnostics: StepDiagnostics,
+        least: Array,
+        gap: Array,
     ) -> tuple[Array, Array]:
         path = self.controller.integrator.solver.interpolation_cls(
-            t0=jnp.zeros_like(start), t1=jnp.ones_like(start), **evidence.dense
+            t0=jnp.zeros_like(start), t1=jnp.ones_like(start), **diagnostics.dense
         )
 
         def margins_at(share: Array) -> tuple[Array, Array]:
-            x = jnp.where(share < 1, path.evaluate(share), evidence.after)
+            x = jnp.where(share < 1, path.evaluate(share), diagnostics.after)
             fraction = jnp.where(share < 1, start + share * (end - start), end)
             margins, blur = piece.margins_at(*self._point(fraction, x))
             # In a cascade that starts empty, the path ripples about the bound within that error.
-            return margins - least, jnp.maximum(blur, piece.doubts(evidence.error))
+            return margins - least, jnp.maximum(blur, piece.doubts(diagnostics.error))
 
         resolution = jnp.maximum(gap / (end - start), 4 * epsilon())
         share, gave_up = first_negative(margins_at, resolution)

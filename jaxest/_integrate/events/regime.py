@@ -54,7 +54,7 @@ class Piece(View):
 
     def __init__(self, system: System, interval: Interval, regime: Regime | None = None) -> None:
         super().__init__(system)
-        self._plain, self._interval = system, interval
+        self._base, self._interval = system, interval
         self._switches = system.switches(interval.change is not None)
         count, sliding = len(self._switches), min(self._switches.may_slide.sum(), _MOST_SLIDES)
         self.regime = regime or Regime(
@@ -66,7 +66,7 @@ class Piece(View):
         self._ends = np.cumsum([count, len(self.regime.resting), sliding])
 
     def under(self, regime: Regime) -> "Piece":
-        return Piece(self._plain, self._interval, regime)
+        return Piece(self._base, self._interval, regime)
 
     @property
     def is_switch(self) -> np.ndarray:
@@ -98,7 +98,7 @@ class Piece(View):
 
     def _held(self, name: str, point: Any, modes: Modes) -> Array:
         if name not in self._switches.held:
-            return getattr(self._plain, name)(*point)
+            return getattr(self._base, name)(*point)
         return self._switches.held[name]((self.values, *point), modes)
 
     def _margins(self, point: Any, free: Any = False) -> Margins:
@@ -158,7 +158,7 @@ class Piece(View):
         """Where the model's own code gives no number, though the held code does."""
         wrong = jnp.zeros(len(x), bool)
         for name in self._switches.held:
-            finite = jnp.isfinite(getattr(self._plain, name)(t, self.clip(x), u))
+            finite = jnp.isfinite(getattr(self._base, name)(t, self.clip(x), u))
             wrong |= ~jnp.all(finite.reshape(len(x), -1), axis=1)
         return wrong
 
@@ -167,7 +167,7 @@ class Piece(View):
         (push, shares), (_, margins, wanted, blur) = self._push(point), self._margins(point)
         parts = [(jnp.where(self._sliding(), jnp.inf, margins), wanted, blur)]
         if self.bounded:
-            lower, upper = (limit.astype(x.dtype) for limit in self.blueprint.limits)
+            lower, upper = (limit.astype(x.dtype) for limit in self.structure.limits)
             side = jnp.where(x - lower <= upper - x, -1.0, 1.0)
             room = jnp.where(side < 0, x - lower, upper - x)
             # A state that only the solver's error takes past a bound has not been stopped by it.
@@ -201,7 +201,7 @@ class Piece(View):
         regime = self.regime._replace(modes=self._margins(point, switches & ~self._sliding()).modes)
         if not self.bounded:
             return regime
-        push, (lower, upper) = self._held("dynamics", point, regime.modes), self.blueprint.limits
+        push, (lower, upper) = self._held("dynamics", point, regime.modes), self.structure.limits
         low, high = (
             (x <= lower.astype(x.dtype)) & (push < 0),
             (x >= upper.astype(x.dtype)) & (push > 0),
@@ -296,7 +296,7 @@ class Piece(View):
 
 def _some_direction(tree: Any) -> Any:
     """A tangent that favours no number, and has the size of each."""
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, treedef = jax.tree.flatten(tree)
     random = np.random.default_rng(0)
 
     def tangent(leaf: Array) -> Any:
@@ -306,4 +306,4 @@ def _some_direction(tree: Any) -> Any:
             random.uniform(1, 2, leaf.shape), leaf.dtype
         )
 
-    return jax.tree.unflatten(structure, map(tangent, leaves))
+    return jax.tree.unflatten(treedef, map(tangent, leaves))

@@ -85,7 +85,7 @@ class Errors:
             return jnp.abs(predicted) + self.scaling.floor
         return jnp.ones_like(predicted)
 
-    def temper(self, residuals: Array) -> Array:
+    def robust_residuals(self, residuals: Array) -> Array:
         """Residuals whose squares are twice the penalties."""
         if self.tails is None:
             return residuals
@@ -127,14 +127,14 @@ class ScaledSystem(View):
 
     def __init__(self, system: System, errors: Errors) -> None:
         super().__init__(system)
-        self._plain, self._errors = system, errors
+        self._base, self._errors = system, errors
 
     def changed(self, values: Any) -> System:
-        return ScaledSystem(self._plain.changed(values), self._errors)
+        return ScaledSystem(self._base.changed(values), self._errors)
 
     def observe(self, t: Time, x: State, u: Inputs) -> Array:
-        return self._errors.transform(self._plain.observe(t, x, u))
+        return self._errors.transform(self._base.observe(t, x, u))
 
     def measurement_noise(self, t: Time, x: State, u: Inputs) -> Array:
-        size = self._errors.size(self._plain.observe(t, x, u))
-        return size[:, None] * self._plain.measurement_noise(t, x, u)
+        size = self._errors.size(self._base.observe(t, x, u))
+        return size[:, None] * self._base.measurement_noise(t, x, u)

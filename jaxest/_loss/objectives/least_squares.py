@@ -36,7 +36,7 @@ class _Prediction(NamedTuple):
     """NaN where nothing is compared."""
     noise: Float[Array, "time columns k"]
     """A factor of the errors' covariance, with a row of zeros where the model gives none."""
-    spoil: Callable[[Array], Array] = lambda values: values
+    nan_if_failed: Callable[[Array], Array] = lambda values: values
 
 
 def _decorrelated(noise: Array, errors: Array) -> tuple[Array, Array]:
@@ -50,7 +50,7 @@ class SumOfSquares(Misfit):
     integrator: eqx.AbstractVar[Integrator]
 
     def _reweights(self, model: Model) -> bool:
-        return isinstance(self._errors.scaling, Relative) or noise_moves(model._blueprint)
+        return isinstance(self._errors.scaling, Relative) or noise_moves(model._structure)
 
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:
         super()._check(model, data, has_prior)
@@ -60,7 +60,7 @@ class SumOfSquares(Misfit):
                 "Likelihood(), and a measurement_noise that may be a Param."
             )
         prior = "A penalty" if self._penalty else "A prior"
-        if (has_prior or self._errors.tails) and not model._blueprint.noise_widths[2]:
+        if (has_prior or self._errors.tails) and not model._structure.noise_widths[2]:
             what = (
                 f"{prior} is weighed against" if has_prior else "Heavy tails begin at a multiple of"
             )
@@ -76,13 +76,13 @@ class SumOfSquares(Misfit):
 
     def _without_known_noise(self, model: Model, data: Data) -> list[str]:
         """The measured columns that are weighted by a guess."""
-        plan, system = model._blueprint, system_of(model)
-        known: np.ndarray = np.ones(plan.outputs.size, bool)
+        structure, system = model._structure, system_of(model)
+        known: np.ndarray = np.ones(structure.outputs.size, bool)
         if "measurement_noise" in system.constant_noises:
             known = np.array(np.any(system.constant_noises["measurement_noise"], axis=1))
-        for entry in params_read(plan, "measurement_noise"):
-            known[slice(None) if entry.kind == "parameter" else concerned(plan, entry)] = False
-        given = set(itertools.compress(plan.outputs.labels, known))
+        for entry in params_read(structure, "measurement_noise"):
+            known[slice(None) if entry.kind == "parameter" else concerned(structure, entry)] = False
+        given = set(itertools.compress(structure.outputs.labels, known))
         columns = (name for name in self._columns(model, data) if np.isfinite(data[name]).any())
         return [name for name in columns if name not in given]
 
@@ -94,20 +94,20 @@ class SumOfSquares(Misfit):
         path, measured, fault_log = self._path(model, prepared)
         points = prepared.table.time, path.states, path.inputs
         noise = jax.vmap(system_of(noisy).measurement_noise)(*points)
-        return _Prediction(path.outputs, measured, noise, fault_log.spoil)
+        return _Prediction(path.outputs, measured, noise, fault_log.nan_if_failed)
 
     def _terms(self, model: Model, weights: Weights, prepared: Any) -> Terms:
         errors, own = self._errors, self._prediction(model, weights.start, prepared)
         present = ~jnp.isnan(own.measured)
         predicted, measured = (jnp.where(present, part, 1) for part in own[:2])
         noise, basis = own.noise, predicted
-        if weights.anchor is not None and weights.anchored is not None:
-            held = self._prediction(weights.anchor, weights.anchor, prepared)
-            anchored = held.noise, jnp.where(present, held.predicted, 1)
-            noise, basis = select(weights.anchored, anchored, (noise, basis))
+        if weights.reference is not None and weights.is_held is not None:
+            held = self._prediction(weights.reference, weights.reference, prepared)
+            is_held = held.noise, jnp.where(present, held.predicted, 1)
+            noise, basis = select(weights.is_held, is_held, (noise, basis))
         size, noise = errors.size(basis), jnp.where(present[:, :, None], noise, 0)
         gaps = (errors.transform(measured) - errors.transform(predicted)) / size
-        if may_be_correlated(model._blueprint) and noise.shape[1] > 1 and noise.size:
+        if may_be_correlated(model._structure) and noise.shape[1] > 1 and noise.size:
             gaps, sd = jax.vmap(_decorrelated)(noise, gaps)
         else:
             sd = safe_sqrt(variances(noise))
@@ -116,13 +116,16 @@ class SumOfSquares(Misfit):
         compared = Comparison(
             own.predicted, jnp.where(present, residuals, jnp.nan), sd * size, given.astype(sd.dtype)
         )
-        return Terms(own.spoil(errors.temper(residuals).ravel()), lax.stop_gradient(compared))
+        return Terms(
+            own.nan_if_failed(errors.robust_residuals(residuals).ravel()),
+            lax.stop_gradient(compared),
+        )
 
     def _expected(self, model: Model, prepared: Any, key: Array) -> Any:
-        predicted, _, noise, spoil = self._prediction(model, model, prepared)
+        predicted, _, noise, nan_if_failed = self._prediction(model, model, prepared)
         units = jax.vmap(jnp.diag)(jnp.where(variances(noise) == 0, 1.0, 0.0))
         noise = jax.vmap(join)(noise, units) * self._errors.size(predicted)[:, :, None]
-        return spoil(self._errors.transform(predicted)), noise
+        return nan_if_failed(self._errors.transform(predicted)), noise
 
     def _status(self, model: Model, prepared: Any) -> Status:
         return self._path(model, prepared)[2].status(system_of(model))

@@ -55,11 +55,11 @@ class Likelihood(Misfit):
 
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:
         super()._check(model, data, has_prior)
-        random, rows = model._blueprint.random, self._prepare(model, data, None)
+        random, rows = model._structure.random, self._prepare(model, data, None)
         self.method._check_limits(rows)
-        if rows.table.sides is not None and self._errors.tails is not None:
+        if rows.table.censoring is not None and self._errors.tails is not None:
             raise InputError("Heavy tails cannot go with limits; for outliers, use EKF(gate=...).")
-        if not random and not model._blueprint.noise_widths[2]:
+        if not random and not model._structure.noise_widths[2]:
             raise InputError(
                 "A model without any noise has no likelihood; give it a measurement_noise, or fit "
                 "it with objective=LeastSquares()."
@@ -83,10 +83,10 @@ class Likelihood(Misfit):
     def _terms(self, model: Model, weights: Weights, prepared: Rows) -> Terms:
         errors, (system, method, rows) = self._errors, self._view(model, prepared)
         measured, gate = rows.table.outputs, self._gate
-        is_held = weights.anchor is not None and gate is not None
+        is_held = weights.reference is not None and gate is not None
         in_doubt = False
-        if weights.anchor is not None and is_held:
-            _, end, taken = run(*self._view(weights.anchor, prepared), lambda *r: r[2].present)
+        if weights.reference is not None and is_held:
+            _, end, taken = run(*self._view(weights.reference, prepared), lambda *r: r[2].present)
             in_doubt = end.belief.state.needs_square_root
             method = with_fields(method, gate=None)
             rows = eqx.tree_at(lambda r: r.table.outputs, rows, jnp.where(taken, measured, jnp.nan))
@@ -96,27 +96,29 @@ class Likelihood(Misfit):
             excess = None
             if errors.tails:  # What they add to the Gaussian's penalty.
                 residuals = jnp.where(update.present, update.correction.residuals, 0)
-                excess = jnp.sum(errors.temper(residuals) ** 2 - residuals**2) / 2
+                excess = jnp.sum(errors.robust_residuals(residuals) ** 2 - residuals**2) / 2
             moments = jnp.stack([seen.mean, seen.variances])
             return moments if is_held else lax.stop_gradient(moments), excess
 
         _, last, (moments, excess) = run(system, method, rows, record)
         total, raw = -last.log_likelihood, prepared.table.outputs
         if errors != Errors():
-            exact = ~jnp.isnan(raw) & (rows.table.sides is None or rows.table.sides == 0)
+            exact = ~jnp.isnan(raw) & (rows.table.censoring is None or rows.table.censoring == 0)
             total += jnp.sum(jnp.where(exact, errors.extra_constant(raw), 0))
         if errors.tails:
             total += jnp.sum(excess)
         if is_held and gate is not None:
             total -= rejected_density(
-                moments[:, 0], moments[:, 1], measured, taken, gate, rows.table.sides
+                moments[:, 0], moments[:, 1], measured, taken, gate, rows.table.censoring
             )
             moments = lax.stop_gradient(moments)
         mean, sd = moments[:, 0], jnp.sqrt(moments[:, 1])
         residuals = (measured - mean) / sd
         compared = Comparison(errors.restore(mean), residuals, sd, jnp.ones_like(sd))
         return Terms(
-            last.fault_log.spoil(total), compared, in_doubt | last.belief.state.needs_square_root
+            last.fault_log.nan_if_failed(total),
+            compared,
+            in_doubt | last.belief.state.needs_square_root,
         )
 
     def _expected(self, model: Model, prepared: Rows, key: Array) -> Any:
@@ -125,7 +127,7 @@ class Likelihood(Misfit):
         path, fault_log = run_forwards(system, rows, integrator, key=key, measured_only=True)
         points = rows.table.time, path.states, path.inputs
         mean, noise = (jax.vmap(f)(*points) for f in (system.observe, system.measurement_noise))
-        return fault_log.spoil(mean), noise
+        return fault_log.nan_if_failed(mean), noise
 
     def _status(self, model: Model, prepared: Rows) -> Status:
         view = self._view(model, prepared)

@@ -64,10 +64,10 @@ class Weights(NamedTuple):
     """Where a sum of squares takes its weights from, and a gate its rejections."""
 
     start: Model
-    """Its noise is used, along the present path, until there is an anchor."""
-    anchor: Model | None = None
+    """Its noise is used, along the present path, until there is a reference."""
+    reference: Model | None = None
     """The model at an earlier estimate, if the weights depend on the estimates."""
-    anchored: Bool[Array, ""] | None = None
+    is_held: Bool[Array, ""] | None = None
 
 
 class Terms(NamedTuple):
@@ -101,7 +101,7 @@ class Misfit(Objective):
 
     def _prepare(self, model: Model, data: Data, length: int | None) -> Any:
         """The data as compiled code takes them, padded to a common length where possible."""
-        return data if self._own else rows_for(needs_of(model._blueprint), data, length)
+        return data if self._own else rows_for(needs_of(model._structure), data, length)
 
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:
         is_due = self._errors.logarithmic.any() and not is_traced(data)
@@ -162,7 +162,7 @@ class Misfit(Objective):
     def _filters(self, model: Model) -> bool:
         """Whether a covariance is carried from row to row."""
         adapts = getattr(self._method, "adaptive", None) is not None
-        return not self._is_squares and (model._blueprint.random or adapts)
+        return not self._is_squares and (model._structure.random or adapts)
 
     def _steps_ahead(self, model: Model) -> bool:
         """Whether the predictions use the measurements before them."""

@@ -50,7 +50,7 @@ class OwnFunction:
     def code(self) -> list[Captured]:
         return [code for _, code in self.captured]
 
-    def _essence(self) -> Any:
+    def _cache_key(self) -> Any:
         return self.captured
 
 

@@ -28,7 +28,7 @@ class Coordinates:
 
     @classmethod
     def around(cls, unknowns: Unknowns, start: np.ndarray, scaled: bool) -> "Coordinates":
-        scale = np.concatenate([_scale(member, start) for member in unknowns.members])
+        scale = np.concatenate([_scale(part, start) for part in unknowns.parts])
         return cls(scale, unknowns, scaled)  # type: ignore[arg-type]
 
     @property
@@ -45,7 +45,7 @@ class Coordinates:
         return (np.isfinite(self.lower) | np.isfinite(self.upper)) & self.scaled
 
     def _covariances(self) -> list[Unknown]:
-        return [member for member in self.unknowns.members if member.entry.kind == "covariance"]
+        return [part for part in self.unknowns.parts if part.entry.kind == "covariance"]
 
     def _separate(self, z: Any) -> Any:
         """Each coordinate by itself. The bounds, known while tracing, choose the formulas."""
@@ -73,13 +73,11 @@ class Coordinates:
         values = self._separate(z)
         if not self.scaled:
             return values
-        for member in self._covariances():
-            factor = xp.tril(unflatten(member.entry, values[member.span])[0])
+        for part in self._covariances():
+            factor = xp.tril(unflatten(part.entry, values[part.span])[0])
             square = (factor[:, None, :] * factor[None, :, :]).sum(-1)
             rows = (square[index, : index + 1] for index in range(len(square)))
-            values = xp.concatenate(
-                [values[: member.span.start], *rows, values[member.span.stop :]]
-            )
+            values = xp.concatenate([values[: part.span.start], *rows, values[part.span.stop :]])
         return values
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
@@ -91,12 +89,12 @@ class Coordinates:
             logit = (self.upper - self.lower) / (2 + 2 * np.cosh(z))
             choices = [logit, np.exp(z), -np.exp(z)]
         slopes = np.diag(np.select([below & above, below, above], choices, self.scale))
-        for member in self._covariances():
-            factor = np.tril(unflatten(member.entry, self._separate(z)[member.span])[0])
+        for part in self._covariances():
+            factor = np.tril(unflatten(part.entry, self._separate(z)[part.span])[0])
             (i, j), eye = np.tril_indices(len(factor)), np.eye(len(factor))
             # d(L L')[a, b] / dL[i, j] = [a = i] L[b, j] + [b = i] L[a, j].
             block = eye[i][:, i] * factor[j][:, j] + eye[j][:, i] * factor[i][:, j]
-            slopes[member.span] = block @ slopes[member.span]
+            slopes[part.span] = block @ slopes[part.span]
         return slopes
 
     def log_volume(self, z: Any) -> tuple[Any, Any]:
@@ -107,9 +105,9 @@ class Coordinates:
         xp: Any = jnp if is_traced(z) else np
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)
         powers = 1.0 * (below ^ above)
-        for member in self._covariances():  # L L' has that of the product of L[i, i] ** (n - i).
-            i, j = np.tril_indices(n := member.entry.shapes[0][0])
-            powers[member.span] += np.where(i == j, n - i, 0)
+        for part in self._covariances():  # L L' has that of the product of L[i, i] ** (n - i).
+            i, j = np.tril_indices(n := part.entry.shapes[0][0])
+            powers[part.span] += np.where(i == j, n - i, 0)
         logits = -xp.logaddexp(0, z) - xp.logaddexp(0, -z)
         terms = xp.where(below & above, logits, powers * z)
         slopes = xp.where(below & above, -xp.tanh(z / 2), powers)
@@ -124,8 +122,8 @@ class Coordinates:
         values = np.array(values, float)
         if not self.scaled:
             return values
-        for member in self._covariances():
-            values[member.span] = flatten(member.entry, [_cholesky(member, values)])
+        for part in self._covariances():
+            values[part.span] = flatten(part.entry, [_cholesky(part, values)])
         if np.any(stuck := (values <= self.lower) | (values >= self.upper)):
             at = int(np.argmax(stuck))
             raise InputError(
@@ -149,23 +147,23 @@ class Coordinates:
         return np.where(below | above, bounded, values / self.scale)
 
 
-def _cholesky(member: Unknown, values: np.ndarray) -> np.ndarray:
+def _cholesky(part: Unknown, values: np.ndarray) -> np.ndarray:
     try:
-        return np.linalg.cholesky(unflatten(member.entry, values[member.span])[0])
+        return np.linalg.cholesky(unflatten(part.entry, values[part.span])[0])
     except np.linalg.LinAlgError:
-        raise InputError(f"{member.name!r} must start positive definite to be estimated.") from None
+        raise InputError(f"{part.name!r} must start positive definite to be estimated.") from None
 
 
-def _scale(member: Unknown, start: np.ndarray) -> np.ndarray:
-    entry = member.entry
-    leaves = [np.asarray(leaf) for leaf in unflatten(entry, start[member.span])]
+def _scale(part: Unknown, start: np.ndarray) -> np.ndarray:
+    entry = part.entry
+    leaves = [np.asarray(leaf) for leaf in unflatten(entry, start[part.span])]
     if entry.kind == "covariance":
         return np.sqrt(np.diag(leaves[0]))[np.tril_indices(len(leaves[0]))[0]]
 
     def scale(leaf: np.ndarray) -> np.ndarray:
         typical = np.sqrt(np.mean(leaf**2)) or 1.0
         # The weights of a network share a scale; the entries of a plain array each have their own.
-        own = (leaf != 0) & jax.tree_util.treedef_is_leaf(entry.structure)
+        own = (leaf != 0) & jax.tree_util.treedef_is_leaf(entry.treedef)
         return np.where(own, np.abs(leaf), typical)
 
     return flatten(entry, list(map(scale, leaves)))

@@ -35,14 +35,14 @@ def spread_out(unknowns: Unknowns, start: np.ndarray, count: int, seed: Any) -> 
         values[:, index] = _between(lower[index], upper[index], start[index], shares[:, index])
     for index in np.flatnonzero(unknowns.logarithmic):
         values[:, index] = lower[index] * (upper[index] / lower[index]) ** shares[:, index]
-    for member in unknowns.members:
-        span = member.span
-        if member.entry.prior is None or member.entry.kind == "covariance":
+    for unknown in unknowns.parts:
+        span = unknown.span
+        if unknown.entry.prior is None or unknown.entry.kind == "covariance":
             continue
-        if member.density is None:
-            values[:, span] = _from_normal(member, lower[span], upper[span], shares[:, span])
-        elif size_of(member.entry) == 1:
-            drawn = _from_density(member, coordinates, centre, shares[:, span.start])
+        if unknown.density is None:
+            values[:, span] = _from_normal(unknown, lower[span], upper[span], shares[:, span])
+        elif size_of(unknown.entry) == 1:
+            drawn = _from_density(unknown, coordinates, centre, shares[:, span.start])
             values[:, span.start] = values[:, span.start] if drawn is None else drawn
     return np.asarray(np.clip(values, np.nextafter(lower, np.inf), np.nextafter(upper, -np.inf)))
 
@@ -57,8 +57,8 @@ def _between(lower: float, upper: float, start: float, shares: np.ndarray) -> np
     return lower + (upper - lower) * shares
 
 
-def _from_normal(member: Unknown, lower: Any, upper: Any, shares: np.ndarray) -> np.ndarray:
-    entry, is_logarithm = member.entry, isinstance(member.entry.prior, LogNormal)
+def _from_normal(unknown: Unknown, lower: Any, upper: Any, shares: np.ndarray) -> np.ndarray:
+    entry, is_logarithm = unknown.entry, isinstance(unknown.entry.prior, LogNormal)
     mean, sd = (
         flatten(entry, [np.broadcast_to(part, shape) for shape in entry.shapes])
         for part in (entry.prior.mean, entry.prior.sd)
@@ -71,18 +71,18 @@ def _from_normal(member: Unknown, lower: Any, upper: Any, shares: np.ndarray) ->
 
 
 def _from_density(
-    member: Unknown, coordinates: Coordinates, centre: np.ndarray, shares: np.ndarray
+    unknown: Unknown, coordinates: Coordinates, centre: np.ndarray, shares: np.ndarray
 ) -> np.ndarray | None:
     """By its distribution on a grid, which is drawn in until it resolves that. None if improper."""
-    index = member.start
+    index = unknown.start
     moves = np.sinh(np.linspace(-1, 1, 801) * (4 if coordinates.bounded[index] else 15))
     axis = np.arange(len(centre)) == index
     grid = np.unique([coordinates.natural(centre + move * axis)[index] for move in moves])
-    assert member.density is not None
+    assert unknown.density is not None
     for attempt in range(3):
-        logs = np.asarray(jax.vmap(member.density)((grid[1:, None] + grid[:-1, None]) / 2), float)
+        logs = np.asarray(jax.vmap(unknown.density)((grid[1:, None] + grid[:-1, None]) / 2), float)
         logs = np.where(np.isfinite(logs), logs, -np.inf) + np.log(
-            np.diff(np.log(grid) if member.entry.logarithmic else grid)
+            np.diff(np.log(grid) if unknown.entry.logarithmic else grid)
         )
         if not np.isfinite(logs.max()):
             return None

@@ -70,7 +70,7 @@ class Unknown:
         if entry.kind == "covariance":
             pairs = zip(*np.tril_indices(entry.shapes[0][0]), strict=True)
             return [f"{self.name}[{i},{j}]" for i, j in pairs]
-        marked = entry.structure.unflatten([fixture is None for fixture in entry.fixtures])
+        marked = entry.treedef.unflatten([fixture is None for fixture in entry.fixtures])
         paths = [path for path, is_array in jax.tree.flatten_with_path(marked)[0] if is_array]
         leaves = zip(paths, entry.shapes, strict=True)
         return [
@@ -101,51 +101,51 @@ class Unknown:
 
 @dataclasses.dataclass(frozen=True)
 class Unknowns:
-    members: tuple[Unknown, ...]
+    parts: tuple[Unknown, ...]
 
     @property
     def size(self) -> int:
-        return self.members[-1].span.stop
+        return self.parts[-1].span.stop
 
     @property
     def labels(self) -> list[str]:
-        return [label for member in self.members for label in member.labels]
+        return [label for part in self.parts for label in part.labels]
 
     @property
     def has_prior(self) -> bool:
-        return any(member.entry.prior is not None for member in self.members)
+        return any(part.entry.prior is not None for part in self.parts)
 
     @functools.cached_property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The bounds of every number, in natural units."""
         lower, upper = np.full((2, self.size), [[-np.inf], [np.inf]])
-        for member in self.members:
-            entry = member.entry
+        for part in self.parts:
+            entry = part.entry
             if entry.kind == "covariance":
-                lower[member.span] = flatten(
+                lower[part.span] = flatten(
                     entry, [np.where(np.eye(entry.shapes[0][0]), 0, -np.inf)]
                 )
             else:
                 sides = zip(*map(entry.limits, entry.shapes), strict=True)
-                lower[member.span], upper[member.span] = (flatten(entry, side) for side in sides)
+                lower[part.span], upper[part.span] = (flatten(entry, side) for side in sides)
         return lower, upper
 
     @functools.cached_property
     def logarithmic(self) -> np.ndarray:
         """Which numbers are `LogParam`s."""
-        flags = [member.entry.logarithmic for member in self.members]
-        return np.repeat(flags, [size_of(member.entry) for member in self.members])
+        flags = [part.entry.logarithmic for part in self.parts]
+        return np.repeat(flags, [size_of(part.entry) for part in self.parts])
 
     def find(self, name: str) -> list[Unknown]:
         """The unknown of this name, or every run's copy of it."""
-        if found := [m for m in self.members if name in (m.name, m.entry.name)]:
+        if found := [m for m in self.parts if name in (m.name, m.entry.name)]:
             return found
-        hint = suggestion(name, [member.name for member in self.members])
+        hint = suggestion(name, [part.name for part in self.parts])
         raise InputError(f"The fit does not estimate {name!r}; {hint}")
 
     def by_name(self, vector: Any) -> dict[str, Any]:
         """Floats for single numbers; arrays and pytrees otherwise."""
-        values = {member.name: member.value(np.array(vector)) for member in self.members}
+        values = {part.name: part.value(np.array(vector)) for part in self.parts}
         return {
             k: float(v) if isinstance(v, np.ndarray) and not v.ndim else v
             for k, v in values.items()
@@ -157,7 +157,7 @@ class Unknowns:
         return {name: (lower[name], upper[name]) for name in lower}
 
     def log_prior(self, vector: Float[Array, " p"]) -> Array:
-        priors = (m.log_prior(vector) for m in self.members if m.entry.prior is not None)
+        priors = (m.log_prior(vector) for m in self.parts if m.entry.prior is not None)
         return sum(priors, jnp.zeros(()))
 
 
@@ -174,7 +174,7 @@ def collect(runs: Sequence[Run], wanted: Callable[[Entry], bool]) -> tuple[Unkno
     """The wanted `Param`s of all runs, tied by name, and the values at which they start."""
     found: dict[str, dict[str, tuple[Entry, np.ndarray]]] = {}
     for run in runs:
-        for entry, leaves in zip(run.model._blueprint.entries, run.model._values, strict=True):
+        for entry, leaves in zip(run.model._structure.entries, run.model._values, strict=True):
             if entry.free and wanted(entry):
                 copies = found.setdefault(entry.name, {})
                 if any(entry != other for other, _ in copies.values()):
@@ -183,14 +183,14 @@ def collect(runs: Sequence[Run], wanted: Callable[[Entry], bool]) -> tuple[Unkno
                         "or per_run, so it cannot be tied."
                     )
                 copies.setdefault(name_in(run, entry), (entry, flatten(entry, leaves)))
-    members, values, start = [], [], 0
+    parts, values, start = [], [], 0
     for name, (entry, value) in (item for copies in found.values() for item in copies.items()):
         density = functools.partial(_log_density, name, entry)
-        members.append(
+        parts.append(
             Unknown(name, entry, start, Captured(density, value) if callable(entry.prior) else None)
         )
         values.append(value)
         start += len(value)
-    if not members:
+    if not parts:
         raise InputError("The model has nothing for this fit to estimate; wrap a number in Param.")
-    return Unknowns(tuple(members)), np.concatenate(values)
+    return Unknowns(tuple(parts)), np.concatenate(values)

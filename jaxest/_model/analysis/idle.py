@@ -23,7 +23,7 @@ from jaxest._jax import (
     with_fields,
 )
 from jaxest._model.model import Model
-from jaxest._model.structure import Blueprint, fill, parts_of
+from jaxest._model.structure import ModelStructure, fill, parts_of
 from jaxest._model.system import example_point
 
 _FEWEST, _REMEMBERED = 8, 16
@@ -41,28 +41,30 @@ _Value = Any
 
 def without_idle_noise(model: Model) -> Model:
     """The same model to a filter. Its code holds only while those fixed numbers stay zero."""
-    plan = model._blueprint
-    if plan.noise_widths[1] <= _FEWEST:
+    structure = model._structure
+    if structure.noise_widths[1] <= _FEWEST:
         return model
-    code = dict(plan.code)["process_noise"]
-    leaves = ((e.free, x) for e, own in zip(plan.entries, model._values, strict=True) for x in own)
+    code = dict(structure.code)["process_noise"]
+    leaves = (
+        (e.free, x) for e, own in zip(structure.entries, model._values, strict=True) for x in own
+    )
     known = [
         np.asarray(leaf) if read and not free and not is_traced(leaf) else None
         for (free, leaf), read in zip(leaves, code.arguments_read, strict=False)
     ]
-    computed = any(map(callable, parts_of(fill(plan.process_noise, plan.entries))))
+    computed = any(map(callable, parts_of(fill(structure.process_noise, structure.entries))))
     if not computed and all(leaf is None or leaf.all() for leaf in known):
         return model
     key = tuple(None if leaf is None else leaf.tobytes() for leaf in known)
-    if (live := plan.findings.get(key)) is None:
-        if len(plan.findings) >= _REMEMBERED:
-            plan.findings.clear()
-        live = plan.findings[key] = _live_columns(code, known)
-    if plan.noise_widths[1] - len(live) < _FEWEST:
+    if (live := structure.findings.get(key)) is None:
+        if len(structure.findings) >= _REMEMBERED:
+            structure.findings.clear()
+        live = structure.findings[key] = _live_columns(code, known)
+    if structure.noise_widths[1] - len(live) < _FEWEST:
         return model
-    if live not in plan.variants:
-        plan.variants[live] = _narrowed(plan, model._values, live)
-    return with_fields(model, _blueprint=plan.variants[live])
+    if live not in structure.variants:
+        structure.variants[live] = _narrowed(structure, model._values, live)
+    return with_fields(model, _structure=structure.variants[live])
 
 
 def _live_columns(code: Captured, known: Sequence[Any]) -> tuple[int, ...]:
@@ -79,12 +81,12 @@ def _columns_of(code: Captured, live: tuple[int, ...], *args: Any) -> Any:
     return jnp.concatenate([factor[:, run[0] : run[-1] + 1] for run in runs], axis=1)
 
 
-def _narrowed(plan: Blueprint, values: Any, live: tuple[int, ...]) -> Blueprint:
-    code, (start, _, sensors) = dict(plan.code), plan.noise_widths
+def _narrowed(structure: ModelStructure, values: Any, live: tuple[int, ...]) -> ModelStructure:
+    code, (start, _, sensors) = dict(structure.code), structure.noise_widths
     chosen = functools.partial(_columns_of, code["process_noise"], live)
-    code["process_noise"] = Captured(chosen, values, *example_point(plan))
+    code["process_noise"] = Captured(chosen, values, *example_point(structure))
     widths = start, len(live), sensors
-    return dataclasses.replace(plan, code=tuple(code.items()), noise_widths=widths)
+    return dataclasses.replace(structure, code=tuple(code.items()), noise_widths=widths)
 
 
 def _possible(value: Any) -> np.ndarray:

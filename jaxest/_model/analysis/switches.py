@@ -32,7 +32,7 @@ from jaxest._jax import (
 from jaxest._linalg.dense import epsilon
 from jaxest._model.algebraic import solve
 from jaxest._model.analysis.rewriting import Rewriter, Value, Varies, bound, varying, zero_where
-from jaxest._model.structure import Blueprint
+from jaxest._model.structure import ModelStructure
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "lt_to": -1, "le_to": -1}
 _CELLS = {"floor": (0.0, 1.0), "ceil": (-1.0, 0.0), "round": (-0.5, 0.5)}
@@ -322,16 +322,18 @@ class Switches:
         unhandled: The lines of those that cannot be held.
     """
 
-    def __init__(self, plan: Blueprint, example: Sequence[Any], interpolated: bool) -> None:
+    def __init__(
+        self, structure: ModelStructure, example: Sequence[Any], interpolated: bool
+    ) -> None:
         self._inputs = Varies.TIME if interpolated else Varies.NEVER
-        self._plan, self._example, self._code = plan, example, dict(plan.code)
+        self._structure, self._example, self._code = structure, example, dict(structure.code)
         self._names: list[str] = []
         self.on_state = self.may_slide = np.zeros(0, bool)
         self.unhandled: list[str] = []
         self._in_roots = False
         if "residuals" in self._code and self._code["dynamics"].arguments_read[-1]:
             values, t, x, u = example
-            whole = jax.ShapeDtypeStruct((plan.all_states.size,), x.dtype)
+            whole = jax.ShapeDtypeStruct((structure.all_states.size,), x.dtype)
             found = self._survey(
                 lambda h, args: self._of(h, "residuals", args), (values, t, whole, u)
             )
@@ -349,7 +351,7 @@ class Switches:
         return len(self.on_state)
 
     def _survey(self, run: Callable[..., Any], example: Sequence[Any]) -> _Holder:
-        holder = _Holder(None, kinks=self._plan.locates_kinks)
+        holder = _Holder(None, kinks=self._structure.locates_kinks)
         jax.eval_shape(functools.partial(run, holder), example)
         return holder
 
@@ -366,12 +368,12 @@ class Switches:
             point = t, jnp.concatenate([x, z]), jnp.concatenate([inputs, u[len(inputs) :]])
             return self._of(holder.afresh(), "residuals", (values, *point))
 
-        args = values, t, jnp.concatenate([x, solve(self._plan, residuals, t, x, u)]), u
+        args = values, t, jnp.concatenate([x, solve(self._structure, residuals, t, x, u)]), u
         self._of(holder, "residuals", args)
         return self._of(holder, "dynamics_of_all", args)
 
     def _run(self, part: str, args: Sequence[Any], modes: Modes, free: Any = None) -> Any:
-        holder = _Holder(modes, free, self._plan.locates_kinks)
+        holder = _Holder(modes, free, self._structure.locates_kinks)
         results = {name: self._evaluate(name, holder, args) for name in self._names}
         if part in results:
             return results[part]

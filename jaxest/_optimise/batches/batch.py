@@ -12,13 +12,13 @@ from jaxest._compile import signature, threads_for
 from jaxest._loss.evaluation import Evaluation, Evaluator
 from jaxest._loss.problem import Problem
 from jaxest._optimise.optimiser import Settings
-from jaxest._optimise.trace import Requests, Trace
+from jaxest._optimise.trace import Requests, SearchLog
 
 
-class Member(NamedTuple):
+class Job(NamedTuple):
     problem: Problem
     start: np.ndarray
-    trace: Trace
+    trace: SearchLog
     pinned: int | None = None
     """A coordinate that keeps its starting value."""
 
@@ -28,16 +28,16 @@ class Member(NamedTuple):
 
 
 class _Team:
-    """The members of one chunk, and the point that each is waiting to have evaluated."""
+    """The jobs of one chunk, and the point that each is waiting to have evaluated."""
 
     def __init__(
-        self, pairs: Sequence[tuple[Member, Evaluation]], settings: Settings, slots: int
+        self, pairs: Sequence[tuple[Job, Evaluation]], settings: Settings, slots: int
     ) -> None:
-        self.members, self._evaluations = zip(*pairs, strict=True)
-        starts = [member.start for member in self.members]
+        self.jobs, self._evaluations = zip(*pairs, strict=True)
+        starts = [job.start for job in self.jobs]
         self.evaluator = Evaluator(self._evaluations, starts, slots)
         settings.optimiser._warm_up(len(starts[0]))
-        self._searches = [member.search(settings) for member in self.members]
+        self._searches = [job.search(settings) for job in self.jobs]
         self.waiting = dict(enumerate(map(next, self._searches)))
 
     def evaluate(self) -> dict[int, Any]:
@@ -50,18 +50,18 @@ class _Team:
             try:
                 self.waiting[index] = self._searches[index].send(point)
             except StopIteration:
-                self.members[index].trace.finished = True
+                self.jobs[index].trace.finished = True
 
 
-def _teams(members: Sequence[Member], settings: Settings, threads: int) -> Iterator[_Team]:
+def _teams(jobs: Sequence[Job], settings: Settings, threads: int) -> Iterator[_Team]:
     """Members that share compiled code, in even chunks. Each is loaded when it is asked for."""
-    alike: dict[Any, list[tuple[Member, Evaluation]]] = collections.defaultdict(list)
+    alike: dict[Any, list[tuple[Job, Evaluation]]] = collections.defaultdict(list)
     known = {}
-    for member in members:
-        if (problem := member.problem) not in known:
+    for job in jobs:
+        if (problem := job.problem) not in known:
             evaluation = settings.optimiser._evaluation(problem, settings.mode_for(problem))
             known[problem] = evaluation, alike[signature(evaluation.fixed)]
-        known[problem][1].append((member, known[problem][0]))
+        known[problem][1].append((job, known[problem][0]))
     for pairs in alike.values():
         slots = pairs[0][0].problem.slots(len(pairs), settings.optimiser._needs_curvature)
         count = min(threads * math.ceil(len(pairs) / slots / threads), len(pairs))
@@ -70,18 +70,18 @@ def _teams(members: Sequence[Member], settings: Settings, threads: int) -> Itera
 
 
 def drive(
-    members: Sequence[Member],
+    jobs: Sequence[Job],
     settings: Settings,
     report: Callable[[], None] = lambda: None,
     threads: int | None = None,
 ) -> None:
-    """Run every member's search into its trace.
+    """Run every job's search into its trace.
 
     Only the compiled calls go to other threads. The optimisers stay in this one, where Ctrl-C
     and JAX's settings reach them.
     """
-    threads = threads or threads_for(max(member.problem.working_bytes for member in members))
-    threads = min(threads, len(members))
+    threads = threads or threads_for(max(job.problem.working_bytes for job in jobs))
+    threads = min(threads, len(jobs))
     running: dict[futures.Future[Any], _Team] = {}
     with futures.ThreadPoolExecutor(threads) as pool:
 
@@ -93,7 +93,7 @@ def drive(
                     running[pool.submit(team.evaluate)] = team
             report()
 
-        for team in _teams(members, settings, threads):
+        for team in _teams(jobs, settings, threads):
             if team.evaluator.is_single_threaded() and threads > 1:
                 running[pool.submit(team.evaluate)] = team
                 # One team more than threads keeps the cores busy while an optimiser thinks.

@@ -3,29 +3,29 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jaxest._optimise.batches.batch import Member
+from jaxest._optimise.batches.batch import Job
 from jaxest._optimise.batches.dispatch import run_batch
 from jaxest._optimise.optimiser import Settings
 from jaxest._optimise.optimisers.choice import QuasiNewton
-from jaxest._optimise.trace import Trace
+from jaxest._optimise.trace import SearchLog
 
 _NEAR, _AT = 0.25, 0.01
 """Gaps in log-likelihood: one that is worth 0.7 standard errors, and one that needs no remark."""
 
 
-def confirm(members: Sequence[Member], executor: Any, progress: bool | None) -> None:
+def confirm(jobs: Sequence[Job], executor: Any, progress: bool | None) -> None:
     """Search on by gradients from each answer, and let its verdict go by the gap to the maximum."""
-    claims = [member for member in members if member.trace.converged]
-    ends = [member.trace for member in claims]
-    tol = _AT / max(member.problem.measurements for member in members)
+    claims = [job for job in jobs if job.trace.converged]
+    ends = [job.trace for job in claims]
+    tol = _AT / max(job.problem.measurements for job in jobs)
     # A few steps show up most false claims.
     for steps in 10, 100:
         checks = {
-            place: Member(member.problem, end.best.z, Trace())
-            for place, (member, end) in enumerate(zip(claims, ends, strict=True))
+            place: Job(job.problem, end.best.z, SearchLog())
+            for place, (job, end) in enumerate(zip(claims, ends, strict=True))
             if end.best is not None
-            and (end is member.trace or not end.converged)
-            and member.trace.value - end.value <= _NEAR
+            and (end is job.trace or not end.converged)
+            and job.trace.value - end.value <= _NEAR
         }
         settings = Settings(QuasiNewton(), None, steps, tol)
         finished = run_batch(list(checks.values()), settings, executor, progress)
@@ -33,8 +33,8 @@ def confirm(members: Sequence[Member], executor: Any, progress: bool | None) -> 
             ends[place] = check.trace
         if not finished:
             break
-    for member, end in zip(claims, ends, strict=True):
-        trace, passes = member.trace, len(member.trace.history) - 1
+    for job, end in zip(claims, ends, strict=True):
+        trace, passes = job.trace, len(job.trace.history) - 1
         gap = trace.value - end.value
         advice = "fit(result.model, data) goes on from this, the best point."
         if gap > _NEAR:

@@ -15,10 +15,10 @@ import jax
 
 from jaxest._errors import InputError
 from jaxest._jax import Captured, jax_option
-from jaxest._optimise.batches.batch import Member, drive
+from jaxest._optimise.batches.batch import Job, drive
 from jaxest._optimise.batches.progress import progress_bar
 from jaxest._optimise.optimiser import Settings
-from jaxest._optimise.trace import Trace
+from jaxest._optimise.trace import SearchLog
 
 _MOST_TASKS, _MOST_PER_TASK = 64, 32
 
@@ -39,41 +39,41 @@ def check_executor(executor: Any) -> None:
 
 
 def run_batch(
-    members: Sequence[Member], settings: Settings, executor: Any, progress: bool | None
+    jobs: Sequence[Job], settings: Settings, executor: Any, progress: bool | None
 ) -> bool:
-    """Fill in the members' traces. Ctrl-C keeps what they have, and makes this return False."""
+    """Fill in the jobs' traces. Ctrl-C keeps what they have, and makes this return False."""
     check_executor(executor)
-    if not members:
+    if not jobs:
         return True
     try:
-        with progress_bar([m.trace for m in members], settings.max_steps, progress) as report:
+        with progress_bar([m.trace for m in jobs], settings.max_steps, progress) as report:
             if executor is None:
-                drive(members, settings, report)
+                drive(jobs, settings, report)
             else:
-                _farm_out(members, settings, executor, report)
+                _farm_out(jobs, settings, executor, report)
     except KeyboardInterrupt:
         return False
     return True
 
 
 def _farm_out(
-    members: Sequence[Member], settings: Settings, executor: Any, report: Callable[[], None]
+    jobs: Sequence[Job], settings: Settings, executor: Any, report: Callable[[], None]
 ) -> None:
     """The tasks depend on the batch alone, and so the results do not depend on the workers."""
-    each = min(math.ceil(len(members) / _MOST_TASKS), _MOST_PER_TASK)
-    tasks: dict[Any, Sequence[Member]] = {}
+    each = min(math.ceil(len(jobs) / _MOST_TASKS), _MOST_PER_TASK)
+    tasks: dict[Any, Sequence[Job]] = {}
     functions: dict[int, tuple[Any, bytes]] = {}
     lost: list[BaseException] = []
 
-    def lose(part: Sequence[Member], error: BaseException) -> None:
+    def lose(part: Sequence[Job], error: BaseException) -> None:
         lost.extend([error] * len(part))
-        for member in part:
-            member.trace.message = f"Lost in the executor: {type(error).__name__}: {error}"
-            member.trace.finished = True
+        for job in part:
+            job.trace.message = f"Lost in the executor: {type(error).__name__}: {error}"
+            job.trace.finished = True
 
     try:
-        for start in range(0, len(members), each):
-            part = members[start : start + each]
+        for start in range(0, len(jobs), each):
+            part = jobs[start : start + each]
             parcel = _pack((_without_runs(part), settings), functions)
             try:
                 tasks[executor.submit(_work, parcel, jax_option("enable_x64"))] = part
@@ -85,32 +85,32 @@ def _farm_out(
             except Exception as error:
                 lose(tasks[task], error)
             else:
-                for member, trace in zip(tasks[task], traces, strict=True):
-                    vars(member.trace).update(vars(trace))
+                for job, trace in zip(tasks[task], traces, strict=True):
+                    vars(job.trace).update(vars(trace))
             report()
     finally:
         for task in tasks:
             task.cancel()
-    if len(lost) == len(members):
+    if len(lost) == len(jobs):
         raise lost[0]
     if lost:
-        what = f"{len(lost)} of {len(members)} searches were lost in the executor"
+        what = f"{len(lost)} of {len(jobs)} searches were lost in the executor"
         warnings.warn(f"{what}: {lost[0]!r}", RuntimeWarning, stacklevel=4)
 
 
-def _without_runs(members: Sequence[Member]) -> list[Member]:
+def _without_runs(jobs: Sequence[Job]) -> list[Job]:
     """A search needs only the loss, which holds the data already."""
-    slim = {member.problem: copy.copy(member.problem) for member in members}
+    slim = {job.problem: copy.copy(job.problem) for job in jobs}
     for problem in slim.values():
         problem.runs = ()
-    return [member._replace(problem=slim[member.problem]) for member in members]
+    return [job._replace(problem=slim[job.problem]) for job in jobs]
 
 
-def _work(parcel: bytes, double: bool) -> list[Trace]:
+def _work(parcel: bytes, double: bool) -> list[SearchLog]:
     with jax.enable_x64(double):
-        members, settings = _Unpacker(io.BytesIO(parcel)).load()
-        drive(members, settings, threads=1)
-    return [member.trace for member in members]
+        jobs, settings = _Unpacker(io.BytesIO(parcel)).load()
+        drive(jobs, settings, threads=1)
+    return [job.trace for job in jobs]
 
 
 def _pack(job: Any, functions: dict[int, tuple[Any, bytes]]) -> bytes:

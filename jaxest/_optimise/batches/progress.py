@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jaxest._optimise.trace import Trace
+from jaxest._optimise.trace import SearchLog
 
 _DELAY = 2.0
 
@@ -43,7 +43,7 @@ def bar(
 
 @contextlib.contextmanager
 def progress_bar(
-    traces: Sequence[Trace], max_steps: int, wanted: bool | None
+    traces: Sequence[SearchLog], max_steps: int, wanted: bool | None
 ) -> Iterator[Callable[[], None]]:
     """Yield a function that shows how far the searches have come."""
     single = len(traces) == 1

@@ -13,7 +13,7 @@ from jaxest._linalg.dense import epsilon
 from jaxest._loss.evaluation import Point
 from jaxest._optimise.convergence.hessian import Hessian
 from jaxest._optimise.convergence.plateaus import look, look_together
-from jaxest._optimise.convergence.scales import Terrain
+from jaxest._optimise.convergence.scales import LossScales
 from jaxest._optimise.convergence.valleys import settle, walk
 from jaxest._optimise.stepping import Asking, lowest
 
@@ -57,16 +57,16 @@ class _Axes(NamedTuple):
 
 
 def _look_along_axes(hessian: Hessian, centre: Point, hurried: bool) -> Asking[_Axes]:
-    terrain, on_bound = hessian.terrain, hessian.at_wall()
+    scales, on_bound = hessian.scales, hessian.at_wall()
     regular, (flat, falling, plateau) = on_bound == 0, np.zeros((3, len(on_bound)), bool)
     best, places = centre, np.argmax(hessian.basis, axis=1)
-    if len(places) < terrain.free.sum():
+    if len(places) < scales.free.sum():
         return _Axes(regular, flat, falling, on_bound, plateau, best, {})
     silent = regular & np.array([not found.product.any() for found in hessian.probes], bool)
-    wide = terrain.bounded[places] & (hessian.widths > 1)
+    wide = scales.bounded[places] & (hessian.widths > 1)
     unbent = np.array([not found.is_regular for found in hessian.probes], bool)
     if (together := regular & (unbent | (wide & (hessian.widths > 100)))).sum() > 1:
-        view = yield from look_together(centre, places[together].tolist(), terrain)
+        view = yield from look_together(centre, places[together].tolist(), scales)
         best = view.best
         if view.trend == "level":
             flat[silent], regular[silent] = True, False
@@ -75,26 +75,26 @@ def _look_along_axes(hessian: Hessian, centre: Point, hurried: bool) -> Asking[_
 
     edges: dict[int, Point] = {}
     for row, (index, found) in enumerate(zip(places, hessian.probes, strict=True)):
-        if hurried and best.value < centre.value - terrain.noise:
+        if hurried and best.value < centre.value - scales.noise:
             break
         if on_bound[row]:  # Next to a wall, the gradient of a square is no guide.
-            view = yield from look(centre, index, -int(on_bound[row]), terrain)
+            view = yield from look(centre, index, -int(on_bound[row]), scales)
             best = lowest(best, view.best) if view.trend == "falls" else best
             edges |= {} if view.edge is None else {index: view.edge}
         if not regular[row] or (found.is_regular and found.bend > 0 and not wide[row]):
             continue
         views = {}
         for sign in -1, 1:
-            views[sign] = yield from look(centre, index, sign, terrain)
+            views[sign] = yield from look(centre, index, sign, scales)
         trends = {view.trend for view in views.values()}
         for view in views.values():
             if view.edge is not None and "level" in trends:
                 edges[index] = view.edge
         best = lowest(best, *(view.best for view in views.values() if view.trend == "falls"))
         # Only a logit has a bound above, and it must be close to it.
-        side = int(np.sign(centre.z[index])) if terrain.logit[index] else -1
-        near = terrain.bounded[index] and (not terrain.logit[index] or abs(centre.z[index]) > 7)
-        slack = max(epsilon() ** 0.5 * terrain.scale, terrain.noise / 400)
+        side = int(np.sign(centre.z[index])) if scales.logit[index] else -1
+        near = scales.bounded[index] and (not scales.logit[index] or abs(centre.z[index]) > 7)
+        slack = max(epsilon() ** 0.5 * scales.scale, scales.noise / 400)
         ends_there = (views[side].trend, views[-side].trend) == ("level", "rises")
         if near and ends_there and views[side].change <= slack:
             on_bound[row], regular[row] = side, False
@@ -108,16 +108,16 @@ def _look_along_axes(hessian: Hessian, centre: Point, hurried: bool) -> Asking[_
 
 
 def _look_from_edges(
-    axes: _Axes, places: np.ndarray, centre: Point, root: np.ndarray, terrain: Terrain
+    axes: _Axes, places: np.ndarray, centre: Point, root: np.ndarray, scales: LossScales
 ) -> Asking[Point]:
     """A term that has vanished leaves its other parameters idle. Bring it back, and try them."""
     idle, best = places[~axes.regular].tolist(), centre
     for index, edge in axes.edges.items() if 1 < len(idle) <= _MOST_IDLE else ():
-        edge = yield from settle(edge, root, terrain.noise / 10, terrain)
+        edge = yield from settle(edge, root, scales.noise / 10, scales)
         for other, sign in itertools.product(idle, (-1, 1)):
             if other != index and np.isfinite(edge.value):
-                best = lowest(best, (yield from look(edge, other, sign, terrain)).best)
-            if best.value < centre.value - terrain.noise:
+                best = lowest(best, (yield from look(edge, other, sign, scales)).best)
+            if best.value < centre.value - scales.noise:
                 return best
     return centre
 
@@ -127,12 +127,12 @@ def explore(hessian: Hessian, centre: Point, hurried: bool = False) -> Asking[Cu
 
     If `hurried`, the first lower point ends it, and the result says nothing else that is sure.
     """
-    terrain, basis, widths = hessian.terrain, hessian.basis, hessian.widths
+    scales, basis, widths = hessian.scales, hessian.basis, hessian.widths
     axes = yield from _look_along_axes(hessian, centre, hurried)
     best, moves = axes.best, basis * widths[:, None]
     values, vectors, sure = hessian.modes(axes.regular, widths)
     directions, firm = vectors.T @ moves[axes.regular], values >= sure
-    root = directions[firm].T / np.sqrt(values[firm] * terrain.nat)
+    root = directions[firm].T / np.sqrt(values[firm] * scales.nat)
     slopes = list((hessian.slopes @ basis) @ root)
     if centre is not hessian.point:
         slopes = list(np.array(slopes) + (centre.gradient - hessian.point.gradient) @ root)
@@ -142,32 +142,32 @@ def explore(hessian: Hessian, centre: Point, hurried: bool = False) -> Asking[Cu
     doubtful = sorted(np.flatnonzero(~firm), key=lambda i: (values[i] > -sure, -abs(values[i])))
     base = centre
     for index in doubtful:
-        if hurried and best.value < centre.value - terrain.noise:
+        if hurried and best.value < centre.value - scales.noise:
             break
-        base = yield from settle(base, root, 1e-4 * terrain.noise, terrain)
+        base = yield from settle(base, root, 1e-4 * scales.noise, scales)
         stride = min(1.0, float(np.sqrt(1e-4 / max(abs(values[index]), 1e-300))))
-        floor = yield from walk(base, directions[index], stride, root, terrain)
-        if floor.best.value < centre.value - terrain.noise:
+        floor = yield from walk(base, directions[index], stride, root, scales)
+        if floor.best.value < centre.value - scales.noise:
             best = lowest(best, floor.best)
         if floor.shape == "firm":
             root = np.c_[root, floor.direction]
-            slopes.append(float(centre.gradient @ floor.direction) if terrain.is_exact else 0.0)
+            slopes.append(float(centre.gradient @ floor.direction) if scales.is_exact else 0.0)
         else:
             others[floor.shape].append(floor.direction)
 
     # An axis without curvature may still shift the best place of the others.
     for row in np.flatnonzero(axes.flat):
         shifts = np.abs(hessian.probes[row].product @ root).max(initial=0) * widths[row]
-        if shifts > 1e-3 * np.sqrt(terrain.nat) and best.value >= centre.value - terrain.noise:
-            best = lowest(best, (yield from walk(base, moves[row], 0.1, root, terrain)).best)
+        if shifts > 1e-3 * np.sqrt(scales.nat) and best.value >= centre.value - scales.noise:
+            best = lowest(best, (yield from walk(base, moves[row], 0.1, root, scales)).best)
 
-    if hurried and best.value >= centre.value - terrain.noise:
+    if hurried and best.value >= centre.value - scales.noise:
         places = np.argmax(basis, axis=1)
-        best = lowest(best, (yield from _look_from_edges(axes, places, centre, root, terrain)))
+        best = lowest(best, (yield from _look_from_edges(axes, places, centre, root, scales)))
 
     flat, falling = (np.reshape(rows, (-1, len(centre.z))) for rows in others.values())
     on_bound, on_plateau = np.sign(axes.on_bound @ basis), axes.on_plateau @ basis > 0
-    whole = np.where(terrain.free, widths @ basis**2, 1.0)
+    whole = np.where(scales.free, widths @ basis**2, 1.0)
     rough = (
         axes.regular & np.array([not found.is_regular for found in hessian.probes])
     ) @ basis > 0

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxest._linalg.dense import epsilon
 from jaxest._loss.evaluation import Point
-from jaxest._optimise.convergence.scales import Terrain
+from jaxest._optimise.convergence.scales import LossScales
 from jaxest._optimise.stepping import Asking
 
 _STRAIGHT, _CROOKED = 5e-3, 0.1
@@ -54,18 +54,18 @@ def _differences(point: Point, direction: np.ndarray, step: float) -> Asking[Pro
     return Probe(step, product, bend, slope, abs(odd / bend) if bend else np.inf, sag)
 
 
-def probe(point: Point, direction: np.ndarray, step: float, terrain: Terrain) -> Asking[Probe]:
+def probe(point: Point, direction: np.ndarray, step: float, scales: LossScales) -> Asking[Probe]:
     """Starting from a guess at the step. The direction has a length of one."""
-    share = epsilon() ** 0.19 if terrain.is_exact else max(epsilon() ** 0.1, 0.03)  # of an sd
+    share = epsilon() ** 0.19 if scales.is_exact else max(epsilon() ** 0.1, 0.03)  # of an sd
     shortest = 30 * epsilon() * float(np.abs(point.z) @ np.abs(direction))
-    curved = float(np.max(np.abs(direction[terrain.bounded]), initial=0))
+    curved = float(np.max(np.abs(direction[scales.bounded]), initial=0))
     longest = 2 * share / curved if curved else np.inf
     short, long = 0.0, np.inf
 
     def size(found: Probe) -> float:
         """The step in sds."""
-        sag = found.sag if found.sag > 30 * terrain.noise else 0
-        return float(np.sqrt(max(abs(found.bend) * found.step * found.step, sag) / terrain.nat))
+        sag = found.sag if found.sag > 30 * scales.noise else 0
+        return float(np.sqrt(max(abs(found.bend) * found.step * found.step, sag) / scales.nat))
 
     for _ in range(12):
         step = max(min(step, longest), shortest)

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxest._loss.evaluation import Point
-from jaxest._optimise.convergence.scales import Terrain
+from jaxest._optimise.convergence.scales import LossScales
 from jaxest._optimise.stepping import Asking, lowest
 
 _LOGARITHMIC = np.array([0.5, 2, 4, 8, 16, 32, 64, 256, 1024])
@@ -24,14 +24,14 @@ class Outlook(NamedTuple):
     """Where it has risen clearly, but not much more."""
 
 
-def _places(here: float, sign: int, index: int, terrain: Terrain) -> np.ndarray:
-    if terrain.bounded[index]:
+def _places(here: float, sign: int, index: int, scales: LossScales) -> np.ndarray:
+    if scales.bounded[index]:
         places = here + sign * _LOGARITHMIC
     elif here * sign < 0:
         places = np.r_[here * _INWARDS, -here * _OUTWARDS]
     else:
-        places = here + sign * (abs(here) or terrain.units[index]) * _OUTWARDS
-    wall = terrain.walls[sign > 0][index]
+        places = here + sign * (abs(here) or scales.units[index]) * _OUTWARDS
+    wall = scales.walls[sign > 0][index]
     inside = places[sign * (wall - places) > 0]
     return np.r_[inside, wall + 1e-9 * (here - wall)] if len(inside) < len(places) else inside
 
@@ -42,27 +42,27 @@ def _between(near: float, far: float, is_logarithm: bool) -> float:
     return float(np.sign(near) * np.sqrt(abs(near)) * np.sqrt(abs(far)))
 
 
-def look(point: Point, index: int, sign: int, terrain: Terrain) -> Asking[Outlook]:
+def look(point: Point, index: int, sign: int, scales: LossScales) -> Asking[Outlook]:
     """Along an axis, up to where the loss changes. A dip may lie just before a steep rise."""
 
     def at(place: float) -> np.ndarray:
         return np.where(np.arange(len(point.z)) == index, place, point.z)
 
     best, near, change = point, float(point.z[index]), 0.0
-    for far in _places(near, sign, index, terrain):
+    for far in _places(near, sign, index, scales):
         trial = yield at(far)
-        if best.value < point.value - terrain.noise:
-            if trial.value >= best.value - terrain.noise:
+        if best.value < point.value - scales.noise:
+            if trial.value >= best.value - scales.noise:
                 break
-        elif trial.value > point.value + terrain.noise:
+        elif trial.value > point.value + scales.noise:
             for _ in range(14 if near != point.z[index] else 0):
-                if abs(far - near) < (0.5 if terrain.bounded[index] else 0.3 * abs(far)):
+                if abs(far - near) < (0.5 if scales.bounded[index] else 0.3 * abs(far)):
                     break
-                middle = yield at(place := _between(near, far, terrain.bounded[index]))
-                if middle.value < point.value - terrain.noise:
+                middle = yield at(place := _between(near, far, scales.bounded[index]))
+                if middle.value < point.value - scales.noise:
                     return Outlook("falls", middle, change)
-                if middle.value > point.value + terrain.noise:
-                    is_clear = middle.value > point.value + terrain.nat or np.isinf(trial.value)
+                if middle.value > point.value + scales.noise:
+                    is_clear = middle.value > point.value + scales.nat or np.isinf(trial.value)
                     far, trial = place, middle if is_clear else trial
                 else:
                     near = place
@@ -70,21 +70,21 @@ def look(point: Point, index: int, sign: int, terrain: Terrain) -> Asking[Outloo
             if np.isfinite(trial.value) or near == point.z[index]:
                 return Outlook("rises", best, change, trial)
             break
-        if trial.value < best.value - 1e-3 * terrain.small:
+        if trial.value < best.value - 1e-3 * scales.small:
             best = trial
         near, change = far, max(change, trial.value - point.value)
-    return Outlook("falls" if best.value < point.value - terrain.noise else "level", best, change)
+    return Outlook("falls" if best.value < point.value - scales.noise else "level", best, change)
 
 
-def look_together(point: Point, axes: Sequence[int], terrain: Terrain) -> Asking[Outlook]:
+def look_together(point: Point, axes: Sequence[int], scales: LossScales) -> Asking[Outlook]:
     """Along several axes at once, as factors of a product that all start at zero need.
 
     Each pair of axes is moved both the same way and opposite ways.
     """
     order = np.arange(len(axes))
     patterns = [1 - 2 * (order >> bit & 1) for bit in range((len(axes) - 1).bit_length() + 1)]
-    here, bounded = point.z[axes], terrain.bounded[axes]
-    size = np.maximum(terrain.units[axes], np.abs(here))
+    here, bounded = point.z[axes], scales.bounded[axes]
+    size = np.maximum(scales.units[axes], np.abs(here))
     best, change = point, 0.0
     for signs in patterns + [-pattern for pattern in patterns]:
         for stride, power in zip(
@@ -92,27 +92,27 @@ def look_together(point: Point, axes: Sequence[int], terrain: Terrain) -> Asking
         ):
             z = point.z.copy()
             z[axes] += signs * np.where(bounded, stride, size * 10.0**power)
-            trial = yield terrain.inside(z, point.z)
-            if best.value < point.value - terrain.noise and trial.value >= best.value:
+            trial = yield scales.inside(z, point.z)
+            if best.value < point.value - scales.noise and trial.value >= best.value:
                 break
             best = lowest(best, trial)
             if np.isinf(trial.value):
                 break
             change = max(change, trial.value - point.value)
-            if trial.value > point.value + terrain.nat:
+            if trial.value > point.value + scales.nat:
                 break
-        if best.value < point.value - terrain.noise:
+        if best.value < point.value - scales.noise:
             return Outlook("falls", best, change)
-    return Outlook("rises" if change > terrain.noise else "level", point, change)
+    return Outlook("rises" if change > scales.noise else "level", point, change)
 
 
-def width(point: Point, index: int, large: float, terrain: Terrain) -> Asking[float | None]:
+def width(point: Point, index: int, large: float, scales: LossScales) -> Asking[float | None]:
     """Roughly how far along an axis the loss changes by `large`; None if it does not."""
-    step, short, long = 0.03 * terrain.units[index], 0.0, np.inf
+    step, short, long = 0.03 * scales.units[index], 0.0, np.inf
     for _ in range(14):
         changes = []
         for sign in 1, -1:
-            z = terrain.inside(point.z + sign * step * terrain.axis(index), point.z)
+            z = scales.inside(point.z + sign * step * scales.axis(index), point.z)
             changes.append(((yield z).value - point.value) / large)
         if 1e-3 <= (change := max(map(abs, changes))) <= 1e-1:
             up, down = changes
@@ -125,7 +125,9 @@ def width(point: Point, index: int, large: float, terrain: Terrain) -> Asking[fl
     return long if short and long < np.inf else None
 
 
-def joint_share(point: Point, ratios: np.ndarray, large: float, terrain: Terrain) -> Asking[float]:
+def joint_share(
+    point: Point, ratios: np.ndarray, large: float, scales: LossScales
+) -> Asking[float]:
     """The power of `ratios` by which all units can grow before the loss changes by `large`.
 
     It is about one for terms of a sum. Of a product of small factors, each alone needs to grow far
@@ -134,7 +136,7 @@ def joint_share(point: Point, ratios: np.ndarray, large: float, terrain: Terrain
     low, high, moving = 0.0, 1.0, ratios > 1
     for share in 1 - np.log(30) / np.log(ratios.max()), *[None] * 7:
         middle = (low + high) / 2 if share is None else share
-        trial = yield point.z + moving * terrain.units * ratios**middle
+        trial = yield point.z + moving * scales.units * ratios**middle
         if abs(trial.value - point.value) > large:
             high = middle
         elif share is not None:

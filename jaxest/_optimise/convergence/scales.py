@@ -10,7 +10,7 @@ from jaxest._loss.gradients import GradientMode
 from jaxest._loss.problem import Problem
 
 
-class Terrain(NamedTuple):
+class LossScales(NamedTuple):
     """Changes in the loss are in its own units, and lengths are in those of `z`."""
 
     free: np.ndarray
@@ -36,7 +36,7 @@ class Terrain(NamedTuple):
     @classmethod
     def of(
         cls, problem: Problem, point: Point, mode: GradientMode, tol: float, units: np.ndarray
-    ) -> "Terrain":
+    ) -> "LossScales":
         coordinates, scale = problem.coordinates, problem.scale(point)
         nat = 2 * scale / problem.measurements
         noise = min(epsilon() ** (1 / 3) * scale, 0.005 * nat)

@@ -17,7 +17,7 @@ from jaxest._loss.problem import Problem
 from jaxest._model.entries import Entry
 from jaxest._optimise.optimiser import Optimiser, Settings
 from jaxest._optimise.optimisers.em_step import estimates, prepare, statistics
-from jaxest._optimise.trace import Requests, Trace
+from jaxest._optimise.trace import Requests, SearchLog
 
 _MEMORY = 8
 _SLACK = 5e-4
@@ -62,7 +62,7 @@ class EM(Optimiser):
         problem: Problem,
         settings: Settings,
         start: np.ndarray,
-        trace: Trace,
+        trace: SearchLog,
         pinned: int | None,
     ) -> Requests:
         return _iterate(self.accelerate, settings.max_steps, settings.tol, start, trace)
@@ -82,7 +82,7 @@ def _pass(loss: Loss, packed: Any) -> Any:
 
 def em_evaluation(problem: Problem) -> Evaluation:
     """The loss at a point, with the EM step in place of a gradient."""
-    coordinates, members, loss = problem.coordinates, problem.unknowns.members, problem.loss
+    coordinates, members, loss = problem.coordinates, problem.unknowns.parts, problem.loss
     indices = [
         np.arange(len(problem.start))[None] if g.indices is None else np.asarray(g.indices)
         for g in loss.groups
@@ -116,7 +116,7 @@ def em_evaluation(problem: Problem) -> Evaluation:
 
 
 def _iterate(
-    accelerate: bool, max_steps: int, tol: float, start: np.ndarray, trace: Trace
+    accelerate: bool, max_steps: int, tol: float, start: np.ndarray, trace: SearchLog
 ) -> Requests:
     """Run EM from a start. The history gains one entry per smoother pass.
 

@@ -42,29 +42,29 @@ def estimates(entry: Entry) -> bool:
 
 def prepare(run: Run) -> Run:
     """Check a run, and give it an empty row for each step of `dt` that lacks one."""
-    plan, data = run.model._blueprint, run.data
-    if data._has_limits(plan.outputs.labels):
+    structure, data = run.model._structure, run.data
+    if data._has_limits(structure.outputs.labels):
         raise InputError("Some measurements are limits, which EM cannot use; use fit for them.")
-    for entry in (entry for entry in plan.entries if entry.free and estimates(entry)):
-        if entry.kind == "mean" and plan.settle is not None:
+    for entry in (entry for entry in structure.entries if entry.free and estimates(entry)):
+        if entry.kind == "mean" and structure.settle is not None:
             raise InputError(f"EM cannot move {entry.name!r}, since the start settles; use fit.")
         if entry.prior is not None:
             raise InputError(f"EM cannot use the prior of {entry.name!r}; use fit for that.")
         if (
             entry.kind == "mean"
             and not np.any(np.asarray(initial_factor(run.model)), axis=1)[
-                concerned(plan, entry)
+                concerned(structure, entry)
             ].all()
         ):
             raise InputError(
                 f"EM cannot move {entry.name!r} while it is exact; make it Normal(Param(...), sd)."
             )
-    if plan.dt is None:
+    if structure.dt is None:
         return run
-    rows_for(needs_of(plan), data)
-    taken = np.round((np.asarray(data.time) - data.t0) / plan.dt)
-    extra = data.t0 + plan.dt * np.setdiff1d(np.arange(1, taken[-1]), taken)
-    return run._replace(data=with_empty_rows(data, extra, plan.inputs))
+    rows_for(needs_of(structure), data)
+    taken = np.round((np.asarray(data.time) - data.t0) / structure.dt)
+    extra = data.t0 + structure.dt * np.setdiff1d(np.arange(1, taken[-1]), taken)
+    return run._replace(data=with_empty_rows(data, extra, structure.inputs))
 
 
 def _part(matrix: Array, indices: list[int]) -> Array:
@@ -79,7 +79,7 @@ def statistics(
 
     For an sd, the ratio is the new variance. Sums and weights add up over runs.
     """
-    system, plan = system_of(traced_as(model, forward_only=True)), model._blueprint
+    system, structure = system_of(traced_as(model, forward_only=True)), model._structure
     rows = timeline_of(system, rows).rows
     last, smoothed, _ = smooth_rows(system, method, rows)
     start, start_factor, clock, _ = start_of(system, Clock.before(rows))
@@ -90,14 +90,16 @@ def statistics(
         jnp.ones(()),
     )
     diffusions = [
-        i for i in entries if system.continuous and plan.entries[i].name.startswith("process_noise")
+        i
+        for i in entries
+        if system.continuous and structure.entries[i].name.startswith("process_noise")
     ]
     scores = _scores(model, method, rows, diffusions) if diffusions else {}
 
     sums, weights = [], []
     for index in entries:
-        entry, (value,) = plan.entries[index], model._values[index]
-        where, (moment, count) = concerned(plan, entry), totals[entry.name.partition(".")[0]]
+        entry, (value,) = structure.entries[index], model._values[index]
+        where, (moment, count) = concerned(structure, entry), totals[entry.name.partition(".")[0]]
         if entry.kind == "mean":
             weight = 1 / jnp.diag(_part(covariance(start_factor), where))
             total = weight * jnp.stack([first.before[i] for i in where])
@@ -119,7 +121,7 @@ def statistics(
                 )
         sums.append(total)
         weights.append(weight)
-    total = last.fault_log.spoil(last.log_likelihood)
+    total = last.fault_log.nan_if_failed(last.log_likelihood)
     return total, jnp.concatenate(sums), jnp.concatenate(weights)
 
 
@@ -172,7 +174,7 @@ def _residual_moments(
         interval, clock = clock.tick(row, rows.interpolated, jnp.array(True))
         clock = clock._replace(inputs=system.followed(clock.time, state.mean, clock.inputs))
         # Where one noise drives several states, an interval holds that many values of it.
-        steps = max(n / max(system.blueprint.noise_widths[1], 1), 1) if system.continuous else 1.0
+        steps = max(n / max(system.structure.noise_widths[1], 1), 1) if system.continuous else 1.0
         moved = jnp.zeros((n, n)) if system.continuous else process(interval, state)
         is_measured = jnp.any(~jnp.isnan(row.outputs))
         news = {"process_noise": (interval.length > 0, moved, steps)}

@@ -76,16 +76,16 @@ def _optax_update(
     gradient: Any,
 ) -> Any:
     """The optimiser's parameters are `z` over the units."""
-    z, units, anchor = jnp.split(packed, 3)
+    z, units, reference = jnp.split(packed, 3)
 
     # An optimiser with a line search of its own gets the loss with the chosen kind of gradient.
     @jax.custom_jvp
     def value_fn(params: Any) -> Any:
-        return loss(params * units, anchor)[0]
+        return loss(params * units, reference)[0]
 
     @value_fn.defjvp
     def _(primals: Any, tangents: Any) -> Any:
-        query = jnp.concatenate([primals[0] * units, units, anchor])
+        query = jnp.concatenate([primals[0] * units, units, reference])
         _, value, gradient, *_ = value_and_gradient((loss, mode), query)
         return value, jnp.sum(gradient * units * tangents[0])
 

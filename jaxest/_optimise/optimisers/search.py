@@ -10,11 +10,11 @@ from jaxest._linalg.dense import epsilon
 from jaxest._loss.evaluation import Point, Query
 from jaxest._loss.problem import Problem
 from jaxest._optimise.convergence.plateaus import joint_share, look_together, width
-from jaxest._optimise.convergence.scales import Terrain
+from jaxest._optimise.convergence.scales import LossScales
 from jaxest._optimise.convergence.verdict import FEW, examine
 from jaxest._optimise.optimiser import Optimiser, Settings
 from jaxest._optimise.stepping import Asking, Metric, Stepper
-from jaxest._optimise.trace import INTERRUPTED, Requests, Trace
+from jaxest._optimise.trace import INTERRUPTED, Requests, SearchLog
 
 _Result = TypeVar("_Result")
 _MOST_MEASURED, _MOST_ROUNDS = 100, 30
@@ -34,7 +34,7 @@ class Descent(Optimiser):
         problem: Problem,
         settings: Settings,
         start: np.ndarray,
-        trace: Trace,
+        trace: SearchLog,
         pinned: int | None,
     ) -> Requests:
         return Search(self, problem, settings, trace, pinned).run(start)
@@ -46,17 +46,17 @@ class Search:
         optimiser: Descent,
         problem: Problem,
         settings: Settings,
-        trace: Trace,
+        trace: SearchLog,
         pinned: int | None,
     ) -> None:
         self.problem, self.mode = problem, settings.mode_for(problem)
         self._optimiser, self._settings, self._trace = optimiser, settings, trace
         self._free = np.arange(len(problem.start)) != pinned
         self._units = np.ones(len(problem.start)) if trace.units is None else trace.units.copy()
-        self._renews, trace.units = problem.loss.reweights and trace.anchor is None, self._units
+        self._renews, trace.units = problem.loss.reweights and trace.reference is None, self._units
 
     def query(self, z: np.ndarray) -> Query:
-        return Query(z, self._units, self._trace.anchor)
+        return Query(z, self._units, self._trace.reference)
 
     def _relayed(self, asking: Asking[_Result]) -> Generator[Query, Point, _Result]:
         try:
@@ -66,9 +66,9 @@ class Search:
         except StopIteration as stop:
             return stop.value  # type: ignore[no-any-return]
 
-    def _terrain(self, point: Point) -> Terrain:
-        terrain = Terrain.of(self.problem, point, self.mode, self._settings.tol, self._units)
-        return terrain._replace(free=self._free)
+    def _scales(self, point: Point) -> LossScales:
+        scales = LossScales.of(self.problem, point, self.mode, self._settings.tol, self._units)
+        return scales._replace(free=self._free)
 
     def run(self, start: np.ndarray) -> Requests:
         """Weights that move with the estimates give a first answer, and are then held and renewed.
@@ -88,13 +88,10 @@ class Search:
             if not np.isfinite(point.value):
                 trace.message = "Not converged: the model fails with the weights at its estimates."
                 return
-            trace.best, trace.anchor = point, point.z
+            trace.best, trace.reference = point, point.z
             yield from self._relayed(self._descend(point, is_first=False))
-            terrain = self._terrain(point)
-            if (
-                not (trace.converged or was_done)
-                or point.value - trace.value <= terrain.noise / 100
-            ):
+            scales = self._scales(point)
+            if not (trace.converged or was_done) or point.value - trace.value <= scales.noise / 100:
                 return
             gaps = np.abs(trace.value - np.array(reached))
             if len(gaps) > 1 and gaps[:-1].min() < 1e-3 * gaps[-1]:  # It goes round in circles.
@@ -112,34 +109,34 @@ class Search:
 
     def _measure_units(self, point: Point) -> Asking[Point]:
         """The size of a start says nothing of an unknown's scale if it is zero, or nearly so."""
-        terrain, descends = self._terrain(point), self._optimiser._descends
+        scales, descends = self._scales(point), self._optimiser._descends
         if len(point.z) > _MOST_MEASURED or not (descends or self.problem.coordinates.scaled):
             return point
-        large = terrain.scale
+        large = scales.scale
         if not self.problem.objective._is_squares:
             large += sum(float(np.nansum(part[1] ** 2)) for part in point.compared) / 2
         pull = np.abs(point.gradient) * self._units / large
-        doubted = ~terrain.bounded & ((point.z == 0) | (pull < 1e-3))
-        doubted |= (pull > 1e4) | (not terrain.is_exact and len(point.z) <= FEW)
+        doubted = ~scales.bounded & ((point.z == 0) | (pull < 1e-3))
+        doubted |= (pull > 1e4) | (not scales.is_exact and len(point.z) <= FEW)
         # A small start may be meant to keep the first steps short, so it yields only if it is tiny.
         least, most = 1e-3 if descends else 1e-5, 1e5
         before = self._units.copy()
         for index in np.flatnonzero(doubted & self._free).tolist():
-            if (found := (yield from width(point, index, large, terrain))) is None:
+            if (found := (yield from width(point, index, large, scales))) is None:
                 continue
-            if terrain.bounded[index]:
+            if scales.bounded[index]:
                 self._units[index] = found if found < least else 1.0
             elif not least < found / before[index] < most:
                 self._units[index] = found
         ratios = np.where(self._units > 1e6 * before, self._units / before, 1)
         if np.sum(ratios > 1) > 1:
-            share = yield from joint_share(point, ratios, large, terrain._replace(units=before))
+            share = yield from joint_share(point, ratios, large, scales._replace(units=before))
             self._units /= ratios ** (1 - share)
             if share < 1:  # Their gradients would send one factor off alone.
-                view = yield from look_together(point, np.flatnonzero(ratios > 1).tolist(), terrain)
+                view = yield from look_together(point, np.flatnonzero(ratios > 1).tolist(), scales)
                 if view.trend == "falls":
                     self._trace.note(point := view.best)
-        if terrain.is_exact or np.array_equal(before, self._units):
+        if scales.is_exact or np.array_equal(before, self._units):
             return point
         self._trace.best = point = yield point.z
         return point
@@ -171,12 +168,12 @@ class Search:
                 continue
 
             # A search that gets no further has met the noise of the loss, and is judged by that.
-            terrain = self._terrain(trace.best)
-            idle_looks = idle_looks + 1 if looked_at - trace.value <= terrain.noise else 0
+            scales = self._scales(trace.best)
+            idle_looks = idle_looks + 1 if looked_at - trace.value <= scales.noise else 0
             stuck = new is None or (descends and idle_looks > 2)
-            enough, looked_at = terrain.noise if stuck else small, trace.value
+            enough, looked_at = scales.noise if stuck else small, trace.value
             kinks = stuck and descends and steps < most
-            found = yield from examine(trace.best, widths, terrain, enough, kinks)
+            found = yield from examine(trace.best, widths, scales, enough, kinks)
             gain, widths = trace.value - found.best.value, found.widths
             moves = gain > 0 and len(trace.history) <= most and (descends or found.has_escaped)
             if moves:
@@ -187,7 +184,7 @@ class Search:
                 trace.message = f"Converged in {len(trace.history) - 1} steps."
                 return
             retries = descends and idle_looks < (1 if new is None and gain <= small else 5)
-            if steps >= most or (stuck and not retries and not (moves and gain > terrain.noise)):
+            if steps >= most or (stuck and not retries and not (moves and gain > scales.noise)):
                 trace.message = self._verdict(steps, remaining)
                 return
 
