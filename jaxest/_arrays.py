@@ -31,9 +31,8 @@ def as_numbers(what: str, value: Any) -> Any:
 def on_device(array: Any) -> jax.Array:
     """A JAX array in the working precision; unlike `jnp.asarray`, this compiles nothing."""
     if isinstance(array, np.ndarray):
-        return jax.device_put(
-            array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False), may_alias=True
-        )
+        kind = jax.dtypes.canonicalize_dtype(array.dtype)
+        return jax.device_put(array.astype(kind, copy=False), may_alias=True)
     return jnp.asarray(array)
 
 

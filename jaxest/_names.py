@@ -46,7 +46,7 @@ class Layout:
     def places(self) -> dict[str, tuple[int, tuple[int, ...]]]:
         """The offset and shape of every array, and of every single entry."""
         places: dict[str, tuple[int, tuple[int, ...]]] = {
-            label: (index, ()) for index, label in enumerate(self.labels)
+            n: (i, ()) for i, n in enumerate(self.labels)
         }
         offset = 0
         for name, shape in zip(self.names, self.shapes, strict=True):

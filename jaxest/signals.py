@@ -27,9 +27,8 @@ def block_average(values: Any, size: int) -> Any:
     blocks = xp.concatenate([array, filler]).reshape(-1, size, *array.shape[1:])
     present = ~xp.isnan(blocks)
     counts = xp.where(present, 1.0, 0.0).sum(axis=1)
-    return xp.where(
-        counts > 0, xp.where(present, blocks, 0).sum(axis=1) / xp.maximum(counts, 1), np.nan
-    )
+    sums = xp.where(present, blocks, 0).sum(axis=1)
+    return xp.where(counts > 0, sums / xp.maximum(counts, 1), np.nan)
 
 
 def causal_savgol(values: Any, window: int, *, degree: int = 1) -> Any:
@@ -45,10 +44,8 @@ def causal_savgol(values: Any, window: int, *, degree: int = 1) -> Any:
     if len(array) < window:
         return array
     weights = savgol_coeffs(window, degree, pos=window - 1, use="dot").tolist()
-    count = len(array) - window + 1
-    smooth = sum(
-        w * xp.where(xp.isnan(array), 0, array)[k : k + count] for k, w in enumerate(weights)
-    )
+    count, filled = len(array) - window + 1, xp.where(xp.isnan(array), 0, array)
+    smooth = sum(w * filled[k : k + count] for k, w in enumerate(weights))
     gaps = xp.stack([xp.isnan(array[k : k + count]) for k in range(window)]).any(axis=0)
     return xp.concatenate([array[: window - 1], xp.where(gaps, array[window - 1 :], smooth)])
 
@@ -74,9 +71,8 @@ def prbs(
     """
     from scipy.signal import max_len_seq
 
-    bits = whole_number("shift", shift, 0) + np.arange(
-        whole_number("length", length)
-    ) // whole_number("hold", hold)
+    samples = np.arange(whole_number("length", length))
+    bits = whole_number("shift", shift, 0) + samples // whole_number("hold", hold)
     values = as_numbers("levels", levels)
     if values.shape != (2,):
         raise InputError(f"levels must be two numbers, not {levels!r}.")

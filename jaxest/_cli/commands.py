@@ -45,18 +45,12 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
+_VERSION_HELP = "Show versions, devices and the back end."
+_VERSION = typer.Option("--version", callback=_show_version, is_eager=True, help=_VERSION_HELP)
+
+
 @app.callback()
-def _options(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version",
-            callback=_show_version,
-            is_eager=True,
-            help="Show versions, devices and the back end.",
-        ),
-    ] = False,
-) -> None:
+def _options(version: Annotated[bool, _VERSION] = False) -> None:
     pass
 
 
@@ -119,9 +113,8 @@ def simulate(
     seed: Annotated[int | None, typer.Option(help="Draw the noise, with this seed.")] = None,
 ) -> None:
     """Run the model at the data's times, under the data's inputs."""
-    job.publish(
-        {"Simulation": je.simulate(job.model, job.data, key=seed, integrator=job.integrator)}
-    )
+    simulation = je.simulate(job.model, job.data, key=seed, integrator=job.integrator)
+    job.publish({"Simulation": simulation})
 
 
 @app.command()

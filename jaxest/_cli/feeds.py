@@ -3,9 +3,9 @@
 import collections
 import dataclasses
 import hashlib
+import itertools
 import sys
 import zlib
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,9 +94,8 @@ class Feeds:
         known = [name for table in tables for name in table.columns]
         for name in (*self._labels, *self._job.reading["before"]):
             if not any(caseless_match(name, table.columns) for table in tables):
-                raise InputError(
-                    f"The files have no column for {name!r}; {suggestion(name, known)}"
-                )
+                hint = suggestion(name, known)
+                raise InputError(f"The files have no column for {name!r}; {hint}")
 
     def _entries(self, key: str, new: NewRows) -> list[FileRow]:
         table, first = new.table, new.first
@@ -107,9 +106,7 @@ class Feeds:
         turns = np.maximum.accumulate(np.r_[-np.inf if new.is_whole else self._turns[key], times])
         self._turns[key] = turns[-1]
         found = {label: caseless_match(label, table.columns) for label in self._labels}
-        columns = {
-            label: table.columns[own][first:].tolist() for label, own in found.items() if own
-        }
+        columns = {name: table.columns[own][first:].tolist() for name, own in found.items() if own}
         seen = collections.Counter() if new.is_whole else self._repeats[key]
         entries = []
         for row, (turn, time) in enumerate(zip(turns[1:].tolist(), times.tolist(), strict=True)):
@@ -148,7 +145,7 @@ class Feeds:
         first = min((queue[0] for queue in queues), key=lambda entry: entry.turn)
         rows, names = list[FileRow](), set[str]()
         for queue in sorted(queues, key=lambda queue: queue[0] is not first):
-            for entry in _same_time(queue, first.time):
+            for entry in itertools.takewhile(lambda entry: entry.time == first.time, queue):
                 is_apart = entry.repeat != first.repeat or not entry.values
                 if rows and (is_apart or names & entry.values.keys()):
                     break
@@ -164,13 +161,6 @@ class Feeds:
 
     def place_of(self, entry: FileRow) -> str:
         return f"row {self._taken.get(entry.key, [0])[0] + 1} of {self._files[entry.key].path}"
-
-
-def _same_time(queue: collections.deque[FileRow], time: float) -> Iterator[FileRow]:
-    for entry in queue:
-        if entry.time != time:
-            return
-        yield entry
 
 
 def _checksum(entries: list[FileRow], checksum: int) -> int:

@@ -41,10 +41,8 @@ def follow(job: Job, window: float | None, idle: float | None) -> None:
 def _stop_requests() -> Iterator[list[int]]:
     """Ctrl-C and SIGTERM end the run between two rows."""
     stops: list[int] = []
-    old = {
-        kind: signal.signal(kind, lambda number, _: stops.append(number))
-        for kind in (signal.SIGINT, signal.SIGTERM)
-    }
+    kinds = signal.SIGINT, signal.SIGTERM
+    old = {kind: signal.signal(kind, lambda number, _: stops.append(number)) for kind in kinds}
     try:
         yield stops
     finally:
@@ -157,7 +155,6 @@ class _Follower:
         means, sds = online.mean, getattr(online, "std", None)
         estimate = {"time": online.time}
         for name in self.job.model.state_names:
-            estimate |= {name: float(means[name])} | (
-                {} if sds is None else {f"{name}.sd": float(sds[name])}
-            )
+            estimate[name] = float(means[name])
+            estimate |= {} if sds is None else {f"{name}.sd": float(sds[name])}
         return estimate

@@ -53,9 +53,7 @@ class Job:
         tuple[str, str] | None, _text("The columns of a long table.", metavar="NAME VALUE")
     ] = None
     missing: Annotated[list[str] | None, _text("A further word or number for no value.")] = None
-    censored: Annotated[str | None, _text("What <0.1 becomes: limit, missing, zero or half.")] = (
-        None
-    )
+    censored: Annotated[str | None, _text("What <0.1 is: limit, missing, zero or half.")] = None
     decimal: Annotated[str | None, _text("The decimal sign.")] = None
     dayfirst: Annotated[
         bool | None, _text("The order in 01/02/2024.", "--dayfirst/--monthfirst")
@@ -184,9 +182,7 @@ def check_folder(out: Path | None, name: str) -> Path:
 
 def protect(sources: Sequence[Path], targets: Sequence[Path]) -> None:
     for target in targets:
-        if any(
-            target.exists() and source.exists() and target.samefile(source) for source in sources
-        ):
+        if target.exists() and any(s.exists() and target.samefile(s) for s in sources):
             raise InputError(
                 f"The results would overwrite the input {target}; choose another --out."
             )

@@ -19,12 +19,8 @@ from jaxest._compile.fusion import can_fuse, fused_verb, within_kernel
 from jaxest._jax import Fingerprint, fingerprint, jax_option, jaxpr_as_fun, under_transformation
 
 _MOST_PER_MODEL, _MOST_RECENT, _LIGHT = 128, 48, 1e6
-_OPTIONS = (
-    "default_matmul_precision",
-    "default_prng_impl",
-    "threefry_partitionable",
-    "disable_most_optimizations",
-)
+_OPTIONS = "default_matmul_precision default_prng_impl threefry_partitionable".split()
+_OPTIONS += ["disable_most_optimizations"]
 """Those of JAX that change what is compiled."""
 
 Function = Callable[..., PyTree[Array]]
@@ -143,9 +139,8 @@ class Compiled:
         options: dict[str, Any] = {}
         if (sharding := self._sharding) is not None:
             spec, options = sharding.spec, {"in_shardings": sharding}
-            function = jax.shard_map(
-                function, mesh=sharding.mesh, in_specs=spec, out_specs=spec, check_vma=False
-            )
+            specs = {"mesh": sharding.mesh, "in_specs": spec, "out_specs": spec}
+            function = jax.shard_map(function, **specs, check_vma=False)
         with within_kernel(translated):
             return jax.jit(function, keep_unused=True, **options).lower(*shapes)
 

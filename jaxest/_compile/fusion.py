@@ -56,9 +56,8 @@ def fused(function: Callable[..., Any], *args: Any, serial: bool = False) -> Any
     closed = jax.make_jaxpr(pure)(traced, *args)
     if closed.effects:
         return pure(traced, *args)
-    outputs = _bind(
-        *jax.tree.leaves((traced, args)), body=_Body(closed.jaxpr, closed.consts, serial)
-    )
+    body = _Body(closed.jaxpr, closed.consts, serial)
+    outputs = _bind(*jax.tree.leaves((traced, args)), body=body)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
@@ -80,9 +79,8 @@ def fused_verb(function: Callable[..., Any], *args: Any) -> Any:
 
         def forward(leaves: Any, slopes: Any) -> list[jax.Array]:
             chosen, merge = split(leaves, moving)
-            return [
-                whole(lambda: jax.jvp(lambda c: flat(merge(c)), (chosen,), (list(slopes[:-1]),))[1])
-            ]
+            point = (chosen,), (list(slopes[:-1]),)
+            return [whole(lambda: jax.jvp(lambda c: flat(merge(c)), *point)[1])]
 
         def backward(leaves: Any, weights: Any) -> list[jax.Array]:
             chosen, merge = split(leaves, moving)

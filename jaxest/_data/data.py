@@ -66,9 +66,8 @@ class Data(Displayable):
         for leaf in leaves:
             if isinstance(leaf, np.ndarray):
                 leaf.flags.writeable = False
-        self._set(
-            (layout, _interpolated(interpolate, layout), False), (*leaves, None, censoring, None)
-        )
+        static = layout, _interpolated(interpolate, layout), False
+        self._set(static, (*leaves, None, censoring, None))
 
     def _set(self, static: tuple[Layout, tuple[str, ...], bool], leaves: Any) -> None:
         # Names that came from a file match whatever their letter case.
@@ -82,15 +81,8 @@ class Data(Displayable):
         self._cache: dict[Any, Any] = {}
 
     def _flatten(self) -> tuple[Any, Any]:
-        static = self._layout, self._interpolated, self._caseless
-        return (
-            self._time,
-            self._values,
-            self._t0,
-            self._held,
-            self._censoring,
-            self._earlier,
-        ), static
+        leaves = self._time, self._values, self._t0, self._held, self._censoring, self._earlier
+        return leaves, (self._layout, self._interpolated, self._caseless)
 
     @classmethod
     def _unflatten(cls, static: Any, leaves: Any) -> "Data":
@@ -158,9 +150,8 @@ class Data(Displayable):
 
     def _marks(self, side: float) -> dict[str, Any]:
         censoring = {} if self._censoring is None else self._layout.unpack(self._censoring)
-        return {
-            n: own == side for n, own in censoring.items() if is_traced(own) or (own == side).any()
-        }
+        marks = {name: own == side for name, own in censoring.items()}
+        return {name: mask for name, mask in marks.items() if is_traced(mask) or mask.any()}
 
     def _censoring_of(self, labels: Sequence[str]) -> Any:
         """Of shape (time, labels); zeros for a column that is not there."""
@@ -182,9 +173,8 @@ class Data(Displayable):
         xp: Any = jnp if is_traced(censoring) else np
         known = {self._resolve(label): censoring[:, i] for i, label in enumerate(labels)}
         none = np.zeros(len(self))
-        return self._but(
-            _censoring=xp.stack([known.get(n, none) for n in self._layout.labels], axis=1)
-        )
+        columns = [known.get(label, none) for label in self._layout.labels]
+        return self._but(_censoring=xp.stack(columns, axis=1))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -230,10 +220,8 @@ class Data(Displayable):
     def between(self, start: float | None = None, end: float | None = None) -> "Data":
         """The rows from `start` to `end`, both included; None leaves a side open."""
         time = np.asarray(self._time)
-        low, high = (
-            limit if value is None else as_numbers(name, value)
-            for name, value, limit in (("start", start, -np.inf), ("end", end, np.inf))
-        )
+        low = -np.inf if start is None else as_numbers("start", start)
+        high = np.inf if end is None else as_numbers("end", end)
         if not (kept := (time >= low) & (time <= high)).any():
             raise InputError(
                 f"There is no row from {low:g} to {high:g}; the data run from {time[0]:g} to "

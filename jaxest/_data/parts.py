@@ -12,9 +12,8 @@ _LEAST_EARLIER = 128
 def chosen_rows(index: Any, count: int) -> np.ndarray:
     """The numbers of the rows that a slice, a mask, a number or a list of numbers stands for."""
     try:
-        rows = np.atleast_1d(
-            np.arange(count)[index if isinstance(index, slice) else np.asarray(index)]
-        )
+        index = index if isinstance(index, slice) else np.asarray(index)
+        rows = np.atleast_1d(np.arange(count)[index])
     except (IndexError, TypeError):
         raise InputError(
             f"Data take a column's name, or a slice, a mask or numbers of their {count} rows; for "
@@ -43,7 +42,6 @@ def held_values(
         if not len(known) or not (wanted := wanted & (rows > known[0])).any():
             continue
         last = known[np.searchsorted(known, rows[wanted]) - 1]
-        held[wanted, column] = (
-            np.interp(time[rows[wanted]], time[known], own[known]) if is_smooth else own[last]
-        )
+        at = time[rows[wanted]]
+        held[wanted, column] = np.interp(at, time[known], own[known]) if is_smooth else own[last]
     return held

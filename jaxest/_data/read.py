@@ -123,7 +123,7 @@ def _read(paths: Any, by: str | None, merges: bool, given: dict[str, Any]) -> di
             runs.setdefault(group if merges else name, []).append(table)
     results = {}
     for name, tables in runs.items():
-        results[name], own_remarks = _merged(tables, files[tables[0].path], **given)
+        results[name], own_remarks = _merged(tables, files[tables[0].path], given)
         remarks.extend(own_remarks)
     remarks.issue(stacklevel=3)
     return results
@@ -136,17 +136,11 @@ def _run_names(paths: list[str]) -> list[str]:
     return next(own for own in (stems, names, paths) if len(set(own)) == len(paths))
 
 
-def _merged(
-    tables: list[Any],
-    options: Options,
-    start: Any,
-    unit: str,
-    before: Any,
-    t0: Any,
-    interpolate: Any,
-) -> tuple[Data, Remarks]:
+def _merged(tables: list[Any], options: Options, given: dict[str, Any]) -> tuple[Data, Remarks]:
     from jaxest._data.files import merge
 
+    start, unit, before = given["start"], given["unit"], given["before"]
+    t0, interpolate = given["t0"], given["interpolate"]
     origin, remarks = merge.origin_of(tables, start, options), Remarks()
     known_unit = merge.unit_of(tables, origin, unit, remarks)
     times, values = merge.merge(tables, [merge.elapsed(t, origin, unit) for t in tables], remarks)
@@ -160,9 +154,8 @@ def _merged(
     check_type("before", before or {}, Mapping, "a dict of values by column")
     for name, value in (before or {}).items():
         if (found := caseless_match(name, values)) is None:
-            raise InputError(
-                f"before names {name!r}, which is not a column; {suggestion(name, values)}"
-            )
+            hint = suggestion(name, values)
+            raise InputError(f"before names {name!r}, which is not a column; {hint}")
         if np.isnan(values[found][0]):
             first = as_numbers(f"The value of {name!r} in before", value)
             values[found] = np.r_[first, values[found][1:]]
@@ -183,9 +176,8 @@ def with_options(paths: Any, common: Options) -> dict[str, Options]:
     for path in listed:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"A path must be a string or a Path, not {type(path).__name__}.")
-        files[os.fspath(path)] = (
-            common.overridden(paths[path]) if isinstance(paths, Mapping) else common
-        )
+        own = common.overridden(paths[path]) if isinstance(paths, Mapping) else common
+        files[os.fspath(path)] = own
     if not files:
         raise InputError("There is no file to read: the list of paths is empty.")
     return files

@@ -148,9 +148,8 @@ def _earlier(needs: Needs, data: Data, first: Any) -> Earlier | None:
             return xp.full(len(old), first)
         own = _column(needs, old, "input", name)
         known = ~xp.isnan(own)  # Before its first value, an input has that value.
-        return xp.where(
-            xp.cumsum(known) > 0, own, xp.where(known.any(), own[known.argmax()], first)
-        )
+        first = xp.where(known.any(), own[known.argmax()], first)
+        return xp.where(xp.cumsum(known) > 0, own, first)
 
     return Earlier(old.time, xp.stack(list(map(column, needs.inputs, first)), axis=1), old.t0)
 
@@ -204,11 +203,8 @@ def steps_off_grid(start: Any, end: Any, dt: float) -> Any:
 def _check_values(needs: Needs, data: Data) -> None:
     time = np.concatenate([np.reshape(data.t0, 1), np.ravel(data.time)])
     for name in needs.inputs:
-        if (
-            name in data
-            and name not in needs.optional
-            and np.isnan(np.asarray(data[name])[0]).any()
-        ):
+        is_needed = name in data and name not in needs.optional
+        if is_needed and np.isnan(np.asarray(data[name])[0]).any():
             raise InputError(
                 f"The input {name!r} has no value in the first row (time {time[1]:g}); "
                 "fill that cell, or use the option before of read."
@@ -220,10 +216,8 @@ def _check_values(needs: Needs, data: Data) -> None:
             "measurement can be a limit."
         )
     if needs.dt is not None:
-        off = steps_off_grid(time[0], time[1:], needs.dt) | steps_off_grid(
-            time[:-1], time[1:], needs.dt
-        )
-        if off.any():
+        off = steps_off_grid(time[0], time[1:], needs.dt)
+        if (off := off | steps_off_grid(time[:-1], time[1:], needs.dt)).any():
             raise InputError(
                 f"The time {time[1:][off][0]:.12g} is not a whole number of steps of "
                 f"dt = {needs.dt:g} after the start, {time[0]:.12g}."

@@ -61,10 +61,8 @@ def design(
     check_model(model)
     check_type("The plan", plan, Data, "a jaxest.Data")
     free, goal = Plan(model._structure, plan, vary), goal_of(model, plan, of, after)
-    integrator, seed = (
-        check_integrator(integrator),
-        np.asarray(key_data(0 if key is None else key)).tolist(),
-    )
+    integrator = check_integrator(integrator)
+    seed = np.asarray(key_data(0 if key is None else key)).tolist()
     points = free.starts(whole_number("starts", starts), np.random.default_rng(seed))
     setting = _setting(goal, free, after, integrator, Run("new", goal.model, plan))
     assessor = Assessor(setting, free, len(points) + 1, seed)
@@ -74,10 +72,8 @@ def design(
     if not np.isfinite(planned).all() or not found:
         _refuse(goal.model, plan, integrator)
     # The plan, as far as it lies within the bounds, is a candidate too.
-    found, designed = (
-        [*found, found[0]._replace(point=points[0], gradient=1 + 0 * points[0])],
-        [*designed, first],
-    )
+    found.append(found[0]._replace(point=points[0], gradient=1 + 0 * points[0]))
+    designed.append(first)
     most = np.nanmax([np.diag(own) for own in designed], axis=0)
     best = int(np.argmin([goal.merit(own, most) for own in designed]))
 

@@ -44,9 +44,8 @@ class Goal(NamedTuple):
     def targets(self) -> np.ndarray:
         rows = self.slopes[self.wanted]
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-        _, sizes, axes = np.linalg.svd(
-            rows / np.where(lengths > 0, lengths, 1), full_matrices=False
-        )
+        units = rows / np.where(lengths > 0, lengths, 1)
+        _, sizes, axes = np.linalg.svd(units, full_matrices=False)
         return np.asarray(axes[sizes > 1e-8])
 
     def _factor(self, rows: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,9 +55,8 @@ class Goal(NamedTuple):
         values, axes = np.linalg.eigh(total / sizes[:, None] / sizes[None])
         shares, seen = rows / sizes @ axes, values > 10 * RIDGE
         scale = np.abs(shares).max(axis=1, keepdims=True, initial=1e-300)
-        return shares[:, seen] / np.sqrt(values[seen]), (np.abs(shares) > 1e-4 * scale)[
-            :, ~seen
-        ].any(axis=1)
+        loose = (np.abs(shares) > 1e-4 * scale)[:, ~seen].any(axis=1)
+        return shares[:, seen] / np.sqrt(values[seen]), loose
 
     def stderr(self, information: np.ndarray) -> np.ndarray:
         factor, loose = self._factor(self.slopes, information)
@@ -75,9 +73,7 @@ class Goal(NamedTuple):
         return float(2 * np.mean(np.log(np.abs(np.diag(np.linalg.qr(root.T, mode="r"))))))
 
     def efficiency(self, designed: np.ndarray, planned: np.ndarray) -> float:
-        before, after = (
-            np.isinf(self.stderr(own)[self.wanted]).sum() for own in (planned, designed)
-        )
+        before, after = (np.isinf(self.stderr(x)[self.wanted]).sum() for x in (planned, designed))
         if before > after:
             return np.inf
         best = np.maximum(np.diag(designed), np.diag(planned))
@@ -103,13 +99,10 @@ def _learnt(after: FitResult, labels: Sequence[str], scales: np.ndarray) -> np.n
     units = np.where(values == 0, 1, np.abs(values))
     whole, shared = _information_of(after._uncertainty, units), np.isin(theirs, labels)
     links = whole[shared][:, ~shared]
-    own = (
-        whole[shared][:, shared]
-        - links @ np.linalg.pinv(whole[~shared][:, ~shared], 1e-12) @ links.T
-    )
-    chosen = (
-        np.equal.outer(np.array(labels), np.array(theirs)[shared]) * scales[:, None] / units[shared]
-    )
+    others = np.linalg.pinv(whole[~shared][:, ~shared], 1e-12)
+    own = whole[shared][:, shared] - links @ others @ links.T
+    matches = np.equal.outer(np.array(labels), np.array(theirs)[shared])
+    chosen = matches * scales[:, None] / units[shared]
     return np.asarray(chosen @ own @ chosen.T)
 
 

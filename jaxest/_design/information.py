@@ -62,9 +62,8 @@ class _Rehearsal(EKF):
             rows = jnp.where(present[:, None], seen.factor, 0)
             lower = eliminate(rows, rounding_floor(seen.variances * present.astype(float))).factor
             made_up += matvec(lower, jnp.where(present, draws, 0))
-        return super().update(
-            system, belief, measurement._replace(values=_as_data(made_up)).only(present)
-        )
+        rehearsed = measurement._replace(values=_as_data(made_up))
+        return super().update(system, belief, rehearsed.only(present))
 
 
 class _Levelled(View):

@@ -35,10 +35,8 @@ def _ranges(vary: Any, plan: ModelStructure, t0: float) -> dict[str, tuple[float
     ranges, known = {}, ("time", *plan.inputs, *plan.event_names)
     for name, pair in vary.items():
         if name not in known:
-            raise InputError(
-                f"vary names {name!r}, which is neither 'time' nor an input or event; "
-                f"{suggestion(name, known)}"
-            )
+            hint = f"which is neither 'time' nor an input or event; {suggestion(name, known)}"
+            raise InputError(f"vary names {name!r}, {hint}")
         try:
             lower, upper = map(float, pair)
         except (TypeError, ValueError):
@@ -124,9 +122,8 @@ class Plan:
         warped, count = _WARP * point[self.is_time], len(self._samples)
         shares = np.expm1(warped) / np.expm1(_WARP) * (1 - apart * (count + 1))
         times = lower + (upper - lower) * (shares + apart * (1 + np.arange(count)))
-        return np.clip(times, lower, upper), (upper - lower) * _WARP * np.exp(warped) / np.expm1(
-            _WARP
-        )
+        slopes = (upper - lower) * _WARP * np.exp(warped) / np.expm1(_WARP)
+        return np.clip(times, lower, upper), slopes
 
     def sheet(self, point: np.ndarray | None, apart: float = _APART) -> tuple[Sheet, np.ndarray]:
         """The table at a point, or as planned, and the order into which its rows were put."""

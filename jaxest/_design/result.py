@@ -83,15 +83,14 @@ class Design(Displayable):
             dense = densely(model, data, whole=True)
             run = simulate(model, dense, integrator=self._integrator, throw=False)
             for name in plan.outputs.labels:
-                curves[name].append(Curve(label, dense.time, run.outputs[name], style=style))  # type: ignore[arg-type]
+                curves[name].append(Curve(label, dense.time, run.outputs[name], style=style))
                 if label == "design":
                     curves[name].append(Curve("measured", data.time, data[name], style="points"))
-            for name, values, smooth in zip(
-                plan.inputs, np.asarray(run._inputs).T, run._interpolated, strict=True
-            ):
+            inputs = zip(plan.inputs, np.asarray(run._inputs).T, run._interpolated, strict=True)
+            for name, values, smooth in inputs:
                 x, y = np.repeat(dense.time, 2)[1:], np.repeat(values, 2)[:-1]
                 x, y = (dense.time, values) if smooth else (x, y)
-                curves[name].append(Curve(label, x, y, style=style))  # type: ignore[arg-type]
+                curves[name].append(Curve(label, x, y, style=style))
         for name in plan.event_names:
             curves[name] = [Curve("design", self.data.time, self.data[name], style="points")]
         return [Panel(name, own) for name, own in curves.items()]

@@ -58,9 +58,8 @@ class Assessor:
 
     def __call__(self, points: Sequence[np.ndarray]) -> list[Found]:
         sheets, found = list(map(self._plan.sheet, points)), []
-        for point, (_, order), (value, table, _) in zip(
-            points, sheets, self._results(sheets, 0), strict=True
-        ):
+        results = self._results(sheets, 0)
+        for point, (_, order), (value, table, _) in zip(points, sheets, results, strict=True):
             gradient = self._plan.gradient(point, order, np.asarray(table, float))
             fine = np.isfinite(value) and np.isfinite(gradient).all()
             found.append(Found(point, float(value) if fine else np.inf, gradient))
@@ -70,9 +69,8 @@ class Assessor:
         """Averaged over new draws, to which no search has adapted."""
         sheets, count = [self._plan.sheet(point, apart=0) for point in points], self._setting.draws
         laps = range(1, 1 + (_FINAL_DRAWS // count if count > 1 else 1))
-        return np.mean(
-            [[r[2] for r in self._results(sheets, lap)] for lap in laps], axis=0, dtype=float
-        )
+        found = [[result[2] for result in self._results(sheets, lap)] for lap in laps]
+        return np.mean(found, axis=0, dtype=float)
 
 
 @functools.cache

@@ -102,9 +102,9 @@ class Captured:
         return fingerprint((program, jax.tree.structure(shapes))).digest != self._cache_key().digest
 
     def __eq__(self, other: object) -> bool:
-        return other is self or (
-            isinstance(other, Captured) and other._cache_key() == self._cache_key()
-        )
+        if other is self or not isinstance(other, Captured):
+            return other is self
+        return other._cache_key() == self._cache_key()
 
     def __hash__(self) -> int:
         return len(self._types)
@@ -122,9 +122,8 @@ def _copied(consts: Any) -> list[Any]:
 
 
 def _calls_users_function(equation: Any) -> bool:
-    return any(
-        author_of(inner.debug_info.func_filename) == "user" for inner in inner_programs(equation)
-    )
+    files = (inner.debug_info.func_filename for inner in inner_programs(equation))
+    return "user" in map(author_of, files)
 
 
 def _as(kind: Any, value: Any) -> Any:

@@ -46,9 +46,8 @@ def _shapes(*args: Any, spec: _Map) -> list[Any]:
 
 
 def _transpose(cotangents: list[Array], *args: Array | None, spec: _Map) -> list[Array | None]:
-    pairs = zip(
-        args[spec.residuals :], spec.backward(args[: spec.residuals], cotangents), strict=True
-    )
+    pulled_back = spec.backward(args[: spec.residuals], cotangents)
+    pairs = zip(args[spec.residuals :], pulled_back, strict=True)
     return [None] * spec.residuals + [pulled if x is None else None for x, pulled in pairs]
 
 
@@ -62,9 +61,8 @@ def _batch(size: int, args: Any, axes: Any, *, spec: _Map) -> Any:
         mapped = jax.vmap(function, in_axes=(tuple(axes[: spec.residuals]), 0))
         return lambda residuals, linear: mapped(tuple(residuals), linear)
 
-    outputs = linear_map(
-        batched(spec.forward), batched(spec.backward), args[: spec.residuals], linear, spec.outputs
-    )
+    both = batched(spec.forward), batched(spec.backward)
+    outputs = linear_map(*both, args[: spec.residuals], linear, spec.outputs)
     return outputs, [0] * len(outputs)
 
 

@@ -23,11 +23,9 @@ from jaxest._jax.unstable import (
 HOME = str(Path(__file__).parents[1])
 """The folder of jaxest's source."""
 MOVES = frozenset(
-    {
-        *("slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev", "tile", "split"),
-        *("concatenate", "stack", "unstack", "pad", "reduce_sum", "cumsum", "gather"),
-        *("dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "scatter_add"),
-    }
+    """slice squeeze reshape broadcast_in_dim transpose rev tile split concatenate stack unstack pad
+    reduce_sum cumsum gather dynamic_slice dynamic_update_slice scatter scatter-add scatter_add
+    """.split()
 )
 """Primitives whose results are entries of their real operands, or sums of those."""
 

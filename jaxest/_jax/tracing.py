@@ -1,6 +1,5 @@
 """Tracers and pytrees: closure conversion, and changes to immutable objects."""
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -58,7 +57,6 @@ def with_fields(module: _T, **fields: object) -> _T:
     """A copy of an immutable object, with other values in some fields."""
     if all(getattr(module, name) is value for name, value in fields.items()):
         return module
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
+    changed = object.__new__(type(module))  # equinox would hold on to what `copy.copy` makes.
+    vars(changed).update(vars(module), **fields)
     return changed

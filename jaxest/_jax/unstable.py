@@ -103,9 +103,8 @@ def define_primitive(
 
     def transposed(cotangents: Sequence[Array], *args: Array, **params: object) -> PyTree[Array]:
         known = (None if ad.is_undefined_primal(x) else x for x in args)
-        return transpose and transpose(
-            list(map(ad.instantiate_zeros, cotangents)), *known, **params
-        )
+        weights = list(map(ad.instantiate_zeros, cotangents))
+        return transpose and transpose(weights, *known, **params)
 
     primitive = Primitive(name)
     primitive.multiple_results = True
@@ -128,9 +127,8 @@ def moving_jvp(
     moving = [k for k, x in enumerate(tangents) if not isinstance(x, ad.Zero | SymbolicZero)]
 
     def moved(*chosen: Array) -> PyTree[Array]:
-        return function(
-            *(dict(enumerate(primals)) | dict(zip(moving, chosen, strict=True))).values()
-        )
+        changed = dict(zip(moving, chosen, strict=True))
+        return function(*(changed.get(k, x) for k, x in enumerate(primals)))
 
     return jax.jvp(moved, [primals[k] for k in moving], [tangents[k] for k in moving])
 

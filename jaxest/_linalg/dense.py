@@ -145,18 +145,15 @@ def _eliminate_in_blocks(rows: Array, floors: Array, passengers: Any) -> Elimina
     top = eliminate(rows[:count], floors, jax.tree.map(lambda part: part[:count], passengers))
     scaled = top.rows * divide(1, top.pivots, top.pivots != 0)[:, None]
     overlaps, products = matmul(scaled, top.rows.T), matmul(scaled, rows[count:].T)
-    multipliers = solve_triangular(
-        overlaps, products, lower=True, unit_diagonal=True, check_finite=False
-    ).T
+    multipliers = solve_triangular(overlaps, products, lower=True, unit_diagonal=True).T
 
     def update(part: Array, head: Array) -> Array:
         change = matmul(multipliers, head.reshape(count, -1)).reshape(part[count:].shape)
         return jnp.concatenate([head, part[count:] - change])
 
     rows, passengers = jax.tree.map(update, (rows, passengers), (top.rows, top.passengers))
-    return Elimination(
-        rows, passengers, top.pivots, jnp.concatenate([top.multipliers, multipliers])
-    )
+    multipliers = jnp.concatenate([top.multipliers, multipliers])
+    return Elimination(rows, passengers, top.pivots, multipliers)
 
 
 def pseudo_inverse(matrix: Float[Array, "m k"]) -> tuple[Float[Array, "k m"], Bool[Array, " _"]]:

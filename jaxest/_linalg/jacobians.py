@@ -109,9 +109,8 @@ class Sparse:
 
         def by_rows(jacobian: Array, b: Array) -> Array:
             def row(inputs: Any) -> Array:
-                return sum(
-                    (v * pick(b, i) for v, i in zip(*inputs, strict=True)), jnp.zeros_like(b[0])
-                )
+                terms = (v * pick(b, i) for v, i in zip(*inputs, strict=True))
+                return sum(terms, jnp.zeros_like(b[0]))
 
             return lax.map(row, (jacobian, self._columns.astype(np.int32)))
 
@@ -125,28 +124,25 @@ class Sparse:
         rows, columns = self._plan.rows, self._plan.columns
         values = lax.optimization_barrier(lax.stop_gradient(jacobian))[rows, self._colours[columns]]
         entries = jnp.where(self._pattern[rows, columns], -shift * values, 0)
-        return shift * jacobian, self._plan.factorise(
-            jnp.where(rows == columns, 1 + entries, entries)
-        )
+        matrix = jnp.where(rows == columns, 1 + entries, entries)
+        return shift * jacobian, self._plan.factorise(matrix)
 
     def solve(self, factors: Any, b: Array) -> Array:
         if (plan := self._plan) is None:
             return Dense().solve(factors, b)
 
         def implicit(scaled: Array, values: Array, b: Array) -> Array:
-            return lax.custom_linear_solve(
-                lambda x: (
-                    x - (self.times(scaled, x) if x.ndim == 1 else matmul(self.dense(scaled), x))
-                ),
-                b,
+            def times(x: Array) -> Array:
+                return x - (self.times(scaled, x) if x.ndim == 1 else matmul(self.dense(scaled), x))
+
+            solves = (
                 lambda _, b: plan.solve(values, b, False),
                 lambda _, b: plan.solve(values, b, True),
             )
+            return lax.custom_linear_solve(times, b, *solves)
 
         # The matrix itself enters only the derivative, so keep it out of the plain program.
-        return differentiated_as(
-            implicit, lambda _, values, b: plan.solve(values, b, False), *factors, b
-        )
+        return differentiated_as(implicit, lambda _, lu, b: plan.solve(lu, b, False), *factors, b)
 
 
 def storage_for(function: Callable[[Any, Vector], Vector], x: Vector) -> JacobianStorage:

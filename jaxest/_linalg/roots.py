@@ -174,9 +174,8 @@ def _follow(
         z, left, step = select(arrived | failed, fresh, (z, now.left, step))
         new = _Search(last, z, left, step, now.rounds + 1, now.attempt, arrived & (now.left == 0))
         # Equations that jump on the way may still have a root nearby at its end.
-        stuck = failed & (
-            is_first | (stride < 4 * epsilon() * last.left) | (stride < epsilon() ** 2)
-        )
+        is_tiny = (stride < 4 * epsilon() * last.left) | (stride < epsilon() ** 2)
+        stuck = failed & (is_first | is_tiny)
         is_last = now.attempt == (3 if has_divisors else 1)
         again = begun._replace(rounds=new.rounds, attempt=now.attempt + 1, is_over=is_last)
         return select(stuck, again, new)

@@ -43,10 +43,8 @@ class LUPlan:
         rows = []
         for line in lines:
             for start in range(0, max(len(line.products), 1), _WIDTH):
-                chunk, last = (
-                    line.products[start : start + _WIDTH],
-                    start + _WIDTH >= len(line.products),
-                )
+                chunk = line.products[start : start + _WIDTH]
+                last = start + _WIDTH >= len(line.products)
                 chunk += [(self._zero, idle(line))] * (_WIDTH - len(chunk))
                 ending = (line.scale, line.invert) if last else (self._one, False)
                 rows.append([line.target, *ending, *np.transpose(chunk).ravel()])
@@ -71,9 +69,7 @@ class LUPlan:
             value = (at(0) - sum(at(3 + k) * at(3 + _WIDTH + k) for k in range(_WIDTH))) * at(1)
             return _put(values, jnp.where(line[2] == 1, 1 / value, value), line[0]), None
 
-        start = jnp.concatenate(
-            [lax.optimization_barrier(entries), jnp.arange(2, dtype=entries.dtype)]
-        )
+        start = jnp.append(lax.optimization_barrier(entries), jnp.arange(2, dtype=entries.dtype))
         return fused(lambda start: lax.scan(step, start, table)[0], start)
 
     def solve(self, factors: Array, b: Float[Array, "n ..."], transposed: bool) -> Array:
@@ -84,9 +80,8 @@ class LUPlan:
                 solved = self._rank < self._rank[i] if forwards else self._rank > self._rank[i]
                 products = [(int(slot[i, j]), int(j)) for j in np.flatnonzero(filled[i] & solved)]
                 if products or forwards == transposed:
-                    lines.append(
-                        _Line(i, products, int(slot[i, i]) if forwards == transposed else self._one)
-                    )
+                    scale = int(slot[i, i]) if forwards == transposed else self._one
+                    lines.append(_Line(i, products, scale))
         table = self._table(lines, lambda line: line.target)
         slots, places = table[:, [1, *range(3, 3 + _WIDTH)]], table[:, [0, *range(-_WIDTH, 0)]]
 
@@ -115,10 +110,7 @@ def _eliminate(pattern: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pivot = int(np.argmin(np.where(left, in_row * in_column, np.inf)))
         order.append(pivot)
         left[pivot] = False
-        rows, columns = (
-            np.flatnonzero(filled[:, pivot] & left),
-            np.flatnonzero(filled[pivot] & left),
-        )
+        rows, columns = (np.flatnonzero(line & left) for line in (filled[:, pivot], filled[pivot]))
         new = ~filled[np.ix_(rows, columns)]
         filled[np.ix_(rows, columns)] = True
         in_row[rows] += new.sum(axis=1) - 1

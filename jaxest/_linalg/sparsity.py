@@ -12,9 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from jaxest._jax import MOVES, Atom, Tracer, eval_context, inner_programs, rebind, walk
 
 # The program that is read is the function's tangent, in which only linear operations touch it.
-_ELEMENTWISE = frozenset(
-    {"add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type", "copy"}
-)
+_ELEMENTWISE = "add add_any sub neg mul div select_n convert_element_type copy".split()
 _PRODUCTS = frozenset({"dot_general", "conv_general_dilated"})
 
 

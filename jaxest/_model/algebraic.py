@@ -93,9 +93,8 @@ class AlgebraicStates:
         if not structure.algebraics.size:
             return x
         z = self.solved(t, x, u) if z is None else z
-        return structure.all_states.pack(
-            structure.states.unpack(x) | structure.algebraics.unpack(z)
-        )
+        named = structure.states.unpack(x) | structure.algebraics.unpack(z)
+        return structure.all_states.pack(named)
 
     def complete_moments(
         self, t: Array, mean: Array, u: Array, spread: Array | None, plain: bool = False
@@ -104,10 +103,8 @@ class AlgebraicStates:
         if not self.structure.algebraics.size:
             return mean, spread
         if mean.ndim == 2:
-            return lax.map(
-                lambda row: self.complete_moments(row[0], row[1], row[2], row[3], plain),
-                (t, mean, u, spread),
-            )
+            of_row = functools.partial(self.complete_moments, plain=plain)
+            return lax.map(lambda row: of_row(*row), (t, mean, u, spread))
         return mapped(lambda x: self.complete(t, x, u), mean, spread, plain)
 
     def reduced(self, whole: Float[Array, "all_states ..."]) -> Array:
@@ -121,9 +118,8 @@ class AlgebraicStates:
     def separated(self, t: Array, whole: Vector, u: Vector) -> tuple[Vector, Vector]:
         """The states that have dynamics, and the inputs with an anchor found from the others."""
         structure, x = self.structure, self.reduced(whole)
-        return x, self.opened(
-            t, x, u, structure.algebraics.pack(structure.all_states.unpack(whole))
-        )
+        guess = structure.algebraics.pack(structure.all_states.unpack(whole))
+        return x, self.opened(t, x, u, guess)
 
 
 def point_of(t: Array, x: Vector, u: Vector) -> Vector:
@@ -139,10 +135,8 @@ def solve(
     def at(z: Vector, point: Vector) -> Vector:
         return residuals(point[0], point[1 : 1 + n], z, point[1 + n :])
 
-    point, limits = (
-        point_of(t, x, u[: len(structure.inputs)]),
-        structure.limits_of(structure.algebraics),
-    )
+    point = point_of(t, x, u[: len(structure.inputs)])
+    limits = structure.limits_of(structure.algebraics)
     divisors = functools.partial(_Divisors.of, at)
     return follow_root(at, divisors, point, (anchor.z, anchor.point), anchor.scale, limits)
 

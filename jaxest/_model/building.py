@@ -25,9 +25,8 @@ def build(
     given: Mapping[str, Any], tracked: tuple[Tracked, ...]
 ) -> tuple[tuple[Leaves, ...], ModelStructure]:
     drift, step, observe, dt = (given[name] for name in ("drift", "step", "observe", "dt"))
-    events, algebraic, settle, delay = (
-        given[n] for n in ("events", "algebraic", "settle", "delay")
-    )
+    events, algebraic = given["events"], given["algebraic"]
+    settle, delay = given["settle"], given["delay"]
     if (drift is None) == (step is None):
         raise InputError("A model takes either drift (continuous time) or step (discrete time).")
     if dt is not None and step is None:
@@ -113,9 +112,8 @@ def _with_algebraics(
     t, x, u = (jnp.zeros(part.shape) for part in example_point(structure))
     names, means = Source.of(structure, values).named_residuals(t, x, None, u), Source.means(starts)
     for name in names:
-        if isinstance(starts[name], Normal) or any(
-            e.free and e.name == f"initial.{name}" for e in structure.entries
-        ):
+        is_free = any(e.free and e.name == f"initial.{name}" for e in structure.entries)
+        if is_free or isinstance(starts[name], Normal):
             raise InputError(
                 f"'initial.{name}' is only a first guess, since that state is algebraic; give a "
                 "plain number."
@@ -148,10 +146,8 @@ def _rehearse(structure: ModelStructure, values: Sequence[Leaves]) -> ModelStruc
         nonlocal structure
         starts = Source.of(structure, values).starts()
         states = _layout("states", Source.means(starts))
-        tracked = tuple(own for own in structure.tracked if own.name in states.names)
-        structure = dataclasses.replace(
-            structure, states=states, all_states=states, tracked=tracked
-        )
+        kept = tuple(own for own in structure.tracked if own.name in states.names)
+        structure = dataclasses.replace(structure, states=states, all_states=states, tracked=kept)
         if structure.algebraic is not None:
             structure = _with_algebraics(structure, values, starts)
         point = (jnp.zeros(part.shape) for part in example_point(structure))

@@ -50,7 +50,8 @@ class Entry:
         value = self.assemble(leaves)
         if not self.free:
             return value
-        return (LogParam if self.logarithmic else Param)(
+        kind = LogParam if self.logarithmic else Param
+        return kind(
             value, lower=self.lower, upper=self.upper, prior=self.prior, per_run=self.per_run
         )
 
@@ -100,27 +101,21 @@ def declare(name: str, kind: Kind, declared: Any) -> tuple[Entry, Leaves]:
     free = isinstance(declared, Param)
     value = declared.value if free else declared
     treedef, fixtures, arrays = _split(name, kind, value, free)
-    entry = Entry(name, kind, treedef, fixtures, tuple(array.shape for array in arrays))
+    entry = Entry(name, kind, treedef, fixtures, shapes := tuple(x.shape for x in arrays))
     if kind in ("delay", "input") and entry.shapes != ((),):
         raise InputError(f"{name!r} must be a single number.")
     if free:
         if not arrays:
             raise InputError(f"The Param {name!r} holds no number to estimate.")
-        lower, upper = (
-            _hashable(f"A bound of {name!r}", bound) for bound in (declared.lower, declared.upper)
-        )
+        what = f"A bound of {name!r}"
+        lower, upper = _hashable(what, declared.lower), _hashable(what, declared.upper)
         if kind == "covariance" and (lower, upper) != (None, None):
             raise InputError(f"{name!r} is a covariance matrix, which takes no bounds.")
         if kind in ("sd", "delay"):
             lower = _hashable(name, np.maximum(0.0 if lower is None else lower, 0.0))
         prior = _prior(name, declared.prior)
-        kinds: Any = {
-            "per_run": bool(declared.per_run),
-            "logarithmic": isinstance(declared, LogParam),
-        }
-        entry = dataclasses.replace(
-            entry, free=True, lower=lower, upper=upper, prior=prior, **kinds
-        )
+        flags = bool(declared.per_run), isinstance(declared, LogParam)
+        entry = Entry(name, kind, treedef, fixtures, shapes, True, lower, upper, prior, *flags)
     return entry, entry.accept(value)
 
 
@@ -147,13 +142,11 @@ def _prior(name: str, prior: Any) -> Any:
 
 def is_array_like(value: Any) -> bool:
     if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
-        shapes = {np.shape(part) if not _is_sequence(part) else len(part) for part in value}
+        shapes = {
+            np.shape(part) if not isinstance(part, list | tuple) else len(part) for part in value
+        }
         return len(shapes) <= 1 and all(map(is_array_like, value))
     return isinstance(value, numbers.Number | jax.Array) or hasattr(value, "__array__")
-
-
-def _is_sequence(value: Any) -> bool:
-    return isinstance(value, list | tuple)
 
 
 def _split(name: str, kind: Kind, value: Any, free: bool) -> tuple[Any, tuple[Any, ...], list[Any]]:

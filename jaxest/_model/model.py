@@ -125,9 +125,8 @@ class Model(eqx.Module):
         changed = list(self._values)
         for name, value in values.items():
             if name not in places:
-                raise InputError(
-                    f"The model has no number named {name!r}; {suggestion(name, places)}"
-                )
+                hint = suggestion(name, places)
+                raise InputError(f"The model has no number named {name!r}; {hint}")
             changed[places[name]] = entries[places[name]].accept(value)
         return with_leaves(self, changed)
 
@@ -184,13 +183,10 @@ def declaration(model: Model) -> dict[str, Any]:
     """The constructor's arguments that would give this model."""
     structure = model._structure
     values = [e.declaration(v) for e, v in zip(structure.entries, model._values, strict=True)]
-    arguments = {
-        name: getattr(structure, name) for name in ("drift", "step", "observe", "inputs", "dt")
-    }
-    arguments |= {
-        name: fill(getattr(structure, name), values) for name in ("params", "initial", *NOISES)
-    }
-    arguments |= {"algebraic": structure.algebraic, "delay": fill(structure.delay, values)}
+    as_given = "drift", "step", "observe", "inputs", "dt", "algebraic"
+    arguments = {name: getattr(structure, name) for name in as_given}
+    for name in "params", "initial", *NOISES, "delay":
+        arguments[name] = fill(getattr(structure, name), values)
     arguments["settle"] = structure.settle is not None and (fill(structure.settle, values) or True)
     return arguments | {"bounds": dict(structure.bounds), "events": dict(structure.events)}
 

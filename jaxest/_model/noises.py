@@ -34,9 +34,8 @@ def params_read(structure: ModelStructure, function: str) -> list[Entry]:
 def noise_moves(structure: ModelStructure) -> bool:
     """Whether the measurement noise is a function of the states or of estimated parameters."""
     _, of_states, _ = dict(structure.code)["measurement_noise"].arguments_read[-3:]
-    return of_states or any(
-        e.kind == "parameter" for e in params_read(structure, "measurement_noise")
-    )
+    estimated = params_read(structure, "measurement_noise")
+    return of_states or any(entry.kind == "parameter" for entry in estimated)
 
 
 def may_be_correlated(structure: ModelStructure) -> bool:

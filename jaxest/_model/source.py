@@ -227,10 +227,8 @@ class Source:
 
     @staticmethod
     def means(starts: Mapping[str, Any]) -> dict[str, Any]:
-        return {
-            name: _numbers(f"'initial.{name}'", s.mean if isinstance(s, Normal) else s)
-            for name, s in starts.items()
-        }
+        means = {name: s.mean if isinstance(s, Normal) else s for name, s in starts.items()}
+        return {name: _numbers(f"'initial.{name}'", mean) for name, mean in means.items()}
 
     def initial(self, u: Inputs) -> tuple[State, Float[Array, "states k"]]:
         """The initial mean, and a factor with a column for each uncertain entry."""
@@ -302,9 +300,8 @@ class Source:
     def process_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "states k"]:
         parts = self._parts("process_noise", t, x, u)
         for part in parts:
-            self._refuse_algebraic(
-                "process_noise", getattr(part, "names", part if isinstance(part, Mapping) else ())
-            )
+            names = getattr(part, "names", part if isinstance(part, Mapping) else ())
+            self._refuse_algebraic("process_noise", names)
         return noise_factor("process_noise", parts, self.states, "a state")
 
     def measurement_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "outputs k"]:

@@ -103,9 +103,8 @@ class ModelStructure:
     @functools.cached_property
     def digest(self) -> str:
         """Equal for models whose functions take the same arguments."""
-        return fingerprint(
-            (self.inputs, self.states, self.all_states, self.outputs, self.entries, self.tracked)
-        ).digest
+        layouts = self.states, self.all_states, self.outputs
+        return fingerprint((self.inputs, *layouts, self.entries, self.tracked)).digest
 
     @functools.cached_property
     def code_cache(self) -> CodeCache:
@@ -260,9 +259,8 @@ class Collector:
             return start if callable(start) else self._slot(name, "mean", start)
 
         parts = parts_of(declared)
-        return _Parts(
-            tuple(p if callable(p) else self._fields("initial", p, convert) for p in parts)
-        )
+        fields = (p if callable(p) else self._fields("initial", p, convert) for p in parts)
+        return _Parts(tuple(fields))
 
     def by_input(self, what: str, kind: Kind, declared: Any, inputs: Sequence[str]) -> _Fields:
         def convert(name: str, value: Any) -> Slot:
@@ -286,6 +284,4 @@ class Collector:
 
 def path_label(path: Sequence[Any]) -> str:
     """A pytree path as `.layers[0].weight`."""
-    return "".join(
-        f".{key.key}" if isinstance(key, jax.tree_util.DictKey) else str(key) for key in path
-    )
+    return "".join(f".{k.key}" if isinstance(k, jax.tree_util.DictKey) else str(k) for k in path)

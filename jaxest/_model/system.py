@@ -111,15 +111,13 @@ def without_time(structure: ModelStructure, values: Sequence[Leaves]) -> ModelSt
     """For settling: without noise or events, with tracked states still and the time an input."""
     if "timeless" not in structure.variants:
         dt, inputs = None if structure.drift else 1.0, (*structure.inputs, "")
-        new = dataclasses.replace(
-            structure, dt=dt, inputs=inputs, events=(), noise_widths=(0, 0, 0), locates_kinks=False
-        )
+        still: dict[str, Any] = {"events": (), "noise_widths": (0, 0, 0), "locates_kinks": False}
+        new = dataclasses.replace(structure, dt=dt, inputs=inputs, **still)
         code = {name: own for name, own in structure.code if name == "guess"}
-        for name, own in (
-            pair for pair in structure.code if pair[0] in ("dynamics", "solved", "reset")
-        ):
-            held = functools.partial(_at_held_time, structure, name, own)
-            code[name] = Captured(held, tuple(values), *example_point(new))
+        for name, own in structure.code:
+            if name in ("dynamics", "solved", "reset"):
+                held = functools.partial(_at_held_time, structure, name, own)
+                code[name] = Captured(held, tuple(values), *example_point(new))
         structure.variants["timeless"] = dataclasses.replace(new, code=tuple(code.items()))
     return structure.variants["timeless"]
 
@@ -127,19 +125,11 @@ def without_time(structure: ModelStructure, values: Sequence[Leaves]) -> ModelSt
 def without_kinks(structure: ModelStructure) -> ModelStructure:
     """The structure that leaves the kinks of the state to the error control."""
     if "kinks" not in structure.variants:
-        code = (
-            own
-            for name, own in structure.code
-            if name in ("dynamics", "process_noise", "residuals")
-        )
-        differs = (
-            structure.drift
-            and structure.locates_kinks
-            and any(has_kinks(own.program.jaxpr) for own in code)
-        )
-        structure.variants["kinks"] = (
-            dataclasses.replace(structure, locates_kinks=False) if differs else None
-        )
+        moving = "dynamics", "process_noise", "residuals"
+        kinks = (has_kinks(own.program) for name, own in structure.code if name in moving)
+        differs = structure.drift and structure.locates_kinks and any(kinks)
+        smooth = dataclasses.replace(structure, locates_kinks=False)
+        structure.variants["kinks"] = smooth if differs else None
     return structure.variants["kinks"] or structure
 
 
@@ -148,10 +138,9 @@ def switches_of(
 ) -> Switches:
     key = interpolated and bool(structure.inputs), jnp.result_type(float)
     if key not in structure.switches:
-        shapes = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)), tuple(values)
-        )
-        structure.switches[key] = Switches(structure, (shapes, *example_point(structure)), key[0])
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)), values)
+        point = tuple(shapes), *example_point(structure)
+        structure.switches[key] = Switches(structure, point, key[0])
     return structure.switches[key]
 
 

@@ -217,7 +217,7 @@ def integrate(
         rejects=steps is None or located,
         forward_only=system.forward_only,
     )
-    notes = progress.notes.plain if located else progress.notes
+    notes = progress.notes.control if located else progress.notes
     fault = notes.fault
     if steps and end.factor is not None:
         fault = fault.otherwise(Cause.COVARIANCE, not_finite(variances(end.factor)))

@@ -58,9 +58,8 @@ class Displayable(abc.ABC):
         panels = self._panels()
         title = f"The first {MOST_PANELS} of {len(panels)} panels"
         shown = [coarsened(panel) if coarse else panel for panel in panels[:MOST_PANELS]]
-        return draw(
-            shown, title if len(shown) < len(panels) else "", getattr(self, "_time_unit", "")
-        )
+        unit = getattr(self, "_time_unit", "")
+        return draw(shown, title if len(shown) < len(panels) else "", unit)
 
     def plot(self, names: str | Sequence[str] | None = None) -> "Figure":
         """Draw the result and return the matplotlib figure.

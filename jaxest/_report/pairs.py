@@ -17,10 +17,8 @@ def draw_pairs(columns: Mapping[str, np.ndarray], marked: np.ndarray) -> "Figure
     """Histograms on the diagonal and scatter plots below it."""
     names, count = list(columns), len(columns)
     figure = new_figure((side := max(4.0, 1.4 * count + 0.6), side))
-    grid, shown = (
-        figure.add_gridspec(count, count),
-        slice(None, None, -(-len(marked) // _MOST_DOTS)),
-    )
+    grid = figure.add_gridspec(count, count)
+    shown = slice(None, None, -(-len(marked) // _MOST_DOTS))
     for column, name in enumerate(names):
         x, top = np.clip(columns[name], -1e300, 1e300), None
         for row in range(column, count):
@@ -28,9 +26,8 @@ def draw_pairs(columns: Mapping[str, np.ndarray], marked: np.ndarray) -> "Figure
             if top is None:
                 alike = np.ptp(x) <= 1e-12 * np.abs(x).max()
                 room = 1e-6 * np.abs(x).max() or 1
-                axes.hist(
-                    x, [x[0] - room, x[0] + room] if alike else 30, color=COLOURS[0], alpha=0.7
-                )
+                bins = [x[0] - room, x[0] + room] if alike else 30
+                axes.hist(x, bins, color=COLOURS[0], alpha=0.7)
                 axes.set_yticks([])
                 top = axes
             else:

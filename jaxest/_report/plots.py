@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+_STYLES: dict[str, dict[str, Any]] = {
+    "line": {},
+    "thin": {"linewidth": 0.9},
+    "dashed": {"linestyle": "--", "linewidth": 1},
+    "steps": {"drawstyle": "steps-post"},
+    "marked": {"marker": "o", "markersize": 3},
+    "points": {"linestyle": "", "marker": "o", "markersize": 3.5, "alpha": 0.85, "zorder": 3},
+    "crosses": {"linestyle": "", "marker": "x", "markersize": 4},
+    **{m: {"linestyle": "", "marker": m, "markersize": 4, "fillstyle": "none"} for m in "v^"},
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,9 +35,8 @@ class Curve:
     y: Any
     sd: Any = None
     """Draws a 95 % band, or bars on points."""
-    style: Literal["line", "thin", "points", "crosses", "steps", "dashed", "marked", "v", "^"] = (
-        "line"
-    )
+    style: str = "line"
+    """One of `_STYLES`."""
     limits: tuple[float, float] = (-math.inf, math.inf)
     """Where the band stops."""
     inner: Any = None
@@ -127,9 +136,8 @@ def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figu
     if len(handles) > 1:
         labels = [" " + plain(label) for label in handles]  # a leading "_" would hide one
         columns = 4 if sum(len(label) + 8 for label in labels[:4]) <= 12 * size[0] else 2
-        figure.legend(
-            handles.values(), labels, loc="outside lower center", ncols=columns, frameon=False
-        )
+        side = "outside lower center"
+        figure.legend(handles.values(), labels, loc=side, ncols=columns, frameon=False)
     if title:
         figure.suptitle(plain(title), fontsize=11)
     return figure
@@ -148,25 +156,11 @@ def _show_once(figure: "Figure", **_: Any) -> None:
 
 def _draw_curve(axes: Any, curve: Curve, colour: str) -> dict[str, Any]:
     x, y = np.asarray(curve.x), np.asarray(curve.y)
-    crowded = np.isfinite(y).sum() > 200
-    styles: dict[str, dict[str, Any]] = {
-        "line": {"marker": "o" if len(x) == 1 else ""},
-        "thin": {"linewidth": 0.9},
-        "crosses": {"linestyle": "", "marker": "x", "markersize": 4},
-        "v": {"linestyle": "", "marker": "v", "markersize": 4, "fillstyle": "none"},
-        "^": {"linestyle": "", "marker": "^", "markersize": 4, "fillstyle": "none"},
-        "marked": {"marker": "o", "markersize": 3},
-        "dashed": {"linestyle": "--", "linewidth": 1},
-        "steps": {"drawstyle": "steps-post"},
-        "points": {
-            "linestyle": "",
-            "marker": "o",
-            "markersize": 1.5 if crowded else 3.5,
-            "alpha": 0.4 if crowded else 0.85,
-            "zorder": 1.5 if crowded else 3,
-        },
-    }
-    (line,) = axes.plot(x, y, color=colour, **({"linewidth": 1.4} | styles[curve.style]))
+    style = {"linewidth": 1.4, "marker": "o" if len(x) == 1 and curve.style == "line" else ""}
+    style |= _STYLES[curve.style]
+    if curve.style == "points" and np.isfinite(y).sum() > 200:
+        style |= {"markersize": 1.5, "alpha": 0.4, "zorder": 1.5}
+    (line,) = axes.plot(x, y, color=colour, **style)
     handles = {curve.label: line}
     if curve.sd is not None and np.any(np.asarray(curve.sd) > 0):
         half = 1.96 * np.where(np.isfinite(curve.sd), curve.sd, np.nan)

@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxest._compile import disk
+from jaxest._compile import compiled, disk
 from jaxest._compile.backends.llvm import machine
-from jaxest._compile.backends.llvm.machine import compiled
 from jaxest._compile.compiled import CodeCache, Compiled
 from support import compilations, run_python
 

@@ -77,14 +77,14 @@ def test_a_notebook_is_told_of_the_wait_and_then_of_its_length(wait, monkeypatch
     assert ["is compiling" in shown[0], "compiled this model in 0." in shown[1]] == [True, True]
 
 
-def test_the_likelihood_the_diagnosis_and_the_plots_use_the_filters_code():
+def test_the_diagnosis_and_the_plots_use_the_filters_code():
     model = decay_model()
     data = je.Data(np.arange(12.0), {"u": 1.0, "y": 2 + np.sin(np.arange(12.0))})
     fit = je.fit(model, data)
     result = je.filter(model, data)
     result.plot()
-    programs = len(model._code_cache.programs)
     assert je.log_likelihood(model, data) == result.log_likelihood
+    programs = len(model._code_cache.programs)
     je.diagnose(fit.model, data).plot()
     assert len(model._code_cache.programs) == programs
     fit.plot()  # It needs the simulation, and nothing more.

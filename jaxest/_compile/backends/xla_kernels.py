@@ -38,10 +38,8 @@ UNSUPPORTED = re.compile(
 OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Beyond these sizes XLA makes library fusions, for which a kernel has no code.
 _LARGEST_REDUCTION, _LARGEST_PRODUCT = 4095, 7
-_REDUCTIONS = frozenset(
-    ["reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin"]
-)
-_SAFE_NAMES = """
+_REDUCTIONS = {"argmax", "argmin", *(f"reduce_{x}" for x in ("sum", "max", "min", "and", "or"))}
+_SAFE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
     broadcast_in_dim cbrt ceil checkpoint clamp closed_call concatenate cond
     convert_element_type copy cos cosh custom_jvp_call custom_linear_solve div dynamic_slice
@@ -50,8 +48,7 @@ _SAFE_NAMES = """
     neg nextafter not one_minus_square optimization_barrier or pad platform_index polynomial pow
     rem remat2 reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square
     squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
-"""
-_SAFE = frozenset(_SAFE_NAMES.split())
+""".split()
 
 
 def translate(
@@ -109,13 +106,10 @@ def is_safe(jaxpr: Any) -> bool:
             safe = min(map(len, shapes)) <= 1 or max(shapes[0] + shapes[1]) <= _LARGEST_PRODUCT
             safe &= max(map(math.prod, shapes)) <= _LARGEST_REDUCTION
         else:
-            safe = (
-                math.prod(shapes[0]) <= _LARGEST_REDUCTION if name in _REDUCTIONS else name in _SAFE
-            )
-        plain = all(
-            jnp.issubdtype(v.aval.dtype, jnp.number) or v.aval.dtype == bool
-            for v in equation.invars
-        )
+            is_small = name in _REDUCTIONS and math.prod(shapes[0]) <= _LARGEST_REDUCTION
+            safe = is_small or name in _SAFE
+        kinds = (v.aval.dtype for v in equation.invars)
+        plain = all(jnp.issubdtype(kind, jnp.number) or kind == jnp.bool_ for kind in kinds)
         if not (safe and plain and all(map(is_safe, inner))):
             return False
     return True
@@ -145,9 +139,8 @@ def _compiles(probe: Callable[..., Any], shapes: Any, options: Any = None) -> bo
     try:
         with eval_context():
             closed = jax.make_jaxpr(probe)(*args)
-            jax.jit(lambda *x: _one_kernel(closed.jaxpr, closed.consts, x)).lower(*args).compile(
-                options
-            )
+            kernel = jax.jit(lambda *x: _one_kernel(closed.jaxpr, closed.consts, x))
+            kernel.lower(*args).compile(options)
     except jax.errors.JaxRuntimeError as error:
         fall_back(Speedup.KERNELS, error)
         return False

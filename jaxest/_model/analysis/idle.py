@@ -45,9 +45,8 @@ def without_idle_noise(model: Model) -> Model:
     if structure.noise_widths[1] <= _FEWEST:
         return model
     code = dict(structure.code)["process_noise"]
-    leaves = (
-        (e.free, x) for e, own in zip(structure.entries, model._values, strict=True) for x in own
-    )
+    pairs = zip(structure.entries, model._values, strict=True)
+    leaves = ((entry.free, leaf) for entry, own in pairs for leaf in own)
     known = [
         np.asarray(leaf) if read and not free and not is_traced(leaf) else None
         for (free, leaf), read in zip(leaves, code.arguments_read, strict=False)

@@ -17,11 +17,12 @@ from jaxtyping import Array
 
 from jaxest._jax import MOVES, Atom, Literal, Tracer, evaluate_equation, is_real, unrolled, walk
 
-_FINITE_NAMES = """
+_FINITE = MOVES.union(
+    """
     abs add add_any and atan clamp convert_element_type copy cos dot_general eq erf ge gt iota le
     logistic lt max min mul ne neg not or select_n sign sin square stop_gradient sub tanh
-"""
-_FINITE = MOVES | frozenset(_FINITE_NAMES.split())
+""".split()
+)
 """Operations that keep numbers of any usual size finite."""
 _ZERO_WHERE_ALL_ARE = MOVES | {"add", "convert_element_type", "copy", "stop_gradient"}
 _MOST_ROUNDS = 16
@@ -129,9 +130,8 @@ def _supports(equation: Any, inputs: list[_Value]) -> Callable[[], Sequence[Any]
         if any(mask and own for mask, own in zip(masks, moved, strict=True)):
 
             def operands() -> list[Array]:
-                return [
-                    _support(*p) if own else p[0].array for p, own in zip(pairs, moved, strict=True)
-                ]
+                marked = zip(pairs, moved, strict=True)
+                return [_support(*pair) if own else pair[0].array for pair, own in marked]
 
             return functools.cache(lambda: evaluate_equation(equation, operands()))
     return None

@@ -43,9 +43,8 @@ def varying(values: Sequence[Value]) -> Varies:
 
 def holds(jaxpr: Any, names: frozenset[str]) -> bool:
     """Whether any of these operations is applied to a real number."""
-    return any(
-        e.primitive.name in names and any(map(is_real, e.invars)) for e in equations_in(jaxpr)
-    )
+    named = (equation for equation in equations_in(jaxpr) if equation.primitive.name in names)
+    return any(any(map(is_real, equation.invars)) for equation in named)
 
 
 class Rewriter:
@@ -64,9 +63,8 @@ class Rewriter:
         return walk(program, args, self._results, lambda value, _: Value(value))
 
     def _results(self, equation: Equation, inputs: list[Value]) -> list[Value]:
-        if (varies := varying(inputs)) and (
-            own := self.apply(equation, inputs, varies)
-        ) is not None:
+        varies = varying(inputs)
+        if varies and (own := self.apply(equation, inputs, varies)) is not None:
             return own
         arrays = evaluate_equation(equation, [value.array for value in inputs])
         pairs = zip(arrays, equation.outvars, strict=True)
@@ -105,12 +103,8 @@ def guarded(code: Captured, bounded: bool, *args: Any) -> Captured:
 
     Without a guard or a bound, an infinite slope there is the model's own, and is reported.
     """
-    jaxpr = code.program.jaxpr
-    if (
-        any(code.arguments_read[-3:])
-        and holds(jaxpr, _ROOTS)
-        and (bounded or holds(jaxpr, _GUARDS))
-    ):
+    has_roots = any(code.arguments_read[-3:]) and holds(code.program, _ROOTS)
+    if has_roots and (bounded or holds(code.program, _GUARDS)):
         return Captured(functools.partial(_with_flat_roots, code), *args)
     return code
 

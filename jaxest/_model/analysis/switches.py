@@ -111,9 +111,8 @@ class _Holder(Rewriter):
             self.may_slide += self.on_state[len(self.may_slide) :]
             return [Value(mode.astype(equation.outvars[0].aval.dtype))]
         if (piece := self._piece(equation, arrays, varies)) is not None:
-            self.may_slide += [
-                own and name not in _KINKS for own in self.on_state[len(self.may_slide) :]
-            ]
+            new = self.on_state[len(self.may_slide) :]
+            self.may_slide += [own and name not in _KINKS for own in new]
             return [Value(piece.astype(equation.outvars[0].aval.dtype), varies)]
         if _reads_bits_or_ranks(equation):
             self.unhandled.append(line_of(equation))
@@ -164,9 +163,7 @@ class _Holder(Rewriter):
         if name == "sign":
             up, down = self._compare(x > 0, x, 0.0, varies), self._compare(x < 0, 0.0, x, varies)
             return jnp.where(up, 1, 0) - jnp.where(down, 1, 0)
-        if name == "convert_element_type" and jnp.issubdtype(
-            equation.params["new_dtype"], np.integer
-        ):
+        if _truncates(equation):
             return self._truncated(jnp.trunc(x), x, varies)
         if name in ("argmax", "argmin"):
             (axis,) = equation.params["axes"]
@@ -199,10 +196,8 @@ class _Holder(Rewriter):
             return x - self._truncated(whole, x / arrays[1], varies) * arrays[1]
         if _is_kink(equation) and self._holds_kinks(varies):
             if name.startswith("reduce"):
-                axes = equation.params["axes"]
-                x = jnp.moveaxis(x, axes, range(len(axes))).reshape(
-                    -1, *equation.outvars[0].aval.shape
-                )
+                axes, shape = equation.params["axes"], equation.outvars[0].aval.shape
+                x = jnp.moveaxis(x, axes, range(len(axes))).reshape(-1, *shape)
                 scores = x if name == "reduce_max" else -x
                 mode = self._leader(jnp.argmax(scores, 0), scores, 0, varies)
                 return jnp.sum(jnp.where(_is_at(mode, x.shape, 0), x, 0), 0)
@@ -273,13 +268,15 @@ def _reads_bits_or_ranks(equation: Any) -> bool:
 
 def _jumps(equation: Any) -> bool:
     name = equation.primitive.name
-    if name == "convert_element_type":
-        return is_real(equation.invars[0]) and jnp.issubdtype(
-            equation.params["new_dtype"], np.integer
-        )
     if name == "jit":
         return bool(equation.params["name"] == "searchsorted")
-    return (name in _JUMPS and is_real(equation.invars[0])) or _reads_bits_or_ranks(equation)
+    rounds = name in _JUMPS or _truncates(equation)
+    return (rounds and is_real(equation.invars[0])) or _reads_bits_or_ranks(equation)
+
+
+def _truncates(equation: Any) -> bool:
+    converts = equation.primitive.name == "convert_element_type"
+    return converts and jnp.issubdtype(equation.params["new_dtype"], np.integer)
 
 
 def may_switch(jaxpr: Any) -> bool:
@@ -334,9 +331,8 @@ class Switches:
         if "residuals" in self._code and self._code["dynamics"].arguments_read[-1]:
             values, t, x, u = example
             whole = jax.ShapeDtypeStruct((structure.all_states.size,), x.dtype)
-            found = self._survey(
-                lambda h, args: self._of(h, "residuals", args), (values, t, whole, u)
-            )
+            point = values, t, whole, u
+            found = self._survey(lambda holder, args: self._of(holder, "residuals", args), point)
             self._in_roots, self.unhandled = bool(found.on_state), found.unhandled
         for name in ("dynamics", "process_noise"):
             is_due = name in self._code and may_switch(self._code[name].program.jaxpr)
@@ -382,10 +378,8 @@ class Switches:
     @functools.cached_property
     def held(self) -> dict[str, Captured]:
         """By name, each function that has switches, as one of `((values, t, x, u), modes)`."""
-        modes = np.zeros(len(self))
-        return {
-            n: Captured(functools.partial(self._run, n), self._example, modes) for n in self._names
-        }
+        example = self._example, np.zeros(len(self))
+        return {n: Captured(functools.partial(self._run, n), *example) for n in self._names}
 
     @functools.cached_property
     def margins(self) -> Callable[..., Margins]:

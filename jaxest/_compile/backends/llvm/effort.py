@@ -12,11 +12,10 @@ from jaxest._compile.backends.llvm.rules.operation import RULES
 from jaxest._compile.backends.llvm.scalars import LIBRARY
 from jaxest._jax import opened
 
-_MOVES = """
+_FREE = """
     broadcast_in_dim concatenate convert_element_type copy dynamic_slice iota optimization_barrier
     pad reshape rev slice split squeeze stack stop_gradient transpose unstack
-"""
-_FREE = frozenset(_MOVES.split())
+""".split()
 _FREE_SIZE, _SIZE_PER_EQUATION = 20_000, 80
 """Beyond this, XLA compiles sooner."""
 _FREE_BULK = 100_000
@@ -46,15 +45,10 @@ def _operations(equation: Any) -> int:
     return equation.invars[0].aval.size if reads else size  # type: ignore[no-any-return]
 
 
-def _read_whole(equation: Any) -> list[Any]:
-    return [] if equation.primitive.name == "gather" else list(equation.invars)
-
-
 def _in_lanes(equation: Any) -> bool:
     aval = equation.outvars[0].aval
-    return not is_long(aval.shape) and libmvec.serves(
-        equation.primitive.name, aval.dtype, aval.size
-    )
+    is_served = libmvec.serves(equation.primitive.name, aval.dtype, aval.size)
+    return is_served and not is_long(aval.shape)
 
 
 def effort_of(graph: Arrays, program: Any) -> Effort:
@@ -72,12 +66,12 @@ def effort_of(graph: Arrays, program: Any) -> Effort:
             continue
         if name not in RULES or not equation.outvars:
             raise UnsuitedError(name)
-        count = _operations(equation)
+        count, read_whole = _operations(equation), [] if name == "gather" else equation.invars
         if name == "dynamic_update_slice":  # It copies the whole array.
             bulk += count / 8
         elif name in LIBRARY and count >= _MANY_CALLS and not _in_lanes(equation):
             bulk += _CALL_COST * count
-        elif any(is_long(v.aval.shape) for v in (*equation.outvars, *_read_whole(equation))):
+        elif any(is_long(v.aval.shape) for v in (*equation.outvars, *read_whole)):
             bulk += count
         else:
             size, work = size + count, work + count

@@ -42,9 +42,7 @@ class Kind:
         return str(int(value))
 
 
-@functools.cache
-def _kind(dtype: np.dtype) -> Kind:
-    return Kind(dtype)
+_kind = functools.cache(Kind)
 
 
 @functools.cache
@@ -105,10 +103,8 @@ class Graph:
         key = kind, value, value == 0 and math.copysign(1, value)
         if (node := self._constants.get(key)) is None:
             value = np.asarray(value).astype(kind.dtype).item()
-            name = kind.spelled(value)
-            node = self._constants[key] = self._constants.setdefault(
-                (kind, name), self.named(name, kind)
-            )
+            new = self.named(kind.spelled(value), kind)
+            node = self._constants[key] = self._constants.setdefault((kind, new.name), new)
             node.value = value
         return node
 
@@ -176,9 +172,8 @@ class Graph:
         text = f"phi {{}} [{{{{}}}}, %{label}.in], [{{{{}}}}, %{label}.again]"
         carried = [Node(x.kind, text.format(x.kind.name), (), scope, self.number()) for x in start]
         scope.lines += carried
-        self._frame(
-            f"br i1 {{}}, label %{label}.do, label %{label}.out\n{label}.do:", going(carried)
-        )
+        test = f"br i1 {{}}, label %{label}.do, label %{label}.out\n{label}.do:"
+        self._frame(test, going(carried))
         for node, *values in zip(carried, start, self._handed_on(body(carried)), strict=True):
             node.operands = *values, head
         self._frame(f"br label %{label}.again\n{label}.again:\nbr label %{label}\n{label}.out:")

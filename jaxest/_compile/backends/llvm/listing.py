@@ -52,9 +52,8 @@ def _by_need(lines: Sequence[Node]) -> Iterator[Node]:
 
 def _pieces(lines: Sequence[Node]) -> Iterator[tuple[list[Node], bool]]:
     """Runs of instructions, and whether each becomes a function."""
-    for movable, group in itertools.groupby(
-        lines, lambda node: _is_movable(node) or node.text.startswith("store")
-    ):
+    runs = itertools.groupby(lines, lambda node: _is_movable(node) or node.text.startswith("store"))
+    for movable, group in runs:
         run = list(group)
         if len(lines) <= _LONGEST_WHOLE or not movable or len(run) < _PIECE // 2:
             yield run, False

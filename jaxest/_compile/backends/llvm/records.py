@@ -24,9 +24,8 @@ class Record:
     def _address(self, cell: Block, row: Place) -> Node:
         arrays = self._arrays
         offset = arrays.pure(INDEX, "mul i64 {}, {}", arrays.node(row), self._width)
-        return arrays.pure(
-            None, step_by(1), arrays.pure(None, step_by(1), self._start, offset), cell.address
-        )
+        start = arrays.pure(None, step_by(1), self._start, offset)
+        return arrays.pure(None, step_by(1), start, cell.address)
 
     def keep(self, row: Node, array: np.ndarray) -> np.ndarray:
         """Within the scan. It gives the cells."""

@@ -16,11 +16,10 @@ from jaxest._compile.backends.llvm.graph import BOOL, Graph, Kind, Node, Unsuite
 
 _COMPARISONS = {"eq": "oeq", "ne": "une", "lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge"}
 _INTRINSICS = {"sqrt": np.sqrt, "fabs": np.abs, "floor": np.floor, "ceil": np.ceil, "rint": np.rint}
-_LIBRARY_NAMES = """
+LIBRARY = """
     acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 log log1p
     nextafter pow sin sinh tan tanh
-"""
-LIBRARY = tuple(_LIBRARY_NAMES.split())
+""".split()
 """Primitives that the C library has under the same name."""
 
 
@@ -134,9 +133,8 @@ class Scalars(Graph):
             return self.where(which, cases[-1], cases[0])
         result = cases[-1]
         for index in reversed(range(len(cases) - 1)):
-            result = self.where(
-                self.compare("le", which, self.like(which, index)), cases[index], result
-            )
+            is_chosen = self.compare("le", which, self.like(which, index))
+            result = self.where(is_chosen, cases[index], result)
         return result
 
     def _extreme(self, name: str, a: Node, b: Node) -> Node:
@@ -197,9 +195,7 @@ class Scalars(Graph):
         return self.mul(self.mul(half, half), self.power(a, exponent % 2))
 
     def polynomial(self, x: Node, *coefficients: Node) -> Node:
-        return functools.reduce(
-            lambda total, c: self.add(self.mul(total, x), c), coefficients[::-1]
-        )
+        return functools.reduce(lambda y, c: self.add(self.mul(y, x), c), coefficients[::-1])
 
     def convert(self, kind: Kind, a: Node) -> Node:
         old = a.kind

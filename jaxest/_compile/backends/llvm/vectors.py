@@ -65,10 +65,8 @@ class Vectors(Scalars):
         shape = np.broadcast(*arrays).shape
         if max(shape) >= 3 and 0 not in shape and arrays[-1].flat[0].kind.is_float:
             spread = [x if x.shape == shape else np.broadcast_to(x, shape) for x in arrays]
-            gains = [
-                (self._gain(name, spread, axis), axis) for axis, n in enumerate(shape) if n >= 3
-            ]
-            gain, axis = max(gains)
+            axes = (axis for axis, length in enumerate(shape) if length >= 3)
+            gain, axis = max((self._gain(name, spread, axis), axis) for axis in axes)
             if gain > 0:
                 fibres = [np.moveaxis(x, axis, -1) for x in spread]
                 rows = zip(*(x.reshape(-1, shape[axis]).tolist() for x in fibres), strict=True)
@@ -190,9 +188,8 @@ class Vectors(Scalars):
     def _pack(self, group: Group) -> Node:
         """Lanes beyond the group hold anything."""
         if (vector := self._packed.get(group)) is None or not vector.scope.is_open:
-            vector = self._packed[group] = (
-                group[0].operands[0] if self._is_whole(group) else self._gathered(group)
-            )
+            vector = group[0].operands[0] if self._is_whole(group) else self._gathered(group)
+            self._packed[group] = vector
         return vector
 
     def _gathered(self, group: Group) -> Node:
@@ -205,9 +202,8 @@ class Vectors(Scalars):
             return self.pure(kind, text, a, b)
 
         def inserted(vector: Node, node: Node, lane: int) -> Node:
-            return self.pure(
-                kind, f"insertelement {kind.name} {{}}, {own} {{}}, i32 {lane}", vector, node
-            )
+            text = f"insertelement {kind.name} {{}}, {own} {{}}, i32 {lane}"
+            return self.pure(kind, text, vector, node)
 
         padded = (*group, *[group[-1]] * (LANES - len(group)))
         known = (x.name if x.value is not None else "undef" for x in padded)

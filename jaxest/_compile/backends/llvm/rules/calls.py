@@ -1,7 +1,7 @@
 """Going through a traced program, and those that it calls."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,16 +20,11 @@ from jaxest._compile.backends.llvm.rules.operation import RULES, Operation, rule
 from jaxest._jax import Atom, Equation, Program, Tracer, Var, inner_programs, program_of, walk
 
 CALLS: dict[str, Callable[[Any], Any]] = {
-    "jit": lambda equation: equation.params["jaxpr"],
-    "remat2": lambda equation: equation.params["jaxpr"],
-    "checkpoint": lambda equation: equation.params["jaxpr"],
-    "call_hi_primitive": lambda e: program_of(
-        functools.partial(e.primitive.to_lojax, **e.params), e
-    ),
-    "closed_call": lambda equation: equation.params["call_jaxpr"],
-    "jaxest_kernel": lambda equation: equation.params["body"],
-    "custom_jvp_call": lambda equation: equation.params["call_jaxpr"],
-    "custom_vjp_call": lambda equation: equation.params["call_jaxpr"],
+    **dict.fromkeys(("jit", "remat2", "checkpoint"), lambda e: e.params["jaxpr"]),
+    **dict.fromkeys(("custom_jvp_call", "custom_vjp_call"), lambda e: e.params["call_jaxpr"]),
+    "closed_call": lambda e: e.params["call_jaxpr"],
+    "jaxest_kernel": lambda e: e.params["body"],
+    "call_hi_primitive": lambda e: program_of(partial(e.primitive.to_lojax, **e.params), e),
 }
 """For each primitive that only stands for a program with the same operands, how to get that."""
 _EQUINOX = """
@@ -37,7 +32,7 @@ _EQUINOX = """
     unvmap_any unvmap_max vprim
 """
 for _name in "jaxest_linear_map", *_EQUINOX.split():  # diffrax's solvers have equinox's.
-    CALLS[_name] = lambda e: program_of(functools.partial(e.primitive.impl, **e.params), e)
+    CALLS[_name] = lambda e: program_of(partial(e.primitive.impl, **e.params), e)
 
 
 def _callee(graph: Arrays, equation: Any) -> Any:
@@ -74,7 +69,7 @@ def evaluate(
                 assert only(result).kind is kind_of(variable.aval.dtype), name
         return results
 
-    return walk(program, operands, apply, functools.partial(constant_array, graph))
+    return walk(program, operands, apply, partial(constant_array, graph))
 
 
 def constant_array(graph: Arrays, value: ArrayLike, atom: Atom) -> Array:

@@ -50,9 +50,8 @@ def _library(op: Operation) -> Array:
 def _logistic(op: Operation) -> Array:
     graph, one = op.graph, op.graph.constant(op.kind, 1)
     if not op.is_short:
-        return op.entrywise(
-            lambda x: graph.reciprocal(graph.add(one, graph.library("exp", graph.neg(x))))
-        )
+        exp = functools.partial(graph.library, "exp")
+        return op.entrywise(lambda x: graph.reciprocal(graph.add(one, exp(graph.neg(x)))))
     falling = boxed(graph.mapped("exp", graph.combined("neg", boxed(op.operands[0]))))
     return graph.combined("div", boxed(one), graph.combined("add", boxed(one), falling))
 

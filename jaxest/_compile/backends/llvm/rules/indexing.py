@@ -60,9 +60,8 @@ def _scatter(op: Operation) -> Array:
         target, fits = _target(op, index, numbers, sizes)
         if op.params["mode"] == lax.GatherScatterMode.CLIP:
             fits = graph.constant(BOOL, True)
-        choices = (
-            [i] if isinstance(i, int) else range(n) for i, n in zip(target, op.shape, strict=True)
-        )
+        axes = zip(target, op.shape, strict=True)
+        choices = ([i] if isinstance(i, int) else range(n) for i, n in axes)
         for place in itertools.product(*choices):
             hit = fits
             for pair in zip(target, place, strict=True):

@@ -94,18 +94,16 @@ def _while(op: Operation) -> list[Array]:
     first = op.params["cond_nconsts"]
     second = first + op.params["body_nconsts"]
     if test.out_avals[0].shape:
-        return evaluate(
-            graph, program_of(functools.partial(_in_step, op.params), op.equation), op.operands
-        )
+        as_one = program_of(functools.partial(_in_step, op.params), op.equation)
+        return evaluate(graph, as_one, op.operands)
     carrier = _Carrier(graph, body.jaxpr.invars[second - first :], body)
 
     def going(nodes: list[Node]) -> Node:
         return only(evaluate(graph, test, [*op.operands[:first], *carrier.unpack(nodes)])[0])
 
     def step(nodes: list[Node]) -> list[Node]:
-        return carrier.pack(
-            evaluate(graph, body, [*op.operands[first:second], *carrier.unpack(nodes, True)])
-        )
+        given = [*op.operands[first:second], *carrier.unpack(nodes, True)]
+        return carrier.pack(evaluate(graph, body, given))
 
     return carrier.unpack(graph.loop(carrier.pack(op.operands[second:]), going, step))
 

@@ -210,9 +210,8 @@ def _pad(op: Operation) -> Array:
             if gap:
                 near = graph.place(graph.div(graph.node(near), graph.node(int(gap + 1))))
             if (back := graph.moved(near, int(gap + 1), 0)) != place:
-                inside = graph.both(
-                    inside, graph.compare("eq", graph.node(back), graph.node(place))
-                )
+                is_entry = graph.compare("eq", graph.node(back), graph.node(place))
+                inside = graph.both(inside, is_entry)
             source.append(near)
         return fill if inside.value is False else graph.where(inside, x.at(source), fill)
 
@@ -221,7 +220,6 @@ def _pad(op: Operation) -> Array:
         return op.entries(entry)
     result: Any = np.full(op.shape, fill, object)
     spans = zip(config, x.shape, strict=True)
-    result[(*(slice(a, a + n * (gap + 1), gap + 1) for (a, _, gap), n in spans), ...)] = (
-        op.operands[0]
-    )
+    places = (slice(a, a + n * (gap + 1), gap + 1) for (a, _, gap), n in spans)
+    result[(*places, ...)] = op.operands[0]
     return result

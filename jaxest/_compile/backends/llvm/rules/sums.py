@@ -15,13 +15,10 @@ _METHODS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "bot
 
 def _neutral(name: str, kind: Kind) -> Any:
     if name in ("max", "min") and not kind.is_bool:
-        low, high = (-math.inf, math.inf) if kind.is_float else _limits(kind)
-        return low if name == "max" else high
+        if kind.is_float:
+            return -math.inf if name == "max" else math.inf
+        return np.iinfo(kind.dtype).min if name == "max" else np.iinfo(kind.dtype).max
     return {"prod": 1, "and": -1, "min": 1}.get(name, 0)
-
-
-def _limits(kind: Kind) -> tuple[int, int]:
-    return np.iinfo(kind.dtype).min, np.iinfo(kind.dtype).max
 
 
 def _reduced(op: Operation, name: str, along: Shape, term: Callable[[Any, Any], Node]) -> Array:
@@ -80,9 +77,8 @@ def _place_of_extreme(op: Operation) -> Array:
         def better(inner: Any, best: list[Node]) -> list[Node]:
             """The first wins, and NaN beats every number."""
             value = x.at(_merged([axis], inner, index))
-            wins = graph.either(
-                graph.compare(order, value, best[0]), graph.compare("ne", value, value)
-            )
+            is_nan = graph.compare("ne", value, value)
+            wins = graph.either(graph.compare(order, value, best[0]), is_nan)
             wins = graph.both(wins, graph.compare("eq", best[0], best[0]))
             new = value, graph.convert(op.kind, graph.node(inner[0]))
             return [graph.where(wins, *pair) for pair in zip(new, best, strict=True)]
