@@ -11,6 +11,7 @@ BENCHMARKS = (
     "first_answer.readme",
     "first_answer.against_release",
     "versions.once_compiled",
+    "forks.gains",
     "fermenter.step",
     "fermenter.drift",
     "fermenter.unscented",

@@ -18,7 +18,7 @@ from .fermenter import measurements
 from .harness import seconds, table, verdict
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "b768fa2"
+RELEASE = "202524a"
 ROUNDS = 3
 
 
@@ -71,7 +71,7 @@ def readme() -> None:
 
 
 def release_in(folder: Path) -> Path:
-    """A checkout of the first release, which needs the repository's history."""
+    """A checkout of the last release, which needs the repository's history."""
     old = folder / "release"
     subprocess.check_call(["git", "clone", "--quiet", "--no-checkout", str(ROOT), str(old)])
     subprocess.check_call(["git", "-C", str(old), "checkout", "--quiet", RELEASE])
@@ -90,13 +90,15 @@ def _against_release() -> Iterator[tuple[Any, ...]]:
         measurements(5000).to_csv(folder / "fermenter.csv")
         old = release_in(folder)
         for work, program in (
+            ("The README's fit", "readme_fit"),
+            ("The README's whole example", "whole_readme"),
             ("A likelihood fit of a stiff network: 8 states, 9 parameters", "network_fit"),
             ("A least-squares fit of that network", "least_squares"),
             ("The `drift` fermenter's gradient, by your own `jit`", "fermenter_gradient"),
         ):
             runs = [
-                [_stages(program, folder, f"{program} {lap}", source) for source in (None, old)]
-                for lap in range(2)
+                [_stages(program, folder, f"{program} {lap}", source) for source in (ROOT, old)]
+                for lap in range(ROUNDS)
             ]
             (*ours, answer), (*theirs, other) = np.min(runs, axis=0)
             if abs(answer / other - 1) > 1e-4:
@@ -104,7 +106,7 @@ def _against_release() -> Iterator[tuple[Any, ...]]:
             for title, new, before in zip(
                 (work, "Until its estimates alone"), ours, theirs, strict=False
             ):
-                yield title, new, before, before / new, verdict("3", before >= 3 * new)
+                yield title, new, before, before / new, verdict("1", before >= new)
 
 
 def _stages(name: str, folder: Path, cache: str, source: Path | None) -> list[float]:

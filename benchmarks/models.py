@@ -1,4 +1,4 @@
-"""Models that several benchmarks use. They must also build in the first release."""
+"""Models that several benchmarks use. They must also build in the last release."""
 
 from typing import Any
 

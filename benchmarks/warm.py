@@ -1,10 +1,9 @@
-"""Calls through the public interface, which `versions` times in several versions of jaxest.
+"""Calls through the public interface, which `versions` and `forks` time in several processes.
 
 It reads a name from each line of its input, and answers with the seconds and the result.
 """
 
 import functools
-import os
 import sys
 import tempfile
 import time
@@ -14,12 +13,14 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxest as je
 from jaxest_problems import ccix, fermenter, uloop
 
-from .models import neural_chemostat, random_model
+from . import cold
+from .models import linear_map, neural_chemostat, random_model
 
 Call = Callable[[], Any]
 """It returns a number, or that and the seconds that it has measured itself."""
@@ -78,10 +79,13 @@ def _em() -> Call:
     return lambda: je.em(model, data, accelerate=False, max_steps=10, tol=0).loss
 
 
-def _uloop(method: Any, hours: float) -> Call:
+def _uloop(method: Any, hours: float, verb: Any = je.filter, zeros: bool = False) -> Call:
     model = uloop.reactor_with_drift(20)
     data = uloop.sampled(uloop.start_up(model, key=0, hours=hours))
-    return lambda: np.mean(je.filter(model, data, method=method).mean["tank"][:2])
+    if zeros:
+        named = {name: noise for name, (_, _, noise) in uloop.model.DRIFTING.items()}
+        model = model.replace(process_noise={"C": np.zeros((20, 4)), "tank": np.zeros(3)} | named)
+    return lambda: np.mean(verb(model, data, method=method).mean["tank"][:2])
 
 
 def _uloop_gradient() -> Call:
@@ -119,6 +123,41 @@ def _ion_exchange(optimizer: Any) -> Call:
     return lambda: je.fit(*given, objective=objective, optimizer=optimizer).loss
 
 
+def _culture(rows: int) -> je.Data:
+    """Made up without a simulation, which would compile a part of the work beforehand."""
+    time, noise = np.arange(rows) / 2, np.random.default_rng(0).normal(0, 0.1, rows)
+    return je.Data(time, {"D": 0.15, "substrate": 0.5 + 4.5 / (1 + (time / 4) ** 4) + noise})
+
+
+def _culture_fits(*lengths: int) -> Call:
+    return lambda: sum(je.fit(cold.culture(), _culture(rows)).loss for rows in lengths)
+
+
+def _built_anew() -> Call:
+    return lambda: je.log_likelihood(cold.culture(), _culture(96))
+
+
+def _kink() -> Call:
+    def drift(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+        mu = p.mu_max * jnp.minimum(x.S, 1)
+        return {"X": (mu - u.D) * x.X, "S": u.D * (10 - x.S) - mu * x.X / 0.5}
+
+    return lambda: je.filter(cold.culture().replace(drift=drift), _culture(96)).log_likelihood
+
+
+def _network() -> Call:
+    data = je.simulate(cold.network(noisy=False), np.arange(60) / 2, key=0).data
+    model = cold.network(noisy=True).with_values({k: 1.2 * v for k, v in cold.RATES.items()})
+    return lambda: je.fit(model, data).to_frame()["estimate"].sum()
+
+
+def _linear_drift() -> Call:
+    model, data = _linear(4, 2, 5000)
+    model = model.replace(step=None, drift=linear_map)
+    stable = model.with_values({"A": model.params.A - np.eye(4)})
+    return functools.partial(je.log_likelihood, stable, data)
+
+
 WORKS: dict[str, Callable[[], Call]] = {
     "Fermenter, log-likelihood": lambda: _likelihood(False),
     "Its gradient, by your own `jit`": lambda: _gradient(False),
@@ -146,14 +185,25 @@ WORKS: dict[str, Callable[[], Call]] = {
     "Reverse mode, 100 parameters": lambda: _gradient_mode(33, 0),
     "Forward mode, 100 parameters": lambda: _gradient_mode(33, 1),
     "Reading a million rows": _reading,
+    "U-loop, by the EnKF": lambda: _uloop(je.EnKF(40, integrator=uloop.PAPER_SCHEME.integrator), 3),
+    "A linear drift, 4 states": _linear_drift,
+}
+FOR_FORKS: dict[str, Callable[[], Call]] = {
+    "The README's fit": lambda: _culture_fits(96),
+    "Fits of short runs of four lengths": lambda: _culture_fits(15, 30, 45, 60),
+    "A model that is built anew for each call": _built_anew,
+    "A filter of a model with a kink": _kink,
+    "A fit of a stiff network, with its summary": _network,
+    "U-loop, smoothed, with its noise as arrays with zeros": lambda: _uloop(
+        uloop.PAPER_SCHEME, 10, je.smooth, zeros=True
+    ),
 }
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    if "--without-scalar-code" in sys.argv:
-        os.environ["JAXEST_SCALAR_CODE"] = "0"
-    made = functools.cache(lambda name: WORKS[name]())
+    made = functools.cache(lambda name: (WORKS | FOR_FORKS)[name]())
+    print(flush=True)
     for line in sys.stdin:
         call = made(line.strip())
         began = time.perf_counter()

@@ -139,7 +139,7 @@ class Compiled:
         options: dict[str, Any] = {}
         if (sharding := self._sharding) is not None:
             spec, options = sharding.spec, {"in_shardings": sharding}
-            specs = {"mesh": sharding.mesh, "in_specs": spec, "out_specs": spec}
+            specs: dict[str, Any] = {"mesh": sharding.mesh, "in_specs": spec, "out_specs": spec}
             function = jax.shard_map(function, **specs, check_vma=False)
         with within_kernel(translated):
             return jax.jit(function, keep_unused=True, **options).lower(*shapes)

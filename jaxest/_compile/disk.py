@@ -84,10 +84,8 @@ def entry(program: str) -> Path | None:
     if (place := folder()) is None:
         return None
     device = jax.devices()[0]
-    settings = {
-        name: value if isinstance(value, bool | int | float | str | None) else type(value).__name__
-        for name, value in jax_options().items()
-    }
+    bare = bool | int | float | str | None
+    settings = {k: v if isinstance(v, bare) else type(v).__name__ for k, v in jax_options().items()}
     target = device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
     described = json.dumps([_installation(), target, settings, program], sort_keys=True)
     return place / (hashlib.sha256(described.encode()).hexdigest() + _SUFFIX)

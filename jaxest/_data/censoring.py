@@ -1,18 +1,89 @@
 """Values that are limits and not measurements. A side is -1 for below, 1 for above, or else 0."""
 
 import itertools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxest._errors import InputError, check_type, suggestion
 from jaxest._jax import is_traced
 from jaxest._lazy import special
 from jaxest._names import Layout
+from jaxest._report.plots import Curve
 
 SIDES = {"below": -1.0, "above": 1.0}
+_LOOKS = {0: ("measured", "points"), -1: ("below a limit", "v"), 1: ("above a limit", "^")}
+
+
+class Measured(NamedTuple):
+    """Measurements by row and column, with the side of each that is a limit, if any is."""
+
+    time: Float[Array, " rows"]
+    values: Float[Array | np.ndarray, "rows columns"]
+    censoring: Float[Array, "rows columns"] | None = None
+
+    def without_limits(self, cells: Any) -> Any:
+        """NaN where the measurement is a limit, from which no difference means anything."""
+        xp: Any = np if isinstance(cells, np.ndarray) else jnp
+        return cells if self.censoring is None else xp.where(self.censoring == 0, cells, jnp.nan)
+
+    def curves(self, column: int) -> list[Curve]:
+        """Dots, and for limits, triangles that point to where the measurement was."""
+        values = np.asarray(self.values)[:, column]
+        sides = 0 if self.censoring is None else np.asarray(self.censoring)[:, column]
+        return [
+            Curve(label, self.time, np.where(sides == side, values, np.nan), style=style)
+            for side, (label, style) in _LOOKS.items()
+            if np.any(sides == side)
+        ]
+
+
+class CensoredColumns:
+    """The part of `Data` that deals with limits."""
+
+    _layout: Layout
+    _time: Any
+    _censoring: Any
+    _resolve: Callable[[str], str | None]
+    _but: Callable[..., Self]
+
+    @property
+    def below(self) -> dict[str, Any]:
+        """By column that has any, the mask of values that the measurement was less than."""
+        return self._marks(SIDES["below"])
+
+    @property
+    def above(self) -> dict[str, Any]:
+        """The same for values that it was greater than."""
+        return self._marks(SIDES["above"])
+
+    def _marks(self, side: float) -> dict[str, Any]:
+        censoring = {} if self._censoring is None else self._layout.unpack(self._censoring)
+        marks = {name: own == side for name, own in censoring.items()}
+        return {name: mask for name, mask in marks.items() if is_traced(mask) or mask.any()}
+
+    def _censoring_of(self, labels: Sequence[str]) -> Any:
+        """Of shape (time, labels); zeros for a column that is not there."""
+        xp: Any = jnp if is_traced(self._censoring) else np
+        names = (None if self._censoring is None else self._resolve(label) for label in labels)
+        none = np.zeros(self._time.shape[-1])
+        columns = [none if n is None else self._layout.take(self._censoring, n) for n in names]
+        return xp.stack(columns, axis=1) if columns else np.zeros((self._time.shape[-1], 0))
+
+    def _has_limits(self, labels: Sequence[str]) -> bool:
+        """Whether these columns hold any. Marks that are traced may."""
+        return is_traced(self._censoring) or bool(self._censoring_of(labels).any())
+
+    def _marked(self, labels: Sequence[str], censoring: Any) -> Self:
+        """A copy whose limits are these, in the columns that it has."""
+        xp: Any = jnp if is_traced(censoring) else np
+        known = {self._resolve(label): censoring[:, i] for i, label in enumerate(labels)}
+        none = np.zeros(self._time.shape[-1])
+        columns = [known.get(label, none) for label in self._layout.labels]
+        return self._but(_censoring=xp.stack(columns, axis=1))
 
 
 def flag_name(column: str, side: str) -> str:

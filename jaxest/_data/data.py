@@ -9,18 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxest._arrays import as_numbers
-from jaxest._data.censoring import SIDES, censoring_of, flag_name, split_flags
+from jaxest._data.censoring import (
+    SIDES,
+    CensoredColumns,
+    Measured,
+    censoring_of,
+    flag_name,
+    split_flags,
+)
 from jaxest._data.parts import chosen_rows, earlier_rows, held_values
 from jaxest._errors import InputError, UnknownNameError, caseless_match, check_type, suggestion
 from jaxest._jax import is_traced
 from jaxest._lazy import pd
 from jaxest._names import Layout
 from jaxest._report.display import Displayable, time_frame
-from jaxest._report.plots import Panel, measured_curves
+from jaxest._report.plots import Panel
 from jaxest._report.tables import Table
 
 
-class Data(Displayable):
+class Data(CensoredColumns, Displayable):
     """Columns of inputs and measurements against time. It is a pytree and may hold tracers.
 
     NaN in an output column means "not measured". An input holds from its row until the next,
@@ -138,43 +145,9 @@ class Data(Displayable):
         """The names of the columns."""
         return self._layout.names
 
-    @property
-    def below(self) -> dict[str, Any]:
-        """By column that has any, the mask of values that the measurement was less than."""
-        return self._marks(SIDES["below"])
-
-    @property
-    def above(self) -> dict[str, Any]:
-        """The same for values that it was greater than."""
-        return self._marks(SIDES["above"])
-
-    def _marks(self, side: float) -> dict[str, Any]:
-        censoring = {} if self._censoring is None else self._layout.unpack(self._censoring)
-        marks = {name: own == side for name, own in censoring.items()}
-        return {name: mask for name, mask in marks.items() if is_traced(mask) or mask.any()}
-
-    def _censoring_of(self, labels: Sequence[str]) -> Any:
-        """Of shape (time, labels); zeros for a column that is not there."""
-        xp: Any = jnp if is_traced(self._censoring) else np
-        names = (None if self._censoring is None else self._resolve(label) for label in labels)
-        none = np.zeros(len(self))
-        columns = [none if n is None else self._layout.take(self._censoring, n) for n in names]
-        return xp.stack(columns, axis=1) if columns else np.zeros((len(self), 0))
-
-    def _has_limits(self, labels: Sequence[str]) -> bool:
-        """Whether these columns hold any. Marks that are traced may."""
-        return is_traced(self._censoring) or bool(self._censoring_of(labels).any())
-
-    def _without_limits(self, label: str) -> np.ndarray:
-        return np.where(self._censoring_of([label])[:, 0], np.nan, self[label])
-
-    def _marked(self, labels: Sequence[str], censoring: Any) -> "Data":
-        """A copy whose limits are these, in the columns that it has."""
-        xp: Any = jnp if is_traced(censoring) else np
-        known = {self._resolve(label): censoring[:, i] for i, label in enumerate(labels)}
-        none = np.zeros(len(self))
-        columns = [known.get(label, none) for label in self._layout.labels]
-        return self._but(_censoring=xp.stack(columns, axis=1))
+    def _measured(self, labels: Sequence[str]) -> Measured:
+        values = np.transpose([self[label] for label in labels])
+        return Measured(self._time, values, self._censoring_of(labels))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -312,10 +285,8 @@ class Data(Displayable):
 
     def _panels(self) -> list[Panel]:
         labels = self._layout.labels
-        return [
-            Panel(label, measured_curves(self._time, self[label], censoring))
-            for label, censoring in zip(labels, self._censoring_of(labels).T, strict=True)
-        ]
+        measured = self._measured(labels)
+        return [Panel(label, measured.curves(index)) for index, label in enumerate(labels)]
 
 
 jax.tree_util.register_pytree_node(Data, Data._flatten, Data._unflatten)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxest._arrays import on_device
+from jaxest._data.censoring import Measured
 from jaxest._data.data import Data
 from jaxest._errors import InputError, check_type, suggestion
 from jaxest._jax import is_traced, under_transformation
@@ -27,6 +28,10 @@ class Row(NamedTuple):
     """If any outputs are limits: -1 where the measurement was below one, and 1 where above."""
     pinned: Bool[Array, "*rows 2"] | None = None
     """Whether the row before, and this one, is the arrival of an input close to another row."""
+
+    @property
+    def measured(self) -> Measured:
+        return Measured(self.time, self.outputs, self.censoring)
 
 
 class Earlier(NamedTuple):

@@ -18,7 +18,7 @@ from jaxest._filters.gaussian.update import Update
 from jaxest._filters.loop import Carry, run, total_log_likelihood
 from jaxest._filters.method import Method
 from jaxest._filters.methods.ekf import EKF, in_covariance_form
-from jaxest._filters.results import Details, FilterResult, Measured, StateEstimate, Track
+from jaxest._filters.results import Details, FilterResult, StateEstimate, Track
 from jaxest._filters.runs import Runs, split_runs
 from jaxest._filters.smoother import smooth_rows
 from jaxest._filters.troubles import TROUBLES, warn_of_troubles
@@ -69,7 +69,7 @@ def filter(
         total = totals[count < len(data)]
         warn_of_troubles(details.extras, track.time, stacklevel=4)
         shown = model, "Filtered", data._time_unit
-        return FilterResult(track, Measured(track.time, *measured), total, status, *shown, details)
+        return FilterResult(track, measured, total, status, *shown, details)
 
     return deliver(result, len(data), status, throw)
 
@@ -87,7 +87,7 @@ def smooth(
         track, measured = cut(series, 0, count)
         total = totals[count < len(data)]
         shown = model, "Smoothed", data._time_unit
-        return StateEstimate(track, Measured(track.time, *measured), total, status, *shown)
+        return StateEstimate(track, measured, total, status, *shown)
 
     return deliver(result, len(data), status, throw)
 
@@ -131,9 +131,8 @@ def forecast(
     whole = own._like(xp.concatenate([data.time, future.time]), columns, slice(len(data)))
     filtered = filter(model, whole, method=method, throw=throw)
     track = cut(filtered._track, len(data), len(whole))
-    measured = Measured(known.time, known.outputs, known.censoring)
     shown = model, "Forecast", data._time_unit
-    return StateEstimate(track, measured, filtered._log_likelihood, filtered.status, *shown)
+    return StateEstimate(track, known.measured, filtered._log_likelihood, filtered.status, *shown)
 
 
 def log_likelihood(
@@ -190,27 +189,24 @@ def _filter(model: Model, method: Method, rows: Rows) -> Checked:
         plain = isinstance(state, PlainGaussian)
         measured, believed = ~jnp.isnan(row.outputs), method._believed(system, carry.belief)
         innovations = jnp.where(measured, row.outputs, 0) - update.observation.mean
-        before = Moments._of_states(
-            believed, carry.clock, predicted.mean, spread(predicted.spread), plain
-        )
+        prior = predicted.mean, spread(predicted.spread)
+        before = Moments._of_states(believed, carry.clock, *prior, plain)
         if plain and before._mean.shape == state.mean.shape:  # Half of the memory of a long run.
             before = with_fields(before, _spread=None)
         nis = jnp.where(jnp.any(update.present), correction.nis, jnp.nan)
         cov, residuals, total = map(spread, (update.observation.cov, correction.residuals, nis))
         extras = {name: value for name, value in update.extras.items() if name != "outputs"}
         errors = jnp.where(measured, innovations, jnp.nan)
-        details = Details(
-            before, correction.gain, errors, cov, residuals, total, update.present, extras
-        )
+        judged = errors, cov, residuals, total, update.present
+        details = Details(before, correction.gain, *judged, extras)
         states = Moments._of_states(believed, carry.clock, state.mean, spread(state.spread), plain)
         return carry.clock.inputs, states, update.extras.get("outputs"), details
 
     _, last, records = run(system, method, rows, record)
     # A plain run that fails is never shown.
-    *track, details = (
-        records if isinstance(last.belief.state, PlainGaussian) else last.fault_log.mask(records)
-    )
-    series = Track(rows.table.time, *track), details, (rows.table.outputs, rows.table.censoring)
+    is_plain = isinstance(last.belief.state, PlainGaussian)
+    *track, details = records if is_plain else last.fault_log.mask(records)
+    series = Track(rows.table.time, *track), details, rows.table.measured
     return Checked((series, _totals(method, last)), last.fault_log.status(system))
 
 
@@ -221,12 +217,9 @@ def _smooth(model: Model, method: Method, rows: Rows) -> Checked:
         last, (mean, factor, *_), inputs = smooth_rows(system, method, rows)
     else:
         last, mean, factor, inputs = method._smoothed(system, rows)
-    states = Moments._of_states(
-        system, Clock(rows.table.time, inputs, rows.table.events), mean, factor
-    )
-    series = (
-        Track(rows.table.time, inputs, last.fault_log.mask(states)),
-        (rows.table.outputs, rows.table.censoring),
-    )
+    table = rows.table
+    states = Moments._of_states(system, Clock(table.time, inputs, table.events), mean, factor)
+    track = Track(table.time, inputs, last.fault_log.mask(states))
+    series = track, table.measured
     flags = {name: last.belief.own[name] for name in TROUBLES if name in last.belief.own}
     return Checked((series, _totals(method, last), flags), last.fault_log.status(system))

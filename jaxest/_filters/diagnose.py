@@ -56,9 +56,8 @@ class Diagnosis(Displayable):
 
     def to_frame(self) -> "pd.DataFrame":
         """By output: the innovations' statistics, and p-values for mean, size and whiteness."""
-        return pd.DataFrame(
-            list(self._channels.values()), pd.Index(list(self._channels), name="output")
-        )
+        index = pd.Index(list(self._channels), name="output")
+        return pd.DataFrame(list(self._channels.values()), index)
 
     def _summary(self) -> dict[str, Any]:
         return {"ok": self.ok, "nis": self.nis, "nees": self.nees}
@@ -75,10 +74,8 @@ class Diagnosis(Displayable):
 
     def _panels(self) -> list[Panel]:
         def limits(x: Any, size: float) -> list[Curve]:
-            return [
-                Curve("95 % limits", [x[0], x[-1]], [sign * size] * 2, style="dashed")
-                for sign in (-1, 1)
-            ]
+            ends = [x[0], x[-1]]
+            return [Curve("95 % limits", ends, [y, y], style="dashed") for y in (-size, size)]
 
         panels = []
         for name, values in self.standardized.items():
@@ -115,15 +112,13 @@ def diagnose(
     sds = np.sqrt(np.einsum("tii->ti", result.innovation_cov))
     censoring = data._censoring_of(model.output_names) * np.asarray(details.present)
     used = np.isfinite(np.asarray(details.residuals)) | (censoring != 0)
-    rejected = np.isfinite(details.innovations) & ~np.asarray(details.present)
+    rejected = details.rejected
     if not (used | rejected).any():
         raise InputError("There is nothing to diagnose: the filter used no measurement.")
     values = np.where(used, details.innovations, np.nan) / np.where(used, sds, 1)
     limits, values = int(np.count_nonzero(censoring)), filled_in(values, censoring)
     standardized = dict(zip(model.output_names, values.T, strict=True))
-    tested = {
-        name: _test(column[np.isfinite(column)], lags) for name, column in standardized.items()
-    }
+    tested = {name: _test(own[np.isfinite(own)], lags) for name, own in standardized.items()}
     channels = {name: channel for name, (channel, _) in tested.items()}
     nees = None if truth is None else _nees(result, truth)
     findings = _findings(channels, nees)
@@ -133,11 +128,8 @@ def diagnose(
         findings += _lost(name, time, rejected[:, column], np.isfinite(measured))
         findings += _outliers(name, time, own, ALARM / len(channels))
         if not min(np.nan_to_num(channels[name][4:], nan=1)) > ALARM or rejected[:, column].any():
-            findings += (
-                _stuck(name, time, np.where(censoring[:, column], np.nan, measured))
-                if findings
-                else []
-            )
+            exact = np.where(censoring[:, column], np.nan, measured)
+            findings += _stuck(name, time, exact) if findings else []
     remarks = []
     if few := [name for name, channel in channels.items() if channel.values < FEWEST]:
         remarks.append(f"There are too few values to test {listing(few)}.")
@@ -150,9 +142,8 @@ def diagnose(
     nis = float(np.nansum(result.nis) / (used.sum() - limits)) if used.sum() > limits else np.nan
     correlations = {name: own for name, (_, own) in tested.items()}
     verdict, unit = " ".join((findings or fine) + remarks), data._time_unit
-    return Diagnosis(
-        not findings, verdict, standardized, correlations, nis, nees, time, channels, unit
-    )
+    statistics = standardized, correlations, nis, nees
+    return Diagnosis(not findings, verdict, *statistics, time, channels, unit)
 
 
 def _test(values: np.ndarray, lags: int) -> tuple[_Channel, np.ndarray]:
@@ -185,12 +176,8 @@ def _findings(channels: dict[str, _Channel], nees: float | None) -> list[str]:
         "alternate: the process noise is too large against the measurement noise, or the model "
         "lacks an oscillation": lambda c: c.p_white < alarm and c.lag_1 <= 0,
     }
-    flagged = {
-        text: [name for name, c in channels.items() if test(c)] for text, test in kinds.items()
-    }
-    findings = [
-        f"The innovations of {listing(names)} {text}." for text, names in flagged.items() if names
-    ]
+    flagged = {text: [n for n, c in channels.items() if test(c)] for text, test in kinds.items()}
+    findings = [f"The innovations of {listing(ns)} {text}." for text, ns in flagged.items() if ns]
     # Estimation errors are correlated in time, so no chi-squared bound applies to their mean.
     if nees is not None and not 1 / 3 < nees < 3:
         findings.append(f"The states' errors are {np.sqrt(nees):.2g} times what their sds imply.")

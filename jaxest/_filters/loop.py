@@ -44,14 +44,12 @@ def step(
     belief = carry.belief._replace(fault=system.no_fault(interval.start, carry.belief.mean))
     predicted = method.predict(system, belief, interval)
     belief = predicted._replace(fault=system.no_fault(clock.time, predicted.mean))
-    belief, update = method.update(
-        system, belief, Measurement(*clock, row.outputs, interval, row.censoring)
-    )
+    measurement = Measurement(*clock, row.outputs, interval, row.censoring)
+    belief, update = method.update(system, belief, measurement)
     clock, arriving = anchored(method._believed(system, belief), clock, belief.mean, belief.fault)
     fault_log = carry.fault_log.after(interval, clock, predicted.fault, checked.then(arriving))
-    total = carry.log_likelihood + jnp.where(
-        fault_log.fault.ok, update.correction.log_likelihood, 0
-    )
+    term = jnp.where(fault_log.fault.ok, update.correction.log_likelihood, 0)
+    total = carry.log_likelihood + term
     return Carry(Belief(*belief[:3]), clock, fault_log, total), update
 
 
@@ -83,9 +81,8 @@ def run(
     if system.forward_only and system.structure.random:
         state = first.belief.state
         moments, total = tied((state[:2], first.log_likelihood), system.values)
-        first = with_state(first, type(state)._make((*moments, *state[2:])))._replace(
-            log_likelihood=total
-        )
+        state = type(state)._make((*moments, *state[2:]))
+        first = with_state(first, state)._replace(log_likelihood=total)
     last, records = long_scan(body, first, rows.table, system.states.size)
     return first, last._replace(fault_log=timeline.counted(last.fault_log)), timeline.own(records)
 

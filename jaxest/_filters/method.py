@@ -61,17 +61,14 @@ class Belief(NamedTuple):
         factor = self.factor if factor is None else jnp.asarray(factor, float)
         fits = factor.shape == self.factor.shape or self.factor.shape == 2 * mean.shape
         if mean.shape != self.mean.shape or factor.shape[:-1] != mean.shape or not fits:
-            hint = (
-                "" if self.factor.size else " Give the model process noise or an uncertain start."
-            )
+            hint = " Give the model process noise or an uncertain start." * (not self.factor.size)
             raise InputError(
                 f"A belief whose factor has the shape {self.factor.shape} cannot take a mean of "
                 f"shape {mean.shape} with a factor of shape {factor.shape}.{hint}"
             )
         state = Gaussian(mean, factor if factor.shape == self.factor.shape else compress(factor))
-        fault = self.fault and self.fault.otherwise(
-            Cause.METHOD, not_finite(mean) | not_finite(factor)
-        )
+        wrong = not_finite(mean) | not_finite(factor)
+        fault = self.fault and self.fault.otherwise(Cause.METHOD, wrong)
         return Belief(state, self.memory, self.own if own is None else own, fault)
 
     def _moved(self, state: Gaussian, memory: Memory, fault: Fault, **own: Array) -> "Belief":

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxest._compile import Compiled
+from jaxest._data.censoring import Measured
 from jaxest._filters.gaussian.moments import Moments, NotAvailableError, available, symmetric
 from jaxest._filters.troubles import troubles_in
 from jaxest._jax import is_traced, with_fields
@@ -19,7 +19,7 @@ from jaxest._linalg.jacobians import mapped
 from jaxest._model.model import Model, system_of
 from jaxest._names import Named
 from jaxest._report.display import Displayable, time_frame
-from jaxest._report.plots import Curve, Panel, measured_curves
+from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
 from jaxest._simulate.simulation import span
 from jaxest._status import Status
@@ -31,16 +31,6 @@ class Track(NamedTuple):
     states: Moments
     outputs: Moments | None = None
     """If they do not follow from the states' moments."""
-
-
-class Measured(NamedTuple):
-    time: Float[Array, " rows"]
-    values: Float[Array, "rows outputs"]
-    censoring: Float[Array, "rows outputs"] | None
-
-    def curves(self, column: int) -> list[Curve]:
-        censoring = None if self.censoring is None else np.asarray(self.censoring)[:, column]
-        return measured_curves(self.time, np.asarray(self.values)[:, column], censoring)
 
 
 class Details(NamedTuple):
@@ -55,6 +45,11 @@ class Details(NamedTuple):
     nis: Float[Array, " time"] | None
     present: Bool[Array, "time outputs"]
     extras: dict[str, Any]
+
+    @property
+    def rejected(self) -> np.ndarray:
+        """Which measurements the gate has skipped."""
+        return np.isfinite(self.innovations) & ~np.asarray(self.present)
 
 
 class StateEstimate(Displayable, eqx.Module):
@@ -187,8 +182,7 @@ class FilterResult(StateEstimate):
     @property
     def innovations(self) -> Named:
         """Measurement less prediction, by output; NaN without a measurement, or for a limit."""
-        values, censoring = self._details.innovations, self._measured.censoring
-        values = values if censoring is None else jnp.where(censoring == 0, values, jnp.nan)
+        values = self._measured.without_limits(self._details.innovations)
         return Named(self._model._structure.outputs, values)
 
     @property
@@ -208,8 +202,7 @@ class FilterResult(StateEstimate):
     def rejected(self) -> "pd.DataFrame":
         """The measurements that the method's gate skipped, each with its distance in sds."""
         details = self._details
-        innovations = np.asarray(details.innovations)
-        rows, outputs = np.nonzero(np.isfinite(innovations) & ~np.asarray(details.present))
+        innovations, (rows, outputs) = np.asarray(details.innovations), np.nonzero(details.rejected)
         cov = details.innovation_cov
         sds = 1 if cov is None else np.sqrt(np.asarray(cov)[rows, outputs, outputs])
         columns = {
@@ -245,9 +238,7 @@ class FilterResult(StateEstimate):
         return super()._columns() + ([] if paths is None else _columns(paths))
 
     def _notes(self) -> list[str]:
-        skipped = np.sum(
-            np.isfinite(self._details.innovations) & ~np.asarray(self._details.present)
-        )
+        skipped = np.sum(self._details.rejected)
         notes = [f"The gate skipped {skipped} of them; see .rejected."] if skipped else []
         troubles = troubles_in(self._details.extras, self.time)
         return super()._notes() + notes + [f"Warning: {trouble}" for trouble in troubles]

@@ -33,10 +33,8 @@ class Smoothed(NamedTuple):
 
 def backwards(start: Gaussian, states: Gaussian) -> Smoothed:
     """From the filtered states of all rows, each with its past, and the state before them."""
-    earlier = [
-        jnp.concatenate([initial[None], later[:-1]])
-        for initial, later in zip(start[:2], states[:2], strict=True)
-    ]
+    pairs = zip(start[:2], states[:2], strict=True)
+    earlier = [jnp.concatenate([initial[None], later[:-1]]) for initial, later in pairs]
 
     def back(noises: Any, row: Any) -> Any:
         (mean, factor), (state, old_mean, old_factor) = noises, row
@@ -74,11 +72,8 @@ def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoo
     smoothed = backwards(first.belief.state, states)
     smoothed = smoothed._replace(mean=project_each(system, smoothed.mean, smoothed.factor))
     if system.bounded:
-        first_before = project(
-            system, Gaussian(smoothed.before[0], join(smoothed.shared[0], smoothed.own[0]))
-        )
-        smoothed = smoothed._replace(
-            before=jnp.concatenate([first_before.mean[None], smoothed.mean[:-1]])
-        )
+        start = Gaussian(smoothed.before[0], join(smoothed.shared[0], smoothed.own[0]))
+        before = jnp.concatenate([project(system, start).mean[None], smoothed.mean[:-1]])
+        smoothed = smoothed._replace(before=before)
     smoothed, rest = timeline.own((smoothed, rest))
     return last._replace(fault_log=timeline.counted(last.fault_log)), smoothed, rest

@@ -110,9 +110,8 @@ def em(
         progress: As for `fit`.
     """
     options: dict[str, Any] = {"max_steps": max_steps, "tol": tol, "progress": progress}
-    return fit(
-        model, data, objective=Likelihood(method), optimizer=EM(accelerate=accelerate), **options
-    )
+    optimizer = EM(accelerate=accelerate)
+    return fit(model, data, objective=Likelihood(method), optimizer=optimizer, **options)
 
 
 def _problems(
@@ -237,9 +236,8 @@ def fit_each(
             first.message = f"The fit cannot start. {problem.explain(first.best)}"
         results.append(result_of(problem, settings, [job.trace for job in group]))
     if missed := sum(not result.converged for result in results):
-        warnings.warn(
-            f"{missed} of {len(results)} fits did not converge; see .message.", RuntimeWarning, 2
-        )
+        message = f"{missed} of {len(results)} fits did not converge; see .message."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     if isinstance(datasets, Mapping):
         return FitDict(zip(datasets, results, strict=True))
     return FitList(results)

@@ -46,9 +46,8 @@ class GradientCheck(Displayable):
 
     def to_frame(self) -> "pd.DataFrame":
         """Relative errors by parameter and step. `"all parameters"` is that of the whole vector."""
-        index = pd.MultiIndex.from_product(
-            [self._names(), self._steps], names=["parameter", "step"]
-        )
+        levels = [self._names(), self._steps]
+        index = pd.MultiIndex.from_product(levels, names=["parameter", "step"])
         return pd.DataFrame(self._errors.T.reshape(-1, 2), index, ["forward", "central"])
 
     def _names(self) -> list[str]:
@@ -61,9 +60,7 @@ class GradientCheck(Displayable):
             self._names(), values, self._errors.transpose(2, 0, 1), strict=True
         ):
             best = np.argmin(np.nan_to_num(errors, nan=np.inf), axis=1)
-            cells = [
-                (f"{errors[i, at]:.1e}", f"{self._steps[at]:.0e}") for i, at in enumerate(best)
-            ]
+            cells = [(f"{errors[i, k]:.1e}", f"{self._steps[k]:.0e}") for i, k in enumerate(best)]
             rows.append((name, value, *cells[0], *cells[1]))
         notes = [f"Forward and reverse mode differ by {self._disagreement:.1e}, relatively."]
         if self._scaled:
@@ -130,15 +127,12 @@ def check_gradients(
     def differences(step: float, central: bool) -> np.ndarray:
         return problem.evaluator(FiniteDifference(step=step, central=central))(start).gradient
 
-    gaps = (
-        np.array([[differences(step, central) for step in sizes] for central in (False, True)])
-        - exact.gradient
-    )
+    found = [[differences(step, central) for step in sizes] for central in (False, True)]
+    gaps = np.array(found) - exact.gradient
     norm = np.linalg.norm(exact.gradient) or 1.0
     whole = np.linalg.norm(gaps, axis=2, keepdims=True) / norm
-    errors = np.concatenate(
-        [whole, np.abs(gaps) / np.where(exact.gradient == 0, norm, np.abs(exact.gradient))], 2
-    )
+    each = np.abs(gaps) / np.where(exact.gradient == 0, norm, np.abs(exact.gradient))
+    errors = np.concatenate([whole, each], axis=2)
     labels = problem.unknowns.labels
     rough = _rough(exact, differences, problem.scale(exact))
     forward = problem.evaluator(ForwardMode())(start).gradient

@@ -8,7 +8,7 @@ from jaxest._filters.runs import Run
 from jaxest._fitting.record import Record
 from jaxest._loss.objectives.objective import Comparison, Misfit
 from jaxest._model.model import Model
-from jaxest._report.plots import Curve, Panel, measured_curves
+from jaxest._report.plots import Curve, Panel
 from jaxest._simulate.simulate import simulate
 
 _SMOOTH = 256
@@ -39,22 +39,20 @@ def run_panels(objective: Misfit, run: Run, compared: Comparison, suffix: str) -
         drawn = {name: (dense.time, outputs[name]) for name in names}
     panels = []
     for column, name in enumerate(names):
-        residuals, measured = compared.residuals[:, column], np.asarray(data[name])
-        censoring = data._censoring_of([name])[:, 0]
+        measured, own = np.asarray(data[name]), data._measured([name])
         if suffix and np.isnan(measured).all():
             continue
-        used = np.isfinite(residuals := np.where(censoring == 0, residuals, np.nan))
+        used = np.isfinite(residuals := own.without_limits(compared.residuals[:, [column]])[:, 0])
         rejected = used & (np.abs(residuals) > (gate or np.inf))
         curves = [Curve("simulated", *drawn[name])]
         if objective._steps_ahead(model):
             shown = used if not objective._filters(model) else np.ones_like(used)
             ahead = np.asarray(time)[shown], compared.predicted[shown, column]
             curves.append(Curve("one step ahead", *ahead, style="thin"))
-        curves += measured_curves(time, np.where(rejected, np.nan, measured), censoring)
+        curves += own._replace(values=np.where(rejected, np.nan, measured)[:, None]).curves(0)
         if rejected.any():
-            curves.append(
-                Curve("rejected", time, np.where(rejected, measured, np.nan), style="crosses")
-            )
+            skipped = np.where(rejected, measured, np.nan)
+            curves.append(Curve("rejected", time, skipped, style="crosses"))
         in_sds = bool(compared.weighted[used, column].all())
         strip = Curve("measured", time, np.where(rejected, np.nan, residuals), style="points")
         below = Panel("residuals, sds" if in_sds else "residuals", [strip])
@@ -65,10 +63,8 @@ def run_panels(objective: Misfit, run: Run, compared: Comparison, suffix: str) -
 def starts_panel(record: Record) -> Panel:
     """Starts that agree show as a shelf."""
     losses = np.sort(record.start_losses[np.isfinite(record.start_losses)])
-    excess, ranks = (
-        np.where(losses > record.loss + record.tie, losses - record.loss, 0),
-        1 + np.arange(len(losses)),
-    )
+    excess = np.where(losses > record.loss + record.tie, losses - record.loss, 0)
+    ranks = 1 + np.arange(len(losses))
     curves = [Curve("loss above the best", ranks, excess, style="marked")]
     scale = "symlog" if excess.max(initial=0) > 100 else "linear"
     return Panel("starts (loss above the best)", curves, "start, by rank", ("linear", scale))

@@ -92,9 +92,8 @@ def decode(path: str | os.PathLike[str]) -> Stored:
             bool(stored.get("has_plain_errors", True)),
         )
         given = stored["criteria"]
-        criteria = Criteria(
-            float(given["log_likelihood"]), int(given["measurements"]), int(given["parameters"])
-        )
+        counts = int(given["measurements"]), int(given["parameters"])
+        criteria = Criteria(float(given["log_likelihood"]), *counts)
         findings = list(map(str, stored.get("findings", [])))
         if (given := stored["uncertainty"]) is None:
             return Stored(record, criteria, None, None, findings)

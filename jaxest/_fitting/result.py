@@ -116,9 +116,8 @@ class FitResult(Displayable):
         return self._square(np.where(np.eye(len(stderr)), stderr**2, products))
 
     def _square(self, matrix: np.ndarray) -> "pd.DataFrame":
-        return pd.DataFrame(
-            matrix, pd.Index(self._record.labels, name="parameter"), self._record.labels
-        )
+        labels = self._record.labels
+        return pd.DataFrame(matrix, pd.Index(labels, name="parameter"), labels)
 
     @property
     def rank(self) -> int:
@@ -129,10 +128,8 @@ class FitResult(Displayable):
     def unidentified(self) -> list[dict[str, float]]:
         """The directions along which the loss is flat, each as changes by parameter."""
         labels = self._record.labels
-        return [
-            {labels[index]: float(row[index]) for index in np.flatnonzero(row)}
-            for row in self._uncertainty.flat
-        ]
+        rows = self._uncertainty.flat
+        return [{labels[i]: float(row[i]) for i in np.flatnonzero(row)} for row in rows]
 
     @property
     def log_likelihood(self) -> float:
@@ -286,16 +283,13 @@ class FitResult(Displayable):
             model: The model that was fitted, or one per run if they differed.
         """
         record, criteria, uncertainty, profiled, findings = storage.decode(path)
-        models: list[Any] = (
-            list(model) if isinstance(model, Sequence) else [model] * len(record.runs)
-        )
+        models = list(model) if isinstance(model, Sequence) else [model] * len(record.runs)
         if len(models) != len(record.runs):
             raise InputError(
                 f"The fit has {len(record.runs)} runs, but there are {len(models)} models."
             )
-        runs = split_runs(
-            models[0], {n: (m, Data([0])) for n, m in zip(record.runs, models, strict=True)}
-        )
+        pairs = {name: (own, Data([0])) for name, own in zip(record.runs, models, strict=True)}
+        runs = split_runs(models[0], pairs)
         unknowns, _ = collect(runs, lambda entry: entry.name not in record.held)
         stored = dict(zip(record.labels, range(len(record.labels)), strict=True))
         if odd := [

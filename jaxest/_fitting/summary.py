@@ -37,15 +37,12 @@ def remarks(record: Record, criteria: Criteria, uncertainty: Uncertainty | None)
     if not np.isfinite(record.loss):
         return notes
     runs = f" in {len(record.runs)} runs" if len(record.runs) > 1 else ""
-    notes.append(
-        f"{criteria.measurements} measurements{runs}; "
-        f"AIC {criteria.aic:.6g}, BIC {criteria.bic:.6g}."
-    )
+    scores = f"AIC {criteria.aic:.6g}, BIC {criteria.bic:.6g}"
+    notes.append(f"{criteria.measurements} measurements{runs}; {scores}.")
     notes += _starts(record)
     if record.held:
-        notes.append(
-            f"Held fixed, as this kind of fit does not estimate them: {listing(record.held)}."
-        )
+        held = listing(record.held)
+        notes.append(f"Held fixed, as this kind of fit does not estimate them: {held}.")
     if uncertainty is None:
         return [*notes, "Standard errors have not been computed; see .stderr."]
     if not record.converged:
@@ -57,9 +54,8 @@ def remarks(record: Record, criteria: Criteria, uncertainty: Uncertainty | None)
         )
     elif np.max(uncertainty.widening) > 1.02:
         notes.append("Intervals allow for the noise having been estimated from few values.")
-    return (
-        notes + _bounds(record.labels, uncertainty) + _identifiability(record.labels, uncertainty)
-    )
+    notes += _bounds(record.labels, uncertainty)
+    return notes + _identifiability(record.labels, uncertainty)
 
 
 def roughness(labels: list[str], is_rough: np.ndarray) -> list[str]:
@@ -126,7 +122,6 @@ def _identifiability(labels: list[str], uncertainty: Uncertainty) -> list[str]:
     i, j = np.unravel_index(np.argmax(strength), strength.shape)
     if strength[i, j] > 0.99:
         value = uncertainty.correlation[i, j]
-        notes.append(
-            f"{labels[i]!r} and {labels[j]!r} are hard to tell apart: correlation {value:.4f}."
-        )
+        pair = f"{labels[i]!r} and {labels[j]!r}"
+        notes.append(f"{pair} are hard to tell apart: correlation {value:.4f}.")
     return notes

@@ -41,11 +41,8 @@ def _evaluate(function: _Function, model: Model, unknowns: Unknowns, values: Any
     numbers = {entry.name: entry.assemble(leaves) for entry, leaves in pairs}
     numbers |= contents(model.params) | {m.name: m.value(values) for m in unknowns.parts}
     # Whatever holds a value of a single run has no one meaning.
-    known = {
-        name: value
-        for name, value in numbers.items()
-        if not any(other == name or other.startswith((f"{name}.", f"{name}[")) for other in apart)
-    }
+    owners = {n for n in numbers for own in apart if f"{own}.".startswith((f"{n}.", f"{n}["))}
+    known = {name: value for name, value in numbers.items() if name not in owners}
     returned = call("the function", function, Namespace("parameter", known))
     arrays = named_arrays("the function", returned)
     if not (layout := Layout.of(arrays)).size:

@@ -12,12 +12,7 @@ from jaxest._errors import InputError, listing
 from jaxest._filters.runs import Run, split_runs
 from jaxest._inference.resampling.replicates import spreads_of
 from jaxest._inference.uncertainty import Assessment
-from jaxest._loss.gradients import (
-    FiniteDifference,
-    ForwardMode,
-    GradientMode,
-    ReverseMode,
-)
+from jaxest._loss.gradients import FiniteDifference, ForwardMode, GradientMode, ReverseMode
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.parameters.unknowns import Unknowns, name_in
 from jaxest._model.model import Model

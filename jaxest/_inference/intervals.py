@@ -76,9 +76,8 @@ def intervals(
         both = lower + (upper - lower) / (1 + above / (below * ratio))
         one = np.where(np.isfinite(lower), lower + below * ratio, upper - above / ratio)
         ends = np.choose(np.isfinite(lower) * 1 + np.isfinite(upper), [values + half, one, both])
-        ends = np.where(
-            is_near_a_bound(unknowns, values, uncertainty) | np.isinf(half), values + half, ends
-        )
+        is_symmetric = is_near_a_bound(unknowns, values, uncertainty) | np.isinf(half)
+        ends = np.where(is_symmetric, values + half, ends)
         for index in np.flatnonzero(uncertainty.is_level & np.isfinite(stderr) & (stderr > 0)):
             count = (values[index] / stderr[index]) ** 2 / 2
             spread = _chi2(count / uncertainty.widening[index] ** 2, (1 - sign * level) / 2)

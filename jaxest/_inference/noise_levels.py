@@ -58,10 +58,8 @@ def levels_of(problem: Problem, point: Point) -> Levels:
                 guessed[structure.outputs.labels[index]] = key
         own = np.full(compared.residuals.shape, -1)
         for column, name in enumerate(objective._columns(run.model, run.data)):
-            used, given = (
-                np.isfinite(compared.residuals[:, column]),
-                compared.weighted[:, column] > 0,
-            )
+            used = np.isfinite(compared.residuals[:, column])
+            given = compared.weighted[:, column] > 0
             for cells, found in (
                 (given, guessed.get(name)),
                 (~given, POOLED if pooled else (name, -2)),
@@ -87,12 +85,7 @@ class Spread(NamedTuple):
 def _noise_only(problem: Problem) -> np.ndarray:
     """Which unknowns shape the noise, and no prediction."""
     structures = [run.model._structure for run in problem.runs]
-    functions = (
-        (structure, n)
-        for structure in structures
-        for n, _ in structure.code
-        if n != "measurement_noise"
-    )
+    functions = ((own, n) for own in structures for n, _ in own.code if n != "measurement_noise")
     others = {entry.name for structure, name in functions for entry in params_read(structure, name)}
     own = bool(problem.objective._own)
     members = problem.unknowns.parts

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxest._arrays import on_device
+from jaxest._arrays import cut, on_device
 from jaxest._compile import Compiled
 from jaxest._data.data import Data
 from jaxest._data.rows import Rows, rows_for, with_empty_rows
 from jaxest._errors import InputError, NumericalError
 from jaxest._filters.gaussian.moments import Moments
 from jaxest._filters.methods.ekf import EKF
-from jaxest._filters.results import Measured, StateEstimate, Track
+from jaxest._filters.results import StateEstimate, Track
 from jaxest._filters.runs import Run
 from jaxest._filters.smoother import smooth_rows
 from jaxest._inference.delta import cautions_on, propagated
@@ -62,10 +62,8 @@ class Prediction(StateEstimate):
         states, moments = super()._columns(), self._outputs
         taken = {name for name, _, _ in states}
         parts = moments._layout.labels, np.asarray(moments._mean).T, np.asarray(moments._std).T
-        return states + [
-            (f"{name} (output)" if name in taken else name, mean, sd)
-            for name, mean, sd in zip(*parts, strict=True)
-        ]
+        rows = zip(*parts, strict=True)
+        return states + [(f"{n} (output)" if n in taken else n, mean, sd) for n, mean, sd in rows]
 
     def _state_columns(self) -> list[tuple[str, Any, Any]]:
         return super()._columns()
@@ -180,9 +178,8 @@ def predict(
             raise InputError("A saved fit does not hold its error model; predict before saving it.")
     entries, indices = places(run, fit.unknowns)
     values = on_device(fit.values[indices])
-    means, own_slopes, (factors, noises, inputs, total, status) = _moments(
-        objective, fit.mode_for(model), model, rows, _Free(entries), values
-    )
+    parts = _moments(objective, fit.mode_for(model), model, rows, _Free(entries), values)
+    means, own_slopes, (factors, noises, inputs, total, status) = parts
     if not status:
         raise NumericalError(failure(objective, model, data) or status.message)
 
@@ -199,28 +196,22 @@ def predict(
         return Moments(mean, sd, factor, layout)
 
     levels = fit.noise_levels(structure.outputs.labels)
-    noise = np.where(np.isnan(levels), 1, levels) * np.sqrt(
-        np.where(noises > 0, noises, 0 * levels + 1)
-    )
+    given_sds = np.sqrt(np.where(noises > 0, noises, 0 * levels + 1))
+    noise = np.where(np.isnan(levels), 1, levels) * given_sds
     noise = noise if is_known else np.nan * noise
     bands = _bands(objective, means[:, n:], sds[:, n:], noise, found.reach(0.95)[:, n:])
     names = (*structure.all_states.labels, *structure.outputs.labels)
     given = "its measurements, and " if uses_data else ""
     remarks = [f"The sds allow for {given}the uncertainty of the estimates."]
-    remarks += [
-        f"Warning: {n}" for n in cautions_on(names, found, uncertainty, fit.unknowns.labels)
-    ]
+    cautions = cautions_on(names, found, uncertainty, fit.unknowns.labels)
+    remarks += [f"Warning: {caution}" for caution in cautions]
     table = rows.table
     time, inputs = (on_device(np.asarray(x)[kept]) for x in (table.time, inputs))
-    measured = jax.tree.map(
-        lambda x: x[: len(data)], Measured(table.time, table.outputs, table.censoring)
-    )
+    measured = cut(table.measured, 0, len(data))
     track = Track(time, inputs, moments(slice(n), structure.all_states))
     total = total if objective._errors.scaling is None else None
-    shown, outputs = (
-        (model, "Predicted", data._time_unit),
-        moments(slice(n, None), structure.outputs),
-    )
+    shown = model, "Predicted", data._time_unit
+    outputs = moments(slice(n, None), structure.outputs)
     return Prediction(track, measured, total, status, *shown, outputs, bands, tuple(remarks))
 
 
@@ -232,11 +223,9 @@ def _bands(objective: Likelihood, mean: Any, sd: Any, noise: Any, reach: Any) ->
         noise = noise * np.quantile(np.abs(drawn), 0.95, axis=0) / 1.96
 
     def edges(noise: Any) -> Array:
-        found = np.where(
-            errors.logarithmic,
-            mean * np.exp(sides * reach * np.hypot(sd / mean, noise)),
-            mean + sides * reach * np.hypot(sd, noise * np.asarray(errors.size(mean))),
-        )
+        geometric = mean * np.exp(sides * reach * np.hypot(sd / mean, noise))
+        symmetric = mean + sides * reach * np.hypot(sd, noise * np.asarray(errors.size(mean)))
+        found = np.where(errors.logarithmic, geometric, symmetric)
         return on_device(np.where(np.isfinite(found), found, np.nan))
 
     return _Bands(edges(0), edges(noise))

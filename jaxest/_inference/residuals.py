@@ -71,9 +71,7 @@ def _series(fit: Assessment) -> list[Series]:
             own = np.full(len(data), place), data.time, measured, *(x[:, column] for x in cells)
             used = np.isfinite(compared.residuals[:, column])
             parts.setdefault(name, []).append(tuple(np.asarray(part)[used] for part in own))
-    found = [
-        Series(name, *map(np.concatenate, zip(*own, strict=True))) for name, own in parts.items()
-    ]
+    found = [Series(n, *map(np.concatenate, zip(*own, strict=True))) for n, own in parts.items()]
     return [series for series in found if len(series.time)]
 
 
@@ -193,9 +191,8 @@ class _Checks:
         if far.any() and (not sizes_said or sizes[worst] != series.residuals[worst]):
             sizes_said.append(f"{size / typical:.3g} times the typical residual")
         where = f" of {self._runs[series.run[worst]]!r}" if len(self._runs) > 1 else ""
-        figures = (
-            f"{far.sum()}, up to {' or '.join(sizes_said)} at time {series.time[worst]:g}{where}"
-        )
+        when = f"at time {series.time[worst]:g}{where}"
+        figures = f"{far.sum()}, up to {' or '.join(sizes_said)} {when}"
         return ("outliers", figures) if far.any() else None
 
 
@@ -247,9 +244,7 @@ def findings_of(fit: Assessment) -> list[str]:
         results += [(own.name, check(own)) for own in noisy]
     found = []
     for kind, text in _WARNINGS.items():
-        named = [
-            f"{name!r} ({result[1]})" for name, result in results if result and result[0] == kind
-        ]
+        named = [f"{name!r} ({own[1]})" for name, own in results if own and own[0] == kind]
         if len(named) > _MOST_NAMED:
             named[_MOST_NAMED:] = [f"and {len(named) - _MOST_NAMED} more"]
         found += ["Warning: " + text.format(", ".join(named))] if named else []

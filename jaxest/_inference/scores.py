@@ -57,27 +57,23 @@ def _scores(objective: Misfit | None, run: Run) -> dict[str, tuple[Any, ...]]:
         compared = objective._compared(model, data)
         if np.isnan(compared.weighted).any():
             raise NumericalError(failure(objective, model, data) or "The predictions failed.")
-        ahead = np.where(
-            np.isnan(compared.residuals) & (compared.sd > 0), np.nan, compared.predicted
-        )
+        is_unused = np.isnan(compared.residuals) & (compared.sd > 0)
+        ahead = np.where(is_unused, np.nan, compared.predicted)
 
-    rows = {}
+    rows, own = {}, data._measured(names)
     for column, name in enumerate(names):
-        measured = data._without_limits(name)
+        measured = own.without_limits(own.values)[:, column]
         if (count := int(np.isfinite(measured).sum())) > 0:
             errors = (both[:, column] - measured for both in (simulated, ahead))
-            known = (own[np.isfinite(own)] if np.isfinite(own).any() else own for own in errors)
+            known = (e[np.isfinite(e)] if np.isfinite(e).any() else e for e in errors)
             rows[name] = count, *(x for e in known for x in (np.sqrt(np.mean(e**2)), np.mean(e)))
     return rows
 
 
 def score(fit: Fitted, data: Runs) -> "pd.DataFrame":
     """`FitResult.score`."""
-    rows = {
-        (name, output): row
-        for name, run in fit.at_estimates(data)
-        for output, row in _scores(fit.objective, run).items()
-    }
+    tables = {name: _scores(fit.objective, run) for name, run in fit.at_estimates(data)}
+    rows = {(name, output): row for name, own in tables.items() for output, row in own.items()}
     index = pd.MultiIndex.from_tuples(list(rows), names=["run", "output"])
     frame = pd.DataFrame(list(rows.values()), index, _COLUMNS)
     return frame.droplevel("run") if isinstance(data, Data) else frame

@@ -118,9 +118,8 @@ class Assessment:
         root = root / np.max(np.abs(root), axis=1, keepdims=True, initial=1e-300)
         parts = np.array([np.sum(root @ share * root, axis=1) for share in self.spread.shares])
         # What has no standard error goes by all the measurements alike.
-        counts = np.bincount(
-            self.levels.groups[self.levels.used] % len(parts), minlength=len(parts)
-        )
+        groups = self.levels.groups[self.levels.used] % len(parts)
+        counts = np.bincount(groups, minlength=len(parts))
         parts = np.where(root.any(axis=1), np.maximum(parts, 0), counts[:, None] + 1e-300)
         parts = parts / parts.sum(axis=0)
         return np.asarray(np.where(parts > 1e-9, parts, 0))
@@ -135,10 +134,7 @@ class Assessment:
     @property
     def per_nats(self) -> np.ndarray:
         """The rise in each unknown's profile that is worth one unit of log-likelihood."""
-        objective = self.problem.objective
-        return objective._per_nat * (
-            self.factors if objective._is_squares else np.ones(len(self.z))
-        )
+        return 2 * self.factors if self.problem.objective._is_squares else np.ones(len(self.z))
 
     def _dofs(self) -> np.ndarray:
         """Satterthwaite's, for a variance that is a sum over groups."""

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxest._integrate.integrator import order_of, set_scales, tolerances
-from jaxest._integrate.step import Step
+from jaxest._integrate.step import Step, Stepped
 from jaxest._linalg.dense import SMALL, divide, epsilon, matmul, variances
 from jaxest._linalg.jacobians import finite
 from jaxest._model.source import State
@@ -63,6 +63,14 @@ class StepDiagnostics(NamedTuple):
     """Where about one sd of noise would take it."""
     was_reset: Any = False
 
+    @classmethod
+    def of(cls, before: State, done: Stepped, **more: Any) -> "StepDiagnostics":
+        return cls(before, done.end, done.error, done.solved, dense=done.dense, **more)
+
+    @property
+    def size(self) -> State:
+        return jnp.maximum(jnp.abs(self.before), jnp.abs(self.after))
+
 
 def error_ratios(
     step: Step,
@@ -83,9 +91,8 @@ def error_ratios(
         strikes: See `count_strikes`.
     """
     rtol, atol = tolerances(step.integrator)
-    spread, peak = diagnostics.spread, scale
+    spread, peak, size = diagnostics.spread, scale, diagnostics.size
     steps_left = (1 - step.start) / (step.end - step.start)
-    size = jnp.maximum(jnp.abs(diagnostics.before), jnp.abs(diagnostics.after))
     scale = _scale(peak, size, jnp.abs(diagnostics.after - diagnostics.before), step)
     scale = jnp.where(strikes >= _STRIKES, jnp.maximum(scale, peak), scale)
     if step.integrator.scale:
@@ -124,9 +131,8 @@ def error_ratios(
     result = _surviving(ratios, errors, diagnostics, ahead, size, sd) + leap
     if diagnostics.roughness is not None:
         # Where the noise dwarfs the state, as near a bound, no step is short enough.
-        result = jnp.maximum(
-            result, jnp.where(step.end - step.start > 1e-4, diagnostics.roughness, 0)
-        )
+        roughness = jnp.where(step.end - step.start > 1e-4, diagnostics.roughness, 0)
+        result = jnp.maximum(result, roughness)
     return result, sd
 
 
@@ -176,9 +182,8 @@ def _surviving(
     assert diagnostics.spread is not None
     assert diagnostics.factor is not None
     matrix, n = diagnostics.spread.matrix, len(size)
-    leaves, treedef = jax.tree.flatten(
-        (errors, diagnostics.after - diagnostics.before, _sketch(diagnostics.factor))
-    )
+    change = diagnostics.after - diagnostics.before
+    leaves, treedef = jax.tree.flatten((errors, change, _sketch(diagnostics.factor)))
     ends = np.cumsum([leaf.size // n for leaf in leaves])
 
     def going(carry: Any) -> Array:
@@ -188,10 +193,8 @@ def _surviving(
     def decay(carry: Any) -> Any:
         done, columns, mean, gathered, best, _ = carry
         columns = matmul(matrix, columns)
-        parts = zip(jnp.split(columns, ends[:-1], axis=1), leaves, strict=True)
-        later, move, factor = jax.tree.unflatten(
-            treedef, [p.reshape(like.shape) for p, like in parts]
-        )
+        parts = map(jnp.reshape, jnp.split(columns, ends[:-1], axis=1), map(jnp.shape, leaves))
+        later, move, factor = jax.tree.unflatten(treedef, parts)
         mean, later_sd = mean + move, jnp.sqrt(gathered + variances(factor))
         new = ratios(later, jnp.minimum(size, jnp.abs(mean)), jnp.minimum(sd, later_sd))
         improved = jnp.max(new) < 0.95 * jnp.max(best)
@@ -234,6 +237,5 @@ def _leaps(diagnostics: StepDiagnostics, rate: State, allowed: State) -> Bool[Ar
 
 
 def relative_errors(diagnostics: StepDiagnostics) -> State:
-    return _over(
-        jnp.abs(diagnostics.error), jnp.abs(diagnostics.before) + jnp.abs(diagnostics.after)
-    )
+    sizes = jnp.abs(diagnostics.before) + jnp.abs(diagnostics.after)
+    return _over(jnp.abs(diagnostics.error), sizes)

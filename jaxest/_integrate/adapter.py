@@ -20,9 +20,8 @@ _GROWTH = diffrax.ODETerm(lambda t, y, args: y)
 
 
 def _innermost(solver: Any) -> Any:
-    return (
-        _innermost(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
-    )
+    is_wrapped = isinstance(solver, diffrax.AbstractWrappedSolver)
+    return _innermost(solver.solver) if is_wrapped else solver
 
 
 def _splits(solver: Any) -> bool:

@@ -50,9 +50,8 @@ class Controller(NamedTuple):
             return jnp.where(following < steps, following / steps, 1)
         count = jnp.ceil((1 - position) / size - 0.05)
         if (longest := self.integrator.max_step) is not None:
-            count = jnp.maximum(
-                count, jnp.ceil((1 - position) * self.interval.length / longest - 1e-6)
-            )
+            least = jnp.ceil((1 - position) * self.interval.length / longest - 1e-6)
+            count = jnp.maximum(count, least)
         return jnp.where(count <= 1, 1, position + (1 - position) / count)
 
     def advance(self, take: Callable[[Step, Any], Any], old: Any, *span: Any) -> Any:
@@ -72,9 +71,8 @@ class Controller(NamedTuple):
         step = Step(self.system, self.integrator, self.interval, progress.position, progress.target)
         fault = self.system.no_fault(step.at(0.0)[0], diagnostics.before, step.length)
         fault = fault.otherwise(Cause.STATE, not_finite(diagnostics.after))
-        fault = fault.blaming(
-            Cause.NEWTON, ~diagnostics.solved, lambda: relative_errors(diagnostics)
-        )
+        unsolved = ~diagnostics.solved
+        fault = fault.blaming(Cause.NEWTON, unsolved, lambda: relative_errors(diagnostics))
         if diagnostics.factor is not None:
             fault = fault.otherwise(Cause.COVARIANCE, not_finite(variances(diagnostics.factor)))
         if self.integrator.steps is None:
@@ -88,9 +86,8 @@ class Controller(NamedTuple):
         self, step: Step, progress: Progress, diagnostics: StepDiagnostics, fault: Fault
     ) -> Progress:
         notes: Notes = progress.notes
-        ratios, sd = error_ratios(
-            step, diagnostics, notes.memory.scale, notes.peak_sd, progress.accepted, notes.strikes
-        )
+        history = notes.memory.scale, notes.peak_sd, progress.accepted, notes.strikes
+        ratios, sd = error_ratios(step, diagnostics, *history)
         ratio = jnp.where(fault.ok, jnp.max(ratios), jnp.inf)
         accept = ratio <= 1
         order = max(order_of(self.integrator), 2)
@@ -109,9 +106,7 @@ class Controller(NamedTuple):
         # A short interval that took one step says nothing against longer steps.
         proposal = jnp.where(finished & (attempts == 1), jnp.maximum(proposal, opening), proposal)
         opening = jnp.where(progress.accepted == 0, proposal, opening)
-        scale = jnp.maximum(
-            scale, jnp.maximum(jnp.abs(diagnostics.before), jnp.abs(diagnostics.after))
-        )
+        scale = jnp.maximum(scale, diagnostics.size)
         onward = Memory(scale, opening), jnp.maximum(notes.peak_sd, sd)
         memory, peak = select(accept, onward, (notes.memory, notes.peak_sd))
         strikes = count_strikes(notes.strikes, step, diagnostics, ratios)

@@ -63,10 +63,8 @@ class Integrator(eqx.Module):
         self.max_step = None if max_step is None else positive_number("max_step", max_step)
         if steps is not None and max_step is not None:
             raise InputError("max_step limits adaptive steps, so it does not go with steps=.")
-        self.scale = tuple(
-            (name, positive_number(f"The scale of {name!r}", value))
-            for name, value in (scale or {}).items()
-        )
+        given = (scale or {}).items()
+        self.scale = tuple((n, positive_number(f"The scale of {n!r}", value)) for n, value in given)
 
     @property
     def solver(self) -> Any:

@@ -60,9 +60,8 @@ def stepping_loop(
         parts = (lambda _, *args: advance(*args)), (lambda _, *args: _frozen(judge(*args)))
         plain = _Loop(*parts, rejects)
         return fused(plain.run, ((), state), (), _frozen(progress))
-    advance_pure, constants, (_, diagnostics) = hoist(
-        advance, state, *progress[:2], progress.setting
-    )
+    span = progress.position, progress.target, progress.setting
+    advance_pure, constants, (_, diagnostics) = hoist(advance, state, *span)
     judge_pure, settings, _ = hoist(judge, progress, state, state, diagnostics)
     loop = _Loop(advance_pure, judge_pure, rejects)
     state, progress = loop.differentiable()((constants, state), *_frozen((settings, progress)))
@@ -78,9 +77,7 @@ class _Loop:
     ) -> None:
         def attempt(constants: Any, settings: Any, carry: Any) -> Any:
             state, old = carry
-            candidate, diagnostics = advance(
-                constants, state, old.position, old.target, old.setting
-            )
+            candidate, diagnostics = advance(constants, state, *old[:2], old.setting)
             new = judge(settings, old, *_frozen((state, candidate, diagnostics)))
             if rejects:
                 candidate = select(new.accepted > old.accepted, candidate, state)
@@ -140,9 +137,8 @@ class _Loop:
             # It is such a loop again, so that reverse mode works over forward mode.
             pair = state, jax.tree.unflatten(state_treedef, tangents[count:])
             inputs = [*constants, *tangents[:count]], pair
-            (_, pushed), _ = _Loop(advance, judge, self.rejects).differentiable()(
-                inputs, settings, start
-            )
+            paired = _Loop(advance, judge, self.rejects).differentiable()
+            (_, pushed), _ = paired(inputs, settings, start)
             return jax.tree.leaves(pushed)
 
         def backward(leaves: Any, cotangents: Any) -> list[Array]:
@@ -158,10 +154,8 @@ class _Loop:
             def rerun(point: Any, until: Array) -> Any:
                 return self.run((constants, point[0]), settings, point[1], until)
 
-            adjoints = (
-                jax.tree.map(jnp.zeros_like, chosen),
-                jax.tree.unflatten(state_treedef, cotangents),
-            )
+            zeros = jax.tree.map(jnp.zeros_like, chosen)
+            adjoints = zeros, jax.tree.unflatten(state_treedef, cotangents)
             return jax.tree.leaves(_reverse(rerun, pull, (state, start), end, steps, adjoints))
 
         outputs = linear_map(forward, backward, leaves, given, len(given) - count)
@@ -185,14 +179,12 @@ def _reverse(rerun: Any, pull: Any, start: Any, end: Array, steps: Array, adjoin
             free, gap = _CHECKPOINTS - 1 - top, distance(point)
             stride = jnp.where(gap <= free, 1, jnp.where(free <= 1, gap, (gap + 1) // 2))
             point = rerun(point, point[1].accepted + stride)
-            stack = jax.tree.map(
-                lambda x, y: lax.dynamic_update_index_in_dim(x, y, top + 1, 0), stack, point
-            )
+            put = functools.partial(lax.dynamic_update_index_in_dim, index=top + 1, axis=0)
+            stack = jax.tree.map(put, stack, point)
             return stack, top + 1, point
 
-        stack, top, point = lax.while_loop(
-            lambda carry: distance(carry[2]) > 0, push, (stack, top, peek(stack, top))
-        )
+        nearest = stack, top, peek(stack, top)
+        stack, top, point = lax.while_loop(lambda carry: distance(carry[2]) > 0, push, nearest)
         return stack, top - 1, point[1].accepted, point[1].position, pull(point, end, adjoints)
 
     stack = jax.tree.map(lambda x: jnp.broadcast_to(x, (_CHECKPOINTS, *jnp.shape(x))), start)

@@ -80,12 +80,9 @@ def newton(
             usable = jnp.all(jnp.isfinite(step))
             better = converged | (usable & ((new < old) | (now.damping <= _LEAST_DAMPING)))
             one, no = jnp.ones_like(now.damping), jnp.array(False)
-            moved = _Iterate(
-                trial, step, one, no, ~(new < _SLOW**2 * old), converged, now.iterations + 1
-            )
-            stayed = now._replace(
-                damping=now.damping / 2, renew=~now.fresh, iterations=now.iterations + 1
-            )
+            count, is_slow = now.iterations + 1, ~(new < _SLOW**2 * old)
+            moved = _Iterate(trial, step, one, no, is_slow, converged, count)
+            stayed = now._replace(damping=now.damping / 2, renew=~now.fresh, iterations=count)
             return select(better, moved, stayed)
 
         now = _begin(now.y, correction(now.y), now.iterations)._replace(fresh=now.renew)

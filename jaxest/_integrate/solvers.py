@@ -283,9 +283,8 @@ class Rodas4(StiffSolver):
         start, seed, forcing, *_ = variation
 
         def coefficients(row: Any, point: Vector, increment: Vector) -> Any:
-            _, bends = jax.jvp(
-                lambda s, y: (jacobian(s, y), forcing(s, y)), (zero, y), (row[1], increment)
-            )
+            along = (zero, y), (row[1], increment)
+            _, bends = jax.jvp(lambda s, y: (jacobian(s, y), forcing(s, y)), *along)
             bend, push = map(finite, bends)
             return jacobian(row[0], point), bend, push + forcing(row[0], point)
 

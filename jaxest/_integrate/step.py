@@ -104,9 +104,8 @@ class Step(NamedTuple):
 
     def solver_state(self, x: State) -> Any:
         """What the solver remembers as it begins the interval with this step, as floats."""
-        state = self._solver(x).init(
-            self._term(self._along_interval), self.start, self.end, x, None
-        )
+        term = self._term(self._along_interval)
+        state = self._solver(x).init(term, self.start, self.end, x, None)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(x.dtype), state)
 
     def onwards(self, x: State, memory: Any) -> tuple[Stepped, Any]:
@@ -123,9 +122,8 @@ class Step(NamedTuple):
 
         check_restarts(self.integrator.solver)
         solver, span = self._solver(x), (jnp.zeros((), x.dtype), jnp.ones((), x.dtype))
-        return _stepped(
-            solver.step(term, *span, y, None, solver.init(term, *span, y, None), False)
-        )[0]
+        state = solver.init(term, *span, y, None)
+        return _stepped(solver.step(term, *span, y, None, state, False))[0]
 
     def take(self, x: State, push: Callable[[Any, State], State] | None = None) -> Stepped:
         """Step the state from a fresh start, with `push(s, x)` added to the field."""
@@ -180,9 +178,8 @@ def _stepped(returned: Any) -> tuple[Stepped, Any]:
     from jaxest._integrate.adapter import succeeded
 
     end, error, dense, state, result = returned
-    return Stepped(
-        end, jnp.zeros_like(end) if error is None else error, succeeded(result), dense
-    ), state
+    error = jnp.zeros_like(end) if error is None else error
+    return Stepped(end, error, succeeded(result), dense), state
 
 
 def _off_zero(x: State) -> State:

@@ -59,9 +59,8 @@ class Clock(NamedTuple):
         if any(interpolated):
             change = jnp.where(np.array(interpolated), inputs - self.inputs, 0)
         length = jnp.where(running, row.time - self.time, 0)
-        interval = Interval(
-            self.time, length, self.inputs, change, self.events, row.time, pinned=row.pinned
-        )
+        during = self.inputs, change, self.events
+        interval = Interval(self.time, length, *during, row.time, pinned=row.pinned)
         return interval, Clock(row.time, inputs, row.events)
 
 
@@ -81,12 +80,10 @@ def anchored(system: System, clock: Clock, state: State, fault: Fault) -> tuple[
 
 
 def needs_of(structure: ModelStructure) -> Needs:
-    periodic = structure.dt is not None or (
-        structure.drift is not None and structure.is_time_invariant_linear
-    )
+    is_linear = structure.drift is not None and structure.is_time_invariant_linear
+    periodic = structure.dt is not None or is_linear
     columns = structure.inputs, structure.event_names, structure.outputs.labels
     size = structure.size if periodic and not structure.delayed else None
     delayed = structure.delayed if structure.settle is None else ()
-    return Needs(
-        *columns, structure.dt, size=size, least_rows=least_rows(structure.size), delayed=delayed
-    )
+    least = least_rows(structure.size)
+    return Needs(*columns, structure.dt, size=size, least_rows=least, delayed=delayed)

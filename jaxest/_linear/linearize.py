@@ -48,12 +48,9 @@ class Linearization(Displayable, eqx.Module):
         structure = self._structure
         pattern = "d{}/dt" if structure.drift else "next {}"
         rows = [*map(pattern.format, structure.states.labels), *structure.outputs.labels]
-        block = np.block(
-            [[np.asarray(m) for m in row] for row in ((self.F, self.B), (self.H, self.D))]
-        )
-        return pd.DataFrame(
-            block, pd.Index(rows, name="of"), [*structure.states.labels, *structure.inputs]
-        )
+        block = np.block(jax.tree.map(np.asarray, [[self.F, self.B], [self.H, self.D]]))
+        columns = [*structure.states.labels, *structure.inputs]
+        return pd.DataFrame(block, pd.Index(rows, name="of"), columns)
 
     def _showable(self) -> bool:
         return not is_traced(self) and self.F.ndim == 2
@@ -101,12 +98,9 @@ def jacobians(model: Model, t: Array, x: Array, u: Array) -> list[tuple[Array, A
 def input_vector(model: Model, inputs: Any) -> Array:
     """From values by name. Those that the model's `settle` gives may be left out."""
     structure = check_model(model)
-    values = [
-        entry.assemble(own) for entry, own in zip(structure.entries, model._values, strict=True)
-    ]
-    return _vector(
-        "inputs", Layout.of_scalars(structure.inputs), inputs, fill(structure.settle, values) or {}
-    )
+    values = [e.assemble(own) for e, own in zip(structure.entries, model._values, strict=True)]
+    defaults = fill(structure.settle, values) or {}
+    return _vector("inputs", Layout.of_scalars(structure.inputs), inputs, defaults)
 
 
 def _raising(checked: Checked) -> PyTree[Array]:
@@ -143,9 +137,8 @@ def starting_point(model: Model, t: Array, u: Array, settle: bool) -> Array:
 def _consistent(model: Model, t: Array, whole: Array, u: Array) -> Checked:
     system = system_of(model)
     x, u = system.separated(t, whole, u)
-    return Checked(
-        (x, u), _status(system, t, x, u, system.check_anchor(t, x, u, system.no_fault(t, x)))
-    )
+    fault = system.check_anchor(t, x, u, system.no_fault(t, x))
+    return Checked((x, u), _status(system, t, x, u, fault))
 
 
 def time_of(time: Any) -> Array:

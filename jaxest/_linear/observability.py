@@ -50,10 +50,8 @@ class Observability(Displayable):
     def to_frame(self) -> "pd.DataFrame":
         """By state: its hidden share, and its part in the weakest visible direction."""
         weakest = self._directions[self.rank - 1] ** 2 if self.rank else np.nan
-        columns = {
-            "hidden": np.sum(self._directions[self.rank :] ** 2, axis=0),
-            "weakest direction": weakest,
-        }
+        hidden = np.sum(self._directions[self.rank :] ** 2, axis=0)
+        columns = {"hidden": hidden, "weakest direction": weakest}
         return pd.DataFrame(columns, pd.Index(self._names, name="state"))
 
     def _tables(self) -> list[Table]:
@@ -61,12 +59,9 @@ class Observability(Displayable):
         if self.unobservable:
             verdict = f"The outputs cannot reveal {listing(self.unobservable)}."
         frame = self.to_frame().round(4)
-        title = (
-            f"Observability: rank {self.rank} of {len(self._names)}, condition {self.condition:.3g}"
-        )
-        return [
-            Table(title, ("state", *frame.columns), list(frame.itertuples(name=None)), [verdict])
-        ]
+        title = f"Observability: rank {self.rank} of {len(frame)}, condition {self.condition:.3g}"
+        rows = list(frame.itertuples(name=None))
+        return [Table(title, ("state", *frame.columns), rows, [verdict])]
 
     def _panels(self) -> list[Panel]:
         values = np.maximum(self.singular_values, 1e-18 * max(self.singular_values[0], 1e-100))
@@ -111,10 +106,8 @@ def observability(
         sizes, levels = np.abs(x), np.abs(system_of(model).observe(t, x, u))
     else:
         path = simulate(model, data)
-        sizes, levels = (
-            np.abs([path.states[name] for name in structure.states.labels]).max(axis=1),
-            np.abs(path._outputs).max(axis=0),
-        )
+        sizes = np.abs([path.states[name] for name in structure.states.labels]).max(axis=1)
+        levels = np.abs(path._outputs).max(axis=0)
     scales = np.select([given > 0, sizes > 0, sds > 0], [given, sizes, sds], 1.0)
     if data is None:
         blocks = _powers(f * scales / scales[:, None], h * scales, structure.drift is not None, dt)
@@ -135,16 +128,13 @@ def observability(
     else:
         levels = np.where(levels > 0, levels, lengths.max(axis=0)[:, 0])[None, :, None]
     matrix = (blocks / np.where(levels > 0, levels, 1)).reshape(-1, n)
-    _, values, directions = np.linalg.svd(
-        np.vstack([matrix, np.zeros((n, n))]), full_matrices=False
-    )
+    _, values, directions = np.linalg.svd(np.r_[matrix, np.zeros((n, n))], full_matrices=False)
     rank = int(np.sum(values > epsilon() ** 0.7 * values[0]))
     hidden = np.flatnonzero(np.linalg.norm(directions[rank:], axis=0) > 1e-4)
     condition = float(values[0] / values[-1]) if values[-1] else np.inf
     names = structure.states.labels
-    return Observability(
-        rank, condition, values, tuple(names[i] for i in hidden), names, directions
-    )
+    unobservable = tuple(names[index] for index in hidden)
+    return Observability(rank, condition, values, unobservable, names, directions)
 
 
 def _powers(f: np.ndarray, h: np.ndarray, continuous: bool, dt: float | None) -> np.ndarray:

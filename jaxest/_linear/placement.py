@@ -18,9 +18,8 @@ def pair_up(poles: Any) -> tuple[Float[Array, "pairs 2 2"], Float[Array, " odd"]
         blocks = [[[z.real, z.imag], [-z.imag, z.real]] for z in poles[poles.imag > 0]]
         poles = poles[poles.imag == 0].real
     blocks += [[[a, 0.0], [0.0, b]] for a, b in zip(poles[::2], poles[1::2], strict=False)]
-    return jnp.asarray(blocks, float).reshape(-1, 2, 2), jnp.asarray(
-        poles[len(poles) // 2 * 2 :], float
-    )
+    odd = jnp.asarray(poles[len(poles) // 2 * 2 :], float)
+    return jnp.asarray(blocks, float).reshape(-1, 2, 2), odd
 
 
 def _krylov(f: Array, h: Array) -> tuple[Float[Array, "n*m n"], Array, Array, Array]:
@@ -30,9 +29,8 @@ def _krylov(f: Array, h: Array) -> tuple[Float[Array, "n*m n"], Array, Array, Ar
     centred = f - shift * jnp.eye(n)
     size = lax.stop_gradient(jnp.sqrt(jnp.sum(jnp.abs(centred * centred.T)) / n))
     size = jnp.where(size > 0, size, jnp.where(shift != 0, jnp.abs(shift), 1))
-    rows = lax.scan(lambda block, _: (matmul(block, centred / size), block), h, length=n)[
-        1
-    ].reshape(-1, n)
+    _, blocks = lax.scan(lambda block, _: (matmul(block, centred / size), block), h, length=n)
+    rows = blocks.reshape(-1, n)
     columns = lax.stop_gradient(jnp.sqrt(variances(rows.T)))
     return rows, shift, size, jnp.where(columns > 0, columns, 1)
 
@@ -46,9 +44,8 @@ def hidden_states(f: np.ndarray, h: np.ndarray) -> np.ndarray:
     rows = rows / columns
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     _, values, directions = np.linalg.svd(rows / np.where(lengths > 0, lengths, 1))
-    return np.flatnonzero(
-        np.linalg.norm(directions[values <= epsilon() ** 0.7 * values[0]], axis=0) > 1e-6
-    )
+    hidden = directions[values <= epsilon() ** 0.7 * values[0]]
+    return np.flatnonzero(np.linalg.norm(hidden, axis=0) > 1e-6)
 
 
 def place(f: Array, h: Array, pairs: Array, odd: Array) -> Float[Array, "n m"]:
@@ -77,9 +74,8 @@ def place(f: Array, h: Array, pairs: Array, odd: Array) -> Float[Array, "n m"]:
         determinant = block[0, 0] * block[1, 1] - block[0, 1] * block[1, 0]
         twice = matmul(g, once) - jnp.trace(block) * once + determinant * vectors
         vectors = jnp.where(((ends - lengths // 2 <= index) & (index < ends))[None], twice, vectors)
-        shares = jnp.where(
-            (unpaired & (slot == index))[:, None] & (side[:, None] == jnp.arange(2)[None]), 1.0, 0
-        )
+        takes = (unpaired & (slot == index))[:, None] & (side[:, None] == jnp.arange(2)[None])
+        shares = jnp.where(takes, 1.0, 0)
         coupling += matmul(shares, matmul(block, shares.T))
     wanted = jnp.where(unpaired[None], matmul(g, vectors) - matmul(vectors, coupling), vectors)
 

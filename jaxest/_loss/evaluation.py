@@ -134,29 +134,24 @@ def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False)
         compared = tuple(np.array(part, float) for part in results[count:])
         return Point.of(z, *results[1:count])._replace(compared=compared)
 
-    function, plain = (
-        _with_curvature if curvature else value_and_gradient,
-        loss.in_covariance_form(),
-    )
+    function = _with_curvature if curvature else value_and_gradient
+    plain = loss.in_covariance_form()
     return Evaluation(function, (loss, mode), point, plain and (plain, mode))
 
 
 def value_and_gradient(fixed: tuple[Loss, GradientMode], packed: Any) -> Any:
     (loss, mode), (z, units, reference) = fixed, jnp.split(packed, 3)
     loss = loss.forward_only(not mode._reverses)
-    value, gradient, (doubt, *compared) = mode._differentiate(
-        lambda z: loss(z, reference), z, units
-    )
-    return *Evaluated.of(doubt, value, gradient), *compared
+    value, gradient, (doubt, *rest) = mode._differentiate(lambda z: loss(z, reference), z, units)
+    return *Evaluated.of(doubt, value, gradient), *rest
 
 
 def _with_curvature(fixed: tuple[Loss, GradientMode], packed: Any) -> Any:
     """A sum of squares and its priors, with the Hessian of Gauss and Newton."""
     (loss, mode), (z, units, reference) = fixed, jnp.split(packed, 3)
     loss = loss.forward_only(not mode._reverses)
-    residuals, jacobian, (doubt, *compared) = mode._differentiate(
-        lambda z: loss.terms(z, reference), z, units
-    )
+    terms = functools.partial(loss.terms, reference=reference)
+    residuals, jacobian, (doubt, *compared) = mode._differentiate(terms, z, units)
     value, gradient = dot(residuals, residuals), 2 * dot(residuals, jacobian)
     curvature = 2 * dot(jacobian.T, jacobian)
     if loss.has_prior:

@@ -64,9 +64,8 @@ class Group(eqx.Module):
         members = self.models, self.prepared, _gather(values, self.indices), held
         if len(self.runs) > 1:
             return lax.map(one, members)
-        return jax.tree.map(
-            lambda x: jnp.asarray(x)[None], one(jax.tree.map(lambda x: x[0], members))
-        )
+        only = one(jax.tree.map(lambda x: x[0], members))
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], only)
 
 
 def _gather(values: Array, indices: Array | None) -> Array:
@@ -90,14 +89,10 @@ def put(model: Model, entries: Sequence[int], own: Any) -> Model:
 def places(run: Run, unknowns: Unknowns) -> tuple[tuple[int, ...], np.ndarray]:
     """Which entries of a run's model are estimated, and the indices of their values."""
     spans = {member.name: member.span for member in unknowns.parts}
-    found = {
-        index: spans[name_in(run, entry)]
-        for index, entry in enumerate(run.model._structure.entries)
-        if entry.free and name_in(run, entry) in spans
-    }
-    return tuple(found), np.array(
-        [i for s in found.values() for i in range(s.start, s.stop)], np.int32
-    )
+    free = {i: name_in(run, e) for i, e in enumerate(run.model._structure.entries) if e.free}
+    found = {index: spans[name] for index, name in free.items() if name in spans}
+    indices = [index for span in found.values() for index in range(span.start, span.stop)]
+    return tuple(found), np.array(indices, np.int32)
 
 
 def models_at(runs: Sequence[Run], unknowns: Unknowns, values: np.ndarray) -> dict[str, Model]:
@@ -137,11 +132,9 @@ class Loss(eqx.Module):
         alike: dict[Any, dict[int, Any]] = {}
         for place, (run, length) in enumerate(zip(runs, lengths, strict=True)):
             entries, indices = places(run, coordinates.unknowns)
-            member = (
-                without_idle_noise(run.model) if objective._method else run.model,
-                objective._prepare(run.model, run.data, length),
-                indices if len(runs) > 1 else None,
-            )
+            model = without_idle_noise(run.model) if objective._method else run.model
+            prepared = objective._prepare(run.model, run.data, length)
+            member = model, prepared, indices if len(runs) > 1 else None
             alike.setdefault((signature(member), entries), {})[place] = member
         groups = []
         for (_, entries), members in alike.items():
@@ -169,11 +162,10 @@ class Loss(eqx.Module):
             return None
         return with_fields(self, objective=with_fields(self.objective, method=forms[0]))
 
-    def forward_only(self, wanted: bool = True) -> "Loss":
+    def forward_only(self, only: bool = True) -> "Loss":
         """The loss for a caller that will not differentiate it in reverse mode."""
-        groups = (
-            with_fields(g, models=traced_as(g.models, forward_only=wanted)) for g in self.groups
-        )
+        traced = functools.partial(traced_as, forward_only=only)
+        groups = (with_fields(group, models=traced(group.models)) for group in self.groups)
         return with_fields(self, groups=tuple(groups))
 
     def prior(self, z: Float[Array, " p"]) -> Float[Array, ""]:

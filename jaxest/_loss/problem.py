@@ -75,9 +75,8 @@ def check_objective(objective: Any) -> Misfit:
             "residuals; give it a penalty, or derive from Objective and return a negative "
             "log-likelihood."
         )
-    return OwnLikelihood(
-        Errors(), OwnFunction(objective.loss, checked_number, penalty=objective._penalty)
-    )
+    own = OwnFunction(objective.loss, checked_number, penalty=objective._penalty)
+    return OwnLikelihood(Errors(), own)
 
 
 def _default_mode(
@@ -89,9 +88,8 @@ def _default_mode(
     """
     structures = [run.model._structure for run in runs]
     carries = any(objective._filters(run.model) for run in runs)
-    code = [captured for structure in structures for _, captured in structure.code] + (
-        objective._own.code if objective._own else []
-    )
+    code = [captured for structure in structures for _, captured in structure.code]
+    code += objective._own.code if objective._own else []
     possible = not any(captured.has_only_reverse_mode for captured in code)
     is_long = starts >= 20 and not objective._is_squares
     is_few = unknowns <= (3 if carries or is_long else 12)
@@ -128,9 +126,8 @@ class Problem:
         self.loss = Loss.of(objective, self.coordinates, runs, self._lengths)
         self.default_mode = _default_mode(runs, objective, self.unknowns.size, starts)
         self.numbers = sum(map(np.size, jax.tree.leaves(self.loss)))
-        self.working_bytes = sum(
-            stored_bytes(length, self.loss._code_cache.size) for length in self._lengths
-        )
+        size = self.loss._code_cache.size
+        self.working_bytes = sum(stored_bytes(length, size) for length in self._lengths)
         self.integrates = any(run.model._structure.drift is not None for run in runs)
         self.measurements = 0
         for _, model, data in runs:

@@ -51,9 +51,8 @@ class Entry:
         if not self.free:
             return value
         kind = LogParam if self.logarithmic else Param
-        return kind(
-            value, lower=self.lower, upper=self.upper, prior=self.prior, per_run=self.per_run
-        )
+        bounds = {"lower": self.lower, "upper": self.upper}
+        return kind(value, **bounds, prior=self.prior, per_run=self.per_run)
 
     def accept(self, value: Any) -> Leaves:
         """Check a new value for this entry."""
@@ -142,9 +141,7 @@ def _prior(name: str, prior: Any) -> Any:
 
 def is_array_like(value: Any) -> bool:
     if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
-        shapes = {
-            np.shape(part) if not isinstance(part, list | tuple) else len(part) for part in value
-        }
+        shapes = {len(x) if isinstance(x, list | tuple) else np.shape(x) for x in value}
         return len(shapes) <= 1 and all(map(is_array_like, value))
     return isinstance(value, numbers.Number | jax.Array) or hasattr(value, "__array__")
 

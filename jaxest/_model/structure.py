@@ -146,10 +146,6 @@ class ModelStructure:
         return limits[:, 0], limits[:, 1]
 
     @property
-    def limits(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.limits_of(self.states)
-
-    @property
     def bounded(self) -> bool:
         """Whether a state that has dynamics is."""
         return any(name not in self.algebraics.places for name, _ in self.bounds)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
@@ -252,11 +253,17 @@ class System(AlgebraicStates):
     def measurement_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "outputs k"]:
         return self._noise("measurement_noise", t, x, u)
 
+    @property
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper bound of each state, in the working precision."""
+        lower, upper = np.array(self.structure.limits_of(self.states), jnp.result_type(float))
+        return lower, upper
+
     def clip(self, x: State) -> State:
         """Move a state inside its bounds. `where` keeps the whole derivative on a bound."""
         if not self.bounded:
             return x
-        lower, upper = (jnp.asarray(limit, float) for limit in self.structure.limits)
+        lower, upper = self.limits
         return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
 

@@ -68,9 +68,8 @@ def _restarted(
     phases = [Phase(own.condition) for own in experiments if own.before]
     flags = {}
     for name in (name for name in conditions if name in network.rates):
-        given = {
-            p: sp.S(int(_override(conditions.at[p.condition, name]) is not None)) for p in phases
-        }
+        cells = {p: _override(conditions.at[p.condition, name]) for p in phases}
+        given = {phase: sp.S(int(cell is not None)) for phase, cell in cells.items()}
         flags[name] = inputs.varying(f"{name}.restarts", given)
     return {name: flag for name, flag in flags.items() if flag != 0}
 
@@ -99,10 +98,8 @@ def _outputs(
         if not len(own := measurements[measurements["observableId"] == name]):
             continue
         scale, filled = row.get("observableTransformation"), _placeholders(name, row, own, inputs)
-        outputs[name], noise = (
-            sympify_petab(row[column]).xreplace(filled)
-            for column in ("observableFormula", "noiseFormula")
-        )
+        formulas = row["observableFormula"], row["noiseFormula"]
+        outputs[name], noise = (sympify_petab(own).xreplace(filled) for own in formulas)
         sds[name] = noise * (math.log(10) if scale == "log10" else 1)
         logarithmic.append(scale in ("log", "log10"))
         laplace.append(row.get("noiseDistribution") == "laplace")

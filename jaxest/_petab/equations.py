@@ -90,9 +90,8 @@ class Equations:
         def drift(*point: Any) -> dict[str, Any]:
             scope = self.formulas.at(*point)
             rates = {network.state_name(n): scope(speed * r) for n, r in network.rates.items()}
-            return rates | {
-                _latch(e): jnp.where(scope(e.trigger), 0.0, 0.0) for e in network.events
-            }
+            latches = {_latch(e): jnp.where(scope(e.trigger), 0.0, 0.0) for e in network.events}
+            return rates | latches
 
         return Resetting(drift, self._reset) if network.events else drift
 

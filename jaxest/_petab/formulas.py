@@ -108,9 +108,8 @@ class Formulas:
                 or (expression.is_Pow and (_whole(expression.exp) or 0) > 0)
                 or all(name.startswith("p:") for name in self.leaves(expression))
             )
-            self._risks[expression] = not is_plain or any(
-                map(self.is_risky, self._parts(expression))
-            )
+            parts = map(self.is_risky, self._parts(expression))
+            self._risks[expression] = not is_plain or any(parts)
         return self._risks[expression]
 
     def at(self, t: Any, x: Any, u: Any, p: Any) -> "Scope":

@@ -58,9 +58,7 @@ _OF_NUMBERS = {
         )
     },
 }
-_OF_TRUTHS = {
-    f"LOGICAL_{n.upper()}": getattr(sp, n) for n in ("And", "Or", "Xor", "Not", "Implies")
-}
+_OF_TRUTHS = {f"LOGICAL_{n.upper()}": getattr(sp, n) for n in "And Or Xor Not Implies".split()}
 _OPERATIONS = {
     getattr(libsbml, f"AST_{name}"): (function, convert)
     for table, convert in ((_OF_NUMBERS, number), (_OF_TRUTHS, truth))

@@ -77,9 +77,8 @@ def _declared(name: str, row: Mapping[str, Any], nominal: float) -> Any:
     start = min(max(nominal, lower + next(rooms)), upper - next(rooms))
     of_logarithm = is_logarithm and lower > 0 and is_closed and not (prior and prior.is_of_value)
     kind = LogParam if of_logarithm else Param
-    return kind(
-        nominal if lower < nominal < upper else start, lower=lower, upper=upper, prior=prior
-    )
+    value = nominal if lower < nominal < upper else start
+    return kind(value, lower=lower, upper=upper, prior=prior)
 
 
 def parameters_of(table: pd.DataFrame) -> tuple[dict[str, Any], dict[str, float]]:

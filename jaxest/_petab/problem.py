@@ -26,7 +26,7 @@ from jaxest._loss.objectives.objective import Misfit, Weights
 from jaxest._loss.problem import failure
 from jaxest._model.model import Model, for_values, system_of, with_leaves
 from jaxest._report.display import Displayable
-from jaxest._report.plots import Panel, measured_curves
+from jaxest._report.plots import Panel
 from jaxest._report.tables import Table
 from jaxest._simulate.simulate import run_forwards
 
@@ -75,9 +75,8 @@ class PEtabProblem(Displayable):
 
     def _at(self, values: Mapping[str, Any] | None) -> Model:
         """Bounds do not apply here, so that differences can be taken on one."""
-        check_type(
-            "The values", values := {} if values is None else values, Mapping, "a dict by id"
-        )
+        values = {} if values is None else values
+        check_type("The values", values, Mapping, "a dict by id")
         for name in values.keys() - self._nominal.keys():
             hint = suggestion(name, self._nominal)
             raise InputError(f"The problem has no parameter {name!r}; {hint}")
@@ -145,7 +144,7 @@ class PEtabProblem(Displayable):
 
     def _panels(self) -> list[Panel]:
         return [
-            Panel(f"{name} ({run})", measured_curves(data.time, data[name], None), group=run)
+            Panel(f"{name} ({run})", data._measured([name]).curves(0), group=run)
             for run, data in self.runs.items()
             for name in self.model.output_names
             if np.isfinite(data[name]).any()

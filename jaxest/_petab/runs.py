@@ -44,12 +44,9 @@ def experiments_of(measurements: pd.DataFrame) -> list[Experiment]:
     """That of each measurement."""
     befores = measurements.get("preequilibrationConditionId", [None] * len(measurements))
     columns = befores, measurements["simulationConditionId"], measurements["time"]
-    return [
-        Experiment(
-            None if pd.isna(before) or before == "" else before, own, math.isinf(float(time))
-        )
-        for before, own, time in zip(*columns, strict=True)
-    ]
+    rows = zip(*columns, strict=True)
+    befores = [(None if pd.isna(b) or b == "" else b, own, time) for b, own, time in rows]
+    return [Experiment(before, own, math.isinf(float(time))) for before, own, time in befores]
 
 
 class Inputs:
@@ -67,9 +64,8 @@ class Inputs:
             self.cells[name] = {k: float(v) if v.is_Number else 0.0 for k, v in values.items()}
         if not (options := [value for value in distinct if not value.is_Number]):
             return symbol(f"u:{name}")
-        self.cells[choice := f"{name}.choice"] = {
-            key: 0 if value.is_Number else 1 + options.index(value) for key, value in values.items()
-        }
+        places = {key: 0 if v.is_Number else 1.0 + options.index(v) for key, v in values.items()}
+        self.cells[choice := f"{name}.choice"] = places
         options = [symbol(f"u:{name}") if name in self.cells else sp.nan, *options]
         tests = (sp.Eq(symbol(f"u:{choice}"), index) for index in range(len(options)))
         return sp.Piecewise(*zip(options, tests, strict=True))

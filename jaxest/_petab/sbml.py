@@ -136,10 +136,8 @@ def _event(index: int, event: Any, model: Any) -> Event:
     condition = truth(expression_of(trigger and trigger.getMath(), model))
     if isinstance(condition, sp.Eq) and TIME in condition.args:
         condition = sp.Ge(TIME, sum(condition.args) - TIME)
-    assignments = {
-        part.getVariable(): number(expression_of(part.getMath(), model))
-        for part in event.getListOfEventAssignments()
-    }
+    parts = event.getListOfEventAssignments()
+    assignments = {p.getVariable(): number(expression_of(p.getMath(), model)) for p in parts}
     flags = trigger.getInitialValue(), trigger.getPersistent(), event.getUseValuesFromTriggerTime()
     return Event(name, condition, assignments, *flags)
 

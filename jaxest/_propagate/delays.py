@@ -45,9 +45,8 @@ class Timeline(NamedTuple):
         if self.passed is None:
             return records
         count = len(self.passed) // self.passed.shape[1]
-        places = jnp.searchsorted(
-            self.passed[:, 0], jnp.arange(1 + self.lead, count + 1, dtype=np.int32)
-        )
+        counts = jnp.arange(1 + self.lead, count + 1, dtype=np.int32)
+        places = jnp.searchsorted(self.passed[:, 0], counts)
         return jax.tree.map(lambda x: _take(x, places), records)
 
     def counted(self, fault_log: FaultLog) -> FaultLog:
@@ -67,9 +66,8 @@ def earlier_inputs(system: System, first: Inputs) -> Inputs:
     structure = system.structure
     if not structure.settles_apart:
         return first
-    return jnp.where(
-        np.isin(structure.inputs, structure.delayed), system.settling_inputs(first), first
-    )
+    is_delayed = np.isin(structure.inputs, structure.delayed)
+    return jnp.where(is_delayed, system.settling_inputs(first), first)
 
 
 def _with_earlier_rows(system: System, rows: Rows) -> Row:
@@ -82,17 +80,14 @@ def _with_earlier_rows(system: System, rows: Rows) -> Row:
     else:
         return table
     empty = jax.tree.map(lambda x: jnp.full((len(time), *x.shape[1:]), jnp.nan, x.dtype), table)
-    censoring = None if empty.censoring is None else jnp.zeros_like(empty.censoring)
-    front = empty._replace(time=time, inputs=inputs, censoring=censoring)
+    front = empty._replace(time=time, inputs=inputs)
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), front, table)  # type: ignore[no-any-return]
 
 
 def _pinned(time: Array, spans: Array, is_arrival: Array) -> Bool[Array, "ticks 2"]:
     """See `Row`. `spans` are those between the run's own rows."""
-    gaps = jnp.diff(time)
-    nearest = jnp.minimum(
-        *(jnp.pad(gaps, side, constant_values=np.inf) for side in ((1, 0), (0, 1)))
-    )
+    gaps = jnp.pad(jnp.diff(time), 1, constant_values=np.inf)
+    nearest = jnp.minimum(gaps[:-1], gaps[1:])
     pinned = is_arrival & (nearest <= _CLOSE * spans)
     return jnp.stack([jnp.pad(pinned[:-1], (1, 0)), pinned], axis=1)
 
@@ -113,9 +108,8 @@ def timeline_of(system: System, rows: Rows) -> Timeline:
     def tick(passed: Array, _: None) -> Any:
         heads = jnp.stack([pick(fixed[0], jnp.minimum(own, count - 1)) for own in passed])
         # No input arrives before the row ahead of its own.
-        heads = jnp.where(
-            (passed < count) & (passed <= passed[0]), heads + fixed[1] - lead, jnp.inf
-        )
+        is_due = (passed < count) & (passed <= passed[0])
+        heads = jnp.where(is_due, heads + fixed[1] - lead, jnp.inf)
         stream = jnp.min(jnp.where(heads == jnp.min(heads), order, order[-1]))
         passed = passed + (order == stream).astype(np.int32)
         return passed, (passed, order == stream)
@@ -146,15 +140,14 @@ def timeline_of(system: System, rows: Rows) -> Timeline:
         between = share * jnp.where(known, coming - last, 0)
         return last + between
 
-    def own(block: Any, blank: float) -> Any:
-        return jnp.where(is_own[:, None], _take(block, passed[:, 0] - 1), blank)
+    def own(block: Array) -> Array:
+        """Any further column of a row stays with it, and is empty at an arrival."""
+        kept = is_own if block.ndim == 1 else is_own[:, None]
+        return jnp.where(kept, _take(block, passed[:, 0] - 1), jnp.nan)
 
     inputs = jnp.stack(list(map(column, range(len(structure.inputs)))), axis=1)
-    censoring = None if table.censoring is None else own(table.censoring, 0)
     pinned = _pinned(lax.stop_gradient(time), lax.stop_gradient(ceiling - floor), ~is_own)
-    whole = Row(
-        time, inputs, own(table.events, np.nan), own(table.outputs, np.nan), censoring, pinned
-    )
+    whole = jax.tree.map(own, table)._replace(time=time, inputs=inputs, pinned=pinned)
     ahead = count - len(rows.table.time)
     rows = dataclasses.replace(rows, table=whole, is_delayed=True)
     return Timeline(rows, passed, is_own & (passed[:, 0] > ahead), table.inputs, ahead)

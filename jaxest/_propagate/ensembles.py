@@ -135,18 +135,16 @@ def _with_kicks(
         width = 0.5 ** jnp.minimum(part + 1, halvings)
         share = 1 - 0.5**part + width * jnp.where(index > 2 * part, 1 - _GAUSS, _GAUSS)
         is_over = part > halvings
-        return jnp.where(is_over, 1, jnp.where(index < 0, 0, share)), jnp.where(
-            is_over, 0, width / 2
-        )
+        share = jnp.where(is_over, 1, jnp.where(index < 0, 0, share))
+        return share, jnp.where(is_over, 0, width / 2)
 
     def leg(carry: Any, index: Array) -> Any:
         (x, memory), (start, _), (end, weight) = carry, place(index - 1), place(index)
         time, inputs = interval.at(start)
         change = None if interval.change is None else interval.change * (end - start)
         events = jnp.where(index == 0, interval.events, jnp.nan)
-        part = Interval(
-            time, interval.length * (end - start), inputs, change, events, None, interval.leeway
-        )
+        length = interval.length * (end - start)
+        part = Interval(time, length, inputs, change, events, None, interval.leeway)
         moved, memory, fault = propagate(system, integrator, part, memory, x)
         time, inputs = interval.at(end)
         own = jax.random.fold_in(key, index.astype(np.uint32))

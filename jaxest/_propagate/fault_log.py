@@ -64,9 +64,8 @@ class FaultLog(NamedTuple):
         """Find where a NaN came from, as it soon spreads to every state."""
         fault, inputs, structure = self.fault, self.inputs, system.structure
         what = "drift" if structure.drift else "step"
-        names = Names(
-            structure.states, structure.outputs, structure.inputs, what, structure.algebraics
-        )
+        columns = structure.states, structure.outputs, structure.inputs
+        names = Names(*columns, what, structure.algebraics)
         if fault.clue is None or inputs is None:
             zero = jnp.zeros_like(self.rows)
             cause = jnp.where(fault.ok, zero, jnp.int32(Cause.STATE))
@@ -78,9 +77,8 @@ class FaultLog(NamedTuple):
         rate = system.dynamics(t, x, inputs)
         later = (t + 4 * reach, x + 4 * reach * rate) if system.continuous else (t, x)
         lost = not_finite(system.solved(*later, inputs)) & jnp.all(jnp.isfinite(rate))
-        lost = (lost | not_finite(system.solved(t, x, inputs))) & (
-            moving | (cause == Cause.STEP_TOO_SMALL)
-        )
+        lost |= not_finite(system.solved(t, x, inputs))
+        lost &= moving | (cause == Cause.STEP_TOO_SMALL)
         found = system.no_fault(t, x).otherwise(Cause.ALGEBRAIC, lost)
         found = found.otherwise(Cause.DYNAMICS, moving & not_finite(rate))
         noise = system.process_noise(t, x, inputs)

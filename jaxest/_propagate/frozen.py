@@ -51,11 +51,7 @@ def propagate_frozen(
     if factor is None:
         return end, memory, fault
     start, _ = open_interval(system, interval, mean, factor)
-    linear, zero = (
-        _Deviation(system, interval.start, start.mean, interval.first),
-        jnp.zeros_like(mean),
-    )
-    spread, _, failure = propagate(
-        linear, integrator, interval, memory._replace(scale=zero), zero, start.factor
-    )
+    linear = _Deviation(system, interval.start, start.mean, interval.first)
+    afresh = memory._replace(scale=(zero := jnp.zeros_like(mean)))
+    spread, _, failure = propagate(linear, integrator, interval, afresh, zero, start.factor)
     return Transition(end.mean, spread.factor), memory, fault.then(failure.at(start.mean))

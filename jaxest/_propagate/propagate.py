@@ -17,15 +17,7 @@ from jaxest._integrate.loop import Progress, stepping_loop
 from jaxest._integrate.step import Step, legendre, noise_terms
 from jaxest._integrate.timeline import Interval
 from jaxest._jax import select
-from jaxest._linalg.dense import (
-    compress,
-    diagonal,
-    divide,
-    join,
-    matmul,
-    safe_sqrt,
-    variances,
-)
+from jaxest._linalg.dense import compress, diagonal, divide, join, matmul, safe_sqrt, variances
 from jaxest._linalg.jacobians import finite, linearise
 from jaxest._model.source import State
 from jaxest._model.system import System, View
@@ -169,7 +161,7 @@ def _perhaps_released(system: System, interval: Interval, end: Transition) -> Tr
     x, factor, (time, inputs) = end.mean, end.factor, interval.at(jnp.ones(()))
     if factor is None or len(x) < 2 or system.stops_for_certain:
         return end
-    lower, upper = (limit.astype(x.dtype) for limit in system.structure.limits)
+    lower, upper = system.limits
 
     def released(factor: Array) -> Array:
         push, matrix = system.linearised("dynamics", time, x, inputs)
@@ -236,7 +228,7 @@ def flow_step(step: Step, old: Transition) -> tuple[Transition, StepDiagnostics]
     x, steps = old.mean, step.integrator.steps
     if old.factor is None:
         done, solver = (step.take(x), None) if old.solver is None else step.onwards(x, old.solver)
-        return Transition(done.end, solver=solver), StepDiagnostics(x, *done[:3], dense=done.dense)
+        return Transition(done.end, solver=solver), StepDiagnostics.of(x, done)
     n, width = len(x), step.noise_width
     queued = old.delay is None and queues(step.integrator, n, width)
     # Error control needs the transition matrix itself; fixed steps only its product.
@@ -248,21 +240,17 @@ def flow_step(step: Step, old: Transition) -> tuple[Transition, StepDiagnostics]
     if steps:
         factor = done.columns if queued else _add_noise(head, None, noise, spare=False)
         # An infinite derivative spoils every column, so one is enough to notice it.
-        return Transition(done.end, factor), StepDiagnostics(
-            x, *done[:3], factor[:, :1], dense=done.dense
-        )
+        return Transition(done.end, factor), StepDiagnostics.of(x, done, factor=factor[:, :1])
 
     factor = _add_noise(old.factor, head, noise, spare=False)
     terms = noise_terms(step.integrator)
     noise, noise_error = (
-        part[:, n:].reshape(n, -1, terms) for part in (done.columns, done.column_errors)
+        x[:, n:].reshape(n, -1, terms) for x in (done.columns, done.column_errors)
     )
     series_end = jnp.sum(noise * legendre(jnp.ones(()), terms)[None, None, :], axis=2)
     missed = step.diffusion(1.0, done.end) - series_end
     spread = SpreadChange(old.factor, head, done.column_errors[:, :n], noise, noise_error, missed)
-    return Transition(done.end, factor), StepDiagnostics(
-        x, *done[:3], factor, spread, dense=done.dense
-    )
+    return Transition(done.end, factor), StepDiagnostics.of(x, done, factor=factor, spread=spread)
 
 
 def map_step(
@@ -272,12 +260,10 @@ def map_step(
         return Transition(system.dynamics(time, old.mean, inputs))
     mean, matrix = system.linearised("dynamics", time, old.mean, inputs)
     noise = system.process_noise(time, old.mean, inputs)
-    first, later = (
-        functools.partial(_add_noise, old.factor, matrix, noise, spare) for spare in (True, False)
-    )
-    return Transition(
-        mean, first() if system.structure.dt is None else lax.cond(done == 0, first, later)
-    )
+    add = functools.partial(_add_noise, old.factor, matrix, noise)
+    if system.structure.dt is None:
+        return Transition(mean, add(spare=True))
+    return Transition(mean, lax.cond(done == 0, lambda: add(spare=True), lambda: add(spare=False)))
 
 
 def iterate(

@@ -58,9 +58,8 @@ def sample(
             # The spread since the last row is the yardstick for the error control.
             start = start._replace(factor=jnp.zeros((len(x), len(x))))
         advance = functools.partial(_random_flow_step, key)
-        end, memory, failure = integrate(
-            Controller(system, integrator, interval), advance, start, memory
-        )
+        controller = Controller(system, integrator, interval)
+        end, memory, failure = integrate(controller, advance, start, memory)
     else:
         end, failure = iterate(system, interval, functools.partial(_random_map_step, key), start)
     return end, memory, fault.then(failure)
@@ -87,7 +86,7 @@ def _between_pins(
         time, inputs = interval.at(jnp.asarray(fraction, x.dtype))
         rate = finite(system.dynamics(time, x, inputs))
         if system.bounded:
-            lower, upper = (limit.astype(x.dtype) for limit in system.structure.limits)
+            lower, upper = system.limits
             rate = jnp.where(jnp.where(rate < 0, x <= lower, x >= upper), 0, rate)
         return x + lax.stop_gradient(rate) * span
 
@@ -127,9 +126,7 @@ def _random_flow_step(
     normals, others = jax.random.normal(_key_at(key, step.start), (2, width), x.dtype)
     if old.factor is None:
         done = step.take(x, lambda s, _: matvec(step.forcing(s, x, frozen=True), normals))
-        return Transition(clip(done.end)), StepDiagnostics(
-            x, *done[:3], dense=done.dense, landing=done.end
-        )
+        return Transition(clip(done.end)), StepDiagnostics.of(x, done, landing=done.end)
 
     linear, diagnostics = flow_step(step, old)
     assert diagnostics.spread is not None
@@ -150,7 +147,5 @@ def _random_flow_step(
     change = divide(jnp.sqrt(variances(there - here)), allowed, allowed > 0)
     roughness = jnp.nan_to_num(jnp.maximum(bend, change) ** 2, nan=jnp.inf)
     after = jnp.where(jnp.isfinite(end), diagnostics.after, end)
-    diagnostics = diagnostics._replace(
-        roughness=roughness, landing=end, probe=expected, after=after
-    )
-    return Transition(clip(end), linear.factor), diagnostics
+    drawn = diagnostics._replace(roughness=roughness, landing=end, probe=expected, after=after)
+    return Transition(clip(end), linear.factor), drawn

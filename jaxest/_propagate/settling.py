@@ -77,20 +77,17 @@ def _run_on(system: System, now: _Run) -> _Run:
     peak = jnp.maximum(peak, size)
     terms = terms if system.continuous else terms + size
     balanced = jnp.abs(rate) <= 50 * epsilon() * terms
-    fading = (jnp.abs(rate) * length <= tiny * peak) & (
-        _GROWTH * jnp.abs(rate) <= jnp.abs(now.rate)
-    )
+    fading = jnp.abs(rate) * length <= tiny * peak
+    fading &= _GROWTH * jnp.abs(rate) <= jnp.abs(now.rate)
     # As on a bound or a threshold: it stays, though there was ample time to move.
-    stuck = (jnp.abs(x - old) <= 100 * tiny * size) & (
-        length * (terms + jnp.abs(rate)) >= 1e6 * size
-    )
+    stuck = jnp.abs(x - old) <= 100 * tiny * size
+    stuck &= length * (terms + jnp.abs(rate)) >= 1e6 * size
     quiet = balanced | fading | stuck
     leaves = not_finite(x) | (size > 2 * now.peak)
     failed = ~fault.ok & jnp.where(jnp.any(leaves), leaves, ~now.quiet | jnp.all(now.quiet))
     is_over = jnp.all(quiet & now.quiet) | ~fault.ok
-    new = _Run(
-        end.mean, u, memory, _GROWTH * now.span, rate, peak, quiet, is_over, failed, jnp.any(leaves)
-    )
+    verdicts = quiet, is_over, failed, jnp.any(leaves)
+    new = _Run(end.mean, u, memory, _GROWTH * now.span, rate, peak, *verdicts)
     return select(now.is_over, now, new)
 
 
@@ -118,9 +115,8 @@ def _slow_gain(rate: Callable[[State], State], x: State, kept: Array, terms: Sta
     rates = jax.vmap(rate)(x[None] * (1 + jitter).astype(x.dtype))
     totals, sizes = matmul(rates, kept.T), jnp.abs(kept)
     leak = jnp.abs(jnp.mean(totals, axis=0))
-    is_sure = leak > 6 * jnp.std(totals, axis=0) + 1e-6 * matvec(
-        sizes, jnp.max(jnp.abs(rates), axis=0)
-    )
+    largest = matvec(sizes, jnp.max(jnp.abs(rates), axis=0))
+    is_sure = leak > 6 * jnp.std(totals, axis=0) + 1e-6 * largest
     leaks = jnp.any(is_sure & (leak <= 200 * epsilon() * matvec(sizes, terms)))
     # The Jacobian itself has lost the slow terms to rounding, but its products have not.
     slow = matmul(kept, jax.vmap(lambda v: jax.jvp(rate, (x,), (v,))[1], 1, 1)(kept))
@@ -173,9 +169,8 @@ def settled(system: System, time: Time, x: State, inputs: Inputs) -> Settled:
 
     still = System(timeless.structure, lax.stop_gradient(timeless.values))
     held = lax.stop_gradient(end.u)
-    slow = _slow_gain(
-        lambda x: jnp.where(pushed, 0, _rate(still, x, held)), lax.stop_gradient(x), kept, terms
-    )
+    found = lax.stop_gradient(x)
+    slow = _slow_gain(lambda x: jnp.where(pushed, 0, _rate(still, x, held)), found, kept, terms)
     gain = kept * chosen + matmul(finite(slow), kept)
 
     def polish(x: State, _: None) -> Any:

@@ -1,5 +1,6 @@
 """Carrying sigma points from one row to the next, in step with their centre."""
 
+import functools
 from typing import Any
 
 import jax
@@ -42,9 +43,8 @@ def propagate_sigma_points(
     controller = Controller(system, integrator, interval)
     if system.continuous and _cross_apart(controller):
         end, later, failure = propagate(system, integrator, interval, memory, mean, factor)
-        points, _, faults = jax.vmap(lambda x: propagate(system, integrator, interval, memory, x))(
-            ensemble
-        )
+        move = functools.partial(propagate, system, integrator, interval, memory)
+        points, _, faults = jax.vmap(move)(ensemble)
         ensemble = jnp.where(faults.ok[:, None], points.mean, jnp.nan)
         failure = failure.otherwise(Cause.SIGMA_POINT, not_finite(ensemble.T))
         return end._replace(ensemble=ensemble), later, failure
@@ -81,9 +81,8 @@ def _flow_step(step: Step, old: Transition) -> tuple[Transition, StepDiagnostics
     centre = jnp.abs(diagnostics.before) + jnp.abs(diagnostics.after)
     scaled = errors * jnp.where(sizes > centre[None], centre[None] / sizes, 1)
     error = jnp.maximum(jnp.abs(diagnostics.error), jnp.max(jnp.nan_to_num(scaled), axis=0))
-    return new._replace(ensemble=points.end), diagnostics._replace(
-        error=error, solved=diagnostics.solved & jnp.all(points.solved)
-    )
+    solved = diagnostics.solved & jnp.all(points.solved)
+    return new._replace(ensemble=points.end), diagnostics._replace(error=error, solved=solved)
 
 
 def _map_step(
@@ -91,15 +90,13 @@ def _map_step(
 ) -> Transition:
     assert old.factor is not None
     assert old.ensemble is not None
-    both = jax.vmap(lambda x: system.dynamics(time, x, inputs))(
-        jnp.concatenate([old.mean[None], old.ensemble])
-    )
+    points = jnp.concatenate([old.mean[None], old.ensemble])
+    both = jax.vmap(lambda x: system.dynamics(time, x, inputs))(points)
     noise = system.process_noise(time, old.mean, inputs)
     # Only noise from earlier steps of the interval needs a Jacobian.
     factor: Any = join(jnp.zeros((len(noise), old.factor.shape[1] - noise.shape[1])), noise)
     if system.structure.dt is not None and noise.size:
         first = factor
-        factor = lax.cond(
-            done == 0, lambda: first, lambda: map_step(system, time, inputs, old, done).factor
-        )
+        later = functools.partial(map_step, system, time, inputs, old, done)
+        factor = lax.cond(done == 0, lambda: first, lambda: later().factor)
     return Transition(both[0], factor, both[1:])

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Final
 
 import numpy as np
 
@@ -55,18 +55,6 @@ class Panel:
     """A strip of deviations from zero, along the same axis."""
     group: str = ""
     """Each group starts a new row."""
-
-
-def measured_curves(x: Any, y: Any, censoring: Any = None) -> list[Curve]:
-    """Dots, and for limits, triangles that point to where the measurement was."""
-    if censoring is None or not np.any(censoring):
-        return [Curve("measured", x, y, style="points")]
-    kinds: Any = ("measured", 0, "points"), ("below a limit", -1, "v"), ("above a limit", 1, "^")
-    return [
-        Curve(label, x, np.where(np.asarray(censoring) == side, y, np.nan), style=style)
-        for label, side, style in kinds
-        if np.any(np.asarray(censoring) == side)
-    ]
 
 
 def plain(text: str) -> str:
@@ -136,7 +124,7 @@ def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figu
     if len(handles) > 1:
         labels = [" " + plain(label) for label in handles]  # a leading "_" would hide one
         columns = 4 if sum(len(label) + 8 for label in labels[:4]) <= 12 * size[0] else 2
-        side = "outside lower center"
+        side: Final = "outside lower center"
         figure.legend(handles.values(), labels, loc=side, ncols=columns, frameon=False)
     if title:
         figure.suptitle(plain(title), fontsize=11)

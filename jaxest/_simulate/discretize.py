@@ -29,9 +29,8 @@ def discretize(model: Model, dt: float, *, integrator: Integrator | None = None)
     if structure.drift is None:
         raise InputError("The model is in discrete time already.")
     integrator = check_integrator(integrator)
-    bare = dataclasses.replace(
-        structure, events=(), code=(), locates_kinks=integrator.steps is None
-    )
+    is_adaptive = integrator.steps is None
+    bare = dataclasses.replace(structure, events=(), code=(), locates_kinks=is_adaptive)
     flow = _Flow(bare, positive_number("dt", dt), integrator)
     pairs = zip(structure.entries, model._values, strict=True)
     noises = {e.name: e.declaration(v) for e, v in pairs if e.name.startswith("process_noise")}
@@ -59,17 +58,12 @@ class _Flow:
 
         code = dynamics_code(structure, evaluate, values := (tuple(leaves),))
         system = System(dataclasses.replace(structure, code=tuple(code.items())), values)
-        state, inputs = (
-            structure.states.pack(contents(x)),
-            jnp.asarray([u[name] for name in structure.inputs], float),
-        )
+        t, state = jnp.asarray(t, float), structure.states.pack(contents(x))
+        inputs = jnp.asarray([u[name] for name in structure.inputs], float)
         inputs = system.with_anchor(jnp.asarray(t, float), state, inputs, contents(x))
-        interval = Interval(
-            jnp.asarray(t, float), jnp.asarray(self.dt, float), inputs, None, jnp.zeros(0)
-        )
-        end, _, fault = propagate(
-            system, self.integrator, interval, Memory.of(state), state, factor
-        )
+        interval = Interval(t, jnp.asarray(self.dt, float), inputs, None, jnp.zeros(0))
+        memory = Memory.of(state)
+        end, _, fault = propagate(system, self.integrator, interval, memory, state, factor)
         return end._replace(mean=end.mean * jnp.where(fault.ok, 1, jnp.nan))
 
     def __call__(self, t: Any, x: Namespace, u: Namespace, p: Namespace) -> Any:

@@ -74,9 +74,8 @@ class FeedbackLoop:
         sent = lax.scan(hold, given[0], given)[1]
         if lead := self._timeline.lead:  # What was sent before the run is still on its way.
             is_late = np.pad(np.isin(self._names, structure.delayed), (0, len(first) - count))
-            is_kept = is_late[None, :count] & (
-                np.arange(lead)[:, None] < lead - structure.settles_apart
-            )
+            is_earlier = np.arange(lead) < lead - structure.settles_apart
+            is_kept = is_late[None, :count] & is_earlier[:, None]
             front = jnp.where(is_kept, sent[:lead], decided[None, :count])
             sent = jnp.concatenate([front, sent[lead:]])
             decided = jnp.where(is_late, planned.inputs, decided)

@@ -76,9 +76,8 @@ def simulate(
     def result(count: int) -> Simulation:
         (states, outputs, inputs), table = cut((path, rows.table), 0, count)
         series, start = (states, outputs, inputs), (data.t0, data._earlier)
-        return Simulation(
-            *series, table, status, *start, structure, rows.interpolated, data._time_unit
-        )
+        unit = data._time_unit
+        return Simulation(*series, table, status, *start, structure, rows.interpolated, unit)
 
     return deliver(result, len(data), status, throw)
 
@@ -148,9 +147,8 @@ def run_forwards(
         arriving = check_row(system, interval, clock, x).then(arriving)
         fault_log = fault_log.after(interval, clock, moving, arriving)
         if count < len(inputs):
-            planned = planned._replace(
-                inputs=jnp.append(planned.inputs[:count], clock.inputs[count:])
-            )
+            with_anchor = jnp.append(planned.inputs[:count], clock.inputs[count:])
+            planned = planned._replace(inputs=with_anchor)
         carry = end.mean, memory, planned, clock.inputs, sent, fault_log
         return carry, Trajectory(end.mean, outputs, clock.inputs, system.complete(*point))
 
@@ -169,6 +167,5 @@ def _simulate(
 ) -> Checked:
     system = system_of(model)
     path, fault_log = run_forwards(system, rows, integrator, controller, key)
-    return Checked(
-        fault_log.mask((path.all_states, path.outputs, path.sent)), fault_log.status(system)
-    )
+    series = path.all_states, path.outputs, path.sent
+    return Checked(fault_log.mask(series), fault_log.status(system))

@@ -13,7 +13,7 @@ from jaxest._lazy import pd
 from jaxest._model.structure import ModelStructure
 from jaxest._names import Named
 from jaxest._report.display import Displayable, time_frame
-from jaxest._report.plots import Curve, Panel, measured_curves
+from jaxest._report.plots import Curve, Panel
 from jaxest._report.tables import Table
 from jaxest._status import Status
 
@@ -55,10 +55,8 @@ class Simulation(Displayable, eqx.Module):
     def data(self) -> Data:
         """The outputs, with the inputs as applied and the events: ready to filter or fit."""
         structure = self._structure
-        outputs, inputs, events = (
-            block if is_traced(block) else np.asarray(block)
-            for block in (self._outputs, self._inputs, self._table.events)
-        )
+        blocks = self._outputs, self._inputs, self._table.events
+        outputs, inputs, events = (x if is_traced(x) else np.asarray(x) for x in blocks)
         columns = structure.outputs.unpack(outputs)
         columns |= dict(zip(structure.inputs, inputs.T, strict=True))
         columns |= dict(zip(structure.event_names, events.T, strict=True))
@@ -68,10 +66,8 @@ class Simulation(Displayable, eqx.Module):
 
     def _series(self) -> list[tuple[str, str, Any]]:
         structure = self._structure
-        shown = [
-            f"{name} (output)" if name in structure.all_states.places else name
-            for name in structure.outputs.labels
-        ]
+        taken = structure.all_states.places
+        shown = [f"{name} (output)" if name in taken else name for name in structure.outputs.labels]
         parts = (
             ("output", shown, self._outputs),
             ("state", structure.all_states.labels, self._states),
@@ -107,10 +103,7 @@ class Simulation(Displayable, eqx.Module):
             held = kind == "input" and not smooth[name]
             curves = [Curve("simulated", self.time, values, style="steps" if held else "line")]
             if kind == "output" and not np.isnan(measured[index]).all():
-                censoring = (
-                    None if self._table.censoring is None else self._table.censoring[:, index]
-                )
-                curves += measured_curves(self.time, measured[index], censoring)
+                curves += self._table.measured.curves(index)
             panels.append(Panel(name, curves))
         return panels
 

@@ -179,9 +179,7 @@ class Numbers:
         if has_factor and (unit := _unit_of(texts, self._options)):
             texts = [text.removesuffix(unit).strip() for text in texts]
         missing = np.array([is_missing(text, self._options) for text in texts], bool)
-        numeric = np.array(
-            [bool(NUMBER.fullmatch(t)) or t.casefold() in _SWITCHES for t in texts], bool
-        )
+        numeric = np.array([NUMBER.fullmatch(t) or t.casefold() in _SWITCHES for t in texts], bool)
         counts = np.bincount(codes, minlength=len(texts))
         if len(others) + counts[numeric & ~missing].sum() < counts[~numeric & ~missing].sum():
             return None
@@ -273,9 +271,8 @@ class _Reader(NamedTuple):
                 raise InputError(
                     f"which is a limit and not a value; set the option censored to {choices}."
                 )
-            return {"limit": 1.0, "missing": np.nan, "zero": 0.0, "half": 0.5}[
-                self.censored
-            ] * self.number(text.lstrip("<>= "))
+            shares = {"limit": 1.0, "missing": np.nan, "zero": 0.0, "half": 0.5}
+            return shares[self.censored] * self.number(text.lstrip("<>= "))
         if self.sign is None and re.search("[.,]", text):
             raise InputError(
                 "and the file does not settle which sign marks decimals; set the option decimal "

@@ -87,9 +87,8 @@ def time_columns(frame: Any, options: Options, groups: Any, remarks: Remarks) ->
         return [_without_a_name(frame, possible, groups, remarks)]
     column = frame[chosen := sure[0]].dropna()
     rival = next((n for n in rivals if n != chosen and _rises(frame[n], groups)), None)
-    has_other = next(
-        (n for n in names if n != chosen and hints_at_time(n) and n not in stamped), None
-    )
+    others = (n for n in names if n != chosen and hints_at_time(n) and n not in stamped)
+    has_other = next(others, None)
     if chosen in days and has_other and groups is None and column.duplicated().mean() > 0.3:
         raise InputError(
             f"{chosen!r} gives only the day of a row; set the option time to {has_other!r}, or to "
@@ -97,9 +96,8 @@ def time_columns(frame: Any, options: Options, groups: Any, remarks: Remarks) ->
         )
     if rival and len(column) > 1 and column.head(1000).nunique() == 1:
         return [rival]  # The first is a fact about the run, such as its start.
-    _refuse_a_time_per_signal(
-        frame, chosen, [n for n in names if n in stamped or n in rivals], stamped
-    )
+    timed = [name for name in names if name in stamped or name in rivals]
+    _refuse_a_time_per_signal(frame, chosen, timed, stamped)
     return [chosen]
 
 

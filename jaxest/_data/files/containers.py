@@ -126,9 +126,8 @@ def _sheet_text(sheet: Any) -> str:
         rows.append(cells)
         limits.check_extent(len(rows), widest := max(widest, len(cells), 1))
     out = io.StringIO()
-    csv.writer(out, delimiter="\t", lineterminator="\n").writerows(
-        row + [""] * (widest - len(row)) for row in rows
-    )
+    writer = csv.writer(out, delimiter="\t", lineterminator="\n")
+    writer.writerows(row + [""] * (widest - len(row)) for row in rows)
     return out.getvalue()
 
 

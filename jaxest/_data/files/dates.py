@@ -36,9 +36,8 @@ def _days(f: dict[str, np.ndarray], order: str) -> tuple[np.ndarray, np.ndarray]
     if (unordered := f["unordered"] > 0).any():
         numbers = f["first"], f["other"], f["year"]
         own = (numbers[place] for place in _ORDERS[order])
-        day, month, year = (
-            np.where(unordered, a, b) for a, b in zip(own, (day, month, year), strict=True)
-        )
+        pairs = zip(own, (day, month, year), strict=True)
+        day, month, year = (np.where(unordered, a, b) for a, b in pairs)
     if f["short"].any():
         year = year + np.where(f["short"] > 0, np.where(year < 69, 2000, 1900), 0)
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")

@@ -102,9 +102,8 @@ def _suspects(body: str, shape: Shape) -> re.Pattern[str]:
     filled = rf'(?![ "{separator}]*(?:\n|\Z))'
     start = rf'(?:(?:"[^"\n]*"|[^{separator}\n]*){separator}){{{shape.anchor}}}[ "]*[-+.]?\d'
     if re.match(start, body):
-        return re.compile(
-            rf"\n(?!\d)(?!{start}){filled}" if not shape.anchor else rf"\n(?!{start}){filled}"
-        )
+        no_digit = "" if shape.anchor else r"(?!\d)"
+        return re.compile(rf"\n{no_digit}(?!{start}){filled}")
     return re.compile(rf"\n(?![^\n]*(?:\d:\d|\d{{4}})){filled}")
 
 

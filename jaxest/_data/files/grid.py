@@ -123,9 +123,8 @@ def read_grid(
         if count:
             remarks.note(f"Skipped {count} comment lines.")
     shape = Shape(separator, opening.anchor, names or rows[first], options)
-    body = own_lines(
-        without_stray_quotes(body, top + first, shape, remarks), top + first, shape, remarks
-    )
+    body = without_stray_quotes(body, top + first, shape, remarks)
+    body = own_lines(body, top + first, shape, remarks)
     sample = [row for row in _split(_opening(body, False), separator) if any(map(is_value, row))]
     width = max(len(row) for row in [names, *sample])
     check_extent(body.count("\n"), width)
@@ -146,9 +145,7 @@ def _note_skipped(
 ) -> None:
     for index in [i for i, row in enumerate(rows) if i != header and any(row)][:5]:
         remarks.note(f"Skipped line {top + index}: {lines[index].strip()[:60]!r}.")
-    numeric = [
-        len(row) > 1 and is_value(row[0]) and is_value(row[1]) for row in rows[: max(header, 0)]
-    ]
+    numeric = [len(row) > 1 and all(map(is_value, row[:2])) for row in rows[: max(header, 0)]]
     if sum(numeric) > 1:
         remarks.warn(
             f"Skipped {sum(numeric)} rows of values from line {top + numeric.index(True)}, above "

@@ -85,9 +85,8 @@ class GrowingFile:
         decoded = place.unfinished + place.decoder.decode(raw)
         end = max(decoded.rfind("\n"), decoded.rfind("\r")) + 1
         edges = place.edges[0], (place.edges[1] + raw)[-_EDGE:]
-        self._place = place = place._replace(
-            offset=place.offset + len(raw), edges=edges, unfinished=decoded[end:]
-        )
+        offset = place.offset + len(raw)
+        self._place = place = place._replace(offset=offset, edges=edges, unfinished=decoded[end:])
         lines, notes = tidied(decoded[:end])
         if not lines.strip():
             return None

@@ -51,9 +51,8 @@ class Opening:
         self.anchor = min(i for i, count in counts.items() if count >= 0.7 * max(counts.values()))
         """The first column that holds values throughout."""
         self._width = len(counts)
-        self._blank = [
-            i for i in range(self.anchor) if not any(row[i:] and row[i] for row in later)
-        ]
+        filled = {index for row in later for index, cell in enumerate(row) if cell}
+        self._blank = [index for index in range(self.anchor) if index not in filled]
 
     def holds_values(self, row: list[str]) -> bool:
         return is_value(_cell(row, self.anchor)) and not any(row[i] for i in self._blank)
@@ -91,9 +90,8 @@ class Opening:
     def _header_above_values(self) -> int | None:
         """The header stands above the first of two rows of values, and above any row of units."""
         rows, least = self.rows, max(min(2, self._width), 0.6 * self._width)
-        candidates = [
-            i for i, row in enumerate(rows) if not self.holds_values(row) and _filled(row) >= least
-        ]
+        full = (index for index, row in enumerate(rows) if _filled(row) >= least)
+        candidates = [index for index in full if not self.holds_values(rows[index])]
         solid = [i for i, row in enumerate(rows) if any(row)]
         pairs = zip(solid, [*solid[1:], solid[-1]], strict=True)
         starts = [i for i, j in pairs if self.holds_values(rows[i]) and self.holds_values(rows[j])]

@@ -46,9 +46,7 @@ def origin_of(tables: Sequence[FileTable], start: Any, options: Options) -> Any:
                 f"{_KINDS[table.kind]}, so they cannot be merged; set the option {cure}."
             )
     if start is None:
-        return (
-            0 if first.kind in ("number", "clock") else min(table.times.min() for table in tables)
-        )
+        return 0 if first.kind in ("number", "clock") else min(own.times.min() for own in tables)
     try:
         if first.kind == "number":
             return float(start)
@@ -124,9 +122,8 @@ def merge(
         merged = merged.combine_first(frame)[list(dict.fromkeys([*merged.columns, *frame.columns]))]
     assert merged is not None
     merged = merged.sort_index()
-    return merged.index.get_level_values(0).to_numpy(float), {
-        name: merged[name].to_numpy(float) for name in merged.columns
-    }
+    columns = {name: merged[name].to_numpy(float) for name in merged.columns}
+    return merged.index.get_level_values(0).to_numpy(float), columns
 
 
 def _on_sharing(path: str, earlier: Any, later: Any, clash: np.ndarray) -> Remarks:

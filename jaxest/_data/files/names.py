@@ -27,9 +27,8 @@ def time_unit(name: str) -> str:
 
 def is_time(name: str) -> bool:
     """`T` and `t_in` are temperatures."""
-    return bool(
-        _TIME.fullmatch(name) or name == "t" or (name[:1] == "t" and _has_only_a_unit(name))
-    )
+    is_short = name == "t" or (name[:1] == "t" and _has_only_a_unit(name))
+    return bool(_TIME.fullmatch(name) or is_short)
 
 
 def _has_only_a_unit(name: str) -> bool:

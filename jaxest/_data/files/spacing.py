@@ -80,9 +80,8 @@ def to_tabs(text: str, sample: list[str], first_line: int) -> str:
             cells = next((cells for cells in ways if len(cells) == width), pattern.findall(bare))
             rows[index] = ["#" + "".join(cells[:1]), *cells[1:]] if bare != lines[index] else cells
             continue
-        neighbours = any(
-            map(_is_row, rows[max(index - 1, 0) : index] + rows[index + 1 : index + 2])
-        )
+        around = rows[max(index - 1, 0) : index] + rows[index + 1 : index + 2]
+        neighbours = any(map(_is_row, around))
         full = full_rows_around(bisect.bisect(wide, index))
         if len(row) > width or not neighbours or not full:
             continue

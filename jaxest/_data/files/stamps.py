@@ -11,26 +11,8 @@ import pandas as pd
 from jaxest._errors import InputError
 
 FORMS = "2024-03-01 08:00:00, 01.03.2024 08:00, 3/1/24 8:00 AM, 1-Mar-2024, 08:00:00 and 2.08:00:00"
-_MONTHS = {
-    name: number + 1
-    for number, names in enumerate(
-        [
-            "jan",
-            "feb",
-            "mar/mär/mrz",
-            "apr",
-            "may/mai",
-            "jun",
-            "jul",
-            "aug",
-            "sep",
-            "oct/okt",
-            "nov",
-            "dec/dez",
-        ]
-    )
-    for name in names.split("/")
-}
+_NAMES = "jan feb mar/mär/mrz apr may/mai jun jul aug sep oct/okt nov dec/dez".split()
+_MONTHS = {name: number for number, names in enumerate(_NAMES, 1) for name in names.split("/")}
 _ZONES = {
     name: hours
     for hours, names in {
@@ -91,10 +73,8 @@ _FIELDS = (
 
 def _match(cell: str) -> re.Match[str] | None:
     found = (pattern.fullmatch(cell) for pattern in (*_CLOCKS, *_STAMPS) if len(cell) <= _LONGEST)
-    return next(
-        (m for m in found if m and (m.groupdict().get("word") or "jan")[:3].lower() in _MONTHS),
-        None,
-    )
+    fits = (m for m in found if m and (m.groupdict().get("word") or "jan")[:3].lower() in _MONTHS)
+    return next(fits, None)
 
 
 def is_stamp(cell: str) -> bool:
@@ -121,9 +101,8 @@ def fields(column: Any, timezone: str | None) -> dict[str, np.ndarray]:
     try:
         codes = np.array(texts, dtype="S")
     except UnicodeEncodeError:
-        codes = np.array(
-            [" ".join(str(text).split()).encode("latin-1", "replace") for text in texts]
-        )
+        spaced = (" ".join(str(text).split()) for text in texts)
+        codes = np.array([text.encode("latin-1", "replace") for text in spaced])
     letters = codes.view(np.uint8).reshape(len(codes), -1)
     digits = letters - np.uint8(ord("0"))
     shapes = np.where(digits < 10, np.uint8(ord("0")), letters).view(codes.dtype).ravel()
@@ -162,21 +141,16 @@ def _read_shape(
             total = 10 * total + digits[:, place].astype(np.int64)
         return total
 
-    found = {
-        name: number(name)
-        for name in ("year", "month", "day", "first", "other", "hour", "minute", "second")
-    }
+    found = {name: number(name) for name in "year month day first other hour minute second".split()}
     found["micro"] = number("fraction", 6) * 10 ** max(6 - len(parts.get("fraction") or ""), 0)
     if parts.get("word"):
         found["month"] = _MONTHS[parts["word"][:3].lower()]
     if parts.get("half"):
-        found["hour"] = np.where(
-            found["hour"] > 12, 99, found["hour"] % 12 + 12 * (parts["half"].lower() == "p")
-        )
+        hour = found["hour"] % 12 + 12 * (parts["half"].lower() == "p")
+        found["hour"] = np.where(found["hour"] > 12, 99, hour)
     found["hour"] = found["hour"] + 24 * number("days")
-    offset = (60 * number("zone_hour") + number("zone_minute")) * (
-        -1 if parts.get("sign") == "-" else 1
-    )
+    sign = -1 if parts.get("sign") == "-" else 1
+    offset = sign * (60 * number("zone_hour") + number("zone_minute"))
     return found | {
         "offset": offset + round(60 * zones[(parts.get("zone") or "Z").upper()]),
         "zoned": bool(parts.get("zone") or parts.get("sign")),

@@ -82,9 +82,8 @@ class _Reading:
         untimed = frame[self._time_names[0]].isna().to_numpy()
         if not untimed.any():
             return frame
-        lines = [
-            line for line, row in frame[untimed].iterrows() if any(map(is_value, row.dropna()))
-        ]
+        rows = frame[untimed].iterrows()
+        lines = [line for line, row in rows if any(map(is_value, row.dropna()))]
         if lines and not self._options.missing:
             raise InputError(
                 f"line {lines[0]} has values but no time; to leave out such rows, list what stands "

@@ -67,9 +67,8 @@ def text_of(packed: bytes, options: Options, growing: bool = False) -> Text:
         ) from None
     text, notes = tidied(text.lstrip("\ufeff"))
     text = text[: text.rfind("\n") + 1] if growing else text
-    return Text(
-        text, encoding.removesuffix("-sig"), None, notes, encoding if raw is packed else None
-    )
+    stream = encoding if raw is packed else None
+    return Text(text, encoding.removesuffix("-sig"), None, notes, stream)
 
 
 def tidied(text: str) -> tuple[str, tuple[str, ...]]:
@@ -87,9 +86,8 @@ def tidied(text: str) -> tuple[str, tuple[str, ...]]:
             f"line {line} is cut short by zero bytes; mend it, or check the option encoding."
         )
     line = text.count("\n", 0, text.index("\x00")) + 1
-    return text.replace("\x00", ""), (
-        f"Skipped zero bytes, first in line {line}; rows may be lost.",
-    )
+    note = f"Skipped zero bytes, first in line {line}; rows may be lost."
+    return text.replace("\x00", ""), (note,)
 
 
 def _encoding(raw: bytes, growing: bool) -> str:
@@ -116,15 +114,4 @@ def _encoding(raw: bytes, growing: bool) -> str:
     return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw) else "cp1252"
 
 
-_LEGACY = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "big5",
-    "koi8_r",
-]
+_LEGACY = "cp1252 cp1250 cp1251 cp1253 cp1254 cp932 gb18030 cp949 big5 koi8_r".split()

@@ -18,9 +18,8 @@ def _beyond(z: Array) -> tuple[Array, Array, Array]:
     far = z < _FAR
     near, remote = jnp.where(far, 0, z), 1 / jnp.where(far, z, _FAR) ** 2
     mean = jnp.exp(-(near**2 + math.log(2 * math.pi)) / 2 - log_ndtr(near))
-    variance = jnp.where(
-        far, remote * (1 - remote * (6 - remote * (50 - 518 * remote))), 1 - mean * (mean + near)
-    )
+    series = remote * (1 - remote * (6 - remote * (50 - 518 * remote)))
+    variance = jnp.where(far, series, 1 - mean * (mean + near))
     mean = jnp.where(far, -z * (1 + remote * (1 - remote * (2 - 10 * remote))), mean)
     return log_ndtr(z), mean, jnp.sqrt(variance)
 

@@ -55,9 +55,7 @@ class PlainGaussian(NamedTuple):
 
     @classmethod
     def of(cls, mean: Array, factor: Array) -> "PlainGaussian":
-        seeds = jnp.asarray(
-            np.random.default_rng(0).integers(2**32, size=len(mean), dtype=np.uint32)
-        )
+        seeds = jnp.asarray(np.random.default_rng(0).integers(2**32, size=len(mean), dtype="u4"))
         return cls(mean, matmul(factor, factor.T), jnp.zeros_like(mean), seeds, jnp.array(False))
 
     def propagated(
@@ -68,21 +66,19 @@ class PlainGaussian(NamedTuple):
         memory: Memory,
         frozen: bool,
     ) -> tuple["PlainGaussian", Memory, Fault]:
-        (mean, cov, probe), memory, fault = propagate_covariance(
-            system, integrator, interval, memory, self[:3]
-        )
+        end, memory, fault = propagate_covariance(system, integrator, interval, memory, self[:3])
+        mean, cov, probe = end
         moved = self._replace(mean=mean, spread=cov, probe=lax.stop_gradient(probe))
         return moved, memory, fault.otherwise(Cause.COVARIANCE, not_finite(diagonal(cov)))
 
     def observed(
         self, system: System, row: Measurement, about: Array
     ) -> tuple[PlainObservation, Array]:
-        mean, matrix = system.linearised("observe", row.time, about, row.inputs)
-        noise = system.covariance("measurement_noise", row.time, about, row.inputs)
+        mean, matrix = system.linearised("observe", *row.at(about))
+        noise = system.covariance("measurement_noise", *row.at(about))
         shared = matmul(matrix, self.spread)
-        return PlainObservation(
-            mean, matrix, noise, matmul(shared, matrix.T) + noise, shared
-        ), matrix
+        cov = matmul(shared, matrix.T) + noise
+        return PlainObservation(mean, matrix, noise, cov, shared), matrix
 
     def conditioned(
         self, seen: PlainObservation, row: Measurement, gate: float | None, fault: Fault

@@ -41,7 +41,7 @@ def project(system: System, state: Gaussian) -> Gaussian:
     x, factor = state.mean, state.factor
     if not factor.size:
         return state._replace(mean=system.clip(x))
-    limits = tuple(limit.astype(x.dtype) for limit in system.structure.limits)
+    limits = system.limits
     sides = jnp.where(x < limits[0], -1.0, jnp.where(x > limits[1], 1.0, 0.0))
 
     def move(x: State, factor: Array) -> tuple[State, Array]:
@@ -49,10 +49,8 @@ def project(system: System, state: Gaussian) -> Gaussian:
         noises, _ = _onto(x, factor, limits, active)
         moved = jnp.where(active == 0, x + matvec(factor, noises), _edges(limits, active))
         spreads = variances(factor)
-        worst, farthest = (
-            jnp.sqrt(jnp.max(divide((end - x) ** 2, spreads, spreads > 0)))
-            for end in (system.clip(x), moved)
-        )
+        moves = system.clip(x) - x, moved - x
+        worst, farthest = (jnp.sqrt(jnp.max(divide(d**2, spreads, spreads > 0))) for d in moves)
         credible = farthest <= _LEEWAY + _LEVERAGE * worst
         return system.clip(jnp.where(credible, moved, x)), jnp.where(credible, noises, 0)
 

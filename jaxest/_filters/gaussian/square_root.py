@@ -81,8 +81,8 @@ class Gaussian(NamedTuple):
 
     def observed(self, system: System, row: Measurement, about: Array) -> tuple[Observation, Array]:
         """The outputs, linearised about a state, and their Jacobian there."""
-        noise = system.measurement_noise(row.time, self.mean, row.inputs)
-        mean, matrix = system.linearised("observe", row.time, about, row.inputs)
+        noise = system.measurement_noise(*row.at(self.mean))
+        mean, matrix = system.linearised("observe", *row.at(about))
         if not self.factor.size:
             return Observation(mean, jnp.zeros((len(mean), 0)), noise, jnp.zeros_like(mean)), matrix
         if about is not self.mean:
@@ -103,9 +103,7 @@ class Gaussian(NamedTuple):
         n = len(self.mean)
         if self.past is None and not triangular:
             return Gaussian(self.mean, compress(self.factor))
-        rows = (
-            self.factor if self.past is None else jnp.concatenate([self.factor, self.past.shared])
-        )
+        rows = jnp.vstack([self.factor, self.past.shared]) if self.past else self.factor
         done = eliminate(rows, rounding_floor(variances(self.factor)))
         if self.past is None:
             return Gaussian(self.mean, done.factor)
@@ -152,9 +150,8 @@ def condition(
     rows = jnp.concatenate([outputs, *(_widen(part, outputs) for part in targets)])
     noise = variances(observation.noise)
     floors = jnp.where(present, rounding_floor(observation.magnitude**2 + noise), 0)
-    done = eliminate(
-        rows, floors, (jnp.pad(innovations, (0, len(rows) - m)), jnp.eye(len(rows), m))
-    )
+    passengers = jnp.pad(innovations, (0, len(rows) - m)), jnp.eye(len(rows), m)
+    done = eliminate(rows, floors, passengers)
     shifts, gains = done.passengers
     errors, used = shifts[:m], done.pivots != 0
 

@@ -29,6 +29,10 @@ class Measurement(NamedTuple):
     interval: Interval
     censoring: Float[Array, " outputs"] | None = None
 
+    def at(self, x: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+        """The `(t, x, u)` of a system's functions, for a state in this row."""
+        return self.time, x, self.inputs
+
     def only(self, kept: Bool[Array, " outputs"]) -> "Measurement":
         return self._replace(values=jnp.where(kept, self.values, jnp.nan))
 
@@ -143,8 +147,7 @@ def add_outlier_likelihood(update: Update, measurement: Measurement, gate: float
     if gate is None:
         return update
     seen, values = update.observation, measurement.values
-    total = rejected_density(
-        seen.mean, seen.variances, values, update.present, gate, measurement.censoring
-    )
+    judged = update.present, gate, measurement.censoring
+    total = rejected_density(seen.mean, seen.variances, values, *judged)
     total += update.correction.log_likelihood
     return update._replace(correction=update.correction._replace(log_likelihood=total))

@@ -102,8 +102,5 @@ def _column(states: Layout, entries: Any) -> Array:
     entries = named_arrays(_WHAT, entries)
     places = noise_factor(_WHAT, [dict.fromkeys(entries, 1.0)], states, "a state")
     shapes = (states.places[name][1] for name in entries)
-    values = [
-        jnp.broadcast_to(v, shape).ravel()
-        for v, shape in zip(entries.values(), shapes, strict=True)
-    ]
-    return matvec(places, jnp.concatenate(values))
+    values = map(jnp.ravel, map(jnp.broadcast_to, entries.values(), shapes))
+    return matvec(places, jnp.concatenate(list(values)))

@@ -106,9 +106,8 @@ class EKF(Method):
         if self.adaptive is not None:
             entry = self.adaptive._matrix(system, taken.time, prior.mean, taken.interval.first)
             active = jnp.any(present) & (taken.interval.length > 0)
-            history, sds, singular = self.adaptive._estimate(
-                own["history"], matmul(matrix, entry), seen, taken.values, present
-            )
+            evidence = matmul(matrix, entry), seen, taken.values, present
+            history, sds, singular = self.adaptive._estimate(own["history"], *evidence)
             fault = fault.otherwise(Cause.ADAPTATION, active & singular)
             own = own | {"history": jnp.where(active, history, own["history"])}
             extras["adapted_noise"] = sds = jnp.where(active, sds, 0)
@@ -117,9 +116,8 @@ class EKF(Method):
 
         def improve(about: State, _: None) -> tuple[State, None]:
             linear = prior.observed(system, taken, about)[0]
-            return self._bounded(
-                system, prior.conditioned(linear, taken, None, fault)[0]
-            ).mean, None
+            state = prior.conditioned(linear, taken, None, fault)[0]
+            return self._bounded(system, state).mean, None
 
         linear = seen
         if self.iterations > 1:
@@ -129,9 +127,8 @@ class EKF(Method):
         state = self._bounded(system, state)
         state = state.squared() if prior.spread.size else prior._replace(mean=state.mean)
         update = update._replace(observation=seen, extras=extras)
-        return Belief(state, memory, own, fault), add_outlier_likelihood(
-            update, measurement, self.gate
-        )
+        update = add_outlier_likelihood(update, measurement, self.gate)
+        return Belief(state, memory, own, fault), update
 
 
 def in_covariance_form(

@@ -72,9 +72,8 @@ class EnKF(MonteCarlo):
         return Gaussian(members[0] + shift, (offsets - shift[None]).T / math.sqrt(self.members - 1))
 
     def _scattered(self, system: System, state: Gaussian) -> Members:
-        return jax.vmap(system.clip)(
-            state.mean[None] + math.sqrt(self.members - 1) * state.factor.T
-        )
+        deviations = math.sqrt(self.members - 1) * state.factor.T
+        return jax.vmap(system.clip)(state.mean[None] + deviations)
 
     def init(self, system: System, start: Start) -> Belief:
         state = self._gathered(self._drawn(system, start, self.members, centred=True))
@@ -82,9 +81,8 @@ class EnKF(MonteCarlo):
 
     def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
         count, members = belief.own["intervals"], self._scattered(system, belief.state)
-        members, memory, fault = move_members(
-            system, self.integrator, interval, belief.memory, members, self._key_at(count + 1)
-        )
+        settings = self.integrator, interval, belief.memory
+        members, memory, fault = move_members(system, *settings, members, self._key_at(count + 1))
         count = jnp.where(takes_time(system, interval), count + 1, count)
         return belief._moved(self._gathered(members), memory, fault, intervals=count)
 
@@ -92,17 +90,14 @@ class EnKF(MonteCarlo):
         self, system: System, belief: Belief, measurement: Measurement
     ) -> tuple[Belief, Update]:
         def outputs(members: Members) -> Gaussian:
-            images = jax.vmap(lambda x: system.observe(measurement.time, x, measurement.inputs))(
-                members
-            )
+            images = jax.vmap(lambda x: system.observe(*measurement.at(x)))(members)
             return self._gathered(images)
 
         growth = jnp.where(jnp.all(jnp.isnan(measurement.values)), 1, self.inflation)
-        members = self._scattered(
-            system, belief.state._replace(factor=belief.state.factor * growth)
-        )
+        inflated = belief.state._replace(factor=belief.factor * growth)
+        members = self._scattered(system, inflated)
         prior, (mean, signal, _) = self._gathered(members), outputs(members)
-        noise = system.measurement_noise(measurement.time, prior.mean, measurement.inputs)
+        noise = system.measurement_noise(*measurement.at(prior.mean))
         observation = Observation(mean, signal, noise, safe_sqrt(variances(signal)) + jnp.abs(mean))
         state, update, fault = prior.conditioned(observation, measurement, None, belief.fault)
         state = Gaussian(state.mean, _shrunk(prior.factor, observation, update.present))

@@ -58,13 +58,11 @@ class Luenberger(Observer):
     ) -> None:
         if (gain is None) == (poles is None):
             raise InputError("Luenberger takes either a gain or poles.")
-        self.integrator, self._function = (
-            check_integrator(integrator),
-            Hook(functools.partial(_returned_gain, gain)) if callable(gain) else None,
-        )
-        self._array = (
-            None if gain is None or callable(gain) else on_device(as_numbers("gain", gain))
-        )
+        self.integrator, self._function, self._array = check_integrator(integrator), None, None
+        if callable(gain):
+            self._function = Hook(functools.partial(_returned_gain, gain))
+        elif gain is not None:
+            self._array = on_device(as_numbers("gain", gain))
         if poles is not None:
             check_poles(poles, np.size(poles))
         self.poles = None if poles is None else tuple(np.asarray(poles).tolist())
@@ -90,9 +88,8 @@ class Luenberger(Observer):
         if self.poles is None:
             return super().predict(system, belief, interval)
         own, x, structure = belief.own, belief.state.mean, system.structure
-        end, memory, fault = propagate(
-            system, self.integrator, interval, belief.memory, x, own["transition"]
-        )
+        settings = self.integrator, interval, belief.memory
+        end, memory, fault = propagate(system, *settings, x, own["transition"])
         assert end.factor is not None
         span = interval.length
         if not system.continuous:
@@ -106,16 +103,14 @@ class Luenberger(Observer):
         x, shape = belief.state.mean, (system.states.size, system.outputs.size)
         if self.poles is not None:
             transition, span = belief.own["transition"], belief.own["span"]
-            _, h = linearise(lambda x: system.observe(row.time, x, row.inputs), x)
+            _, h = linearise(lambda x: system.observe(*row.at(x)), x)
             pairs, odd = check_poles(self.poles, len(x))
-            pairs, odd = (
-                _over(system, pairs, span),
-                _over(system, odd[:, None, None] * jnp.eye(2)[None], span)[:, 0, 0],
-            )
+            pairs = _over(system, pairs, span)
+            odd = _over(system, odd[:, None, None] * jnp.eye(2)[None], span)[:, 0, 0]
             return jnp.where(span > 0, place(transition, matmul(h, transition), pairs, odd), 0)
         gain: Any = self._array
         if self._function is not None:
-            gain = self._function(system, row.time, x, row.inputs)
+            gain = self._function(system, *row.at(x))
         if gain.shape != shape and (shape[1], gain.size, gain.ndim <= 1) != (1, shape[0], True):
             raise InputError(f"The gain has shape {gain.shape}, not (states, outputs) = {shape}.")
         return gain.reshape(shape)
@@ -125,9 +120,8 @@ class Luenberger(Observer):
     ) -> tuple[Belief, Update]:
         belief, update = super().update(system, belief, measurement)
         if self.poles is not None:
-            belief = belief._replace(
-                own=select(jnp.any(update.present), _afresh(system), belief.own)
-            )
+            own = select(jnp.any(update.present), _afresh(system), belief.own)
+            belief = belief._replace(own=own)
         return belief, update
 
 
@@ -149,6 +143,5 @@ def _over(system: System, pairs: Float[Array, "pairs 2 2"], span: Array) -> Arra
         size = jnp.where(imaginary == 0, real, jnp.hypot(real, imaginary)) ** span
         angle = jnp.where(imaginary == 0, 0, jnp.arctan2(imaginary, real[:, :1])) * span
     turn = jnp.array([[0.0, 1.0], [-1.0, 0.0]])
-    return size[:, :, None] * (
-        jnp.cos(angle)[:, :, None] * jnp.eye(2)[None] + jnp.sin(angle)[:, :, None] * turn[None]
-    )
+    cos, sin = jnp.cos(angle)[:, :, None], jnp.sin(angle)[:, :, None]
+    return size[:, :, None] * (cos * jnp.eye(2)[None] + sin * turn[None])

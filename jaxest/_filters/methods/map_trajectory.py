@@ -20,15 +20,7 @@ from jaxest._integrate.accuracy import Memory
 from jaxest._integrate.integrator import Integrator, tolerances
 from jaxest._integrate.timeline import Interval
 from jaxest._jax import select, with_fields
-from jaxest._linalg.dense import (
-    compress,
-    epsilon,
-    join,
-    matmul,
-    matvec,
-    safe_sqrt,
-    variances,
-)
+from jaxest._linalg.dense import compress, epsilon, join, matmul, matvec, safe_sqrt, variances
 from jaxest._model.source import State
 from jaxest._model.system import System
 from jaxest._propagate.propagate import Transition, propagate
@@ -106,9 +98,8 @@ class PathProblem(NamedTuple):
         system, n = self.system, len(x)
 
         def moved(system: System, integrator: Integrator) -> Transition:
-            end, _, fault = propagate(
-                system.but(explains=False), integrator, interval, self.memory, x, factor
-            )
+            system = system.but(explains=False)
+            end, _, fault = propagate(system, integrator, interval, self.memory, x, factor)
             assert end.factor is not None
             spread = end.factor
             if self.system.bounded and self.integrator.steps and spread.shape[1] > n:
@@ -127,7 +118,7 @@ class PathProblem(NamedTuple):
             is_likely = jnp.abs(free.mean - system.clip(free.mean)) <= _MOST_NOISE * noise
             return select(jnp.all(is_likely), free, stopped)
 
-        lower, upper = (limit.astype(x.dtype) for limit in system.structure.limits)
+        lower, upper = system.limits
         is_stopped = jnp.any((stopped.mean <= lower) | (stopped.mean >= upper))
         return lax.cond(is_stopped, unstopped, lambda: stopped)
 
@@ -149,12 +140,10 @@ class PathProblem(NamedTuple):
 
         time = earlier(rows.time)
         events = jnp.concatenate([jnp.full_like(rows.events[:1], jnp.nan), rows.events[:-1]])
-        intervals = Interval(
-            time, rows.time - time, earlier(rows.inputs), rows.change, events, rows.time
-        )
-        return lax.map(
-            at, (intervals, earlier(path), earlier(sds), path, rows.inputs, rows.measured)
-        )  # type: ignore[no-any-return]
+        inputs = earlier(rows.inputs)
+        intervals = Interval(time, rows.time - time, inputs, rows.change, events, rows.time)
+        table = intervals, earlier(path), earlier(sds), path, rows.inputs, rows.measured
+        return lax.map(at, table)
 
     def _smoothed(self, linear: _Linear, hints: Any = None) -> tuple[Gaussian, Gaussian, Smoothed]:
         """Predicted, filtered and smoothed states. Hints are `(matrix, values, sds)`, to be taken
@@ -183,7 +172,7 @@ class PathProblem(NamedTuple):
 
     def _within_bounds(self, linear: _Linear, free: States, sds: States) -> States:
         """The bounds yield by a hair, so that states which cannot obey them do no harm."""
-        lower, upper = self.system.structure.limits
+        lower, upper = self.system.limits
         finite, eye = np.isfinite(np.r_[lower, upper]), np.eye(len(lower))
         matrix = jnp.asarray(np.r_[eye, -eye][finite], float)
         edges = jnp.asarray(np.r_[lower, -upper][finite], float)[None]
@@ -253,8 +242,7 @@ class PathProblem(NamedTuple):
             return ~now.best.is_settled & (now.rounds < _MOST_ROUNDS)
 
         factors = jnp.zeros((*path.shape, path.shape[1]))
-        blank = Solution(
-            jnp.full_like(path, jnp.nan), sds, factors, factors[0], self.arrival, jnp.array(False)
-        )
+        unknown = jnp.full_like(path, jnp.nan)
+        blank = Solution(unknown, sds, factors, factors[0], self.arrival, jnp.array(False))
         first = _Search(blank, path, path, jnp.zeros_like(path), jnp.ones(()), jnp.int32(0))
         return lax.while_loop(going, improve, first).best

@@ -46,10 +46,8 @@ class MHE(Method):
     _cannot_fit: ClassVar[str] = "it has no derivatives"
 
     def __init__(self, horizon: int = 10, *, integrator: Integrator | None = None) -> None:
-        self.horizon, self.integrator = (
-            whole_number("horizon", horizon),
-            check_integrator(integrator),
-        )
+        self.horizon = whole_number("horizon", horizon)
+        self.integrator = check_integrator(integrator)
 
     @property
     def _ekf(self) -> EKF:
@@ -74,15 +72,12 @@ class MHE(Method):
     def update(
         self, system: System, belief: Belief, measurement: Measurement
     ) -> tuple[Belief, Update]:
-        (belief, update), change = (
-            self._ekf.update(system, belief, measurement),
-            measurement.interval.change,
-        )
+        belief, update = self._ekf.update(system, belief, measurement)
+        change = measurement.interval.change
         if not system.structure.random:
             return belief, update
-        new = without_derivatives(
-            _row(measurement, change, measurement.values, belief.state), _NO_DERIVATIVES
-        )
+        new = _row(measurement, change, measurement.values, belief.state)
+        new = without_derivatives(new, _NO_DERIVATIVES)
         window = {name: jnp.concatenate([belief.own[name], new[name][None]]) for name in new}
         arrival = Gaussian(belief.own["arrival_mean"], belief.own["arrival_factor"])
         found = self._solved(system, belief, arrival, window, change is not None, _TOLERANCE)
@@ -128,9 +123,8 @@ class MHE(Method):
             window["measured"] = jnp.where((order > good)[:, None], jnp.nan, window["measured"])
             window["events"] = jnp.where((order >= good)[:, None], jnp.nan, window["events"])
             prepared, ramps = self._prepared(system, timeline.rows), any(rows.interpolated)
-            found = self._solved(
-                prepared, last.belief, first.belief.state, window, ramps, _WHOLE_RUN_TOLERANCE
-            )
+            settings = window, ramps, _WHOLE_RUN_TOLERANCE
+            found = self._solved(prepared, last.belief, first.belief.state, *settings)
             means, factors = found.path[1:], found.factors[1:]
             own = {"unsettled": jnp.where(found.is_settled, 0.0, 1.0)}
             last = last._replace(belief=last.belief._replace(own=own))

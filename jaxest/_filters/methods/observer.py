@@ -40,16 +40,15 @@ class Observer(Method):
         return Belief(exactly(start.mean), Memory.of(start.mean), {})
 
     def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
-        end, memory, fault = propagate(
-            system, self.integrator, interval, belief.memory, belief.state.mean
-        )
+        settings = self.integrator, interval, belief.memory
+        end, memory, fault = propagate(system, *settings, belief.mean)
         return belief._moved(exactly(end.mean), memory, fault)
 
     def update(
         self, system: System, belief: Belief, measurement: Measurement
     ) -> tuple[Belief, Update]:
         x, present = belief.state.mean, ~jnp.isnan(measurement.values)
-        predicted = system.observe(measurement.time, x, measurement.inputs)
+        predicted = system.observe(*measurement.at(x))
         fault = belief.fault.otherwise(Cause.OUTPUT, present & not_finite(predicted))
         gain = jnp.where(present[None, :], self._gain(system, measurement, belief), 0)
         fault = fault.otherwise(Cause.GAIN, not_finite(gain))
@@ -57,7 +56,6 @@ class Observer(Method):
         mean = system.clip(self._corrected(x, gain, innovations, measurement.values))
         nothing, zero = jnp.zeros((len(measurement.values), 0)), jnp.zeros(())
         observation = Observation(predicted, nothing, nothing, jnp.zeros_like(predicted))
-        update = Update(
-            belief.state, observation, Correction(gain, zero, zero, innovations), present, {}
-        )
+        correction = Correction(gain, zero, zero, innovations)
+        update = Update(belief.state, observation, correction, present, {})
         return belief._replace(state=exactly(mean), fault=fault), update

@@ -89,12 +89,10 @@ class ParticleFilter(MonteCarlo):
             return members[parents], ones / jnp.sum(ones)
 
         is_due = is_new & (_effective(own["weights"]) < _RESAMPLE_BELOW * self.particles)
-        members, weights = lax.cond(
-            is_due, resampled, lambda *same: same, own["particles"], own["weights"]
-        )
-        members, memory, fault = move_members(
-            system, self.integrator, interval, belief.memory, members, moving
-        )
+        cloud = own["particles"], own["weights"]
+        members, weights = lax.cond(is_due, resampled, lambda *same: same, *cloud)
+        settings = self.integrator, interval, belief.memory
+        members, memory, fault = move_members(system, *settings, members, moving)
         count = jnp.where(is_new, own["intervals"] + 1, own["intervals"])
         own = {"particles": members, "weights": weights, "intervals": count}
         return belief._moved(belief.state, memory, fault, **own)
@@ -105,21 +103,18 @@ class ParticleFilter(MonteCarlo):
         members, weights, n = belief.own["particles"], belief.own["weights"], system.states.size
         if jumps_with_the_state(system.code, (system.values, *example_point(system.structure))):
             members, weights = without_derivatives((members, weights), _JUMPS)
-        images = jax.vmap(lambda x: system.observe(measurement.time, x, measurement.inputs))(
-            members
-        )
+        images = jax.vmap(lambda x: system.observe(*measurement.at(x)))(members)
         both = jnp.concatenate([members, images], axis=1)
         mean, factor, _ = _moments(both, weights)
         prior, signal = Gaussian(mean[:n], factor[:n]), factor[n:]
-        noise = system.measurement_noise(measurement.time, prior.mean, measurement.inputs)
+        noise = system.measurement_noise(*measurement.at(prior.mean))
         observation = Observation(mean[n:], signal, noise, safe_sqrt(variances(signal)))
         present, fault = screen(observation, measurement, None, belief.fault)
-        correction = fused(
-            lambda: condition(prior, observation, measurement.values, present, fault)[1]
-        )
+        values = measurement.values
+        correction = fused(lambda: condition(prior, observation, values, present, fault)[1])
 
         def density(x: Array, image: Array) -> Any:
-            noise = system.measurement_noise(measurement.time, x, measurement.inputs)
+            noise = system.measurement_noise(*measurement.at(x))
             return _log_density(jnp.where(present, measurement.values - image, 0), noise, present)
 
         def weighed() -> Any:
@@ -139,9 +134,8 @@ class ParticleFilter(MonteCarlo):
         own = belief.own | {"weights": weights, "collapsed": jnp.where(collapsed, 1.0, 0.0)}
         outputs = Moments._of(system.outputs, mean[n:], factor[n:])
         extras = {"ess": ess, "collapsed": collapsed, "outputs": outputs}
-        update = Update(
-            prior, observation, correction._replace(log_likelihood=total), present, extras
-        )
+        correction = correction._replace(log_likelihood=total)
+        update = Update(prior, observation, correction, present, extras)
         return Belief(Gaussian(mean[:n], factor[:n, :n]), belief.memory, own, fault), update
 
 
@@ -168,7 +162,7 @@ def _distinct(system: System, members: Members, uncertain: Bool[Array, " states"
 
     Without process noise, resampling wears those down while the weights look healthy.
     """
-    lower, upper = (limit.astype(members.dtype)[None] for limit in system.structure.limits)
+    lower, upper = (limit[None] for limit in system.limits)
     later = members[1:]
     differs = (later != members[:-1]) | (later == lower) | (later == upper)
     return jnp.min(jnp.where(uncertain, 1 + jnp.sum(jnp.where(differs, 1.0, 0.0), axis=0), jnp.inf))
@@ -186,11 +180,10 @@ def _log_density(
 ) -> tuple[Float[Array, ""], Bool[Array, " m"]]:
     """Of the measurements that are present, and which of those have no noise."""
     both = present[:, None] & present[None]
-    whitener, pivots = unit_triangular_inverse(
-        jnp.where(both, covariance(noise), jnp.eye(len(both)))
-    )
+    cov = jnp.where(both, covariance(noise), jnp.eye(len(both)))
+    whitener, pivots = unit_triangular_inverse(cov)
     exact = ~(pivots > 0)
     constant = jnp.sum(jnp.where(present, jnp.log(2 * math.pi * pivots), 0))
     constant = jnp.where(jnp.any(exact), jnp.inf, constant)
-    whitener, constant = whitener / jnp.sqrt(pivots)[:, None], constant
+    whitener /= jnp.sqrt(pivots)[:, None]
     return -(jnp.sum(matvec(whitener, errors) ** 2) + constant) / 2, exact

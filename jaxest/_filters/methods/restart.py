@@ -35,18 +35,16 @@ class Restart(Observer):
 @Compiled
 def _outputs_at(model: Model, states: Array, rest: Array) -> Array:
     system = system_of(model)
-    return jax.vmap(lambda x, r: system.observe(r[0], x, system.opened(r[0], x, r[1:])))(
-        states, rest
-    )
+    observe = jax.vmap(lambda t, x, u: system.observe(t, x, system.opened(t, x, u)))
+    return observe(rest[:, 0], states, rest[:, 1:])
 
 
 def measured_states(model: Model) -> tuple[int, ...]:
     """For each state, the output that returns it unchanged at arbitrary points, or -1."""
     random, structure = np.random.default_rng(0), model._structure
-    states, rest = (
-        (random.normal(size=(8, size)) * 10.0 ** np.arange(-4, 4)[:, None]).astype(np.float32)
-        for size in (structure.states.size, 1 + len(structure.inputs))
-    )
+    decades = 10.0 ** np.arange(-4, 4)[:, None]
+    sizes = structure.states.size, 1 + len(structure.inputs)
+    states, rest = ((random.normal(size=(8, n)) * decades).astype(np.float32) for n in sizes)
     kind = jnp.result_type(float)
     outputs = np.asarray(_outputs_at(model, states.astype(kind), rest.astype(kind)))
     same = np.all(states[:, :, None] == outputs[:, None, :], axis=0)

@@ -1,5 +1,6 @@
 """The recursive prediction error method."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -113,42 +114,33 @@ class RPE(Method):
 
         def take(change: Array) -> Any:
             mean = belief.state.mean + matvec(own["rpe_mean_slopes"], change)
-            factor = belief.state.factor + jnp.sum(
-                own["rpe_factor_slopes"] * change[None, None], axis=2
-            )
-            start = belief._replace(
-                state=belief.state._replace(mean=mean, factor=factor), own=inner
-            )
+            factor = belief.factor + jnp.sum(own["rpe_factor_slopes"] * change[None, None], axis=2)
+            state = belief.state._replace(mean=mean, factor=factor)
+            start = belief._replace(state=state, own=inner)
             new, rest = step(self._at(system, own["rpe_values"] + change), start)
             return new.state[:2], (new, rest)
 
         slopes, (new, rest) = jax.jacfwd(take, has_aux=True)(jnp.zeros_like(own["rpe_values"]))
-        return new._replace(
-            own=own | new.own | {"rpe_mean_slopes": slopes[0], "rpe_factor_slopes": slopes[1]}
-        ), rest
+        carried = {"rpe_mean_slopes": slopes[0], "rpe_factor_slopes": slopes[1]}
+        return new._replace(own=own | new.own | carried), rest
 
     def _believed(self, system: System, belief: Belief) -> System:
         return self._at(system, belief.own["rpe_values"])
 
     def init(self, system: System, start: Start) -> Belief:
         layout, indices = self._places(system.structure)
-        values = layout.pack(
-            {name: system.values[i][0] for name, i in zip(self._names, indices, strict=True)}
-        )
+        pairs = zip(self._names, indices, strict=True)
+        values = layout.pack({name: system.values[index][0] for name, index in pairs})
         belief, p = self.method.init(system, start), layout.size
         own = {"rpe_values": values, "rpe_factor": self._factor("sd", layout)}
         own["rpe_mean_slopes"] = jnp.zeros((*belief.mean.shape, p))
         own["rpe_factor_slopes"] = jnp.zeros((*belief.factor.shape, p))
-        return self._differentiate(
-            system,
-            belief._replace(own=own),
-            lambda s, _: (self.method.init(s, start_of(s, start.clock)), ()),
-        )[0]
+        belief, init, clock = belief._replace(own=own), self.method.init, start.clock
+        return self._differentiate(system, belief, lambda s, _: (init(s, start_of(s, clock)), 0))[0]
 
     def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
-        return self._differentiate(
-            system, belief, lambda s, b: (self.method.predict(s, b, interval), ())
-        )[0]
+        predict = self.method.predict
+        return self._differentiate(system, belief, lambda s, b: (predict(s, b, interval), 0))[0]
 
     def update(
         self, system: System, belief: Belief, measurement: Measurement
@@ -182,24 +174,18 @@ class RPE(Method):
         is_lasting = layout.pack({name: float(name in lasting) for name in self._names}) > 0
         change = jnp.where(is_lasting | ~wanders, values - old.mean, 0)
         mean = system.clip(belief.state.mean + matvec(own["rpe_mean_slopes"], change))
-        belief = belief._replace(
-            state=belief.state._replace(mean=mean),
-            own=own | {"rpe_values": values, "rpe_factor": compress(new.factor, wander)},
-        )
+        own = own | {"rpe_values": values, "rpe_factor": compress(new.factor, wander)}
+        belief = belief._replace(state=belief.state._replace(mean=mean), own=own)
 
         # The state's update uses the new parameters, but the error that the old ones made, less
         # what that move has explained.
         error = measurement.values - seen.mean - matvec(slopes, change)
-        shifted = measurement._replace(values=error + rehearse(values, zero)[0]).only(
-            before.present
-        )
-        belief, after = self._differentiate(
-            system, belief._replace(fault=fault), lambda s, b: self.method.update(s, b, shifted)
-        )
+        shifted = measurement._replace(values=error + rehearse(values, zero)[0])
+        take_in = functools.partial(self.method.update, measurement=shifted.only(before.present))
+        belief, after = self._differentiate(system, belief._replace(fault=fault), take_in)
         extras = after.extras | {"parameters": Moments._of(layout, values, new.factor)}
-        update = before._replace(
-            correction=before.correction._replace(gain=after.correction.gain), extras=extras
-        )
+        correction = before.correction._replace(gain=after.correction.gain)
+        update = before._replace(correction=correction, extras=extras)
         return belief, update
 
 

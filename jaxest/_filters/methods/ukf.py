@@ -78,9 +78,8 @@ class UKF(Method):
         bends = (up + down) / 2 - centre[:, None]
         total = jnp.sum(bends, axis=1)
         share = (math.sqrt(max(1 + (self.beta - self.alpha**2) * n / radius**2, 0)) - 1) / n
-        return centre + total / radius**2, join(
-            (up - down) / 2, bends + share * total[:, None]
-        ) / radius
+        factor = join((up - down) / 2, bends + share * total[:, None]) / radius
+        return centre + total / radius**2, factor
 
     def _prepared(self, system: System, rows: Rows) -> System:
         return sampled(system, rows, self.integrator)
@@ -93,9 +92,8 @@ class UKF(Method):
         state = belief.state
         points = self._points(state)
         inside = project_each(system, points, state.factor)
-        end, memory, fault = propagate_sigma_points(
-            system, self.integrator, interval, belief.memory, state.mean, state.factor, inside
-        )
+        settings = self.integrator, interval, belief.memory
+        end, memory, fault = propagate_sigma_points(system, *settings, *state[:2], inside)
         assert end.factor is not None
         assert end.ensemble is not None
         ensemble = end.ensemble
@@ -112,7 +110,7 @@ class UKF(Method):
         points = jnp.concatenate([prior.mean[None], self._points(prior)])
 
         def observe(x: Array) -> Array:
-            return system.observe(measurement.time, x, measurement.inputs)
+            return system.observe(*measurement.at(x))
 
         def extended(inside: Array, x: Array) -> Array:
             """The outputs go on linearly past a bound, so that the points keep their covariance."""
@@ -124,7 +122,7 @@ class UKF(Method):
         else:
             images = jax.vmap(observe)(points)
         mean, signal = self._moments(images[0], images[1:])
-        noise = system.measurement_noise(measurement.time, prior.mean, measurement.inputs)
+        noise = system.measurement_noise(*measurement.at(prior.mean))
         # Differences carry the rounding of the values themselves.
         observation = Observation(mean, signal, noise, jnp.sqrt(variances(signal)) + jnp.abs(mean))
         state, update, fault = prior.conditioned(observation, measurement, self.gate, belief.fault)

@@ -15,15 +15,10 @@ class DeadTimes:
     def __init__(self, model: Model) -> None:
         structure = model._structure
         numbers = {e.name: own for e, own in zip(structure.entries, model._values, strict=True)}
-        self._delays = {
-            1 + structure.inputs.index(n): float(numbers[f"delay.{n}"][0])
-            for n in structure.delayed
-        }
-        self._dt, self._settles_apart, self._inputs = (
-            structure.dt,
-            structure.settles_apart,
-            len(structure.inputs),
-        )
+        columns = {name: 1 + structure.inputs.index(name) for name in structure.delayed}
+        self._delays = {at: float(numbers[f"delay.{name}"][0]) for name, at in columns.items()}
+        self._dt, self._settles_apart = structure.dt, structure.settles_apart
+        self._inputs = len(structure.inputs)
 
     def _arrived(self, history: Sequence[np.ndarray], index: int, delay: float) -> int:
         """How many rows' inputs have arrived by the row at this index."""
@@ -51,9 +46,8 @@ class DeadTimes:
                 floor = history[index - 1][0] if index else row[0]
                 time = min(max(old[0] + delay, floor), row[0])
                 if self._dt is not None:
-                    time = next(
-                        (end for end in (floor, row[0]) if abs(end - time) < self._dt / 4), time
-                    )
+                    near = (end for end in (floor, row[0]) if abs(end - time) < self._dt / 4)
+                    time = next(near, time)
                 ticks.append((time, column, old[column]))
         for time, column, value in sorted(ticks, key=lambda tick: tick[0]):
             tick = np.full(len(row), np.nan)

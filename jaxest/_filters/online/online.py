@@ -54,9 +54,8 @@ class Online:
         self._stepper = RowStepper(model, check_method(method))
         self._window = 0.0 if window == 0 else positive_number("window", window)
         self._t0 = None if t0 is None else _finite("t0", t0)
-        self._state = self._stepper.begin(
-            np.full(self._stepper.width, self._t0 or 0.0), checked=False
-        )
+        blank = np.full(self._stepper.width, self._t0 or 0.0)
+        self._state = self._stepper.begin(blank, checked=False)
         # The rows within the window, and the state before some of them, by their index.
         self._rows: list[np.ndarray] = []
         self._marks: dict[int, np.ndarray] = {}
@@ -176,9 +175,7 @@ class Online:
         if second is not None and self._rows[second - 1][0] < horizon:
             dropped = self._dead_times.needed(self._rows, second)
             self._rows, self._has_first = self._rows[dropped:], self._has_first and not dropped
-            self._marks = {
-                index - dropped: state for index, state in self._marks.items() if index >= second
-            }
+            self._marks = {at - dropped: state for at, state in self._marks.items() if at >= second}
             self._forget()
 
     def _t0_is_respected(self, time: float) -> None:
@@ -261,10 +258,8 @@ class Online:
         """Write the filter as versioned JSON. A crash leaves the old file or the new, whole."""
         with self._lock:
             first = next(iter(self._marks), 0)
-            states = self._state, self._marks.get(first)
-            contents = snapshots.Snapshot(
-                self._window, self._t0, *states, self._rows, self._extra, first, self._has_first
-            )
+            parts = self._window, self._t0, self._state, self._marks.get(first), self._rows
+            contents = snapshots.Snapshot(*parts, self._extra, first, self._has_first)
             write_files({Path(path): snapshots.encode(self._stepper, contents)})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -288,9 +283,7 @@ class Online:
 
     def _table(self) -> Table:
         sds = self.std if self._stepper.method._gaussian else {}
-        rows = [
-            (name, self.mean[name], sds.get(name)) for name in self._structure.all_states.labels
-        ]
+        rows = [(n, self.mean[n], sds.get(n)) for n in self._structure.all_states.labels]
         when = f" at time {self.time:g}" if self._rows else ", before its first row"
         title = f"Online filter{when}"
         return Table(title, ("state", "mean", "sd"), rows)

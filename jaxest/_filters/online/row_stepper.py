@@ -46,31 +46,25 @@ def _parts(carry: loop.Carry) -> dict[str, Array]:
 
 
 def _carry(system: System, parts: Mapping[str, Array]) -> loop.Carry:
-    own = {
-        name.removeprefix("method."): v for name, v in parts.items() if name.startswith("method.")
-    }
+    own = {n.removeprefix("method."): v for n, v in parts.items() if n.startswith("method.")}
     state = Gaussian(parts["mean"], parts["factor"])
     memory = Memory(parts["scale"], parts["opening_step"])
     clock = Clock(parts["time"], parts["inputs"], parts["events"])
-    fault_log = FaultLog.begin(
-        clock, state.mean, state.factor, system.no_fault(clock.time, state.mean)
-    )
+    fault_log = FaultLog.begin(clock, *state[:2], system.no_fault(clock.time, state.mean))
     return loop.Carry(Belief(state, memory, own), clock, fault_log, parts["log_likelihood"])
 
 
 def _split(structure: ModelStructure, row: Array) -> Row:
-    time, inputs, events, outputs = jnp.split(
-        row, np.cumsum([1, len(structure.inputs), len(structure.events)])
-    )
+    ends = np.cumsum([1, len(structure.inputs), len(structure.events)])
+    time, inputs, events, outputs = jnp.split(row, ends)
     return Row(time[0], inputs, events, outputs)
 
 
 def _first(model: Model, method: Method, row: Array) -> loop.Carry:
     first = _split(model._structure, row)
     system, nothing = system_of(model), jnp.full_like(first.events, jnp.nan)
-    return loop.begin(
-        system, method, Clock(first.time, earlier_inputs(system, first.inputs), nothing)
-    )
+    clock = Clock(first.time, earlier_inputs(system, first.inputs), nothing)
+    return loop.begin(system, method, clock)
 
 
 @Compiled
@@ -93,9 +87,8 @@ def _completed(model: Model, method: Method, state: Named) -> Any:
 
 def _advance(model: Model, method: Method, state: Named, row: Array) -> loop.Carry:
     system, held = system_of(model), (False,) * len(model.input_names)
-    return loop.step(
-        system, method, _carry(system, dict(state)), _split(system.structure, row), held
-    )[0]
+    carry = _carry(system, dict(state))
+    return loop.step(system, method, carry, _split(system.structure, row), held)[0]
 
 
 @Compiled
@@ -116,15 +109,12 @@ class RowStepper:
     """A row is the time, then the inputs, events and outputs."""
 
     def __init__(self, model: Model, method: Method) -> None:
-        self.model, self.method = (
-            for_values(model, method._differentiates),
-            method._captured_for(model),
-        )
+        self.model = for_values(model, method._differentiates)
+        self.method = method._captured_for(model)
         model, structure = self.model, model._structure
         scalars = Layout.of_scalars(structure.inputs + structure.event_names)
-        self.columns = Layout(
-            scalars.names + structure.outputs.names, scalars.shapes + structure.outputs.shapes
-        )
+        outputs = structure.outputs
+        self.columns = Layout(scalars.names + outputs.names, scalars.shapes + outputs.shapes)
         self.width, self._kind = 1 + self.columns.size, jnp.result_type(float)
         self.layout: Layout = _begin(model, self.method, np.zeros(self.width))._layout
 
@@ -177,6 +167,5 @@ class RowStepper:
     def parameters(self, state: np.ndarray) -> Named:
         if not isinstance(self.method, RPE):
             raise NotAvailableError("Only RPE gives parameters.")
-        return Named(
-            self.method._places(self.model._structure)[0], self.part(state, "method.rpe_values")
-        )
+        layout, _ = self.method._places(self.model._structure)
+        return Named(layout, self.part(state, "method.rpe_values"))

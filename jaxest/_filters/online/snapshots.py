@@ -67,9 +67,8 @@ def _identity(stepper: RowStepper) -> dict[str, Any]:
 
 
 def _probe(stepper: RowStepper, state: np.ndarray) -> dict[str, Any]:
-    return _behaviour(
-        stepper.model, *(stepper.part(state, name) for name in ("time", "mean", "inputs"))
-    )
+    point = (stepper.part(state, name) for name in ("time", "mean", "inputs"))
+    return _behaviour(stepper.model, *point)
 
 
 def _checksum(contents: Any) -> str:
@@ -77,10 +76,8 @@ def _checksum(contents: Any) -> str:
 
 
 def encode(stepper: RowStepper, snapshot: Snapshot) -> str:
-    fields = snapshot._asdict() | {
-        "model": _identity(stepper),
-        "behaviour": _probe(stepper, snapshot.state),
-    }
+    about = {"model": _identity(stepper), "behaviour": _probe(stepper, snapshot.state)}
+    fields = snapshot._asdict() | about
     for name in ("state", "oldest"):
         fields[name] = None if fields[name] is None else stepper.layout.unpack(fields[name])
     contents = json.loads(to_json(fields))

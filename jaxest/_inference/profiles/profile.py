@@ -121,9 +121,7 @@ class _Walk:
                 break
             elif new >= critical:
                 tolerance = 1e-4 * abs(there - here)
-                return float(
-                    brentq(lambda at: self.height(at) - critical, here, there, xtol=tolerance)
-                )
+                return brentq(lambda at: self.height(at) - critical, here, there, xtol=tolerance)
             elif there == limit:
                 return None
             else:
@@ -157,9 +155,8 @@ def profile(fit: Assessment, name: str, level: float, further: Any, executor: An
 
     here, slope = best.z[index], coordinates.slopes(best.z)[index, index]
     step = uncertainty.stderr[index] / abs(slope) / 2 if slope else np.nan
-    size = max(
-        fit.units[index], abs(here), 0 if coordinates.bounded[index] or np.isinf(step) else step
-    )
+    least = 0 if coordinates.bounded[index] or np.isinf(step) else step
+    size = max(fit.units[index], abs(here), least)
     step = min(step, 0.5 * size) if step > 0 else 0.5 * fit.units[index]
     ends = []
     for sign, bound in ((-1, coordinates.lower[index]), (1, coordinates.upper[index])):
@@ -171,15 +168,12 @@ def profile(fit: Assessment, name: str, level: float, further: Any, executor: An
             limit = np.clip(limit, coordinates.lower[index], coordinates.upper[index])
         position = walk.end(direction * step, float(limit), critical)
         state = "open" if position is None else "failed" if np.isnan(position) else "closed"
-        ends.append(
-            (float(bound) if position is None or np.isnan(position) else natural(position), state)
-        )
+        value = float(bound) if position is None or np.isnan(position) else natural(position)
+        ends.append((value, state))
 
     if positions:
         walk.refit(positions, executor)
-    points = sorted(
-        (natural(at), point.value) for at, point in walk.found.items() if np.isfinite(point.value)
-    )
+    points = sorted((natural(at), p.value) for at, p in walk.found.items() if np.isfinite(p.value))
     values, losses = np.transpose(points)
     rise = np.sqrt(2 * np.abs(losses - best.value) / per_nat)
     message = _describe(name, level, ends, flat=bool(np.all(rise < _FLAT)))

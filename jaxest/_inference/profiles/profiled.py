@@ -65,9 +65,8 @@ class _Side:
         scales = self._fit.scales._replace(free=self._fit.scales.axis(self._index) == 0)
         for _ in range(6 if scales.free.any() else 0):
             before = point.value
-            root, slopes = (
-                yield from along_axes(point, self._fit.curvature.widths, scales)
-            ).newton()
+            hessian = yield from along_axes(point, self._fit.curvature.widths, scales)
+            root, slopes = hessian.newton()
             if np.any(root) and np.isfinite(slopes).all():
                 self._others = root
                 point = yield from settle(point, root, 1e-4 * self._per_nat, scales)
@@ -151,22 +150,19 @@ class Profiles:
         if unknowns.size > _MOST_PROFILED or not fit.trace.converged:
             return
         values, members = fit.problem.coordinates.natural(fit.z), unknowns.parts
-        symmetric = np.transpose(
-            [intervals(unknowns, values, uncertainty, self._ends, p) for p in LEVELS], (2, 0, 1)
-        )
+        by_level = [intervals(unknowns, values, uncertainty, self._ends, p) for p in LEVELS]
+        symmetric = np.transpose(by_level, (2, 0, 1))
         determined = np.isfinite(uncertainty.stderr)
         needed = is_near_a_bound(unknowns, values, uncertainty) | uncertainty.on_plateau
         single = [member.entry.kind != "covariance" for member in members]
         possible = np.repeat(single, [size_of(member.entry) for member in members])
         possible &= (needed | determined) & ~(uncertainty.is_level & determined)
         possible &= (fit.factors > 0) & np.isfinite(fit.factors)
-        sides = {
-            i: [_Side(fit, i, -1), _Side(fit, i, 1)] for i in np.flatnonzero(possible).tolist()
-        }
+        indices = np.flatnonzero(possible).tolist()
+        sides = {index: [_Side(fit, index, -1), _Side(fit, index, 1)] for index in indices}
         doubtful = [index for index in sides if not needed[index]]
-        needed[doubtful] = fit.answer_all(
-            [_is_skewed(fit, index, sides[index], symmetric[index, _USUAL]) for index in doubtful]
-        )
+        checks = [_is_skewed(fit, i, sides[i], symmetric[i, _USUAL]) for i in doubtful]
+        needed[doubtful] = fit.answer_all(checks)
         self._sides = {index: pair for index, pair in sides.items() if needed[index]}
         self._find([_USUAL], 0.03)
         if loose := [index for index in self._sides if not determined[index]]:

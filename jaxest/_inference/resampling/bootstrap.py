@@ -77,10 +77,8 @@ class Bootstrap(Displayable):
         missed = np.flatnonzero(~self.converged)
         if not len(missed):
             return []
-        return [
-            f"{len(missed)} of {len(self.converged)} replicates are left out. "
-            f"The first: {self.messages[missed[0]]}"
-        ]
+        count = f"{len(missed)} of {len(self.converged)}"
+        return [f"{count} replicates are left out. The first: {self.messages[missed[0]]}"]
 
     def _cautions(self) -> list[str]:
         base, labels = self._base, np.array(self._unknowns.labels, object)

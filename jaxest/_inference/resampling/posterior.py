@@ -95,10 +95,8 @@ class Posterior(Displayable):
             import arviz
         except ImportError:
             raise InputError("This needs ArviZ: install jaxest's extra 'sampling'.") from None
-        draws, columns = (
-            self.draws,
-            dict(zip(self._unknowns.labels, np.moveaxis(self._values, 2, 0), strict=True)),
-        )
+        draws = self.draws
+        columns = dict(zip(self._unknowns.labels, np.moveaxis(self._values, 2, 0), strict=True))
         for member in self._unknowns.parts:
             if not isinstance(draws[member.name], np.ndarray):  # ArviZ takes no pytrees.
                 del draws[member.name]
@@ -155,9 +153,8 @@ class Posterior(Displayable):
         labels = self._unknowns.labels
         known = {label: [label] for label in labels}
         known |= {member.name: member.labels for member in self._unknowns.parts}
-        wanted = (
-            labels[:_MOST_PAIRED] if names is None else [names] if isinstance(names, str) else names
-        )
+        names = [names] if isinstance(names, str) else names
+        wanted = labels[:_MOST_PAIRED] if names is None else names
         for name in wanted:
             if name not in known:
                 raise InputError(

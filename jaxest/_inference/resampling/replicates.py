@@ -42,9 +42,8 @@ class Sampler:
     def __init__(self, objective: Misfit, run: Run, fitted: Model, spread: Any) -> None:
         self._errors, self._data, self._spread = objective._errors, run.data, spread
         self._columns = objective._columns(run.model, run.data)
-        self._absent = np.isnan(
-            values := np.stack([run.data[name] for name in self._columns], axis=1)
-        )
+        values = np.stack([run.data[name] for name in self._columns], axis=1)
+        self._absent = np.isnan(values)
         self._limits = sensor_ranges(self._columns, values, run.data._censoring_of(self._columns))
         self._fixed = objective, fitted, objective._prepare(run.model, run.data, None)
         self._key = jax.random.key_data(jax.random.key(0))

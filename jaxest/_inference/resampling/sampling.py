@@ -66,14 +66,11 @@ def sample(fit: Assessment, draws: int, chains: int, key: Any, progress: bool | 
     except importlib.metadata.PackageNotFoundError:
         raise InputError("Sampling needs blackjax: install jaxest's extra 'sampling'.") from None
     problem, endless = fit.problem, _endless(fit)
-    target = Target(
-        problem.objective._per_nat, _unknown_level(fit), _SHALLOW if endless else _DEEP, version
-    )
+    doublings = _SHALLOW if endless else _DEEP
+    target = Target(problem.objective._per_nat, _unknown_level(fit), doublings, version)
     if not problem.coordinates.scaled:
-        held = problem.held
-        problem = Problem(
-            problem.runs, problem.objective, can_estimate=lambda e: e.name not in held
-        )
+        runs, held = problem.runs, problem.held
+        problem = Problem(runs, problem.objective, can_estimate=lambda e: e.name not in held)
     mode = fit.settings.mode_for(problem)
     (centre, root), evaluate = _beginning(fit, problem), problem.evaluator(mode)
 

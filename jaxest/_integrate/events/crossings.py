@@ -85,9 +85,8 @@ class Locator(NamedTuple):
         control, piece, count = self.controller.begin(x, memory), self._piece(), jnp.int32(0)
         regime = piece.taken_at(*self._point(control.position, x))
         margins = jnp.full(len(piece.is_switch), jnp.inf, x.dtype)
-        notes = _Notes(
-            control.notes, count, margins, margins < 0, control.target, count, jnp.array(False)
-        )
+        no = jnp.array(False)
+        notes = _Notes(control.notes, count, margins, margins < 0, control.target, count, no)
         passage = Passage(regime, regime, count, count)
         return lax.stop_gradient(control._replace(notes=notes, setting=passage))
 
@@ -95,10 +94,8 @@ class Locator(NamedTuple):
         self, take: Callable[[Step, Any], Any], old: Any, start: Array, end: Array, passage: Passage
     ) -> tuple[Any, StepDiagnostics]:
         """`take` a step from a `Transition`, whose `delay` is that of its time from `start`."""
-        homing, share = (
-            (passage.phase > 0) & (passage.phase < _BEYOND),
-            divide(1 - end, 1 - start, start < 1),
-        )
+        homing = (passage.phase > 0) & (passage.phase < _BEYOND)
+        share = divide(1 - end, 1 - start, start < 1)
         start = start + old.delay
 
         def at_threshold() -> Any:
@@ -106,9 +103,8 @@ class Locator(NamedTuple):
             return lax.cond(passage.phase > 0, passing, lambda: (jnp.zeros_like(start), old.factor))
 
         zero = jnp.zeros_like(start), None
-        wait, factor = (
-            zero_with_derivatives(at_threshold, zero) if old.factor is None else at_threshold()
-        )
+        is_certain = old.factor is None
+        wait, factor = zero_with_derivatives(at_threshold, zero) if is_certain else at_threshold()
         later = 0 if self.controller.system.is_sampled else old.delay * share
         delay = jnp.where(homing, old.delay + wait, later)
         piece, (_, integrator, interval) = self._piece(passage.regime), self.controller
@@ -125,10 +121,8 @@ class Locator(NamedTuple):
             return old, False
         time, _, inputs = self._point(lax.stop_gradient(fraction), old.mean)
         late = fraction - lax.stop_gradient(fraction)
-        time, inputs = (
-            time + late * self.controller.interval.length,
-            self._point(fraction, old.mean)[2],
-        )
+        time += late * self.controller.interval.length
+        inputs = self._point(fraction, old.mean)[2]
 
         def reset(x: State) -> State:
             return jnp.where(is_due, system.reset(time, x, inputs), x)
@@ -145,9 +139,8 @@ class Locator(NamedTuple):
 
         def margin(move: Array) -> Any:
             """Of a change in the time and then in the state."""
-            reading = before.read(
-                time + move[0], x + move[1:], inputs + move[0] * before.input_rates
-            )
+            moved = time + move[0], x + move[1:], inputs + move[0] * before.input_rates
+            reading = before.read(*moved)
             level = jnp.sum(jnp.where(chosen, reading.margins, 0))
             return level, (level, reading.rate)
 
@@ -161,10 +154,8 @@ class Locator(NamedTuple):
         early = divide(matvec(factor.T, slopes[1:]), speed, moving & passed)
         if (system := self.controller.system).resets:
             now = self._point(fraction, x)[0]
-            new, matrix = linearise(
-                lambda move: system.reset(now + move[0], x + move[1:], inputs),
-                jnp.zeros(1 + len(x)),
-            )
+            still = jnp.zeros(1 + len(x))
+            new, matrix = linearise(lambda d: system.reset(now + d[0], x + d[1:], inputs), still)
             moved = matmul(matrix[:, 1:], factor), matrix[:, 0] + matvec(matrix[:, 1:], rate)
             jumps, beyond = passed & jnp.any(new != x), (*moved, system.dynamics(now, new, inputs))
             factor, rate, onward = select(jumps, beyond, (factor, rate, onward))
@@ -175,13 +166,11 @@ class Locator(NamedTuple):
         passage: Passage = progress.setting
         piece, (start, end) = self._piece(passage.regime), progress[:2]
         ordinary, last = passage.phase == 0, self._point(end, diagnostics.after)
-        diagnostics = diagnostics._replace(
-            after=jnp.where(piece.is_undefined(*last), jnp.nan, last[1])
-        )
+        defined = jnp.where(piece.is_undefined(*last), jnp.nan, last[1])
+        diagnostics = diagnostics._replace(after=defined)
         least, shaken, diagnostics = self._thresholds(piece, start, end, notes.margins, diagnostics)
-        usual = self.controller._replace(system=piece).judge(
-            Progress(start, end, notes.smooth_steps, progress.active, notes.control), diagnostics
-        )
+        smoothly = Progress(start, end, notes.smooth_steps, progress.active, notes.control)
+        usual = self.controller._replace(system=piece).judge(smoothly, diagnostics)
         fine = ordinary & (usual.accepted > notes.smooth_steps)
         stride = jnp.where(fine & ~notes.is_cut, end - start, notes.stride)
 
@@ -258,9 +247,8 @@ class Locator(NamedTuple):
             shaken = piece.on_state & (shake > 0)
             near = jnp.any(shaken & (jnp.minimum(first, calm) < 3 * shake))
             roughness = jnp.where(near & (end - start > _NOISY_STEP), 10.0, 0.0)
-            diagnostics = diagnostics._replace(
-                roughness=jnp.maximum(diagnostics.roughness, roughness)
-            )
+            roughness = jnp.maximum(diagnostics.roughness, roughness)
+            diagnostics = diagnostics._replace(roughness=roughness)
         return jnp.where(shaken, -jnp.inf, least), shaken, diagnostics
 
     def _first_crossing(
@@ -272,9 +260,8 @@ class Locator(NamedTuple):
         least: Array,
         gap: Array,
     ) -> tuple[Array, Array]:
-        path = self.controller.integrator.solver.interpolation_cls(
-            t0=jnp.zeros_like(start), t1=jnp.ones_like(start), **diagnostics.dense
-        )
+        interpolation = self.controller.integrator.solver.interpolation_cls
+        path = interpolation(t0=jnp.zeros_like(start), t1=jnp.ones_like(start), **diagnostics.dense)
 
         def margins_at(share: Array) -> tuple[Array, Array]:
             x = jnp.where(share < 1, path.evaluate(share), diagnostics.after)

@@ -48,24 +48,19 @@ def first_negative(
         here = order == at
         crossed, clear = jnp.any(here & negative) & ~blurred, (at == len(order)) & ~blurred
         left = jnp.sum(jnp.where(here, places[:-1], 0))
-        right = jnp.sum(
-            jnp.where(here, jnp.where(crossed, places[1:], jnp.roll(places, -2)[:-1]), 0)
-        )
+        rights = jnp.where(crossed, places[1:], jnp.roll(places, -2)[:-1])
+        right = jnp.sum(jnp.where(here, rights, 0))
         found = jnp.where(crossed & (right - left <= resolution), right, jnp.nan)
         found = jnp.where(clear & (end >= 1), jnp.inf, found)
         start, width = jnp.where(clear, end, left), jnp.where(clear, 2 * width, right - left)
-        start, width = (
-            jnp.where(blurred, carry[0], start),
-            jnp.where(blurred, (end - carry[0]) / 4, width),
-        )
+        start = jnp.where(blurred, carry[0], start)
+        width = jnp.where(blurred, (end - carry[0]) / 4, width)
         return start, width, found, rounds + 1
 
     zero = jnp.zeros_like(resolution)
-    start, _, found, _ = lax.while_loop(
-        lambda carry: jnp.isnan(carry[2]) & (carry[3] < _MOST_ROUNDS),
-        look,
-        (zero, zero + 1, zero + jnp.nan, jnp.int32(0)),
-    )
+    first = zero, zero + 1, zero + jnp.nan, jnp.int32(0)
+    last = lax.while_loop(lambda now: jnp.isnan(now[2]) & (now[3] < _MOST_ROUNDS), look, first)
+    start, _, found, _ = last
     return jnp.where(jnp.isnan(found), 0.8 * start, found), jnp.isnan(found)
 
 

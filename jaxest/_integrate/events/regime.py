@@ -105,9 +105,8 @@ class Piece(View):
         modes = self.regime.modes
         if not len(modes):
             return Margins(*(modes,) * 4)
-        return self._switches.margins(
-            (self.values, *point), modes, jnp.broadcast_to(free, modes.shape)
-        )
+        free = jnp.broadcast_to(free, modes.shape)
+        return self._switches.margins((self.values, *point), modes, free)
 
     @property
     def input_rates(self) -> Inputs:
@@ -167,7 +166,7 @@ class Piece(View):
         (push, shares), (_, margins, wanted, blur) = self._push(point), self._margins(point)
         parts = [(jnp.where(self._sliding(), jnp.inf, margins), wanted, blur)]
         if self.bounded:
-            lower, upper = (limit.astype(x.dtype) for limit in self.structure.limits)
+            lower, upper = self.limits
             side = jnp.where(x - lower <= upper - x, -1.0, 1.0)
             room = jnp.where(side < 0, x - lower, upper - x)
             # A state that only the solver's error takes past a bound has not been stopped by it.
@@ -201,11 +200,8 @@ class Piece(View):
         regime = self.regime._replace(modes=self._margins(point, switches & ~self._sliding()).modes)
         if not self.bounded:
             return regime
-        push, (lower, upper) = self._held("dynamics", point, regime.modes), self.structure.limits
-        low, high = (
-            (x <= lower.astype(x.dtype)) & (push < 0),
-            (x >= upper.astype(x.dtype)) & (push > 0),
-        )
+        push, (lower, upper) = self._held("dynamics", point, regime.modes), self.limits
+        low, high = (x <= lower) & (push < 0), (x >= upper) & (push > 0)
         resting = jnp.where(low, -1.0, jnp.where(high, 1.0, 0.0))
         return regime._replace(resting=jnp.where(states, resting, regime.resting))
 
@@ -245,10 +241,8 @@ class Piece(View):
 
         Thresholds that merely coincide are passed one by one, since each has its own derivative.
         """
-        first, point = (
-            jnp.argmax(crossed).astype(np.int32),
-            (point[0], self.inside(point[1]), point[2]),
-        )
+        first = jnp.argmax(crossed).astype(np.int32)
+        point = point[0], self.inside(point[1]), point[2]
         passed = jnp.arange(len(crossed), dtype=np.int32) == first
         speeds = self._speeds(point, reading.rate)
         if len(self.regime.modes):
@@ -265,10 +259,8 @@ class Piece(View):
         old = self.regime
         spare = old.thresholds < 0
         slot = jnp.arange(len(spare)) == jnp.argmax(spare)
-        sliding = old._replace(
-            slides=jnp.where(slot[:, None], (far.modes - old.modes)[None], old.slides),
-            thresholds=jnp.where(slot, switch, old.thresholds),
-        )
+        slides = jnp.where(slot[:, None], (far.modes - old.modes)[None], old.slides)
+        sliding = old._replace(slides=slides, thresholds=jnp.where(slot, switch, old.thresholds))
         may_slide = np.pad(self._switches.may_slide, (0, self._ends[-1] - self._ends[0]))
         return sliding, jnp.any(spare) & jnp.asarray(may_slide)[switch]
 
@@ -302,8 +294,7 @@ def _some_direction(tree: Any) -> Any:
     def tangent(leaf: Array) -> Any:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             return np.zeros(leaf.shape, jax.dtypes.float0)
-        return jnp.where(leaf == 0, 1, leaf) * jnp.asarray(
-            random.uniform(1, 2, leaf.shape), leaf.dtype
-        )
+        shares = jnp.asarray(random.uniform(1, 2, leaf.shape), leaf.dtype)
+        return jnp.where(leaf == 0, 1, leaf) * shares
 
     return jax.tree.unflatten(treedef, map(tangent, leaves))

@@ -71,20 +71,16 @@ class Huber(ErrorDistribution):
 
     def log_normaliser(self) -> float:
         k = self.threshold
-        return math.log(
-            math.sqrt(2 * math.pi) * math.erf(k / math.sqrt(2)) + 2 * math.exp(-k * k / 2) / k
-        )
+        middle = math.sqrt(2 * math.pi) * math.erf(k / math.sqrt(2))
+        return math.log(middle + 2 * math.exp(-k * k / 2) / k)
 
     def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """Invert the mass beyond a point, which is exponential outside the threshold."""
         k, root = self.threshold, math.sqrt(2 * math.pi)
         beyond = (1 - random.uniform(size=shape)) * math.exp(self.log_normaliser()) / 2
         inside = np.maximum(beyond - math.exp(-k * k / 2) / k, 0)
-        size = np.where(
-            inside > 0,
-            -special.ndtri(special.ndtr(-k) + inside / root),
-            k / 2 - np.log(k * beyond) / k,
-        )
+        near = -special.ndtri(special.ndtr(-k) + inside / root)
+        size = np.where(inside > 0, near, k / 2 - np.log(k * beyond) / k)
         return size * random.choice([-1, 1], shape)
 
 
@@ -132,6 +128,5 @@ def dispersion(tails: ErrorDistribution, residuals: np.ndarray) -> float:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _influence(tails: ErrorDistribution, residuals: Array) -> tuple[Array, Array]:
-    return jax.jvp(
-        jax.grad(lambda r: tails.penalty(r).sum()), (residuals,), (jnp.ones_like(residuals),)
-    )
+    pull = jax.grad(lambda r: tails.penalty(r).sum())
+    return jax.jvp(pull, (residuals,), (jnp.ones_like(residuals),))

@@ -108,9 +108,7 @@ class Errors:
 
     def extra_constant(self, measured: Any) -> Any:
         """What the negative log-density of each value has beyond the Gaussian's constants."""
-        extra = (
-            0.0 if self.tails is None else self.tails.log_normaliser() - math.log(2 * math.pi) / 2
-        )
+        extra = self.tails.log_normaliser() - math.log(2 * math.pi) / 2 if self.tails else 0.0
         xp: Any = np if isinstance(measured, np.ndarray) else jnp
         zeros = xp.zeros_like(measured)
         logarithms = xp.log(_where(self.logarithmic, measured, zeros + 1))

@@ -113,13 +113,10 @@ class SumOfSquares(Misfit):
             sd = safe_sqrt(variances(noise))
         given, sd = sd != 0, jnp.where(sd != 0, sd, 1)
         residuals = gaps / sd
-        compared = Comparison(
-            own.predicted, jnp.where(present, residuals, jnp.nan), sd * size, given.astype(sd.dtype)
-        )
-        return Terms(
-            own.nan_if_failed(errors.robust_residuals(residuals).ravel()),
-            lax.stop_gradient(compared),
-        )
+        shown = jnp.where(present, residuals, jnp.nan)
+        compared = Comparison(own.predicted, shown, sd * size, given.astype(sd.dtype))
+        values = own.nan_if_failed(errors.robust_residuals(residuals).ravel())
+        return Terms(values, lax.stop_gradient(compared))
 
     def _expected(self, model: Model, prepared: Any, key: Array) -> Any:
         predicted, _, noise, nan_if_failed = self._prediction(model, model, prepared)

@@ -103,23 +103,19 @@ class Likelihood(Misfit):
         _, last, (moments, excess) = run(system, method, rows, record)
         total, raw = -last.log_likelihood, prepared.table.outputs
         if errors != Errors():
-            exact = ~jnp.isnan(raw) & (rows.table.censoring is None or rows.table.censoring == 0)
+            exact = ~jnp.isnan(rows.table.measured.without_limits(raw))
             total += jnp.sum(jnp.where(exact, errors.extra_constant(raw), 0))
         if errors.tails:
             total += jnp.sum(excess)
         if is_held and gate is not None:
-            total -= rejected_density(
-                moments[:, 0], moments[:, 1], measured, taken, gate, rows.table.censoring
-            )
+            predicted = moments[:, 0], moments[:, 1]
+            total -= rejected_density(*predicted, measured, taken, gate, rows.table.censoring)
             moments = lax.stop_gradient(moments)
         mean, sd = moments[:, 0], jnp.sqrt(moments[:, 1])
         residuals = (measured - mean) / sd
         compared = Comparison(errors.restore(mean), residuals, sd, jnp.ones_like(sd))
-        return Terms(
-            last.fault_log.nan_if_failed(total),
-            compared,
-            in_doubt | last.belief.state.needs_square_root,
-        )
+        in_doubt |= last.belief.state.needs_square_root
+        return Terms(last.fault_log.nan_if_failed(total), compared, in_doubt)
 
     def _expected(self, model: Model, prepared: Rows, key: Array) -> Any:
         system, _, rows = self._view(model, prepared)

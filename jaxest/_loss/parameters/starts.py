@@ -81,9 +81,8 @@ def _from_density(
     assert unknown.density is not None
     for attempt in range(3):
         logs = np.asarray(jax.vmap(unknown.density)((grid[1:, None] + grid[:-1, None]) / 2), float)
-        logs = np.where(np.isfinite(logs), logs, -np.inf) + np.log(
-            np.diff(np.log(grid) if unknown.entry.logarithmic else grid)
-        )
+        widths = np.diff(np.log(grid) if unknown.entry.logarithmic else grid)
+        logs = np.where(np.isfinite(logs), logs, -np.inf) + np.log(widths)
         if not np.isfinite(logs.max()):
             return None
         mass = np.cumsum(np.r_[0, np.exp(logs - logs.max())])

@@ -73,9 +73,8 @@ class Unknown:
         marked = entry.treedef.unflatten([fixture is None for fixture in entry.fixtures])
         paths = [path for path, is_array in jax.tree.flatten_with_path(marked)[0] if is_array]
         leaves = zip(paths, entry.shapes, strict=True)
-        return [
-            x for path, shape in leaves for x in entry_labels(self.name + path_label(path), shape)
-        ]
+        labels = (entry_labels(self.name + path_label(path), shape) for path, shape in leaves)
+        return [label for own in labels for label in own]
 
     def value(self, vector: Any) -> Any:
         return self.entry.assemble(unflatten(self.entry, vector[self.span]))
@@ -87,9 +86,7 @@ class Unknown:
         total = jnp.zeros(())
         for leaf in unflatten(self.entry, vector[self.span]):
             try:
-                mean, sd = (
-                    jnp.broadcast_to(jnp.asarray(v), leaf.shape) for v in (prior.mean, prior.sd)
-                )
+                mean, sd = (jnp.full(leaf.shape, jnp.asarray(v)) for v in (prior.mean, prior.sd))
             except ValueError:
                 raise InputError(f"The prior of {self.name!r} does not fit its shape.") from None
             if isinstance(prior, LogNormal):
@@ -122,9 +119,8 @@ class Unknowns:
         for part in self.parts:
             entry = part.entry
             if entry.kind == "covariance":
-                lower[part.span] = flatten(
-                    entry, [np.where(np.eye(entry.shapes[0][0]), 0, -np.inf)]
-                )
+                is_diagonal = np.eye(entry.shapes[0][0])
+                lower[part.span] = flatten(entry, [np.where(is_diagonal, 0, -np.inf)])
             else:
                 sides = zip(*map(entry.limits, entry.shapes), strict=True)
                 lower[part.span], upper[part.span] = (flatten(entry, side) for side in sides)
@@ -146,10 +142,8 @@ class Unknowns:
     def by_name(self, vector: Any) -> dict[str, Any]:
         """Floats for single numbers; arrays and pytrees otherwise."""
         values = {part.name: part.value(np.array(vector)) for part in self.parts}
-        return {
-            k: float(v) if isinstance(v, np.ndarray) and not v.ndim else v
-            for k, v in values.items()
-        }
+        scalars = (k for k, v in values.items() if isinstance(v, np.ndarray) and not v.ndim)
+        return values | {name: float(values[name]) for name in scalars}
 
     def ends_by_name(self, ends: Any) -> dict[str, tuple[Any, Any]]:
         """`(lower, upper)` by name, from a vector of each."""
@@ -186,9 +180,8 @@ def collect(runs: Sequence[Run], wanted: Callable[[Entry], bool]) -> tuple[Unkno
     parts, values, start = [], [], 0
     for name, (entry, value) in (item for copies in found.values() for item in copies.items()):
         density = functools.partial(_log_density, name, entry)
-        parts.append(
-            Unknown(name, entry, start, Captured(density, value) if callable(entry.prior) else None)
-        )
+        prior = Captured(density, value) if callable(entry.prior) else None
+        parts.append(Unknown(name, entry, start, prior))
         values.append(value)
         start += len(value)
     if not parts:

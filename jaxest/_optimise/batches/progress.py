@@ -28,9 +28,8 @@ def bar(
         latest = done, text
         if time.monotonic() >= due:
             shown, due = shown or _start(title, total, forced=bool(wanted)), time.monotonic() + 0.1
-            shown.update(
-                shown.task_ids[0], completed=done() if callable(done) else done, text=text()
-            )
+            count = done() if callable(done) else done
+            shown.update(shown.task_ids[0], completed=count, text=text())
 
     try:
         yield show

@@ -168,8 +168,7 @@ def explore(hessian: Hessian, centre: Point, hurried: bool = False) -> Asking[Cu
     flat, falling = (np.reshape(rows, (-1, len(centre.z))) for rows in others.values())
     on_bound, on_plateau = np.sign(axes.on_bound @ basis), axes.on_plateau @ basis > 0
     whole = np.where(scales.free, widths @ basis**2, 1.0)
-    rough = (
-        axes.regular & np.array([not found.is_regular for found in hessian.probes])
-    ) @ basis > 0
+    is_crooked = np.array([not found.is_regular for found in hessian.probes])
+    rough = (axes.regular & is_crooked) @ basis > 0
     marks = on_bound, on_plateau, rough
     return Curvature(root, np.array(slopes), flat, falling, *marks, whole, best)

@@ -48,9 +48,8 @@ class LossScales(NamedTuple):
         free, bounded = np.ones(len(lower), bool), coordinates.bounded
         logit = bounded & np.isfinite(lower) & np.isfinite(upper)
         walls = (-endless, endless) if coordinates.scaled else (lower, upper)
-        return cls(
-            free, bounded, logit, walls, units, scale, nat, tol * scale, noise, mode._is_exact
-        )
+        changes = scale, nat, tol * scale, noise
+        return cls(free, bounded, logit, walls, units, *changes, mode._is_exact)
 
     def axis(self, index: int) -> np.ndarray:
         return (np.arange(len(self.free)) == index).astype(float)

@@ -73,9 +73,7 @@ def _pass(loss: Loss, packed: Any) -> Any:
     method, values = loss.objective.method, loss.coordinates.natural(z)  # type: ignore[attr-defined]
 
     def over(group: Any) -> Any:
-        return group.map(
-            lambda model, _, rows: statistics(model, method, rows, group.entries), values
-        )
+        return group.map(lambda m, _, rows: statistics(m, method, rows, group.entries), values)
 
     return [part for group in loss.groups for part in over(group)]
 
@@ -83,14 +81,10 @@ def _pass(loss: Loss, packed: Any) -> Any:
 def em_evaluation(problem: Problem) -> Evaluation:
     """The loss at a point, with the EM step in place of a gradient."""
     coordinates, members, loss = problem.coordinates, problem.unknowns.parts, problem.loss
-    indices = [
-        np.arange(len(problem.start))[None] if g.indices is None else np.asarray(g.indices)
-        for g in loss.groups
-    ]
-    is_sd, is_matrix = (
-        np.concatenate([[m.entry.kind == kind] * len(m.labels) for m in members])
-        for kind in ("sd", "covariance")
-    )
+    whole = np.arange(len(problem.start))[None]
+    indices = [whole if g.indices is None else np.asarray(g.indices) for g in loss.groups]
+    kinds = np.array([part.entry.kind for part in members for _ in part.labels])
+    is_sd, is_matrix = kinds == "sd", kinds == "covariance"
     lower, upper = np.where(is_matrix, -np.inf, coordinates.lower), coordinates.upper
 
     def point(z: np.ndarray, parts: Any) -> Point:
@@ -136,9 +130,8 @@ def _iterate(
             radius = min(2 * radius, 4.0) if taken else radius / 3
         else:
             # The step for a diffusion can overshoot, and any step can leave the model's domain.
-            taken = trial.value <= point.value + _SLACK or (
-                share < 0.1 and np.isfinite(trial.value)
-            )
+            is_short = share < 0.1 and np.isfinite(trial.value)
+            taken = trial.value <= point.value + _SLACK or is_short
             share = min(2 * share, 1.0) if taken else share / 2
         if taken:
             # Linearisation leaves EM's fixed point beside the minimum; the drift there is no gain.

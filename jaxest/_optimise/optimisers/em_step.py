@@ -15,14 +15,7 @@ from jaxest._filters.method import Method
 from jaxest._filters.runs import Run
 from jaxest._filters.smoother import Smoothed, smooth_rows
 from jaxest._integrate.timeline import Clock, needs_of
-from jaxest._linalg.dense import (
-    covariance,
-    eliminate,
-    join,
-    matmul,
-    rounding_floor,
-    variances,
-)
+from jaxest._linalg.dense import covariance, eliminate, join, matmul, rounding_floor, variances
 from jaxest._linalg.jacobians import linearise
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model, initial_factor, system_of, traced_as, with_leaves
@@ -85,15 +78,10 @@ def statistics(
     start, start_factor, clock, _ = start_of(system, Clock.before(rows))
     totals = _residual_moments(system, rows, clock, smoothed)
     first = jax.tree.map(lambda x: x[0], smoothed)
-    totals["initial"] = (
-        covariance(join((first.before - start)[:, None], first.shared, first.own)),
-        jnp.ones(()),
-    )
-    diffusions = [
-        i
-        for i in entries
-        if system.continuous and structure.entries[i].name.startswith("process_noise")
-    ]
+    errors = join((first.before - start)[:, None], first.shared, first.own)
+    totals["initial"] = covariance(errors), jnp.ones(())
+    noises = [i for i in entries if structure.entries[i].name.startswith("process_noise")]
+    diffusions = noises if system.continuous else []
     scores = _scores(model, method, rows, diffusions) if diffusions else {}
 
     sums, weights = [], []
@@ -106,9 +94,8 @@ def statistics(
         elif entry.kind == "covariance":
             total = _part(moment, where)
             if index in scores:
-                total = count * value + matmul(
-                    value, matmul(scores[index] + scores[index].T, value)
-                )
+                score = scores[index] + scores[index].T
+                total = count * value + matmul(value, matmul(score, value))
             total = jnp.concatenate([total[i, : i + 1] for i in range(len(total))])
             weight = jnp.broadcast_to(count, total.shape)
         else:
@@ -116,9 +103,8 @@ def statistics(
             weight = jnp.broadcast_to(count * shared, (value.size,))
             total = jnp.diag(_part(moment, where)).reshape(value.size, shared).sum(axis=1)
             if index in scores:
-                total = value.ravel() ** 2 * jnp.maximum(
-                    weight + (value * scores[index]).ravel(), _LEAST_SHARE * weight
-                )
+                share = weight + (value * scores[index]).ravel()
+                total = value.ravel() ** 2 * jnp.maximum(share, _LEAST_SHARE * weight)
         sums.append(total)
         weights.append(weight)
     total = last.fault_log.nan_if_failed(last.log_likelihood)
@@ -147,22 +133,18 @@ def _residual_moments(
 
     def process(interval: Any, state: Smoothed) -> Array:
         start, _ = open_interval(system, interval, state.before, join(state.shared, state.own))
-        mean, matrix = linearise(
-            lambda x: system.dynamics(interval.start, x, interval.first), start.mean
-        )
+        mean, matrix = system.linearised("dynamics", interval.start, start.mean, interval.first)
         assert start.factor is not None
         moved, k = matmul(matrix, start.factor), state.factor.shape[1]
-        return covariance(
-            join((state.mean - mean)[:, None], state.factor - moved[:, :k], moved[:, k:])
-        )
+        errors = (state.mean - mean)[:, None], state.factor - moved[:, :k], moved[:, k:]
+        return covariance(join(*errors))
 
     def measurement(clock: Clock, row: Row, state: Smoothed) -> Array:
         """An absent channel's noise is regressed on those that are present."""
         present = ~jnp.isnan(row.outputs)[:, None]
         mean, matrix = linearise(lambda x: system.observe(clock.time, x, clock.inputs), state.mean)
-        errors = jnp.where(
-            present, join((row.outputs - mean)[:, None], matmul(matrix, state.factor)), 0
-        )
+        errors = join((row.outputs - mean)[:, None], matmul(matrix, state.factor))
+        errors = jnp.where(present, errors, 0)
         noise = system.measurement_noise(clock.time, state.mean, clock.inputs)
         known = jnp.where(present, noise, 0)
         both = jnp.concatenate([known, noise])
@@ -184,8 +166,6 @@ def _residual_moments(
             totals = totals | {name: jax.tree.map(jnp.add, totals[name], added)}
         return (clock, totals), None
 
-    zeros = {
-        name: (jnp.zeros((k, k)), jnp.zeros(()))
-        for name, k in (("process_noise", n), ("measurement_noise", m))
-    }
+    sizes = {"process_noise": n, "measurement_noise": m}
+    zeros = {name: (jnp.zeros((k, k)), jnp.zeros(())) for name, k in sizes.items()}
     return rolled_scan(add, (first, zeros), (rows.table, smoothed))[0][1]

@@ -50,9 +50,8 @@ class _LevenbergMarquardt:
                 parts = slopes / (values + damping)
                 if (length := float(np.linalg.norm(parts))) <= 1.05 * radius:
                     break
-                damping += (length / radius - 1) / np.sum(
-                    (parts / length) ** 2 / (values + damping)
-                )
+                slope = np.sum((parts / length) ** 2 / (values + damping))
+                damping += (length / radius - 1) / slope
             move = metric.move(-vectors @ parts)
             share = min(1.0, longest_step(move, self._bounded))
             move, length = share * move, share * length

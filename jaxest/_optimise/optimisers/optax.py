@@ -91,9 +91,8 @@ def _optax_update(
 
     transformation, slopes = optax.with_extra_args_support(optimizer.value), gradient * units
     with jax.numpy_dtype_promotion("standard"):
-        update, state = transformation.update(
-            slopes, _keyed(state), z / units, value=value, grad=slopes, value_fn=value_fn
-        )
+        extras = {"value": value, "grad": slopes, "value_fn": value_fn}
+        update, state = transformation.update(slopes, _keyed(state), z / units, **extras)
         return update * units, _plain(state)
 
 

@@ -27,9 +27,8 @@ _lock = threading.Lock()
 
 def _target(optimised: bool) -> Any:
     cpu, features = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    return binding.Target.from_default_triple().create_target_machine(
-        cpu, features, opt=2 if optimised else 0, reloc="pic", codemodel="small", jit=True
-    )
+    options = {"opt": 2 if optimised else 0, "reloc": "pic", "codemodel": "small", "jit": True}
+    return binding.Target.from_default_triple().create_target_machine(cpu, features, **options)
 
 
 @functools.cache

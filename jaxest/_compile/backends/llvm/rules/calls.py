@@ -8,13 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxest._compile.backends.llvm.arrays import (
-    Array,
-    Arrays,
-    Long,
-    boxed,
-    only,
-)
+from jaxest._compile.backends.llvm.arrays import Array, Arrays, Long, boxed, only
 from jaxest._compile.backends.llvm.graph import UnsuitedError, kind_of
 from jaxest._compile.backends.llvm.rules.operation import RULES, Operation, rule
 from jaxest._jax import Atom, Equation, Program, Tracer, Var, inner_programs, program_of, walk

@@ -9,15 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxest._compile.backends.llvm.arrays import (
-    Array,
-    Arrays,
-    Block,
-    Long,
-    boxed,
-    is_long,
-    only,
-)
+from jaxest._compile.backends.llvm.arrays import Array, Arrays, Block, Long, boxed, is_long, only
 from jaxest._compile.backends.llvm.graph import Node, kind_of
 from jaxest._compile.backends.llvm.records import Record
 from jaxest._compile.backends.llvm.rules.calls import evaluate, programs_in

@@ -7,15 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxest._compile.backends.llvm.arrays import (
-    Array,
-    Block,
-    Long,
-    Place,
-    Shape,
-    boxed,
-    only,
-)
+from jaxest._compile.backends.llvm.arrays import Array, Block, Long, Place, Shape, boxed, only
 from jaxest._compile.backends.llvm.graph import Node, kind_of
 from jaxest._compile.backends.llvm.rules.operation import Operation, rule
 
