@@ -8,7 +8,7 @@ from typing import Any
 
 
 def default_to_float64() -> None:
-    """Now if JAX is loaded, and otherwise as it loads: before any array can be made."""
+    """Turn on float64 now if JAX is loaded, and otherwise as it loads, before any array."""
     if "JAX_ENABLE_X64" in os.environ:
         return
     if "jax" in sys.modules:
@@ -24,7 +24,7 @@ def _turn_on() -> None:
 
 
 class _OnceJaxIsImported(importlib.abc.MetaPathFinder):
-    """It leaves the finding to the others, and removes itself when its work is done."""
+    """An import hook that leaves the finding to the others, and removes itself when done."""
 
     def __init__(self) -> None:
         self._searching = False

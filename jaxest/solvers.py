@@ -12,7 +12,7 @@ if _typing.TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        """diffrax takes a while to import, and stored code runs without it."""
+        """A solver, imported late: diffrax takes a while, and stored code runs without it."""
         if name not in __all__:
             raise AttributeError(f"module 'jaxest.solvers' has no attribute {name!r}")
         from jaxest._integrate import solvers

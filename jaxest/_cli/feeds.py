@@ -117,7 +117,7 @@ class Feeds:
         return entries
 
     def _not_yet_taken(self, key: str, table: FileTable, entries: list[FileRow]) -> list[FileRow]:
-        """Of a whole file: the same one grown, or the next after a rotation."""
+        """The new rows of a whole file: the same one grown, or the next after a rotation."""
         count, checksum, latest = self._taken.get(key, (0, 0, None))
         is_same = _checksum(entries[:count], 0) == checksum
         if (old := self._progress["files"].pop(key, None)) is not None:

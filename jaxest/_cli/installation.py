@@ -13,7 +13,7 @@ from jaxest._report.tables import printable
 
 
 def _versions() -> str:
-    """Of the dependencies, and of the extras that are installed."""
+    """The versions of the dependencies, and of the extras that are installed."""
     versions = {}
     with contextlib.suppress(metadata.PackageNotFoundError):
         for line in "jax", "jaxlib", *(metadata.requires("jaxest") or ()):

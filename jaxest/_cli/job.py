@@ -28,7 +28,7 @@ def _text(text: str, *flags: str, metavar: str | None = None) -> Any:
 
 @dataclasses.dataclass
 class Job:
-    """The fields are the command line's arguments; those from `time` on are options of `read`."""
+    """A command's arguments, as fields. Those from `time` on are options of `read`."""
 
     verb: str
     path: Annotated[

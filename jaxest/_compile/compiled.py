@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+import sys
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -96,6 +97,10 @@ class Compiled:
     def specialise(self, *args: PyTree, cache: CodeCache | None = None) -> Function:
         """The function of the leaves of arguments like these. It compiles in the background."""
         return self._find(*jax.tree.flatten(args), cache or cache_of(args))
+
+    def once(self, *args: PyTree) -> PyTree[Array]:
+        """A call that will hardly be repeated, and so is left to XLA as it is."""
+        return self.specialise(*args, cache=CodeCache(sys.maxsize))(*jax.tree.leaves(args))
 
     def _find(self, leaves: list[Array], treedef: PyTreeDef, cache: CodeCache) -> Function:
         if jax_option("disable_jit"):

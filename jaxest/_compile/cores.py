@@ -4,5 +4,5 @@ import os
 
 
 def cores() -> int:
-    """Those on which this process may run."""
+    """The number of cores on which this process may run."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

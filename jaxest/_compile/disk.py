@@ -41,7 +41,7 @@ _SOURCE = _source()  # Now, while it is the code that has been imported.
 
 
 def folder() -> Path | None:
-    """None if the cache is off, or if the user has set up JAX's own, which then serves."""
+    """The cache's folder; None if it is off, or if the user has set up JAX's own cache."""
     if (
         os.environ.get(SWITCH) == "0"
         or jax_option("compilation_cache_dir") is not None

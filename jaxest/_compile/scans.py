@@ -22,7 +22,7 @@ def least_rows(size: int) -> int:
 
 
 def stored_bytes(rows: int, states: int) -> float:
-    """Roughly how much memory reverse mode takes for a filter's `long_scan`."""
+    """The memory, roughly, that reverse mode takes for a filter's `long_scan`."""
     return min(rows * (_BYTES_PER_ROW + _BYTES_PER_ENTRY * states**2), _MOST_STORED)
 
 

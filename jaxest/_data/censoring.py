@@ -52,7 +52,7 @@ class CensoredColumns:
 
     @property
     def below(self) -> dict[str, Any]:
-        """By column that has any, the mask of values that the measurement was less than."""
+        """The mask of values that the measurement was less than, by column that has any."""
         return self._marks(SIDES["below"])
 
     @property
@@ -66,7 +66,7 @@ class CensoredColumns:
         return {name: mask for name, mask in marks.items() if is_traced(mask) or mask.any()}
 
     def _censoring_of(self, labels: Sequence[str]) -> Any:
-        """Of shape (time, labels); zeros for a column that is not there."""
+        """The sides, of shape (time, labels); zeros for a column that is not there."""
         xp: Any = jnp if is_traced(self._censoring) else np
         names = (None if self._censoring is None else self._resolve(label) for label in labels)
         none = np.zeros(self._time.shape[-1])

@@ -182,7 +182,7 @@ class Data(CensoredColumns, Displayable):
         return data._marked(self._layout.labels, censoring)
 
     def _with_inputs(self, names: Sequence[str]) -> "Data":
-        """With the values that these columns, as inputs, hold from rows that were left out."""
+        """The data with the values that these columns, as inputs, hold from rows left out."""
         if self._held is None:
             return self
         places = [self._layout.places[found][0] for name in names if (found := self._resolve(name))]

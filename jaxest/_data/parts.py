@@ -25,7 +25,7 @@ def chosen_rows(index: Any, count: int) -> np.ndarray:
 
 
 def earlier_rows(rows: np.ndarray) -> np.ndarray:
-    """Those that a part keeps of its past. Their count goes by its length, so that parts stack."""
+    """The rows that a part keeps of its past. Their count goes by its length, so parts stack."""
     return np.maximum(np.arange(rows[0] - max(len(rows), _LEAST_EARLIER), rows[0]), 0)
 
 

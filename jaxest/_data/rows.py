@@ -90,7 +90,7 @@ def _period(needs: Needs, data: Data, length: int) -> Any:
 
 
 def padded_length(length: int) -> int:
-    """At most a quarter more rows, so that data of similar length share compiled code."""
+    """A length at most a quarter greater, so that similar data share compiled code."""
     unit = max(16, 2 ** max(0, (length - 1).bit_length() - 3))
     return -(-length // unit) * unit
 

@@ -49,7 +49,7 @@ class Goal(NamedTuple):
         return np.asarray(axes[sizes > 1e-8])
 
     def _factor(self, rows: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the covariance of some combinations, and which of them are not determined."""
+        """A factor of the covariance of some combinations, and which are not determined."""
         total = information + self.known
         sizes = np.sqrt(np.where(np.diag(total) > 0, np.diag(total), 1e-300))
         values, axes = np.linalg.eigh(total / sizes[:, None] / sizes[None])
@@ -82,7 +82,7 @@ class Goal(NamedTuple):
 
 
 def _information_of(uncertainty: Uncertainty, scales: np.ndarray) -> np.ndarray:
-    """An estimate on a bound counts as unknown."""
+    """An earlier fit's information. An estimate on a bound counts as unknown."""
     root, free = uncertainty.root / scales[:, None], np.isnan(uncertainty.stderr)
     if not np.isfinite(root).all() or np.isinf(uncertainty.per_nat):
         raise InputError("The earlier fit has no standard errors to build on; fit it again.")
@@ -112,7 +112,7 @@ def _prior_curvature(coordinates: Coordinates, values: Any) -> Any:
 
 
 def _priors(unknowns: Unknowns, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Their curvature, as in the standard errors of a fit."""
+    """The priors' curvature, as in the standard errors of a fit."""
     coordinates = Coordinates.around(unknowns, values, scaled=False)
     bends = np.asarray(_prior_curvature(coordinates, values), float)
     if not np.isfinite(bends).all():

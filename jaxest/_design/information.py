@@ -51,7 +51,7 @@ _as_data.defjvp(lambda primals, tangents: (primals[0], jnp.zeros_like(primals[0]
 
 
 class _Rehearsal(EKF):
-    """It is given standard normal draws in the place of measurements."""
+    """A filter that is given standard normal draws in the place of measurements."""
 
     def update(
         self, system: System, belief: Belief, measurement: Measurement
@@ -67,7 +67,7 @@ class _Rehearsal(EKF):
 
 
 class _Levelled(View):
-    """With the noise that an earlier fit's residuals showed; see `Fitted.noise_levels`."""
+    """A system with the noise that an earlier fit showed; see `Fitted.noise_levels`."""
 
     def __init__(self, system: System, levels: Array) -> None:
         super().__init__(system)

@@ -117,7 +117,7 @@ class Plan:
         return time, *parts, np.where(kinds == 1, measured[rows], np.nan)
 
     def _times(self, point: np.ndarray, apart: float) -> tuple[np.ndarray, np.ndarray]:
-        """And their derivatives."""
+        """The times of the rows, and their derivatives."""
         lower, upper = self._ranges.get("time", (0, 1))
         warped, count = _WARP * point[self.is_time], len(self._samples)
         shares = np.expm1(warped) / np.expm1(_WARP) * (1 - apart * (count + 1))
@@ -137,7 +137,7 @@ class Plan:
         return Sheet(*(part[order] for part in parts)), order
 
     def gradient(self, point: np.ndarray, order: np.ndarray, of_sheet: np.ndarray) -> np.ndarray:
-        """At a point, from that in the time, the inputs and the events side by side."""
+        """The gradient at a point, from that in the time, inputs and events side by side."""
         table, values = of_sheet[np.argsort(order)], np.zeros(len(self._planned))
         np.add.at(values, self._slots[self._slots >= 0], table[:, 1:][self._slots >= 0])
         times = table[self._samples, 0] * self._times(point, 0)[1]
@@ -176,7 +176,7 @@ class Plan:
         return self._tidied(data, order) if len(self._samples) else data
 
     def _tidied(self, data: Data, order: np.ndarray) -> Data:
-        """With every row's inputs filled in, and without the rows that only opened the table."""
+        """The plan with all its inputs filled in, and without rows that only opened the table."""
         names, kept = self._structure.inputs, np.ones(len(data), bool)
         needs = needs_of(self._structure)
         bridged = np.array(rows_for(needs, data, len(data)).table.inputs, float)

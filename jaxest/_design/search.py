@@ -41,7 +41,7 @@ class Assessor:
         self._chunk = Chunk(assess, *copies, slots)
 
     def _draws(self, lap: int) -> np.ndarray:
-        """In opposite pairs, which makes the information in the mean path exact."""
+        """Normal draws in opposite pairs, which make the information in the mean path exact."""
         count, random = self._setting.draws, np.random.default_rng([lap, *self._seed])
         half = random.normal(size=(count // 2, *self._shape))
         return np.r_[half, -half] if count > 1 else np.zeros((1, *self._shape))

@@ -55,7 +55,7 @@ class Diagnosis(Displayable):
     _time_unit: str
 
     def to_frame(self) -> "pd.DataFrame":
-        """By output: the innovations' statistics, and p-values for mean, size and whiteness."""
+        """Each output's statistics of innovations, and p-values for mean, size and whiteness."""
         index = pd.Index(list(self._channels), name="output")
         return pd.DataFrame(list(self._channels.values()), index)
 
@@ -185,7 +185,7 @@ def _findings(channels: dict[str, _Channel], nees: float | None) -> list[str]:
 
 
 def _lost(name: str, time: np.ndarray, rejected: np.ndarray, measured: np.ndarray) -> list[str]:
-    """A gate is for the odd outlier."""
+    """The finding that a gate has rejected more than the odd outlier."""
     own = rejected[measured]
     if not is_lost(own):
         return []

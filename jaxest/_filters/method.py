@@ -138,7 +138,7 @@ class Method(eqx.Module):
         return system
 
     def _smoothed(self, system: System, rows: Rows) -> Any:
-        """Without a past: the last carry, the means, the factors and the inputs."""
+        """A smoother that needs no past: the last carry, the means, factors and inputs."""
         raise InputError(
             f"{type(self).__name__} has no smoother; smooth with EKF(), UKF() or MHE()."
         )

@@ -1,4 +1,4 @@
-"""The backward pass of a smoother, for any method that keeps a Gaussian's past."""
+"""The smoother of Rauch, Tung and Striebel (1965), on the unit noises of a Gaussian's `Past`."""
 
 from typing import Any, NamedTuple
 
@@ -32,7 +32,7 @@ class Smoothed(NamedTuple):
 
 
 def backwards(start: Gaussian, states: Gaussian) -> Smoothed:
-    """From the filtered states of all rows, each with its past, and the state before them."""
+    """The smoothed states, from the filtered ones with their pasts and the state before them."""
     pairs = zip(start[:2], states[:2], strict=True)
     earlier = [jnp.concatenate([initial[None], later[:-1]]) for initial, later in pairs]
 

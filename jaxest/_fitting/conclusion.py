@@ -48,7 +48,7 @@ def _tie(problem: Problem, trace: SearchLog) -> float:
 
 
 def best_of(problem: Problem, traces: Sequence[SearchLog]) -> SearchLog:
-    """Of those with the same loss, one that has converged."""
+    """The search with the lowest loss; of several with the same, one that has converged."""
     lowest = min(traces, key=lambda trace: trace.value)
     reach = lowest.value + _tie(problem, lowest) / 10
     same = [trace for trace in traces if trace.converged and trace.value <= reach]

@@ -16,7 +16,7 @@ _SMOOTH = 256
 
 
 def densely(model: Model, data: Data, whole: bool = False) -> Data:
-    """With rows added wherever a continuous model would draw with corners; `whole`, from `t0`."""
+    """The data with rows added where a curve would have corners; if `whole`, from `t0`."""
     time = np.asarray(data.time)
     first = max(float(data.t0), -np.inf if whole else time[0] - (time[-1] - time[0]) / 4)
     if model._structure.drift is None or np.diff(np.r_[first, time]).max() * 200 <= np.ptp(time):
@@ -27,7 +27,7 @@ def densely(model: Model, data: Data, whole: bool = False) -> Data:
 
 
 def run_panels(objective: Misfit, run: Run, compared: Comparison, suffix: str) -> list[Panel]:
-    """For a run with its model at the estimates. One-step predictions never stand alone, since a
+    """The panels of a run at the estimates. One-step predictions never stand alone, since a
     filter follows its data however wrong the model is."""
     _, model, data = run
     names, time, gate = objective._columns(model, data), data.time, objective._gate

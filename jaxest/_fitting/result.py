@@ -133,7 +133,7 @@ class FitResult(Displayable):
 
     @property
     def log_likelihood(self) -> float:
-        """At the estimates, without priors. A sum of squares is read as Gaussian errors."""
+        """The log-likelihood, without priors. A sum of squares is read as Gaussian errors."""
         return self._criteria.log_likelihood
 
     @property
@@ -155,7 +155,7 @@ class FitResult(Displayable):
         return intervals(self._unknowns, values, self._uncertainty, self._profiled(level), level)
 
     def score(self, data: Runs) -> "pd.DataFrame":
-        """By output, the RMSE and bias of the simulation and of the one-step predictions.
+        """The RMSE and bias of the simulation and of the one-step predictions, by output.
 
         A bias is the mean of prediction less measurement. One-step predictions are a filter's, or
         those of `EquationError`; without either, they are the simulation.

@@ -24,7 +24,7 @@ class Criteria:
 
 
 def criteria_of(fit: Assessment) -> Criteria:
-    """For a sum of squares, each unknown level of Gaussian noise is set to its best."""
+    """A fit's criteria. In a sum of squares, each unknown noise level is set to its best."""
     problem, objective, size = fit.problem, fit.problem.objective, len(fit.z)
     misfit = fit.trace.value - problem.prior(fit.z)
     if not objective._is_squares:

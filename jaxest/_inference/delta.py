@@ -14,7 +14,7 @@ _CANCELLED = 3e-3
 
 
 class Propagated(NamedTuple):
-    """Each part has the quantities' shape in front."""
+    """The uncertainty of some quantities, whose shape each part has in front."""
 
     factor: np.ndarray
     """Of the covariance that the directions which the data determine give."""
@@ -63,7 +63,7 @@ def propagated(
 def cautions_on(
     names: Sequence[str], found: Propagated, uncertainty: Uncertainty, labels: Sequence[str]
 ) -> list[str]:
-    """About quantities whose last axis has these names."""
+    """Warnings about quantities whose last axis has these names."""
 
     def among(flags: Any) -> str:
         return listing(np.array(names, object)[flags.reshape(-1, len(names)).any(axis=0)])

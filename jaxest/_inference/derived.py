@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxest._arrays import on_device
-from jaxest._compile import CodeCache, Compiled
+from jaxest._compile import Compiled
 from jaxest._errors import InputError
 from jaxest._inference.delta import cautions_on, propagated
 from jaxest._inference.fitted import Fitted
@@ -63,7 +63,7 @@ def linearised(
     if not callable(function):
         raise InputError(f"It takes a function of p that returns a dict, not {function!r}.")
     code = Captured(functools.partial(_evaluate, function, model, unknowns), values)
-    results = _with_slopes.specialise(code, values, cache=CodeCache(size=10**6))(on_device(values))
+    results = _with_slopes.once(code, on_device(values))
     layout, (found, slopes) = code.shapes._layout, (np.asarray(x, float) for x in results)
     if not np.isfinite(found).all():
         label = layout.labels[int(np.argmin(np.isfinite(found)))]
@@ -91,7 +91,7 @@ class Derived(Displayable):
 
     @property
     def stderr(self) -> dict[str, Any]:
-        """Their standard errors; infinite for what the data do not determine."""
+        """The standard errors; infinite for what the data do not determine."""
         return self._by_name(self._found.stderr.copy())
 
     def intervals(self, *, level: float = 0.95) -> dict[str, tuple[Any, Any]]:

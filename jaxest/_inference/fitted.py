@@ -33,7 +33,7 @@ class Fitted:
         return None if self.context is None else self.context.problem.objective
 
     def mode_for(self, model: Model) -> GradientMode:
-        """For many results. A model that was fitted by differences may have no derivatives."""
+        """The mode for many results. A model fitted by differences may have no derivatives."""
         if self.context and isinstance(self.context.settings.gradient, FiniteDifference):
             return FiniteDifference(central=True)
         reverse = any(code.has_only_reverse_mode for _, code in model._structure.code)
@@ -75,7 +75,7 @@ class Fitted:
         return found
 
     def _check_guesses(self, run: Run, names: Sequence[str]) -> None:
-        """Of `Param`s that the fit has no estimate of. One that was held serves as it did there."""
+        """Refuse or warn of `Param`s without an estimate. One that was held serves as it did."""
         fitted = [own.model.free_values() for own in self.runs]
         estimated = {member.entry.name for member in self.unknowns.parts}
         for name in (n for n in names if n in estimated or not any(n in own for own in fitted)):
@@ -93,7 +93,7 @@ class Fitted:
             )
 
     def noise_levels(self, outputs: Sequence[str]) -> np.ndarray:
-        """By which the residuals of a sum of squares multiply each output's sd; NaN if unseen.
+        """The factor on each output's sd that a sum of squares has found; NaN if unseen.
 
         Where the model gives no sd, it counts as one.
         """

@@ -116,7 +116,7 @@ def spread_of(
     root: np.ndarray,
     evaluate: Callable[[np.ndarray], Point],
 ) -> Spread:
-    """From a root of the loss's inverse Hessian.
+    """The spread of the estimates, from a root of the loss's inverse Hessian.
 
     A Gaussian sum of squares goes by the residuals' slopes alone, as Gauss and Newton do.
     """

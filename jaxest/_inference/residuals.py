@@ -141,7 +141,7 @@ class _Checks:
         return "large" if ratio > 1 else "small", figures
 
     def _tamed(self, series: Series) -> np.ndarray:
-        """An outlier must neither cause nor hide another finding."""
+        """The residuals cut short, so that an outlier neither causes nor hides another finding."""
         if not self._knows_noise:  # To cut skewed errors short would shift them.
             return series.residuals
         return np.clip(series.residuals, *np.array([-3, 3]) * typical_size(series.residuals))

@@ -126,7 +126,7 @@ class Assessment:
 
     @functools.cached_property
     def factors(self) -> np.ndarray:
-        """By which the residuals multiply each unknown's variance."""
+        """The factor by which the residuals multiply each unknown's variance."""
         with np.errstate(invalid="ignore"):
             weighted = self._parts * np.r_[self.spread.factors, 1][:, None]
         return np.asarray(np.nansum(weighted, axis=0))
@@ -144,7 +144,7 @@ class Assessment:
         return np.where(np.isinf(self.factors), 0, dofs)
 
     def _directions(self, rows: np.ndarray) -> np.ndarray:
-        """In natural units, each involving as few unknowns as it can."""
+        """The directions in natural units, each involving as few unknowns as it can."""
         widths = self.curvature.widths
         natural = _separated(rows / widths) * widths @ self.problem.coordinates.slopes(self.z).T
         led = [row / row[np.flatnonzero(row)[0]] for row in natural if row.any()]

@@ -137,7 +137,7 @@ def error_ratios(
 
 
 def count_strikes(strikes: Array, step: Step, diagnostics: StepDiagnostics, ratios: Array) -> Array:
-    """For each state, the attempts in a row that it has held back while hardly moving.
+    """The attempts in a row that each state has held back while hardly moving.
 
     Only rounding noise in its rate does that for long. Such a state cannot be followed any
     further down, so for the rest of the interval its former size is its scale.

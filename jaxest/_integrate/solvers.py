@@ -64,7 +64,7 @@ class _Variation(NamedTuple):
 
 
 class _Result(NamedTuple):
-    """Each part is of `y`, or of `(y, [S, B])`."""
+    """The outcome of a step. Each part is of `y`, or of `(y, [S, B])`."""
 
     end: Any
     error: Any

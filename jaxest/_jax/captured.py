@@ -66,7 +66,7 @@ class Captured:
 
     @property
     def shapes(self) -> Any:
-        """Of the results."""
+        """The shapes of the results."""
         return self._present[1]
 
     def __call__(self, *args: Any) -> Any:
@@ -81,7 +81,7 @@ class Captured:
 
     @functools.cached_property
     def arguments_read(self) -> list[bool]:
-        """For each leaf of the arguments, whether the results depend on it."""
+        """Whether the results depend on each leaf of the arguments."""
         jaxpr = self.program.jaxpr
         read = {v for part in jaxpr.eqns for v in variables(part.invars)}
         read.update(variables(jaxpr.outvars))
@@ -117,7 +117,7 @@ class Captured:
 
 
 def _copied(consts: Any) -> list[Any]:
-    """NumPy arrays can be changed in place."""
+    """The constants with copies of NumPy's arrays, which can be changed in place."""
     return [c if isinstance(c, jax.Array) else np.array(c) for c in consts]
 
 

@@ -52,7 +52,7 @@ class _Same:
 
 
 def fingerprint(thing: Any, rules: int = _RULES) -> Fingerprint:
-    """An object may stand in for itself with a method `_cache_key`."""
+    """The digest of an object, for which its method `_cache_key` may stand in."""
     reader = _Reader(rules)
     reader.read(thing)
     digest = hashlib.sha256("\0".join(reader.words).encode(errors="backslashreplace"))
@@ -64,7 +64,7 @@ def _is_known(code: Any) -> bool:
 
 
 def _is_setting(thing: Any) -> bool:
-    """A mesh can be called too, as a decorator."""
+    """Whether it is data and no code. A mesh can be called too, as a decorator."""
     return not callable(thing) or isinstance(thing, jax.sharding.Mesh)
 
 

@@ -66,7 +66,7 @@ def variances(factor: Float[Array, "*batch n k"]) -> Float[Array, "*batch n"]:
 
 
 def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
-    """By a slice, since the transpose of indexing is a scatter."""
+    """The diagonal, by a slice, since the transpose of indexing is a scatter."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 

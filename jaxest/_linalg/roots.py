@@ -17,7 +17,7 @@ _CONTRACTION, _MOST_ITERATIONS = 0.5, 3000
 
 
 def _inverse_and_sign(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
-    """With the sign of the determinant. NaN if a pivot is lost in the rounding of its own terms."""
+    """The inverse and the determinant's sign; NaN if a pivot is lost in its own rounding."""
     n = len(matrix)
     if n == 1:
         return 1 / jnp.where(matrix == 0, jnp.nan, matrix), jnp.sign(matrix[0, 0])

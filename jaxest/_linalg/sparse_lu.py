@@ -28,7 +28,7 @@ class _Line(NamedTuple):
 
 
 class LUPlan:
-    """The factors are one vector: the entries of L and U, with pivots inverted, then 0 and 1."""
+    """A planned LU. Its factors are one vector: L and U with inverted pivots, then 0 and 1."""
 
     def __init__(self, pattern: Bool[np.ndarray, "n n"]) -> None:
         self._order, self._filled = _eliminate(pattern | np.eye(len(pattern), dtype=bool))

@@ -148,7 +148,7 @@ def _steady_state_gain(model: Model, t: Array, x: Array, u: Array) -> Array:
         return (carried[:, : len(a)], information + more, cov + carried[:, len(a) :]), cov
 
     def limit(start: Array) -> tuple[Array, Array]:
-        """From these variances. The change from them obeys an equation of the same form."""
+        """The limit from these variances. The change obeys an equation of the same form."""
         kept = jnp.linalg.inv(eye + start[:, None] * seen)
         first = f @ kept, seen @ kept, f @ (kept * start[None]) @ f.T + q - jnp.diag(start)
         (a, _, change), earlier = lax.scan(double, first, length=24)

@@ -96,7 +96,7 @@ def jacobians(model: Model, t: Array, x: Array, u: Array) -> list[tuple[Array, A
 
 
 def input_vector(model: Model, inputs: Any) -> Array:
-    """From values by name. Those that the model's `settle` gives may be left out."""
+    """The inputs, from values by name. Those that `settle` gives may be left out."""
     structure = check_model(model)
     values = [e.assemble(own) for e, own in zip(structure.entries, model._values, strict=True)]
     defaults = fill(structure.settle, values) or {}

@@ -48,7 +48,7 @@ class Observability(Displayable):
     _directions: np.ndarray
 
     def to_frame(self) -> "pd.DataFrame":
-        """By state: its hidden share, and its part in the weakest visible direction."""
+        """Each state's hidden share, and its part in the weakest visible direction."""
         weakest = self._directions[self.rank - 1] ** 2 if self.rank else np.nan
         hidden = np.sum(self._directions[self.rank :] ** 2, axis=0)
         columns = {"hidden": hidden, "weakest direction": weakest}

@@ -74,7 +74,7 @@ class Evaluated(NamedTuple):
 
     @classmethod
     def of(cls, in_doubt: Array, value: Array, gradient: Array) -> "Evaluated":
-        """A finite difference may have met the doubt at one of its steps alone."""
+        """The results, in doubt too if a finite difference has failed at one of its steps."""
         in_doubt |= jnp.isfinite(value) & ~jnp.all(jnp.isfinite(gradient))
         return cls(in_doubt, value, gradient)
 

@@ -156,7 +156,7 @@ class Problem:
         return Single(evaluation, Evaluator([evaluation], [self.start], self.slots(1, curvature)))
 
     def comparisons(self, point: Point) -> list[Comparison]:
-        """Of each run at a point; none if the objective is the user's own."""
+        """Each run's comparison at a point; none if the objective is the user's own."""
         found = {
             place: Comparison(*parts[:, index, : len(self.runs[place].data)])
             for group, parts in zip(self.loss.groups, point.compared, strict=False)

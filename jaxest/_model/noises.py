@@ -27,7 +27,7 @@ def entries_read(structure: ModelStructure, function: str) -> list[Entry]:
 
 
 def params_read(structure: ModelStructure, function: str) -> list[Entry]:
-    """Those of them that are `Param`s."""
+    """The `Param`s on which one of the captured functions depends."""
     return [entry for entry in entries_read(structure, function) if entry.free]
 
 

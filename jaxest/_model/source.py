@@ -244,7 +244,7 @@ class Source:
             return mean, factor
 
         def start(x: State) -> State:
-            """With the tracked states as they are in `x`, and the others as they follow."""
+            """The start with the tracked states as in `x`, and the others as they follow."""
             found = self.states.pack(self.means(self.starts(u, self.states.unpack(x))))
             return jnp.where(is_tracked, x, found)
 

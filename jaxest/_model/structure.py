@@ -122,7 +122,7 @@ class ModelStructure:
 
     @functools.cached_property
     def variants(self) -> dict[Any, Any]:
-        """Its own changed forms, such as one with only those noises."""
+        """The changed forms of this structure, such as one without its kinks."""
         return {}
 
     @functools.cached_property
@@ -160,7 +160,7 @@ class ModelStructure:
         return self.settle is not None and any(n in self.delayed for n, _ in self.settle.items)
 
     def is_tracked(self, suffixes: Sequence[str] = ("",)) -> np.ndarray:
-        """For each entry of the states, whether it is a tracked name with one of these endings."""
+        """Whether each entry of the states is a tracked name with one of these endings."""
         flags = np.zeros(self.states.size, bool)
         for name in (own.name + suffix for own in self.tracked for suffix in suffixes):
             flags[self.states.indices(name) if name in self.states.names else []] = True
@@ -168,7 +168,7 @@ class ModelStructure:
 
     @property
     def input_size(self) -> int:
-        """Of the vector `u`, with its anchor; see `algebraic`."""
+        """The length of the vector `u`, with its anchor; see `algebraic`."""
         count, n = len(self.inputs), self.algebraics.size
         return count + (1 + self.states.size + count + 2 * n if n else 0)
 

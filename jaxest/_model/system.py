@@ -109,7 +109,7 @@ def _at_held_time(
 
 
 def without_time(structure: ModelStructure, values: Sequence[Leaves]) -> ModelStructure:
-    """For settling: without noise or events, with tracked states still and the time an input."""
+    """The structure for settling: no noise or events, tracked states still, time an input."""
     if "timeless" not in structure.variants:
         dt, inputs = None if structure.drift else 1.0, (*structure.inputs, "")
         still: dict[str, Any] = {"events": (), "noise_widths": (0, 0, 0), "locates_kinks": False}
@@ -213,7 +213,7 @@ class System(AlgebraicStates):
         return self.code["settling_inputs"](self.values, u)
 
     def switches(self, interpolated: bool) -> Switches:
-        """Those of a drift, given whether inputs vary between rows."""
+        """The switches of a drift, given whether inputs vary between rows."""
         return switches_of(self.structure, self.values, interpolated)
 
     def dynamics(self, t: Time, x: State, u: Inputs) -> State:

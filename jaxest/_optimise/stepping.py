@@ -35,7 +35,7 @@ class Metric(NamedTuple):
 
     @property
     def is_newtons(self) -> bool:
-        """A matrix is one along whose columns the loss has a curvature of one."""
+        """Whether it is a matrix, along whose columns the loss has a curvature of one."""
         return self.root.ndim == 2
 
     def move(self, step: np.ndarray) -> np.ndarray:

@@ -64,7 +64,7 @@ def _apply_conditions(
 def _restarted(
     network: Network, conditions: pd.DataFrame, experiments: list[Experiment], inputs: Inputs
 ) -> dict[str, Any]:
-    """By state, whether a condition sets it anew after a pre-equilibration."""
+    """Whether a condition sets each state anew after a pre-equilibration."""
     phases = [Phase(own.condition) for own in experiments if own.before]
     flags = {}
     for name in (name for name in conditions if name in network.rates):
@@ -109,7 +109,7 @@ def _outputs(
 
 
 def _warn_of_time(model: Model, firsts: dict[str, Any]) -> None:
-    """Of pre-equilibrations whose equations change with the time, which is held at zero."""
+    """Warn of pre-equilibrations whose equations change with the time, which is held at zero."""
     drift, names = model._structure.drift, []
     assert drift is not None
     x = {name: 0.7 + 0.01 * index for index, name in enumerate(model.state_names)}

@@ -25,7 +25,7 @@ def _latch(event: Event) -> str:
 
 
 class Equations:
-    """It is made once the network's definitions are complete."""
+    """A network as a model's functions, made once its definitions are complete."""
 
     def __init__(self, network: Network) -> None:
         self._network, self.formulas = network, Formulas(network.definitions)
@@ -54,7 +54,7 @@ class Equations:
         return evaluate
 
     def where_defined(self, expressions: Mapping[str, Any], otherwise: float) -> Function:
-        """For outputs and their noise, which need no value in rows that do not measure them."""
+        """A function for outputs or noises, which need no value where they are not measured."""
 
         def evaluate(*point: Any) -> dict[str, Any]:
             scope, values = self.formulas.at(*point), {}
@@ -68,7 +68,7 @@ class Equations:
         return evaluate
 
     def starts(self) -> dict[str, Any]:
-        """By id, what its state holds at the start."""
+        """What the state of each id holds at the start."""
         network = self._network
         return {name: at_start(network.stored(name, symbol(name))) for name in network.rates}
 

@@ -135,7 +135,7 @@ class Scope:
         return self._known[expression]
 
     def needed_if(self, is_needed: Any, expression: Any) -> Any:
-        """Its value. Where it is not needed, an undefined derivative of it spoils no other."""
+        """A formula's value. Where it is not needed, its undefined derivative spoils no other."""
         if not self._formulas.is_risky(expression):
             return self(expression)
 

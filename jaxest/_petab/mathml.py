@@ -67,7 +67,7 @@ _OPERATIONS = {
 
 
 def expression_of(node: Any, model: Any, local: Mapping[str, Any] | None = None) -> Any:
-    """With the model's function definitions written out. `local` names hide the model's own."""
+    """The expression, with function definitions written out. `local` names hide the model's."""
     if node is None:
         raise InputError("A rule, assignment, reaction or event of the SBML model has no formula.")
     kind, name, local = node.getType(), node.getName(), local or {}

@@ -104,7 +104,7 @@ class PEtabProblem(Displayable):
         raise NumericalError("The likelihood is not finite.")
 
     def log_likelihood(self, values: Mapping[str, Any] | None = None) -> Float[Array, ""]:
-        """Without priors. It is traceable; a failure then gives NaN, not `NumericalError`.
+        """The log-likelihood without priors. It is traceable; a failure then gives NaN.
 
         Args:
             values: Parameters by id, on the linear scale. The rest have their nominal values.

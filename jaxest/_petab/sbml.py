@@ -80,7 +80,7 @@ def _check(document: Any) -> None:
 
 
 def _declared_values(model: Any) -> dict[str, Any]:
-    """By id; None where the file gives none."""
+    """The values by id; None where the file gives none."""
     values = {}
     for part in model.getListOfCompartments():
         has_none = part.isSetSpatialDimensions() and part.getSpatialDimensions() == 0
@@ -143,7 +143,7 @@ def _event(index: int, event: Any, model: Any) -> Event:
 
 
 def _free_variables(model: Any, residuals: list[Any], taken: set[str]) -> list[str]:
-    """Those that the algebraic rules determine."""
+    """The variables that the algebraic rules determine."""
     names = sorted({s.name for residual in residuals for s in residual.free_symbols} - {TIME.name})
     free = [n for n in names if n not in taken and not model.getElementBySId(n).getConstant()]
     if len(free) != len(residuals):

@@ -41,7 +41,7 @@ class Timeline(NamedTuple):
     """How many rows stand before the run's own, in `sent` and in the counts."""
 
     def own(self, records: Any) -> Any:
-        """Those at the run's own rows."""
+        """The records at the run's own rows."""
         if self.passed is None:
             return records
         count = len(self.passed) // self.passed.shape[1]
@@ -50,7 +50,7 @@ class Timeline(NamedTuple):
         return jax.tree.map(lambda x: _take(x, places), records)
 
     def counted(self, fault_log: FaultLog) -> FaultLog:
-        """With the rows that went well counted among the run's own."""
+        """The log with the rows that went well counted among the run's own."""
         if self.passed is None:
             return fault_log
         counts = jnp.pad(jnp.maximum(self.passed[:, 0] - self.lead, 0), (1, 0))
@@ -62,7 +62,7 @@ def _take(table: Array, indices: Array) -> Array:
 
 
 def earlier_inputs(system: System, first: Inputs) -> Inputs:
-    """Those that act as a run begins: what is still on its way has the settled value."""
+    """The inputs that act as a run begins: what is still on its way has the settled value."""
     structure = system.structure
     if not structure.settles_apart:
         return first
@@ -141,7 +141,7 @@ def timeline_of(system: System, rows: Rows) -> Timeline:
         return last + between
 
     def own(block: Array) -> Array:
-        """Any further column of a row stays with it, and is empty at an arrival."""
+        """A column at the run's own rows, and empty at the arrivals."""
         kept = is_own if block.ndim == 1 else is_own[:, None]
         return jnp.where(kept, _take(block, passed[:, 0] - 1), jnp.nan)
 

@@ -39,7 +39,7 @@ def move_members(
     members: Members,
     key: PRNGKeyArray,
 ) -> tuple[Members, Memory, Fault]:
-    """The integrator's memory is that of the most demanding member."""
+    """The members after an interval, with the integrator's memory of the most demanding."""
     fault = system.no_fault(interval.start, members[0])
     system = system.but(explains=False)
     if system.continuous:
@@ -130,7 +130,7 @@ def _with_kicks(
     """
 
     def place(index: Array) -> tuple[Array, Array]:
-        """Of a kick, as a share of the interval, and the share that it stands for."""
+        """A kick's place, as a share of the interval, and the share that it stands for."""
         part = jnp.floor(index / 2)
         width = 0.5 ** jnp.minimum(part + 1, halvings)
         share = 1 - 0.5**part + width * jnp.where(index > 2 * part, 1 - _GAUSS, _GAUSS)

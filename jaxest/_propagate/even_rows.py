@@ -26,7 +26,7 @@ def takes_one_step(continuous: bool, rows: Rows, integrator: Integrator) -> bool
 
 
 def sampled(system: System, rows: Rows, integrator: Integrator) -> System:
-    """If possible, the same system as one that takes a single step from each row to the next."""
+    """The same system as one that takes a single step from row to row, if that is possible."""
     if not takes_one_step(system.continuous, rows, integrator):
         return system
     structure = dataclasses.replace(system.structure, dt=None)

@@ -57,7 +57,7 @@ def _add_noise(factor: Array, matrix: Array | None, noise: Array, spare: bool) -
 
 
 def _with_room(start: Transition, columns: int) -> Transition:
-    """A loop's state keeps its shape, so the columns for the noise start as zeros."""
+    """The start with zeros in the columns for the noise, as a loop's state keeps its shape."""
     if start.factor is None:
         return start
     return start._replace(factor=jnp.pad(start.factor, ((0, 0), (0, columns))))

@@ -55,7 +55,7 @@ def _rate(system: System, x: State, u: Inputs) -> State:
 
 
 def _fastest(jacobian: Array) -> Array:
-    """About the largest rate, whatever the states' units."""
+    """The largest rate, roughly, whatever the states' units."""
     sizes = jnp.abs(jacobian)
     fastest = jnp.sqrt(jnp.max(jnp.sum(sizes * sizes.T, axis=1)))
     return jnp.where(fastest > 0, fastest, 1)
@@ -92,7 +92,7 @@ def _run_on(system: System, now: _Run) -> _Run:
 
 
 def _is_unstable(system: System, jacobian: Array) -> Bool[Array, " states"]:
-    """By the trace of the linearised flow over a very long time, which needs no eigenvalues."""
+    """Which states are unstable, by the trace of a long linearised flow and no eigenvalues."""
     n, long = len(jacobian), epsilon() ** -0.5
     if system.continuous:
         flow = over_period(jacobian, jnp.zeros((n, 0)), long / _fastest(jacobian))[0]
@@ -188,7 +188,7 @@ def settled(system: System, time: Time, x: State, inputs: Inputs) -> Settled:
     fault = fault.otherwise(Cause.SLOW_MODE, ~(left <= 1e-3 * jnp.maximum(size, jnp.abs(x))))
 
     def response(changes: Array) -> Array:
-        """Its Jacobian has derivatives, unlike that of the search."""
+        """The steady state's changes, by a Jacobian that has derivatives, unlike the search's."""
         inverse = pivoted_inverse(eye - chosen * finite(linearise(free_rate, x)[1]))
         changes = jnp.where(pushed[:, None], 0, changes)
         return rolled_scan(lambda c, _: (matmul(inverse, c), None), changes, length=_POLISHES)[0]

@@ -67,7 +67,7 @@ def _cross_apart(controller: Controller) -> bool:
 
 
 def _flow_step(step: Step, old: Transition) -> tuple[Transition, StepDiagnostics]:
-    """All points take the same steps, so that their differences are as smooth as the flow."""
+    """One step for all points, so that their differences are as smooth as the flow."""
     new, diagnostics = flow_step(step, old)
     assert old.ensemble is not None
     points = jax.vmap(step.take)(old.ensemble)

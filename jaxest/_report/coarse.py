@@ -21,7 +21,7 @@ def _cells(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def _coarse(curve: Curve) -> Curve:
-    """A line keeps its extremes and its band's in each column of pixels; dots, one to a pixel."""
+    """A curve with its extremes and its band's in each column of pixels, or a dot a pixel."""
     x, y = np.asarray(curve.x), np.asarray(curve.y)
     if len(known := np.flatnonzero(np.isfinite(y))) < _MANY or np.any(x[1:] < x[:-1]):
         return curve

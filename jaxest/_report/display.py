@@ -54,7 +54,7 @@ class Displayable(abc.ABC):
         return "".join(table.html() for table in self._shown())
 
     def _overview(self, coarse: bool = False) -> "Figure":
-        """A coarse one is for a picture that cannot be zoomed."""
+        """The default figure. A coarse one is for a picture that cannot be zoomed."""
         panels = self._panels()
         title = f"The first {MOST_PANELS} of {len(panels)} panels"
         shown = [coarsened(panel) if coarse else panel for panel in panels[:MOST_PANELS]]

@@ -95,7 +95,7 @@ def render(heading: str, contents: Mapping[str, Any], footer: str) -> tuple[str,
 
 
 def _stored(section: _Section) -> dict[str, Any]:
-    """A fit keeps its own format, so that it can be loaded."""
+    """A result's summary. A fit keeps its own format, so that it can be loaded."""
     if "format" in section.summary:
         return section.summary
     tables = [dataclasses.asdict(table) for table in section.tables]

@@ -167,7 +167,7 @@ def _draw_curve(axes: Any, curve: Curve, colour: str) -> dict[str, Any]:
 
 
 def _ignore_wide_bands(axes: Any, panel: Panel) -> None:
-    """A diffuse start must not flatten the rest of the plot."""
+    """Keep a diffuse start from flattening the rest of the plot."""
     edges = []
     for curve in panel.curves:
         y = np.asarray(curve.y, float)

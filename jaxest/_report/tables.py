@@ -117,7 +117,7 @@ def _flat(frame: Any) -> Any:
 
 
 def csv_cell(value: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    """A cell's text, after an apostrophe where a spreadsheet would run it as a formula."""
     if isinstance(value, str):
         return f"'{value}" if value.lstrip().startswith(tuple("=+-@")) else value
     return "" if value is None or value != value else value

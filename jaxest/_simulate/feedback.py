@@ -84,7 +84,7 @@ class FeedbackLoop:
     def act(
         self, index: Array, planned: Clock, x: State, old: Inputs, sent: Array | None
     ) -> tuple[Clock, Array | None]:
-        """At a row of the timeline, which the plant has reached under the `old` inputs."""
+        """The clock and the table at a row, which the plant has reached under the `old` inputs."""
         if sent is None or not self.held.any():
             return planned._replace(inputs=self._decided(planned, x, planned.inputs)), sent
         assert self._timeline.passed is not None

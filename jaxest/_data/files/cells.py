@@ -138,7 +138,7 @@ class Numbers:
 
     @property
     def sign(self) -> str | None:
-        """If it was given, or a cell has shown it."""
+        """The decimal sign, if it was given or a cell has shown it."""
         if self._decimal.given:
             return self._decimal.sign
         return next(iter(self._signs)) if len(self._signs) == 1 else None

@@ -29,7 +29,7 @@ class Times(NamedTuple):
 
 
 def plain_name(name: str) -> str:
-    """Without the number that tells repeated names apart."""
+    """A name without the number that tells repeated ones apart."""
     return re.sub(r"(?<=.)#\d+$", "", name)
 
 
@@ -136,7 +136,7 @@ def _without_a_name(frame: Any, possible: list[str], groups: Any, remarks: Remar
 def _refuse_a_time_per_signal(
     frame: Any, chosen: str, times: list[str], stamped: list[str]
 ) -> None:
-    """As historians export them: time, value, time, value."""
+    """Refuse columns as historians export them: time, value, time, value."""
     names = list(frame.columns)
     for other in times:
         start, end = sorted(map(names.index, (chosen, other)))
@@ -200,7 +200,7 @@ def read_times(
 def _plain_numbers(
     name: str, values: np.ndarray, when: Any, options: Options, remarks: Remarks
 ) -> Times:
-    """Unless they are dates in disguise."""
+    """The numbers as times, unless they are dates in disguise."""
     is_date = bool(re.search("dat|stamp", name, re.IGNORECASE))
     low, high = values.min(), values.max()
     form = None

@@ -49,7 +49,7 @@ def unpacked(raw: bytes, wanted: str | None) -> bytes:
 
 
 def parquet(raw: bytes) -> tuple[str, str]:
-    """As tab-separated text, so that it goes the same way as any other file."""
+    """The table as tab-separated text, so that it goes the same way as any other file."""
     try:
         from pyarrow import parquet
     except ImportError:

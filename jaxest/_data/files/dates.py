@@ -31,7 +31,7 @@ def _refuse(column: Any, wrong: np.ndarray, complaint: str) -> None:
 
 
 def _days(f: dict[str, np.ndarray], order: str) -> tuple[np.ndarray, np.ndarray]:
-    """Since 1970, and which do not exist."""
+    """The days since 1970, and which dates do not exist."""
     year, month, day = f["year"], f["month"], f["day"]
     if (unordered := f["unordered"] > 0).any():
         numbers = f["first"], f["other"], f["year"]
@@ -124,7 +124,7 @@ def _placed(moments: np.ndarray, local: np.ndarray, options: Options) -> tuple[n
 
 
 def formatted(column: Any, options: Options) -> Stamps:
-    """By the codes of `strptime`. Without a date, each step back counts as a wrap of the clock."""
+    """Times by the codes of `strptime`. Without a date, a step back is a wrap of the clock."""
     form, texts = str(options.time_format), column.astype(str).str.split().str.join(" ")
     form, is_late = " ".join(form.split()), np.zeros(len(texts), bool)
     if "%H:%M" in form:

@@ -61,7 +61,7 @@ class Shape(NamedTuple):
 
 
 def without_stray_quotes(body: str, first: int, shape: Shape, remarks: Remarks) -> str:
-    """A ditto or inch mark would open a quotation, and swallow the rows up to the next."""
+    """The text without ditto and inch marks, which would swallow rows as a quotation."""
     if '"' not in body:
         return body
     lines = body.split("\n")

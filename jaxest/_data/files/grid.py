@@ -165,7 +165,7 @@ class _Pieces(io.TextIOBase):
         return self._text[start : self._end]
 
     def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
-        """For pandas' slower parser, which takes a separator outside ASCII."""
+        """The next line, for pandas' slower parser, which takes a separator outside ASCII."""
         end = self._text.find("\n", self._end) + 1
         return self.read(end - self._end if end else -1)
 
@@ -179,7 +179,7 @@ def _parse(
     options: Options,
     first: int,
 ) -> Any:
-    """A column with a word in it comes as text, or in a long file as a mix of text and numbers."""
+    """The cells. A column with a word comes as text, or in a long file as text and numbers."""
     has_format = options.time_format is not None and "%" in options.time_format
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):

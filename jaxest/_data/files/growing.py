@@ -43,7 +43,7 @@ class GrowingFile:
         self._place: _Place | None = None
 
     def news(self) -> NewRows | None:
-        """None if nothing is new, or the file is missing, as it is while it is rotated."""
+        """The new rows; None if there are none, or the file is missing, as during a rotation."""
         try:
             status = os.stat(self.path)
             if (version := (status.st_size, status.st_mtime_ns, status.st_ino)) == self._version:

@@ -133,7 +133,7 @@ class Opening:
                     )
 
     def first_row(self, header: int) -> int:
-        """Of values. A line of mostly words with an empty anchor still describes columns."""
+        """The first row of values. A line of mostly words with no time still describes columns."""
         for index, row in enumerate(self.rows[header + 1 :], header + 1):
             values = sum(map(is_value, row))
             describes = not _cell(row, self.anchor) and 2 * values < sum(map(bool, row))

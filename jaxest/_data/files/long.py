@@ -22,7 +22,7 @@ def holds_tags(heading: str, options: Options, by: str | None) -> bool:
 
 
 def long_columns(frame: Any, options: Options) -> tuple[str, str] | None:
-    """Those of the names and of the values, if the table is a long one."""
+    """The columns of the names and of the values, if the table is a long one."""
     if options.long:
         return find(options.long[0], frame, "name"), find(options.long[1], frame, "value")
     names = [name for name in frame.columns if _NAMES.fullmatch(name)]
@@ -48,7 +48,7 @@ def tags_of(frame: Any, long: tuple[str, str]) -> Any:
 def widened(
     times: np.ndarray, parts: dict[str, tuple[np.ndarray, np.ndarray]], by_time: bool
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """From each name's rows and values, the rows that stand for all, and a column for each name.
+    """The rows that stand for all names, and a column for each, from its rows and values.
 
     With `by_time` there is one row per time, and further ones only for repeats of one name.
     """

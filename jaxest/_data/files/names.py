@@ -36,7 +36,7 @@ def _has_only_a_unit(name: str) -> bool:
 
 
 def hints_at_time(name: str) -> bool:
-    """As `Elapsed (min)`, `Hour` or `TI1 Time` do. It takes the values to tell."""
+    """Whether a name may be a time's, as `Hour` or `TI1 Time`. It takes the values to tell."""
     words = _words(re.sub(r"[(\[].*|/.*", "", name) or name)
     is_short = name in ("h", "hr", "min", "sec") or bool(re.match(r"t[\W_]", name))
     is_short |= words == ["t"] and name != "T" and bool(time_unit(name))

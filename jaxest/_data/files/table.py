@@ -37,7 +37,7 @@ class FileTable(NamedTuple):
 
 
 def read_tables(path: str, options: Options, by: str | None) -> dict[str, FileTable]:
-    """By the value of the column `by`; without one, the whole file under the empty name."""
+    """A file's tables by the value of the column `by`; without one, under the empty name."""
     try:
         text = load_text(path, options)
     except InputError as error:
@@ -48,7 +48,7 @@ def read_tables(path: str, options: Options, by: str | None) -> dict[str, FileTa
 def tables_in(
     path: str, text: Text, options: Options, by: str | None = None, growing: bool = False
 ) -> dict[str, FileTable]:
-    """The rows of a `growing` long table stay apart, since one that was taken must not change."""
+    """The tables in a text. A `growing` long table's rows stay apart, as they must not change."""
     remarks = Remarks(path)
     try:
         for note in text.notes:
@@ -100,7 +100,7 @@ class _Reading:
         return frame[~untimed]
 
     def _name_for(self, heading: str) -> str | None:
-        """None if the options leave it out."""
+        """A column's name in the result; None if the options leave it out."""
         options = self._options
         name = options.rename.get(caseless_match(heading, options.rename), heading)
         if options.columns and not any(caseless_match(n, options.columns) for n in (heading, name)):
@@ -166,7 +166,7 @@ class _Reading:
         return columns
 
     def _parts(self, rest: Any, tags: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Of a long table: each name's rows and values."""
+        """Each name's rows and values in a long table."""
         assert self._long is not None
         for name in rest.columns.drop(list(self._long)):
             self._remarks.note(f"Skipped the column {name!r}, which is neither names nor values.")

@@ -50,7 +50,7 @@ def load_text(path: str, options: Options) -> Text:
 
 
 def text_of(packed: bytes, options: Options, growing: bool = False) -> Text:
-    """Of a `growing` file, only the complete lines."""
+    """A file's text; if it is `growing`, only the complete lines."""
     raw = containers.unpacked(packed, options.sheet)
     if raw.startswith(b"PK\x03\x04"):
         return Text(*containers.workbook(raw, options.sheet), "\t")
@@ -72,7 +72,7 @@ def text_of(packed: bytes, options: Options, growing: bool = False) -> Text:
 
 
 def tidied(text: str) -> tuple[str, tuple[str, ...]]:
-    """With Unix line ends, and without the zero bytes that a power cut leaves between lines."""
+    """The text with Unix line ends, and without the zero bytes that a power cut leaves."""
     if "\r" in text:
         text = re.sub("\r+\n|\r", "\n", text)
     text = text.rstrip("\x00\x1a")

@@ -1,4 +1,4 @@
-"""Taking in that a Gaussian variable lies beyond a limit, by the moments of what is left of it."""
+"""The Tobit update: a Gaussian variable beyond a limit, by the moments of what is left of it."""
 
 import math
 from typing import Any
@@ -14,7 +14,7 @@ _FAR = -20.0
 
 
 def _beyond(z: Array) -> tuple[Array, Array, Array]:
-    """For a standard normal above `-z`: the log of its probability, its mean, and its sd."""
+    """The log-probability, the mean and the sd of a standard normal above `-z`."""
     far = z < _FAR
     near, remote = jnp.where(far, 0, z), 1 / jnp.where(far, z, _FAR) ** 2
     mean = jnp.exp(-(near**2 + math.log(2 * math.pi)) / 2 - log_ndtr(near))

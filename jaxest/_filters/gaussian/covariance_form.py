@@ -43,7 +43,7 @@ TOLERANCE = 1e-10
 
 
 class PlainGaussian(NamedTuple):
-    """It has the methods of a `Gaussian` that the EKF uses."""
+    """A belief in covariance form, with the methods of a `Gaussian` that the EKF uses."""
 
     mean: Float[Array, " n"]
     spread: Float[Array, "n n"]

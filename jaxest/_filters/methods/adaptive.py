@@ -1,4 +1,4 @@
-"""Process noise estimated from the innovations, by Jazwinski's rule."""
+"""Process noise estimated from the innovations, by Jazwinski's (1969) rule."""
 
 import functools
 from collections.abc import Mapping, Sequence

@@ -28,7 +28,7 @@ from jaxest._status import Cause
 
 
 class EKF(Method):
-    """The extended Kalman filter. On a linear model it is exact.
+    """The extended Kalman filter, as in Jazwinski (1970). On a linear model it is exact.
 
     Args:
         integrator: How to integrate a `drift` model.

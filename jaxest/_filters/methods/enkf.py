@@ -33,7 +33,7 @@ from jaxest._propagate.settling import Start
 
 
 class EnKF(MonteCarlo):
-    """The ensemble Kalman filter, with a square-root update. It suits models of many states.
+    """The ensemble Kalman filter of Evensen (1994), with a square-root update, for many states.
 
     The covariance is that of the members, and is formed only when `.cov` is asked for. Members are
     clipped to the `bounds`. Under one key, the results are smooth in the model's numbers.

@@ -31,7 +31,7 @@ from jaxest._propagate.settling import Start
 
 
 class Luenberger(Observer):
-    """An observer that adds `gain @ (measured - predicted)` to the state at each row.
+    """Luenberger's (1964) observer, which adds `gain @ (measured - predicted)` at each row.
 
     It has no covariance or likelihood. An output without a measurement corrects nothing. To
     estimate an unknown constant disturbance, `track` it.

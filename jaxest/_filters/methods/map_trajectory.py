@@ -171,7 +171,7 @@ class PathProblem(NamedTuple):
         return predicted, filtered, backwards(self.arrival, filtered)
 
     def _within_bounds(self, linear: _Linear, free: States, sds: States) -> States:
-        """The bounds yield by a hair, so that states which cannot obey them do no harm."""
+        """The path within bounds, which yield by a hair for states that cannot obey them."""
         lower, upper = self.system.limits
         finite, eye = np.isfinite(np.r_[lower, upper]), np.eye(len(lower))
         matrix = jnp.asarray(np.r_[eye, -eye][finite], float)
@@ -218,7 +218,7 @@ class PathProblem(NamedTuple):
         return Solution(path, sds, smoothed.factor, filtered.factor[-1], second, jnp.array(False))
 
     def solve(self, path: States, sds: States, tolerance: float) -> Solution:
-        """From a first guess, until no state moves by this share of its sd. NaN if it fails."""
+        """The path, improved until no state moves by this share of its sd; NaN if it fails."""
         is_adaptive = self.system.continuous and self.integrator.steps is None
         rounding = tolerances(self.integrator)[0] if is_adaptive else 1e3 * epsilon()
 

@@ -32,9 +32,9 @@ _NO_DERIVATIVES = "MHE has no derivatives, as it is the result of a search; use 
 class MHE(Method):
     """Moving-horizon estimation: the most probable path over the last rows, within the `bounds`.
 
-    Earlier rows enter through an arrival cost, that of an extended Kalman filter along the path.
-    Its `smooth` is the most probable path over the whole run. Sds are those of the model linearised
-    along the path, without the bounds. On a linear model it is exact. It has no derivatives.
+    Earlier rows enter through the arrival cost of Rao, Rawlings and Mayne (2003), an EKF's along
+    the path. Its `smooth` is the most probable path over the whole run. Sds are those of the model
+    linearised along the path, without bounds. On a linear model it is exact. It has no derivatives.
 
     Args:
         horizon: How many intervals between rows the path spans.
@@ -51,14 +51,14 @@ class MHE(Method):
 
     @property
     def _ekf(self) -> EKF:
-        """It predicts each row, and gives the search its start there."""
+        """The filter that predicts each row, and gives the search its start there."""
         return EKF(integrator=self.integrator)
 
     def _prepared(self, system: System, rows: Rows) -> System:
         return self._ekf._prepared(system, rows)
 
     def init(self, system: System, start: Start) -> Belief:
-        """The rows so far are empty ones at the start."""
+        """The first belief, whose window holds empty rows at the start."""
         belief = self._ekf.init(system, start)
         if not system.structure.random:
             return belief

@@ -42,6 +42,6 @@ class MonteCarlo(Method):
 
 
 def takes_time(system: System, interval: Interval) -> Bool[Array, ""]:
-    """A dead time can add an interval that is mere rounding, and that `Online` would not have."""
+    """Whether an interval is more than the rounding of a dead time, which `Online` lacks."""
     slack = epsilon() ** 0.7 * jnp.abs(interval.start) if system.structure.delayed else 0
     return interval.length > slack

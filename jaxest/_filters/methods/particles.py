@@ -42,7 +42,7 @@ _FEWEST = 10
 
 
 class ParticleFilter(MonteCarlo):
-    """The bootstrap particle filter, for a few states whose distribution is far from Gaussian.
+    """The bootstrap particle filter of Gordon and others (1993), for a few non-Gaussian states.
 
     It resamples, systematically, once the effective sample size `.ess` is below half the particles,
     and warns if they collapse. Its likelihood is an unbiased estimate; the logarithm is low by
@@ -178,7 +178,7 @@ def _systematic(weights: Float[Array, " particles"], shift: Array) -> Int[Array,
 def _log_density(
     errors: Float[Array, " m"], noise: Float[Array, "m k"], present: Bool[Array, " m"]
 ) -> tuple[Float[Array, ""], Bool[Array, " m"]]:
-    """Of the measurements that are present, and which of those have no noise."""
+    """The log-density of the measurements that are present, and which have no noise."""
     both = present[:, None] & present[None]
     cov = jnp.where(both, covariance(noise), jnp.eye(len(both)))
     whitener, pivots = unit_triangular_inverse(cov)

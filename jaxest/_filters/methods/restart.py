@@ -40,7 +40,7 @@ def _outputs_at(model: Model, states: Array, rest: Array) -> Array:
 
 
 def measured_states(model: Model) -> tuple[int, ...]:
-    """For each state, the output that returns it unchanged at arbitrary points, or -1."""
+    """The output that returns each state unchanged at arbitrary points, or -1."""
     random, structure = np.random.default_rng(0), model._structure
     decades = 10.0 ** np.arange(-4, 4)[:, None]
     sizes = structure.states.size, 1 + len(structure.inputs)

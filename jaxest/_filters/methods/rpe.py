@@ -28,7 +28,7 @@ from jaxest._propagate.settling import Start, start_of
 
 
 class RPE(Method):
-    """Ljung's recursive prediction error method: parameters that adapt as a filter runs.
+    """Ljung's (1979) recursive prediction error method: parameters that adapt as a filter runs.
 
     At each row the parameters take a Gauss-Newton step on the prediction error, whose
     sensitivities come from differentiating the filter's own step. They stay within the bounds of

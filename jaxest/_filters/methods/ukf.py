@@ -1,4 +1,4 @@
-"""The unscented Kalman filter."""
+"""The unscented Kalman filter, in square-root form."""
 
 import math
 from typing import ClassVar
@@ -25,7 +25,7 @@ from jaxest._propagate.sigma_points import propagate_sigma_points
 
 
 class UKF(Method):
-    """The unscented Kalman filter, in square-root form. On a linear model it is exact.
+    """The unscented Kalman filter of Julier and Uhlmann (1997). On a linear model it is exact.
 
     Sigma points lie `alpha * sqrt(states + kappa)` sds from the mean, along the columns of the
     Cholesky factor. They are drawn once for each prediction and once for each update.

@@ -29,7 +29,7 @@ class DeadTimes:
     def rows(
         self, history: Sequence[np.ndarray], index: int, start: float | None
     ) -> Iterator[np.ndarray]:
-        """Those through which to step, from the row before the one at this index up to it.
+        """The rows to step through, from the one before this index up to it.
 
         If the history begins with the run's first row, its inputs were sent at the `start`.
         """

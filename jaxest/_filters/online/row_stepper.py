@@ -106,7 +106,7 @@ def _status(model: Model, method: Method, state: Named, row: Array) -> Any:
 
 
 class RowStepper:
-    """A row is the time, then the inputs, events and outputs."""
+    """A compiled step over one row: the time, then the inputs, events and outputs."""
 
     def __init__(self, model: Model, method: Method) -> None:
         self.model = for_values(model, method._differentiates)

@@ -1,4 +1,4 @@
-"""Profile likelihoods: the best loss at each fixed value of one parameter."""
+"""Profile likelihoods, as in Raue and others (2009): the best loss at each value of a parameter."""
 
 import dataclasses
 import functools

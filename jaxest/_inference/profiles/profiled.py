@@ -112,7 +112,7 @@ class _Side:
 
 
 def _heights(fit: Assessment, index: int) -> np.ndarray:
-    """Of the profile at the end of the interval of each level."""
+    """The profile's height at the end of the interval of each level."""
     dof, widening = fit.uncertainty.dofs[index], fit.uncertainty.widening[index]
     heights = np.array([critical_value(dof, level) for level in LEVELS])
     if widening > 1:  # The profile refits the noise level too.
@@ -171,7 +171,7 @@ class Profiles:
 
     @np.errstate(all="ignore")
     def ends(self, level: float | None = None) -> np.ndarray:
-        """With at least those that an interval of this level needs, or else with all."""
+        """The ends, with at least those that an interval of this level needs, or else all."""
         if level != LEVELS[_USUAL] and self._left:
             self._find(self._left, 0.3)
             self._left = []

@@ -1,4 +1,4 @@
-"""The parametric bootstrap: refits of data drawn from the fitted model."""
+"""Efron's parametric bootstrap: refits of data drawn from the fitted model."""
 
 import dataclasses
 import warnings

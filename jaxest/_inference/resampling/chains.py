@@ -39,7 +39,7 @@ class Target:
     """That of blackjax, on which stored code depends."""
 
     def log_density(self, loss: Loss, z: Any, value: Any, gradient: Any) -> tuple[Any, Any]:
-        """And its gradient, from the loss's."""
+        """The log-density and its gradient, from the loss's."""
         volume, slopes = loss.coordinates.log_volume(z)
         if self.residuals:
             half = self.residuals / 2
@@ -136,7 +136,7 @@ def run_chains(
     blocks: int,
     report: Callable[[int], None],
 ) -> np.ndarray:
-    """Of shape (chains, draws, p + 3): `z`, the log-density, a divergence, and the steps taken.
+    """The draws, of shape (chains, draws, p + 3): `z`, log-density, divergence and steps.
 
     Ctrl-C after the warm-up keeps the blocks that all chains have finished.
     """

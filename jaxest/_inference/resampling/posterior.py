@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxest._compile import CodeCache, Compiled
+from jaxest._compile import Compiled
 from jaxest._errors import InputError, listing, suggestion
 from jaxest._inference.intervals import check_level
 from jaxest._lazy import pd
@@ -51,12 +51,11 @@ class Posterior(Displayable):
         self._unknowns, self._values, self._notes = unknowns, values, notes
         self._densities, self._diverged, self.divergences = densities, diverged, int(diverged.sum())
         self._pooled = values.reshape(-1, values.shape[-1])
-        found = _diagnostics.specialise(values, cache=CodeCache(size=10**6))(values)
-        self._r_hat, self._ess = (np.asarray(part, float).reshape(-1) for part in found)
+        self._r_hat, self._ess = (np.asarray(x, float).ravel() for x in _diagnostics.once(values))
 
     @property
     def draws(self) -> dict[str, Any]:
-        """By name, each with the axes (chains, draws) in front."""
+        """The draws by name, each with the axes (chains, draws) in front."""
 
         def stacked(*leaves: Any) -> Any:
             if not isinstance(leaves[0], np.ndarray | float):
@@ -68,12 +67,12 @@ class Posterior(Displayable):
 
     @property
     def r_hat(self) -> dict[str, Any]:
-        """By name, the rank-normalised split R-hat, which is 1 if the chains agree."""
+        """The rank-normalised split R-hat by name, which is 1 if the chains agree."""
         return self._unknowns.by_name(self._r_hat)
 
     @property
     def ess(self) -> dict[str, Any]:
-        """By name, the effective sample size in the bulk of the distribution."""
+        """The effective sample size in the bulk of the distribution, by name."""
         return self._unknowns.by_name(self._ess)
 
     def intervals(self, *, level: float = 0.95) -> dict[str, tuple[Any, Any]]:

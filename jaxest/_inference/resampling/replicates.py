@@ -21,7 +21,7 @@ def _expected(objective: Misfit, model: Model, prepared: Any, key: Any) -> Any:
 
 
 def spreads_of(fit: Assessment) -> list[Any]:
-    """For each run, what the residuals of a sum of squares say of the noise in each cell."""
+    """What the residuals of a sum of squares say of the noise in each cell of each run."""
     objective, levels = fit.problem.objective, fit.levels
     if not objective._is_squares:
         return [1.0] * len(fit.problem.runs)
@@ -51,7 +51,7 @@ class Sampler:
         self._leaves = jax.tree.leaves(self._fixed)
 
     def draw(self, random: np.random.Generator) -> Data | None:
-        """None if the model fails along the path that was drawn."""
+        """One replicate; None if the model fails along the path that was drawn."""
         key = random.integers(2**32, size=self._key.shape, dtype=np.uint32)
         mean, noise = (np.asarray(x)[: len(self._data)] for x in self._call(*self._leaves, key))
         units = self._errors.draw(random, (len(noise), noise.shape[2]))

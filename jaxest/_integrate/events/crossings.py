@@ -74,7 +74,7 @@ class Locator(NamedTuple):
         return Piece(self.controller.system, self.controller.interval, regime)
 
     def _point(self, fraction: Array, x: State) -> tuple[Array, State, Array]:
-        """The next interval must begin at the very time at which this one ends."""
+        """The `(t, x, u)` at a fraction. The end is the very time at which the next begins."""
         interval = self.controller.interval
         time, inputs = interval.at(fraction)
         if interval.end is not None:
@@ -138,7 +138,7 @@ class Locator(NamedTuple):
         time, inputs = interval.at(fraction)
 
         def margin(move: Array) -> Any:
-            """Of a change in the time and then in the state."""
+            """The margin after a change in the time and then in the state."""
             moved = time + move[0], x + move[1:], inputs + move[0] * before.input_rates
             reading = before.read(*moved)
             level = jnp.sum(jnp.where(chosen, reading.margins, 0))

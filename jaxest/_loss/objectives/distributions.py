@@ -58,7 +58,7 @@ class StudentT(ErrorDistribution):
 
 
 class Huber(ErrorDistribution):
-    """Errors that count by their square up to `threshold` sds, and linearly beyond."""
+    """Huber's (1964) errors: they count by their square up to `threshold` sds, then linearly."""
 
     threshold: float
 

@@ -33,7 +33,7 @@ class Logarithmic:
 
 @dataclasses.dataclass(frozen=True)
 class Errors:
-    """At most one way to scale the errors, and at most one kind of heavy tails.
+    """An error model: at most one way to scale the errors, and one kind of heavy tails.
 
     For a likelihood, `scaled` and `tailed` may say by output to which of them each applies.
     Outputs then lie along the last axis of every array.
@@ -62,7 +62,7 @@ class Errors:
 
     @property
     def logarithmic(self) -> np.ndarray:
-        """For all outputs, or by output."""
+        """Whether logarithms are compared: for all outputs, or by output."""
         return np.logical_and(isinstance(self.scaling, Logarithmic), self.scaled)
 
     def transform(self, values: Array) -> Array:
@@ -94,7 +94,7 @@ class Errors:
         return _where(self.tailed, residuals * weights, residuals)
 
     def dispersion(self, residuals: np.ndarray) -> float:
-        """By which residuals like these multiply a variance that comes from the curvature."""
+        """The factor by which such residuals multiply a variance from the curvature."""
         return dispersion(self.tails, residuals) if self.tails else float(np.mean(residuals**2))
 
     def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

@@ -50,7 +50,7 @@ class Likelihood(Misfit):
         self._errors, self._own = Errors.of(errors), None
 
     def _reweights(self, model: Model) -> bool:
-        """A filter's loss would jump wherever a measurement crosses the gate."""
+        """Whether a gate's rejections are held, since the loss jumps where a value crosses it."""
         return self._gate is not None and self._filters(model)
 
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:

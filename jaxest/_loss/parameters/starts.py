@@ -73,7 +73,7 @@ def _from_normal(unknown: Unknown, lower: Any, upper: Any, shares: np.ndarray) -
 def _from_density(
     unknown: Unknown, coordinates: Coordinates, centre: np.ndarray, shares: np.ndarray
 ) -> np.ndarray | None:
-    """By its distribution on a grid, which is drawn in until it resolves that. None if improper."""
+    """Draws from a prior, on a grid that is drawn in until it resolves it; None if improper."""
     index = unknown.start
     moves = np.sinh(np.linspace(-1, 1, 801) * (4 if coordinates.bounded[index] else 15))
     axis = np.arange(len(centre)) == index

@@ -100,7 +100,7 @@ def _part(supports: Callable[[], Sequence[Any]], index: int) -> Any:
 
 
 def _is_written_zero(atom: Any) -> bool:
-    """As in `0 * x`, which is there to pass NaN on."""
+    """Whether it is the zero of `0 * x`, which is there to pass NaN on."""
     return isinstance(atom, Literal) and np.array_equal(atom.val, 0)
 
 
@@ -112,7 +112,7 @@ def _stays_finite(equation: Any) -> bool:
 
 
 def _supports(equation: Any, inputs: list[_Value]) -> Callable[[], Sequence[Any]] | None:
-    """Of the results, if they are masks."""
+    """The supports of the results, if they are masks."""
     name, pairs = equation.primitive.name, list(zip(inputs, equation.invars, strict=True))
     if name == "convert_element_type" and equation.invars[0].aval.dtype == bool:
         return lambda: evaluate_equation(equation, [inputs[0].array])

@@ -48,7 +48,7 @@ def holds(jaxpr: Any, names: frozenset[str]) -> bool:
 
 
 class Rewriter:
-    """It gives roots a slope of zero at zero, where they would make every derivative NaN."""
+    """An interpreter that gives roots a slope of zero at zero, in place of NaN."""
 
     def of_point(self, code: Captured, args: Sequence[Any], inputs: Varies) -> Any:
         """`code(values, t, x, u)`, rewritten."""

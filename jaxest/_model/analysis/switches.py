@@ -239,7 +239,7 @@ def has_kinks(jaxpr: Any) -> bool:
 
 
 def _extended(outside: Any, function: Callable[..., Array], x: Any, *rest: Any) -> Array:
-    """At zero itself the value stays, since `1 / (1 + k / x)` needs the infinity."""
+    """A function that is zero outside its domain, but keeps the infinity of `k / 0`."""
     at_zero = function(*lax.stop_gradient((x, *rest)))
     return jnp.where(outside & (x == 0), at_zero, zero_where(outside, function, x, *rest))
 
@@ -260,7 +260,7 @@ def _is_search(body: Any, carry: Sequence[Any]) -> bool:
 
 
 def _reads_bits_or_ranks(equation: Any) -> bool:
-    """As `signbit`, `argsort` and `top_k` do, and any of JAX's opaque operations may."""
+    """Whether it jumps as `signbit` and `argsort` do, and JAX's opaque operations may."""
     name = equation.primitive.name
     named = name in ("bitcast_convert_type", "sort", "top_k", "call_hi_primitive")
     return named and is_real(equation.invars[0]) and not all(map(is_real, equation.outvars))
@@ -355,7 +355,7 @@ class Switches:
         return holder.of_point(self._code[name], args, self._inputs)
 
     def _evaluate(self, name: str, holder: _Holder, args: Sequence[Any]) -> Any:
-        """The root is solved for with its switches held, and their margins are read there."""
+        """A function's value. A root is solved for with its switches held, and read there."""
         if name != "dynamics" or not self._in_roots:
             return self._of(holder, name, args)
         values, t, x, u = args
@@ -377,12 +377,12 @@ class Switches:
 
     @functools.cached_property
     def held(self) -> dict[str, Captured]:
-        """By name, each function that has switches, as one of `((values, t, x, u), modes)`."""
+        """Each function that has switches, by name, as one of `((values, t, x, u), modes)`."""
         example = self._example, np.zeros(len(self))
         return {n: Captured(functools.partial(self._run, n), *example) for n in self._names}
 
     @functools.cached_property
     def margins(self) -> Callable[..., Margins]:
-        """Of `((values, t, x, u), modes, free)`. Where `free`, the code chooses the mode."""
+        """A function of `((values, t, x, u), modes, free)`. Where `free`, the code chooses."""
         shapes = np.zeros(len(self)), np.zeros(len(self), bool)
         return Captured(functools.partial(self._run, "margins"), self._example, *shapes)

@@ -99,7 +99,7 @@ def _farm_out(
 
 
 def _without_runs(jobs: Sequence[Job]) -> list[Job]:
-    """A search needs only the loss, which holds the data already."""
+    """The jobs without their runs. A search needs only the loss, which holds the data."""
     slim = {job.problem: copy.copy(job.problem) for job in jobs}
     for problem in slim.values():
         problem.runs = ()

@@ -55,7 +55,7 @@ def _differences(point: Point, direction: np.ndarray, step: float) -> Asking[Pro
 
 
 def probe(point: Point, direction: np.ndarray, step: float, scales: LossScales) -> Asking[Probe]:
-    """Starting from a guess at the step. The direction has a length of one."""
+    """A probe along a direction of length one, from a guess at its step."""
     share = epsilon() ** 0.19 if scales.is_exact else max(epsilon() ** 0.1, 0.03)  # of an sd
     shortest = 30 * epsilon() * float(np.abs(point.z) @ np.abs(direction))
     curved = float(np.max(np.abs(direction[scales.bounded]), initial=0))

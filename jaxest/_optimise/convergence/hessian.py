@@ -32,13 +32,13 @@ class Hessian(NamedTuple):
 
     @property
     def slopes(self) -> np.ndarray:
-        """A step of finite differences may bias their gradient, but not these."""
+        """The slopes along the basis, free of the bias of a gradient by finite differences."""
         if self.scales.is_exact:
             return self.basis @ self.point.gradient
         return np.array([found.slope for found in self.probes])
 
     def at_wall(self) -> np.ndarray:
-        """For each direction, -1 or 1 if it is an axis that is pressed against a bound."""
+        """The side, -1 or 1, on which each direction is an axis that is pressed against a bound."""
         if self.basis.shape[0] < self.scales.free.sum():
             return np.zeros(len(self.basis))
         axes, widths = np.argmax(self.basis, axis=1), self.widths

@@ -43,7 +43,7 @@ def _between(near: float, far: float, is_logarithm: bool) -> float:
 
 
 def look(point: Point, index: int, sign: int, scales: LossScales) -> Asking[Outlook]:
-    """Along an axis, up to where the loss changes. A dip may lie just before a steep rise."""
+    """Look along an axis, up to where the loss changes. A dip may lie before a steep rise."""
 
     def at(place: float) -> np.ndarray:
         return np.where(np.arange(len(point.z)) == index, place, point.z)
@@ -77,7 +77,7 @@ def look(point: Point, index: int, sign: int, scales: LossScales) -> Asking[Outl
 
 
 def look_together(point: Point, axes: Sequence[int], scales: LossScales) -> Asking[Outlook]:
-    """Along several axes at once, as factors of a product that all start at zero need.
+    """Look along several axes at once, as factors of a product that all start at zero need.
 
     Each pair of axes is moved both the same way and opposite ways.
     """
@@ -107,7 +107,7 @@ def look_together(point: Point, axes: Sequence[int], scales: LossScales) -> Aski
 
 
 def width(point: Point, index: int, large: float, scales: LossScales) -> Asking[float | None]:
-    """Roughly how far along an axis the loss changes by `large`; None if it does not."""
+    """The rough distance along an axis over which the loss changes by `large`, if it does."""
     step, short, long = 0.03 * scales.units[index], 0.0, np.inf
     for _ in range(14):
         changes = []

@@ -15,7 +15,7 @@ from jaxest._optimise.stepping import Metric
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Descent):
-    """The default."""
+    """The default optimiser: the L-BFGS of Liu and Nocedal (1989)."""
 
     def _warm_up(self, size: int) -> None:
         LBFGS(Metric(np.ones(size)), np.zeros(size, bool))

@@ -28,7 +28,7 @@ _DRIFT = 0.05
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class EM(Optimiser):
-    """The extended EM algorithm as the `optimizer` of `fit` or `fit_each`; see `em`."""
+    """The EM algorithm of Shumway and Stoffer (1982), extended, as an `optimizer`; see `em`."""
 
     accelerate: bool = True
 

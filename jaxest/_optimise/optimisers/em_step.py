@@ -140,7 +140,7 @@ def _residual_moments(
         return covariance(join(*errors))
 
     def measurement(clock: Clock, row: Row, state: Smoothed) -> Array:
-        """An absent channel's noise is regressed on those that are present."""
+        """The noise's second moment. An absent channel's is regressed on those present."""
         present = ~jnp.isnan(row.outputs)[:, None]
         mean, matrix = linearise(lambda x: system.observe(clock.time, x, clock.inputs), state.mean)
         errors = join((row.outputs - mean)[:, None], matmul(matrix, state.factor))

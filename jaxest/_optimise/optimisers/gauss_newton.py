@@ -16,7 +16,7 @@ from jaxest._optimise.stepping import Metric, NextPoint, longest_step
 
 @dataclasses.dataclass(frozen=True)
 class GaussNewton(Descent):
-    """The Gauss-Newton optimiser with Levenberg-Marquardt damping, for sums of squares."""
+    """Gauss-Newton steps in the trust region of Moré (1978), for sums of squares."""
 
     _needs_curvature: ClassVar[bool] = True
 

@@ -75,7 +75,7 @@ def _optax_update(
     value: Any,
     gradient: Any,
 ) -> Any:
-    """The optimiser's parameters are `z` over the units."""
+    """The optimiser's move and its new state. Its parameters are `z` over the units."""
     z, units, reference = jnp.split(packed, 3)
 
     # An optimiser with a line search of its own gets the loss with the chosen kind of gradient.

@@ -108,7 +108,7 @@ class Search:
             )
 
     def _measure_units(self, point: Point) -> Asking[Point]:
-        """The size of a start says nothing of an unknown's scale if it is zero, or nearly so."""
+        """Measure the scale of each unknown whose start, near zero, says nothing of it."""
         scales, descends = self._scales(point), self._optimiser._descends
         if len(point.z) > _MOST_MEASURED or not (descends or self.problem.coordinates.scaled):
             return point

@@ -128,7 +128,7 @@ class Arrays(Vectors):
             return self.pure(None, step_by(1), self.scratch, self.named(""))
 
     def _address(self, block: Block, index: Sequence[Place]) -> Node:
-        """The known part comes last, for the processor to add."""
+        """An entry's address. The known part comes last, for the processor to add."""
         address, known, stride = block.address, 0, block.kind.size
         for place, length in zip(index[::-1], block.shape[::-1], strict=True):
             if isinstance(place, int):
@@ -227,7 +227,7 @@ class Arrays(Vectors):
         return boxed(list(map(array.at, indices)), array.shape)
 
     def fitting(self, array: Array) -> Array:
-        """In the form that suits its shape."""
+        """The array in the form that suits its shape."""
         return array if is_long(array.shape) else self.short(array)
 
     def computed(self, shape: Shape, kind: Kind, entry: Callable[[Any], Node]) -> Array:
@@ -242,7 +242,7 @@ class Arrays(Vectors):
         return self.fitting(Long(shape, kind, at))
 
     def long(self, array: Array, kind: Kind) -> Long:
-        """As a rule. Entries at unknown places come from a choice among a few, or from memory."""
+        """The array as a rule. An entry at an unknown place is chosen among a few, or loaded."""
         if isinstance(array, Long):
             return array
         distinct = array[(*(slice(None) if step else slice(1) for step in array.strides), ...)]

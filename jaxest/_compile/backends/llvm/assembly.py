@@ -29,7 +29,7 @@ def _buffer(graph: Arrays, listed: str, place: int) -> Node:
 
 
 def _is_only_indexed(jaxpr: Any, variable: Any) -> bool:
-    """Then loading all its entries would be in vain."""
+    """Whether an array is only indexed, so that loading all its entries would be in vain."""
     uses = set(uses_of(jaxpr, variable)) if variable.aval.size > 1 else set()
     return "dynamic_slice" in uses and uses <= {"dynamic_slice", "slice", "while"}
 

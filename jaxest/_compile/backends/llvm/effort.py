@@ -79,7 +79,7 @@ def effort_of(graph: Arrays, program: Any) -> Effort:
 
 
 def check_effort(graph: Arrays, program: Any, is_whole: bool) -> Effort:
-    """A whole program may spend a moment on long arrays, but a part may lie within a loop."""
+    """A program's effort, if it suits. A part may lie in a loop, and is allowed less bulk."""
     effort = effort_of(graph, program)
     if effort.size > _FREE_SIZE + _SIZE_PER_EQUATION * effort.equations:
         raise UnsuitedError("too many operations")

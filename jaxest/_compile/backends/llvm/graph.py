@@ -22,7 +22,7 @@ ALIAS = "alias"
 
 
 class UnsuitedError(Exception):
-    """The program is left to XLA."""
+    """The finding that a program is better left to XLA."""
 
 
 class Kind:

@@ -12,13 +12,13 @@ _NAMES = "cos", "erf", "exp", "expm1", "log", "log1p", "sin"
 
 
 def symbol(name: str) -> str:
-    """In the x86-64 vector ABI: for AVX2, without a mask, with four lanes and one operand."""
+    """A function's name in the x86-64 vector ABI: AVX2, no mask, four lanes and one operand."""
     return f"_ZGVdN4v_{name}"
 
 
 @functools.cache
 def addresses() -> dict[str, int]:
-    """By function, for those that this machine has."""
+    """The address of each function that this machine has."""
     try:
         with Path("/proc/cpuinfo").open() as lines:
             flags = next((line for line in lines if line.startswith("flags")), "").split()

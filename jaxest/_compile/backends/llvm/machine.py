@@ -57,7 +57,7 @@ def _object_file(optimised: bool, text: str, emit: Callable[..., bytes] | None =
 
 
 def _emit_unlocked(target: Any, module: Any) -> bytes:
-    """llvmlite holds one lock around all of LLVM, which needs none between separate contexts."""
+    """An object file, made past llvmlite's one lock, which separate contexts do not need."""
     from llvmlite.binding import ffi
 
     with ffi.OutputString() as error:
@@ -80,7 +80,7 @@ def _emitter() -> Callable[[Any, Any], bytes]:
 
 
 def install(name: str, objects: Sequence[bytes]) -> None:
-    """For good, since XLA may still be running a program that Python has dropped."""
+    """Load code for good, since XLA may still be running a program that Python has dropped."""
     builder = binding.JITLibraryBuilder().add_current_process().export_symbol("handler")
     for served, address in libmvec.addresses().items():
         builder.import_symbol(libmvec.symbol(served), address)

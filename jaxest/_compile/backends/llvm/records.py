@@ -28,7 +28,7 @@ class Record:
         return arrays.pure(None, step_by(1), start, cell.address)
 
     def keep(self, row: Node, array: np.ndarray) -> np.ndarray:
-        """Within the scan. It gives the cells."""
+        """Store an array in a round of the scan, and give its cells."""
 
         def cell_for(node: Node) -> Node | Block:
             if node.scope.depth <= self._depth:
@@ -46,7 +46,7 @@ class Record:
         self._arrays.records.append(self.lay_out)
 
     def column(self, cells: np.ndarray, kind: Kind) -> Long:
-        """After the scan: the rows of what `keep` was given."""
+        """The rows of what `keep` was given, after the scan."""
 
         def at(index: Sequence[Place]) -> Node:
             def fetch(cell: Node | Block) -> Node:

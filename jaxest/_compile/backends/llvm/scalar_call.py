@@ -72,7 +72,7 @@ def translate(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[...
 
 
 def _once(name: str, job: Callable[[], None]) -> None:
-    """In a thread of its own, which Ctrl-C cannot leave half done."""
+    """Start a job, once, in a thread of its own, which Ctrl-C cannot leave half done."""
     future: Future[None] = Future()
 
     def work() -> None:

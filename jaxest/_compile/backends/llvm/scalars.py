@@ -112,7 +112,7 @@ class Scalars(Graph):
         return self.pure(BOOL, _comparison(name, a.kind), a, b)
 
     def compare_in_total(self, name: str, a: Node, b: Node) -> Node:
-        """In the order of sorting, in which NaN and the signs of zero have their places."""
+        """A comparison in the order of sorting, in which NaN and signed zeros have places."""
 
         def rank(x: Node) -> Node:
             if not x.kind.is_float:

@@ -92,7 +92,7 @@ class Vectors(Scalars):
         return np.array([results[x] for x in array.flat], object).reshape(array.shape)
 
     def _tanh(self, x: Node) -> Node:
-        """As `e / (e + 2)` with `e = expm1(2 |x|)`, which is quicker than the library's own."""
+        """`tanh` as `e / (e + 2)` with `e = expm1(2 |x|)`, which beats the library's own."""
         kind = x.kind
         top, two = (self._pack((self.constant(kind_of(np.float64), v),) * LANES) for v in (40, 2))
         size = self.call(kind, f"llvm.fabs.v{LANES}f64", x)
@@ -180,7 +180,7 @@ class Vectors(Scalars):
         )
 
     def _packing(self, group: Group) -> int:
-        """Roughly the instructions of `_pack`."""
+        """The rough count of the instructions of `_pack`."""
         if self._is_whole(group) or (group in self._packed and self._packed[group].scope.is_open):
             return 0
         return len({x if x.lane is None else x.operands[0] for x in group if x.value is None})

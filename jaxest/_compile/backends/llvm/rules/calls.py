@@ -36,7 +36,7 @@ def _callee(graph: Arrays, equation: Any) -> Any:
 
 
 def programs_in(graph: Arrays, equation: Any) -> list[Any]:
-    """Those that are evaluated for it."""
+    """The programs that are evaluated for an equation."""
     name = equation.primitive.name
     if name in CALLS:
         return [_callee(graph, equation)]

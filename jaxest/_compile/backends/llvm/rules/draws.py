@@ -57,7 +57,7 @@ def _fold_in(op: Operation) -> Array:
 
 @rule("random_split", "random_bits")
 def _bits(op: Operation) -> Array:
-    """Each entry is made from its place in the array, if JAX's setting is the default."""
+    """Random bits, each entry from its place in the array, as JAX's default setting has it."""
     graph, keys, is_default = op.graph, op.long(), jax_option("threefry_partitionable")
     if not is_default or len(op.equation.outvars) > 1 or op.kind not in (_HALF, _WORD):
         raise UnsuitedError("another kind of draw")

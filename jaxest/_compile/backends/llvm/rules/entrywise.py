@@ -65,7 +65,7 @@ def _select(op: Operation) -> Array:
 
 @rule("mul")
 def _mul(op: Operation) -> Array:
-    """As in XLA, a zero that is written out passes NaN on, and a false condition does not."""
+    """A product. As in XLA, a written zero passes NaN on, and a false condition does not."""
     written = any(not x.aval.shape and getattr(x, "val", 1) == 0 for x in op.equation.invars)
     if op.params.get("out_dtype") is not None:
         raise UnsuitedError("a product in another type")
@@ -113,7 +113,7 @@ def _bits(op: Operation) -> Array:
         return op.entrywise(functools.partial(graph.reinterpret, op.kind.dtype))
 
     def entry(index: Any) -> Node:
-        """The lowest bits come first."""
+        """One part of a wider number, with the lowest bits first."""
         word = graph.reinterpret(f"u{x.kind.size}", x.at(index[:-1]))
         steps = range(0, 8 * x.kind.size, 8 * op.kind.size)
         parts = (graph.shift("lshr", word, graph.like(word, bits)) for bits in steps)

@@ -143,7 +143,7 @@ def _has_loops(graph: Arrays, program: Any) -> bool:
 
 
 def is_unrolled(graph: Arrays, scan: Any) -> bool:
-    """With known indices, the stages of a solver or the pivots of a matrix cost far less."""
+    """Whether to write a scan out. Known indices make stages and pivots far cheaper."""
     length, body = scan.params["length"], scan.params["jaxpr"]
     is_short = not any(is_long(variable.aval.shape) for variable in scan.outvars)
     gains = length <= _MOST_UNROLLED and ROLLED not in str(scan.source_info.name_stack)
