@@ -95,7 +95,7 @@ FORKS = {
     "Idle noises": Fork(
         "U-loop, smoothed, with its noise as arrays with zeros",
         False,
-        {"_model.analysis.idle:without_idle_noise": _same},
+        {"_model.idle:without_idle_noise": _same},
     ),
     "Noise in spare columns": Fork(
         "The gradient in the paper's scheme", False, {"_propagate.propagate:queues": _always(False)}

@@ -2,7 +2,7 @@
 
 from jaxest._jax.captured import Captured
 from jaxest._jax.derivatives import differentiated_as, linear_map, tied, zero_with_derivatives
-from jaxest._jax.fingerprint import VERSIONED, Fingerprint, fingerprint
+from jaxest._jax.fingerprints import VERSIONED, Fingerprint, fingerprint
 from jaxest._jax.programs import (
     HOME,
     MOVES,
@@ -23,7 +23,7 @@ from jaxest._jax.programs import (
     variables,
     walk,
 )
-from jaxest._jax.tracing import hoist, is_traced, select, split, with_fields
+from jaxest._jax.tracing import AnyArray, hoist, is_traced, select, split, with_fields
 from jaxest._jax.unstable import (
     ClosedJaxpr,
     Equation,

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxest._jax.fingerprint import Fingerprint, fingerprint
+from jaxest._jax.fingerprints import Fingerprint, fingerprint
 from jaxest._jax.programs import author_of, equations_in, inner_programs, variables
 from jaxest._jax.unstable import ClosedJaxpr, jaxpr_as_fun, make_user_context, pruned
 

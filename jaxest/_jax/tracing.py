@@ -1,14 +1,17 @@
 """Tracers and pytrees: closure conversion, and changes to immutable objects."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxest._jax.unstable import Tracer, eval_jaxpr, pruned
 
+AnyArray: TypeAlias = Array | np.ndarray
+"""On the device or on the host."""
 _T = TypeVar("_T")
 
 

@@ -22,7 +22,7 @@ from jaxest._loss.objectives.objective import Misfit, Weights
 from jaxest._loss.objectives.own import checked_number
 from jaxest._loss.parameters.coordinates import Coordinates
 from jaxest._loss.parameters.unknowns import Unknowns, name_in, size_of, unflatten
-from jaxest._model.analysis.idle import without_idle_noise
+from jaxest._model.idle import without_idle_noise
 from jaxest._model.model import Model, traced_as, with_leaves
 
 _FEW_RUNS = 8

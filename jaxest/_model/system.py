@@ -18,11 +18,11 @@ from jaxest._linalg.jacobians import linearise
 from jaxest._model.algebraic import AlgebraicStates
 from jaxest._model.analysis.masks import has_masks, masked
 from jaxest._model.analysis.rewriting import guarded
-from jaxest._model.analysis.switches import Switches, has_kinks, may_switch
 from jaxest._model.declarations import Resetting
 from jaxest._model.entries import Leaves
 from jaxest._model.source import Inputs, Source, State, Time
 from jaxest._model.structure import NOISES, ModelStructure
+from jaxest._model.switches import Switches, has_kinks, may_switch
 from jaxest._status import Fault
 
 

@@ -10,8 +10,8 @@ from jaxest._integrate.integrator import Integrator
 from jaxest._integrate.timeline import Interval
 from jaxest._linalg.dense import matvec
 from jaxest._linalg.jacobians import linearise
-from jaxest._model.analysis.switches import Switches
 from jaxest._model.source import Inputs, State, Time
+from jaxest._model.switches import Switches
 from jaxest._model.system import System, View
 from jaxest._propagate.propagate import Transition, open_interval, propagate
 from jaxest._status import Fault

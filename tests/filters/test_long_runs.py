@@ -13,7 +13,7 @@ from jaxest._filters import api as verbs
 from jaxest._filters.runs import split_runs
 from jaxest._loss.evaluation import Query
 from jaxest._loss.problem import Problem
-from jaxest._model.analysis.idle import without_idle_noise
+from jaxest._model.idle import without_idle_noise
 from jaxest._propagate.even_rows import over_period
 from support import Linear, central_differences
 

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 
 import jaxest as je
 from jaxest._jax.captured import Captured
-from jaxest._jax.fingerprint import fingerprint
+from jaxest._jax.fingerprints import fingerprint
 from support import compilations, observe_x
 
 GAIN, KNOTS = 2.0, np.arange(3.0)

@@ -29,7 +29,7 @@ from jaxest._linalg.dense import (
     unit_triangular_inverse,
     variances,
 )
-from jaxest._model.analysis.switches import jumps_with_the_state
+from jaxest._model.switches import jumps_with_the_state
 from jaxest._model.system import System, example_point
 from jaxest._propagate.ensembles import Members, move_members
 from jaxest._propagate.settling import Start

@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxest._integrate.timeline import Interval
 from jaxest._jax import select
 from jaxest._linalg.dense import divide, epsilon, inverse, matvec
-from jaxest._model.analysis.switches import Margins, Modes
 from jaxest._model.source import Inputs, State, Time
+from jaxest._model.switches import Margins, Modes
 from jaxest._model.system import System, View
 
 _MOST_SLIDES = 8

@@ -1,1 +1,1 @@
-"""What is read from a model's traced code: its switches and masks."""
+"""Rewriting a model's traced code, so that roots and masks mean what their author meant."""
