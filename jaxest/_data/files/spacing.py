@@ -28,8 +28,11 @@ def _style(sample: list[str]) -> re.Pattern[str]:
     return _WIDE if has_wide_gaps and not joined else _ANY
 
 
-def _marks(line: str, start: int, end: int) -> tuple[int, int, int]:
-    return start, end, start + len(re.split("[.,]", line[start:end])[0])
+@functools.lru_cache(maxsize=256)
+def _marks(line: str, pattern: re.Pattern[str]) -> list[tuple[int, int, int]]:
+    """The places of each cell's start, end and decimal sign."""
+    cells = pattern.finditer(line)
+    return [(*cell.span(), cell.start() + len(re.split("[.,]", cell[0])[0])) for cell in cells]
 
 
 def _placed(line: str, full: list[str], pattern: re.Pattern[str], width: int) -> list[str] | None:
@@ -37,20 +40,18 @@ def _placed(line: str, full: list[str], pattern: re.Pattern[str], width: int) ->
     if not any("  " in other.strip() for other in full):
         cells = line.split(" ")
         return cells if len(cells) == width else None
-    spans = list(zip(*([m.span() for m in pattern.finditer(other)] for other in full), strict=True))
-    extents = [(min(a for a, _ in own), max(b for _, b in own)) for own in spans]
+    columns = [set(own) for own in zip(*(_marks(other, pattern) for other in full), strict=True)]
+    extents = [(min(own)[0], max(end for _, end, _ in own)) for own in columns]
     cells = [""] * width
-    for match in pattern.finditer(line):
-        (start, end), cell = match.span(), match[0]
+    for start, end, point in _marks(line, pattern):
         under = [i for i, (a, b) in enumerate(extents) if start < b and a < end]
         if len(under) != 1 or cells[under[0]]:
             return None
         # Columns are aligned by their starts, their ends or their decimal signs.
-        theirs = [_marks(other, *span) for other, span in zip(full, spans[under[0]], strict=True)]
-        pairs = zip(_marks(line, start, end), zip(*theirs, strict=True), strict=True)
+        pairs = zip((start, end, point), zip(*columns[under[0]], strict=True), strict=True)
         if not any(set(places) == {place} for place, places in pairs):
             return None
-        cells[under[0]] = cell
+        cells[under[0]] = line[start:end]
     return cells
 
 
@@ -63,13 +64,8 @@ def to_tabs(text: str, sample: list[str], first_line: int) -> str:
     lines = _IN_STAMP.sub("\x00", text).split("\n")
     is_plain = pattern is _ANY and '"' not in text
     rows = list(map(str.split if is_plain else pattern.findall, lines))
-
     wide = [index for index, row in enumerate(rows) if len(row) == width]
-
-    @functools.cache
-    def full_rows_around(place: int) -> list[int]:
-        return [i for i in wide[max(place - 20, 0) : place + 20] if _is_row(rows[i])]
-
+    is_row = functools.cache(lambda index: _is_row(rows[index]))
     for index, row in enumerate(rows):
         if not row or (len(row) == width and row[0][0] != "#"):
             continue
@@ -82,15 +78,15 @@ def to_tabs(text: str, sample: list[str], first_line: int) -> str:
             continue
         around = rows[max(index - 1, 0) : index] + rows[index + 1 : index + 2]
         neighbours = any(map(_is_row, around))
-        full = full_rows_around(bisect.bisect(wide, index))
+        place = bisect.bisect(wide, index)
+        full = list(filter(is_row, wide[max(place - 20, 0) : place + 20]))
         if len(row) > width or not neighbours or not full:
             continue
         if (placed := _placed(lines[index], [lines[i] for i in full], pattern, width)) is not None:
             rows[index] = placed
         elif any(is_value(cell) for i in full for cell in rows[i][len(row) :]):
             raise InputError(
-                f"line {index + first_line} has {len(row)} of {width} "
-                "cells, and spaces do not show "
+                f"line {index + first_line} has {len(row)} of {width} cells, and spaces do not show "
                 "which is empty; write NaN there, or any word that is in the option missing."
             )
     return "\n".join(map("\t".join, rows)).replace("\x00", " ")
