@@ -222,7 +222,7 @@ def test_fixed_steps_with_bounds_and_events_agree_with_the_square_root_form(nois
     data = je.Data(time, {"y": rng.uniform(0, 0.3, ROWS), "dose": doses})
     method = je.EKF(integrator=je.Integrator(je.solvers.ImplicitEuler(), steps=2), clipping=True)
     ours = je.filter(chain(noise), data, method=method)
-    monkeypatch.setattr(verbs, "plain_form", lambda *_: None)
+    monkeypatch.setattr(verbs, "in_covariance_form", lambda *_: None)
     exact = je.filter(chain(noise), data, method=method)
     assert (is_plain(ours), is_plain(exact)) == (True, False)
     np.testing.assert_allclose(ours.mean["x"], exact.mean["x"], atol=1e-9)
