@@ -19,7 +19,7 @@ from jaxest._jax import jax_option
 SMALL = 16
 """The largest order at which loops of elementwise operations are used in place of LAPACK."""
 _BLOCKED = 3 * SMALL
-_FUSED_PRODUCT = 256
+_FUSED_PRODUCT, _THIN = 256, 4
 _OWN_SHARE = 0.01
 """The least share of each variance that the states before it must leave unexplained."""
 
@@ -37,6 +37,11 @@ def dot(a: Array, b: Array) -> Array:
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
     if a.size * b.shape[1] <= _FUSED_PRODUCT:
         return jnp.sum(a[:, :, None] * b[None], axis=1)
+    # XLA would hand even a thin product to a library, which no kernel can hold.
+    if len(a) <= _THIN:
+        return jnp.stack([dot(row, b) for row in a])
+    if b.shape[1] <= _THIN:
+        return jnp.stack([dot(a, column) for column in b.T], axis=1)
     return dot(a, b)
 
 
