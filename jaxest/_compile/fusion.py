@@ -102,8 +102,11 @@ def fused_if_large(size: int, function: Callable[[], _T]) -> _T:
     return fused(function) if size > backends.LARGEST_MODEL else function()
 
 
-def map_states(size: int, function: Callable[[PyTree[Array]], _T], batch: PyTree[Array]) -> _T:
-    """`vmap` over states of this size. On a CPU, large ones take turns, and so stay fused."""
+def map_states(size: float, function: Callable[[PyTree[Array]], _T], batch: PyTree[Array]) -> _T:
+    """`vmap` over states of this size. On a CPU, large ones take turns, and so stay fused.
+
+    An infinite size stands for states whose loops and branches all go their own ways.
+    """
     in_turn = size > backends.LARGEST_MODEL and jax.default_backend() == "cpu"
     return lax.map(function, batch) if in_turn else jax.vmap(function)(batch)
 

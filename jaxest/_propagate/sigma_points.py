@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxest._compile import map_states
 from jaxest._integrate.accuracy import Memory, StepDiagnostics
 from jaxest._integrate.control import Controller
 from jaxest._integrate.events.regime import Piece
@@ -44,7 +45,7 @@ def propagate_sigma_points(
     if system.continuous and _cross_apart(controller):
         end, later, failure = propagate(system, integrator, interval, memory, mean, factor)
         move = functools.partial(propagate, system, integrator, interval, memory)
-        points, _, faults = jax.vmap(move)(ensemble)
+        points, _, faults = map_states(jnp.inf, move, ensemble)
         ensemble = jnp.where(faults.ok[:, None], points.mean, jnp.nan)
         failure = failure.otherwise(Cause.SIGMA_POINT, not_finite(ensemble.T))
         return end._replace(ensemble=ensemble), later, failure
