@@ -55,6 +55,9 @@ FORKS = {
     "XLA's kernels": Fork(
         "Fermenter, log-likelihood", False, {"JAXEST_FAST_PATH": "0"}, ("JAXEST_SCALAR_CODE",)
     ),
+    "Thin products by rows": Fork(
+        "That one's gradient", False, {"_linalg.dense:_THIN": 0}, ("JAXEST_SCALAR_CODE",)
+    ),
     "Four lanes at once": Fork(
         "Linear, 10 states", False, {f"{_LLVM}.vectors:Vectors._gain": _always(0)}
     ),
@@ -69,7 +72,7 @@ FORKS = {
         {"_compile.fusion:fused_verb": lambda f, *a: f(*a)},
     ),
     "Kernels within a large step": Fork(
-        _ULOOP, False, {"_compile.fusion:fused_if_large": lambda _, f: f()}
+        "Linear, 30 states", False, {"_compile.fusion:fused_if_large": lambda _, f: f()}
     ),
     "Large members in turn": Fork(
         "U-loop, by the EnKF", False, {"_compile.fusion:map_states": lambda _, f, x: jax.vmap(f)(x)}
@@ -85,9 +88,6 @@ FORKS = {
     ),
     "Backward Euler from both sides": Fork(
         _ULOOP, False, {"_propagate.covariance:_solves_both_sides": _always(False)}
-    ),
-    "Its factors for the next step": Fork(
-        _ULOOP, False, {"_integrate.step:Step.state_for_covariance": _always(None)}
     ),
     "Even rows": Fork(
         "A linear drift, 4 states", False, {"_propagate.even_rows:takes_one_step": _always(False)}
@@ -146,10 +146,10 @@ def gains() -> None:
 
 
 def _rows() -> Iterator[tuple[Any, ...]]:
-    wanted = os.environ.get("FORKS", "").split(",")
+    wanted = os.environ.get("FORKS", "").split(",")  # Parts of names, to time only some.
     for name, fork in FORKS.items():
         if any(part in name for part in wanted):
-            times = [_times(name, fork) for _ in range(2 if fork.is_first_call else 1)]
+            times = [_times(name, fork) for _ in range(3 if fork.work == _README else 1)]
             on, off = map(min, zip(*times, strict=True))
             work, met = fork.work + ", first call" * fork.is_first_call, off >= LEAST_GAIN * on
             yield name, work, 1e3 * on, 1e3 * off, off / on, verdict(f"{LEAST_GAIN}", met)

@@ -185,7 +185,7 @@ WORKS: dict[str, Callable[[], Call]] = {
     "Reverse mode, 100 parameters": lambda: _gradient_mode(33, 0),
     "Forward mode, 100 parameters": lambda: _gradient_mode(33, 1),
     "Reading a million rows": _reading,
-    "U-loop, by the EnKF": lambda: _uloop(je.EnKF(40, integrator=uloop.PAPER_SCHEME.integrator), 3),
+    "U-loop, by the EnKF": lambda: _uloop(je.EnKF(40, integrator=uloop.PAPER_SCHEME.integrator), 1),
     "A linear drift, 4 states": _linear_drift,
 }
 FOR_FORKS: dict[str, Callable[[], Call]] = {

@@ -16,7 +16,7 @@ import jaxest as je
 from jaxest._cli.job import Job, Out, check_folder, draw_off_screen, publish, sentence, with_job
 from jaxest._data.files.remarks import Disagreement
 from jaxest._errors import InputError, NumericalError, suggestion
-from jaxest._report.tables import printable
+from jaxest._report import printable
 
 NOT_CONVERGED = 3
 _MOST_PREDICTED = 12

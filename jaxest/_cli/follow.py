@@ -16,7 +16,7 @@ import jaxest as je
 from jaxest._cli.feeds import Feeds, FileRow
 from jaxest._cli.job import Job, protect
 from jaxest._errors import caseless_match, listing
-from jaxest._report.tables import csv_cell, printable
+from jaxest._report import csv_cell, printable
 
 _PAUSE, _BETWEEN_SAVES = 0.5, 1.0
 

@@ -9,7 +9,7 @@ from importlib import metadata
 import jax
 
 from jaxest._compile import describe_compilation
-from jaxest._report.tables import printable
+from jaxest._report import printable
 
 
 def _versions() -> str:

@@ -15,7 +15,7 @@ import typer
 
 import jaxest as je
 from jaxest._errors import InputError, NumericalError
-from jaxest._report.tables import printable
+from jaxest._report import printable
 
 Out = Annotated[
     Path | None, typer.Option(help="The folder for the results.  [default: results/NAME]")

@@ -12,7 +12,7 @@ from jaxest._errors import InputError, check_type, suggestion
 from jaxest._jax import is_traced
 from jaxest._lazy import special
 from jaxest._names import Layout
-from jaxest._report.plots import Curve
+from jaxest._report import Curve
 
 SIDES = {"below": -1.0, "above": 1.0}
 _LOOKS = {0: ("measured", "points"), -1: ("below a limit", "v"), 1: ("above a limit", "^")}

@@ -22,9 +22,7 @@ from jaxest._errors import InputError, UnknownNameError, caseless_match, check_t
 from jaxest._jax import is_traced
 from jaxest._lazy import pd
 from jaxest._names import Layout
-from jaxest._report.display import Displayable, time_frame
-from jaxest._report.plots import Panel
-from jaxest._report.tables import Table
+from jaxest._report import Displayable, Panel, Table, time_frame
 
 
 class Data(CensoredColumns, Displayable):

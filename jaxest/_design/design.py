@@ -16,7 +16,7 @@ from jaxest._design.search import Assessor, descend
 from jaxest._errors import InputError, NumericalError, check_type, listing, whole_number
 from jaxest._filters.runs import Run
 from jaxest._fitting.result import FitResult
-from jaxest._integrate.integrator import Integrator, check_integrator
+from jaxest._integrate import Integrator, check_integrator
 from jaxest._loss.loss import places
 from jaxest._loss.objectives.error_models import Errors
 from jaxest._model.model import Model, check_model

@@ -21,8 +21,7 @@ from jaxest._filters.gaussian.update import Measurement, Update
 from jaxest._filters.loop import run
 from jaxest._filters.method import Belief
 from jaxest._filters.methods.ekf import EKF
-from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.timeline import needs_of
+from jaxest._integrate import Integrator, needs_of
 from jaxest._linalg.dense import (
     diagonal,
     eliminate,

@@ -9,7 +9,7 @@ import numpy as np
 from jaxest._data.data import Data
 from jaxest._data.rows import rows_for
 from jaxest._errors import InputError, check_type, suggestion
-from jaxest._integrate.timeline import needs_of
+from jaxest._integrate import needs_of
 from jaxest._model.structure import ModelStructure
 
 _WARP = 7.0

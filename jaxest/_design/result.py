@@ -7,11 +7,9 @@ import numpy as np
 from jaxest._data.data import Data
 from jaxest._design.goal import Goal
 from jaxest._fitting.pictures import densely
-from jaxest._integrate.integrator import Integrator
+from jaxest._integrate import Integrator
 from jaxest._lazy import pd
-from jaxest._report.display import Displayable
-from jaxest._report.plots import Curve, Panel
-from jaxest._report.tables import Rounded, Table
+from jaxest._report import Curve, Displayable, Panel, Rounded, Table
 from jaxest._simulate.simulate import simulate
 
 

@@ -22,7 +22,7 @@ from jaxest._filters.results import Details, FilterResult, StateEstimate, Track
 from jaxest._filters.runs import Runs, split_runs
 from jaxest._filters.smoother import smooth_rows
 from jaxest._filters.troubles import TROUBLES, warn_of_troubles
-from jaxest._integrate.timeline import Clock, needs_of
+from jaxest._integrate import Clock, needs_of
 from jaxest._jax import is_traced, under_transformation, with_fields
 from jaxest._model.idle import without_idle_noise
 from jaxest._model.model import Model, check_model, for_values, system_of

@@ -15,9 +15,7 @@ from jaxest._filters.outliers import ALARM, FEWEST, is_lost, longest_streak, out
 from jaxest._filters.results import FilterResult
 from jaxest._lazy import pd, stats
 from jaxest._model.model import Model
-from jaxest._report.display import Displayable
-from jaxest._report.plots import Curve, Panel
-from jaxest._report.tables import Table
+from jaxest._report import Curve, Displayable, Panel, Table
 from jaxest._simulate.simulation import Simulation
 
 

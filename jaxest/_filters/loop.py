@@ -10,7 +10,7 @@ from jaxest._compile import long_scan
 from jaxest._data.rows import Row, Rows
 from jaxest._filters.gaussian.update import Measurement, Update
 from jaxest._filters.method import Belief, Method
-from jaxest._integrate.timeline import Clock, anchored, check_row
+from jaxest._integrate import Clock, anchored, check_row
 from jaxest._jax import tied
 from jaxest._model.system import System
 from jaxest._propagate.delays import timeline_of

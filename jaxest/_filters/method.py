@@ -13,8 +13,7 @@ from jaxest._data.rows import Rows
 from jaxest._errors import InputError
 from jaxest._filters.gaussian.square_root import Gaussian
 from jaxest._filters.gaussian.update import Measurement, Update
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.timeline import Clock, Interval
+from jaxest._integrate import Clock, Interval, Memory
 from jaxest._jax import with_fields
 from jaxest._linalg.dense import compress
 from jaxest._model.model import Model

@@ -18,9 +18,7 @@ from jaxest._lazy import pd
 from jaxest._linalg.jacobians import mapped
 from jaxest._model.model import Model, system_of
 from jaxest._names import Named
-from jaxest._report.display import Displayable, time_frame
-from jaxest._report.plots import Curve, Panel
-from jaxest._report.tables import Table
+from jaxest._report import Curve, Displayable, Panel, Table, time_frame
 from jaxest._simulate.simulation import span
 from jaxest._status import Status
 

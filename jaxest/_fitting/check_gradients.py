@@ -17,9 +17,7 @@ from jaxest._loss.gradients import FiniteDifference, ForwardMode, ReverseMode
 from jaxest._loss.objectives.objective import Objective
 from jaxest._loss.problem import Problem, check_objective
 from jaxest._model.model import Model
-from jaxest._report.display import Displayable
-from jaxest._report.plots import Curve, Panel
-from jaxest._report.tables import Table
+from jaxest._report import Curve, Displayable, Panel, Table
 
 WHOLE = "all parameters"
 

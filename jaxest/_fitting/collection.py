@@ -9,9 +9,7 @@ from jaxest._errors import listing
 from jaxest._fitting.result import FitResult
 from jaxest._fitting.summary import is_doubtful
 from jaxest._lazy import pd
-from jaxest._report.display import Displayable
-from jaxest._report.plots import Curve, Panel
-from jaxest._report.tables import MOST_ROWS, Table, to_digits
+from jaxest._report import MOST_ROWS, Curve, Displayable, Panel, Table, to_digits
 
 _MOST_COLUMNS = 6
 _SOUND = "converged"

@@ -8,7 +8,7 @@ from jaxest._filters.runs import Run
 from jaxest._fitting.record import Record
 from jaxest._loss.objectives.objective import Comparison, Misfit
 from jaxest._model.model import Model
-from jaxest._report.plots import Curve, Panel
+from jaxest._report import Curve, Panel
 from jaxest._simulate.simulate import simulate
 
 _SMOOTH = 256

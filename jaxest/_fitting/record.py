@@ -10,7 +10,7 @@ from jaxest._errors import InputError
 from jaxest._inference.criteria import Criteria
 from jaxest._inference.intervals import LEVELS
 from jaxest._inference.uncertainty import Uncertainty
-from jaxest._report.files import load_json
+from jaxest._report import load_json
 
 FORMAT, VERSION = "jaxest-fit", 1
 

@@ -36,10 +36,7 @@ from jaxest._lazy import pd
 from jaxest._loss.loss import models_at
 from jaxest._loss.parameters.unknowns import Unknowns, collect
 from jaxest._model.model import Model
-from jaxest._report.display import MOST_PANELS, Displayable
-from jaxest._report.files import to_json, write_files
-from jaxest._report.plots import Curve, Panel
-from jaxest._report.tables import Table
+from jaxest._report import MOST_PANELS, Curve, Displayable, Panel, Table, to_json, write_files
 
 _MOST_ASSESSED = 100
 """With more unknowns than this, the summary waits for `.stderr` to be asked for."""

@@ -9,7 +9,7 @@ from jaxest._errors import listing
 from jaxest._fitting.record import Record
 from jaxest._inference.criteria import Criteria
 from jaxest._inference.uncertainty import Uncertainty
-from jaxest._report.tables import Table, to_digits
+from jaxest._report import Table, to_digits
 
 _MOST_REMARKS = 6
 _DOUBTS = "Warning", "Not identifiable"

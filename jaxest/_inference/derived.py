@@ -22,9 +22,7 @@ from jaxest._model.model import Model
 from jaxest._model.namespace import Namespace, contents
 from jaxest._model.source import call, named_arrays
 from jaxest._names import Layout, Named
-from jaxest._report.display import Displayable
-from jaxest._report.plots import Curve, Panel
-from jaxest._report.tables import Table, to_digits
+from jaxest._report import Curve, Displayable, Panel, Table, to_digits
 
 _Function = Callable[[Namespace], Any]
 

@@ -24,8 +24,7 @@ from jaxest._inference.delta import cautions_on, propagated
 from jaxest._inference.fitted import Fitted
 from jaxest._inference.scores import with_outputs
 from jaxest._inference.uncertainty import Uncertainty
-from jaxest._integrate.integrator import check_integrator
-from jaxest._integrate.timeline import needs_of
+from jaxest._integrate import check_integrator, needs_of
 from jaxest._jax import with_fields
 from jaxest._linalg.dense import variances
 from jaxest._linalg.jacobians import mapped
@@ -35,7 +34,7 @@ from jaxest._loss.objectives.likelihood import Likelihood
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import failure
 from jaxest._model.model import Model, system_of, traced_as
-from jaxest._report.plots import Curve
+from jaxest._report import Curve
 from jaxest._simulate.simulate import run_forwards
 
 

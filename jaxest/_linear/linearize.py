@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxest._arrays import as_numbers
 from jaxest._compile import Compiled
 from jaxest._errors import InputError, NumericalError, check_type, suggestion
-from jaxest._integrate.timeline import Clock
+from jaxest._integrate import Clock
 from jaxest._jax import is_traced, under_transformation
 from jaxest._lazy import pd
 from jaxest._model.model import Model, check_model, for_values, system_of
@@ -21,9 +21,7 @@ from jaxest._model.system import System
 from jaxest._names import Layout
 from jaxest._propagate.fault_log import Checked, Explained, FaultLog
 from jaxest._propagate.settling import settled
-from jaxest._report.display import Displayable
-from jaxest._report.plots import Curve, Panel
-from jaxest._report.tables import Table
+from jaxest._report import Curve, Displayable, Panel, Table
 from jaxest._status import Fault, Status
 
 

@@ -12,9 +12,7 @@ from jaxest._compile import Compiled, rolled_scan
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
 from jaxest._errors import InputError, listing, positive_number
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.integrator import Integrator, set_scales
-from jaxest._integrate.timeline import Clock, anchored, needs_of
+from jaxest._integrate import Clock, Integrator, Memory, anchored, needs_of, set_scales
 from jaxest._lazy import pd
 from jaxest._linalg.dense import epsilon, matmul
 from jaxest._linalg.jacobians import linearise
@@ -23,9 +21,7 @@ from jaxest._model.model import Model, check_model, initial_factor, system_of
 from jaxest._propagate.delays import timeline_of
 from jaxest._propagate.propagate import propagate
 from jaxest._propagate.settling import start_of
-from jaxest._report.display import Displayable
-from jaxest._report.plots import Curve, Panel
-from jaxest._report.tables import Table
+from jaxest._report import Curve, Displayable, Panel, Table
 from jaxest._simulate.simulate import simulate
 
 

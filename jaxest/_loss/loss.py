@@ -16,7 +16,7 @@ from jaxest._compile import CodeCache, signature
 from jaxest._data.rows import padded_length
 from jaxest._filters.methods.ekf import in_covariance_form
 from jaxest._filters.runs import Run
-from jaxest._integrate.timeline import needs_of
+from jaxest._integrate import needs_of
 from jaxest._jax import Captured, with_fields
 from jaxest._loss.objectives.objective import Misfit, Weights
 from jaxest._loss.objectives.own import checked_number

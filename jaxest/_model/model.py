@@ -18,7 +18,7 @@ from jaxest._model.namespace import Namespace
 from jaxest._model.source import Source
 from jaxest._model.structure import NOISES, Function, ModelStructure, Tracked, fill
 from jaxest._model.system import System, TraceOptions, without_kinks
-from jaxest._report.tables import Table
+from jaxest._report import Table
 
 Noise = Mapping[str, Any] | Covariance | Function | list[Any] | None
 _FORWARD_ONLY = TraceOptions(forward_only=True)

@@ -13,7 +13,7 @@ from petab.v1.math import sympify_petab
 
 from jaxest._errors import InputError, listing
 from jaxest._filters.methods.ekf import EKF
-from jaxest._integrate.integrator import Integrator
+from jaxest._integrate import Integrator
 from jaxest._jax import with_fields
 from jaxest._loss.objectives.distributions import Laplace
 from jaxest._loss.objectives.error_models import Errors, Logarithmic

@@ -17,7 +17,7 @@ from jaxest._compile import Compiled
 from jaxest._data.data import Data
 from jaxest._data.rows import Rows, padded_length
 from jaxest._errors import InputError, NumericalError, check_type, listing, suggestion
-from jaxest._integrate.integrator import check_integrator
+from jaxest._integrate import check_integrator
 from jaxest._jax import is_traced, under_transformation
 from jaxest._loss.loss import stack
 from jaxest._loss.objectives.least_squares import LeastSquares
@@ -25,9 +25,7 @@ from jaxest._loss.objectives.likelihood import Likelihood
 from jaxest._loss.objectives.objective import Misfit, Weights
 from jaxest._loss.problem import failure
 from jaxest._model.model import Model, for_values, system_of, with_leaves
-from jaxest._report.display import Displayable
-from jaxest._report.plots import Panel
-from jaxest._report.tables import Table
+from jaxest._report import Displayable, Panel, Table
 from jaxest._simulate.simulate import run_forwards
 
 

@@ -3,11 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxest._integrate.accuracy import Memory, StepDiagnostics
-from jaxest._integrate.control import Controller
-from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.step import Step
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Controller, Integrator, Interval, Memory, Step, StepDiagnostics
 from jaxest._jax import select
 from jaxest._linalg.dense import join, matmul, matvec
 from jaxest._model.source import State

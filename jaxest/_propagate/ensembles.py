@@ -10,9 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxest._compile import map_states
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.integrator import Integrator, tolerances
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Integrator, Interval, Memory, tolerances
 from jaxest._linalg.dense import divide, matvec, variances
 from jaxest._linalg.jacobians import finite
 from jaxest._model.source import State

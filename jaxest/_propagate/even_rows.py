@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._data.rows import Rows
-from jaxest._integrate.integrator import Integrator
+from jaxest._integrate import Integrator
 from jaxest._linalg.dense import compress, matmul, matvec
 from jaxest._model.source import Inputs, State, Time
 from jaxest._model.system import System, example_point

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int, PyTree
 
 from jaxest._compile import Compiled
 from jaxest._errors import NumericalError
-from jaxest._integrate.timeline import Clock, Interval
+from jaxest._integrate import Clock, Interval
 from jaxest._jax import select, under_transformation
 from jaxest._linalg.dense import SMALL
 from jaxest._model.model import Model, traced_as

@@ -5,9 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Integrator, Interval, Memory
 from jaxest._linalg.dense import matvec
 from jaxest._linalg.jacobians import linearise
 from jaxest._model.source import Inputs, State, Time

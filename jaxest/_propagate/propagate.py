@@ -9,13 +9,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxest._integrate.accuracy import Memory, SpreadChange, StepDiagnostics
-from jaxest._integrate.control import Controller
-from jaxest._integrate.events.crossings import Locator
-from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.loop import Progress, stepping_loop
-from jaxest._integrate.step import Step, legendre, noise_terms
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import (
+    Controller,
+    Integrator,
+    Interval,
+    Locator,
+    Memory,
+    Progress,
+    SpreadChange,
+    Step,
+    StepDiagnostics,
+    legendre,
+    noise_terms,
+    stepping_loop,
+)
 from jaxest._jax import select
 from jaxest._linalg.dense import compress, diagonal, divide, join, matmul, safe_sqrt, variances
 from jaxest._linalg.jacobians import finite, linearise

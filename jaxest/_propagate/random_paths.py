@@ -8,11 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxest._integrate.accuracy import Memory, StepDiagnostics
-from jaxest._integrate.control import Controller
-from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.step import Step
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Controller, Integrator, Interval, Memory, Step, StepDiagnostics
 from jaxest._linalg.dense import divide, matvec, variances
 from jaxest._linalg.jacobians import finite
 from jaxest._model.source import State

@@ -17,9 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxest._compile import rolled_scan
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.timeline import Clock, Interval
+from jaxest._integrate import Clock, Integrator, Interval, Memory
 from jaxest._jax import select
 from jaxest._linalg.dense import diagonal, epsilon, matmul, matvec
 from jaxest._linalg.jacobians import finite, linearise

@@ -9,12 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._compile import map_states
-from jaxest._integrate.accuracy import Memory, StepDiagnostics
-from jaxest._integrate.control import Controller
-from jaxest._integrate.events.regime import Piece
-from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.step import Step
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Controller, Integrator, Interval, Memory, Piece, Step, StepDiagnostics
 from jaxest._linalg.dense import join
 from jaxest._model.source import State
 from jaxest._model.system import System

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxest._errors import InputError, positive_number
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.integrator import Integrator, check_integrator
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Integrator, Interval, Memory, check_integrator
 from jaxest._model.model import Model, check_model, declaration
 from jaxest._model.namespace import Namespace, contents
 from jaxest._model.source import Factor, Source

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxest._errors import InputError, suggestion
-from jaxest._integrate.timeline import Clock
+from jaxest._integrate import Clock
 from jaxest._jax import Captured
 from jaxest._linalg.dense import pick
 from jaxest._model.model import Model

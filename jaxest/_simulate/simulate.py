@@ -14,9 +14,15 @@ from jaxest._compile import long_scan
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
 from jaxest._errors import InputError
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.integrator import Integrator, check_integrator
-from jaxest._integrate.timeline import Clock, anchored, check_row, needs_of
+from jaxest._integrate import (
+    Clock,
+    Integrator,
+    Memory,
+    anchored,
+    check_integrator,
+    check_row,
+    needs_of,
+)
 from jaxest._jax import tied
 from jaxest._model.model import Model, check_model, for_values, system_of
 from jaxest._model.system import System

@@ -12,9 +12,7 @@ from jaxest._jax import is_traced
 from jaxest._lazy import pd
 from jaxest._model.structure import ModelStructure
 from jaxest._names import Named
-from jaxest._report.display import Displayable, time_frame
-from jaxest._report.plots import Curve, Panel
-from jaxest._report.tables import Table
+from jaxest._report import Curve, Displayable, Panel, Table, time_frame
 from jaxest._status import Status
 
 

@@ -86,7 +86,7 @@ def to_tabs(text: str, sample: list[str], first_line: int) -> str:
             rows[index] = placed
         elif any(is_value(cell) for i in full for cell in rows[i][len(row) :]):
             raise InputError(
-                f"line {index + first_line} has {len(row)} of {width} cells, and spaces do not show "
-                "which is empty; write NaN there, or any word that is in the option missing."
+                f"line {index + first_line} has {len(row)} of {width} cells, and spaces do not "
+                "show which is empty; write NaN there, or any word that is in the option missing."
             )
     return "\n".join(map("\t".join, rows)).replace("\x00", " ")

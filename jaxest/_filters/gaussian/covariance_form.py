@@ -23,9 +23,7 @@ from jaxest._filters.gaussian.update import (
     Update,
     screen,
 )
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Integrator, Interval, Memory
 from jaxest._linalg.dense import (
     diagonal,
     epsilon,

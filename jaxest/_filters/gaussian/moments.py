@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxest._errors import InputError
-from jaxest._integrate.timeline import Clock
+from jaxest._integrate import Clock
 from jaxest._linalg.dense import covariance, diagonal, dot, safe_sqrt, variances
 from jaxest._model.system import System
 from jaxest._names import Layout, Named

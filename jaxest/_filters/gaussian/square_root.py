@@ -8,9 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxest._filters.gaussian.censoring import truncate
 from jaxest._filters.gaussian.update import Correction, Measurement, Observation, Update, screen
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Integrator, Interval, Memory
 from jaxest._linalg.dense import (
     compress,
     divide,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Bool, Float
 
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Interval
 from jaxest._linalg.dense import diagonal, matmul, variances
 from jaxest._status import Cause, Fault, not_finite
 

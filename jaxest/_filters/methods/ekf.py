@@ -14,9 +14,7 @@ from jaxest._filters.gaussian.square_root import Gaussian
 from jaxest._filters.gaussian.update import Measurement, Update, add_outlier_likelihood, screen
 from jaxest._filters.method import Belief, Method
 from jaxest._filters.methods.adaptive import AdaptiveNoise
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.integrator import Integrator, check_integrator
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Integrator, Interval, Memory, check_integrator
 from jaxest._jax import under_transformation, with_fields
 from jaxest._linalg.dense import epsilon, join, matmul
 from jaxest._model.source import State

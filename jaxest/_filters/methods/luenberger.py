@@ -14,8 +14,7 @@ from jaxest._errors import InputError
 from jaxest._filters.gaussian.update import Measurement, Update
 from jaxest._filters.method import Belief
 from jaxest._filters.methods.observer import Observer, exactly
-from jaxest._integrate.integrator import Integrator, check_integrator
-from jaxest._integrate.timeline import Clock, Interval
+from jaxest._integrate import Clock, Integrator, Interval, check_integrator
 from jaxest._jax import select, with_fields
 from jaxest._linalg.dense import matmul
 from jaxest._linalg.jacobians import linearise

@@ -16,9 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxest._filters.gaussian.square_root import Gaussian, condition
 from jaxest._filters.gaussian.update import Observation
 from jaxest._filters.smoother import Smoothed, backwards
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.integrator import Integrator, tolerances
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Integrator, Interval, Memory, tolerances
 from jaxest._jax import select, with_fields
 from jaxest._linalg.dense import compress, epsilon, join, matmul, matvec, safe_sqrt, variances
 from jaxest._model.source import State

@@ -16,8 +16,7 @@ from jaxest._filters.loop import Carry, run
 from jaxest._filters.method import Belief, Method, without_derivatives
 from jaxest._filters.methods.ekf import EKF
 from jaxest._filters.methods.map_trajectory import PathProblem, Solution, Stretch
-from jaxest._integrate.integrator import Integrator, check_integrator
-from jaxest._integrate.timeline import Clock, Interval
+from jaxest._integrate import Clock, Integrator, Interval, check_integrator
 from jaxest._linalg.dense import safe_sqrt, variances
 from jaxest._model.system import System
 from jaxest._propagate.delays import timeline_of

@@ -10,8 +10,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxest._errors import InputError
 from jaxest._filters.method import Method
-from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Integrator, Interval
 from jaxest._linalg.dense import epsilon, matmul
 from jaxest._model.system import System
 from jaxest._propagate.ensembles import Members

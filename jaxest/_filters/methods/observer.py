@@ -10,9 +10,7 @@ from jaxtyping import Array, Float
 from jaxest._filters.gaussian.square_root import Gaussian
 from jaxest._filters.gaussian.update import Correction, Measurement, Observation, Update
 from jaxest._filters.method import Belief, Method
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Integrator, Interval, Memory
 from jaxest._linalg.dense import matvec
 from jaxest._model.system import System
 from jaxest._propagate.propagate import propagate

@@ -17,9 +17,7 @@ from jaxest._filters.gaussian.square_root import Gaussian, condition
 from jaxest._filters.gaussian.update import Measurement, Observation, Update, screen
 from jaxest._filters.method import Belief, without_derivatives
 from jaxest._filters.methods.monte_carlo import MonteCarlo, takes_time, words_of
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.integrator import Integrator, check_integrator
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Integrator, Interval, Memory, check_integrator
 from jaxest._linalg.dense import (
     cholesky,
     covariance,

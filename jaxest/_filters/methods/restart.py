@@ -11,7 +11,7 @@ from jaxest._errors import InputError
 from jaxest._filters.gaussian.update import Measurement
 from jaxest._filters.method import Belief
 from jaxest._filters.methods.observer import Observer
-from jaxest._integrate.integrator import Integrator
+from jaxest._integrate import Integrator
 from jaxest._model.model import Model, system_of
 from jaxest._model.system import System
 

@@ -17,7 +17,7 @@ from jaxest._filters.gaussian.square_root import Gaussian, condition
 from jaxest._filters.gaussian.update import Measurement, Observation, Update
 from jaxest._filters.method import Belief, Method
 from jaxest._filters.methods.ekf import EKF
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Interval
 from jaxest._linalg.dense import compress, matmul, matvec, variances
 from jaxest._model.noises import entries_read
 from jaxest._model.source import noise_factor

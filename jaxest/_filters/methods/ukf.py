@@ -14,9 +14,7 @@ from jaxest._filters.gaussian.projection import project, project_each
 from jaxest._filters.gaussian.square_root import Gaussian
 from jaxest._filters.gaussian.update import Measurement, Observation, Update, add_outlier_likelihood
 from jaxest._filters.method import Belief, Method
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.integrator import Integrator, check_integrator
-from jaxest._integrate.timeline import Interval
+from jaxest._integrate import Integrator, Interval, Memory, check_integrator
 from jaxest._linalg.dense import epsilon, join, variances
 from jaxest._model.system import System
 from jaxest._propagate.even_rows import sampled

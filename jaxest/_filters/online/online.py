@@ -22,8 +22,7 @@ from jaxest._filters.online.row_stepper import RowStepper
 from jaxest._filters.troubles import TROUBLES, warn_of_troubles
 from jaxest._model.model import Model, check_model
 from jaxest._names import Named
-from jaxest._report.files import write_files
-from jaxest._report.tables import Table
+from jaxest._report import Table, write_files
 
 _SPACING = 32
 """Rows between the states that are kept for late rows."""

@@ -18,8 +18,7 @@ from jaxest._filters.gaussian.moments import NotAvailableError
 from jaxest._filters.gaussian.square_root import Gaussian
 from jaxest._filters.method import Belief, Method
 from jaxest._filters.methods.rpe import RPE
-from jaxest._integrate.accuracy import Memory
-from jaxest._integrate.timeline import Clock
+from jaxest._integrate import Clock, Memory
 from jaxest._model.model import Model, for_values, system_of, traced_as
 from jaxest._model.structure import ModelStructure
 from jaxest._model.system import System

@@ -13,7 +13,7 @@ from jaxest._errors import InputError
 from jaxest._filters.online.row_stepper import RowStepper
 from jaxest._linalg.dense import covariance, epsilon
 from jaxest._model.model import Model, system_of
-from jaxest._report.files import load_json, to_json
+from jaxest._report import load_json, to_json
 
 FORMAT, VERSION = "jaxest-online", 1
 

@@ -17,9 +17,7 @@ from jaxest._optimise.batches.batch import Job
 from jaxest._optimise.batches.dispatch import check_executor, run_batch
 from jaxest._optimise.optimisers.choice import QuasiNewton
 from jaxest._optimise.trace import SearchLog
-from jaxest._report.display import Displayable
-from jaxest._report.plots import Curve, Panel
-from jaxest._report.tables import Table
+from jaxest._report import Curve, Displayable, Panel, Table
 
 _REACH = np.log(1e4)
 """How far to look before calling a side open: a factor of 10,000."""

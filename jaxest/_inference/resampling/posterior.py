@@ -11,10 +11,8 @@ from jaxest._errors import InputError, listing, suggestion
 from jaxest._inference.intervals import check_level
 from jaxest._lazy import pd
 from jaxest._loss.parameters.unknowns import Unknowns
-from jaxest._report.display import Displayable
+from jaxest._report import Displayable, Panel, Table, to_digits
 from jaxest._report.pairs import draw_pairs
-from jaxest._report.plots import Panel
-from jaxest._report.tables import Table, to_digits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -17,7 +17,7 @@ from jaxest._data.rows import Rows
 from jaxest._errors import InputError, listing
 from jaxest._filters.loop import run
 from jaxest._filters.methods.restart import Restart, measured_states
-from jaxest._integrate.integrator import Integrator, check_integrator
+from jaxest._integrate import Integrator, check_integrator
 from jaxest._jax import is_traced, select
 from jaxest._linalg.dense import eliminate, join, rounding_floor, safe_sqrt, variances
 from jaxest._loss.objectives.error_models import Errors, Relative

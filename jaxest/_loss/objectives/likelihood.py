@@ -17,7 +17,7 @@ from jaxest._filters.gaussian.moments import available
 from jaxest._filters.gaussian.update import rejected_density
 from jaxest._filters.loop import run
 from jaxest._filters.method import Method
-from jaxest._integrate.integrator import check_integrator
+from jaxest._integrate import check_integrator
 from jaxest._jax import with_fields
 from jaxest._loss.objectives.error_models import Errors, ScaledSystem
 from jaxest._loss.objectives.objective import Comparison, Misfit, Terms, Weights

@@ -17,8 +17,7 @@ from jaxest._data.rows import Rows, rows_for
 from jaxest._errors import InputError
 from jaxest._filters.method import Method
 from jaxest._filters.runs import Run, split_runs
-from jaxest._integrate.integrator import Integrator
-from jaxest._integrate.timeline import needs_of
+from jaxest._integrate import Integrator, needs_of
 from jaxest._jax import is_traced, with_fields
 from jaxest._loss.objectives.error_models import Errors
 from jaxest._loss.objectives.own import OwnFunction

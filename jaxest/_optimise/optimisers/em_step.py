@@ -14,7 +14,7 @@ from jaxest._filters.loop import total_log_likelihood
 from jaxest._filters.method import Method
 from jaxest._filters.runs import Run
 from jaxest._filters.smoother import Smoothed, smooth_rows
-from jaxest._integrate.timeline import Clock, needs_of
+from jaxest._integrate import Clock, needs_of
 from jaxest._linalg.dense import covariance, eliminate, join, matmul, rounding_floor, variances
 from jaxest._linalg.jacobians import linearise
 from jaxest._model.entries import Entry
