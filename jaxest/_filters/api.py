@@ -93,12 +93,7 @@ def smooth(
 
 
 def forecast(
-    model: Model,
-    data: Data,
-    future: Data | Any,
-    *,
-    method: Method | None = None,
-    throw: bool = True,
+    model: Model, data: Data, future: Any, *, method: Method | None = None, throw: bool = True
 ) -> StateEstimate:
     """Filter the data, then predict the state at later times.
 

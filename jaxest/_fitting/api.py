@@ -22,10 +22,9 @@ from jaxest._loss.objectives.objective import Misfit, Objective
 from jaxest._loss.parameters.starts import spread_out
 from jaxest._loss.problem import Problem, check_objective
 from jaxest._model.model import Model
-from jaxest._optimise.batches.batch import Job
 from jaxest._optimise.batches.confirm import confirm
 from jaxest._optimise.batches.dispatch import run_batch
-from jaxest._optimise.optimiser import Settings
+from jaxest._optimise.optimiser import Job, Settings
 from jaxest._optimise.optimisers.choice import check_optimiser
 from jaxest._optimise.optimisers.em import EM
 from jaxest._optimise.trace import SearchLog
@@ -115,11 +114,7 @@ def em(
 
 
 def _problems(
-    sets: Mapping[str, Sequence[Run]],
-    objective: Misfit,
-    settings: Settings,
-    scaling: bool,
-    starts: Any,
+    sets: dict[str, list[Run]], objective: Misfit, settings: Settings, scaling: bool, starts: Any
 ) -> list[Problem]:
     """One problem for each set of runs, padded so that they share compiled code."""
     optimiser = settings.optimiser

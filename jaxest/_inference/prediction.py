@@ -25,7 +25,7 @@ from jaxest._inference.fitted import Fitted
 from jaxest._inference.scores import with_outputs
 from jaxest._inference.uncertainty import Uncertainty
 from jaxest._integrate import check_integrator, needs_of
-from jaxest._jax import with_fields
+from jaxest._jax import Static, with_fields
 from jaxest._linalg.dense import variances
 from jaxest._linalg.jacobians import mapped
 from jaxest._loss.gradients import GradientMode
@@ -78,12 +78,12 @@ class Prediction(StateEstimate):
 
 @Compiled
 def _moments(
-    objective: Likelihood, mode: GradientMode, model: Model, rows: Rows, free: Any, values: Array
+    objective: Likelihood, mode: GradientMode, model: Model, rows: Rows, free: Static, values: Array
 ) -> Any:
     """States and then outputs: their means, slopes and factors. And the sensors' variances."""
 
     def at(values: Array) -> Any:
-        own = traced_as(put(model, free.entries, values), forward_only=not mode._reverses)
+        own = traced_as(put(model, free.value, values), forward_only=not mode._reverses)
         plain, time = system_of(own), rows.table.time
         if model._structure.random:
             last, smoothed, inputs = smooth_rows(*objective._view(own, rows))
@@ -109,12 +109,6 @@ def _moments(
         means, rest = at(values)
         return means, jnp.zeros((*means.shape, 0)), rest
     return mode._differentiate(at, values, jnp.where(values == 0, 1, jnp.abs(values)))
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Free:
-    entries: tuple[int, ...]
 
 
 def _at_times(fit: Fitted, times: Any, starts: tuple[float, ...]) -> tuple[Run, np.ndarray]:
@@ -177,7 +171,7 @@ def predict(
             raise InputError("A saved fit does not hold its error model; predict before saving it.")
     entries, indices = places(run, fit.unknowns)
     values = on_device(fit.values[indices])
-    parts = _moments(objective, fit.mode_for(model), model, rows, _Free(entries), values)
+    parts = _moments(objective, fit.mode_for(model), model, rows, Static(entries), values)
     means, own_slopes, (factors, noises, inputs, total, status) = parts
     if not status:
         raise NumericalError(failure(objective, model, data) or status.message)

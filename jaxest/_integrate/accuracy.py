@@ -75,7 +75,7 @@ class StepDiagnostics(NamedTuple):
 def error_ratios(
     step: Step,
     diagnostics: StepDiagnostics,
-    scale: State,
+    peak: State,
     peak_sd: State,
     accepted: Array,
     strikes: Array,
@@ -85,13 +85,13 @@ def error_ratios(
     Args:
         step: The step.
         diagnostics: What it did.
-        scale: The largest magnitude of each state so far.
+        peak: The largest magnitude of each state so far.
         peak_sd: Its largest sd in this interval.
         accepted: The number of steps before this one, in this interval.
         strikes: See `count_strikes`.
     """
     rtol, atol = tolerances(step.integrator)
-    spread, peak, size = diagnostics.spread, scale, diagnostics.size
+    spread, size = diagnostics.spread, diagnostics.size
     steps_left = (1 - step.start) / (step.end - step.start)
     scale = _scale(peak, size, jnp.abs(diagnostics.after - diagnostics.before), step)
     scale = jnp.where(strikes >= _STRIKES, jnp.maximum(scale, peak), scale)

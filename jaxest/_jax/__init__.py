@@ -23,7 +23,7 @@ from jaxest._jax.programs import (
     variables,
     walk,
 )
-from jaxest._jax.tracing import AnyArray, hoist, is_traced, select, split, with_fields
+from jaxest._jax.tracing import AnyArray, Static, hoist, is_traced, select, split, with_fields
 from jaxest._jax.unstable import (
     ClosedJaxpr,
     Equation,

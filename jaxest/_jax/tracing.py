@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,12 @@ from jaxest._jax.unstable import Tracer, eval_jaxpr, pruned
 AnyArray: TypeAlias = Array | np.ndarray
 """On the device or on the host."""
 _T = TypeVar("_T")
+
+
+class Static(eqx.Module):
+    """A value that passes into compiled code as a part of the program."""
+
+    value: Any = eqx.field(static=True)
 
 
 def is_traced(tree: Any) -> bool:

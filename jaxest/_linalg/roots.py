@@ -105,7 +105,7 @@ def follow_root(
     """
 
     def solve(_: Any, start: Vector) -> Vector:
-        return _follow(residuals, divisors, point, start, known[1], scale, limits)
+        return _follow(residuals, divisors, point, (start, known[1]), scale, limits)
 
     def solve_linear(function: Callable[[Vector], Vector], b: Vector) -> Vector:
         return matvec(pivoted_inverse(jax.jacfwd(function)(jnp.zeros(b.shape))), b)
@@ -114,14 +114,9 @@ def follow_root(
 
 
 def _follow(
-    residuals: Any,
-    divisors: Any,
-    point: Vector,
-    start: Vector,
-    origin: Vector,
-    scale: Vector,
-    limits: Any,
+    residuals: Any, divisors: Any, point: Vector, known: Any, scale: Vector, limits: Any
 ) -> Vector:
+    start, origin = known
     n, one = len(start), jnp.ones(())
     tolerance, floor = epsilon() ** 0.45, 1e3 * epsilon() * jnp.maximum(scale, jnp.abs(start))
     # The residuals at the start, at the start if the point had moved already, and at each zero.

@@ -19,7 +19,7 @@ from jaxest._linalg.jacobians import linearise
 from jaxest._linear.linearize import jacobians, operating_point
 from jaxest._model.model import Model, check_model, initial_factor, system_of
 from jaxest._propagate.delays import timeline_of
-from jaxest._propagate.propagate import propagate
+from jaxest._propagate.propagate import Leg, propagate
 from jaxest._propagate.settling import start_of
 from jaxest._report import Curve, Displayable, Panel, Table
 from jaxest._simulate.simulate import simulate
@@ -156,7 +156,7 @@ def _sensitivities(model: Model, rows: Rows) -> Any:
     def step(carry: Any, row: Row) -> Any:
         x, matrix, memory, clock = carry
         interval, clock = clock.tick(row, rows.interpolated, jnp.array(True))
-        end, memory, fault = propagate(system, Integrator(), interval, memory, x, matrix)
+        end, memory, fault = propagate(Leg(system, Integrator(), interval, memory), x, matrix)
         assert end.factor is not None
         clock, fault = anchored(system, clock, end.mean, fault)
         matrix = end.factor[:, : len(x)] * jnp.where(fault.ok, 1, jnp.nan)

@@ -123,11 +123,7 @@ class Loss(eqx.Module):
 
     @classmethod
     def of(
-        cls,
-        objective: Misfit,
-        coordinates: Coordinates,
-        runs: Sequence[Run],
-        lengths: Sequence[int],
+        cls, objective: Misfit, coordinates: Coordinates, runs: Sequence[Run], lengths: list[int]
     ) -> "Loss":
         alike: dict[Any, dict[int, Any]] = {}
         for place, (run, length) in enumerate(zip(runs, lengths, strict=True)):

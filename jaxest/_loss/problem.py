@@ -102,7 +102,7 @@ class Problem:
         runs: Sequence[Run],
         objective: Misfit,
         scaling: bool = True,
-        lengths: Sequence[int] | None = None,
+        lengths: list[int] | None = None,
         can_estimate: Callable[[Entry], bool] = lambda _: True,
         starts: int = 1,
     ) -> None:

@@ -18,13 +18,13 @@ from jaxest._model.namespace import Namespace
 from jaxest._model.source import Source
 from jaxest._model.structure import NOISES, Function, ModelStructure, Tracked, fill
 from jaxest._model.system import System, TraceOptions, without_kinks
-from jaxest._report import Table
+from jaxest._report import Printable, Table
 
 Noise = Mapping[str, Any] | Covariance | Function | list[Any] | None
 _FORWARD_ONLY = TraceOptions(forward_only=True)
 
 
-class Model(eqx.Module):
+class Model(Printable, eqx.Module):
     """A process model: an immutable pytree whose leaves are its numbers.
 
     Every function takes `(t, x, u, p)`, the time and the states, inputs and parameters by name
@@ -134,7 +134,7 @@ class Model(eqx.Module):
         """A copy with some of the constructor's arguments replaced whole."""
         return rebuilt(self, changes, self._structure.tracked)
 
-    def _table(self) -> Table:
+    def _tables(self) -> list[Table]:
         structure = self._structure
         rows = [
             (entry.name, _shown(entry.assemble(leaves)), "estimated" if entry.free else "fixed")
@@ -144,13 +144,7 @@ class Model(eqx.Module):
         parts |= {"inputs": structure.inputs, "outputs": structure.outputs.names}
         notes = [f"{what}: {', '.join(names)}" for what, names in parts.items() if names]
         title = "Model in continuous time" if structure.drift else "Model in discrete time"
-        return Table(title, ("name", "value", ""), rows, notes)
-
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
+        return [Table(title, ("name", "value", ""), rows, notes)]
 
 
 def system_of(model: Model) -> System:

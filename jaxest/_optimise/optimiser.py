@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,16 @@ from jaxest._optimise.trace import Requests, SearchLog
 
 def default_tol() -> float:
     return float(epsilon() ** (2 / 3))
+
+
+class Job(NamedTuple):
+    """One search, which records what it finds in `trace`."""
+
+    problem: Problem
+    start: np.ndarray
+    trace: SearchLog
+    pinned: int | None = None
+    """A coordinate that keeps its starting value."""
 
 
 class Optimiser(abc.ABC):
@@ -58,15 +68,8 @@ class Optimiser(abc.ABC):
         return
 
     @abc.abstractmethod
-    def _search(
-        self,
-        problem: Problem,
-        settings: "Settings",
-        start: np.ndarray,
-        trace: SearchLog,
-        pinned: int | None,
-    ) -> Requests:
-        """Minimise from a start, recording into `trace`. A pinned coordinate keeps its value."""
+    def _search(self, job: Job, settings: "Settings") -> Requests:
+        """Minimise from the job's start, by asking for points."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxest._integrate import Controller, Integrator, Interval, Memory, Step, StepDiagnostics
+from jaxest._integrate import Memory, Step, StepDiagnostics
 from jaxest._jax import select
 from jaxest._linalg.dense import join, matmul, matvec
 from jaxest._model.source import State
-from jaxest._model.system import System
 from jaxest._propagate.propagate import (
+    Leg,
     Transition,
     integrate,
     open_interval,
@@ -21,18 +21,14 @@ Square = Float[Array, "states states"]
 
 
 def propagate_covariance(
-    system: System,
-    integrator: Integrator,
-    interval: Interval,
-    memory: Memory,
-    start: tuple[State, Square, State],
+    leg: Leg, start: tuple[State, Square, State]
 ) -> tuple[tuple[State, Square, State], Memory, Fault]:
     """Move a mean, a covariance and a small deviation. The covariance may lose its symmetry."""
-    mean, cov, deviation = start
-    eye, controller = jnp.eye(len(mean)), Controller(system, integrator, interval)
+    (system, _, interval, memory), (mean, cov, deviation) = leg, start
+    eye = jnp.eye(len(mean))
     single = not system.continuous and system.structure.dt is None and not system.bounded
-    if not single and not _solves_both_sides(controller):
-        end, memory, fault = propagate(system, integrator, interval, memory, mean, eye)
+    if not single and not _solves_both_sides(leg):
+        end, memory, fault = propagate(leg, mean, eye)
         assert end.factor is not None
         matrix, noise = jnp.split(end.factor, [len(mean)], axis=1)
         cov = _mapped(matrix, cov) + matmul(noise, noise.T)
@@ -51,7 +47,7 @@ def propagate_covariance(
         mean, cov, deviation = select(interval.length > 0, moved, (mean, cov, deviation))
         return (mean, cov, deviation), memory, fault.otherwise(Cause.STATE, not_finite(mean))
     first = Transition(mean, covariance=join(cov, deviation[:, None]))
-    end, memory, failure = integrate(controller, _implicit_step, first, memory)
+    end, memory, failure = integrate(leg, _implicit_step, first)
     assert end.covariance is not None
     return (end.mean, end.covariance[:, :-1], end.covariance[:, -1]), memory, fault.then(failure)
 
@@ -60,13 +56,12 @@ def _mapped(matrix: Square, cov: Square) -> Square:
     return matmul(matmul(matrix, cov), matrix.T)
 
 
-def _solves_both_sides(controller: Controller) -> bool:
-    system, integrator, _ = controller
-    if not system.continuous:
+def _solves_both_sides(leg: Leg) -> bool:
+    if not leg.system.continuous:
         return False
     from jaxest._integrate.solvers import ImplicitEuler
 
-    return type(integrator.solver) is ImplicitEuler and not stops_at_thresholds(controller)
+    return type(leg.integrator.solver) is ImplicitEuler and not stops_at_thresholds(leg)
 
 
 def _implicit_step(step: Step, old: Transition) -> tuple[Transition, StepDiagnostics]:

@@ -10,12 +10,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxest._compile import map_states
-from jaxest._integrate import Integrator, Interval, Memory, tolerances
+from jaxest._integrate import Interval, Memory, tolerances
 from jaxest._linalg.dense import divide, matvec, variances
 from jaxest._linalg.jacobians import finite
 from jaxest._model.source import State
 from jaxest._model.system import System
-from jaxest._propagate.propagate import Transition, iterate, open_interval, propagate
+from jaxest._propagate.propagate import Leg, Transition, iterate, open_interval, propagate
 from jaxest._propagate.random_paths import draw, sample
 from jaxest._status import Cause, Fault, not_finite
 
@@ -29,19 +29,13 @@ _MOST_HALVINGS = 30
 _GAUSS = 0.5 - np.sqrt(3) / 6
 
 
-def move_members(
-    system: System,
-    integrator: Integrator,
-    interval: Interval,
-    memory: Memory,
-    members: Members,
-    key: PRNGKeyArray,
-) -> tuple[Members, Memory, Fault]:
+def move_members(leg: Leg, members: Members, key: PRNGKeyArray) -> tuple[Members, Memory, Fault]:
     """The members after an interval, with the integrator's memory of the most demanding."""
+    system, _, interval, memory = leg
     fault = system.no_fault(interval.start, members[0])
     system = system.but(explains=False)
     if system.continuous:
-        moved, memory = _flow(system, integrator, interval, memory, members, key)
+        moved, memory = _flow(leg._replace(system=system), members, key)
     else:
         moved = jax.vmap(lambda x: open_interval(system, interval, x, None)[0].mean)(members)
         stepped = functools.partial(_steps, system, interval, key)
@@ -73,25 +67,19 @@ def _map_step(
     return Transition(ensemble[0], ensemble=ensemble)
 
 
-def _flow(
-    system: System,
-    integrator: Integrator,
-    interval: Interval,
-    memory: Memory,
-    members: Members,
-    key: PRNGKeyArray,
-) -> tuple[Members, Memory]:
-    spread = lax.stop_gradient(jnp.std(members, axis=0))
-    interval = interval._replace(leeway=_LEEWAY * tolerances(integrator)[0] * spread)
+def _flow(leg: Leg, members: Members, key: PRNGKeyArray) -> tuple[Members, Memory]:
+    system, integrator, interval, _ = leg
+    leeway = _LEEWAY * tolerances(integrator)[0] * lax.stop_gradient(jnp.std(members, axis=0))
+    leg = leg._replace(interval=interval._replace(leeway=leeway))
     is_large = members.shape[1] > _MOST_STATES
     kicked = is_large and integrator.steps is None and system.structure.noise_widths[1]
     halvings = _halvings(system, interval, jnp.mean(members, axis=0)) if kicked else None
 
     def move(pair: Any) -> Any:
         if halvings is None:
-            end, later, fault = sample(system, integrator, interval, memory, *pair)
+            end, later, fault = sample(leg, *pair)
             return end.mean * jnp.where(fault.ok, 1, jnp.nan), later
-        return _with_kicks(system, integrator, interval, memory, halvings, *pair)
+        return _with_kicks(leg, halvings, *pair)
 
     pairs = members, jax.random.split(key, len(members))
     moved, (scales, openings) = map_states(members.shape[1], move, pairs)
@@ -113,19 +101,12 @@ def _halvings(system: System, interval: Interval, x: State) -> Float[Array, ""]:
     return lax.stop_gradient(jnp.clip(wanted, least, _MOST_HALVINGS))
 
 
-def _with_kicks(
-    system: System,
-    integrator: Integrator,
-    interval: Interval,
-    memory: Memory,
-    halvings: Array,
-    x: State,
-    key: PRNGKeyArray,
-) -> tuple[State, Memory]:
+def _with_kicks(leg: Leg, halvings: Array, x: State, key: PRNGKeyArray) -> tuple[State, Memory]:
     """A random path without `sample`'s covariance: the noise comes in kicks, at Gauss's points.
 
     The parts of the interval halve towards its end, where a fast state gets the noise that lasts.
     """
+    system, integrator, interval, memory = leg
 
     def place(index: Array) -> tuple[Array, Array]:
         """A kick's place, as a share of the interval, and the share that it stands for."""
@@ -136,14 +117,14 @@ def _with_kicks(
         share = jnp.where(is_over, 1, jnp.where(index < 0, 0, share))
         return share, jnp.where(is_over, 0, width / 2)
 
-    def leg(carry: Any, index: Array) -> Any:
+    def kicked(carry: Any, index: Array) -> Any:
         (x, memory), (start, _), (end, weight) = carry, place(index - 1), place(index)
         time, inputs = interval.at(start)
         change = None if interval.change is None else interval.change * (end - start)
         events = jnp.where(index == 0, interval.events, jnp.nan)
         length = interval.length * (end - start)
         part = Interval(time, length, inputs, change, events, None, interval.leeway)
-        moved, memory, fault = propagate(system, integrator, part, memory, x)
+        moved, memory, fault = propagate(Leg(system, integrator, part, memory), x)
         time, inputs = interval.at(end)
         own = jax.random.fold_in(key, index.astype(np.uint32))
         kick = draw(own, system.process_noise(time, moved.mean, inputs))
@@ -152,6 +133,6 @@ def _with_kicks(
 
     def perhaps(carry: Any, index: Array) -> Any:
         is_due: Bool[Array, ""] = index <= 2 * halvings + 2
-        return lax.cond(is_due, leg, lambda same, _: same, carry, index), None
+        return lax.cond(is_due, kicked, lambda same, _: same, carry, index), None
 
     return lax.scan(perhaps, (x, memory), jnp.arange(2.0 * _MOST_HALVINGS + 3))[0]  # type: ignore[no-any-return]

@@ -5,13 +5,13 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxest._integrate import Integrator, Interval, Memory
+from jaxest._integrate import Memory
 from jaxest._linalg.dense import matvec
 from jaxest._linalg.jacobians import linearise
 from jaxest._model.source import Inputs, State, Time
 from jaxest._model.switches import Switches
 from jaxest._model.system import System, View
-from jaxest._propagate.propagate import Transition, open_interval, propagate
+from jaxest._propagate.propagate import Leg, Transition, open_interval, propagate
 from jaxest._status import Fault
 
 
@@ -37,19 +37,13 @@ class _Deviation(View):
         return x
 
 
-def propagate_frozen(
-    system: System,
-    integrator: Integrator,
-    interval: Interval,
-    memory: Memory,
-    mean: State,
-    factor: Any,
-) -> tuple[Transition, Memory, Fault]:
-    end, memory, fault = propagate(system, integrator, interval, memory, mean)
+def propagate_frozen(leg: Leg, mean: State, factor: Any) -> tuple[Transition, Memory, Fault]:
+    system, integrator, interval, _ = leg
+    end, memory, fault = propagate(leg, mean)
     if factor is None:
         return end, memory, fault
     start, _ = open_interval(system, interval, mean, factor)
     linear = _Deviation(system, interval.start, start.mean, interval.first)
     afresh = memory._replace(scale=(zero := jnp.zeros_like(mean)))
-    spread, _, failure = propagate(linear, integrator, interval, afresh, zero, start.factor)
+    spread, _, failure = propagate(Leg(linear, integrator, interval, afresh), zero, start.factor)
     return Transition(end.mean, spread.factor), memory, fault.then(failure.at(start.mean))

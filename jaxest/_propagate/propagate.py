@@ -33,6 +33,19 @@ from jaxest._status import Cause, Fault, not_finite
 _CERTAIN = 4.0
 
 
+class Leg(NamedTuple):
+    """A system's way from one row to the next, and what its integrator remembers as it sets out."""
+
+    system: System
+    integrator: Integrator
+    interval: Interval
+    memory: Memory
+
+    @property
+    def controller(self) -> Controller:
+        return Controller(self.system, self.integrator, self.interval)
+
+
 class Transition(NamedTuple):
     """The state at the end of an interval, as `mean + factor z` for unit noises `z`.
 
@@ -88,32 +101,27 @@ def open_interval(
 
 
 def propagate(
-    system: System,
-    integrator: Integrator,
-    interval: Interval,
-    memory: Memory,
-    mean: State,
-    factor: Float[Array, "states states"] | None = None,
+    leg: Leg, mean: State, factor: Float[Array, "states states"] | None = None
 ) -> tuple[Transition, Memory, Fault]:
     """Move a state over an interval; given a factor of its covariance, linearise as well."""
+    system, integrator, interval, memory = leg
     start, fault = open_interval(system, interval, mean, factor)
     if system.continuous:
-        controller = Controller(system, integrator, interval)
-        if factor is None and not stops_at_thresholds(controller):
-            first = controller.begin(start.mean, memory)
+        if factor is None and not stops_at_thresholds(leg):
+            first = leg.controller.begin(start.mean, memory)
             step = Step(_within_bounds(system), integrator, interval, *first[:2])
             start = start._replace(solver=step.solver_state(start.mean))
-        end, memory, failure = integrate(controller, flow_step, start, memory)
-        if system.bounded and stops_at_thresholds(controller):
+        end, memory, failure = integrate(leg, flow_step, start)
+        if system.bounded and stops_at_thresholds(leg):
             end = _perhaps_released(system, interval, end)
     else:
         end, failure = iterate(system, interval, map_step, start)
     return end, memory, fault.then(failure)
 
 
-def stops_at_thresholds(controller: Controller) -> bool:
+def stops_at_thresholds(leg: Leg) -> bool:
     """Fixed steps are cut for switches, but for bounds alone each is only clipped."""
-    system, integrator, interval = controller
+    system, integrator, interval, _ = leg
     switches = system.switches(interval.change is not None)
     is_exact = integrator.steps is None and interval.leeway is None
     return bool(len(switches)) or (system.bounded and is_exact)
@@ -188,13 +196,12 @@ def _then_clipped(advance: Callable[..., Any], step: Step, old: Transition) -> A
 
 
 def integrate(
-    controller: Controller,
+    leg: Leg,
     advance: Callable[[Step, Transition], tuple[Transition, StepDiagnostics]],
     start: Transition,
-    memory: Memory,
 ) -> tuple[Transition, Memory, Fault]:
-    system, integrator, _ = controller
-    n, steps, located = len(start.mean), integrator.steps, stops_at_thresholds(controller)
+    (system, integrator, _, memory), controller = leg, leg.controller
+    n, steps, located = len(start.mean), integrator.steps, stops_at_thresholds(leg)
     width = system.structure.noise_widths[1] * noise_terms(integrator)
     if start.factor is not None and not located and queues(integrator, n, width):
         room = jnp.zeros((n, width * (steps or 0)))

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxest._integrate import Controller, Integrator, Interval, Memory, Step, StepDiagnostics
+from jaxest._integrate import Memory, Step, StepDiagnostics
 from jaxest._linalg.dense import divide, matvec, variances
 from jaxest._linalg.jacobians import finite
 from jaxest._model.source import State
 from jaxest._model.system import System, without_kinks
 from jaxest._propagate.propagate import (
+    Leg,
     Transition,
     flow_step,
     integrate,
@@ -34,46 +35,33 @@ def draw(key: PRNGKeyArray, factor: Array) -> Array:
     return matvec(factor, jax.random.normal(key, factor.shape[1:], factor.dtype))
 
 
-def sample(
-    system: System,
-    integrator: Integrator,
-    interval: Interval,
-    memory: Memory,
-    x: State,
-    key: PRNGKeyArray,
-) -> tuple[Transition, Memory, Fault]:
+def sample(leg: Leg, x: State, key: PRNGKeyArray) -> tuple[Transition, Memory, Fault]:
     """Move a state over an interval along one random path."""
+    system, integrator, interval, memory = leg
     if not system.structure.noise_widths[1]:
-        return propagate(system, integrator, interval, memory, x)
+        return propagate(leg, x)
     system = system.but(structure=without_kinks(system.structure), is_sampled=True)
+    leg = leg._replace(system=system)
     if system.continuous and interval.pinned is not None:
-        return _between_pins(system, integrator, interval, memory, x, key)
+        return _between_pins(leg, x, key)
     start, fault = open_interval(system, interval, x, None)
     if system.continuous:
         if integrator.steps is None:
             # The spread since the last row is the yardstick for the error control.
             start = start._replace(factor=jnp.zeros((len(x), len(x))))
-        advance = functools.partial(_random_flow_step, key)
-        controller = Controller(system, integrator, interval)
-        end, memory, failure = integrate(controller, advance, start, memory)
+        end, memory, failure = integrate(leg, functools.partial(_random_flow_step, key), start)
     else:
         end, failure = iterate(system, interval, functools.partial(_random_map_step, key), start)
     return end, memory, fault.then(failure)
 
 
-def _between_pins(
-    system: System,
-    integrator: Integrator,
-    interval: Interval,
-    memory: Memory,
-    x: State,
-    key: PRNGKeyArray,
-) -> tuple[Transition, Memory, Fault]:
+def _between_pins(leg: Leg, x: State, key: PRNGKeyArray) -> tuple[Transition, Memory, Fault]:
     """`sample`, where a dead time moves an end of the interval that lies close to another row.
 
     Noise grows as the root of a length, which has no useful derivative near zero. So such an end
     stays in place for the noise, and the state moves by the drift alone in the time gained.
     """
+    system, _, interval, _ = leg
     assert interval.pinned is not None
     ends = jnp.stack([interval.start, interval.start + interval.length])
     early, late = jnp.where(interval.pinned, ends - lax.stop_gradient(ends), 0)
@@ -92,7 +80,7 @@ def _between_pins(
         first, change = first - rates * early, change - rates * (late - early)
     start, length = interval.start - early, interval.length - (late - early)
     fixed = interval._replace(start=start, length=length, first=first, change=change, pinned=None)
-    end, memory, fault = sample(system, integrator, fixed, memory, drifted(x, 0, -early), key)
+    end, memory, fault = sample(leg._replace(interval=fixed), drifted(x, 0, -early), key)
     return end._replace(mean=drifted(end.mean, 1, late)), memory, fault
 
 

@@ -25,7 +25,7 @@ from jaxest._linalg.roots import pivoted_inverse
 from jaxest._model.source import Inputs, State, Time
 from jaxest._model.system import System, TraceOptions, without_time
 from jaxest._propagate.even_rows import over_period
-from jaxest._propagate.propagate import propagate
+from jaxest._propagate.propagate import Leg, propagate
 from jaxest._status import Cause, Fault, not_finite
 
 _SPANS, _STEP_SPANS, _GROWTH = 40, 10, 4.0
@@ -67,7 +67,7 @@ def _slopes(system: System, x: State, u: Inputs) -> tuple[State, Array]:
 def _run_on(system: System, now: _Run) -> _Run:
     length, zero = jnp.where(now.is_over, 0, now.span), jnp.zeros(())
     interval = Interval(zero, length, now.u, None, jnp.zeros(0))
-    end, memory, fault = propagate(system, _INTEGRATOR, interval, now.memory, now.x)
+    end, memory, fault = propagate(Leg(system, _INTEGRATOR, interval, now.memory), now.x)
     u = system.followed(zero, end.mean, now.u)
     (rate, jacobian), (x, old) = _slopes(system, end.mean, u), lax.stop_gradient((end.mean, now.x))
     size, tiny = jnp.abs(x), epsilon() ** 0.75

@@ -9,11 +9,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._compile import map_states
-from jaxest._integrate import Controller, Integrator, Interval, Memory, Piece, Step, StepDiagnostics
+from jaxest._integrate import Memory, Piece, Step, StepDiagnostics
 from jaxest._linalg.dense import join
 from jaxest._model.source import State
 from jaxest._model.system import System
 from jaxest._propagate.propagate import (
+    Leg,
     Transition,
     flow_step,
     integrate,
@@ -27,20 +28,16 @@ from jaxest._status import Cause, Fault, not_finite
 
 
 def propagate_sigma_points(
-    system: System,
-    integrator: Integrator,
-    interval: Interval,
-    memory: Memory,
+    leg: Leg,
     mean: State,
     factor: Float[Array, "states states"],
     ensemble: Float[Array, "points states"],
 ) -> tuple[Transition, Memory, Fault]:
     """Move a centre and its points. The process noise is gathered along the centre's path."""
-    controller = Controller(system, integrator, interval)
-    if system.continuous and _cross_apart(controller):
-        end, later, failure = propagate(system, integrator, interval, memory, mean, factor)
-        move = functools.partial(propagate, system, integrator, interval, memory)
-        points, _, faults = map_states(jnp.inf, move, ensemble)
+    system, _, interval, memory = leg
+    if system.continuous and _cross_apart(leg):
+        end, later, failure = propagate(leg, mean, factor)
+        points, _, faults = map_states(jnp.inf, lambda x: propagate(leg, x), ensemble)
         ensemble = jnp.where(faults.ok[:, None], points.mean, jnp.nan)
         failure = failure.otherwise(Cause.SIGMA_POINT, not_finite(ensemble.T))
         return end._replace(ensemble=ensemble), later, failure
@@ -48,18 +45,18 @@ def propagate_sigma_points(
     ensemble = jax.vmap(lambda x: open_interval(system, interval, x, None)[0].mean)(ensemble)
     start = start._replace(ensemble=ensemble)
     if system.continuous:
-        end, memory, failure = integrate(controller, _flow_step, start, memory)
+        end, memory, failure = integrate(leg, _flow_step, start)
     else:
         end, failure = iterate(system, interval, _map_step, start)
     assert end.ensemble is not None
     return end, memory, fault.then(failure).otherwise(Cause.SIGMA_POINT, not_finite(end.ensemble.T))
 
 
-def _cross_apart(controller: Controller) -> bool:
+def _cross_apart(leg: Leg) -> bool:
     """Whether the points meet thresholds at moments of their own, and so need their own steps."""
-    system, _, interval = controller
+    system, _, interval, _ = leg
     on_state = system.bounded or system.switches(interval.change is not None).on_state.any()
-    return bool(on_state) and stops_at_thresholds(controller)
+    return bool(on_state) and stops_at_thresholds(leg)
 
 
 def _flow_step(step: Step, old: Transition) -> tuple[Transition, StepDiagnostics]:

@@ -18,29 +18,15 @@ if TYPE_CHECKING:
 MOST_PANELS = 24
 
 
-class Displayable(abc.ABC):
-    """Gives `repr`, an HTML view and `plot` to whatever lists its tables and panels.
-
-    An attribute `_time_unit`, if there is one, goes on the axes of time.
-    """
+class Printable(abc.ABC):
+    """An object whose `repr` and HTML view are the tables that it lists."""
 
     @abc.abstractmethod
     def _tables(self) -> list[Table]: ...
 
-    @abc.abstractmethod
-    def _panels(self) -> list[Panel]: ...
-
-    @abc.abstractmethod
-    def to_frame(self) -> "pd.DataFrame":
-        """The result as a pandas table."""
-
     def _showable(self) -> bool:
         """False while the values are traced or batched."""
         return True
-
-    def _summary(self) -> dict[str, Any]:
-        """The headline figures, for JSON."""
-        return {}
 
     def _shown(self) -> list[Table]:
         if self._showable():
@@ -52,6 +38,21 @@ class Displayable(abc.ABC):
 
     def _repr_html_(self) -> str:
         return "".join(table.html() for table in self._shown())
+
+
+class Displayable(Printable):
+    """A result, which also draws the panels that it lists, with any `_time_unit` on their axes."""
+
+    @abc.abstractmethod
+    def _panels(self) -> list[Panel]: ...
+
+    @abc.abstractmethod
+    def to_frame(self) -> "pd.DataFrame":
+        """The result as a pandas table."""
+
+    def _summary(self) -> dict[str, Any]:
+        """The headline figures, for JSON."""
+        return {}
 
     def _overview(self, coarse: bool = False) -> "Figure":
         """The default figure. A coarse one is for a picture that cannot be zoomed."""

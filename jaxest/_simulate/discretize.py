@@ -14,7 +14,7 @@ from jaxest._model.namespace import Namespace, contents
 from jaxest._model.source import Factor, Source
 from jaxest._model.structure import ModelStructure
 from jaxest._model.system import System, dynamics_code
-from jaxest._propagate.propagate import Transition, propagate
+from jaxest._propagate.propagate import Leg, Transition, propagate
 
 
 def discretize(model: Model, dt: float, *, integrator: Integrator | None = None) -> Model:
@@ -60,8 +60,8 @@ class _Flow:
         inputs = jnp.asarray([u[name] for name in structure.inputs], float)
         inputs = system.with_anchor(jnp.asarray(t, float), state, inputs, contents(x))
         interval = Interval(t, jnp.asarray(self.dt, float), inputs, None, jnp.zeros(0))
-        memory = Memory.of(state)
-        end, _, fault = propagate(system, self.integrator, interval, memory, state, factor)
+        leg = Leg(system, self.integrator, interval, Memory.of(state))
+        end, _, fault = propagate(leg, state, factor)
         return end._replace(mean=end.mean * jnp.where(fault.ok, 1, jnp.nan))
 
     def __call__(self, t: Any, x: Namespace, u: Namespace, p: Namespace) -> Any:

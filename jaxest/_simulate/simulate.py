@@ -29,7 +29,7 @@ from jaxest._model.system import System
 from jaxest._propagate.delays import timeline_of
 from jaxest._propagate.even_rows import sampled
 from jaxest._propagate.fault_log import Checked, Explained, FaultLog, deliver
-from jaxest._propagate.propagate import propagate
+from jaxest._propagate.propagate import Leg, propagate
 from jaxest._propagate.random_paths import draw, sample
 from jaxest._propagate.settling import start_of
 from jaxest._simulate.feedback import FeedbackLoop, captured_controller
@@ -135,11 +135,12 @@ def run_forwards(
         interval, planned = planned.tick(row, rows.interpolated, fault_log.fault.ok)
         change = None if interval.change is None else jnp.where(loop.held, 0, interval.change)
         interval = interval._replace(first=inputs, change=change)
+        leg = Leg(system, integrator, interval, memory)
         if key is None:
-            end, memory, moving = propagate(system, integrator, interval, memory, x)
+            end, memory, moving = propagate(leg, x)
         else:
             path_key, sensor_key = jax.random.split(jax.random.fold_in(key, index))
-            end, memory, moving = sample(system, integrator, interval, memory, x, path_key)
+            end, memory, moving = sample(leg, x, path_key)
         clock, sent = loop.act(index, planned, end.mean, inputs, sent)
         clock, arriving = anchored(system, clock, end.mean, system.no_fault(clock.time, end.mean))
         point = clock.time, end.mean, clock.inputs

@@ -65,7 +65,7 @@ def test_filter_gradient_and_fit_step_lower_for_cuda(name, monkeypatch):
         assert_a_chunk_stays_on_a_gpu(em_evaluation(problem), problem)
         z, adam = problem.start, optax.adam(0.1)
         assert_stays_on_a_gpu(lbfgs._direction._function, z, z, np.zeros(64 * (len(z) + 1)))
-        fixed = any_optax._Static(adam), problem.loss, je.ReverseMode()
+        fixed = any_optax.Static(adam), problem.loss, je.ReverseMode()
         assert_stays_on_a_gpu(
             any_optax._optax_update._function, *fixed, adam.init(z), np.tile(z, 3), 0.0, z
         )

@@ -23,7 +23,7 @@ from jaxest._filters.gaussian.update import (
     Update,
     screen,
 )
-from jaxest._integrate import Integrator, Interval, Memory
+from jaxest._integrate import Memory
 from jaxest._linalg.dense import (
     diagonal,
     epsilon,
@@ -34,6 +34,7 @@ from jaxest._linalg.dense import (
 )
 from jaxest._model.system import System
 from jaxest._propagate.covariance import propagate_covariance
+from jaxest._propagate.propagate import Leg
 from jaxest._status import Cause, Fault, not_finite
 
 TOLERANCE = 1e-10
@@ -56,16 +57,8 @@ class PlainGaussian(NamedTuple):
         seeds = jnp.asarray(np.random.default_rng(0).integers(2**32, size=len(mean), dtype="u4"))
         return cls(mean, matmul(factor, factor.T), jnp.zeros_like(mean), seeds, jnp.array(False))
 
-    def propagated(
-        self,
-        system: System,
-        integrator: Integrator,
-        interval: Interval,
-        memory: Memory,
-        frozen: bool,
-    ) -> tuple["PlainGaussian", Memory, Fault]:
-        end, memory, fault = propagate_covariance(system, integrator, interval, memory, self[:3])
-        mean, cov, probe = end
+    def propagated(self, leg: Leg, frozen: bool) -> tuple["PlainGaussian", Memory, Fault]:
+        (mean, cov, probe), memory, fault = propagate_covariance(leg, self[:3])
         moved = self._replace(mean=mean, spread=cov, probe=lax.stop_gradient(probe))
         return moved, memory, fault.otherwise(Cause.COVARIANCE, not_finite(diagonal(cov)))
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxest._filters.gaussian.censoring import truncate
 from jaxest._filters.gaussian.update import Correction, Measurement, Observation, Update, screen
-from jaxest._integrate import Integrator, Interval, Memory
+from jaxest._integrate import Memory
 from jaxest._linalg.dense import (
     compress,
     divide,
@@ -22,7 +22,7 @@ from jaxest._linalg.dense import (
 )
 from jaxest._model.system import System
 from jaxest._propagate.frozen import propagate_frozen
-from jaxest._propagate.propagate import propagate
+from jaxest._propagate.propagate import Leg, propagate
 from jaxest._status import Cause, Fault
 
 
@@ -62,18 +62,11 @@ class Gaussian(NamedTuple):
     def of(cls, mean: Array, factor: Array) -> "Gaussian":
         return cls(mean, factor)
 
-    def propagated(
-        self,
-        system: System,
-        integrator: Integrator,
-        interval: Interval,
-        memory: Memory,
-        frozen: bool,
-    ) -> tuple["Gaussian", Memory, Fault]:
+    def propagated(self, leg: Leg, frozen: bool) -> tuple["Gaussian", Memory, Fault]:
         """The belief after an interval, linearised along its mean or `frozen` at the start."""
-        move = propagate_frozen if frozen and system.continuous else propagate
+        move = propagate_frozen if frozen and leg.system.continuous else propagate
         factor = self.factor if self.factor.size else None
-        end, memory, fault = move(system, integrator, interval, memory, self.mean, factor)
+        end, memory, fault = move(leg, self.mean, factor)
         moved = self.moved(end.mean, self.factor if end.factor is None else end.factor)
         return moved, memory, fault
 

@@ -94,21 +94,18 @@ class Update(NamedTuple):
 
 
 def screen(
-    observation: Observation | PlainObservation,
-    measurement: Measurement,
-    gate: float | None,
-    fault: Fault,
+    seen: Observation | PlainObservation, measurement: Measurement, gate: float | None, fault: Fault
 ) -> tuple[Bool[Array, " outputs"], Fault]:
     """The measurements to take in, and any fault in their predictions."""
     present = ~jnp.isnan(measurement.values)
-    fault = fault.otherwise(Cause.OUTPUT, present & not_finite(observation.mean))
-    fault = fault.otherwise(Cause.OUTPUT_DERIVATIVE, present & not_finite(observation.signal))
-    fault = fault.otherwise(Cause.MEASUREMENT_NOISE, present & not_finite(observation.noise))
+    fault = fault.otherwise(Cause.OUTPUT, present & not_finite(seen.mean))
+    fault = fault.otherwise(Cause.OUTPUT_DERIVATIVE, present & not_finite(seen.signal))
+    fault = fault.otherwise(Cause.MEASUREMENT_NOISE, present & not_finite(seen.noise))
     if gate is not None:
-        errors = measurement.values - observation.mean
+        errors = measurement.values - seen.mean
         if measurement.censoring is not None:  # A limit is no outlier for being passed by far.
             errors = jnp.where(errors * measurement.censoring < 0, 0, errors)
-        present &= errors**2 <= gate**2 * observation.variances
+        present &= errors**2 <= gate**2 * seen.variances
     return present, fault
 
 

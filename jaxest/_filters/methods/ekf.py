@@ -21,6 +21,7 @@ from jaxest._model.source import State
 from jaxest._model.structure import ModelStructure
 from jaxest._model.system import System
 from jaxest._propagate.even_rows import sampled, takes_one_step
+from jaxest._propagate.propagate import Leg
 from jaxest._propagate.settling import Start
 from jaxest._status import Cause
 
@@ -87,8 +88,8 @@ class EKF(Method):
         return Belief(state, Memory.of(start.mean), own)
 
     def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
-        settings = self.integrator, interval, belief.memory, self.frozen_jacobian
-        return belief._moved(*belief.state.propagated(system, *settings))
+        leg = Leg(system, self.integrator, interval, belief.memory)
+        return belief._moved(*belief.state.propagated(leg, self.frozen_jacobian))
 
     def update(
         self, system: System, belief: Belief, measurement: Measurement

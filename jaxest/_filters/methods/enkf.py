@@ -27,6 +27,7 @@ from jaxest._linalg.dense import (
 )
 from jaxest._model.system import System
 from jaxest._propagate.ensembles import Members, move_members
+from jaxest._propagate.propagate import Leg
 from jaxest._propagate.settling import Start
 
 
@@ -79,8 +80,8 @@ class EnKF(MonteCarlo):
 
     def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
         count, members = belief.own["intervals"], self._scattered(system, belief.state)
-        settings = self.integrator, interval, belief.memory
-        members, memory, fault = move_members(system, *settings, members, self._key_at(count + 1))
+        leg = Leg(system, self.integrator, interval, belief.memory)
+        members, memory, fault = move_members(leg, members, self._key_at(count + 1))
         count = jnp.where(takes_time(system, interval), count + 1, count)
         return belief._moved(self._gathered(members), memory, fault, intervals=count)
 

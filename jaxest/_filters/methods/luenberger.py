@@ -25,7 +25,7 @@ from jaxest._model.model import Model
 from jaxest._model.source import Source, call
 from jaxest._model.structure import Function
 from jaxest._model.system import Hook, System
-from jaxest._propagate.propagate import propagate
+from jaxest._propagate.propagate import Leg, propagate
 from jaxest._propagate.settling import Start
 
 
@@ -87,8 +87,8 @@ class Luenberger(Observer):
         if self.poles is None:
             return super().predict(system, belief, interval)
         own, x, structure = belief.own, belief.state.mean, system.structure
-        settings = self.integrator, interval, belief.memory
-        end, memory, fault = propagate(system, *settings, x, own["transition"])
+        leg = Leg(system, self.integrator, interval, belief.memory)
+        end, memory, fault = propagate(leg, x, own["transition"])
         assert end.factor is not None
         span = interval.length
         if not system.continuous:

@@ -21,7 +21,7 @@ from jaxest._jax import select, with_fields
 from jaxest._linalg.dense import compress, epsilon, join, matmul, matvec, safe_sqrt, variances
 from jaxest._model.source import State
 from jaxest._model.system import System
-from jaxest._propagate.propagate import Transition, propagate
+from jaxest._propagate.propagate import Leg, Transition, propagate
 from jaxest._status import Fault
 
 _MOST_ROUNDS, _MOST_BARRIERS = 60, 60
@@ -96,8 +96,8 @@ class PathProblem(NamedTuple):
         system, n = self.system, len(x)
 
         def moved(system: System, integrator: Integrator) -> Transition:
-            system = system.but(explains=False)
-            end, _, fault = propagate(system, integrator, interval, self.memory, x, factor)
+            leg = Leg(system.but(explains=False), integrator, interval, self.memory)
+            end, _, fault = propagate(leg, x, factor)
             assert end.factor is not None
             spread = end.factor
             if self.system.bounded and self.integrator.steps and spread.shape[1] > n:

@@ -13,7 +13,7 @@ from jaxest._filters.method import Belief, Method
 from jaxest._integrate import Integrator, Interval, Memory
 from jaxest._linalg.dense import matvec
 from jaxest._model.system import System
-from jaxest._propagate.propagate import propagate
+from jaxest._propagate.propagate import Leg, propagate
 from jaxest._propagate.settling import Start
 from jaxest._status import Cause, not_finite
 
@@ -38,8 +38,8 @@ class Observer(Method):
         return Belief(exactly(start.mean), Memory.of(start.mean), {})
 
     def predict(self, system: System, belief: Belief, interval: Interval) -> Belief:
-        settings = self.integrator, interval, belief.memory
-        end, memory, fault = propagate(system, *settings, belief.mean)
+        leg = Leg(system, self.integrator, interval, belief.memory)
+        end, memory, fault = propagate(leg, belief.mean)
         return belief._moved(exactly(end.mean), memory, fault)
 
     def update(

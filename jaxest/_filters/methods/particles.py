@@ -30,6 +30,7 @@ from jaxest._linalg.dense import (
 from jaxest._model.switches import jumps_with_the_state
 from jaxest._model.system import System, example_point
 from jaxest._propagate.ensembles import Members, move_members
+from jaxest._propagate.propagate import Leg
 from jaxest._propagate.settling import Start
 from jaxest._status import Cause
 
@@ -89,8 +90,8 @@ class ParticleFilter(MonteCarlo):
         is_due = is_new & (_effective(own["weights"]) < _RESAMPLE_BELOW * self.particles)
         cloud = own["particles"], own["weights"]
         members, weights = lax.cond(is_due, resampled, lambda *same: same, *cloud)
-        settings = self.integrator, interval, belief.memory
-        members, memory, fault = move_members(system, *settings, members, moving)
+        leg = Leg(system, self.integrator, interval, belief.memory)
+        members, memory, fault = move_members(leg, members, moving)
         count = jnp.where(is_new, own["intervals"] + 1, own["intervals"])
         own = {"particles": members, "weights": weights, "intervals": count}
         return belief._moved(belief.state, memory, fault, **own)

@@ -18,6 +18,7 @@ from jaxest._integrate import Integrator, Interval, Memory, check_integrator
 from jaxest._linalg.dense import epsilon, join, variances
 from jaxest._model.system import System
 from jaxest._propagate.even_rows import sampled
+from jaxest._propagate.propagate import Leg
 from jaxest._propagate.settling import Start
 from jaxest._propagate.sigma_points import propagate_sigma_points
 
@@ -90,8 +91,8 @@ class UKF(Method):
         state = belief.state
         points = self._points(state)
         inside = project_each(system, points, state.factor)
-        settings = self.integrator, interval, belief.memory
-        end, memory, fault = propagate_sigma_points(system, *settings, *state[:2], inside)
+        leg = Leg(system, self.integrator, interval, belief.memory)
+        end, memory, fault = propagate_sigma_points(leg, *state[:2], inside)
         assert end.factor is not None
         assert end.ensemble is not None
         ensemble = end.ensemble

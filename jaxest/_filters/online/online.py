@@ -22,13 +22,13 @@ from jaxest._filters.online.row_stepper import RowStepper
 from jaxest._filters.troubles import TROUBLES, warn_of_troubles
 from jaxest._model.model import Model, check_model
 from jaxest._names import Named
-from jaxest._report import Table, write_files
+from jaxest._report import Printable, Table, write_files
 
 _SPACING = 32
 """Rows between the states that are kept for late rows."""
 
 
-class Online:
+class Online(Printable):
     """A running filter. It takes the same step as `filter`, and so gives the same results.
 
     A call that fails leaves it as it was. Several threads may feed it.
@@ -280,18 +280,11 @@ class Online:
         online._marks = {} if saved.oldest is None else {saved.pending: saved.oldest}
         return online
 
-    def _table(self) -> Table:
+    def _tables(self) -> list[Table]:
         sds = self.std if self._stepper.method._gaussian else {}
         rows = [(n, self.mean[n], sds.get(n)) for n in self._structure.all_states.labels]
         when = f" at time {self.time:g}" if self._rows else ", before its first row"
-        title = f"Online filter{when}"
-        return Table(title, ("state", "mean", "sd"), rows)
-
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
+        return [Table(f"Online filter{when}", ("state", "mean", "sd"), rows)]
 
 
 def _stamp(row: np.ndarray) -> float:

@@ -13,8 +13,8 @@ from jaxest._inference.intervals import critical_value
 from jaxest._inference.uncertainty import Assessment
 from jaxest._lazy import pd
 from jaxest._loss.problem import Problem
-from jaxest._optimise.batches.batch import Job
 from jaxest._optimise.batches.dispatch import check_executor, run_batch
+from jaxest._optimise.optimiser import Job
 from jaxest._optimise.optimisers.choice import QuasiNewton
 from jaxest._optimise.trace import SearchLog
 from jaxest._report import Curve, Displayable, Panel, Table

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxest._errors import InputError, NumericalError, listing, whole_number
@@ -13,8 +12,8 @@ from jaxest._inference.intervals import check_level
 from jaxest._inference.resampling.replicates import Sampler, spreads_of
 from jaxest._inference.uncertainty import Assessment
 from jaxest._lazy import pd
-from jaxest._optimise.batches.batch import Job
 from jaxest._optimise.batches.dispatch import check_executor, run_batch
+from jaxest._optimise.optimiser import Job
 from jaxest._optimise.optimisers.choice import QuasiNewton
 from jaxest._optimise.trace import SearchLog
 from jaxest._report import Curve, Displayable, Panel, Table
@@ -47,8 +46,7 @@ class Bootstrap(Displayable):
     @property
     def estimates(self) -> dict[str, Any]:
         """The estimates by name, with a leading axis over the replicates that converged."""
-        rows = map(self._unknowns.by_name, self._used)
-        return jax.tree.map(_stacked, *rows)  # type: ignore[no-any-return]
+        return self._unknowns.stacked_by_name(self._used)
 
     @property
     def stderr(self) -> dict[str, Any]:
@@ -114,10 +112,6 @@ class Bootstrap(Displayable):
             ]
             panels.append(Panel(label, curves, "value"))
         return panels
-
-
-def _stacked(*leaves: Any) -> Any:
-    return np.stack(leaves) if isinstance(leaves[0], np.ndarray | float) else leaves[0]
 
 
 def bootstrap(

@@ -54,14 +54,7 @@ class Posterior(Displayable):
     @property
     def draws(self) -> dict[str, Any]:
         """The draws by name, each with the axes (chains, draws) in front."""
-
-        def stacked(*leaves: Any) -> Any:
-            if not isinstance(leaves[0], np.ndarray | float):
-                return leaves[0]
-            return np.reshape(leaves, self._values.shape[:2] + np.shape(leaves[0]))
-
-        found = jax.tree.map(stacked, *map(self._unknowns.by_name, self._pooled))
-        return {member.name: found[member.name] for member in self._unknowns.parts}
+        return self._unknowns.stacked_by_name(self._values)
 
     @property
     def r_hat(self) -> dict[str, Any]:

@@ -179,7 +179,7 @@ class Locator(NamedTuple):
         reach = jnp.maximum(jnp.minimum(reach, epsilon() ** 0.36 * stride), 8 * epsilon())
         crossing, gave_up = lax.cond(
             fine,
-            lambda: self._first_crossing(piece, start, end, diagnostics, least, reach / 4),
+            lambda: self._first_crossing(piece, progress, diagnostics, least, reach / 4),
             lambda: (jnp.full_like(start, jnp.inf), jnp.array(False)),
         )
         cut = crossing < end - reach
@@ -252,15 +252,9 @@ class Locator(NamedTuple):
         return jnp.where(shaken, -jnp.inf, least), shaken, diagnostics
 
     def _first_crossing(
-        self,
-        piece: Piece,
-        start: Array,
-        end: Array,
-        diagnostics: StepDiagnostics,
-        least: Array,
-        gap: Array,
+        self, piece: Piece, step: Progress, diagnostics: StepDiagnostics, least: Array, gap: Array
     ) -> tuple[Array, Array]:
-        interpolation = self.controller.integrator.solver.interpolation_cls
+        (start, end), interpolation = step[:2], self.controller.integrator.solver.interpolation_cls
         path = interpolation(t0=jnp.zeros_like(start), t1=jnp.ones_like(start), **diagnostics.dense)
 
         def margins_at(share: Array) -> tuple[Array, Array]:

@@ -145,6 +145,17 @@ class Unknowns:
         scalars = (k for k, v in values.items() if isinstance(v, np.ndarray) and not v.ndim)
         return values | {name: float(values[name]) for name in scalars}
 
+    def stacked_by_name(self, vectors: np.ndarray) -> dict[str, Any]:
+        """The same for many vectors, whose leading axes each value gets."""
+
+        def stacked(*leaves: Any) -> Any:
+            if not isinstance(leaves[0], np.ndarray | float):
+                return leaves[0]
+            return np.reshape(leaves, vectors.shape[:-1] + np.shape(leaves[0]))
+
+        found = jax.tree.map(stacked, *map(self.by_name, vectors.reshape(-1, self.size)))
+        return {part.name: found[part.name] for part in self.parts}
+
     def ends_by_name(self, ends: Any) -> dict[str, tuple[Any, Any]]:
         """`(lower, upper)` by name, from a vector of each."""
         lower, upper = map(self.by_name, ends)

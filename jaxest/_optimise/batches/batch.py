@@ -4,27 +4,13 @@ import collections
 import concurrent.futures as futures
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxest._compile import signature, threads_for
 from jaxest._loss.evaluation import Evaluation, Evaluator
-from jaxest._loss.problem import Problem
-from jaxest._optimise.optimiser import Settings
-from jaxest._optimise.trace import Requests, SearchLog
-
-
-class Job(NamedTuple):
-    problem: Problem
-    start: np.ndarray
-    trace: SearchLog
-    pinned: int | None = None
-    """A coordinate that keeps its starting value."""
-
-    def search(self, settings: Settings) -> Requests:
-        problem, start, trace, pinned = self
-        return settings.optimiser._search(problem, settings, start, trace, pinned)
+from jaxest._optimise.optimiser import Job, Settings
 
 
 class _Team:
@@ -37,7 +23,7 @@ class _Team:
         starts = [job.start for job in self.jobs]
         self.evaluator = Evaluator(self._evaluations, starts, slots)
         settings.optimiser._warm_up(len(starts[0]))
-        self._searches = [job.search(settings) for job in self.jobs]
+        self._searches = [settings.optimiser._search(job, settings) for job in self.jobs]
         self.waiting = dict(enumerate(map(next, self._searches)))
 
     def evaluate(self) -> dict[int, Any]:

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jaxest._optimise.batches.batch import Job
 from jaxest._optimise.batches.dispatch import run_batch
-from jaxest._optimise.optimiser import Settings
+from jaxest._optimise.optimiser import Job, Settings
 from jaxest._optimise.optimisers.choice import QuasiNewton
 from jaxest._optimise.trace import SearchLog
 

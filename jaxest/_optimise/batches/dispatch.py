@@ -15,9 +15,9 @@ import jax
 
 from jaxest._errors import InputError
 from jaxest._jax import Captured, jax_option
-from jaxest._optimise.batches.batch import Job, drive
+from jaxest._optimise.batches.batch import drive
 from jaxest._optimise.batches.progress import progress_bar
-from jaxest._optimise.optimiser import Settings
+from jaxest._optimise.optimiser import Job, Settings
 from jaxest._optimise.trace import SearchLog
 
 _MOST_TASKS, _MOST_PER_TASK = 64, 32

@@ -15,7 +15,7 @@ from jaxest._loss.objectives.likelihood import Likelihood
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import Problem
 from jaxest._model.entries import Entry
-from jaxest._optimise.optimiser import Optimiser, Settings
+from jaxest._optimise.optimiser import Job, Optimiser, Settings
 from jaxest._optimise.optimisers.em_step import estimates, prepare, statistics
 from jaxest._optimise.trace import Requests, SearchLog
 
@@ -57,15 +57,8 @@ class EM(Optimiser):
     def _evaluation(self, problem: Problem, mode: GradientMode) -> Evaluation:
         return em_evaluation(problem)
 
-    def _search(
-        self,
-        problem: Problem,
-        settings: Settings,
-        start: np.ndarray,
-        trace: SearchLog,
-        pinned: int | None,
-    ) -> Requests:
-        return _iterate(self.accelerate, settings.max_steps, settings.tol, start, trace)
+    def _search(self, job: Job, settings: Settings) -> Requests:
+        return _iterate(self.accelerate, settings.max_steps, settings.tol, job.start, job.trace)
 
 
 def _pass(loss: Loss, packed: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxest._compile import Compiled
 from jaxest._errors import InputError
+from jaxest._jax import Static
 from jaxest._lazy import optax
 from jaxest._loss.evaluation import Point, value_and_gradient
 from jaxest._loss.gradients import GradientMode
@@ -31,10 +32,6 @@ class Optax(Descent):
 
     def _stepper(self, metric: Metric, search: Search) -> "_Updates":
         return _Updates(self.transformation, metric.root, search)
-
-
-class _Static(eqx.Module):
-    value: Any = eqx.field(static=True)
 
 
 def _is_key(leaf: Any) -> bool:
@@ -67,16 +64,10 @@ def _keyed(state: Any) -> Any:
 
 @Compiled
 def _optax_update(
-    optimizer: _Static,
-    loss: Loss,
-    mode: GradientMode,
-    state: Any,
-    packed: Any,
-    value: Any,
-    gradient: Any,
+    optimizer: Static, loss: Loss, mode: GradientMode, state: Any, *point: jax.Array
 ) -> Any:
     """The optimiser's move and its new state. Its parameters are `z` over the units."""
-    z, units, reference = jnp.split(packed, 3)
+    (z, units, reference), value, gradient = jnp.split(point[0], 3), *point[1:]
 
     # An optimiser with a line search of its own gets the loss with the chosen kind of gradient.
     @jax.custom_jvp
@@ -102,7 +93,7 @@ class _Updates:
     def __init__(self, transformation: Any, units: np.ndarray, search: Search) -> None:
         self._transformation, self._units, self._search = transformation, units, search
         self._state, problem = None, search.problem
-        fixed = _Static(transformation), problem.loss, search.mode
+        fixed = Static(transformation), problem.loss, search.mode
         self._update = functools.partial(_optax_update, *fixed)
 
     def _move(self, point: Point) -> np.ndarray:

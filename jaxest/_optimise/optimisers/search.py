@@ -8,13 +8,12 @@ import numpy as np
 
 from jaxest._linalg.dense import epsilon
 from jaxest._loss.evaluation import Point, Query
-from jaxest._loss.problem import Problem
 from jaxest._optimise.convergence.plateaus import joint_share, look_together, width
 from jaxest._optimise.convergence.scales import LossScales
 from jaxest._optimise.convergence.verdict import FEW, examine
-from jaxest._optimise.optimiser import Optimiser, Settings
+from jaxest._optimise.optimiser import Job, Optimiser, Settings
 from jaxest._optimise.stepping import Asking, Metric, Stepper
-from jaxest._optimise.trace import INTERRUPTED, Requests, SearchLog
+from jaxest._optimise.trace import INTERRUPTED, Requests
 
 _Result = TypeVar("_Result")
 _MOST_MEASURED, _MOST_ROUNDS = 100, 30
@@ -29,26 +28,13 @@ class Descent(Optimiser):
     @abc.abstractmethod
     def _stepper(self, metric: Metric, search: "Search") -> Stepper: ...
 
-    def _search(
-        self,
-        problem: Problem,
-        settings: Settings,
-        start: np.ndarray,
-        trace: SearchLog,
-        pinned: int | None,
-    ) -> Requests:
-        return Search(self, problem, settings, trace, pinned).run(start)
+    def _search(self, job: Job, settings: Settings) -> Requests:
+        return Search(self, job, settings).run(job.start)
 
 
 class Search:
-    def __init__(
-        self,
-        optimiser: Descent,
-        problem: Problem,
-        settings: Settings,
-        trace: SearchLog,
-        pinned: int | None,
-    ) -> None:
+    def __init__(self, optimiser: Descent, job: Job, settings: Settings) -> None:
+        problem, _, trace, pinned = job
         self.problem, self.mode = problem, settings.mode_for(problem)
         self._optimiser, self._settings, self._trace = optimiser, settings, trace
         self._free = np.arange(len(problem.start)) != pinned
