@@ -114,7 +114,6 @@ FORKS = {
     "L-BFGS compiled beside the loss": Fork(
         _README, True, {"_optimise.optimisers.choice:QuasiNewton._warm_up": _always(None)}
     ),
-    "Profiles in threads": Fork(_NETWORK, False, {"_optimise.stepping:_WORTH_A_THREAD": 1e9}),
     "No collections while tracing": Fork(
         _README, True, {"_garbage:without_collections": lambda **_: contextlib.nullcontext()}
     ),

@@ -2,20 +2,19 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxest._compile import threads_for
 from jaxest._inference.noise_levels import Levels, Spread, levels_of, spread_of
-from jaxest._loss.evaluation import Point, Query, Single
+from jaxest._loss.evaluation import Point, Query
 from jaxest._loss.problem import Problem
 from jaxest._optimise.convergence.curvature import Curvature, explore
 from jaxest._optimise.convergence.hessian import along_axes
 from jaxest._optimise.convergence.scales import LossScales
 from jaxest._optimise.optimiser import Settings, default_tol
-from jaxest._optimise.stepping import Asking, all_answered, answered
+from jaxest._optimise.stepping import answered
 from jaxest._optimise.trace import SearchLog
 
 _INVOLVED = 1e-3
@@ -68,15 +67,8 @@ class Assessment:
     def evaluate(self, z: np.ndarray) -> Point:
         return self._evaluator(Query(z, self.units, self.reference))
 
-    def answer_all(self, askings: Sequence[Asking[Any]]) -> list[Any]:
-        if not askings:
-            return []
-        is_single = self._evaluator.evaluator.is_single_threaded()
-        threads = threads_for(self.problem.working_bytes) if is_single else 1
-        return all_answered(askings, self.evaluate, threads)
-
     @functools.cached_property
-    def _evaluator(self) -> Single:
+    def _evaluator(self) -> Callable[[Query], Point]:
         mode, optimiser = self.settings.mode_for(self.problem), self.settings.optimiser
         return self.problem.evaluator(mode, optimiser._needs_curvature)
 

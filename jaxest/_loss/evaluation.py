@@ -1,7 +1,6 @@
 """What an optimiser learns at a point, and the compiled functions that tell it."""
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -111,17 +110,6 @@ class Evaluator:
             with jax.enable_x64(True) if results else contextlib.nullcontext():  # In any thread.
                 results |= self._square_root_form(rest)
         return results
-
-
-@dataclasses.dataclass(frozen=True)
-class Single:
-    """The evaluations of one problem."""
-
-    evaluation: Evaluation
-    evaluator: Evaluator
-
-    def __call__(self, query: Query) -> Point:
-        return self.evaluation.point(query.z, self.evaluator({0: query})[0])
 
 
 def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False) -> Evaluation:

@@ -16,7 +16,7 @@ from jaxest._filters.api import log_likelihood
 from jaxest._filters.runs import Run
 from jaxest._jax import under_transformation
 from jaxest._linalg.dense import epsilon
-from jaxest._loss.evaluation import Evaluator, Point, Single, gradient_evaluation
+from jaxest._loss.evaluation import Evaluator, Point, Query, gradient_evaluation
 from jaxest._loss.gradients import ForwardMode, GradientMode, ReverseMode
 from jaxest._loss.loss import Loss, common_lengths, models_at
 from jaxest._loss.objectives.error_models import Errors, Relative
@@ -150,10 +150,11 @@ class Problem:
         numbers = self.numbers + curvature * len(self.start) ** 2
         return slots_for(members, numbers, self.working_bytes)
 
-    def evaluator(self, mode: GradientMode, curvature: bool = False) -> Single:
+    def evaluator(self, mode: GradientMode, curvature: bool = False) -> Callable[[Query], Point]:
         """The function that gives the loss and its derivatives."""
         evaluation = gradient_evaluation(self.loss, mode, curvature)
-        return Single(evaluation, Evaluator([evaluation], [self.start], self.slots(1, curvature)))
+        evaluator = Evaluator([evaluation], [self.start], self.slots(1, curvature))
+        return lambda query: evaluation.point(query.z, evaluator({0: query})[0])
 
     def comparisons(self, point: Point) -> list[Comparison]:
         """Each run's comparison at a point; none if the objective is the user's own."""

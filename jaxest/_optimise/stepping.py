@@ -3,10 +3,8 @@
 That way the loss is compiled once, on its own, whichever optimiser and line search use it.
 """
 
-import concurrent.futures as futures
-import time
-from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -18,8 +16,6 @@ NextPoint = Asking[Point | None]
 
 LONGEST_MOVE = 3.0
 """In a log or logit coordinate; a longer move can land where the loss no longer depends on it."""
-_WORTH_A_THREAD = 1e-3
-"""Seconds."""
 
 
 class Stepper(Protocol):
@@ -59,40 +55,13 @@ def lowest(*points: Point) -> Point:
     return min(points, key=lambda point: point.value)
 
 
-def answered(asking: Generator[Any, Point, _Result], answer: Callable[[Any], Point]) -> _Result:
-    """Run a generator to its end."""
-    return all_answered([asking], answer, threads=1)[0]
-
-
 @np.errstate(all="ignore")
-def all_answered(
-    askings: Sequence[Generator[Any, Point, _Result]], answer: Callable[[Any], Point], threads: int
-) -> list[_Result]:
-    """Run independent generators in this thread, and their slow questions in others."""
-    results: dict[int, _Result] = {}
-    running: dict[futures.Future[Point], int] = {}
-    quickest = np.inf
-    pool = futures.ThreadPoolExecutor(threads)
-
-    def go_on(index: int, point: Any) -> None:
-        nonlocal quickest
+def answered(asking: Generator[Any, Point, _Result], answer: Callable[[Any], Point]) -> _Result:
+    """The result of a generator that is run to its end."""
+    point: Any = None
+    while True:
         try:
-            question = askings[index].send(point)
-            while threads == 1 or not _WORTH_A_THREAD < quickest < np.inf:
-                began, point = time.perf_counter(), answer(question)
-                quickest = min(quickest, time.perf_counter() - began)
-                question = askings[index].send(point)
+            question = asking.send(point)
         except StopIteration as stop:
-            results[index] = stop.value
-        else:
-            running[pool.submit(answer, question)] = index
-
-    try:
-        for index in range(len(askings)):
-            go_on(index, None)
-        while running:
-            for call in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                go_on(running.pop(call), call.result())
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return [results[index] for index in range(len(askings))]
+            return cast(_Result, stop.value)
+        point = answer(question)

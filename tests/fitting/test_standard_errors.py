@@ -10,8 +10,6 @@ from scipy import integrate, optimize, stats
 
 import jaxest as je
 from curves import CURVE, LINE, TIME, curve_model, decay, noisy_decay
-from jaxest._inference import uncertainty
-from jaxest._optimise import stepping
 
 LS, DATA = je.LeastSquares(), noisy_decay(4)
 KNOWN_LINE = LINE.replace(measurement_noise={"y": 0.05})
@@ -64,12 +62,10 @@ def test_an_interval_near_a_bound_is_the_profiles(mean, tmp_path):
     assert je.FitResult.load(tmp_path / "fit.json", model).intervals() == fit.intervals()
 
 
-def test_intervals_are_the_same_in_threads_and_in_any_order_of_levels(monkeypatch):
+def test_intervals_are_the_same_in_any_order_of_levels():
     data = je.Data(TIME, {"y": decay(TIME, 2, 0.5) + 0.8 * NOISE[:, 0]})
     found = []
-    for threads, levels in (1, (0.8, 0.95)), (3, (0.95, 0.8)):
-        monkeypatch.setattr(uncertainty, "threads_for", lambda _, threads=threads: threads)
-        monkeypatch.setattr(stepping, "_WORTH_A_THREAD", 0)
+    for levels in (0.8, 0.95), (0.95, 0.8):
         fit = je.fit(CURVE, data, objective=LS)
         found.append({level: fit.intervals(level=level) for level in levels})
         assert fit._profiles._sides, "nothing was skewed"

@@ -8,7 +8,7 @@ from jaxest._loss.evaluation import Point
 from jaxest._loss.parameters.unknowns import size_of
 from jaxest._optimise.convergence.hessian import along_axes
 from jaxest._optimise.convergence.valleys import settle
-from jaxest._optimise.stepping import Asking, lowest
+from jaxest._optimise.stepping import Asking, answered, lowest
 
 _MOST_PROFILED, _MOST_STATIONS = 30, 60
 _USUAL = LEVELS.index(0.95)
@@ -162,7 +162,7 @@ class Profiles:
         sides = {index: [_Side(fit, index, -1), _Side(fit, index, 1)] for index in indices}
         doubtful = [index for index in sides if not needed[index]]
         checks = [_is_skewed(fit, i, sides[i], symmetric[i, _USUAL]) for i in doubtful]
-        needed[doubtful] = fit.answer_all(checks)
+        needed[doubtful] = [answered(check, fit.evaluate) for check in checks]
         self._sides = {index: pair for index, pair in sides.items() if needed[index]}
         self._find([_USUAL], 0.03)
         if loose := [index for index in self._sides if not determined[index]]:
@@ -178,16 +178,10 @@ class Profiles:
         return self._ends
 
     def _find(self, places: list[int], tolerance: float) -> None:
-        def climb(index: int, side: _Side) -> Asking[list[float]]:
-            found = []
-            for height in _heights(self._fit, index)[places]:
-                found.append((yield from side.reach(height, tolerance)))
-            return found
-
-        climbs = [climb(index, side) for index, pair in self._sides.items() for side in pair]
-        found = np.reshape(self._fit.answer_all(climbs), (-1, 2, len(places)))
-        for index, both in zip(self._sides, found, strict=True):
-            self._ends[index, places] = np.sort(both, axis=0).T
+        for index, pair in self._sides.items():
+            for place, height in zip(places, _heights(self._fit, index)[places], strict=True):
+                ends = [answered(s.reach(height, tolerance), self._fit.evaluate) for s in pair]
+                self._ends[index, place] = np.sort(ends)
 
     def _follow(self, loose: list[int], others: list[int], symmetric: np.ndarray) -> None:
         """The others were taken with those held that lie on a bound or a plateau."""
