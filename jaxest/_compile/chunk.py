@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
 
 from jaxest._compile.compiled import Compiled, cache_of, signature
 from jaxest._compile.cores import cores
@@ -115,7 +116,7 @@ class Chunk:
         return {i: tuple(x[self._slots[i]] for x in results) for i in points}
 
 
-def _packed(tree: Any, kind: Any) -> np.ndarray:
+def _packed(tree: Any, kind: np.dtype) -> np.ndarray:
     """All the numbers as one vector, since a compiled call pays for every argument."""
     return np.concatenate([np.asarray(leaf, kind).ravel() for leaf in jax.tree.leaves(tree)])
 
@@ -130,7 +131,7 @@ class _Form:
     types: tuple[Any, ...]
 
 
-def _one(form: _Form, row: jax.Array, point: jax.Array) -> Any:
+def _one(form: _Form, row: jax.Array, point: jax.Array) -> tuple[Array, ...]:
     parts = lax.split(row, [math.prod(shape) for shape, _ in form.types])
     leaves = (x.reshape(s).astype(kind) for x, (s, kind) in zip(parts, form.types, strict=True))
     return tuple(form.function(form.treedef.unflatten(leaves), point[:-1]))
@@ -142,7 +143,7 @@ def _in_turn(one: Callable[..., Any], form: _Form, table: jax.Array, points: jax
     member = jax.jit(functools.partial(one, form))
     queue = jnp.append(points[:, -1], 0).astype(jnp.int32) - 1
 
-    def evaluate(carry: Any) -> Any:
+    def evaluate(carry: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
         done, results = carry
         row, point = (_pick(x, _pick(queue, done)) for x in (table, points))
         put = functools.partial(lax.dynamic_update_index_in_dim, index=_pick(queue, done), axis=0)

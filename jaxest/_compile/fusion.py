@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from jaxest._compile import backends
 from jaxest._compile.backends.xla_kernels import is_safe
 from jaxest._jax import (
+    AnyArray,
     Lowering,
     SymbolicZero,
     define_primitive,
@@ -67,7 +68,7 @@ def fused_verb(function: Callable[..., Any], *args: Any) -> Any:
     leaves, treedef = jax.tree.flatten((traced, args))
     whole = functools.partial(fused, serial=True)
 
-    def flat(leaves: Any) -> Any:
+    def flat(leaves: Sequence[Array]) -> PyTree:
         traced, args = jax.tree.unflatten(treedef, leaves)
         return pure(traced, *args)
 
@@ -127,7 +128,7 @@ def _lower(lowering: Lowering, *, body: _Body) -> object:
     return lowering.emit(body)
 
 
-def _batch(_: int, args: Any, axes: Any, *, body: _Body) -> Any:
+def _batch(_: int, args: tuple[AnyArray, ...], axes: tuple[int | None, ...], *, body: _Body) -> Any:
     if all(axis is None for axis in axes):
         return _bind(*args, body=body), [None] * len(body.jaxpr.outvars)
     if body.serial and can_fuse() and is_safe(body.jaxpr):

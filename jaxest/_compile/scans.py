@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxest._compile import backends
 from jaxest._compile.backends.llvm.rules.loops import ROLLED
@@ -26,13 +27,13 @@ def stored_bytes(rows: int, states: int) -> float:
     return min(rows * (_BYTES_PER_ROW + _BYTES_PER_ENTRY * states**2), _MOST_STORED)
 
 
-def rolled_scan(*args: Any, **options: Any) -> Any:
+def rolled_scan(*args: Any, **options: Any) -> tuple[PyTree, PyTree]:
     """`lax.scan`, which stays a loop in scalar code however short it is."""
     with jax.named_scope(ROLLED):
         return lax.scan(*args, **options)
 
 
-def long_scan(body: Callable[[Any, Any], Any], carry: Any, rows: Any, states: int) -> Any:
+def long_scan(body: Callable[[Any, Any], Any], carry: PyTree, rows: PyTree, states: int) -> Any:
     """`lax.scan`, for whose reverse pass a long run is recomputed in pieces and not stored."""
     length = len(jax.tree.leaves(rows)[0])
     if stored_bytes(length, states) < _MOST_STORED:

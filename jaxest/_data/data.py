@@ -90,7 +90,7 @@ class Data(CensoredColumns, Displayable):
         return leaves, (self._layout, self._interpolated, self._caseless)
 
     @classmethod
-    def _unflatten(cls, static: Any, leaves: Any) -> "Data":
+    def _unflatten(cls, static: tuple[Layout, tuple[str, ...], bool], leaves: Any) -> "Data":
         data = object.__new__(cls)
         data._set(static, leaves)
         return data

@@ -10,7 +10,7 @@ from jaxest._data.files.remarks import Remarks
 from jaxest._errors import InputError, check_type, suggestion
 
 
-def split_frame(frame: Any, time: str | None) -> tuple[Any, dict[str, Any], Remarks, str]:
+def split_frame(frame: pd.DataFrame, time: str | None) -> tuple[Any, dict[str, Any], Remarks, str]:
     """The times, the numeric columns, what there is to say, and the time's unit if it is known."""
     check_type("The frame", frame, pd.DataFrame, "a pandas DataFrame")
     frame = frame.rename(columns=str)
@@ -56,7 +56,7 @@ def split_frame(frame: Any, time: str | None) -> tuple[Any, dict[str, Any], Rema
     return numeric, columns, remarks, time_unit(str(times.name or ""))
 
 
-def _numbers(name: str, column: Any) -> np.ndarray | None:
+def _numbers(name: str, column: pd.Series) -> np.ndarray | None:
     if column.dtype.kind in "mMc":
         return None
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)

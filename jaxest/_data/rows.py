@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxest._arrays import on_device
 from jaxest._data.censoring import Measured
 from jaxest._data.data import Data
 from jaxest._errors import InputError, check_type, suggestion
-from jaxest._jax import is_traced, under_transformation
+from jaxest._jax import AnyArray, is_traced, under_transformation
 from jaxest._linalg.dense import divide, epsilon
 
 
@@ -142,13 +142,13 @@ def _pick(needs: Needs, data: Data, length: int) -> Rows:
     return jax.tree.map(on_device, Rows(table, data.t0, period, interpolated, earlier=earlier))
 
 
-def _earlier(needs: Needs, data: Data, first: Any) -> Earlier | None:
+def _earlier(needs: Needs, data: Data, first: AnyArray) -> Earlier | None:
     old = data._earlier
     if old is None or not needs.delayed or (not is_traced(old) and old.time[0] == data.t0):
         return None
     xp: Any = jnp if is_traced((old, first)) else np
 
-    def column(name: str, first: Any) -> Any:
+    def column(name: str, first: ArrayLike) -> Any:
         if name not in needs.delayed or name not in old:
             return xp.full(len(old), first)
         own = _column(needs, old, "input", name)
@@ -159,7 +159,7 @@ def _earlier(needs: Needs, data: Data, first: Any) -> Earlier | None:
     return Earlier(old.time, xp.stack(list(map(column, needs.inputs, first)), axis=1), old.t0)
 
 
-def _column(needs: Needs, data: Data, kind: str, name: str) -> Any:
+def _column(needs: Needs, data: Data, kind: str, name: str) -> AnyArray:
     if name not in data:
         if name in needs.optional:
             return np.full(len(data), np.nan)
@@ -179,7 +179,7 @@ def _column(needs: Needs, data: Data, kind: str, name: str) -> Any:
     return column
 
 
-def _bridge(time: Any, column: Any) -> Any:
+def _bridge(time: AnyArray, column: AnyArray) -> AnyArray:
     """Fill the gaps between values linearly. Gaps at either end stay."""
     xp: Any = jnp if is_traced((time, column)) else np
     time, column = xp.asarray(time), xp.asarray(column)

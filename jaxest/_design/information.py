@@ -5,14 +5,12 @@ innovations. Each row then adds `dy' S^-1 dy + tr(S^-1 dS S^-1 dS) / 2`. Without
 or an uncertain start, the draws play no part and that is exact.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxest._compile import CodeCache
 from jaxest._data.data import Data
@@ -117,7 +115,7 @@ class Setting(eqx.Module):
     def information(self, rows: Rows) -> Float[Array, "p p"]:
         method = _Rehearsal(integrator=self.integrator)  # type: ignore[call-arg]
 
-        def moments(change: Array) -> Any:
+        def moments(change: Array) -> tuple[tuple[Array, Array], PyTree]:
             system = self.system(self.values + self.scales * change)
             _, last, (mean, cov) = run(
                 system, method, rows, lambda *r: (r[2].observation.mean, r[2].observation.cov)
@@ -152,7 +150,7 @@ class Setting(eqx.Module):
         return jnp.mean(jnp.log(eliminate(root, jnp.zeros(len(root))).pivots))
 
 
-def assess(setting: Setting, packed: Array) -> Any:
+def assess(setting: Setting, packed: Array) -> tuple[Array, Array, Array]:
     """The criterion, its gradient in the table, and the information.
 
     `packed` has the rows' times, inputs and events, and then each set of draws.
@@ -163,7 +161,7 @@ def assess(setting: Setting, packed: Array) -> Any:
     table = packed[: count * width].reshape(count, width)
     draws = packed[count * width :].reshape(setting.draws, count, outputs)
 
-    def criterion(table: Array) -> Any:
+    def criterion(table: Array) -> tuple[Array, Array]:
         def one(draws: Array) -> Array:
             return setting.information(setting.rows(table, draws))
 

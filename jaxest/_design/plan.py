@@ -90,7 +90,7 @@ class Plan:
         if not self.size:
             raise InputError("The plan has no value in the columns that are to vary.")
 
-    def _split(self, time: Any, drivers: Any, slots: Any, measured: Any, count: int) -> Any:
+    def _split(self, time: np.ndarray, drivers: Any, slots: Any, measured: Any, count: int) -> Any:
         """Rows of inputs, of measurements and of events, which is their order at one time."""
         is_input, is_smooth = np.arange(drivers.shape[1]) < count, np.zeros(drivers.shape[1], bool)
         is_smooth[:count] = self.interpolated

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from jaxest._compile import Chunk, slots_for, stored_bytes
 from jaxest._design.information import Setting, assess
@@ -78,7 +79,7 @@ def _adam() -> Any:
     # A short memory keeps the steps as long as the rate while the gradient dwindles.
     optimiser = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-9)
 
-    def update(slopes: Any, state: Any) -> Any:
+    def update(slopes: Array, state: Any) -> PyTree:
         with jax.numpy_dtype_promotion("standard"):
             return optimiser.update(slopes, state)
 

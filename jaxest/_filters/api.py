@@ -165,7 +165,7 @@ def _log_likelihood(model: Model, method: Method, rows: Rows) -> Array:
     return total_log_likelihood(system_of(model), method, rows)
 
 
-def _totals(method: Method, last: Carry) -> tuple[Any, Any]:
+def _totals(method: Method, last: Carry) -> tuple[Array | None, Array | None]:
     """The log-likelihood of all rows, and of those before a failure."""
     if not method._gaussian:
         return None, None

@@ -71,7 +71,7 @@ class Diagnosis(Displayable):
         return [Table(title, header, rows, [self.verdict])]
 
     def _panels(self) -> list[Panel]:
-        def limits(x: Any, size: float) -> list[Curve]:
+        def limits(x: np.ndarray, size: float) -> list[Curve]:
             ends = [x[0], x[-1]]
             return [Curve("95 % limits", ends, [y, y], style="dashed") for y in (-size, size)]
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxest._compile import long_scan
 from jaxest._data.rows import Row, Rows
@@ -68,7 +68,7 @@ def run(
     def with_state(carry: Carry, state: Any) -> Carry:
         return carry._replace(belief=carry.belief._replace(state=state))
 
-    def body(carry: Carry, row: Row) -> tuple[Carry, Any]:
+    def body(carry: Carry, row: Row) -> tuple[Carry, PyTree]:
         if remember:
             carry = with_state(carry, carry.belief.state.remembered())
         carry, update = step(system, method, carry, row, rows.interpolated)
@@ -87,7 +87,7 @@ def run(
     return first, last._replace(fault_log=timeline.counted(last.fault_log)), timeline.own(records)
 
 
-def total_log_likelihood(system: System, method: Method, rows: Rows) -> Any:
+def total_log_likelihood(system: System, method: Method, rows: Rows) -> Array:
     """The log-likelihood of the rows, or NaN if the filter fails."""
     _, last, _ = run(system, method, rows, lambda *_: None)
     return last.fault_log.nan_if_failed(last.log_likelihood)

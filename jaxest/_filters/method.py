@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxest._data.rows import Rows
 from jaxest._errors import InputError
@@ -144,7 +144,7 @@ class Method(eqx.Module):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def without_derivatives(tree: Any, reason: str) -> Any:
+def without_derivatives(tree: Any, reason: str) -> PyTree:
     """The same values, whose derivatives raise an `InputError`."""
     return tree
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxest._compile import Compiled
 from jaxest._data.censoring import Measured
@@ -111,7 +111,7 @@ class StateEstimate(Displayable, eqx.Module):
     def _showable(self) -> bool:
         return not is_traced(self) and self._track.states._mean.ndim == 2
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> dict[str, float]:
         if self._log_likelihood is None:
             return {}
         return {"log_likelihood": float(self._log_likelihood)}
@@ -141,7 +141,7 @@ class StateEstimate(Displayable, eqx.Module):
     def _panels(self) -> list[Panel]:
         label = self._kind.lower()
 
-        def curve(mean: Any, sd: Any) -> Curve:
+        def curve(mean: np.ndarray, sd: np.ndarray | None) -> Curve:
             return within_bounds(self._model, self._track, Curve(label, self.time, mean, sd))
 
         states = {name: curve(mean, sd) for name, mean, sd in self._state_columns()}
@@ -226,7 +226,7 @@ class FilterResult(StateEstimate):
         """The effective sample size of a `ParticleFilter`, after each row's measurements."""
         return self._extra("ess", "ParticleFilter")
 
-    def _extra(self, name: str, source: str) -> Any:
+    def _extra(self, name: str, source: str) -> PyTree:
         if name not in self._details.extras:
             raise NotAvailableError(f"Only {source} gives {name}.")
         return self._details.extras[name]

@@ -36,7 +36,7 @@ def backwards(start: Gaussian, states: Gaussian) -> Smoothed:
     pairs = zip(start[:2], states[:2], strict=True)
     earlier = [jnp.concatenate([initial[None], later[:-1]]) for initial, later in pairs]
 
-    def back(noises: Any, row: Any) -> Any:
+    def back(noises: Any, row: Any) -> tuple[tuple[Array, Array], Smoothed]:
         (mean, factor), (state, old_mean, old_factor) = noises, row
         offset = state.past.offset + matvec(state.past.shared, mean)
         shared = matmul(state.past.shared, factor)
@@ -54,10 +54,10 @@ def backwards(start: Gaussian, states: Gaussian) -> Smoothed:
     return rolled_scan(back, (jnp.zeros(k), jnp.eye(k)), (states, *earlier), reverse=True)[1]
 
 
-def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoothed, Any]:
+def smooth_rows(system: System, method: Method, rows: Rows) -> tuple[Carry, Smoothed, Array]:
     """The last carry, the smoothed states, and each row's inputs."""
 
-    def record(carry: Carry, *_: Any) -> Any:
+    def record(carry: Carry, *_: Any) -> tuple[Gaussian, Array]:
         state = carry.belief.state
         # Rows from a failure onwards say nothing about the rows before it.
         past = state.past

@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from jaxest._jax import is_traced
 
@@ -17,7 +17,7 @@ TROUBLES = {
 }
 
 
-def troubles_in(flags: Mapping[str, Any], time: Any) -> list[str]:
+def troubles_in(flags: Mapping[str, PyTree], time: ArrayLike | None) -> list[str]:
     """Flags are by row, or single ones. Without times, they are of a whole run."""
     found = []
     for name in TROUBLES.keys() & flags.keys():
@@ -28,6 +28,6 @@ def troubles_in(flags: Mapping[str, Any], time: Any) -> list[str]:
     return found
 
 
-def warn_of_troubles(flags: Mapping[str, Any], time: Any, stacklevel: int) -> None:
+def warn_of_troubles(flags: Mapping[str, PyTree], time: ArrayLike | None, stacklevel: int) -> None:
     for trouble in troubles_in(flags, time):
         warnings.warn(trouble, RuntimeWarning, stacklevel=stacklevel + 1)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxest._arrays import on_device
 from jaxest._compile import Compiled
@@ -49,7 +50,7 @@ def _evaluate(function: _Function, model: Model, unknowns: Unknowns, values: Any
 
 
 @Compiled
-def _with_slopes(code: Captured, values: Any) -> Any:
+def _with_slopes(code: Captured, values: Array) -> tuple[Array, Array]:
     mode = ReverseMode() if code.has_only_reverse_mode else ForwardMode()
     return mode._differentiate(lambda v: (code(v)._flat, None), values, values)[:2]
 

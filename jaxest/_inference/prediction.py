@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxest._arrays import cut, on_device
 from jaxest._compile import Compiled
@@ -79,7 +79,7 @@ class Prediction(StateEstimate):
 @Compiled
 def _moments(
     objective: Likelihood, mode: GradientMode, model: Model, rows: Rows, free: Static, values: Array
-) -> Any:
+) -> tuple[Array, Array, PyTree]:
     """States and then outputs: their means, slopes and factors. And the sensors' variances."""
 
     def at(values: Array) -> Any:
@@ -94,7 +94,7 @@ def _moments(
             mean, inputs, total = path.states, path.inputs, None
             factor = jnp.zeros((*mean.shape, 0))
 
-        def observed(t: Array, x: Array, u: Array, factor: Array) -> Any:
+        def observed(t: Array, x: Array, u: Array, factor: Array) -> tuple[Array, Array, Array]:
             def both(x: Array) -> Array:
                 return jnp.concatenate([plain.complete(t, x, u), plain.observe(t, x, u)])
 
@@ -209,7 +209,7 @@ def predict(
 
 
 @np.errstate(all="ignore")
-def _bands(objective: Likelihood, mean: Any, sd: Any, noise: Any, reach: Any) -> _Bands:
+def _bands(objective: Likelihood, mean: Any, sd: np.ndarray, noise: Any, reach: Any) -> _Bands:
     errors, sides = objective._errors, np.array([-1, 1])[:, None, None]
     if errors.tails is not None:
         drawn = errors.draw(np.random.default_rng(0), (100_000, np.size(errors.tailed)))

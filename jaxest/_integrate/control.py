@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from jaxest._integrate.accuracy import (
     Memory,
@@ -54,7 +54,7 @@ class Controller(NamedTuple):
             count = jnp.maximum(count, least)
         return jnp.where(count <= 1, 1, position + (1 - position) / count)
 
-    def advance(self, take: Callable[[Step, Any], Any], old: Any, *span: Any) -> Any:
+    def advance(self, take: Callable[[Step, Any], Any], old: PyTree, *span: Any) -> Any:
         """`take` the step over `span`."""
         return take(Step(*self, *span[:2]), old)
 

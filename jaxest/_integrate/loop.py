@@ -6,17 +6,17 @@ it replays the accepted steps backwards from a few checkpoints.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxest._compile import fused
-from jaxest._jax import SymbolicZero, hoist, linear_map, select, split
+from jaxest._jax import AnyArray, SymbolicZero, hoist, linear_map, select, split
 
 _CHECKPOINTS = 16
 
@@ -42,7 +42,7 @@ def stepping_loop(
     progress: Progress,
     rejects: bool = True,
     forward_only: bool = False,
-) -> tuple[Any, Progress]:
+) -> tuple[PyTree, Progress]:
     """Attempt steps for as long as `progress.active` holds.
 
     Args:
@@ -75,7 +75,7 @@ class _Loop:
     def __init__(
         self, advance: Callable[..., Any], judge: Callable[..., Any], rejects: bool
     ) -> None:
-        def attempt(constants: Any, settings: Any, carry: Any) -> Any:
+        def attempt(constants: Sequence[AnyArray], settings: Sequence[Array], carry: Any) -> Any:
             state, old = carry
             candidate, diagnostics = advance(constants, state, *old[:2], old.setting)
             new = judge(settings, old, *_frozen((state, candidate, diagnostics)))
@@ -89,7 +89,7 @@ class _Loop:
     def run(self, inputs: Any, settings: Any, progress: Progress, until: Any = None) -> Any:
         constants, state = inputs
 
-        def going(carry: Any) -> Array:
+        def going(carry: tuple[PyTree, Progress]) -> Array:
             now = carry[1]
             return now.active if until is None else now.active & (now.accepted < until)
 
@@ -98,10 +98,10 @@ class _Loop:
 
     def differentiable(self) -> Callable[..., Any]:
         @jax.custom_jvp
-        def loop(inputs: Any, settings: Any, progress: Progress) -> Any:
+        def loop(inputs: tuple[list[Array], PyTree], settings: Any, progress: Progress) -> Any:
             return fused(self.run, inputs, settings, progress)
 
-        def rule(primals: Any, tangents: Any) -> Any:
+        def rule(primals: tuple[PyTree, list[Array], Progress], tangents: Any) -> PyTree:
             state, end = loop(*primals)
             flat = jax.tree.leaves(tangents[0])
             moving = [not isinstance(t, SymbolicZero) for t in flat[: len(primals[0][0])]]
@@ -113,14 +113,14 @@ class _Loop:
         loop.defjvp(rule, symbolic_zeros=True)
         return loop
 
-    def _tangent_map(self, moving: list[bool], like: Any, residuals: Any, given: Any) -> Any:
+    def _tangent_map(self, moving: list[bool], like: PyTree, residuals: PyTree, given: Any) -> Any:
         leaves, treedef = jax.tree.flatten(residuals)
         state_treedef, count = jax.tree.structure(like), sum(moving)
 
         def forward(leaves: Any, tangents: Any) -> list[Array]:
             (constants, state), settings, start, _, _ = jax.tree.unflatten(treedef, leaves)
 
-            def advance(both: Any, pair: Any, *span: Any) -> Any:
+            def advance(both: Sequence[Array], pair: tuple[PyTree, PyTree], *span: Any) -> Any:
                 constants, slopes = both[: len(moving)], both[len(moving) :]
                 chosen, merge = split(constants, moving)
                 along = (chosen, pair[0]), (list(slopes), pair[1])
@@ -130,8 +130,8 @@ class _Loop:
                 return (new, pushed), diagnostics
 
             def judge(
-                settings: Any, progress: Progress, old: Any, new: Any, diagnostics: Any
-            ) -> Any:
+                settings: Sequence[Array], progress: Progress, old: Any, new: Any, diagnostics: Any
+            ) -> Progress:
                 return self.judge(settings, progress, old[0], new[0], diagnostics)
 
             # It is such a loop again, so that reverse mode works over forward mode.
@@ -145,13 +145,13 @@ class _Loop:
             (constants, state), settings, start, end, steps = jax.tree.unflatten(treedef, leaves)
             chosen, merge = split(constants, moving)
 
-            def pull(point: Any, end: Array, adjoints: Any) -> Any:
+            def pull(point: tuple[PyTree, Progress], end: Array, adjoints: Any) -> Any:
                 span = point[1].position, end, point[1].setting
                 _, vjp = jax.vjp(lambda c, s: self.advance(merge(c), s, *span)[0], chosen, point[0])
                 more, adjoint = vjp(adjoints[1])
                 return jax.tree.map(jnp.add, adjoints[0], more), adjoint
 
-            def rerun(point: Any, until: Array) -> Any:
+            def rerun(point: tuple[PyTree, Progress], until: Array) -> tuple[PyTree, Progress]:
                 return self.run((constants, point[0]), settings, point[1], until)
 
             zeros = jax.tree.map(jnp.zeros_like, chosen)
@@ -165,16 +165,16 @@ class _Loop:
 def _reverse(rerun: Any, pull: Any, start: Any, end: Array, steps: Array, adjoints: Any) -> Any:
     """Pull adjoints back through the steps, bisecting runs too long for the checkpoints."""
 
-    def peek(stack: Any, top: Array) -> Any:
+    def peek(stack: tuple[PyTree, Progress], top: Array) -> tuple[PyTree, Progress]:
         return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, top, keepdims=False), stack)
 
-    def step_back(carry: Any) -> Any:
+    def step_back(carry: PyTree) -> PyTree:
         stack, top, left, end, adjoints = carry
 
-        def distance(point: Any) -> Array:
+        def distance(point: tuple[PyTree, Progress]) -> Array:
             return jnp.where(point[1].active, left - 1 - point[1].accepted, 0)
 
-        def push(carry: Any) -> Any:
+        def push(carry: PyTree) -> PyTree:
             stack, top, point = carry
             free, gap = _CHECKPOINTS - 1 - top, distance(point)
             stride = jnp.where(gap <= free, 1, jnp.where(free <= 1, gap, (gap + 1) // 2))
@@ -192,11 +192,11 @@ def _reverse(rerun: Any, pull: Any, start: Any, end: Array, steps: Array, adjoin
     return lax.while_loop(lambda carry: carry[2] > 0, step_back, carry)[-1]
 
 
-def _zero_tangent(x: Any) -> Any:
+def _zero_tangent(x: Array) -> AnyArray:
     if jnp.issubdtype(jnp.result_type(x), jnp.inexact):
         return jnp.zeros_like(x)
     return np.zeros(jnp.shape(x), jax.dtypes.float0)
 
 
-def _instantiate(tangent: Any) -> Any:
+def _instantiate(tangent: Any) -> Array:
     return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent

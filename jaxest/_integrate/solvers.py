@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxest._errors import positive_number, whole_number
 from jaxest._integrate.newton import newton
+from jaxest._jax import AnyArray
 from jaxest._linalg.dense import SMALL, join, matmul, pick
 from jaxest._linalg.jacobians import JacobianStorage, Vector, finite, storage_for
 
@@ -158,7 +159,7 @@ def _weights() -> Float[np.ndarray, "6 2 6"]:
 
 
 def _stages(
-    increment: Callable[..., Any], start: Any, rows: Any, first: Any = None
+    increment: Callable[..., Any], start: PyTree, rows: Any, first: Array | None = None
 ) -> tuple[Any, Any, Any]:
     """The end, the error and all increments, which `increment(row, point, earlier)` gives.
 
@@ -166,13 +167,13 @@ def _stages(
     If the first increment is given, only the other stages are taken and recorded.
     """
 
-    def added(sums: Any, weights: Any, increments: Any) -> Any:
+    def added(sums: PyTree, weights: AnyArray, increments: PyTree) -> PyTree:
         def add(total: Array, k: Array) -> Array:
             return total + weights.reshape(2, 6, *(1,) * k.ndim) * k[None, None]
 
         return jax.tree.map(add, sums, increments)
 
-    def stage(sums: Any, inputs: Any) -> Any:
+    def stage(sums: Any, inputs: Any) -> tuple[PyTree, tuple[PyTree, Array | None]]:
         index, weights, row = inputs
         point, earlier = (jax.tree.map(lambda x, i=i: pick(x[i], index), sums) for i in (0, 1))
         k, noted = increment(row, point, earlier)
@@ -209,7 +210,7 @@ class _Cubic(diffrax.AbstractLocalInterpolation):
     bend: Any
     twist: Any
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         length = self.t1 - self.t0
@@ -263,7 +264,7 @@ class Rodas4(StiffSolver):
         # forcing along each increment.
         start, seed, forcing, *_ = variation
 
-        def coefficients(row: Any, point: Vector, increment: Vector) -> Any:
+        def coefficients(row: Any, point: Vector, increment: Vector) -> tuple[Array, Array, Array]:
             along = (zero, y), (row[1], increment)
             _, bends = jax.jvp(lambda s, y: (jacobian(s, y), forcing(s, y)), *along)
             bend, push = map(finite, bends)
@@ -274,7 +275,7 @@ class Rodas4(StiffSolver):
             bend = storage.dense(bend) if seed is None else storage.times(bend, seed)
             return solve(storage.times(matrix, point) + join(bend, push), earlier)
 
-        def of_both(row: Any, point: Any, earlier: Any) -> Any:
+        def of_both(row: tuple[Array, Array], point: tuple[Array, Array], earlier: Any) -> Any:
             k, _ = of_state(row, point[0], earlier[0])
             return (k, of_columns(coefficients(row, point[0], k), point[1], earlier[1])), None
 

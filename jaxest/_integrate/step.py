@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxest._compile import fused_if_large
 from jaxest._integrate.integrator import Integrator, order_of, tolerances
@@ -32,7 +32,7 @@ def noise_terms(integrator: Integrator) -> int:
     return math.ceil(order_of(integrator) / 2)
 
 
-def legendre(s: Any, count: int) -> Float[Array, " count"]:
+def legendre(s: Array, count: int) -> Float[Array, " count"]:
     """The first polynomials that are orthonormal on [0, 1]."""
     values = [jnp.ones_like(s), 2 * s - 1]
     for j in range(1, count - 1):
@@ -55,10 +55,10 @@ class Step(NamedTuple):
     def length(self) -> Array:
         return (self.end - self.start) * self.interval.length
 
-    def at(self, s: Any) -> tuple[Array, Array]:
+    def at(self, s: ArrayLike) -> tuple[Array, Array]:
         return self.interval.at(self.start + s * (self.end - self.start))
 
-    def diffusion(self, s: Any, x: State) -> Float[Array, "states noises"]:
+    def diffusion(self, s: ArrayLike, x: State) -> Float[Array, "states noises"]:
         """The noise's factor over the whole step, at the rate of the point `s` in it."""
         time, inputs = self.at(s)
         length = self.length
@@ -67,7 +67,7 @@ class Step(NamedTuple):
             length += self.padding * self.interval.length
         return jnp.sqrt(length) * self.system.process_noise(time, x, inputs)
 
-    def forcing(self, s: Any, x: State, frozen: bool = False) -> Float[Array, "states _"]:
+    def forcing(self, s: Array, x: State, frozen: bool = False) -> Float[Array, "states _"]:
         """How each Legendre coefficient of the white noise, a standard normal, drives the state.
 
         With `frozen`, the diffusion is that at the step's starting time.
@@ -76,7 +76,7 @@ class Step(NamedTuple):
         diffusion = self.diffusion(0.0 if frozen else s, x)
         return (diffusion[:, :, None] * shapes[None, None, :]).reshape(len(x), -1)
 
-    def noise_covariance(self, s: Any, x: State) -> Float[Array, "states states"]:
+    def noise_covariance(self, s: Array, x: State) -> Float[Array, "states states"]:
         """Over the whole step, at the rate of the point `s` in it."""
         time, inputs = self.at(s)
         return self.length * self.system.covariance("process_noise", time, x, inputs)
@@ -85,7 +85,7 @@ class Step(NamedTuple):
     def noise_width(self) -> int:
         return self.system.structure.noise_widths[1] * noise_terms(self.integrator)
 
-    def field(self, s: Any, x: State) -> State:
+    def field(self, s: ArrayLike, x: State) -> State:
         time, inputs = self.at(jnp.asarray(s, x.dtype))
         return self.length * self.system.dynamics(time, x, inputs)
 
@@ -99,7 +99,7 @@ class Step(NamedTuple):
 
         return term_for(self.integrator.solver, field)
 
-    def _along_interval(self, fraction: Any, x: State) -> State:
+    def _along_interval(self, fraction: Array, x: State) -> State:
         return self._replace(start=0.0, end=1.0).field(fraction, x)  # type: ignore[arg-type]
 
     def solver_state(self, x: State) -> Any:
@@ -158,7 +158,7 @@ class Step(NamedTuple):
         # Other implicit solvers would factor a matrix with a row for each entry of the columns.
         k = len(x) if seed is None else seed.shape[1]
 
-        def take(z: Array) -> Any:
+        def take(z: Array) -> tuple[tuple[Array, Array], Stepped]:
             start = x + (z[:k] if seed is None else matvec(seed, z[:k]))
             done = self.take(start, lambda s, x: matvec(self.forcing(s, _off_zero(x)), z[k:]))
             return (done.end, done.error), done
@@ -167,7 +167,7 @@ class Step(NamedTuple):
         return done._replace(columns=columns, column_errors=errors)
 
 
-def _stepped(returned: Any) -> tuple[Stepped, Any]:
+def _stepped(returned: PyTree) -> tuple[Stepped, PyTree]:
     from jaxest._integrate.adapter import succeeded
 
     end, error, dense, state, result = returned

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxest._jax.fingerprints import Fingerprint, fingerprint
 from jaxest._jax.programs import author_of, equations_in, inner_programs, variables
@@ -32,13 +33,13 @@ class Captured:
         self._prints: dict[Any, Fingerprint] = {}
         _ = self.program
 
-    def _trace(self) -> tuple[Any, Any]:
+    def _trace(self) -> tuple[ClosedJaxpr, PyTree]:
         real = jnp.result_type(float)
         kinds = ((s, real if jnp.issubdtype(k, jnp.floating) else k) for s, k in self._types)
         leaves = [jax.ShapeDtypeStruct(shape, jnp.result_type(kind)) for shape, kind in kinds]
 
         def trace() -> Any:
-            def flat(*leaves: Any) -> Any:
+            def flat(*leaves: Any) -> PyTree:
                 return self._function(*jax.tree.unflatten(self._treedef, leaves))
 
             return jax.make_jaxpr(flat, return_shape=True)(*leaves)
@@ -54,13 +55,13 @@ class Captured:
         return ClosedJaxpr(pruned(closed), _copied(closed.consts)), shapes
 
     @property
-    def _present(self) -> tuple[Any, Any]:
+    def _present(self) -> tuple[ClosedJaxpr, PyTree]:
         if (real := jnp.result_type(float)) not in self._traces:
             self._traces[real] = self._trace()
         return self._traces[real]
 
     @property
-    def program(self) -> Any:
+    def program(self) -> ClosedJaxpr:
         """The closed jaxpr, of the arguments' leaves."""
         return self._present[0]
 
@@ -72,7 +73,7 @@ class Captured:
     def __call__(self, *args: Any) -> Any:
         return self.through(jaxpr_as_fun(self.program), *args)
 
-    def through(self, evaluate: Callable[..., Any], *args: Any) -> Any:
+    def through(self, evaluate: Callable[..., Any], *args: Any) -> PyTree:
         """The results, by a function of the program's inputs."""
         program, shapes = self._present
         pairs = zip(jax.tree.leaves(args), program.in_avals, strict=True)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxest._jax.tracing import hoist
 from jaxest._jax.unstable import batch_first, define_primitive, moving_jvp
@@ -51,7 +51,7 @@ def _transpose(cotangents: list[Array], *args: Array | None, spec: _Map) -> list
     return [None] * spec.residuals + [pulled if x is None else None for x, pulled in pairs]
 
 
-def _batch(size: int, args: Any, axes: Any, *, spec: _Map) -> Any:
+def _batch(size: int, args: Any, axes: tuple[int | None, ...], *, spec: _Map) -> Any:
     if all(axis is None for axis in axes):
         return _bind(*args, spec=spec), [None] * spec.outputs
     pairs = list(zip(args, axes, strict=True))
@@ -69,7 +69,7 @@ def _batch(size: int, args: Any, axes: Any, *, spec: _Map) -> Any:
 _bind = define_primitive("jaxest_linear_map", _evaluate, _shapes, _batch, transpose=_transpose)
 
 
-def differentiated_as(twin: Callable[..., Any], function: Callable[..., Any], *args: Any) -> Any:
+def differentiated_as(twin: Callable[..., Any], function: Callable[..., Any], *args: Any) -> PyTree:
     """`function(*args)`, with the derivatives of an equal function. Neither may hold a tracer."""
     leaves, treedef = jax.tree.flatten(args)
 
@@ -82,7 +82,7 @@ def differentiated_as(twin: Callable[..., Any], function: Callable[..., Any], *a
 
 
 @jax.custom_jvp
-def tied(values: Any, sources: Any) -> Any:
+def tied(values: PyTree, sources: Sequence[PyTree]) -> PyTree:
     """The same values and derivatives, which to JAX now depend on the sources' derivatives.
 
     JAX traces a loop anew whenever it finds that more of its state has derivatives. Tying the start

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from jaxest._jax.unstable import Tracer, eval_jaxpr, pruned
 
@@ -39,7 +39,7 @@ def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any],
     moving = [c is None for c in constants]
     merge = split(constants, moving)[1]
 
-    def pure(traced: Sequence[Any], *args: Any) -> Any:
+    def pure(traced: Sequence[Any], *args: Any) -> PyTree:
         outputs = eval_jaxpr(jaxpr, merge(traced), *jax.tree.leaves(args))
         return jax.tree.unflatten(treedef, outputs)
 

@@ -1,7 +1,6 @@
 """Whether a function of `(..., t, x, u)` is `A x + g(t, u)`, read from its program."""
 
 import enum
-from typing import Any
 
 from jaxest._jax import MOVES, ClosedJaxpr, Equation, Program, is_real, walk
 
@@ -33,7 +32,7 @@ def _follow(program: Program, arguments: list[_Degree]) -> list[_Degree]:
     return walk(program, arguments, apply, lambda *_: _Degree.CONSTANT)
 
 
-def _result(equation: Any, inputs: list[_Degree]) -> _Degree:
+def _result(equation: Equation, inputs: list[_Degree]) -> _Degree:
     name, highest = equation.primitive.name, max(inputs, default=_Degree.CONSTANT)
     if highest is not _Degree.AFFINE:
         return highest

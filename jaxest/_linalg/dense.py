@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxest._jax import jax_option
 
@@ -80,7 +80,7 @@ def covariance(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
     return (product + product.T) / 2
 
 
-def divide(a: Any, b: Array, where: Bool[Array, "..."]) -> Array:
+def divide(a: ArrayLike, b: Array, where: Bool[Array, "..."]) -> Array:
     """`a / b` where asked and zero elsewhere, with finite derivatives."""
     return jnp.where(where, a / jnp.where(where, b, 1), 0)
 
@@ -90,7 +90,7 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
-def pick(matrix: Array, index: Any) -> Array:
+def pick(matrix: Array, index: Array) -> Array:
     """`matrix[index]` as a plain slice, with none of the gather and checks of indexing."""
     return lax.dynamic_index_in_dim(matrix, index, keepdims=False, allow_negative_indices=False)
 
@@ -112,7 +112,7 @@ class Elimination(NamedTuple):
 
 
 def eliminate(
-    rows: Float[Array, "rows width"], floors: Float[Array, " count"], passengers: Any = ()
+    rows: Float[Array, "rows width"], floors: Float[Array, " count"], passengers: PyTree = ()
 ) -> Elimination:
     """Modified Gram-Schmidt on the first `count` rows.
 
@@ -220,7 +220,7 @@ def _compress_with_basis(factor: Array) -> tuple[Array, Array]:
 
 
 @_compress_with_basis.defjvp
-def _compress_with_basis_jvp(primals: Any, tangents: Any) -> Any:
+def _compress_with_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
     # Only second derivatives get here. The basis turns just enough to follow the row space.
     (factor,), (tangent,) = primals, tangents
     lower, basis = _compress_with_basis(factor)
@@ -237,7 +237,7 @@ def _compress(factor: Array) -> Array:
 
 
 @_compress.defjvp
-def _compress_jvp(primals: Any, tangents: Any) -> Any:
+def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # This tangent is not triangular, but it gives the exact tangent of L L' without a
     # division, so it holds at zero variance too.
     lower, basis = _compress_with_basis(*primals)
@@ -260,7 +260,7 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     order = jnp.arange(n)
     sizes = lax.stop_gradient(jnp.abs(jnp.diagonal(matrix)))
 
-    def step(rest: Array, index: Any) -> Any:
+    def step(rest: Array, index: Array) -> Any:
         row = pick(rest, index)
         pivot = pick(row, index)
         used = pivot > 4 * n * epsilon() * pick(sizes, index)
@@ -277,7 +277,7 @@ def unit_triangular_inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Float[A
     """`W` and `d` for which `W matrix W'` is `diag(d)`, with `W` unit lower triangular."""
     order = jnp.arange(len(matrix))
 
-    def step(work: Any, index: Any) -> Any:
+    def step(work: tuple[Array, Array], index: Array) -> Any:
         row, own = (pick(part, index) for part in work)
         pivot = pick(row, index)
         multiples = jnp.where(order > index, row / pivot, 0)[:, None]
@@ -299,7 +299,7 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return jnp.linalg.inv(matrix)
     order = jnp.arange(n)
 
-    def step(work: Array, index: Any) -> Any:
+    def step(work: Array, index: Array) -> Any:
         here = order == index
         row, column = pick(work, index), pick(work.T, index)
         row = jnp.where(here, 1, row) / pick(row, index)
@@ -310,6 +310,6 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 @inverse.defjvp
-def _inverse_jvp(primals: Any, tangents: Any) -> Any:
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = inverse(*primals)
     return result, -matmul(result, matmul(tangents[0], result))

@@ -90,7 +90,7 @@ class Sparse:
         plan = LUPlan(pattern) if can_fuse() else None
         self._plan = plan if plan and len(plan.rows) <= _MOST_FILL * pattern.size else None
 
-    def _seeds(self, kind: Any) -> Array:
+    def _seeds(self, kind: np.dtype) -> Array:
         return jnp.asarray(np.equal.outer(np.arange(len(self._used.T)), self._colours), kind)
 
     def jacobian(self, function: Function, x: Vector) -> Array:
@@ -108,7 +108,7 @@ class Sparse:
             return matmul(self.dense(jacobian), b)
 
         def by_rows(jacobian: Array, b: Array) -> Array:
-            def row(inputs: Any) -> Array:
+            def row(inputs: tuple[Array, Array]) -> Array:
                 terms = (v * pick(b, i) for v, i in zip(*inputs, strict=True))
                 return sum(terms, jnp.zeros_like(b[0]))
 
@@ -118,7 +118,7 @@ class Sparse:
             return by_matrix(jacobian, b)
         return differentiated_as(by_matrix, lambda *args: fused(by_rows, *args), jacobian, b)
 
-    def factorise(self, jacobian: Array, shift: float) -> Any:
+    def factorise(self, jacobian: Array, shift: float) -> tuple[Array, Array]:
         if self._plan is None:
             return Dense().factorise(self.dense(jacobian), shift)
         rows, columns = self._plan.rows, self._plan.columns
@@ -127,7 +127,7 @@ class Sparse:
         matrix = jnp.where(rows == columns, 1 + entries, entries)
         return shift * jacobian, self._plan.factorise(matrix)
 
-    def solve(self, factors: Any, b: Array) -> Array:
+    def solve(self, factors: tuple[Array, Array], b: Array) -> Array:
         if (plan := self._plan) is None:
             return Dense().solve(factors, b)
 

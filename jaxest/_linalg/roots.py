@@ -50,7 +50,7 @@ def pivoted_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 @pivoted_inverse.defjvp
-def _pivoted_inverse_jvp(primals: Any, tangents: Any) -> Any:
+def _pivoted_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = pivoted_inverse(*primals)
     return result, -matmul(result, matmul(tangents[0], result))
 
@@ -104,7 +104,7 @@ def follow_root(
         limits: The lower and upper bounds of `z`.
     """
 
-    def solve(_: Any, start: Vector) -> Vector:
+    def solve(_: object, start: Vector) -> Vector:
         return _follow(residuals, divisors, point, (start, known[1]), scale, limits)
 
     def solve_linear(function: Callable[[Vector], Vector], b: Vector) -> Vector:

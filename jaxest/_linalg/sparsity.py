@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxest._jax import MOVES, Atom, Tracer, eval_context, inner_programs, rebind, walk
+from jaxest._jax import MOVES, Atom, Equation, Tracer, eval_context, inner_programs, rebind, walk
 
 # The program that is read is the function's tangent, in which only linear operations touch it.
 _ELEMENTWISE = "add add_any sub neg mul div select_n convert_element_type copy".split()
@@ -53,11 +53,11 @@ def _constant(value: ArrayLike, _: Atom) -> _Value:
     return _Value(_Kind.UNKNOWN) if isinstance(value, Tracer) else _Value(_Kind.CONSTANT, value)
 
 
-def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
+def _apply(equation: Equation, inputs: list[_Value]) -> list[_Value]:
     name, kind = equation.primitive.name, max((v.kind for v in inputs), default=_Kind.CONSTANT)
     avals, outputs = [v.aval for v in equation.invars], [v.aval for v in equation.outvars]
 
-    def bind(values: Sequence[Any]) -> list[_Value]:
+    def bind(values: Sequence[ArrayLike]) -> list[_Value]:
         return [_Value(kind, v) for v in rebind(equation, *values)]
 
     def everywhere(total: Any) -> list[_Value]:

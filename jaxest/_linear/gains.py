@@ -140,7 +140,7 @@ def _steady_state_gain(model: Model, t: Array, x: Array, u: Array) -> Array:
 
     seen, eye = h.T @ jnp.linalg.solve(r, h), jnp.eye(len(f))
 
-    def double(carry: Any, _: None) -> Any:
+    def double(carry: tuple[Array, Array, Array], _: None) -> Any:
         a, information, cov = carry
         mixed = eye + cov @ information
         carried = a @ jnp.linalg.solve(mixed, jnp.concatenate([a, cov @ a.T], axis=1))
@@ -157,7 +157,7 @@ def _steady_state_gain(model: Model, t: Array, x: Array, u: Array) -> Array:
         return cov, jnp.all(last <= allowed) & (jnp.abs(jnp.trace(a)) <= 2 * len(a))
 
     # Growth without noise keeps a variance of zero for ever, but from any other it settles.
-    def gather(total: Array, _: None) -> Any:
+    def gather(total: Array, _: None) -> tuple[Array, None]:
         return seen + f.T @ total @ f, None
 
     told = jnp.diag(lax.scan(gather, seen, length=len(f) - 1)[0])

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxest._compile import Compiled, rolled_scan
 from jaxest._data.data import Data
@@ -147,13 +148,13 @@ def _powers(f: np.ndarray, h: np.ndarray, continuous: bool, dt: float | None) ->
 
 
 @Compiled
-def _sensitivities(model: Model, rows: Rows) -> Any:
+def _sensitivities(model: Model, rows: Rows) -> Array:
     """The derivative of every row's outputs with respect to the initial state."""
     system = system_of(model)
     rows = (timeline := timeline_of(system, rows)).rows
     x, _, clock, _ = start_of(system, Clock.before(rows))
 
-    def step(carry: Any, row: Row) -> Any:
+    def step(carry: tuple[Array, Array, Memory, Clock], row: Row) -> Any:
         x, matrix, memory, clock = carry
         interval, clock = clock.tick(row, rows.interpolated, jnp.array(True))
         end, memory, fault = propagate(Leg(system, Integrator(), interval, memory), x, matrix)

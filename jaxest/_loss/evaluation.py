@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxest._compile import Chunk
 from jaxest._linalg.dense import dot
@@ -117,7 +117,7 @@ def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False)
     cheap = isinstance(mode, ForwardMode) and loss.coordinates.unknowns.size <= _FEW
     curvature = curvature or (cheap and loss.objective._is_squares)
 
-    def point(z: np.ndarray, results: Any) -> Point:
+    def point(z: np.ndarray, results: tuple[ArrayLike, ...]) -> Point:
         count = 4 if curvature else 3
         compared = tuple(np.array(part, float) for part in results[count:])
         return Point.of(z, *results[1:count])._replace(compared=compared)
@@ -127,14 +127,14 @@ def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False)
     return Evaluation(function, (loss, mode), point, plain and (plain, mode))
 
 
-def value_and_gradient(fixed: tuple[Loss, GradientMode], packed: Any) -> Any:
+def value_and_gradient(fixed: tuple[Loss, GradientMode], packed: Array) -> tuple[Array, ...]:
     (loss, mode), (z, units, reference) = fixed, jnp.split(packed, 3)
     loss = loss.forward_only(not mode._reverses)
     value, gradient, (doubt, *rest) = mode._differentiate(lambda z: loss(z, reference), z, units)
     return *Evaluated.of(doubt, value, gradient), *rest
 
 
-def _with_curvature(fixed: tuple[Loss, GradientMode], packed: Any) -> Any:
+def _with_curvature(fixed: tuple[Loss, GradientMode], packed: Array) -> tuple[Array, ...]:
     """A sum of squares and its priors, with the Hessian of Gauss and Newton."""
     (loss, mode), (z, units, reference) = fixed, jnp.split(packed, 3)
     loss = loss.forward_only(not mode._reverses)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxest._arrays import on_device
 from jaxest._compile import CodeCache, signature
@@ -17,7 +17,7 @@ from jaxest._data.rows import padded_length
 from jaxest._filters.methods.ekf import in_covariance_form
 from jaxest._filters.runs import Run
 from jaxest._integrate import needs_of
-from jaxest._jax import Captured, with_fields
+from jaxest._jax import AnyArray, Captured, with_fields
 from jaxest._loss.objectives.objective import Misfit, Weights
 from jaxest._loss.objectives.own import checked_number
 from jaxest._loss.parameters.coordinates import Coordinates
@@ -53,7 +53,7 @@ class Group(eqx.Module):
         A reference consists of other values, and whether they count.
         """
 
-        def one(member: Any) -> Any:
+        def one(member: PyTree) -> Any:
             start, prepared, own, held = member
             weights = Weights(start)
             if reference is not None:
@@ -76,7 +76,7 @@ def _gather(values: Array, indices: Array | None) -> Array:
     return jnp.sum(jnp.where(chosen, values[None, None], 0), axis=2)
 
 
-def put(model: Model, entries: Sequence[int], own: Any) -> Model:
+def put(model: Model, entries: Sequence[int], own: AnyArray) -> Model:
     """The model with these entries taken, one after the other, from a vector."""
     leaves, start = list(model._values), 0
     for index in entries:

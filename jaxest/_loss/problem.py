@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxest._arrays import as_numbers, check_fields
 from jaxest._compile import Compiled, slots_for, stored_bytes
@@ -37,7 +38,7 @@ def _status(objective: Misfit, model: Model, prepared: Rows) -> Status:
 
 
 @Compiled
-def _prior(loss: Loss, z: Any) -> Any:
+def _prior(loss: Loss, z: Array) -> Array:
     return loss.prior(z)
 
 

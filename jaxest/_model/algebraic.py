@@ -6,7 +6,7 @@ states, the inputs and the algebraic states at the last row, and the size of the
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._errors import InputError, listing
-from jaxest._jax import Captured
+from jaxest._jax import Captured, Equation
 from jaxest._linalg.jacobians import mapped
 from jaxest._linalg.roots import follow_root
 from jaxest._linalg.sparsity import pattern_of
@@ -153,7 +153,7 @@ class _Divisors(Rewriter):
         own.call(jax.make_jaxpr(residuals)(z, point), [Value(z, Varies.STATE), Value(point)])
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, own.found)])
 
-    def apply(self, equation: Any, inputs: list[Value], varies: Varies) -> list[Value] | None:
+    def apply(self, equation: Equation, inputs: list[Value], varies: Varies) -> list[Value] | None:
         name, x = equation.primitive.name, inputs[0].array
         if name == "jit":
             return self.call(equation.params["jaxpr"], inputs)

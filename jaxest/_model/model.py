@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxest._compile import CodeCache, Compiled
 from jaxest._errors import InputError, check_type, suggestion
@@ -206,7 +207,7 @@ def for_values(model: Model, kinks: bool = False) -> Model:
     return with_fields(model, _structure=structure, _options=_FORWARD_ONLY)
 
 
-def _shown(value: Any) -> Any:
+def _shown(value: Array) -> str:
     if not eqx.is_array(value):
         return type(value).__name__
     if is_traced(value) or value.size > 6 or value.ndim > 1:

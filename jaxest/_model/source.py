@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxest._arrays import as_numbers
 from jaxest._errors import InputError, suggestion
+from jaxest._jax import AnyArray
 from jaxest._linalg.dense import cholesky, matmul
 from jaxest._model.algebraic import solve
 from jaxest._model.analysis.masks import masked
@@ -45,7 +46,7 @@ def call(what: str, function: Function, *args: Any) -> Any:
         raise InputError(f"{what} raised {type(error).__name__}: {reason}.") from error
 
 
-def named_arrays(what: str, returned: Any) -> dict[str, Any]:
+def named_arrays(what: str, returned: Any) -> dict[str, AnyArray]:
     """What a user's function returned, checked to be numbers by name."""
     if not isinstance(returned, Mapping):
         raise InputError(f"{what} must return a dict by name, not {type(returned).__name__}.")
@@ -53,7 +54,7 @@ def named_arrays(what: str, returned: Any) -> dict[str, Any]:
     return {name: _numbers(f"{what}'s {name!r}", returned[name]) for name in names}
 
 
-def _numbers(what: str, value: Any) -> Any:
+def _numbers(what: str, value: Any) -> AnyArray:
     if isinstance(value, Param):
         raise InputError(f"{what} is a Param inside a function; declare it in params instead.")
     return as_numbers(what, value)
@@ -178,7 +179,7 @@ class Source:
         _check_states("algebraic", values, self.structure.all_states)
         return values
 
-    def residuals(self, t: Time, x: State, z: Any, u: Inputs) -> Array:
+    def residuals(self, t: Time, x: State, z: Array, u: Inputs) -> Array:
         return self.structure.algebraics.pack(self.named_residuals(t, x, z, u))
 
     def residuals_of_all(self, t: Time, whole: Array, u: Inputs) -> Array:

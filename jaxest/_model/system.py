@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxest._jax import Captured
 from jaxest._linalg.dense import short_product
@@ -28,7 +28,7 @@ from jaxest._status import Fault
 
 def _evaluate(
     structure: ModelStructure, function: Any, values: Sequence[Leaves], *point: Any
-) -> Any:
+) -> PyTree:
     return function(Source.of(structure, values), *point)
 
 
@@ -57,7 +57,7 @@ def dynamics_code(
     """All that moves a state between rows, from `evaluate(method of Source, values, *point)`."""
     t, x, u = example_point(structure)
 
-    def captured(function: Any, x: Any = x) -> Captured:
+    def captured(function: Any, x: PyTree = x) -> Captured:
         plain = _unmasked(functools.partial(evaluate, function), values, t, x, u)
         return guarded(plain, structure.bounded, values, t, x, u)
 
@@ -97,7 +97,7 @@ def with_code(structure: ModelStructure, values: Sequence[Leaves]) -> ModelStruc
 
 def _at_held_time(
     structure: ModelStructure, name: str, code: Captured, values: Any, _: Time, x: State, u: Inputs
-) -> Any:
+) -> Array:
     count, own = len(structure.inputs), u[: len(structure.inputs)]
     if n := structure.algebraics.size:
         point = u[count + 1 : -2 * n]
@@ -284,7 +284,7 @@ class Hook:
     evaluate: Callable[..., Any] = dataclasses.field(compare=False)
     captured: tuple[tuple[str, Captured], ...] = ()
 
-    def captured_for(self, structure: ModelStructure, values: Any) -> "Hook":
+    def captured_for(self, structure: ModelStructure, values: tuple[PyTree, ...]) -> "Hook":
         if structure.digest in dict(self.captured):
             return self
         new = structure.digest, capture(structure, values, self.evaluate, *example_point(structure))

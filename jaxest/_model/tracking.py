@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxest._errors import InputError, check_type, suggestion
 from jaxest._jax import is_traced
@@ -114,7 +115,7 @@ class _Extended:
     """The time that a step takes, or None for a drift."""
     ramps: bool
 
-    def __call__(self, t: Any, x: Namespace, u: Namespace, p: Namespace) -> Any:
+    def __call__(self, t: Array, x: Namespace, u: Namespace, p: Namespace) -> Any:
         name, span = self.tracked.name, self.span
         result = named_arrays("drift" if span is None else "step", self.function(t, x, u, p))
         value = x[name]

@@ -1,11 +1,10 @@
 """Quasi-Newton steps."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
 
 from jaxest._compile import Compiled
 from jaxest._lazy import optax
@@ -16,7 +15,7 @@ _MEMORY = 30
 
 
 @Compiled
-def _direction(gradient: Any, z: Any, memory: Any) -> tuple[Any, Any]:
+def _direction(gradient: Array, z: Array, memory: Array) -> tuple[Array, Array]:
     """optax's update, with its state as one vector in which zeros are the start."""
     transformation = optax.scale_by_lbfgs(memory_size=_MEMORY)
     with jax.numpy_dtype_promotion("standard"):  # optax mixes integer types

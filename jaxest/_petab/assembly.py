@@ -32,7 +32,7 @@ _DEPTH = 1e-7
 make most starts decay far below that, which would take up to a hundred times the steps."""
 
 
-def _override(cell: Any) -> Any:
+def _override(cell: Any) -> sp.Basic | None:
     """A number or the id of a parameter; None for an empty cell."""
     try:
         is_empty = pd.isna(cell) or cell == "" or math.isnan(float(cell))
@@ -63,7 +63,7 @@ def _apply_conditions(
 
 def _restarted(
     network: Network, conditions: pd.DataFrame, experiments: list[Experiment], inputs: Inputs
-) -> dict[str, Any]:
+) -> dict[str, sp.Basic]:
     """Whether a condition sets each state anew after a pre-equilibration."""
     phases = [Phase(own.condition) for own in experiments if own.before]
     flags = {}
@@ -76,7 +76,7 @@ def _restarted(
 
 def _placeholders(
     name: str, row: Any, measurements: pd.DataFrame, inputs: Inputs
-) -> dict[Any, Any]:
+) -> dict[sp.Basic, sp.Basic]:
     """What the symbols stand for that only an observable's own formulas use."""
     filled = {symbol("time"): TIME}
     for kind in "observable", "noise":

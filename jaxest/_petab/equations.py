@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import sympy as sp
+from jaxtyping import ArrayLike
 
 from jaxest._errors import InputError
 from jaxest._linear.steady_state import steady_state
@@ -46,17 +47,17 @@ class Equations:
         parts += tuple(event.trigger for event in network.events)
         return any(TIME.name in self.formulas.leaves(part) for part in parts)
 
-    def function(self, expressions: Mapping[str, Any]) -> Function:
-        def evaluate(*point: Any) -> dict[str, Any]:
+    def function(self, expressions: Mapping[str, sp.Basic]) -> Function:
+        def evaluate(*point: Any) -> dict[str, ArrayLike]:
             scope = self.formulas.at(*point)
             return {name: scope(expression) for name, expression in expressions.items()}
 
         return evaluate
 
-    def where_defined(self, expressions: Mapping[str, Any], otherwise: float) -> Function:
+    def where_defined(self, expressions: Mapping[str, sp.Basic], otherwise: float) -> Function:
         """A function for outputs or noises, which need no value where they are not measured."""
 
-        def evaluate(*point: Any) -> dict[str, Any]:
+        def evaluate(*point: Any) -> dict[str, ArrayLike]:
             scope, values = self.formulas.at(*point), {}
             for name, expression in expressions.items():
                 values[name] = scope(expression)
@@ -84,10 +85,10 @@ class Equations:
     def algebraic(self) -> Function | None:
         return self.function(self._network.residuals) if self._network.residuals else None
 
-    def drift(self, speed: Any) -> Any:
+    def drift(self, speed: sp.Basic) -> Any:
         network = self._network
 
-        def drift(*point: Any) -> dict[str, Any]:
+        def drift(*point: Any) -> dict[str, ArrayLike]:
             scope = self.formulas.at(*point)
             rates = {network.state_name(n): scope(speed * r) for n, r in network.rates.items()}
             latches = {_latch(e): jnp.where(scope(e.trigger), 0.0, 0.0) for e in network.events}
@@ -123,7 +124,7 @@ class Equations:
         states |= {_latch(e): jnp.where(scope(e.trigger), 1.0, 0.0) + spoilt for e in events}
         return {name: value for name, value in states.items() if name not in network.residuals}
 
-    def restart(self, chosen: Mapping[str, Any]) -> Function:
+    def restart(self, chosen: Mapping[str, sp.Basic]) -> Function:
         """The event that puts ids back to their initial values, where their flag is one."""
         network, starts = self._network, self.starts()
         values = {

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import sympy as sp
 from jax import lax
 from jax.scipy import special
+from jaxtyping import Array, ArrayLike
 
 from jaxest._errors import InputError
 
@@ -75,12 +76,12 @@ _FUNCTIONS = _EVERYWHERE_SMOOTH | {
 class Formulas:
     """Definitions by name, through which every expression leads to the model's arguments."""
 
-    def __init__(self, definitions: Mapping[str, Any]) -> None:
+    def __init__(self, definitions: Mapping[str, sp.Basic]) -> None:
         self.definitions = definitions
         self._leaves: dict[Any, frozenset[str]] = {}
         self._risks: dict[Any, bool] = {}
 
-    def _parts(self, expression: Any) -> tuple[Any, ...]:
+    def _parts(self, expression: sp.Basic) -> tuple[sp.Basic, ...]:
         if not expression.is_Symbol:
             return tuple(expression.args)
         if ":" in expression.name:
@@ -90,7 +91,7 @@ class Formulas:
             raise InputError(f"A formula uses {name!r}, which has no value or definition.")
         return (self.definitions[expression.name],)
 
-    def leaves(self, expression: Any) -> frozenset[str]:
+    def leaves(self, expression: sp.Basic) -> frozenset[str]:
         """The names of the arguments that it depends on."""
         if expression not in self._leaves:
             own = [expression.name] if expression.is_Symbol and ":" in expression.name else []
@@ -98,7 +99,7 @@ class Formulas:
             self._leaves[expression] = frozenset(own).union(*parts)
         return self._leaves[expression]
 
-    def is_risky(self, expression: Any) -> bool:
+    def is_risky(self, expression: sp.Basic) -> bool:
         """Whether it or its derivative may be undefined in some rows or conditions."""
         if expression not in self._risks:
             is_plain = (
@@ -112,12 +113,12 @@ class Formulas:
             self._risks[expression] = not is_plain or any(parts)
         return self._risks[expression]
 
-    def at(self, t: Any, x: Any, u: Any, p: Any) -> "Scope":
+    def at(self, t: ArrayLike, x: Any, u: Any, p: Any) -> "Scope":
         arguments = {"t": {"": t}, "x": x, "u": u, "p": p}
         return Scope(self, lambda name: arguments[name[0]][name[2:]])
 
 
-def _whole(expression: Any) -> int | None:
+def _whole(expression: sp.Basic) -> int | None:
     is_whole = expression.is_Number and abs(expression) < 1e3 and float(expression).is_integer()
     return int(expression) if is_whole else None
 
@@ -129,23 +130,23 @@ class Scope:
         self._formulas, self._argument = formulas, argument
         self._known: dict[Any, Any] = {}
 
-    def __call__(self, expression: Any) -> Any:
+    def __call__(self, expression: sp.Basic) -> Any:
         if expression not in self._known:
             self._known[expression] = self._value(expression)
         return self._known[expression]
 
-    def needed_if(self, is_needed: Any, expression: Any) -> Any:
+    def needed_if(self, is_needed: Array, expression: sp.Basic) -> ArrayLike:
         """A formula's value. Where it is not needed, its undefined derivative spoils no other."""
         if not self._formulas.is_risky(expression):
             return self(expression)
 
-        def argument(name: str) -> Any:
+        def argument(name: str) -> Array:
             value = self._argument(name)
             return jnp.where(is_needed, value, lax.stop_gradient(value))
 
         return Scope(self._formulas, argument)(expression)
 
-    def _value(self, expression: Any) -> Any:
+    def _value(self, expression: sp.Basic) -> ArrayLike:
         if expression is sp.true or expression is sp.false:
             return bool(expression)
         if expression.is_Symbol:
@@ -164,7 +165,7 @@ class Scope:
             raise InputError(f"The function {expression.func.__name__} is not supported.")
         return _FUNCTIONS[expression.func](*map(self, expression.args))
 
-    def _piecewise(self, pieces: Any) -> Any:
+    def _piecewise(self, pieces: tuple[sp.Basic, ...]) -> Array:
         value: Any = math.nan
         is_open: Any = True
         for piece, condition in pieces:

@@ -11,12 +11,12 @@ from jaxest._errors import InputError
 from jaxest._petab.formulas import TIME, symbol
 
 
-def number(expression: Any) -> Any:
+def number(expression: sp.Basic) -> sp.Basic:
     is_truth = isinstance(expression, sp.logic.boolalg.Boolean) and not expression.is_Symbol
     return sp.Piecewise((1, expression), (0, True)) if is_truth else expression
 
 
-def truth(expression: Any) -> Any:
+def truth(expression: sp.Basic) -> sp.Basic:
     return sp.Ne(expression, 0) if isinstance(expression, sp.Expr) else expression
 
 
@@ -66,7 +66,7 @@ _OPERATIONS = {
 }
 
 
-def expression_of(node: Any, model: Any, local: Mapping[str, Any] | None = None) -> Any:
+def expression_of(node: libsbml.ASTNode, model: Any, local: Mapping[str, Any] | None = None) -> Any:
     """The expression, with function definitions written out. `local` names hide the model's."""
     if node is None:
         raise InputError("A rule, assignment, reaction or event of the SBML model has no formula.")

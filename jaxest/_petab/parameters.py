@@ -8,6 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import pandas as pd
+from jaxtyping import Array
 
 from jaxest._errors import InputError, listing
 from jaxest._model.declarations import LogParam, Param
@@ -27,7 +28,7 @@ class _Prior:
     is_of_value: bool
     """Whether it is wanted as a density of the value all the same."""
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: Array) -> Any:
         x = value if self.per_logarithm is None else self.per_logarithm * jnp.log(value)
         stretch = -x if self.per_logarithm and self.is_of_value else 0.0
         if self.shape == "uniform":

@@ -35,7 +35,7 @@ def _log_likelihood(objective: Likelihood, model: Model, runs: Rows) -> Float[Ar
 
 
 @Compiled
-def _outputs(objective: Likelihood, model: Model, runs: Rows) -> Any:
+def _outputs(objective: Likelihood, model: Model, runs: Rows) -> tuple[Array, Array]:
     def run(rows: Rows) -> Any:
         integrator = check_integrator(objective._integrator)
         path, fault_log = run_forwards(system_of(model), rows, integrator, measured_only=True)

@@ -55,7 +55,7 @@ class Inputs:
     def __init__(self) -> None:
         self.cells: dict[str, dict[Hashable, float]] = {}
 
-    def varying(self, name: str, values: Mapping[Any, Any]) -> Any:
+    def varying(self, name: str, values: Mapping[Any, Any]) -> sp.Basic:
         """An expression with these values. `NAME` holds numbers; `NAME.choice` picks the rest."""
         distinct = list(dict.fromkeys(values.values()))
         if len(distinct) == 1:

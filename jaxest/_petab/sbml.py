@@ -40,17 +40,17 @@ class Network:
     def state_name(self, name: str) -> str:
         return f"{name}.amount" if name in self.amounts else name
 
-    def stored(self, name: str, value: Any) -> Any:
+    def stored(self, name: str, value: sp.Basic) -> sp.Basic:
         """What the state holds when an id has this value."""
         return value * self.amounts.get(name, 1)
 
 
-def at_start(expression: Any) -> Any:
+def at_start(expression: sp.Basic) -> sp.Basic:
     ids = (s for s in expression.free_symbols if ":" not in s.name and "initial." not in s.name)
     return expression.xreplace({TIME: sp.S.Zero} | {s: symbol(f"initial.{s.name}") for s in ids})
 
 
-def _check(document: Any) -> None:
+def _check(document: libsbml.SBMLDocument) -> None:
     model = document.getModel()
     packages = (document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins()))
     others = (name for name in packages if name not in _DRAWINGS and not name.startswith("l3v2"))
@@ -79,7 +79,7 @@ def _check(document: Any) -> None:
             raise InputError(f"The SBML model is invalid: {error.getShortMessage()}. {detail}")
 
 
-def _declared_values(model: Any) -> dict[str, Any]:
+def _declared_values(model: libsbml.Model) -> dict[str, sp.Basic]:
     """The values by id; None where the file gives none."""
     values = {}
     for part in model.getListOfCompartments():
@@ -103,14 +103,14 @@ def _declared_values(model: Any) -> dict[str, Any]:
     return {n: sp.Float(v) if isinstance(v, float | int) else v for n, v in values.items()}
 
 
-def _stoichiometry(reference: Any, model: Any) -> Any:
+def _stoichiometry(reference: libsbml.SpeciesReference, model: libsbml.Model) -> sp.Basic:
     if reference.isSetStoichiometryMath():
         return expression_of(reference.getStoichiometryMath().getMath(), model)
     is_given = reference.isSetStoichiometry() or model.getLevel() < 3
     return sp.Rational(reference.getStoichiometry()) if is_given else sp.S.One
 
 
-def _reactions(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def _reactions(model: libsbml.Model) -> tuple[dict[str, Any], dict[str, Any]]:
     """The rate of each reaction, and that of the amount of each species which they change."""
     fluxes: dict[str, Any] = {}
     changes: dict[str, Any] = {}
@@ -131,7 +131,7 @@ def _reactions(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return fluxes, changes
 
 
-def _event(index: int, event: Any, model: Any) -> Event:
+def _event(index: int, event: libsbml.Event, model: libsbml.Model) -> Event:
     trigger, name = event.getTrigger(), event.getId() or f"event {index + 1}"
     condition = truth(expression_of(trigger and trigger.getMath(), model))
     if isinstance(condition, sp.Eq) and TIME in condition.args:
@@ -142,7 +142,7 @@ def _event(index: int, event: Any, model: Any) -> Event:
     return Event(name, condition, assignments, *flags)
 
 
-def _free_variables(model: Any, residuals: list[Any], taken: set[str]) -> list[str]:
+def _free_variables(model: libsbml.Model, residuals: list[Any], taken: set[str]) -> list[str]:
     """The variables that the algebraic rules determine."""
     names = sorted({s.name for residual in residuals for s in residual.free_symbols} - {TIME.name})
     free = [n for n in names if n not in taken and not model.getElementBySId(n).getConstant()]
@@ -154,7 +154,7 @@ def _free_variables(model: Any, residuals: list[Any], taken: set[str]) -> list[s
     return free
 
 
-def network_of(document: Any) -> Network:
+def network_of(document: libsbml.SBMLDocument) -> Network:
     _check(document)
     model, network = document.getModel(), Network()
     values, (assigned, changes) = _declared_values(model), _reactions(model)

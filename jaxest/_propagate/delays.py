@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxest._compile import rolled_scan
 from jaxest._data.rows import Row, Rows
@@ -40,7 +40,7 @@ class Timeline(NamedTuple):
     lead: int = 0
     """How many rows stand before the run's own, in `sent` and in the counts."""
 
-    def own(self, records: Any) -> Any:
+    def own(self, records: PyTree) -> Any:
         """The records at the run's own rows."""
         if self.passed is None:
             return records
@@ -105,7 +105,7 @@ def timeline_of(system: System, rows: Rows) -> Timeline:
     # In a step model, times within a quarter of a step are the same.
     lead = early if structure.dt is None else np.sign(ranks) * structure.dt / 4
 
-    def tick(passed: Array, _: None) -> Any:
+    def tick(passed: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         heads = jnp.stack([pick(fixed[0], jnp.minimum(own, count - 1)) for own in passed])
         # No input arrives before the row ahead of its own.
         is_due = (passed < count) & (passed <= passed[0])

@@ -75,7 +75,7 @@ def _flow(leg: Leg, members: Members, key: PRNGKeyArray) -> tuple[Members, Memor
     kicked = is_large and integrator.steps is None and system.structure.noise_widths[1]
     halvings = _halvings(system, interval, jnp.mean(members, axis=0)) if kicked else None
 
-    def move(pair: Any) -> Any:
+    def move(pair: tuple[Array, Array]) -> Any:
         if halvings is None:
             end, later, fault = sample(leg, *pair)
             return end.mean * jnp.where(fault.ok, 1, jnp.nan), later

@@ -67,7 +67,7 @@ def over_period(
             total = columns + matmul(small, total) / order
         return total
 
-    def double(carry: Any) -> Any:
+    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         kept, gained, cross, gain, noise = carry
         matrix, twice = cross + eye * kept[None, :], matmul(cross, cross)
         returned = jnp.sum(twice * eye, axis=1)

@@ -46,7 +46,7 @@ class FaultLog(NamedTuple):
         """NaN if the run failed: by a product, so that derivatives are NaN as well."""
         return value * jnp.where(self.fault.ok, 1, jnp.nan)
 
-    def mask(self, series: Any) -> Any:
+    def mask(self, series: PyTree) -> PyTree:
         """NaN in place of whatever was computed from the failing row onwards.
 
         Of a large matrix, only the first column is touched: that spoils a factor, and saves a copy.

@@ -1,9 +1,9 @@
 """Propagation in which the covariance sees the Jacobian of the interval's start throughout."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxest._integrate import Memory
 from jaxest._linalg.dense import matvec
@@ -30,14 +30,16 @@ class _Deviation(View):
     def dynamics(self, t: Time, x: State, u: Inputs) -> State:
         return matvec(self._matrix, x)
 
-    def process_noise(self, t: Time, x: State, u: Inputs) -> Any:
+    def process_noise(self, t: Time, x: State, u: Inputs) -> Array:
         return self._diffusion
 
-    def jump(self, t: Time, x: State, u: Inputs, events: Any) -> State:
+    def jump(self, t: Time, x: State, u: Inputs, events: Array) -> State:
         return x
 
 
-def propagate_frozen(leg: Leg, mean: State, factor: Any) -> tuple[Transition, Memory, Fault]:
+def propagate_frozen(
+    leg: Leg, mean: State, factor: Array | None
+) -> tuple[Transition, Memory, Fault]:
     system, integrator, interval, _ = leg
     end, memory, fault = propagate(leg, mean)
     if factor is None:

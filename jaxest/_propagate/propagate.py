@@ -84,7 +84,7 @@ def _with_room(start: Transition, columns: int) -> Transition:
 
 
 def open_interval(
-    system: System, interval: Interval, x: State, factor: Any
+    system: System, interval: Interval, x: State, factor: Array | None
 ) -> tuple[Transition, Fault]:
     """Apply the events with which the interval begins."""
     fault = system.no_fault(interval.start, x)
@@ -128,10 +128,10 @@ def stops_at_thresholds(leg: Leg) -> bool:
 
 
 class _Clipped(View):
-    def dynamics(self, t: Any, x: State, u: Any) -> State:
+    def dynamics(self, t: Array, x: State, u: Array) -> State:
         return super().dynamics(t, self.clip(x), u)
 
-    def process_noise(self, t: Any, x: State, u: Any) -> Array:
+    def process_noise(self, t: Array, x: State, u: Array) -> Array:
         return super().process_noise(t, self.clip(x), u)
 
 

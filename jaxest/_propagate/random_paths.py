@@ -117,7 +117,7 @@ def _random_flow_step(
     noise, probe = diagnostics.spread.noise.reshape(len(x), -1), jnp.sign(others)
 
     def path(weights: Array) -> Any:
-        def push(s: Any, _: State) -> State:
+        def push(s: Array, _: State) -> State:
             return matvec(step.forcing(s, clip(x + s * (linear.mean - x))), weights)
 
         return step.take(x, push).end

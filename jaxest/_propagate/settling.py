@@ -8,7 +8,7 @@ conserved ones they keep those of the run.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -171,7 +171,7 @@ def settled(system: System, time: Time, x: State, inputs: Inputs) -> Settled:
     slow = _slow_gain(lambda x: jnp.where(pushed, 0, _rate(still, x, held)), found, kept, terms)
     gain = kept * chosen + matmul(finite(slow), kept)
 
-    def polish(x: State, _: None) -> Any:
+    def polish(x: State, _: None) -> tuple[Array, Array]:
         moved = x + matvec(gain, rate := free_rate(x))
         return select(jnp.all(jnp.isfinite(moved)), timeless.clip(moved), x), rate
 

@@ -55,7 +55,7 @@ def _section(title: str, content: Any) -> _Section:
     raise InputError(f"The section {title!r} is not a result, a table, a figure or text.")
 
 
-def _image(title: str, figure: Any) -> str:
+def _image(title: str, figure: "plt.Figure") -> str:
     out = io.BytesIO()
     figure.savefig(out, format="png", dpi=130, metadata={"Software": None})
     width = round(96 * figure.get_figwidth())

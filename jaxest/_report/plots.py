@@ -89,7 +89,7 @@ def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figu
     colours: dict[str, str] = {"measured": "#222222", "rejected": "#c00000"}
     handles: dict[str, Any] = {}
 
-    def add(panel: Panel, place: Any, **shared: Any) -> Any:
+    def add(panel: Panel, place: Any, **shared: Any) -> "plt.Axes":
         axes = figure.add_subplot(place, **shared)
         for curve in panel.curves:
             colour = colours.setdefault(curve.label, COLOURS[(len(colours) - 2) % len(COLOURS)])
@@ -131,7 +131,7 @@ def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figu
     return figure
 
 
-def _share_a_label(above: Any, below: Any) -> bool:
+def _share_a_label(above: "plt.Axes", below: "plt.Axes") -> bool:
     alike = np.allclose(above.get_xlim(), below.get_xlim(), 0, 0.1 * np.ptp(below.get_xlim()))
     return bool(alike and above.get_xlabel() == below.get_xlabel())
 
@@ -166,7 +166,7 @@ def _draw_curve(axes: Any, curve: Curve, colour: str) -> dict[str, Any]:
     return handles
 
 
-def _ignore_wide_bands(axes: Any, panel: Panel) -> None:
+def _ignore_wide_bands(axes: "plt.Axes", panel: Panel) -> None:
     """Keep a diffuse start from flattening the rest of the plot."""
     edges = []
     for curve in panel.curves:

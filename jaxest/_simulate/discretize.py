@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxest._errors import InputError, positive_number
 from jaxest._integrate import Integrator, Interval, Memory, check_integrator
@@ -44,7 +45,7 @@ class _Flow:
     integrator: Integrator
 
     def over_step(
-        self, t: Any, x: Namespace, u: Namespace, p: Namespace, factor: Any
+        self, t: Array, x: Namespace, u: Namespace, p: Namespace, factor: Array | None
     ) -> Transition:
         structure, (numbers, rest) = self.structure, eqx.partition(p, eqx.is_array)
         leaves, treedef = jax.tree.flatten(numbers)
@@ -64,7 +65,7 @@ class _Flow:
         end, _, fault = propagate(leg, state, factor)
         return end._replace(mean=end.mean * jnp.where(fault.ok, 1, jnp.nan))
 
-    def __call__(self, t: Any, x: Namespace, u: Namespace, p: Namespace) -> Any:
+    def __call__(self, t: Array, x: Namespace, u: Namespace, p: Namespace) -> Any:
         return self.structure.states.unpack(self.over_step(t, x, u, p, None).mean)
 
 
@@ -72,7 +73,7 @@ class _Flow:
 class _Noise:
     flow: _Flow
 
-    def __call__(self, t: Any, x: Namespace, u: Namespace, p: Namespace) -> Factor:
+    def __call__(self, t: Array, x: Namespace, u: Namespace, p: Namespace) -> Factor:
         states = self.flow.structure.states
         factor = self.flow.over_step(t, x, u, p, jnp.zeros((states.size,) * 2)).factor
         assert factor is not None

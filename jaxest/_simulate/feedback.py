@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxest._errors import InputError, suggestion
 from jaxest._integrate import Clock
-from jaxest._jax import Captured
+from jaxest._jax import AnyArray, Captured
 from jaxest._linalg.dense import pick
 from jaxest._model.model import Model
 from jaxest._model.source import Inputs, Source, State, call, named_arrays
@@ -18,7 +18,7 @@ from jaxest._model.system import System, capture, example_point
 from jaxest._propagate.delays import Timeline
 
 
-def _feedback(controller: Any, source: Source, *point: Array) -> dict[str, Any]:
+def _feedback(controller: Any, source: Source, *point: Array) -> dict[str, AnyArray]:
     arguments = source.arguments(*point)
     values = named_arrays("the controller", call("the controller", controller, *arguments))
     for name, value in values.items():
@@ -56,7 +56,7 @@ class FeedbackLoop:
         own = jnp.asarray([values.get(name, seen[i]) for i, name in enumerate(self._names)], float)
         return jnp.append(own, seen[len(own) :])
 
-    def is_own(self, index: Array) -> Any:
+    def is_own(self, index: Array) -> ArrayLike:
         return True if self._timeline.is_own is None else pick(self._timeline.is_own, index)
 
     def begin(self, planned: Clock, x: State) -> tuple[Clock, Array | None]:
@@ -68,7 +68,7 @@ class FeedbackLoop:
         if given is None:
             return planned._replace(inputs=decided), None
 
-        def hold(last: Inputs, row: Inputs) -> Any:
+        def hold(last: Inputs, row: Inputs) -> tuple[Array, Array]:
             return (jnp.where(jnp.isnan(row), last, row),) * 2
 
         sent = lax.scan(hold, given[0], given)[1]

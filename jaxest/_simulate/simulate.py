@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxest._arrays import cut
 from jaxest._compile import long_scan
@@ -130,7 +130,7 @@ def run_forwards(
         x = tied(x, list(itertools.compress(jax.tree.leaves(system.values), read)))
     applied, sent = loop.begin(planned, x)
 
-    def body(carry: Any, numbered: tuple[Array, Row]) -> Any:
+    def body(carry: Any, numbered: tuple[Array, Row]) -> tuple[PyTree, Trajectory]:
         (x, memory, planned, inputs, sent, fault_log), (index, row) = carry, numbered
         interval, planned = planned.tick(row, rows.interpolated, fault_log.fault.ok)
         change = None if interval.change is None else jnp.where(loop.held, 0, interval.change)
@@ -170,7 +170,7 @@ def run_forwards(
 
 @Explained
 def _simulate(
-    model: Model, rows: Rows, integrator: Integrator, controller: Any, key: Any
+    model: Model, rows: Rows, integrator: Integrator, controller: Any, key: Array | None
 ) -> Checked:
     system = system_of(model)
     path, fault_log = run_forwards(system, rows, integrator, controller, key)

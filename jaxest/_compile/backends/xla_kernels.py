@@ -19,6 +19,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxest._compile.fallbacks import Speedup, fall_back
 from jaxest._jax import (
+    AnyArray,
     Jaxpr,
     Tracer,
     eval_context,
@@ -73,7 +74,7 @@ def _one_kernel(jaxpr: Jaxpr, consts: Sequence[ArrayLike], inputs: Sequence[Arra
     empty = {index: aval for index, aval in enumerate(avals) if not aval.size}
 
     @jax.jit
-    def kernel(*filled: jax.Array) -> Any:
+    def kernel(*filled: jax.Array) -> tuple[list[AnyArray], Array]:
         values = merge(filled)
         for index, aval in empty.items():
             values[index] = jnp.zeros(aval.shape, aval.dtype)
@@ -94,7 +95,7 @@ def _first_number(x: jax.Array) -> jax.Array:
     return jnp.real(first).astype(float)
 
 
-def is_safe(jaxpr: Any) -> bool:
+def is_safe(jaxpr: Jaxpr) -> bool:
     for equation in jaxpr.eqns:
         name, shapes = equation.primitive.name, [v.aval.shape for v in equation.invars]
         inner = inner_programs(equation)
@@ -119,7 +120,7 @@ def is_safe(jaxpr: Any) -> bool:
 def _limits_hold() -> bool:
     """Whether this release of XLA compiles a kernel at the limits that `is_safe` sets."""
 
-    def probe(long: jax.Array, square: jax.Array, wide: jax.Array) -> Any:
+    def probe(long: jax.Array, square: jax.Array, wide: jax.Array) -> tuple[Array, Array, Array]:
         return jnp.sum(long * long), square @ square, wide @ wide[0]
 
     side = math.isqrt(_LARGEST_REDUCTION)

@@ -116,7 +116,7 @@ def is_missing(cell: str, options: Options) -> bool:
     return cell.strip().casefold() in _MISSING or cell.strip() in options.missing
 
 
-def _texts(column: Any) -> np.ndarray:
+def _texts(column: pd.Series) -> np.ndarray:
     """Which cells of a column are text. The parser leaves a long file's other stretches numbers."""
     if column.dtype != object:
         return column.notna().to_numpy(copy=True)
@@ -143,7 +143,7 @@ class Numbers:
             return self._decimal.sign
         return next(iter(self._signs)) if len(self._signs) == 1 else None
 
-    def __call__(self, name: str, column: Any, has_factor: bool = False) -> np.ndarray | None:
+    def __call__(self, name: str, column: pd.Series, has_factor: bool = False) -> np.ndarray | None:
         """The numbers, or None for a column of text. With a factor, cells may end in a unit."""
         if column.dtype.kind != "O":
             values = column.to_numpy(float, na_value=np.nan, copy=True)
@@ -172,7 +172,7 @@ class Numbers:
         return values
 
     def _one_by_one(
-        self, name: str, column: Any, others: np.ndarray, has_factor: bool
+        self, name: str, column: pd.Series, others: np.ndarray, has_factor: bool
     ) -> np.ndarray | None:
         codes, distinct = pd.factorize(column)
         texts = [_tidy(cell) for cell in distinct]
@@ -196,7 +196,7 @@ class Numbers:
                 ) from None
         return np.asarray(found[codes])
 
-    def obstacle(self, name: str, column: Any) -> str | None:
+    def obstacle(self, name: str, column: pd.Series) -> str | None:
         """Why a column that was taken for text may be one of numbers after all, and what to do."""
         texts = [_tidy(str(cell)) for cell in column.dropna().unique()[:_SAMPLE]]
         if unit := _unit_of(texts, self._options):
@@ -214,7 +214,7 @@ class Numbers:
         return None
 
 
-def signs_of_limits(column: Any) -> np.ndarray:
+def signs_of_limits(column: pd.Series) -> np.ndarray:
     """-1 for a cell like `<0.1`, 1 for one like `>5`, and 0 for the rest."""
     signs = np.zeros(len(column))
     if column.dtype.kind == "O":

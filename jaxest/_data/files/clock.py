@@ -33,21 +33,21 @@ def plain_name(name: str) -> str:
     return re.sub(r"(?<=.)#\d+$", "", name)
 
 
-def find(name: str, frame: Any, role: str) -> str:
+def find(name: str, frame: pd.DataFrame, role: str) -> str:
     for wanted in name, f"{name}#1":
         if (found := caseless_match(wanted, frame.columns)) is not None:
             return found
     raise InputError(f"it has no {role} column {name!r}; {suggestion(name, frame.columns)}")
 
 
-def _looks_like(test: Any, column: Any) -> bool:
+def _looks_like(test: Any, column: pd.Series) -> bool:
     if column.dtype.kind != "O":
         return False
     sample = column.head(1000).dropna().head(20)
     return bool(sum(bool(test(str(cell).strip())) for cell in sample) > len(sample) / 2)
 
 
-def _rises(column: Any, groups: Any) -> bool:
+def _rises(column: pd.Series, groups: Any) -> bool:
     """Whether it could be a time: of numbers that grow, and within a group never fall."""
     column = column.head(20_000)
     if column.dtype.kind == "O":
@@ -57,7 +57,7 @@ def _rises(column: Any, groups: Any) -> bool:
     return bool(len(column) and not (steps < 0).any() and (not len(steps) or (steps > 0).any()))
 
 
-def _given(frame: Any, options: Options) -> list[str]:
+def _given(frame: pd.DataFrame, options: Options) -> list[str]:
     for name in options.time:
         for parts in [name], [part.strip() for part in name.split("+")]:
             if all(caseless_match(p, frame.columns) or f"{p}#1" in frame.columns for p in parts):
@@ -65,7 +65,7 @@ def _given(frame: Any, options: Options) -> list[str]:
     return [find(options.time[0], frame, "time")]
 
 
-def time_columns(frame: Any, options: Options, groups: Any, remarks: Remarks) -> list[str]:
+def time_columns(frame: pd.DataFrame, options: Options, groups: Any, remarks: Remarks) -> list[str]:
     """The time column, or those that make up the time. `groups` names each row's run or tag."""
     if options.time:
         return _given(frame, options)
@@ -101,7 +101,7 @@ def time_columns(frame: Any, options: Options, groups: Any, remarks: Remarks) ->
     return [chosen]
 
 
-def _without_a_name(frame: Any, possible: list[str], groups: Any, remarks: Remarks) -> str:
+def _without_a_name(frame: pd.DataFrame, possible: list[str], groups: Any, remarks: Remarks) -> str:
     names = list(frame.columns)
     first = names[0]
     steps = pd.to_numeric(frame[first], errors="coerce").dropna().diff().dropna()
@@ -134,7 +134,7 @@ def _without_a_name(frame: Any, possible: list[str], groups: Any, remarks: Remar
 
 
 def _refuse_a_time_per_signal(
-    frame: Any, chosen: str, times: list[str], stamped: list[str]
+    frame: pd.DataFrame, chosen: str, times: list[str], stamped: list[str]
 ) -> None:
     """Refuse columns as historians export them: time, value, time, value."""
     names = list(frame.columns)
@@ -150,7 +150,7 @@ def _refuse_a_time_per_signal(
             )
 
 
-def _joined(frame: Any, names: list[str], numbers: Numbers) -> Any:
+def _joined(frame: pd.DataFrame, names: list[str], numbers: Numbers) -> pd.Series:
     """A date and a clock time or an hour, or a year and all that follows it, as one text."""
     when = frame[names[0]]
     if len(names) == 1:
@@ -174,7 +174,7 @@ def _joined(frame: Any, names: list[str], numbers: Numbers) -> Any:
 
 
 def read_times(
-    frame: Any, names: list[str], numbers: Numbers, options: Options, remarks: Remarks
+    frame: pd.DataFrame, names: list[str], numbers: Numbers, options: Options, remarks: Remarks
 ) -> Times:
     when, name, form = _joined(frame, names, numbers), names[0], options.time_format
     if form is not None and "%" in form:
@@ -198,7 +198,7 @@ def read_times(
 
 
 def _plain_numbers(
-    name: str, values: np.ndarray, when: Any, options: Options, remarks: Remarks
+    name: str, values: np.ndarray, when: pd.Series, options: Options, remarks: Remarks
 ) -> Times:
     """The numbers as times, unless they are dates in disguise."""
     is_date = bool(re.search("dat|stamp", name, re.IGNORECASE))

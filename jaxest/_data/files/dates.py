@@ -1,7 +1,7 @@
 """A column of stamps as moments: the order of day and month, zones, and other ways to count."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ class Stamps(NamedTuple):
     """If a number above 12 has shown it."""
 
 
-def _refuse(column: Any, wrong: np.ndarray, complaint: str) -> None:
+def _refuse(column: pd.Series, wrong: np.ndarray, complaint: str) -> None:
     if wrong.any():
         at = int(np.argmax(wrong))
         raise InputError(f"line {column.index[at]} has the time {column.iloc[at]!r}, {complaint}.")
@@ -46,7 +46,7 @@ def _days(f: dict[str, np.ndarray], order: str) -> tuple[np.ndarray, np.ndarray]
     return days.astype(np.int64), wrong
 
 
-def _order(column: Any, f: dict[str, np.ndarray], clock: np.ndarray, options: Options) -> str:
+def _order(column: pd.Series, f: dict[str, np.ndarray], clock: np.ndarray, options: Options) -> str:
     """What comes first in dates of bare numbers. The usual reading must be plausible too."""
     if options.dayfirst is not None:
         return "day" if options.dayfirst else "month"
@@ -79,7 +79,7 @@ def _order(column: Any, f: dict[str, np.ndarray], clock: np.ndarray, options: Op
     return chosen
 
 
-def parse_stamps(column: Any, options: Options) -> Stamps:
+def parse_stamps(column: pd.Series, options: Options) -> Stamps:
     """A column of text, indexed by line number and without gaps."""
     f, notes, order, dayfirst = fields(column, options.timezone), [], "day", None
     _refuse(column, f["dated"] != f["dated"][0], "but only some times have a date")
@@ -123,7 +123,7 @@ def _placed(moments: np.ndarray, local: np.ndarray, options: Options) -> tuple[n
     return moments, "zoned"
 
 
-def formatted(column: Any, options: Options) -> Stamps:
+def formatted(column: pd.Series, options: Options) -> Stamps:
     """Times by the codes of `strptime`. Without a date, a step back is a wrap of the clock."""
     form, texts = str(options.time_format), column.astype(str).str.split().str.join(" ")
     form, is_late = " ".join(form.split()), np.zeros(len(texts), bool)

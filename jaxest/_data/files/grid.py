@@ -178,7 +178,7 @@ def _parse(
     decimal: cells.Decimal,
     options: Options,
     first: int,
-) -> Any:
+) -> pd.DataFrame:
     """The cells. A column with a word comes as text, or in a long file as text and numbers."""
     has_format = options.time_format is not None and "%" in options.time_format
     try:
@@ -212,8 +212,8 @@ def _parse(
 
 
 def _name_columns(
-    frame: Any, header: list[str], separator: str, has_labels: bool, remarks: Remarks
-) -> Any:
+    frame: pd.DataFrame, header: list[str], separator: str, has_labels: bool, remarks: Remarks
+) -> pd.DataFrame:
     names = [" ".join(cells.unguard(name).split()) for name in header]
     used = [i for i in frame.columns if frame[i].first_valid_index() is not None]
     if used and used[-1] >= len(names):
@@ -253,7 +253,7 @@ def _name_columns(
     return frame[list(kept)].set_axis(list(kept.values()), axis=1)
 
 
-def _hides_numbers(frame: Any, named: int) -> bool:
+def _hides_numbers(frame: pd.DataFrame, named: int) -> bool:
     """Whether text beyond the names may have been pushed there by a separator too many."""
     last = frame[named - 1].dropna().head(1000)
     return not all(map(is_value, last)) and any(map(is_value, last))

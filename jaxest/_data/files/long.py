@@ -1,7 +1,6 @@
 """Tables with one value per row, and a column that says what it is."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ def holds_tags(heading: str, options: Options, by: str | None) -> bool:
     return bool(_NAMES.fullmatch(heading) or caseless_match(heading, given))
 
 
-def long_columns(frame: Any, options: Options) -> tuple[str, str] | None:
+def long_columns(frame: pd.DataFrame, options: Options) -> tuple[str, str] | None:
     """The columns of the names and of the values, if the table is a long one."""
     if options.long:
         return find(options.long[0], frame, "name"), find(options.long[1], frame, "value")
@@ -30,7 +29,7 @@ def long_columns(frame: Any, options: Options) -> tuple[str, str] | None:
     return (names[0], values[0]) if names and values else None
 
 
-def tags_of(frame: Any, long: tuple[str, str]) -> Any:
+def tags_of(frame: pd.DataFrame, long: tuple[str, str]) -> pd.Series:
     """Each row's name, as a category."""
     codes, distinct = pd.factorize(frame[long[0]])
     if (nameless := (codes < 0) & frame[long[1]].notna()).any():

@@ -35,7 +35,7 @@ def check_names(tables: Sequence[FileTable], options: Sequence[Options]) -> None
                 )
 
 
-def origin_of(tables: Sequence[FileTable], start: Any, options: Options) -> Any:
+def origin_of(tables: Sequence[FileTable], start: Any, options: Options) -> float:
     """The moment that becomes time zero, in the tables' own terms."""
     first = tables[0]
     for table in tables:
@@ -64,7 +64,7 @@ def origin_of(tables: Sequence[FileTable], start: Any, options: Options) -> Any:
     return stamps.microseconds[0]
 
 
-def elapsed(table: FileTable, origin: Any, unit: str) -> np.ndarray:
+def elapsed(table: FileTable, origin: float, unit: str) -> np.ndarray:
     since = table.times - origin
     if table.kind != "number":
         return np.asarray(since / round(HOURS[unit] * 3600e6))
@@ -72,7 +72,7 @@ def elapsed(table: FileTable, origin: Any, unit: str) -> np.ndarray:
     return np.where(np.abs(since) <= 4 * np.spacing(abs(origin)), 0.0, since)
 
 
-def unit_of(tables: Sequence[FileTable], origin: Any, unit: str, remarks: Remarks) -> str:
+def unit_of(tables: Sequence[FileTable], origin: float, unit: str, remarks: Remarks) -> str:
     """That of the result's time, if it is known."""
     if (kind := tables[0].kind) == "number":
         units = list(dict.fromkeys(table.unit for table in tables if table.unit))
@@ -126,7 +126,7 @@ def merge(
     return merged.index.get_level_values(0).to_numpy(float), columns
 
 
-def _on_sharing(path: str, earlier: Any, later: Any, clash: np.ndarray) -> Remarks:
+def _on_sharing(path: str, earlier: pd.DataFrame, later: Any, clash: np.ndarray) -> Remarks:
     """What it means that a file has columns of the files before it."""
     remarks, names = Remarks(path), listing(split_flags(dict.fromkeys(later.columns))[0])
     old, new = (part.dropna(how="all").index.get_level_values(0) for part in (earlier, later))

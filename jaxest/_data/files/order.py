@@ -1,7 +1,5 @@
 """Whether a table's rows are those of one run, in order."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -11,7 +9,7 @@ from jaxest._data.files.remarks import Remarks
 from jaxest._errors import InputError
 
 
-def check_order(times: Times, keys: list[np.ndarray], rest: Any, remarks: Remarks) -> None:
+def check_order(times: Times, keys: list[np.ndarray], rest: pd.DataFrame, remarks: Remarks) -> None:
     """`keys` tell apart the runs or the names of a long table, which each have their own order."""
     values, lines = times.values, rest.index
     if not keys and not np.any(values[1:] <= values[:-1]):
@@ -40,7 +38,7 @@ def check_order(times: Times, keys: list[np.ndarray], rest: Any, remarks: Remark
     return remarks.warn(f"The times decrease, first in {where}, so the rows were sorted.{hint}")
 
 
-def _restarts_with(back: np.ndarray, rest: Any) -> str | None:
+def _restarts_with(back: np.ndarray, rest: pd.DataFrame) -> str | None:
     for name in rest.columns if 2 * back.sum() < len(back) else ():
         codes = pd.factorize(rest[name])[0]
         changes = np.r_[False, codes[1:] != codes[:-1]]
@@ -49,7 +47,7 @@ def _restarts_with(back: np.ndarray, rest: Any) -> str | None:
     return None
 
 
-def _check_repeats(repeats: np.ndarray, rest: Any, remarks: Remarks) -> None:
+def _check_repeats(repeats: np.ndarray, rest: pd.DataFrame, remarks: Remarks) -> None:
     """Most times come several times, each time with the same few labels."""
     for name in rest.columns if repeats.mean() >= 0.3 else ():
         codes, labels = pd.factorize(rest[name])

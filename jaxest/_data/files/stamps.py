@@ -95,7 +95,7 @@ def _zones(timezone: str | None) -> dict[str, float]:
     return _ZONES | {str(day.tzname()): (day.utcoffset() or 0 * hour) / hour for day in days}
 
 
-def fields(column: Any, timezone: str | None) -> dict[str, np.ndarray]:
+def fields(column: pd.Series, timezone: str | None) -> dict[str, np.ndarray]:
     """The numbers in each stamp. Stamps of one shape are read together, as arrays of digits."""
     texts = column.to_numpy(object)
     try:

@@ -78,7 +78,7 @@ class _Reading:
             frame = self._timed_rows(frame)
         self._frame, self._numbers = frame, Numbers(frame, self._time_names, grid.decimal, options)
 
-    def _timed_rows(self, frame: Any) -> Any:
+    def _timed_rows(self, frame: pd.DataFrame) -> pd.DataFrame:
         untimed = frame[self._time_names[0]].isna().to_numpy()
         if not untimed.any():
             return frame
@@ -116,7 +116,7 @@ class _Reading:
             )
         return str(name)
 
-    def _values(self, heading: str, name: str, column: Any) -> np.ndarray | None:
+    def _values(self, heading: str, name: str, column: pd.Series) -> np.ndarray | None:
         options = self._options
         key = caseless_match(name, options.scale) or caseless_match(heading, options.scale)
         is_wanted = any(caseless_match(n, options.columns) for n in (heading, name))
@@ -142,7 +142,7 @@ class _Reading:
         found = ((side, sign) for side, sign in SIDES.items() if (signs == sign).any())
         return {flag_name(name, side): (signs == sign) + 0 * values for side, sign in found}
 
-    def _check_flags(self, name: str, column: Any) -> None:
+    def _check_flags(self, name: str, column: pd.Series) -> None:
         if re.search("qual|stat|flag|valid", name, re.IGNORECASE):
             bad = [cell for cell in column.dropna().unique()[:100] if _BAD.search(str(cell))]
             if bad:
@@ -153,7 +153,7 @@ class _Reading:
                     f"line {flagged.idxmax()}, but their values were read like any other."
                 )
 
-    def _wide(self, rest: Any) -> dict[str, np.ndarray]:
+    def _wide(self, rest: pd.DataFrame) -> dict[str, np.ndarray]:
         columns: dict[str, np.ndarray] = {}
         for heading in rest.columns:
             if (name := self._name_for(heading)) is None:
@@ -165,7 +165,7 @@ class _Reading:
             columns |= {name: values} | self._limits(heading, name, rest[heading], values)
         return columns
 
-    def _parts(self, rest: Any, tags: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    def _parts(self, rest: pd.DataFrame, tags: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each name's rows and values in a long table."""
         assert self._long is not None
         for name in rest.columns.drop(list(self._long)):
@@ -234,7 +234,7 @@ class _Reading:
             tables[run] = FileTable(self._path, *found, remarks, headings, self._settled(times))
         return tables
 
-    def _runs(self) -> Any:
+    def _runs(self) -> pd.Series | None:
         if self._by is None:
             return None
         if (blank := self._frame[self._by].isna()).any():
@@ -258,7 +258,7 @@ class _Reading:
         return self._options.overridden(found | {k: v for k, v in shown.items() if v is not None})
 
 
-def _within(parts: dict[str, Any], rows: np.ndarray, runs: Any) -> dict[str, Any]:
+def _within(parts: dict[str, Any], rows: np.ndarray, runs: pd.Series | None) -> dict[str, Any]:
     """The parts of one run, with their rows counted within it."""
     if runs is None:
         return parts

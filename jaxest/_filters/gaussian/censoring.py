@@ -42,7 +42,7 @@ def truncate(
         The new rows and gaps, the log-probability, and which are certain to be on the wrong side.
     """
 
-    def step(work: Any, index: Array) -> Any:
+    def step(work: tuple[Array, Array], index: Array) -> Any:
         rows, gaps = work
         head, gap, side = pick(rows, index), pick(gaps, index), pick(censoring, index)
         variance = jnp.sum(head**2)

@@ -74,7 +74,7 @@ def project_each(system: System, means: Float[Array, "points n"], factors: Array
     return lax.map(lambda pair: project(system, Gaussian(*pair)).mean, (means, factors))
 
 
-def _edges(limits: Any, sides: Array) -> State:
+def _edges(limits: tuple[np.ndarray, np.ndarray], sides: Array) -> State:
     return jnp.where(sides < 0, limits[0], jnp.where(sides > 0, limits[1], 0))
 
 
@@ -111,7 +111,7 @@ def _active_bounds(x: State, factor: Array, limits: Any, sides: Array) -> Array:
     """
     order = np.arange(len(x), dtype=np.int32)
 
-    def revise(carry: Any) -> Any:
+    def revise(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         sides, _, rounds = carry
         noises, forces = _onto(x, factor, limits, sides)
         moved = x + matvec(factor, noises)
@@ -122,7 +122,7 @@ def _active_bounds(x: State, factor: Array, limits: Any, sides: Array) -> Array:
         better = jnp.where(first | (rounds < _BLOCK_ROUNDS), better, sides)
         return better, jnp.any(wrong), rounds + 1
 
-    def going(carry: Any) -> Array:
+    def going(carry: tuple[Array, Array, Array]) -> Array:
         return carry[1] & (carry[2] < _BLOCK_ROUNDS + 10 * len(x))
 
     return lax.while_loop(going, revise, (sides, jnp.array(True), jnp.int32(0)))[0]

@@ -114,7 +114,7 @@ def _shrunk(
     apart = eliminate(noise, rounding_floor(variances(noise)), signal)
     floors = jnp.where(present, rounding_floor(seen.magnitude**2), 0)
 
-    def take_in(rows: Array, index: Array) -> Any:
+    def take_in(rows: Array, index: Array) -> tuple[Array, None]:
         head, variance = pick(rows, index), pick(apart.pivots, index)
         total = jnp.sum(head**2) + variance
         share = divide(1, total + safe_sqrt(total * variance), total > pick(floors, index))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxest._filters.gaussian.square_root import Gaussian, condition
 from jaxest._filters.gaussian.update import Observation
@@ -126,7 +126,7 @@ class PathProblem(NamedTuple):
         def earlier(x: Array) -> Array:
             return jnp.concatenate([x[:1], x[:-1]])
 
-        def at(row: Any) -> _Linear:
+        def at(row: PyTree) -> _Linear:
             interval, about, sd, here, inputs, measured = row
             sd = jnp.maximum(sd, epsilon() * jnp.abs(about) + epsilon() ** 4)
             end = self._moved(interval, about, jnp.diag(sd))
@@ -147,7 +147,7 @@ class PathProblem(NamedTuple):
         """Predicted, filtered and smoothed states. Hints are `(matrix, values, sds)`, to be taken
         in as further measurements."""
 
-        def step(state: Gaussian, row: Any) -> Any:
+        def step(state: Gaussian, row: tuple[_Linear, tuple[Array, Array] | None]) -> Any:
             own, hinted = row
             mean = own.start + matvec(own.matrix, state.mean - own.about)
             state = state.remembered()

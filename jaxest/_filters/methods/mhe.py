@@ -105,7 +105,7 @@ class MHE(Method):
     def _smoothed(self, system: System, rows: Rows) -> Any:
         """The search starts from the path of the filter, whose likelihood it keeps."""
 
-        def record(carry: Carry, row: Row, _: Update) -> Any:
+        def record(carry: Carry, row: Row, _: Update) -> dict[str, Array]:
             own = _row(carry.clock, None, row.outputs, carry.belief.state)
             return own | {"change": carry.belief.own["change"][-1]} if is_random else own
 

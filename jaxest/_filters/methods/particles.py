@@ -81,7 +81,7 @@ class ParticleFilter(MonteCarlo):
         own, is_new = belief.own, takes_time(system, interval)
         resampling, moving = jax.random.split(self._key_at(own["intervals"] + 1))
 
-        def resampled(members: Members, weights: Array) -> Any:
+        def resampled(members: Members, weights: Array) -> tuple[Array, Array]:
             parents = _systematic(lax.stop_gradient(weights), jax.random.uniform(resampling))
             # The parents' weights stay in the derivatives, after Scibior and Wood (2021).
             ones = weights[parents] / lax.stop_gradient(weights[parents])
@@ -112,11 +112,11 @@ class ParticleFilter(MonteCarlo):
         values = measurement.values
         correction = fused(lambda: condition(prior, observation, values, present, fault)[1])
 
-        def density(x: Array, image: Array) -> Any:
+        def density(x: Array, image: Array) -> tuple[Array, Array]:
             noise = system.measurement_noise(*measurement.at(x))
             return _log_density(jnp.where(present, measurement.values - image, 0), noise, present)
 
-        def weighed() -> Any:
+        def weighed() -> tuple[Array, Array, Array]:
             densities, exact = jax.vmap(density)(members, images)
             peak = lax.stop_gradient(jnp.max(jnp.where(weights > 0, densities, -jnp.inf)))
             new = weights * jnp.exp(jnp.where(weights > 0, densities - peak, 0))

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxest._arrays import as_numbers, on_device
 from jaxest._errors import InputError, check_type, suggestion
@@ -112,7 +112,7 @@ class RPE(Method):
         own = belief.own
         inner = _of_the_filter(own)
 
-        def take(change: Array) -> Any:
+        def take(change: Array) -> PyTree:
             mean = belief.state.mean + matvec(own["rpe_mean_slopes"], change)
             factor = belief.factor + jnp.sum(own["rpe_factor_slopes"] * change[None, None], axis=2)
             state = belief.state._replace(mean=mean, factor=factor)
@@ -148,7 +148,7 @@ class RPE(Method):
         (layout, indices), own = self._places(system.structure), belief.own
         inner = _of_the_filter(own)
 
-        def rehearse(values: Array, change: Array) -> Any:
+        def rehearse(values: Array, change: Array) -> PyTree:
             """The filter's prediction of the outputs, as it moves with the parameters."""
             mean = belief.state.mean + matvec(own["rpe_mean_slopes"], change)
             start = belief._replace(state=belief.state._replace(mean=mean), own=inner)

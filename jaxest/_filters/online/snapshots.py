@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxest._compile import Compiled
 from jaxest._errors import InputError
@@ -34,7 +35,7 @@ class Snapshot(NamedTuple):
 
 
 @Compiled
-def _behaviour(model: Model, t: Any, x: Any, u: Any) -> dict[str, Any]:
+def _behaviour(model: Model, t: Array, x: Array, u: Array) -> dict[str, Array]:
     """What the model's functions return near a point. Code has no identity that lasts."""
     system = system_of(model)
     x = x + 0.01 * (jnp.abs(x) + 1e-3) * (1 + jnp.arange(len(x), dtype=float) / len(x))
@@ -66,7 +67,7 @@ def _identity(stepper: RowStepper) -> dict[str, Any]:
     }
 
 
-def _probe(stepper: RowStepper, state: np.ndarray) -> dict[str, Any]:
+def _probe(stepper: RowStepper, state: np.ndarray) -> dict[str, Array]:
     point = (stepper.part(state, name) for name in ("time", "mean", "inputs"))
     return _behaviour(stepper.model, *point)
 

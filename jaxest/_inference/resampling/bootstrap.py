@@ -44,7 +44,7 @@ class Bootstrap(Displayable):
         self._open = base.uncertainty.flat.any(axis=0)
 
     @property
-    def estimates(self) -> dict[str, Any]:
+    def estimates(self) -> dict[str, np.ndarray]:
         """The estimates by name, with a leading axis over the replicates that converged."""
         return self._unknowns.stacked_by_name(self._used)
 

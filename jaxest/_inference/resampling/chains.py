@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
 
 from jaxest._compile import Chunk, threads_for
+from jaxest._jax import AnyArray
 from jaxest._linalg.dense import matvec
 from jaxest._loss.gradients import GradientMode
 from jaxest._loss.loss import Loss
@@ -38,7 +40,7 @@ class Target:
     version: str
     """That of blackjax, on which stored code depends."""
 
-    def log_density(self, loss: Loss, z: Any, value: Any, gradient: Any) -> tuple[Any, Any]:
+    def log_density(self, loss: Loss, z: AnyArray, value: Any, gradient: Any) -> tuple[Any, Any]:
         """The log-density and its gradient, from the loss's."""
         volume, slopes = loss.coordinates.log_volume(z)
         if self.residuals:
@@ -66,7 +68,7 @@ def _template(size: int) -> _Chain:
     return _Chain(*map(np.zeros, shapes))
 
 
-def _block(fixed: tuple[Loss, GradientMode, Target], packed: Any) -> Any:
+def _block(fixed: tuple[Loss, GradientMode, Target], packed: Array) -> tuple[Array, Array, Array]:
     from blackjax.adaptation.step_size import (
         DualAveragingAdaptationState,
         dual_averaging_adaptation,
@@ -78,7 +80,7 @@ def _block(fixed: tuple[Loss, GradientMode, Target], packed: Any) -> Any:
     size = loss.coordinates.unknowns.size
     chain = ravel_pytree(jax.tree.map(jnp.asarray, _template(size)))[1](packed)
 
-    def evaluate(w: Any) -> tuple[Any, Any]:
+    def evaluate(w: Array) -> tuple[Array, Array]:
         z, free = chain.z + matvec(chain.root, w), jnp.full(size, jnp.nan)
         value, gradient, _ = mode._differentiate(
             lambda z: (loss(z, free)[0], None), z, jnp.ones(size)
@@ -93,7 +95,7 @@ def _block(fixed: tuple[Loss, GradientMode, Target], packed: Any) -> Any:
     words = chain.seed.astype(jnp.uint32)
     key = jax.random.wrap_key_data(words[:2] * np.uint32(2**16) + words[2:], impl="threefry2x32")
 
-    def transition(carry: Any, index: Any) -> Any:
+    def transition(carry: PyTree, index: Array) -> tuple[PyTree, Array]:
         state, tuning = carry
         step = jnp.exp(jnp.where(chain.adapts > 0, tuning[0], tuning[1]))
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxest._compile import Compiled
 from jaxest._errors import InputError, listing, suggestion
@@ -22,7 +23,7 @@ _MOST_R_HAT, _LEAST_ESS, _MOST_PAIRED = 1.01, 100, 8
 
 
 @Compiled
-def _diagnostics(draws: Any) -> Any:
+def _diagnostics(draws: Array) -> tuple[Array, Array]:
     from blackjax import diagnostics
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxest._compile import Compiled
 from jaxest._data.censoring import sensor_ranges
@@ -16,7 +17,7 @@ from jaxest._model.model import Model, traced_as
 
 
 @Compiled
-def _expected(objective: Misfit, model: Model, prepared: Any, key: Any) -> Any:
+def _expected(objective: Misfit, model: Model, prepared: Any, key: Array) -> tuple[Array, Array]:
     return objective._expected(traced_as(model, forward_only=True), prepared, key)
 
 

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxest._integrate.accuracy import Memory, StepDiagnostics
 from jaxest._integrate.control import Controller
@@ -92,13 +92,13 @@ class Locator(NamedTuple):
 
     def advance(
         self, take: Callable[[Step, Any], Any], old: Any, start: Array, end: Array, passage: Passage
-    ) -> tuple[Any, StepDiagnostics]:
+    ) -> tuple[PyTree, StepDiagnostics]:
         """`take` a step from a `Transition`, whose `delay` is that of its time from `start`."""
         homing = (passage.phase > 0) & (passage.phase < _BEYOND)
         share = divide(1 - end, 1 - start, start < 1)
         start = start + old.delay
 
-        def at_threshold() -> Any:
+        def at_threshold() -> tuple[Array, Array | None]:
             passing = functools.partial(self._at_threshold, passage, start, old)
             return lax.cond(passage.phase > 0, passing, lambda: (jnp.zeros_like(start), old.factor))
 
@@ -115,7 +115,7 @@ class Locator(NamedTuple):
         diagnostics = diagnostics._replace(was_reset=was_reset) if piece.resets else diagnostics
         return new._replace(mean=piece.inside(new.mean), delay=delay), diagnostics
 
-    def _reset(self, old: Any, fraction: Array, is_due: Array) -> tuple[Any, Any]:
+    def _reset(self, old: PyTree, fraction: Array, is_due: Array) -> tuple[Any, Any]:
         """The states' own jumps, and whether there was one."""
         if not (system := self.controller.system).resets:
             return old, False
@@ -131,13 +131,13 @@ class Locator(NamedTuple):
         mean = reset(old.mean)
         return old._replace(mean=mean, ensemble=ensemble), jnp.any(mean != old.mean)
 
-    def _at_threshold(self, passage: Passage, fraction: Array, old: Any) -> tuple[Array, Any]:
+    def _at_threshold(self, passage: Passage, fraction: Array, old: PyTree) -> tuple[Array, Any]:
         """Newton's step to the moment of the crossing, and the factor beyond once it is passed."""
         interval, x, before = self.controller.interval, old.mean, self._piece(passage.before)
         chosen = np.arange(len(before.is_switch), dtype=np.int32) == passage.condition
         time, inputs = interval.at(fraction)
 
-        def margin(move: Array) -> Any:
+        def margin(move: Array) -> tuple[Array, tuple[Array, Array]]:
             """The margin after a change in the time and then in the state."""
             moved = time + move[0], x + move[1:], inputs + move[0] * before.input_rates
             reading = before.read(*moved)
@@ -191,7 +191,7 @@ class Locator(NamedTuple):
         passing = taken & (ordinary | (passage.phase == _BEYOND)) & jnp.any(crossed)
         onward = passage._replace(phase=jnp.where(ordinary, 0, (passage.phase + 1) % (_BEYOND + 1)))
 
-        def pass_threshold() -> Any:
+        def pass_threshold() -> tuple[Passage, Array]:
             after, condition, waiting = piece.beyond(last, reading, crossed)
             return Passage(piece.regime, after, condition, jnp.int32(1)), waiting
 
@@ -230,7 +230,7 @@ class Locator(NamedTuple):
 
     def _thresholds(
         self, piece: Piece, start: Array, end: Array, first: Array, diagnostics: StepDiagnostics
-    ) -> Any:
+    ) -> tuple[Array, ArrayLike, StepDiagnostics]:
         """The margins below which a threshold counts as crossed, and those that noise shakes.
 
         Where a random path crosses cannot be found, so it takes short steps near those instead.

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxest._integrate.timeline import Interval
 from jaxest._jax import select
@@ -85,7 +85,7 @@ class Piece(View):
         switches = np.zeros(self._ends[0], bool)
         return jnp.concatenate([switches, self.regime.resting != 0, self.regime.thresholds >= 0])
 
-    def _parts(self, conditions: Any) -> list[Any]:
+    def _parts(self, conditions: Array) -> list[Array]:
         # After an empty slice of a concatenation, XLA fails to link LAPACK and callbacks.
         spans = zip([0, *self._ends[:2]], self._ends, strict=True)
         return [conditions[a:b] if a < b else jnp.zeros(0, conditions.dtype) for a, b in spans]
@@ -96,12 +96,12 @@ class Piece(View):
             return x
         return lax.stop_gradient(self.clip(x)) + (x - lax.stop_gradient(x))
 
-    def _held(self, name: str, point: Any, modes: Modes) -> Array:
+    def _held(self, name: str, point: tuple[Array, Array, Array], modes: Modes) -> Array:
         if name not in self._switches.held:
             return getattr(self._base, name)(*point)
         return self._switches.held[name]((self.values, *point), modes)
 
-    def _margins(self, point: Any, free: Any = False) -> Margins:
+    def _margins(self, point: tuple[Array, Array, Array], free: ArrayLike = False) -> Margins:
         modes = self.regime.modes
         if not len(modes):
             return Margins(*(modes,) * 4)
@@ -119,7 +119,7 @@ class Piece(View):
     def _unless_resting(self, rate: State) -> State:
         return jnp.where(self.regime.resting != 0, 0, rate) if self.bounded else rate
 
-    def _push(self, point: Any) -> tuple[State, Float[Array, " slides"]]:
+    def _push(self, point: tuple[Array, Array, Array]) -> tuple[State, Float[Array, " slides"]]:
         """The rate before bounds act on it, and the share of the far side in each slide.
 
         The shares are Filippov's: those with which the state stays on every threshold.
@@ -138,7 +138,7 @@ class Piece(View):
             rate = self._held("dynamics", point, modes + change)
             return rate, jax.jvp(levels, point, self._along(self._unless_resting(rate)))[1]
 
-        def sliding() -> Any:
+        def sliding() -> tuple[Array, Array]:
             rates, speeds = jax.vmap(side)(jnp.pad(slides, ((1, 0), (0, 0))))
             effects = (speeds[1:] - speeds[:1]).T
             effects = jnp.where(used[:, None] & used[None], effects, jnp.eye(count))
@@ -193,7 +193,7 @@ class Piece(View):
     def _sliding(self) -> Bool[Array, " switches"]:
         return jnp.any(self.regime.slides != 0, axis=0)
 
-    def taken_at(self, t: Time, x: State, u: Inputs, which: Any = True) -> Regime:
+    def taken_at(self, t: Time, x: State, u: Inputs, which: ArrayLike = True) -> Regime:
         """The regime with some conditions, by default all, as the model's code has them here."""
         switches, states, _ = self._parts(jnp.broadcast_to(which, self._ends[-1:]))
         point = t, self.inside(x), u
@@ -216,7 +216,7 @@ class Piece(View):
             jnp.where(ended, -1, old.thresholds),
         )
 
-    def _speeds(self, point: Any, rate: State) -> Conditions:
+    def _speeds(self, point: tuple[Array, Array, Array], rate: State) -> Conditions:
         """How fast the switches' margins change."""
         speeds = jax.jvp(lambda *point: self._margins(point).margins, point, self._along(rate))[1]
         return jnp.pad(speeds, (0, self._ends[-1] - len(speeds)))
@@ -269,7 +269,7 @@ class Piece(View):
         if not self.bounded and not len(far.thresholds):
             return far
 
-        def settle(carry: Any) -> Any:
+        def settle(carry: tuple[Regime, Array, Array]) -> tuple[Regime, Array, Array]:
             regime, _, first_round = carry
             piece = self.under(regime)
             reading = piece.read(*point)
@@ -286,7 +286,7 @@ class Piece(View):
         return lax.while_loop(lambda carry: carry[1], settle, (far, yes, yes))[0]
 
 
-def _some_direction(tree: Any) -> Any:
+def _some_direction(tree: PyTree) -> PyTree:
     """A tangent that favours no number, and has the size of each."""
     leaves, treedef = jax.tree.flatten(tree)
     random = np.random.default_rng(0)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxest._errors import InputError, positive_number
+from jaxest._jax import AnyArray
 from jaxest._linalg.dense import epsilon, safe_sqrt
 from jaxest._loss.objectives.distributions import ErrorDistribution, check_distribution, dispersion
 from jaxest._model.source import Inputs, State, Time
@@ -72,7 +73,7 @@ class Errors:
         logarithms = jnp.where(values > 0, jnp.log(jnp.where(values > 0, values, 1)), jnp.nan)
         return _where(self.logarithmic, logarithms, values)
 
-    def restore(self, values: Any) -> Any:
+    def restore(self, values: AnyArray) -> AnyArray:
         """The inverse of `transform`."""
         if not self.logarithmic.any():
             return values
@@ -106,7 +107,7 @@ class Errors:
             return drawn
         return np.where(self.tailed, drawn, random.normal(size=shape))
 
-    def extra_constant(self, measured: Any) -> Any:
+    def extra_constant(self, measured: AnyArray) -> AnyArray:
         """What the negative log-density of each value has beyond the Gaussian's constants."""
         extra = self.tails.log_normaliser() - math.log(2 * math.pi) / 2 if self.tails else 0.0
         xp: Any = np if isinstance(measured, np.ndarray) else jnp

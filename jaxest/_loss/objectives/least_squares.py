@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._data.data import Data
-from jaxest._data.rows import Rows
+from jaxest._data.rows import Row, Rows
 from jaxest._errors import InputError, listing
-from jaxest._filters.loop import run
+from jaxest._filters.loop import Carry, run
 from jaxest._filters.methods.restart import Restart, measured_states
 from jaxest._integrate import Integrator, check_integrator
 from jaxest._jax import is_traced, select
@@ -118,13 +118,13 @@ class SumOfSquares(Misfit):
         values = own.nan_if_failed(errors.robust_residuals(residuals).ravel())
         return Terms(values, lax.stop_gradient(compared))
 
-    def _expected(self, model: Model, prepared: Any, key: Array) -> Any:
+    def _expected(self, model: Model, prepared: Rows, key: Array) -> tuple[Array, Array]:
         predicted, _, noise, nan_if_failed = self._prediction(model, model, prepared)
         units = jax.vmap(jnp.diag)(jnp.where(variances(noise) == 0, 1.0, 0.0))
         noise = jax.vmap(join)(noise, units) * self._errors.size(predicted)[:, :, None]
         return nan_if_failed(self._errors.transform(predicted)), noise
 
-    def _status(self, model: Model, prepared: Any) -> Status:
+    def _status(self, model: Model, prepared: Rows) -> Status:
         return self._path(model, prepared)[2].status(system_of(model))
 
 
@@ -207,7 +207,7 @@ class EquationError(SumOfSquares):
         self.integrator = check_integrator(integrator)
         self._errors, self._own = Errors.of(errors), None
 
-    def _prepare(self, model: Model, data: Data, length: int | None) -> Any:
+    def _prepare(self, model: Model, data: Data, length: int | None) -> "_Restarted":
         if is_traced(model):
             raise InputError(
                 "EquationError's loss cannot be traced; its fits can use any gradient."
@@ -216,7 +216,7 @@ class EquationError(SumOfSquares):
         return _Restarted(**vars(rows), sources=measured_states(model))
 
     def _path(self, model: Model, rows: Any) -> tuple[Trajectory, Array, FaultLog]:
-        def record(carry: Any, _: Any, update: Any) -> Trajectory:
+        def record(carry: Carry, _: Row, update: Any) -> Trajectory:
             return Trajectory(update.predicted.mean, update.observation.mean, carry.clock.inputs)
 
         _, last, path = run(system_of(model), Restart(self.integrator, rows.sources), rows, record)

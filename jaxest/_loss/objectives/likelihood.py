@@ -10,12 +10,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxest._data.data import Data
-from jaxest._data.rows import Rows
+from jaxest._data.rows import Row, Rows
 from jaxest._errors import InputError
 from jaxest._filters.api import check_method
 from jaxest._filters.gaussian.moments import available
-from jaxest._filters.gaussian.update import rejected_density
-from jaxest._filters.loop import run
+from jaxest._filters.gaussian.update import Update, rejected_density
+from jaxest._filters.loop import Carry, run
 from jaxest._filters.method import Method
 from jaxest._integrate import check_integrator
 from jaxest._jax import with_fields
@@ -91,7 +91,7 @@ class Likelihood(Misfit):
             method = with_fields(method, gate=None)
             rows = eqx.tree_at(lambda r: r.table.outputs, rows, jnp.where(taken, measured, jnp.nan))
 
-        def record(_: Any, __: Any, update: Any) -> Any:
+        def record(_: Carry, __: Row, update: Update) -> tuple[Array, Array | None]:
             seen = update.observation
             excess = None
             if errors.tails:  # What they add to the Gaussian's penalty.
@@ -117,7 +117,7 @@ class Likelihood(Misfit):
         in_doubt |= last.belief.state.needs_square_root
         return Terms(last.fault_log.nan_if_failed(total), compared, in_doubt)
 
-    def _expected(self, model: Model, prepared: Rows, key: Array) -> Any:
+    def _expected(self, model: Model, prepared: Rows, key: Array) -> tuple[Array, Array]:
         system, _, rows = self._view(model, prepared)
         integrator = check_integrator(self._integrator)
         path, fault_log = run_forwards(system, rows, integrator, key=key, measured_only=True)

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxest._errors import InputError
-from jaxest._jax import is_traced
+from jaxest._jax import AnyArray, is_traced
 from jaxest._loss.parameters.unknowns import Unknown, Unknowns, flatten, unflatten
 
 
@@ -47,7 +47,7 @@ class Coordinates:
     def _covariances(self) -> list[Unknown]:
         return [part for part in self.unknowns.parts if part.entry.kind == "covariance"]
 
-    def _separate(self, z: Any) -> Any:
+    def _separate(self, z: AnyArray) -> AnyArray:
         """Each coordinate by itself. The bounds, known while tracing, choose the formulas."""
         xp: Any = jnp if is_traced(z) else np
         if not self.scaled:
@@ -67,7 +67,7 @@ class Coordinates:
                 values = xp.where(both, inside, values)
         return values
 
-    def natural(self, z: Any) -> Any:
+    def natural(self, z: AnyArray) -> Any:
         """The unknowns at `z`; NaN for an unscaled one that is out of bounds."""
         xp: Any = jnp if is_traced(z) else np
         values = self._separate(z)
@@ -97,7 +97,7 @@ class Coordinates:
             slopes[part.span] = block @ slopes[part.span]
         return slopes
 
-    def log_volume(self, z: Any) -> tuple[Any, Any]:
+    def log_volume(self, z: AnyArray) -> tuple[ArrayLike, AnyArray]:
         """The log-determinant of `slopes` up to a constant, and its gradient.
 
         A `LogParam` counts by its logarithm. It has two bounds.

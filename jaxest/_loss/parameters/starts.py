@@ -57,7 +57,7 @@ def _between(lower: float, upper: float, start: float, shares: np.ndarray) -> np
     return lower + (upper - lower) * shares
 
 
-def _from_normal(unknown: Unknown, lower: Any, upper: Any, shares: np.ndarray) -> np.ndarray:
+def _from_normal(unknown: Unknown, lower: np.ndarray, upper: Any, shares: np.ndarray) -> np.ndarray:
     entry, is_logarithm = unknown.entry, isinstance(unknown.entry.prior, LogNormal)
     mean, sd = (
         flatten(entry, [np.broadcast_to(part, shape) for shape in entry.shapes])

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxest._errors import InputError, suggestion
 from jaxest._filters.runs import Run
-from jaxest._jax import Captured, is_traced
+from jaxest._jax import AnyArray, Captured, is_traced
 from jaxest._model.declarations import LogNormal
 from jaxest._model.entries import Entry, Leaves
 from jaxest._model.source import call
@@ -27,7 +27,7 @@ def size_of(entry: Entry) -> int:
     return sum(map(math.prod, entry.shapes))
 
 
-def flatten(entry: Entry, leaves: Sequence[Any]) -> np.ndarray:
+def flatten(entry: Entry, leaves: Sequence[AnyArray]) -> np.ndarray:
     """An entry's numbers; of a covariance, only the lower triangle."""
     if entry.kind == "covariance":
         return np.asarray(leaves[0], float)[np.tril_indices(len(leaves[0]))]
@@ -76,7 +76,7 @@ class Unknown:
         labels = (entry_labels(self.name + path_label(path), shape) for path, shape in leaves)
         return [label for own in labels for label in own]
 
-    def value(self, vector: Any) -> Any:
+    def value(self, vector: np.ndarray) -> Any:
         return self.entry.assemble(unflatten(self.entry, vector[self.span]))
 
     def log_prior(self, vector: Float[Array, " p"]) -> Array:
@@ -139,7 +139,7 @@ class Unknowns:
         hint = suggestion(name, [part.name for part in self.parts])
         raise InputError(f"The fit does not estimate {name!r}; {hint}")
 
-    def by_name(self, vector: Any) -> dict[str, Any]:
+    def by_name(self, vector: np.ndarray) -> dict[str, Any]:
         """Floats for single numbers; arrays and pytrees otherwise."""
         values = {part.name: part.value(np.array(vector)) for part in self.parts}
         scalars = (k for k, v in values.items() if isinstance(v, np.ndarray) and not v.ndim)

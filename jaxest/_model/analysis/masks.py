@@ -13,9 +13,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxest._jax import MOVES, Atom, Literal, Tracer, evaluate_equation, is_real, unrolled, walk
+from jaxest._jax import (
+    MOVES,
+    AnyArray,
+    Atom,
+    ClosedJaxpr,
+    Equation,
+    Literal,
+    Tracer,
+    evaluate_equation,
+    is_real,
+    unrolled,
+    walk,
+)
 
 _FINITE = MOVES.union(
     """
@@ -39,7 +51,7 @@ class _Value(NamedTuple):
     is_constant: bool = False
 
 
-def _constant(value: Any, _: Atom) -> _Value:
+def _constant(value: ArrayLike, _: Atom) -> _Value:
     if isinstance(value, Tracer) or not jnp.issubdtype(jnp.result_type(value), jnp.number):
         return _Value(value, is_constant=not isinstance(value, Tracer))
     numbers = np.asarray(value)
@@ -55,10 +67,10 @@ class _Walk:
     def __init__(self, is_survey: bool) -> None:
         self.is_survey, self.has_masks = is_survey, False
 
-    def run(self, closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
+    def run(self, closed: ClosedJaxpr, arguments: Sequence[_Value]) -> list[_Value]:
         return walk(closed, arguments, self._apply, _constant)
 
-    def _apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _apply(self, equation: Equation, inputs: list[_Value]) -> list[_Value]:
         name, arrays = equation.primitive.name, [value.array for value in inputs]
         is_finite = all(value.is_finite for value in inputs) and _stays_finite(equation)
         if (inner := _inner_program(equation, inputs)) is not None:
@@ -86,7 +98,7 @@ class _Walk:
         ]
 
 
-def _inner_program(equation: Any, inputs: list[_Value]) -> Any:
+def _inner_program(equation: Equation, inputs: list[_Value]) -> ClosedJaxpr | None:
     """That of a call, or of a short loop into which a mask goes, as in `polyval`."""
     if equation.primitive.name == "jit":
         return equation.params["jaxpr"]
@@ -95,23 +107,23 @@ def _inner_program(equation: Any, inputs: list[_Value]) -> Any:
     return unrolled(equation) if is_short and meet else None
 
 
-def _part(supports: Callable[[], Sequence[Any]], index: int) -> Any:
+def _part(supports: Callable[[], Sequence[Any]], index: int) -> Array:
     return jnp.abs(supports()[index])
 
 
-def _is_written_zero(atom: Any) -> bool:
+def _is_written_zero(atom: Atom) -> bool:
     """Whether it is the zero of `0 * x`, which is there to pass NaN on."""
     return isinstance(atom, Literal) and np.array_equal(atom.val, 0)
 
 
-def _stays_finite(equation: Any) -> bool:
+def _stays_finite(equation: Equation) -> bool:
     name = equation.primitive.name
     if name == "div":
         return isinstance(equation.invars[1], Literal)
     return bool(equation.params["y"] >= 0) if name == "integer_pow" else name in _FINITE
 
 
-def _supports(equation: Any, inputs: list[_Value]) -> Callable[[], Sequence[Any]] | None:
+def _supports(equation: Equation, inputs: list[_Value]) -> Callable[[], Sequence[Any]] | None:
     """The supports of the results, if they are masks."""
     name, pairs = equation.primitive.name, list(zip(inputs, equation.invars, strict=True))
     if name == "convert_element_type" and equation.invars[0].aval.dtype == bool:
@@ -137,7 +149,7 @@ def _supports(equation: Any, inputs: list[_Value]) -> Callable[[], Sequence[Any]
     return None
 
 
-def _hides(equation: Any, inputs: list[_Value]) -> bool:
+def _hides(equation: Equation, inputs: list[_Value]) -> bool:
     """Whether it is a product of a mask and something that may not be finite."""
     name = equation.primitive.name
     if name not in ("mul", "dot_general") or not all(map(is_real, equation.invars)):
@@ -147,7 +159,7 @@ def _hides(equation: Any, inputs: list[_Value]) -> bool:
     return any(mask.support and not other.is_finite for mask, other in (inputs, inputs[::-1]))
 
 
-def _masked(equation: Any, inputs: list[_Value]) -> Any:
+def _masked(equation: Equation, inputs: list[_Value]) -> Array:
     """The product, in which a mask's zero meets a zero in place of the other factor."""
     spread = _terms(equation)
 
@@ -159,7 +171,7 @@ def _masked(equation: Any, inputs: list[_Value]) -> Any:
     return jnp.sum(terms, axis=tuple(range(equation.outvars[0].aval.ndim, terms.ndim)))
 
 
-def _terms(equation: Any) -> Callable[[int, Any], Any]:
+def _terms(equation: Equation) -> Callable[[int, Any], Any]:
     """Spreads either factor over the result's axes, followed by those that are summed."""
     result, shapes = equation.outvars[0].aval, [atom.aval.shape for atom in equation.invars]
     if equation.primitive.name == "mul":
@@ -167,7 +179,7 @@ def _terms(equation: Any) -> Callable[[int, Any], Any]:
     summed, shared = equation.params["dimension_numbers"]
     whole = (*result.shape, *(shapes[0][axis] for axis in summed[0]))
 
-    def spread(side: int, x: Any) -> Any:
+    def spread(side: int, x: AnyArray) -> Any:
         free = [a for a in range(len(shapes[side])) if a not in (*summed[side], *shared[side])]
         first = len(result.shape) - len(free) if side else len(shared[side])
         places = *range(len(shared[side])), *range(first, first + len(free))
@@ -177,14 +189,14 @@ def _terms(equation: Any) -> Callable[[int, Any], Any]:
     return spread
 
 
-def has_masks(closed: Any) -> bool:
+def has_masks(closed: ClosedJaxpr) -> bool:
     """Whether a program has a product that `masked` would rewrite."""
     survey = _Walk(is_survey=True)
     survey.run(closed, [_Value(None)] * len(closed.in_avals))
     return survey.has_masks
 
 
-def masked(function: Callable[..., Any], *args: Any) -> Any:
+def masked(function: Callable[..., Any], *args: Any) -> PyTree:
     """`function(*args)`, with its masks made explicit."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     results = _Walk(is_survey=False).run(closed, list(map(_Value, jax.tree.leaves(args))))

@@ -13,6 +13,7 @@ from jaxest._jax import (
     Captured,
     Equation,
     Program,
+    Var,
     equations_in,
     evaluate_equation,
     is_real,
@@ -41,7 +42,7 @@ def varying(values: Sequence[Value]) -> Varies:
     return functools.reduce(operator.or_, (value.varies for value in values), Varies.NEVER)
 
 
-def holds(jaxpr: Any, names: frozenset[str]) -> bool:
+def holds(jaxpr: Program, names: frozenset[str]) -> bool:
     """Whether any of these operations is applied to a real number."""
     named = (equation for equation in equations_in(jaxpr) if equation.primitive.name in names)
     return any(any(map(is_real, equation.invars)) for equation in named)
@@ -70,7 +71,7 @@ class Rewriter:
         pairs = zip(arrays, equation.outvars, strict=True)
         return [Value(x, varies if _is_inexact(v) else Varies.NEVER) for x, v in pairs]
 
-    def apply(self, equation: Any, inputs: list[Value], varies: Varies) -> list[Value] | None:
+    def apply(self, equation: Equation, inputs: list[Value], varies: Varies) -> list[Value] | None:
         """The results of an equation whose inputs vary, or None to leave it as it is."""
         name = equation.primitive.name
         # Other calls stay whole, since a switch such as `searchsorted` is known by its name.
@@ -85,15 +86,15 @@ class Rewriter:
         return None
 
 
-def _is_inexact(atom: Any) -> bool:
+def _is_inexact(atom: Var) -> bool:
     return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
 
 
-def bound(equation: Any) -> Callable[..., Array]:
+def bound(equation: Equation) -> Callable[..., Array]:
     return lambda *arrays: rebind(equation, *arrays)[0]
 
 
-def zero_where(outside: Any, function: Callable[..., Array], x: Any, *rest: Any) -> Array:
+def zero_where(outside: Array, function: Callable[..., Array], x: Array, *rest: Any) -> Array:
     """`function(x, *rest)`, or zero. Neither it nor its derivatives are taken at such an `x`."""
     return jnp.where(outside, 0, function(jnp.where(outside, 1, x), *rest))
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxest._compile import signature, threads_for
 from jaxest._loss.evaluation import Evaluation, Evaluator
@@ -26,11 +27,11 @@ class _Team:
         self._searches = [settings.optimiser._search(job, settings) for job in self.jobs]
         self.waiting = dict(enumerate(map(next, self._searches)))
 
-    def evaluate(self) -> dict[int, Any]:
+    def evaluate(self) -> dict[int, tuple[ArrayLike, ...]]:
         return self.evaluator(self.waiting)
 
     @np.errstate(all="ignore")  # A step that overflows is a point at which the model fails.
-    def answer(self, results: dict[int, Any]) -> None:
+    def answer(self, results: dict[int, tuple[ArrayLike, ...]]) -> None:
         for index, result in results.items():
             point = self._evaluations[index].point(self.waiting.pop(index).z, result)
             try:

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, ClassVar
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxest._errors import InputError, positive_number
 from jaxest._filters.runs import Run
@@ -61,7 +62,7 @@ class EM(Optimiser):
         return _iterate(self.accelerate, settings.max_steps, settings.tol, job.start, job.trace)
 
 
-def _pass(loss: Loss, packed: Any) -> Any:
+def _pass(loss: Loss, packed: Array) -> Any:
     z = packed[: loss.coordinates.unknowns.size]
     method, values = loss.objective.method, loss.coordinates.natural(z)  # type: ignore[attr-defined]
 

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from jaxest._compile import Compiled
 from jaxest._errors import InputError
@@ -64,8 +65,8 @@ def _keyed(state: Any) -> Any:
 
 @Compiled
 def _optax_update(
-    optimizer: Static, loss: Loss, mode: GradientMode, state: Any, *point: jax.Array
-) -> Any:
+    optimizer: Static, loss: Loss, mode: GradientMode, state: PyTree, *point: jax.Array
+) -> tuple[Array, PyTree]:
     """The optimiser's move and its new state. Its parameters are `z` over the units."""
     (z, units, reference), value, gradient = jnp.split(point[0], 3), *point[1:]
 
@@ -75,7 +76,7 @@ def _optax_update(
         return loss(params * units, reference)[0]
 
     @value_fn.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         query = jnp.concatenate([primals[0] * units, units, reference])
         _, value, gradient, *_ = value_and_gradient((loss, mode), query)
         return value, jnp.sum(gradient * units * tangents[0])

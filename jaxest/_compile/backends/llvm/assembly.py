@@ -10,6 +10,7 @@ from jaxest._compile.backends.llvm.graph import Node, UnsuitedError, kind_of
 from jaxest._compile.backends.llvm.modules import laid_out, modules_of
 from jaxest._compile.backends.llvm.rules.calls import constant_array, evaluate
 from jaxest._compile.backends.llvm.rules.loops import uses_of
+from jaxest._jax import Jaxpr, Var
 
 
 class Assembly(NamedTuple):
@@ -28,14 +29,14 @@ def _buffer(graph: Arrays, listed: str, place: int) -> Node:
     return address
 
 
-def _is_only_indexed(jaxpr: Any, variable: Any) -> bool:
+def _is_only_indexed(jaxpr: Jaxpr, variable: Var) -> bool:
     """Whether an array is only indexed, so that loading all its entries would be in vain."""
     uses = set(uses_of(jaxpr, variable)) if variable.aval.size > 1 else set()
     return "dynamic_slice" in uses and uses <= {"dynamic_slice", "slice", "while"}
 
 
 def assemble(
-    graph: Arrays, jaxpr: Any, constants: Mapping[Any, Any], operands: Sequence[Any]
+    graph: Arrays, jaxpr: Jaxpr, constants: Mapping[Any, Any], operands: Sequence[Var]
 ) -> Assembly:
     """Each of the program's variables that no equation makes is a constant or an operand."""
     in_avals, out_avals = ([v.aval for v in side] for side in (operands, jaxpr.outvars))

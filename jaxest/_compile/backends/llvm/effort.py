@@ -10,7 +10,7 @@ from jaxest._compile.backends.llvm.rules.calls import programs_in
 from jaxest._compile.backends.llvm.rules.loops import is_unrolled
 from jaxest._compile.backends.llvm.rules.operation import RULES
 from jaxest._compile.backends.llvm.scalars import LIBRARY
-from jaxest._jax import opened
+from jaxest._jax import Equation, Jaxpr, opened
 
 _FREE = """
     broadcast_in_dim concatenate convert_element_type copy dynamic_slice iota optimization_barrier
@@ -36,7 +36,7 @@ class Effort(NamedTuple):
     """The operations on long arrays that are executed, for which XLA has vector instructions."""
 
 
-def _operations(equation: Any) -> int:
+def _operations(equation: Equation) -> int:
     size = max(v.aval.size for v in equation.outvars)
     if equation.primitive.name == "dot_general":
         axes = equation.params["dimension_numbers"][0][0]
@@ -45,7 +45,7 @@ def _operations(equation: Any) -> int:
     return equation.invars[0].aval.size if reads else size  # type: ignore[no-any-return]
 
 
-def _in_lanes(equation: Any) -> bool:
+def _in_lanes(equation: Equation) -> bool:
     aval = equation.outvars[0].aval
     is_served = libmvec.serves(equation.primitive.name, aval.dtype, aval.size)
     return is_served and not is_long(aval.shape)
@@ -78,7 +78,7 @@ def effort_of(graph: Arrays, program: Any) -> Effort:
     return Effort(equations, size, work, bulk)
 
 
-def check_effort(graph: Arrays, program: Any, is_whole: bool) -> Effort:
+def check_effort(graph: Arrays, program: Jaxpr, is_whole: bool) -> Effort:
     """A program's effort, if it suits. A part may lie in a loop, and is allowed less bulk."""
     effort = effort_of(graph, program)
     if effort.size > _FREE_SIZE + _SIZE_PER_EQUATION * effort.equations:

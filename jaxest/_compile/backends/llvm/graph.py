@@ -36,7 +36,7 @@ class Kind:
         self.stored = {4: "float", 8: "double"}[self.size] if self.is_float else f"i{8 * self.size}"
         self.name = "i1" if self.is_bool else self.stored
 
-    def spelled(self, value: Any) -> str:
+    def spelled(self, value: float) -> str:
         if self.is_float:
             return "0x" + struct.pack(">d", value).hex()
         return str(int(value))
@@ -99,7 +99,7 @@ class Graph:
             raise UnsuitedError("too many operations")
         return number
 
-    def constant(self, kind: Kind, value: Any) -> Node:
+    def constant(self, kind: Kind, value: float) -> Node:
         key = kind, value, value == 0 and math.copysign(1, value)
         if (node := self._constants.get(key)) is None:
             value = np.asarray(value).astype(kind.dtype).item()

@@ -21,7 +21,7 @@ from jaxest._compile.backends.llvm.effort import check_effort
 from jaxest._compile.backends.llvm.graph import UnsuitedError
 from jaxest._compile.fallbacks import Speedup, fall_back
 from jaxest._garbage import without_collections
-from jaxest._jax import Tracer, ffi_call, jax_option
+from jaxest._jax import Jaxpr, Tracer, ffi_call, jax_option
 
 NAME = re.compile(r"jaxest_[0-9a-f]{32}")
 _LARGEST_BUILT_IN = 4096
@@ -31,7 +31,7 @@ _TRIFLE = 10_000
 _installed: dict[str, Future[None]] = {}
 
 
-def translate(jaxpr: Any, consts: Sequence[Any], is_owned: bool) -> Callable[..., Any] | None:
+def translate(jaxpr: Jaxpr, consts: Sequence[Any], is_owned: bool) -> Callable[..., Any] | None:
     """A traced program as a function of its arguments, or None if it is one for XLA.
 
     Where the library owns the whole program, the code is compiled in the background, and `provide`

@@ -24,7 +24,7 @@ LIBRARY = """
 
 
 class Scalars(Graph):
-    def like(self, node: Node, value: Any) -> Node:
+    def like(self, node: Node, value: float) -> Node:
         return self.constant(node.kind, value)
 
     def _folded(self, kind: Kind, function: Callable[..., Any], *operands: Node) -> Node:

@@ -29,13 +29,13 @@ for _name in "jaxest_linear_map", *_EQUINOX.split():  # diffrax's solvers have e
     CALLS[_name] = lambda e: program_of(partial(e.primitive.impl, **e.params), e)
 
 
-def _callee(graph: Arrays, equation: Any) -> Any:
+def _callee(graph: Arrays, equation: Equation) -> Any:
     if id(equation) not in graph.callees:
         graph.callees[id(equation)] = CALLS[equation.primitive.name](equation), equation
     return graph.callees[id(equation)][0]
 
 
-def programs_in(graph: Arrays, equation: Any) -> list[Any]:
+def programs_in(graph: Arrays, equation: Equation) -> list[Any]:
     """The programs that are evaluated for an equation."""
     name = equation.primitive.name
     if name in CALLS:

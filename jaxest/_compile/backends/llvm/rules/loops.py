@@ -14,7 +14,17 @@ from jaxest._compile.backends.llvm.graph import Node, kind_of
 from jaxest._compile.backends.llvm.records import Record
 from jaxest._compile.backends.llvm.rules.calls import evaluate, programs_in
 from jaxest._compile.backends.llvm.rules.operation import Operation, rule
-from jaxest._jax import jaxpr_as_fun, opened, program_of, scan_counts
+from jaxest._jax import (
+    ClosedJaxpr,
+    Equation,
+    Jaxpr,
+    Program,
+    Var,
+    jaxpr_as_fun,
+    opened,
+    program_of,
+    scan_counts,
+)
 
 ROLLED = "jaxest_rolled"
 """The name of a scope whose scans gain nothing by known indices."""
@@ -24,7 +34,7 @@ _MOST_UNROLLED = 16
 class _Carrier:
     """Takes arrays round a loop or out of a branch: short ones as nodes, the rest in memory."""
 
-    def __init__(self, graph: Arrays, variables: Sequence[Any], body: Any = None) -> None:
+    def __init__(self, graph: Arrays, variables: Sequence[Var], body: Any = None) -> None:
         self._graph, self._shapes = graph, [v.aval.shape for v in variables]
         uses = [[] if body is None else list(uses_of(body.jaxpr, v)) for v in variables]
         self._in_place = [found == ["update"] for found in uses]
@@ -63,7 +73,7 @@ class _Carrier:
         ]
 
 
-def uses_of(jaxpr: Any, variable: Any) -> Iterator[str]:
+def uses_of(jaxpr: Jaxpr, variable: Var) -> Iterator[str]:
     """What is done with an array, in loops too. One that is used by index belongs in memory."""
     yield from ("result" for atom in jaxpr.outvars if atom is variable)
     for equation in jaxpr.eqns:
@@ -124,13 +134,13 @@ def _cond(op: Operation) -> list[Array]:
         return evaluate(graph, branches[int(index.value)], op.operands[1:])
     carrier = _Carrier(graph, op.equation.outvars)
 
-    def case(branch: Any) -> list[Node]:
+    def case(branch: ClosedJaxpr) -> list[Node]:
         return carrier.pack(evaluate(graph, branch, op.operands[1:]))
 
     return carrier.unpack(graph.branch(index, [functools.partial(case, b) for b in branches]))
 
 
-def _has_loops(graph: Arrays, program: Any) -> bool:
+def _has_loops(graph: Arrays, program: Program) -> bool:
     for equation in opened(program).eqns:
         if (name := equation.primitive.name) == "scan":
             found = not is_unrolled(graph, equation)
@@ -142,7 +152,7 @@ def _has_loops(graph: Arrays, program: Any) -> bool:
     return False
 
 
-def is_unrolled(graph: Arrays, scan: Any) -> bool:
+def is_unrolled(graph: Arrays, scan: Equation) -> bool:
     """Whether to write a scan out. Known indices make stages and pivots far cheaper."""
     length, body = scan.params["length"], scan.params["jaxpr"]
     is_short = not any(is_long(variable.aval.shape) for variable in scan.outvars)

@@ -112,7 +112,7 @@ def _unstack(op: Operation) -> list[Array]:
     ]
 
 
-def _corner(op: Operation, starts: Sequence[Any], shape: Shape) -> list[Place]:
+def _corner(op: Operation, starts: Sequence[np.ndarray], shape: Shape) -> list[Place]:
     room = (whole - part for whole, part in zip(op.operands[0].shape, shape, strict=True))
     return list(map(op.graph.within, (op.graph.place(only(start)) for start in starts), room))
 

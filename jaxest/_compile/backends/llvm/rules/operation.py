@@ -7,13 +7,14 @@ import numpy as np
 
 from jaxest._compile.backends.llvm.arrays import Array, Arrays, Long, Place, Shape, boxed, is_long
 from jaxest._compile.backends.llvm.graph import Kind, Node, kind_of
+from jaxest._jax import Equation
 
 Rule = Callable[..., Any]
 RULES: dict[str, Rule] = {}
 
 
 class Operation:
-    def __init__(self, graph: Arrays, equation: Any, operands: Sequence[Any]) -> None:
+    def __init__(self, graph: Arrays, equation: Equation, operands: Sequence[Any]) -> None:
         self.graph, self.equation, self.operands = graph, equation, operands
         self.params, self.shape = equation.params, equation.outvars[0].aval.shape
         self.is_short = not is_long(self.shape) and Long not in map(type, operands)

@@ -13,7 +13,7 @@ from jaxest._compile.backends.llvm.rules.operation import Operation, rule
 _METHODS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "both", "or": "either"}
 
 
-def _neutral(name: str, kind: Kind) -> Any:
+def _neutral(name: str, kind: Kind) -> float:
     if name in ("max", "min") and not kind.is_bool:
         if kind.is_float:
             return -math.inf if name == "max" else math.inf
