@@ -65,14 +65,10 @@ FORKS = {
         "Reverse mode, 100 parameters", False, {f"{_LLVM}.libmvec:addresses": dict}
     ),
     "Long code in pieces": Fork(_NETWORK, True, {f"{_LLVM}.listing:_LONGEST_WHOLE": 10**9}),
-    "LLVM on several cores": Fork(_NETWORK, True, {f"{_LLVM}.machine:cores": _always(1)}),
     "A verb as one kernel": Fork(
         "Its gradient, by your own `jit`",
         False,
         {"_compile.fusion:fused_verb": lambda f, *a: f(*a)},
-    ),
-    "Kernels within a large step": Fork(
-        "Linear, 30 states", False, {"_compile.fusion:fused_if_large": lambda _, f: f()}
     ),
     "Large members in turn": Fork(
         "U-loop, by the EnKF", False, {"_compile.fusion:map_states": lambda _, f, x: jax.vmap(f)(x)}
@@ -107,15 +103,16 @@ FORKS = {
     "Failures explained afterwards": Fork(
         _README, True, {"_model.system:System.__init__": _explaining}
     ),
-    "Loops without reverse mode": Fork(
-        _README, True, {"_model.system:System.__init__": _reversible}
-    ),
-    "Tied derivatives": Fork(_README, True, {"_jax.derivatives:tied": _same}),
-    "L-BFGS compiled beside the loss": Fork(
-        _README, True, {"_optimise.optimisers.choice:QuasiNewton._warm_up": _always(None)}
-    ),
-    "No collections while tracing": Fork(
-        _README, True, {"_garbage:without_collections": lambda **_: contextlib.nullcontext()}
+    "Five savings while compiling": Fork(
+        _README,
+        True,
+        {
+            "_model.system:System.__init__": _reversible,
+            "_jax.derivatives:tied": _same,
+            "_optimise.optimisers.choice:QuasiNewton._warm_up": _always(None),
+            "_garbage:without_collections": lambda **_: contextlib.nullcontext(),
+            f"{_LLVM}.machine:cores": _always(1),
+        },
     ),
 }
 
