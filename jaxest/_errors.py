@@ -30,6 +30,11 @@ class UnknownNameError(InputError, KeyError, AttributeError):
         return str(self.args[0])
 
 
+def printable(text: str) -> str:
+    """Spell out control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def listing(names: Iterable[str], most: int = 8) -> str:
     """Quote names for a message, cutting a long list short."""
     quoted = [repr(name) for name in names]

@@ -15,8 +15,7 @@ import typer
 import jaxest as je
 from jaxest._cli.job import Job, Out, check_folder, draw_off_screen, publish, sentence, with_job
 from jaxest._data.files.remarks import Disagreement
-from jaxest._errors import InputError, NumericalError, suggestion
-from jaxest._report import printable
+from jaxest._errors import InputError, NumericalError, printable, suggestion
 
 NOT_CONVERGED = 3
 _MOST_PREDICTED = 12
@@ -138,7 +137,7 @@ def fit(
         chosen = je.LeastSquares(integrator=job.integrator)
     elif objective is ObjectiveName.EQUATION_ERROR:
         chosen = je.EquationError(integrator=job.integrator)
-    elif chosen is None:
+    elif chosen is None and (objective or job.method):
         chosen = je.Likelihood(job.method)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Not converged|Interrupted")  # The table says so.

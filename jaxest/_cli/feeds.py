@@ -16,9 +16,8 @@ from jaxest._data.files.growing import GrowingFile, NewRows
 from jaxest._data.files.options import HOURS, Options, choose
 from jaxest._data.files.remarks import Remarks
 from jaxest._data.files.table import FileTable
-from jaxest._errors import InputError, caseless_match, suggestion
+from jaxest._errors import InputError, caseless_match, printable, suggestion
 from jaxest._integrate import needs_of
-from jaxest._report import printable
 
 _REMEMBERED = 1000
 """A file's latest times, of which the rows are counted."""

@@ -15,8 +15,8 @@ import numpy as np
 import jaxest as je
 from jaxest._cli.feeds import Feeds, FileRow
 from jaxest._cli.job import Job, protect
-from jaxest._errors import caseless_match, listing
-from jaxest._report import csv_cell, printable
+from jaxest._errors import caseless_match, listing, printable
+from jaxest._report import csv_cell
 
 _PAUSE, _BETWEEN_SAVES = 0.5, 1.0
 

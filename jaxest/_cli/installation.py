@@ -9,7 +9,7 @@ from importlib import metadata
 import jax
 
 from jaxest._compile import describe_compilation
-from jaxest._report import printable
+from jaxest._errors import printable
 
 
 def _versions() -> str:

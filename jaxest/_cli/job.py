@@ -14,8 +14,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxest as je
-from jaxest._errors import InputError, NumericalError
-from jaxest._report import printable
+from jaxest._errors import InputError, NumericalError, printable
 
 Out = Annotated[
     Path | None, typer.Option(help="The folder for the results.  [default: results/NAME]")
@@ -104,6 +103,11 @@ class Job:
         options = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[4:]}
         for name, convert in ("rename", str), ("scale", float), ("before", float):
             options[name] = _pairs(name, options[name] or (), convert)
+        from jaxest._model.curves import variables_of
+
+        structure = self.model._structure
+        if structure.is_curve and "time" not in variables_of(structure) and not self.time:
+            options["period"] = self.period or 1  # The rows need no time, and no order.
         return options | {"interpolate": self.interpolate or False}
 
     @functools.cached_property

@@ -81,7 +81,7 @@ class Data(CensoredColumns, Displayable):
         # It also keeps the rows before it, for inputs that are still on their way.
         self._time, self._values, self._t0, self._held, self._censoring, self._earlier = leaves
         # None of these is part of the pytree, so none can cause a recompilation.
-        self._time_unit = ""
+        self._time_unit = self._time_name = ""
         self._notes: tuple[str, ...] = ()
         self._cache: dict[Any, Any] = {}
 
@@ -125,6 +125,7 @@ class Data(CensoredColumns, Displayable):
         columns, marks = split_flags(columns)
         data = cls(times, columns, t0=t0, interpolate=interpolate, **marks)
         data._notes, data._time_unit = tuple(remarks.notes), unit
+        data._time_name = str(time or frame.index.name or "")
         remarks.issue(stacklevel=2)
         return data
 
@@ -180,13 +181,22 @@ class Data(CensoredColumns, Displayable):
         return data._marked(self._layout.labels, censoring)
 
     def _with_inputs(self, names: Sequence[str]) -> "Data":
-        """The data with the values that these columns, as inputs, hold from rows left out."""
+        """The data with the values that these columns, as inputs, hold from rows left out.
+
+        The column that was taken for the time may be an input too, as the variable of a curve is.
+        """
         if self._held is None:
-            return self
+            name = self._time_name and caseless_match(self._time_name, names)
+            if not name or name in self:
+                return self
+            columns = {own: self[own] for own in self} | {name: self._time}
+            data = self._like(self._time, columns)
+            return data._but(_interpolated=(*data._interpolated, name))
         places = [self._layout.places[found][0] for name in names if (found := self._resolve(name))]
         chosen = np.isin(np.arange(self._layout.size), places)[None]
         xp: Any = jnp if is_traced(self) else np
-        return self._but(_values=xp.where(chosen, self._held, self._values), _held=None)
+        filled = self._but(_values=xp.where(chosen, self._held, self._values), _held=None)
+        return filled._with_inputs(names)
 
     def between(self, start: float | None = None, end: float | None = None) -> "Data":
         """The rows from `start` to `end`, both included; None leaves a side open."""
@@ -304,7 +314,8 @@ def _times(time: Any) -> Any:
             row = int(np.argmax(falls)) + 1
             raise InputError(
                 f"The time decreases from {time[row - 1]:.12g} to {time[row]:.12g} in row {row}; "
-                "sort the rows by time."
+                "sort the rows by time. For a model without states, rows in any order are numbered "
+                "as the time, and its variable is an input."
             )
     return time
 

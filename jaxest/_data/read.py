@@ -166,6 +166,9 @@ def _merged(tables: list[Any], options: Options, given: dict[str, Any]) -> tuple
     data = Data(times, values, t0=t0, interpolate=interpolate, **marks)
     data._notes = (*(note for table in tables for note in table.remarks.notes), *remarks.notes)
     data._caseless, data._time_unit = True, known_unit
+    if start is None and all(table.kind == "number" for table in tables):
+        heading = "".join(tables[0].settled.time or ())
+        data._time_name = options.rename.get(caseless_match(heading, options.rename), heading)
     return data, remarks
 
 

@@ -69,6 +69,8 @@ class Needs(NamedTuple):
     """To pad a short run to."""
     delayed: tuple[str, ...] = ()
     """The inputs whose values from before a part of a run matter."""
+    is_curve: bool = False
+    """Whether each row stands by itself, so that no input holds from the one before."""
 
 
 def is_long(rows: int, size: int) -> bool:
@@ -213,6 +215,13 @@ def _check_values(needs: Needs, data: Data) -> None:
             raise InputError(
                 f"The input {name!r} has no value in the first row (time {time[1]:g}); "
                 "fill that cell, or use the option before of read."
+            )
+    for name in (name for name in needs.inputs if needs.is_curve and name in data):
+        measured = [np.isfinite(data[output]) for output in needs.outputs if output in data]
+        if np.any(lacking := np.isnan(data[name]) & np.any(measured, axis=0)):
+            raise InputError(
+                f"The input {name!r} has no value in row {np.argmax(lacking)}, and a model without "
+                "states cannot take it from the row before; fill that cell, or leave the row out."
             )
     drivers = needs.inputs + needs.events
     if data._censoring is not None and (marked := data._censoring_of(drivers).any(axis=0)).any():

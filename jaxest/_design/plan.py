@@ -46,7 +46,9 @@ def _ranges(vary: Any, plan: ModelStructure, t0: float) -> dict[str, tuple[float
                 f"vary[{name!r}] must be a finite, rising (lower, upper), not {pair!r}."
             )
         ranges[name] = lower, upper
-    if "time" in ranges and plan.drift is None:
+    if "time" in ranges and plan.is_curve and plan.inputs:
+        raise InputError("To vary the time of a curve that has inputs, make it an input too.")
+    if "time" in ranges and plan.drift is None and not plan.is_curve:
         raise InputError("A step model's times lie on a grid and cannot vary; vary its inputs.")
     if "time" in ranges and ranges["time"][0] < t0:
         raise InputError(

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxest._data.data import Data
 from jaxest._design.goal import Goal
+from jaxest._filters.runs import abscissa
 from jaxest._fitting.pictures import densely
 from jaxest._integrate import Integrator
 from jaxest._lazy import pd
@@ -76,19 +77,23 @@ class Design(Displayable):
 
     def _panels(self) -> list[Panel]:
         model, plan = self._goal.model, self._goal.model._structure
-        curves: dict[str, list[Curve]] = {name: [] for name in plan.outputs.labels + plan.inputs}
+        inputs = () if plan.is_curve else plan.inputs
+        curves: dict[str, list[Curve]] = {name: [] for name in plan.outputs.labels + inputs}
+        axis = abscissa(model, self.data)
         for label, data, style in ("design", self.data, "line"), ("plan", self._plan, "dashed"):
             dense = densely(model, data, whole=True)
             run = simulate(model, dense, integrator=self._integrator, throw=False)
             for name in plan.outputs.labels:
-                curves[name].append(Curve(label, dense.time, run.outputs[name], style=style))
+                line = Curve(label, dense.time, run.outputs[name], style=style)
+                curves[name].append(abscissa(model, dense).curve(line))
                 if label == "design":
-                    curves[name].append(Curve("measured", data.time, data[name], style="points"))
-            inputs = zip(plan.inputs, np.asarray(run._inputs).T, run._interpolated, strict=True)
-            for name, values, smooth in inputs:
+                    points = Curve("measured", data.time, data[name], style="points")
+                    curves[name].append(axis.curve(points))
+            given = zip(inputs, np.asarray(run._inputs).T, run._interpolated, strict=False)
+            for name, values, smooth in given:
                 x, y = np.repeat(dense.time, 2)[1:], np.repeat(values, 2)[:-1]
                 x, y = (dense.time, values) if smooth else (x, y)
                 curves[name].append(Curve(label, x, y, style=style))
         for name in plan.event_names:
             curves[name] = [Curve("design", self.data.time, self.data[name], style="points")]
-        return [Panel(name, own) for name, own in curves.items()]
+        return [axis.panel(name, own) for name, own in curves.items()]

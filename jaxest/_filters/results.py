@@ -16,6 +16,7 @@ from jaxest._filters.troubles import troubles_in
 from jaxest._jax import is_traced, with_fields
 from jaxest._lazy import pd
 from jaxest._linalg.jacobians import mapped
+from jaxest._model.curves import Abscissa
 from jaxest._model.model import Model, system_of
 from jaxest._names import Named
 from jaxest._report import Curve, Displayable, Panel, Table, time_frame
@@ -101,9 +102,12 @@ class StateEstimate(Displayable, eqx.Module):
     def _columns(self) -> list[tuple[str, Any, Any]]:
         return _columns(self._track.states)
 
+    def _inputs(self) -> dict[str, Any]:
+        return dict(zip(self._model.input_names, np.asarray(self._track.inputs).T, strict=False))
+
     def to_frame(self) -> "pd.DataFrame":
         """A column for each state's mean, and one named `X.sd` for its standard deviation."""
-        columns = []
+        columns = list(self._inputs().items()) if self._model._structure.is_curve else []
         for name, mean, sd in self._columns():
             columns += [(name, mean)] + ([] if sd is None else [(f"{name}.sd", sd)])
         return time_frame(self.time, columns)
@@ -129,8 +133,9 @@ class StateEstimate(Displayable, eqx.Module):
             for name, mean, sd in self._columns()
             if len(mean)
         ]
-        header = "state", "first", "sd", "last", "sd"
-        return [Table(f"{self._kind} states: {span(self.time)}", header, rows, self._notes())]
+        what = "output" if self._model._structure.is_curve else "state"
+        header = what, "first", "sd", "last", "sd"
+        return [Table(f"{self._kind} {what}s: {span(self.time)}", header, rows, self._notes())]
 
     def _state_columns(self) -> list[tuple[str, Any, Any]]:
         return self._columns()
@@ -145,13 +150,14 @@ class StateEstimate(Displayable, eqx.Module):
             return within_bounds(self._model, self._track, Curve(label, self.time, mean, sd))
 
         states = {name: curve(mean, sd) for name, mean, sd in self._state_columns()}
-        panels = []
+        axis, panels = Abscissa.of(self._model._structure, self.time, self._inputs()), []
         for column, (name, mean, sd) in enumerate(_columns(self.outputs)):
             if name in states and np.array_equal(states[name].y, mean, equal_nan=True):
                 del states[name]
             title = f"{name} (output)" if name in states else name
             own = self._output_curve(curve(mean, sd), column)
-            panels.append(Panel(title, [own, *self._measured.curves(column)]))
+            curves = own, *self._measured.curves(column)
+            panels.append(axis.panel(title, list(map(axis.curve, curves))))
         return panels + [Panel(name, [own]) for name, own in states.items()]
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxest._data.data import Data
 from jaxest._errors import InputError, check_type
+from jaxest._model.curves import Abscissa
 from jaxest._model.model import Model, check_model
 
 _Member = Data | tuple[Model, Data]
@@ -15,6 +16,10 @@ class Run(NamedTuple):
     name: str
     model: Model
     data: Data
+
+
+def abscissa(model: Model, data: Data) -> Abscissa:
+    return Abscissa.of(model._structure, data.time, data._with_inputs(model.input_names))
 
 
 def split_runs(model: Model, data: Any) -> list[Run]:

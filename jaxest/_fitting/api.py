@@ -76,7 +76,7 @@ def fit(
             they run as one batch on this machine's devices.
         progress: Whether to show a progress bar; by default, on long fits in a terminal.
     """
-    objective = check_objective(objective)
+    objective = check_objective(objective, model)
     settings = Settings.of(objective, check_optimiser(optimizer), gradient, max_steps, tol)
     (problem,) = _problems({"data": split_runs(model, data)}, objective, settings, scaling, starts)
     jobs = [Job(problem, start, SearchLog()) for start in _starts(problem, starts, key)]
@@ -216,7 +216,7 @@ def fit_each(
     """
     if not isinstance(datasets, list | tuple | Mapping) or not datasets:
         raise InputError("datasets must be a list or a dict with at least one data set.")
-    objective = check_objective(objective)
+    objective = check_objective(objective, model)
     settings = Settings.of(objective, check_optimiser(optimizer), gradient, max_steps, tol)
     pairs = datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets)
     named = {f"datasets[{name!r}]": data for name, data in pairs}

@@ -110,7 +110,7 @@ def check_gradients(
     sizes = np.array([positive_number("A step", step) for step in given])
     if not len(sizes):
         raise InputError("The list of steps is empty.")
-    problem = Problem(split_runs(model, data), check_objective(objective), scaling)
+    problem = Problem(split_runs(model, data), check_objective(objective, model), scaling)
     modes = {
         "reverse mode": ReverseMode(),
         "forward mode": ForwardMode(),

@@ -1,10 +1,12 @@
 """A fit, drawn: what the model predicts over the measurements, and what it leaves."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxest._data.data import Data
 from jaxest._data.rows import with_empty_rows
-from jaxest._filters.runs import Run
+from jaxest._filters.runs import Run, abscissa
 from jaxest._fitting.record import Record
 from jaxest._loss.objectives.objective import Comparison, Misfit
 from jaxest._model.model import Model
@@ -17,6 +19,11 @@ _SMOOTH = 256
 
 def densely(model: Model, data: Data, whole: bool = False) -> Data:
     """The data with rows added where a curve would have corners; if `whole`, from `t0`."""
+    if (axis := abscissa(model, data)).is_curve and axis.is_alone:
+        if axis.name == "time":
+            return with_empty_rows(data, axis.grid(_SMOOTH), model.input_names)
+        longer = with_empty_rows(data, np.full(_SMOOTH, data.time[-1]), model.input_names)
+        return longer._overwritten([axis.name], np.r_[axis.values, axis.grid(_SMOOTH)][:, None])
     time = np.asarray(data.time)
     first = max(float(data.t0), -np.inf if whole else time[0] - (time[-1] - time[0]) / 4)
     if model._structure.drift is None or np.diff(np.r_[first, time]).max() * 200 <= np.ptp(time):
@@ -31,12 +38,12 @@ def run_panels(objective: Misfit, run: Run, compared: Comparison, suffix: str) -
     filter follows its data however wrong the model is."""
     _, model, data = run
     names, time, gate = objective._columns(model, data), data.time, objective._gate
+    axis = abscissa(model, dense := data)
     if objective._own:
-        drawn = {name: (time, compared.predicted[:, i]) for i, name in enumerate(names)}
+        outputs: Any = dict(zip(names, compared.predicted.T, strict=True))
     else:
         dense = densely(model, data)
         outputs = simulate(model, dense, integrator=objective._integrator, throw=False).outputs
-        drawn = {name: (dense.time, outputs[name]) for name in names}
     panels = []
     for column, name in enumerate(names):
         measured, own = np.asarray(data[name]), data._measured([name])
@@ -44,7 +51,8 @@ def run_panels(objective: Misfit, run: Run, compared: Comparison, suffix: str) -
             continue
         used = np.isfinite(residuals := own.without_limits(compared.residuals[:, [column]])[:, 0])
         rejected = used & (np.abs(residuals) > (gate or np.inf))
-        curves = [Curve("simulated", *drawn[name])]
+        simulated = abscissa(model, dense).curve(Curve("simulated", dense.time, outputs[name]))
+        curves = []
         if objective._steps_ahead(model):
             shown = used if not objective._filters(model) else np.ones_like(used)
             ahead = np.asarray(time)[shown], compared.predicted[shown, column]
@@ -55,8 +63,9 @@ def run_panels(objective: Misfit, run: Run, compared: Comparison, suffix: str) -
             curves.append(Curve("rejected", time, skipped, style="crosses"))
         in_sds = bool(compared.weighted[used, column].all())
         strip = Curve("measured", time, np.where(rejected, np.nan, residuals), style="points")
-        below = Panel("residuals, sds" if in_sds else "residuals", [strip])
-        panels.append(Panel(name + suffix, curves, below=below, group=run.name))
+        below = axis.panel("residuals, sds" if in_sds else "residuals", [axis.curve(strip)])
+        curves = [simulated, *map(axis.curve, curves)]
+        panels.append(axis.panel(name + suffix, curves, below=below, group=run.name))
     return panels
 
 

@@ -172,7 +172,8 @@ class FitResult(Displayable):
         Args:
             data_or_times: A `Data`, whose measurements are all used, as by `smooth`; rows after
                 them are a forecast. Or times, which get the start, inputs and events of the fitted
-                run and no measurements. For a joint fit, name the run as for `score`.
+                run and no measurements; for a curve, the values of its one variable. For a joint
+                fit, name the run as for `score`.
         """
         record = self._record
         fit, about = self._fitted("A prediction"), (record.start_times, record.has_plain_errors)

@@ -14,7 +14,7 @@ from jaxest._arrays import cut, on_device
 from jaxest._compile import Compiled
 from jaxest._data.data import Data
 from jaxest._data.rows import Rows, rows_for, with_empty_rows
-from jaxest._errors import InputError, NumericalError
+from jaxest._errors import InputError, NumericalError, listing
 from jaxest._filters.gaussian.moments import Moments
 from jaxest._filters.methods.ekf import EKF
 from jaxest._filters.results import StateEstimate, Track
@@ -33,6 +33,7 @@ from jaxest._loss.loss import places, put
 from jaxest._loss.objectives.likelihood import Likelihood
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import failure
+from jaxest._model.curves import variables_of
 from jaxest._model.model import Model, system_of, traced_as
 from jaxest._report import Curve
 from jaxest._simulate.simulate import run_forwards
@@ -111,11 +112,24 @@ def _moments(
     return mode._differentiate(at, values, jnp.where(values == 0, 1, jnp.abs(values)))
 
 
+def _on_curve(fit: Fitted, values: np.ndarray) -> tuple[Run, np.ndarray]:
+    """A run with these values of a curve's one variable, and all its rows."""
+    name, model = next(iter(fit.models.items()))
+    if not fit.are_alike():
+        raise InputError("Values alone do not say which run to predict; pass a Data.")
+    if len(names := variables_of(model._structure)) > 1:
+        raise InputError(f"This curve depends on {listing(names)}; pass a Data that has them.")
+    rows = np.arange(len(values))
+    data = Data(rows, {names[0]: values}) if model.input_names else Data(values)
+    return Run(name, model, data), rows
+
+
 def _at_times(fit: Fitted, times: Any, starts: tuple[float, ...]) -> tuple[Run, np.ndarray]:
     """The fitted run's inputs and events with rows at these times, and which rows those are."""
-    times = np.asarray(Data(np.atleast_1d(times)).time)
     name, model, data = fit.runs[0]
-    structure = model._structure
+    if (structure := model._structure).is_curve:
+        return _on_curve(fit, np.atleast_1d(times))
+    times = np.asarray(Data(np.atleast_1d(times)).time)
     if (
         not fit.are_alike()
         or len(set(starts)) != 1

@@ -11,11 +11,12 @@ import numpy as np
 from jaxest._data.censoring import filled_in
 from jaxest._errors import InputError, listing
 from jaxest._filters.outliers import ALARM, FEWEST, is_lost, outliers, typical_size
-from jaxest._filters.runs import Run
+from jaxest._filters.runs import Run, abscissa
 from jaxest._inference.noise_levels import POOLED
 from jaxest._inference.scores import predictor, with_outputs
 from jaxest._inference.uncertainty import Assessment
 from jaxest._loss.objectives.objective import Comparison, Misfit
+from jaxest._loss.problem import Problem
 
 _MOST_NAMED = 4
 
@@ -26,6 +27,7 @@ class Series(NamedTuple):
     name: str
     run: np.ndarray
     time: np.ndarray
+    """For a curve, its variable. It rises within each run."""
     measured: np.ndarray
     predicted: np.ndarray
     residuals: np.ndarray
@@ -64,12 +66,14 @@ def _series(fit: Assessment) -> list[Series]:
         flags = np.resize(flags, compared.residuals.shape)
         censoring = data._censoring_of(names := objective._columns(model, data))
         cells = compared.predicted, filled_in(compared.residuals, censoring, place), flags
+        along = abscissa(model, data).values
+        order = np.argsort(along, kind="stable")
         for column, name in enumerate(names):
             # All that a limit says of an error is by how much the prediction violates it.
             obeyed = (compared.predicted[:, column] - data[name]) * censoring[:, column] > 0
             measured = np.where(obeyed, compared.predicted[:, column], data[name])
-            own = np.full(len(data), place), data.time, measured, *(x[:, column] for x in cells)
-            used = np.isfinite(compared.residuals[:, column])
+            own = np.full(len(data), place), along, measured, *(x[:, column] for x in cells)
+            used = order[np.isfinite(compared.residuals[order, column])]
             parts.setdefault(name, []).append(tuple(np.asarray(part)[used] for part in own))
     found = [Series(n, *map(np.concatenate, zip(*own, strict=True))) for n, own in parts.items()]
     return [series for series in found if len(series.time)]
@@ -106,6 +110,10 @@ _WARNINGS = {
         "the residuals are autocorrelated, for {}. They hold fewer independent values than were "
         "counted, so the standard errors are too small. Add the missing dynamics, or process noise."
     ),
+    "shape": (
+        "the residuals are autocorrelated, for {}. The curve has the wrong shape, or the errors "
+        "are not independent, so the standard errors are too small."
+    ),
     "outliers": (
         "there are outliers, in {}. They may pull the estimates; use errors=StudentT(), or in a "
         "filter EKF(gate=...)."
@@ -116,10 +124,9 @@ _Found = tuple[str, str] | None
 
 
 class _Checks:
-    def __init__(
-        self, objective: Misfit, series: Sequence[Series], unknowns: int, runs: Sequence[str]
-    ) -> None:
-        self._runs, self._shows_noise = runs, not objective._is_squares
+    def __init__(self, problem: Problem, series: Sequence[Series]) -> None:
+        objective, unknowns = problem.objective, problem.unknowns.size
+        self._runs, self._shows_noise = problem.runs, not objective._is_squares
         self._tails, self._knows_noise = objective._errors.tails, objective._knows_noise
         self._alarm = ALARM / max(len(series), 1)
         self._limit = statistics.NormalDist().inv_cdf(1 - self._alarm / 2)
@@ -179,7 +186,8 @@ class _Checks:
         if correlation < 0.1 or score < self._limit:
             return None
         factor = math.sqrt((1 + correlation) / (1 - correlation))
-        return "memory", f"{correlation:.2f} at lag 1, which is worth a factor of {factor:.2g}"
+        kind = "shape" if self._runs[0].model._structure.is_curve else "memory"
+        return kind, f"{correlation:.2f} at lag 1, which is worth a factor of {factor:.2g}"
 
     def outliers(self, series: Series) -> _Found:
         if self._tails is not None or not self._knows_noise:
@@ -190,8 +198,9 @@ class _Checks:
         sizes_said = [f"{size:.3g} sds"] if self._shows_noise or series.known[worst] else []
         if far.any() and (not sizes_said or sizes[worst] != series.residuals[worst]):
             sizes_said.append(f"{size / typical:.3g} times the typical residual")
-        where = f" of {self._runs[series.run[worst]]!r}" if len(self._runs) > 1 else ""
-        when = f"at time {series.time[worst]:g}{where}"
+        name, model, data = self._runs[series.run[worst]]
+        when = f"at {abscissa(model, data).name} {series.time[worst]:g}"
+        when += f" of {name!r}" if len(self._runs) > 1 else ""
         figures = f"{far.sum()}, up to {' or '.join(sizes_said)} {when}"
         return ("outliers", figures) if far.any() else None
 
@@ -235,7 +244,7 @@ def findings_of(fit: Assessment) -> list[str]:
         notes += _gate_remarks(series, gate)
         series = [own.where(np.abs(own.residuals) <= gate) for own in series]
     series = [own for own in series if len(own.time)]
-    checks = _Checks(objective, series, len(fit.z), [run.name for run in problem.runs])
+    checks = _Checks(problem, series)
     # What is left of a perfect fit is the error of the arithmetic, which is anything but random.
     norm = np.linalg.norm
     noisy = [s for s in series if norm(s.measured - s.predicted) > 1e-6 * norm(np.diff(s.measured))]

@@ -86,4 +86,4 @@ def needs_of(structure: ModelStructure) -> Needs:
     size = structure.size if periodic and not structure.delayed else None
     delayed = structure.delayed if structure.settle is None else ()
     least = least_rows(structure.size)
-    return Needs(*columns, structure.dt, size=size, least_rows=least, delayed=delayed)
+    return Needs(*columns, structure.dt, (), size, least, delayed, structure.is_curve)

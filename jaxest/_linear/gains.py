@@ -17,7 +17,7 @@ from jaxest._jax import is_traced
 from jaxest._linalg.dense import covariance, divide, epsilon
 from jaxest._linear.linearize import Linearization, operating_point
 from jaxest._linear.placement import hidden_states, pair_up, place
-from jaxest._model.model import Model, check_model, system_of
+from jaxest._model.model import Model, check_states, system_of
 from jaxest._simulate.discretize import discretize
 
 
@@ -116,7 +116,7 @@ def steady_state_gain(
         dt: The time between measurements, for a `drift` model.
         state: As for `linearize`, like `inputs` and `time`.
     """
-    if (check_model(model).drift is None) != (dt is None):
+    if (check_states(model, "A steady gain").drift is None) != (dt is None):
         raise InputError(
             "Give dt, the time between measurements, for a drift model and only for that."
         )

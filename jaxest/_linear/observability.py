@@ -18,7 +18,7 @@ from jaxest._lazy import pd
 from jaxest._linalg.dense import epsilon, matmul
 from jaxest._linalg.jacobians import linearise
 from jaxest._linear.linearize import jacobians, operating_point
-from jaxest._model.model import Model, check_model, initial_factor, system_of
+from jaxest._model.model import Model, check_states, initial_factor, system_of
 from jaxest._propagate.delays import timeline_of
 from jaxest._propagate.propagate import Leg, propagate
 from jaxest._propagate.settling import start_of
@@ -88,7 +88,7 @@ def observability(
             continuously.
         scale: Scales by state. The default is a state's size, or else its initial sd, or else 1.
     """
-    structure, n = check_model(model), model._structure.states.size
+    structure, n = check_states(model, "Observability"), model._structure.states.size
     if data is not None and (state, inputs, dt) != (None, None, None):
         raise InputError(
             "Give either data, for a trajectory, or the state, inputs and dt of a point."

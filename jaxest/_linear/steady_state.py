@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxest._linear.linearize import input_vector, starting_point, time_of
-from jaxest._model.model import Model, check_model
+from jaxest._model.model import Model, check_states
 from jaxest._names import Named
 
 
@@ -21,6 +21,6 @@ def steady_state(
         inputs: A value for every input, except those that the model's `settle` gives.
         time: The time, which is held too.
     """
-    structure = check_model(model)
+    structure = check_states(model, "A steady state")
     u = input_vector(model, inputs)
     return Named(structure.all_states, starting_point(model, time_of(time), u, settle=True))

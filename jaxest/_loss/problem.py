@@ -21,14 +21,14 @@ from jaxest._loss.evaluation import Evaluator, Point, Query, gradient_evaluation
 from jaxest._loss.gradients import ForwardMode, GradientMode, ReverseMode
 from jaxest._loss.loss import Loss, common_lengths, models_at
 from jaxest._loss.objectives.error_models import Errors, Relative
-from jaxest._loss.objectives.least_squares import SumOfSquares
+from jaxest._loss.objectives.least_squares import LeastSquares, SumOfSquares
 from jaxest._loss.objectives.likelihood import Likelihood, OwnLikelihood
 from jaxest._loss.objectives.objective import Comparison, Misfit, Objective
 from jaxest._loss.objectives.own import OwnFunction, checked_number
 from jaxest._loss.parameters.coordinates import Coordinates
 from jaxest._loss.parameters.unknowns import collect, flatten
 from jaxest._model.entries import Entry
-from jaxest._model.model import Model, traced_as
+from jaxest._model.model import Model, check_model, traced_as
 from jaxest._status import Status
 
 
@@ -59,10 +59,15 @@ def failure(objective: Misfit, model: Model, data: Data) -> str | None:
     return None
 
 
-def check_objective(objective: Any) -> Misfit:
+def check_objective(objective: Any, model: Model) -> Misfit:
+    """By default the likelihood, or for a curve without any noise, the sum of squares."""
     if objective is log_likelihood:
         raise InputError("The objective is minimised; for the likelihood, pass Likelihood().")
-    objective = Likelihood() if objective is None else objective
+    if objective is None:
+        structure = check_model(model)
+        return (
+            LeastSquares() if structure.is_curve and not structure.noise_widths[2] else Likelihood()
+        )
     if callable(objective) and not isinstance(objective, type | Objective):
         return OwnLikelihood(Errors(), OwnFunction(objective, checked_number))
     wanted = "Likelihood(), LeastSquares(), EquationError() or a function of (model, data)"

@@ -13,10 +13,11 @@ import numpy as np
 from jaxest._errors import InputError, check_type, positive_number
 from jaxest._jax import is_traced
 from jaxest._model.algebraic import check_index
+from jaxest._model.curves import check_curve, no_dynamics
 from jaxest._model.declarations import Normal, name_tuple
 from jaxest._model.entries import Leaves
 from jaxest._model.source import Source
-from jaxest._model.structure import Collector, ModelStructure, Tracked
+from jaxest._model.structure import Collector, ModelStructure, Tracked, parts_of
 from jaxest._model.system import example_point, switches_of, with_code, without_kinks
 from jaxest._names import Layout
 
@@ -27,6 +28,9 @@ def build(
     drift, step, observe, dt = (given[name] for name in ("drift", "step", "observe", "dt"))
     events, algebraic = given["events"], given["algebraic"]
     settle, delay = given["settle"], given["delay"]
+    if drift is None and step is None and not parts_of(given["initial"]):
+        check_curve(given)
+        step = no_dynamics
     if (drift is None) == (step is None):
         raise InputError("A model takes either drift (continuous time) or step (discrete time).")
     if dt is not None and step is None:
@@ -145,7 +149,8 @@ def _rehearse(structure: ModelStructure, values: Sequence[Leaves]) -> ModelStruc
     def trace(values: Sequence[Leaves]) -> None:
         nonlocal structure
         starts = Source.of(structure, values).starts()
-        states = _layout("states", Source.means(starts))
+        is_curve = structure.step is no_dynamics
+        states = structure.states if is_curve else _layout("states", Source.means(starts))
         kept = tuple(own for own in structure.tracked if own.name in states.names)
         structure = dataclasses.replace(structure, states=states, all_states=states, tracked=kept)
         if structure.algebraic is not None:

@@ -30,7 +30,7 @@ class Model(Printable, eqx.Module):
 
     Every function takes `(t, x, u, p)`, the time and the states, inputs and parameters by name
     (`x.S` or `x["S"]`), and returns a dict by name. Any number can be wrapped in a `Param` to
-    have it estimated.
+    have it estimated. Without `initial`, `drift` and `step` it is a curve, and `x` is empty.
 
     Args:
         drift: The time derivative of every state, for a continuous-time model.
@@ -69,7 +69,7 @@ class Model(Printable, eqx.Module):
         drift: Function | None = None,
         step: Function | None = None,
         observe: Function,
-        initial: Mapping[str, Any] | Function | list[Any],
+        initial: Mapping[str, Any] | Function | list[Any] | None = None,
         inputs: Sequence[str] = (),
         params: Mapping[str, Any] | None = None,
         process_noise: Noise = None,
@@ -145,6 +145,7 @@ class Model(Printable, eqx.Module):
         parts |= {"inputs": structure.inputs, "outputs": structure.outputs.names}
         notes = [f"{what}: {', '.join(names)}" for what, names in parts.items() if names]
         title = "Model in continuous time" if structure.drift else "Model in discrete time"
+        title = "Model without states" if structure.is_curve else title
         return [Table(title, ("name", "value", ""), rows, notes)]
 
 
@@ -174,15 +175,22 @@ def check_model(model: object) -> ModelStructure:
     return model._structure
 
 
+def check_states(model: Model, what: str) -> ModelStructure:
+    if (structure := check_model(model)).is_curve:
+        raise InputError(f"{what} needs states, and this model has none.")
+    return structure
+
+
 def declaration(model: Model) -> dict[str, Any]:
     """The constructor's arguments that would give this model."""
     structure = model._structure
     values = [e.declaration(v) for e, v in zip(structure.entries, model._values, strict=True)]
-    as_given = "drift", "step", "observe", "inputs", "dt", "algebraic"
+    as_given = "drift", "observe", "inputs", "dt", "algebraic"
     arguments = {name: getattr(structure, name) for name in as_given}
     for name in "params", "initial", *NOISES, "delay":
         arguments[name] = fill(getattr(structure, name), values)
     arguments["settle"] = structure.settle is not None and (fill(structure.settle, values) or True)
+    arguments["step"] = None if structure.is_curve else structure.step
     return arguments | {"bounds": dict(structure.bounds), "events": dict(structure.events)}
 
 

@@ -146,6 +146,10 @@ class ModelStructure:
         return limits[:, 0], limits[:, 1]
 
     @property
+    def is_curve(self) -> bool:
+        return not self.all_states.size
+
+    @property
     def bounded(self) -> bool:
         """Whether a state that has dynamics is."""
         return any(name not in self.algebraics.places for name, _ in self.bounds)

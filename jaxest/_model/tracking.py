@@ -81,7 +81,7 @@ def track(
 
     kind, span = ("drift", None) if structure.drift else ("step", structure.dt or 1.0)
     tracked = Tracked(name, is_input, reversion is not None)
-    dynamics: Any = _Extended(arguments[kind], tracked, span, slope is not None)
+    dynamics: Any = _Extended(getattr(structure, kind), tracked, span, slope is not None)
     if isinstance(structure.drift, Resetting):
         dynamics = Resetting(dynamics, structure.drift.reset)
     changes = {

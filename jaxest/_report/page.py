@@ -9,11 +9,11 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-from jaxest._errors import InputError
+from jaxest._errors import InputError, printable
 from jaxest._lazy import pd, plt
 from jaxest._report.display import Displayable
 from jaxest._report.files import to_json
-from jaxest._report.tables import Table, frame_csv, frame_table, printable
+from jaxest._report.tables import Table, frame_csv, frame_table
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 70rem; margin: 2rem auto;

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Final
 
 import numpy as np
 
+from jaxest._errors import printable
 from jaxest._lazy import plt
-from jaxest._report.tables import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,13 +10,10 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from jaxest._errors import printable
+
 MOST_ROWS = 40
 _CELLS = 100_000
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, which a terminal would obey."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 class Rounded(float):

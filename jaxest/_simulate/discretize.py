@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxest._errors import InputError, positive_number
 from jaxest._integrate import Integrator, Interval, Memory, check_integrator
-from jaxest._model.model import Model, check_model, declaration
+from jaxest._model.model import Model, check_states, declaration
 from jaxest._model.namespace import Namespace, contents
 from jaxest._model.source import Factor, Source
 from jaxest._model.structure import ModelStructure
@@ -24,7 +24,7 @@ def discretize(model: Model, dt: float, *, integrator: Integrator | None = None)
     Its process noise is the diffusion integrated over the step, and all numbers keep their
     names. `Integrator(diffrax.Euler(), steps=1)` gives Euler's discretisation.
     """
-    structure = check_model(model)
+    structure = check_states(model, "discretize")
     if structure.drift is None:
         raise InputError("The model is in discrete time already.")
     integrator = check_integrator(integrator)

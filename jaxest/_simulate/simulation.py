@@ -10,6 +10,7 @@ from jaxest._data.data import Data
 from jaxest._data.rows import Row
 from jaxest._jax import is_traced
 from jaxest._lazy import pd
+from jaxest._model.curves import Abscissa
 from jaxest._model.structure import ModelStructure
 from jaxest._names import Named
 from jaxest._report import Curve, Displayable, Panel, Table, time_frame
@@ -96,13 +97,16 @@ class Simulation(Displayable, eqx.Module):
     def _panels(self) -> list[Panel]:
         measured = np.asarray(self._table.outputs).T
         smooth = dict(zip(self._structure.inputs, self._interpolated, strict=True))
-        panels = []
+        inputs = dict(zip(smooth, np.asarray(self._inputs).T, strict=True))
+        axis, panels = Abscissa.of(self._structure, self.time, inputs), []
         for index, (kind, name, values) in enumerate(self._series()):
+            if kind == "input" and axis.is_curve:
+                break
             held = kind == "input" and not smooth[name]
             curves = [Curve("simulated", self.time, values, style="steps" if held else "line")]
             if kind == "output" and not np.isnan(measured[index]).all():
                 curves += self._table.measured.curves(index)
-            panels.append(Panel(name, curves))
+            panels.append(axis.panel(name, list(map(axis.curve, curves))))
         return panels
 
 
