@@ -13,7 +13,7 @@ from jaxest._errors import InputError, whole_number
 from jaxest._filters.method import Method
 from jaxest._filters.runs import Run, Runs, split_runs
 from jaxest._fitting.collection import FitDict, FitList
-from jaxest._fitting.conclusion import best_of, result_of
+from jaxest._fitting.conclusion import result_of
 from jaxest._fitting.result import FitResult
 from jaxest._loss.gradients import GradientMode
 from jaxest._loss.loss import common_lengths
@@ -23,7 +23,8 @@ from jaxest._loss.parameters.starts import spread_out
 from jaxest._loss.problem import Problem, check_objective
 from jaxest._model.model import Model
 from jaxest._optimise.batches.confirm import confirm
-from jaxest._optimise.batches.dispatch import run_batch
+from jaxest._optimise.batches.multistart import search_from
+from jaxest._optimise.optima import best_of
 from jaxest._optimise.optimiser import Job, Settings
 from jaxest._optimise.optimisers.choice import check_optimiser
 from jaxest._optimise.optimisers.em import EM
@@ -148,10 +149,10 @@ def _each(sets: Mapping[str, Any], function: Callable[[Any], Any]) -> dict[str, 
 
 
 def _search(
-    groups: Sequence[Sequence[Job]], settings: Settings, executor: Any, progress: bool | None
+    groups: Sequence[list[Job]], settings: Settings, executor: Any, progress: bool | None
 ) -> None:
     """Run the starts of each problem."""
-    run_batch([job for group in groups for job in group], settings, executor, progress)
+    search_from(groups, settings, executor, progress)
     if not settings.optimiser._judges_itself:
         best = (best_of(group[0].problem, [job.trace for job in group]) for group in groups)
         pairs = zip(groups, best, strict=True)

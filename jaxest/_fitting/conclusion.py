@@ -9,6 +9,7 @@ from jaxest._fitting.record import Record
 from jaxest._fitting.result import FitResult
 from jaxest._inference.uncertainty import Assessment
 from jaxest._loss.problem import Problem
+from jaxest._optimise.optima import best_of, optima_of, tie
 from jaxest._optimise.optimiser import Settings
 from jaxest._optimise.trace import SearchLog
 
@@ -21,6 +22,8 @@ def result_of(problem: Problem, settings: Settings, traces: Sequence[SearchLog])
     extras = ["priors"] * problem.unknowns.has_prior + ["a penalty"] * bool(
         problem.objective._penalty
     )
+    optima, natural = optima_of(problem, traces), problem.coordinates.natural
+    rows = [[own.value, starts, *natural(own.best.z)] for own, starts in optima if own.best]
     record = Record(
         label + (" with " + " and ".join(extras) if extras else ""),
         problem.unknowns.labels,
@@ -32,24 +35,12 @@ def result_of(problem: Problem, settings: Settings, traces: Sequence[SearchLog])
         [run.name for run in problem.runs],
         list(problem.held),
         np.array([trace.value for trace in traces]),
-        _tie(problem, trace),
+        tie(problem, trace),
         tuple(float(run.data.t0) for run in problem.runs),
         problem.objective._errors.scaling is None,
+        np.reshape(rows, (-1, 2 + problem.unknowns.size)),
+        sum(trace.is_moved and math.isfinite(trace.value) for trace in traces),
     )
-    context = None if best is None else Assessment(problem, settings, trace)
+    others = [optimum.trace for optimum in optima[1:]]
+    context = None if best is None else Assessment(problem, settings, trace, others)
     return FitResult(record, problem.unknowns, problem.runs, context)
-
-
-def _tie(problem: Problem, trace: SearchLog) -> float:
-    """A hundredth of a unit of log-likelihood."""
-    if trace.best is None or not math.isfinite(trace.value):
-        return 0.0
-    return 0.02 * problem.scale(trace.best) / problem.measurements
-
-
-def best_of(problem: Problem, traces: Sequence[SearchLog]) -> SearchLog:
-    """The search with the lowest loss; of several with the same, one that has converged."""
-    lowest = min(traces, key=lambda trace: trace.value)
-    reach = lowest.value + _tie(problem, lowest) / 10
-    same = [trace for trace in traces if trace.converged and trace.value <= reach]
-    return min(same, key=lambda trace: trace.value, default=lowest)

@@ -30,9 +30,13 @@ class Record:
     start_losses: np.ndarray
     tie: float
     """The difference within which two starts have reached the same loss."""
-    start_times: tuple[float, ...] = ()
+    start_times: tuple[float, ...]
     """Each run's `t0`."""
-    has_plain_errors: bool = True
+    has_plain_errors: bool
+    optima: np.ndarray
+    """A row for each, best first: its loss, its count of starts, and its values."""
+    moved: int
+    """How many starts were moved because the model failed there."""
 
 
 class Stored(NamedTuple):
@@ -76,20 +80,26 @@ def decode(path: str | os.PathLike[str]) -> Stored:
 
     try:
         p = len(stored["estimates"])
+        loss, values = float(stored["loss"]), numbers(list(stored["estimates"].values()), p)
+        losses = numbers(stored["start_losses"], -1)
+        tie = float(stored.get("tie", 1e-5 * abs(loss)))
+        only = [[loss, np.sum(losses <= loss + tie), *values]] if np.isfinite(loss) else []
         record = Record(
             str(stored["objective"]),
             list(stored["estimates"]),
-            numbers(list(stored["estimates"].values()), p),
-            float(stored["loss"]),
+            values,
+            loss,
             bool(stored["converged"]),
             str(stored["message"]),
             numbers(stored["history"], -1),
             list(map(str, stored["runs"])),
             list(map(str, stored["held"])),
-            numbers(stored["start_losses"], -1),
-            float(stored.get("tie", 1e-5 * abs(float(stored["loss"])))),
+            losses,
+            tie,
             tuple(map(float, stored.get("start_times", ()))),
             bool(stored.get("has_plain_errors", True)),
+            numbers(stored.get("optima", only), -1, 2 + p),
+            int(stored.get("moved", 0)),
         )
         given = stored["criteria"]
         counts = int(given["measurements"]), int(given["parameters"])

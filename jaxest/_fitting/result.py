@@ -18,7 +18,7 @@ from jaxest._filters.runs import Run, Runs, split_runs
 from jaxest._fitting import record as storage
 from jaxest._fitting.pictures import run_panels, starts_panel
 from jaxest._fitting.record import Record, Stored
-from jaxest._fitting.summary import remarks, roughness, table
+from jaxest._fitting.summary import RIVAL, remarks, rivalry, roughness, table
 from jaxest._inference.criteria import Criteria, criteria_of
 from jaxest._inference.derived import Derived
 from jaxest._inference.fitted import Fitted
@@ -81,8 +81,18 @@ class FitResult(Displayable):
 
     @property
     def start_losses(self) -> np.ndarray:
-        """The loss reached from each start; infinite where the model failed there."""
+        """The loss reached from each start; infinite where the model failed and stayed so."""
         return self._record.start_losses
+
+    @property
+    def optima(self) -> "pd.DataFrame":
+        """A row per distinct optimum, best first: its `loss`, its count of `starts`, its estimates.
+
+        If a parameter has one of those two names, the column is `fit.loss` or `fit.starts`.
+        """
+        labels = self._record.labels
+        names = [f"fit.{name}" if name in labels else name for name in ("loss", "starts")]
+        return pd.DataFrame(self._record.optima, columns=names + labels).astype({names[1]: int})
 
     @functools.cached_property
     def models(self) -> dict[str, Model]:
@@ -206,6 +216,7 @@ class FitResult(Displayable):
             key: A seed or JAX key.
             progress: As for `fit`.
         """
+        self._warn_of_rivals()
         return sample(self._context("A posterior"), draws, chains, key, progress)
 
     def _fitted(self, what: str) -> Fitted:
@@ -219,6 +230,12 @@ class FitResult(Displayable):
             notes = [*notes, "The fit has not converged, so this uncertainty may be far off."]
         for note in notes:
             warnings.warn(note, RuntimeWarning, stacklevel=3)
+        self._warn_of_rivals(stacklevel=4)
+
+    def _warn_of_rivals(self, stacklevel: int = 3) -> None:
+        if len(self._record.optima) > 1 and any(n.startswith(RIVAL) for n in self._findings):
+            note = "This holds around the estimates, but the data allow other optima; see .optima."
+            warnings.warn(note, RuntimeWarning, stacklevel=stacklevel)
 
     def profile(
         self, name: str, *, level: float = 0.95, values: Any = (), executor: Executor | None = None
@@ -256,6 +273,7 @@ class FitResult(Displayable):
             executor: As for `fit`.
             progress: As for `fit`.
         """
+        self._warn_of_rivals()
         return bootstrap(self._context("A bootstrap"), replicates, key, executor, progress)
 
     def to_frame(self) -> "pd.DataFrame":
@@ -325,10 +343,12 @@ class FitResult(Displayable):
 
     @functools.cached_property
     def _findings(self) -> list[str]:
-        if self._known_context is None:
+        if (fit := self._known_context) is None:
             return []
-        rough = self._known_context.curvature.is_rough if self._assessable() else np.zeros(0)
-        return roughness(self._record.labels, rough) + findings_of(self._known_context)
+        if not self._assessable():
+            return findings_of(fit)
+        labels = self._record.labels
+        return rivalry(labels, fit) + roughness(labels, fit.curvature.is_rough) + findings_of(fit)
 
     @functools.cached_property
     def _criteria(self) -> Criteria:

@@ -8,10 +8,11 @@ import numpy as np
 from jaxest._errors import listing
 from jaxest._fitting.record import Record
 from jaxest._inference.criteria import Criteria
-from jaxest._inference.uncertainty import Uncertainty
+from jaxest._inference.uncertainty import Assessment, Uncertainty
 from jaxest._report import Table, to_digits
 
 _MOST_REMARKS = 6
+RIVAL = "Warning: the data do not rule out another optimum"
 _DOUBTS = "Warning", "Not identifiable"
 
 
@@ -68,12 +69,32 @@ def roughness(labels: list[str], is_rough: np.ndarray) -> list[str]:
     ]
 
 
+def rivalry(labels: list[str], fit: Assessment) -> list[str]:
+    """The other optima that the data do not rule out, by the numbers in which they differ most."""
+    natural, notes = fit.problem.coordinates.natural, []
+    for rival in fit.rivals(0.95)[:_MOST_REMARKS]:
+        values = natural(rival.z)
+        with np.errstate(all="ignore"):
+            gaps = np.nan_to_num(np.abs(values - natural(fit.z)) / fit.uncertainty.stderr)
+        shown = sorted(i for i in np.argsort(-gaps)[:_MOST_REMARKS] if gaps[i] >= gaps.max() / 20)
+        notes.append(
+            f"{RIVAL}, with a loss of {rival.trace.value:.6g}: "
+            f"{', '.join(f'{labels[i]} = {values[i]:.4g}' for i in shown)}. The intervals span "
+            "both, while the standard errors hold only around the estimates."
+        )
+    return notes
+
+
 def _starts(record: Record) -> list[str]:
     if len(losses := record.start_losses) < 2:
         return []
     same, failed = np.sum(losses <= record.loss + record.tie), np.isinf(losses).sum()
     notes = [f"{same} of {len(losses)} starts reached this loss."]
     notes[0] += f" {failed} failed." if failed else ""
+    if record.moved:
+        notes[0] += f" The model failed at {record.moved}, which were moved to where it works."
+    if len(record.optima) > 1:
+        notes[0] += f" They found {len(record.optima)} optima; see .optima."
     if same == 1:
         notes[0] += " More starts may find a lower one."
     return notes

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxest._errors import listing
-from jaxest._inference.intervals import critical_value
+from jaxest._inference.quantiles import critical_value
 from jaxest._inference.uncertainty import Uncertainty
 
 _CANCELLED = 3e-3

@@ -1,52 +1,24 @@
 """Confidence intervals from standard errors."""
 
-import functools
-import statistics
 from typing import Any
 
 import numpy as np
 
 from jaxest._errors import InputError, positive_number
+from jaxest._inference.quantiles import chi2_quantile, critical_value, normal_quantile
 from jaxest._inference.uncertainty import Uncertainty
-from jaxest._lazy import special
 from jaxest._loss.parameters.unknowns import Unknowns
 
 LEVELS = 0.68, 0.8, 0.9, 0.95, 0.99
 """At which the ends of a profile are found. Those at other levels are interpolated."""
 _NEAR = 3
 """Standard errors from a bound, within which no symmetric interval will do."""
-_MANY = 30
-"""Degrees of freedom from which series serve, which spares a summary the import of SciPy."""
-_STUDENT = (
-    np.array([1, 1]) / 4,
-    np.array([5, 16, 3]) / 96,
-    np.array([3, 19, 17, -15]) / 384,
-    np.array([79, 776, 1482, -1920, -945]) / 92160,
-)
-"""Fisher's expansion of Student's quantile in powers of 1 / dof, as polynomials in z squared."""
-_normal = statistics.NormalDist().inv_cdf
 
 
 def check_level(level: Any) -> float:
     if positive_number("level", level) >= 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)
-
-
-@functools.lru_cache(maxsize=256)
-def critical_value(dof: float, level: float) -> float:
-    """How many standard errors an interval reaches: Student's t if the noise was estimated."""
-    z = _normal((1 + level) / 2)
-    if dof >= _MANY and z < 3:
-        series = (np.polyval(own, z * z) for own in _STUDENT)
-        return float(z * (1 + sum(term / dof**power for power, term in enumerate(series, 1))))
-    return float(special.stdtrit(max(dof, 1), (1 + level) / 2))
-
-
-def _chi2(dof: float, below: float) -> float:
-    if dof >= _MANY:
-        return float(dof * (1 - 2 / (9 * dof) + _normal(below) * np.sqrt(2 / (9 * dof))) ** 3)
-    return float(special.chdtri(dof, 1 - below))
 
 
 def is_near_a_bound(unknowns: Unknowns, values: np.ndarray, uncertainty: Uncertainty) -> np.ndarray:
@@ -66,8 +38,8 @@ def intervals(
     (lower, upper), stderr = unknowns.limits, uncertainty.stderr
     below, above = values - lower, upper - values
     critical = np.array([critical_value(dof, level) for dof in uncertainty.dofs])
-    nodes = [0, *(_normal((1 + known) / 2) for known in LEVELS)]
-    reach = _normal((1 + level) / 2)
+    nodes = [0, *(normal_quantile((1 + known) / 2) for known in LEVELS)]
+    reach = normal_quantile((1 + level) / 2)
 
     def end(sign: int) -> np.ndarray:
         # The odds below / above change by this factor; a missing bound drops out of them.
@@ -80,7 +52,7 @@ def intervals(
         ends = np.where(is_symmetric, values + half, ends)
         for index in np.flatnonzero(uncertainty.is_level & np.isfinite(stderr) & (stderr > 0)):
             count = (values[index] / stderr[index]) ** 2 / 2
-            spread = _chi2(count / uncertainty.widening[index] ** 2, (1 - sign * level) / 2)
+            spread = chi2_quantile(count / uncertainty.widening[index] ** 2, (1 - sign * level) / 2)
             ends[index] = values[index] * np.sqrt(count / np.float64(spread))
         for index in np.flatnonzero(~np.isnan(profiled).all(axis=(1, 2))):
             known = np.r_[values[index], profiled[index, :, int(sign > 0)]]

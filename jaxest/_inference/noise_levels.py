@@ -97,7 +97,7 @@ def _slopes(
     problem: Problem, best: Point, moves: np.ndarray, evaluate: Callable[[np.ndarray], Point]
 ) -> np.ndarray:
     """The residuals' derivatives along the columns of `moves`, by central differences."""
-    nat, columns = 2 * problem.scale(best) / problem.measurements, []
+    nat, columns = problem.nat(best), []
     for move in moves.T:
         curved = np.max(np.abs(move[problem.coordinates.bounded]), initial=1e-300)
         step = min(0.03 * np.sqrt(nat), 0.01 / curved)

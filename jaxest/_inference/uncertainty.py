@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxest._inference.noise_levels import Levels, Spread, levels_of, spread_of
+from jaxest._inference.quantiles import critical_value
 from jaxest._loss.evaluation import Point, Query
 from jaxest._loss.problem import Problem
 from jaxest._optimise.convergence.curvature import Curvature, explore
@@ -55,8 +56,15 @@ class Uncertainty:
 class Assessment:
     """The surroundings of a fit's best point, measured when they are first needed."""
 
-    def __init__(self, problem: Problem, settings: Settings, trace: SearchLog) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        trace: SearchLog,
+        others: Sequence[SearchLog] = (),
+    ) -> None:
         assert trace.best is not None
+        self._others = [Assessment(problem, settings, other) for other in others]
         self.problem, self.settings, self.trace, self.z = problem, settings, trace, trace.best.z
         self.reference = self.z if trace.reference is None else trace.reference
         self.units = np.ones(len(self.z)) if trace.units is None else trace.units
@@ -127,6 +135,16 @@ class Assessment:
     def per_nats(self) -> np.ndarray:
         """The rise in each unknown's profile that is worth one unit of log-likelihood."""
         return 2 * self.factors if self.problem.objective._is_squares else np.ones(len(self.z))
+
+    def height_of(self, other: "Assessment") -> float:
+        """How far the loss of another optimum lies above this one's, in sds."""
+        rise = max(other.trace.value - self.trace.value - self.scales.noise, 0)
+        return float(np.sqrt(2 * rise / max(self.uncertainty.per_nat, 1e-300)))
+
+    def rivals(self, level: float) -> list["Assessment"]:
+        """The other optima that a likelihood-ratio test at this level does not reject."""
+        most = critical_value(self.uncertainty.dof, level) if self._others else 0
+        return [other for other in self._others if self.height_of(other) < most]
 
     def _dofs(self) -> np.ndarray:
         """Satterthwaite's, for a variance that is a sum over groups."""

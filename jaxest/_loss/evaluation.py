@@ -14,8 +14,10 @@ from jaxest._compile import Chunk
 from jaxest._linalg.dense import dot
 from jaxest._loss.gradients import ForwardMode, GradientMode
 from jaxest._loss.loss import Loss
+from jaxest._loss.objectives.objective import Comparison
 
-_FEW = 16
+MOST_CURVED = 24
+"""Unknowns up to which forward mode gives a curvature with every gradient."""
 
 
 class Query(NamedTuple):
@@ -40,7 +42,7 @@ class Point(NamedTuple):
     """Infinite where the model failed, or its gradient did."""
     gradient: np.ndarray
     curvature: np.ndarray | None = None
-    """That of Gauss and Newton."""
+    """That of Gauss and Newton, or the Fisher information."""
     compared: tuple[np.ndarray, ...] = ()
     """For each group of runs, their stacked `Comparison`s, of shape (4, runs, time, columns)."""
 
@@ -113,9 +115,12 @@ class Evaluator:
 
 
 def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False) -> Evaluation:
-    """Where the curvature of a sum of squares costs little, it is always included."""
-    cheap = isinstance(mode, ForwardMode) and loss.coordinates.unknowns.size <= _FEW
-    curvature = curvature or (cheap and loss.objective._is_squares)
+    """Where the curvature costs little, and describes the loss well, it is always included."""
+    objective = loss.objective
+    is_plain = objective._knows_noise and not (objective._errors.tails or objective._gate)
+    is_plain = is_plain and not any(objective._filters(group.models) for group in loss.groups)
+    cheap = isinstance(mode, ForwardMode) and loss.coordinates.unknowns.size <= MOST_CURVED
+    curvature = curvature or (cheap and (objective._is_squares or is_plain))
 
     def point(z: np.ndarray, results: tuple[ArrayLike, ...]) -> Point:
         count = 4 if curvature else 3
@@ -135,15 +140,43 @@ def value_and_gradient(fixed: tuple[Loss, GradientMode], packed: Array) -> tuple
 
 
 def _with_curvature(fixed: tuple[Loss, GradientMode], packed: Array) -> tuple[Array, ...]:
-    """A sum of squares and its priors, with the Hessian of Gauss and Newton."""
+    """The loss and its gradient, with the part of its Hessian that first derivatives give."""
     (loss, mode), (z, units, reference) = fixed, jnp.split(packed, 3)
     loss = loss.forward_only(not mode._reverses)
-    terms = functools.partial(loss.terms, reference=reference)
-    residuals, jacobian, (doubt, *compared) = mode._differentiate(terms, z, units)
-    value, gradient = dot(residuals, residuals), 2 * dot(residuals, jacobian)
-    curvature = 2 * dot(jacobian.T, jacobian)
+    of = _gauss_newton if loss.objective._is_squares else _fisher
+    value, gradient, curvature, (doubt, *compared) = of(loss, mode, z, units, reference)
     if loss.has_prior:
         prior, slope = jax.value_and_grad(loss.prior)(z)
         value, gradient = value + prior, gradient + slope
         curvature += jax.hessian(loss.prior)(z)
-    return *Evaluated(doubt, value, gradient), curvature, *compared
+    return *Evaluated.of(doubt, value, gradient), curvature, *compared
+
+
+def _gauss_newton(loss: Loss, mode: GradientMode, z: Array, units: Array, reference: Array) -> Any:
+    residuals, jacobian, rest = mode._differentiate(lambda z: loss.terms(z, reference), z, units)
+    return (
+        dot(residuals, residuals),
+        2 * dot(residuals, jacobian),
+        2 * dot(jacobian.T, jacobian),
+        rest,
+    )
+
+
+def _fisher(loss: Loss, mode: GradientMode, z: Array, units: Array, reference: Array) -> Any:
+    """The information in each measurement's predicted mean and sd.
+
+    That in an sd is half expected and half observed, which keeps a step in it below a factor of e.
+    """
+
+    def parts(z: Array) -> tuple[Array, Any]:
+        terms, rest = loss.terms(z, reference)
+        cells = [Comparison(*own) for own in rest[1:]]
+        residuals, sd = (jnp.concatenate([c[k].ravel() for c in cells]) for k in (1, 2))
+        pairs = jnp.where(jnp.isnan(residuals)[None], 0, jnp.stack([residuals, jnp.log(sd)]))
+        return jnp.append(pairs, jnp.sum(terms)), rest
+
+    values, slopes, rest = mode._differentiate(parts, z, units)
+    residuals, (of_residuals, of_sds) = jnp.split(values[:-1], 2)[0], jnp.split(slopes[:-1], 2)
+    of_means = of_residuals + residuals[:, None] * of_sds
+    rows = jnp.concatenate([of_means, jnp.hypot(1, residuals)[:, None] * of_sds])
+    return values[-1], slopes[-1], dot(rows.T, rows), rest

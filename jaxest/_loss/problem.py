@@ -17,7 +17,7 @@ from jaxest._filters.api import log_likelihood
 from jaxest._filters.runs import Run
 from jaxest._jax import under_transformation
 from jaxest._linalg.dense import epsilon
-from jaxest._loss.evaluation import Evaluator, Point, Query, gradient_evaluation
+from jaxest._loss.evaluation import MOST_CURVED, Evaluator, Point, Query, gradient_evaluation
 from jaxest._loss.gradients import ForwardMode, GradientMode, ReverseMode
 from jaxest._loss.loss import Loss, common_lengths, models_at
 from jaxest._loss.objectives.error_models import Errors, Relative
@@ -90,15 +90,15 @@ def _default_mode(
 ) -> GradientMode:
     """Forward mode compiles in half the time, but each parameter adds to the cost of a call.
 
-    That cost is far greater where a covariance is carried along, and many starts multiply it.
+    That cost is far greater where a covariance is carried along. Without one, many starts gain by
+    the curvature that comes with forward mode.
     """
     structures = [run.model._structure for run in runs]
     carries = any(objective._filters(run.model) for run in runs)
     code = [captured for structure in structures for _, captured in structure.code]
     code += objective._own.code if objective._own else []
     possible = not any(captured.has_only_reverse_mode for captured in code)
-    is_long = starts >= 20 and not objective._is_squares
-    is_few = unknowns <= (3 if carries or is_long else 12)
+    is_few = unknowns <= (3 if carries else MOST_CURVED if starts >= 8 else 12)
     return ForwardMode() if possible and is_few else ReverseMode()
 
 
@@ -191,6 +191,10 @@ class Problem:
         prior = self.measurements * self.loss.has_prior
         floor = max(epsilon() ** 0.8, 1e-9 if self.integrates else 0) * self.magnitude(point)
         return max(abs(point.value) + floor + prior, 1e-290)
+
+    def nat(self, point: Point) -> float:
+        """The change in the loss that is worth about one unit of log-likelihood."""
+        return 2 * self.scale(point) / self.measurements
 
     def encode(self, values: Mapping[str, Any]) -> np.ndarray:
         """The start with some values, in natural units, replaced."""

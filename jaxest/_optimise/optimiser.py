@@ -29,12 +29,16 @@ class Job(NamedTuple):
     trace: SearchLog
     pinned: int | None = None
     """A coordinate that keeps its starting value."""
+    budget: int | None = None
+    """If given, it only scouts: it ends without a verdict, at rest or after so many steps."""
 
 
 class Optimiser(abc.ABC):
     _needs_curvature: ClassVar[bool] = False
     """Whether points must come with that of Gauss and Newton."""
     _needs_scaling: ClassVar[bool] = False
+    _descends: ClassVar[bool] = False
+    """Whether every step lowers the loss, and the search may help it with Newton's."""
     _refits: ClassVar[bool] = True
     """Whether it reaches a minimum without any tuning, as a bootstrap needs."""
     _profiles: ClassVar[bool] = True

@@ -24,6 +24,8 @@ class SearchLog:
     converged: bool = False
     message: str = INTERRUPTED
     finished: bool = False
+    is_moved: bool = False
+    """Whether the model failed at its first start."""
     curvature: "Curvature | None" = None
     """On which the claim of convergence rests."""
     units: np.ndarray | None = None
@@ -32,6 +34,7 @@ class SearchLog:
 
     def begin(self, point: Point) -> bool:
         """Note the start, and say whether a search can go on from it."""
+        del self.history[-1:]  # A search that goes on starts at its last point.
         self.note(point)
         if not np.isfinite(point.value):
             self.message = "The model fails at the start."

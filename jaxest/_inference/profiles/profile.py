@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxest._arrays import as_numbers
 from jaxest._errors import InputError, suggestion
-from jaxest._inference.intervals import critical_value
+from jaxest._inference.quantiles import critical_value
 from jaxest._inference.uncertainty import Assessment
 from jaxest._lazy import pd
 from jaxest._loss.problem import Problem
@@ -128,23 +128,32 @@ class _Walk:
         return np.nan
 
 
-def profile(fit: Assessment, name: str, level: float, further: Any, executor: Any) -> Profile:
+class _Branch(NamedTuple):
+    """The profile around one optimum."""
+
+    ends: list[tuple[float, str]]
+    points: list[tuple[float, float]]
+
+    def below(self, branches: Sequence["_Branch"]) -> list[tuple[float, float]]:
+        """Its points at which no other is lower."""
+        lines = [np.transpose(other.points) for other in branches if other is not self]
+        return [
+            (x, y)
+            for x, y in self.points
+            if all(y <= np.interp(x, *own, np.inf, np.inf) for own in lines)
+        ]
+
+
+def _branch(
+    fit: Assessment,
+    index: int,
+    per_nat: float,
+    critical: float,
+    positions: list[float],
+    executor: Any,
+) -> _Branch:
     problem, best, uncertainty = fit.problem, fit.best, fit.uncertainty
-    coordinates, labels = problem.coordinates, problem.unknowns.labels
-    if name not in labels:
-        raise InputError(f"The fit has no single number named {name!r}; {suggestion(name, labels)}")
-    if any(m.entry.kind == "covariance" and name in m.labels for m in problem.unknowns.parts):
-        raise InputError(f"{name!r} is an entry of a covariance matrix, which cannot be profiled.")
-    index = labels.index(name)
-    if not 0 < (per_nat := float(fit.per_nats[index])) < np.inf:
-        raise InputError(
-            "A profile needs a noise level, and this fit leaves no residuals to give one."
-        )
-    check_executor(executor)
-    dof = uncertainty.dofs[index] if problem.objective._is_squares else np.inf
-    critical = critical_value(dof, level)
-    positions = _positions(problem, index, further)
-    walk = _Walk(fit, index, per_nat)
+    coordinates, walk = problem.coordinates, _Walk(fit, index, per_nat)
 
     def natural(position: float) -> float:
         z = best.z.copy()
@@ -172,17 +181,49 @@ def profile(fit: Assessment, name: str, level: float, further: Any, executor: An
     if positions:
         walk.refit(positions, executor)
     points = sorted((natural(at), p.value) for at, p in walk.found.items() if np.isfinite(p.value))
+    return _Branch(ends, points)
+
+
+def profile(fit: Assessment, name: str, level: float, further: Any, executor: Any) -> Profile:
+    problem, best, uncertainty = fit.problem, fit.best, fit.uncertainty
+    labels = problem.unknowns.labels
+    if name not in labels:
+        raise InputError(f"The fit has no single number named {name!r}; {suggestion(name, labels)}")
+    if any(m.entry.kind == "covariance" and name in m.labels for m in problem.unknowns.parts):
+        raise InputError(f"{name!r} is an entry of a covariance matrix, which cannot be profiled.")
+    index = labels.index(name)
+    if not 0 < (per_nat := float(fit.per_nats[index])) < np.inf:
+        raise InputError(
+            "A profile needs a noise level, and this fit leaves no residuals to give one."
+        )
+    check_executor(executor)
+    dof = uncertainty.dofs[index] if problem.objective._is_squares else np.inf
+    critical = critical_value(dof, level)
+    positions = _positions(problem, index, further)
+    branches = [_branch(fit, index, per_nat, critical, positions, executor)]
+    for rival in fit.rivals(level):
+        left = np.sqrt(max(critical**2 - 2 * (rival.trace.value - best.value) / per_nat, 1e-4))
+        branches.append(_branch(rival, index, per_nat, left, positions, executor))
+    spans = sorted(own.ends for own in branches)
+    ends = [spans[0][0], max(span[1] for span in spans)]
+    points = sorted(point for own in branches for point in own.below(branches))
     values, losses = np.transpose(points)
     rise = np.sqrt(2 * np.abs(losses - best.value) / per_nat)
     message = _describe(name, level, ends, flat=bool(np.all(rise < _FLAT)))
+    if len(branches) > 1:
+        parts = " and ".join(f"{lower:.6g} to {upper:.6g}" for (lower, _), (upper, _) in spans)
+        message = (
+            f"The data allow {len(branches)} optima, around which {name!r} lies within {parts}. "
+            f"The {100 * level:g} % interval spans them."
+        )
     if np.any((losses < best.value) & (rise > _FLAT)):
         message = (
             f"The loss is lower at {values[np.argmin(losses)]:.6g}: fit again from there. What "
             f"follows holds only for the fit's own, local minimum. {message}"
         )
     threshold = best.value + per_nat * critical**2 / 2
-    interval = ends[0][0], ends[1][0]
-    return Profile(name, values, losses, threshold, interval, message, natural(here))
+    interval, estimate = (ends[0][0], ends[1][0]), float(problem.coordinates.natural(best.z)[index])
+    return Profile(name, values, losses, threshold, interval, message, estimate)
 
 
 def _positions(problem: Problem, index: int, values: Any) -> list[float]:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxest._inference.intervals import LEVELS, critical_value, intervals, is_near_a_bound
+from jaxest._inference.intervals import LEVELS, intervals, is_near_a_bound
+from jaxest._inference.quantiles import critical_value
 from jaxest._inference.uncertainty import Assessment
 from jaxest._loss.evaluation import Point
 from jaxest._loss.parameters.unknowns import size_of
@@ -166,16 +167,32 @@ class Profiles:
         self._sides = {index: pair for index, pair in sides.items() if needed[index]}
         self._find([_USUAL], 0.03)
         if loose := [index for index in self._sides if not determined[index]]:
-            self.ends()
+            self._own_ends()
             self._follow(loose, np.flatnonzero(possible & determined).tolist(), symmetric)
 
     @np.errstate(all="ignore")
-    def ends(self, level: float | None = None) -> np.ndarray:
+    def _own_ends(self, level: float | None = None) -> np.ndarray:
         """The ends, with at least those that an interval of this level needs, or else all."""
         if level != LEVELS[_USUAL] and self._left:
             self._find(self._left, 0.3)
             self._left = []
         return self._ends
+
+    def ends(self, level: float | None = None) -> np.ndarray:
+        """The same, widened by what each other optimum leaves of the loss's allowed rise."""
+        fit, unknowns = self._fit, self._fit.problem.unknowns
+        if not fit.rivals(LEVELS[-1]):
+            return self._own_ends(level)
+        natural, ends = fit.problem.coordinates.natural, self._own_ends().copy()
+        for place, own in enumerate(LEVELS):
+            found = [*intervals(unknowns, natural(fit.z), fit.uncertainty, self._ends, own)]
+            for rival in fit.rivals(own):
+                share = 1 - (fit.height_of(rival) / critical_value(fit.uncertainty.dof, own)) ** 2
+                values = natural(rival.z)
+                alone = intervals(unknowns, values, rival.uncertainty, np.nan * ends, own)
+                found += [values, *(values + (end - values) * np.sqrt(share) for end in alone)]
+            ends[:, place] = np.c_[np.nanmin(found, axis=0), np.nanmax(found, axis=0)]
+        return ends
 
     def _find(self, places: list[int], tolerance: float) -> None:
         for index, pair in self._sides.items():

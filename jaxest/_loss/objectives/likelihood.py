@@ -98,7 +98,7 @@ class Likelihood(Misfit):
                 residuals = jnp.where(update.present, update.correction.residuals, 0)
                 excess = jnp.sum(errors.robust_residuals(residuals) ** 2 - residuals**2) / 2
             moments = jnp.stack([seen.mean, seen.variances])
-            return moments if is_held else lax.stop_gradient(moments), excess
+            return moments if is_held or system.forward_only else lax.stop_gradient(moments), excess
 
         _, last, (moments, excess) = run(system, method, rows, record)
         total, raw = -last.log_likelihood, prepared.table.outputs
@@ -110,7 +110,6 @@ class Likelihood(Misfit):
         if is_held and gate is not None:
             predicted = moments[:, 0], moments[:, 1]
             total -= rejected_density(*predicted, measured, taken, gate, rows.table.censoring)
-            moments = lax.stop_gradient(moments)
         mean, sd = moments[:, 0], jnp.sqrt(moments[:, 1])
         residuals = (measured - mean) / sd
         compared = Comparison(errors.restore(mean), residuals, sd, jnp.ones_like(sd))

@@ -42,6 +42,12 @@ class Curvature(NamedTuple):
     best: Point
     """The lowest point that was met."""
 
+    @property
+    def is_loose(self) -> np.ndarray:
+        """Which coordinates take part in a flat direction."""
+        weights = np.abs(self.flat / self.widths)
+        return np.asarray(np.any(weights > 1e-3 * weights.max(axis=1, keepdims=True), axis=0))
+
 
 class _Axes(NamedTuple):
     """What was seen along the axes on which the Hessian says too little."""

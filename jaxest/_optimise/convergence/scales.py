@@ -38,7 +38,7 @@ class LossScales(NamedTuple):
         cls, problem: Problem, point: Point, mode: GradientMode, tol: float, units: np.ndarray
     ) -> "LossScales":
         coordinates, scale = problem.coordinates, problem.scale(point)
-        nat = 2 * scale / problem.measurements
+        nat = problem.nat(point)
         noise = min(epsilon() ** (1 / 3) * scale, 0.005 * nat)
         noise = max(noise, tol * scale, 30 * epsilon() * abs(point.value))
         if problem.integrates and 0 < point.value < 1e-11 * problem.magnitude(point):

@@ -23,7 +23,6 @@ _BOTTOMLESS = 1e6
 
 class Descent(Optimiser):
     _descends: ClassVar[bool] = True
-    """Whether every step lowers the loss, and the search may help it with Newton's."""
 
     @abc.abstractmethod
     def _stepper(self, metric: Metric, search: "Search") -> Stepper: ...
@@ -34,7 +33,7 @@ class Descent(Optimiser):
 
 class Search:
     def __init__(self, optimiser: Descent, job: Job, settings: Settings) -> None:
-        problem, _, trace, pinned = job
+        problem, _, trace, pinned, self._budget = job
         self.problem, self.mode = problem, settings.mode_for(problem)
         self._optimiser, self._settings, self._trace = optimiser, settings, trace
         self._free = np.arange(len(problem.start)) != pinned
@@ -64,6 +63,8 @@ class Search:
         trace, point = self._trace, (yield self.query(start))
         if not trace.begin(point):
             return
+        if self._budget is not None:
+            return (yield from self._relayed(self._scout(point, self._budget)))
         yield from self._relayed(self._descend(point, is_first=True))
         reached: list[float] = []
         for _ in range(_MOST_ROUNDS if self._renews else 0):
@@ -126,6 +127,17 @@ class Search:
             return point
         self._trace.best = point = yield point.z
         return point
+
+    def _scout(self, point: Point, budget: int) -> Asking[None]:
+        trace = self._trace
+        if budget:
+            point = yield from self._measure_units(point)
+        stepper = self._optimiser._stepper(Metric(self._units * self._free), self)
+        while len(trace.history) <= budget and (new := (yield from stepper.step(point))):
+            trace.note(point := new)
+            gains = (np.array(trace.history[-11:-1]) - point.value) / self.problem.nat(point)
+            if gains[-1] < 1e-7 or (len(gains) == 10 and gains[0] < 1e-3):
+                break
 
     def _descend(self, point: Point, is_first: bool) -> Asking[None]:
         trace, descends, most = self._trace, self._optimiser._descends, self._settings.max_steps
