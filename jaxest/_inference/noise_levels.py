@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxest._linalg.dense import epsilon
 from jaxest._loss.evaluation import Point
+from jaxest._loss.objectives.distributions import Influence
 from jaxest._loss.objectives.objective import Comparison
 from jaxest._loss.parameters.unknowns import name_in, size_of
 from jaxest._loss.problem import Problem
@@ -109,6 +110,21 @@ def _slopes(
     return np.reshape(columns, (moves.shape[1], len(_flat(problem.comparisons(best))))).T
 
 
+def _bends_at_kink(problem: Problem, best: Point) -> np.ndarray | None:
+    """The curvature to expect of each residual, if the errors' density has a kink, as Laplace's has.
+
+    The loss is then made of flat pieces, and its own curvature says nothing.
+    """
+    errors, parts = problem.objective._errors, problem.comparisons(best)
+    if errors.tails is None:
+        return None
+    tailed = np.concatenate([np.broadcast_to(errors.tailed, c.sd.shape).ravel() for c in parts])
+    if not (tailed := tailed & np.isfinite(_flat(parts))).any():
+        return None
+    influence = Influence.of(errors.tails, _flat(parts)[tailed])
+    return np.where(tailed, influence.bend, 1) if influence.has_kink else None
+
+
 def spread_of(
     problem: Problem,
     best: Point,
@@ -121,7 +137,8 @@ def spread_of(
     A Gaussian sum of squares goes by the residuals' slopes alone, as Gauss and Newton do.
     """
     objective, members, rank = problem.objective, levels.by_group(), root.shape[1]
-    by_slopes = objective._is_squares and objective._errors.tails is None
+    bends = _bends_at_kink(problem, best)
+    by_slopes = bends is not None or (objective._is_squares and objective._errors.tails is None)
     idle = _noise_only(problem) if members and not objective._is_squares else np.zeros(0, bool)
     counts = np.array([cells.sum() for cells in members], float)
     is_simple = not members or (counts[0] == levels.used.sum() and not problem.loss.has_prior)
@@ -131,11 +148,12 @@ def spread_of(
     parts: list[Any] = []
     if is_simple and not by_slopes:
         information = np.eye(rank)
-    elif is_simple and is_exact:
+    elif is_simple and is_exact and bends is None:
         information = root.T @ best.curvature @ root
     else:
         moves = np.where(idle[:, None], 0, root) if len(idle) else root
         slopes = _slopes(problem, best, moves, evaluate)
+        slopes = slopes if bends is None else slopes * np.sqrt(bends)[:, None]
         cells = [*members, levels.used & (levels.groups < 0)]
         parts = [objective._per_nat * slopes[own].T @ slopes[own] for own in cells]
         parts[-1] = parts[-1] + moves.T @ problem.prior_curvature(best.z) @ moves
@@ -143,6 +161,8 @@ def spread_of(
 
     values, vectors = np.linalg.eigh(information)
     seen = values > _UNSEEN
+    if bends is not None and idle.any():
+        seen[: idle.sum()] = False  # The noise's own directions, in which the loss is smooth.
     whitening = vectors / np.sqrt(np.where(seen, values, 1)) @ vectors.T
     if is_simple:
         rest = np.zeros((rank, rank)) if members else np.eye(rank)

@@ -4,6 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -114,16 +115,21 @@ def check_distribution(tails: ErrorDistribution) -> None:
         )
 
 
-def dispersion(tails: ErrorDistribution, residuals: np.ndarray) -> float:
-    """Huber's factor on a variance from the curvature: the squared pulls over their slopes.
+class Influence(NamedTuple):
+    """The mean square of the penalty's slope over some residuals, and its mean curvature."""
 
-    A kink at zero is a spike in the slope, for which its expectation stands.
-    """
-    count = len(residuals)
-    padded = np.r_[residuals, np.full(padded_length(count + 1) - count, epsilon() ** 2)]
-    pulls, slopes = (np.asarray(x, float) for x in _influence(tails, padded))
-    total = slopes[:count].sum() + count * pulls[-1] / max(np.mean(np.abs(residuals)), epsilon())
-    return float(pulls[:count] @ pulls[:count] / total) if total > epsilon() else math.inf
+    pull: float
+    bend: float
+    has_kink: bool
+
+    @classmethod
+    def of(cls, tails: ErrorDistribution, residuals: np.ndarray) -> "Influence":
+        """A kink at zero is a spike in the curvature, for which its expectation stands."""
+        count = len(residuals)
+        padded = np.r_[residuals, np.full(padded_length(count + 1) - count, epsilon() ** 2)]
+        pulls, bends = (np.asarray(x, float) for x in _influence(tails, padded))
+        spike = pulls[-1] / max(np.mean(np.abs(residuals)), epsilon())
+        return cls(np.mean(pulls[:count] ** 2), bends[:count].mean() + spike, pulls[-1] > epsilon())
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxest._errors import InputError, positive_number
 from jaxest._jax import AnyArray
 from jaxest._linalg.dense import epsilon, safe_sqrt
-from jaxest._loss.objectives.distributions import ErrorDistribution, check_distribution, dispersion
+from jaxest._loss.objectives.distributions import ErrorDistribution, Influence, check_distribution
 from jaxest._model.source import Inputs, State, Time
 from jaxest._model.system import System, View
 
@@ -95,8 +95,11 @@ class Errors:
         return _where(self.tailed, residuals * weights, residuals)
 
     def dispersion(self, residuals: np.ndarray) -> float:
-        """The factor by which such residuals multiply a variance from the curvature."""
-        return dispersion(self.tails, residuals) if self.tails else float(np.mean(residuals**2))
+        """Huber's factor, by which such residuals multiply a variance from the curvature."""
+        if self.tails is None:
+            return float(np.mean(residuals**2))
+        pull, bend, _ = Influence.of(self.tails, residuals)
+        return float(pull / bend) if bend > epsilon() else math.inf
 
     def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """Errors in units of their sd."""
