@@ -38,6 +38,7 @@ __all__ = [
     "Luenberger",
     "Method",
     "Model",
+    "MultipleShooting",
     "Normal",
     "NumericalError",
     "Objective",

@@ -39,6 +39,7 @@ from jaxest._model.model import Model
 from jaxest._model.tracking import track
 from jaxest._optimise.optimisers.em import EM
 from jaxest._optimise.optimisers.gauss_newton import GaussNewton
+from jaxest._optimise.optimisers.multiple_shooting import MultipleShooting
 from jaxest._simulate.discretize import discretize
 from jaxest._simulate.simulate import simulate
 from jaxest._simulate.simulation import Simulation

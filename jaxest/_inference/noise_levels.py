@@ -111,7 +111,7 @@ def _slopes(
 
 
 def _bends_at_kink(problem: Problem, best: Point) -> np.ndarray | None:
-    """The curvature to expect of each residual, if the errors' density has a kink, as Laplace's has.
+    """The curvature to expect of each residual, if its density has a kink, as Laplace's has.
 
     The loss is then made of flat pieces, and its own curvature says nothing.
     """

@@ -85,23 +85,6 @@ def check_objective(objective: Any, model: Model) -> Misfit:
     return OwnLikelihood(Errors(), own)
 
 
-def _default_mode(
-    runs: Sequence[Run], objective: Misfit, unknowns: int, starts: int
-) -> GradientMode:
-    """Forward mode compiles in half the time, but each parameter adds to the cost of a call.
-
-    That cost is far greater where a covariance is carried along. Without one, many starts gain by
-    the curvature that comes with forward mode.
-    """
-    structures = [run.model._structure for run in runs]
-    carries = any(objective._filters(run.model) for run in runs)
-    code = [captured for structure in structures for _, captured in structure.code]
-    code += objective._own.code if objective._own else []
-    possible = not any(captured.has_only_reverse_mode for captured in code)
-    is_few = unknowns <= (3 if carries else MOST_CURVED if starts >= 8 else 12)
-    return ForwardMode() if possible and is_few else ReverseMode()
-
-
 class Problem:
     def __init__(
         self,
@@ -130,7 +113,10 @@ class Problem:
         self.start = self.coordinates.encode(self.start_values)
         self._lengths = lengths or common_lengths(runs)
         self.loss = Loss.of(objective, self.coordinates, runs, self._lengths)
-        self.default_mode = _default_mode(runs, objective, self.unknowns.size, starts)
+        code = [captured for run in runs for _, captured in run.model._structure.code]
+        code += objective._own.code if objective._own else []
+        self.has_only_reverse_mode = any(captured.has_only_reverse_mode for captured in code)
+        self.default_mode = self._default_mode(starts)
         self.numbers = sum(map(np.size, jax.tree.leaves(self.loss)))
         size = self.loss._code_cache.size
         self.working_bytes = sum(stored_bytes(length, size) for length in self._lengths)
@@ -143,6 +129,16 @@ class Problem:
             self.measurements += sum(counts) if columns else len(data)
         if not self.measurements:
             raise InputError("There is nothing to fit: every measurement in the data is NaN.")
+
+    def _default_mode(self, starts: int) -> GradientMode:
+        """Forward mode compiles in half the time, but each parameter adds to the cost of a call.
+
+        That cost is far greater where a covariance is carried along. Without one, many starts gain
+        by the curvature that comes with forward mode.
+        """
+        carries = any(self.objective._filters(run.model) for run in self.runs)
+        is_few = self.unknowns.size <= (3 if carries else MOST_CURVED if starts >= 8 else 12)
+        return ForwardMode() if is_few and not self.has_only_reverse_mode else ReverseMode()
 
     def with_data(self, datasets: Sequence[Data]) -> "Problem":
         """The same problem with other measurements in the same cells."""

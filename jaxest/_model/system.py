@@ -224,7 +224,12 @@ class System(AlgebraicStates):
         return self.code["observe"](self.values, t, x, u)
 
     def jump(self, t: Time, x: State, u: Inputs, events: Float[Array, " events"]) -> State:
-        """The state after the events of a row, where NaN means that there is none."""
+        """The state after the events of a row, where NaN means that there is none.
+
+        Any further entries are a state to start afresh from, as in multiple shooting.
+        """
+        if len(events) > (count := len(self.structure.events)):
+            x = jnp.where(jnp.isnan(events[count:]), x, events[count:])
         for index, name in enumerate(self.structure.event_names):
 
             def happen(x: State, size: Array, name: str = name) -> State:

@@ -24,6 +24,7 @@ class SearchLog:
     converged: bool = False
     message: str = INTERRUPTED
     finished: bool = False
+    evaluations: int = 0
     is_moved: bool = False
     """Whether the model failed at its first start."""
     curvature: "Curvature | None" = None

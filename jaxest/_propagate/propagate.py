@@ -88,7 +88,7 @@ def open_interval(
 ) -> tuple[Transition, Fault]:
     """Apply the events with which the interval begins."""
     fault = system.no_fault(interval.start, x)
-    if not system.structure.events and not system.resets:
+    if not len(interval.events) and not system.resets:
         return Transition(x, factor), fault
 
     def jump(x: State) -> State:

@@ -34,6 +34,7 @@ class _Team:
     def answer(self, results: dict[int, tuple[ArrayLike, ...]]) -> None:
         for index, result in results.items():
             point = self._evaluations[index].point(self.waiting.pop(index).z, result)
+            self.jobs[index].trace.evaluations += 1
             try:
                 self.waiting[index] = self._searches[index].send(point)
             except StopIteration:

@@ -23,6 +23,8 @@ _MANY = 16
 """From more starts than this, only those that promise most are taken to their end."""
 _CLOSE = 5
 """Units of log-likelihood behind the best, within which a start is never given up."""
+_SPARE = 1.25
+"""The factor by which verdicts on the others may raise the count of evaluations."""
 _SHARES = 0.5, 0.25, 0.1, 0.01
 """Of its way from a start that works, to which a start that fails is drawn back."""
 _SCATTER = np.repeat([0.03, 0.1, 0.3, 1.0], 2)
@@ -97,10 +99,11 @@ def _race(jobs: list[Job], steps: int, most: int) -> Rounds:
     while (moving := ranked([j for j in jobs if len(j.trace.history) > steps])) and steps < most:
         steps, half = min(3 * steps, most), len(moving) / 2
         yield [_onwards(j, steps) for k, j in enumerate(moving) if k < half or _is_close(j, jobs)]
-    waiting, spare = ranked(jobs), 3 + len(jobs) // _MANY
-    while waiting and (spare > 0 or _is_close(waiting[0], jobs)):
-        leader, spare = waiting.pop(0), spare - 1
-        yield [_onwards(leader, None)]
+    waiting, spent = ranked(jobs), sum(job.trace.evaluations for job in jobs)
+    while waiting and (
+        sum(j.trace.evaluations for j in jobs) < _SPARE * spent or _is_close(waiting[0], jobs)
+    ):
+        yield [_onwards(leader := waiting.pop(0), None)]
         if leader.trace.converged:
             rest = set(
                 map(id, apart_from(leader.problem, leader.trace, [j.trace for j in waiting]))

@@ -60,7 +60,7 @@ def check_optimiser(given: Any) -> Optimiser:
         return given or QuasiNewton()
     if not all(callable(getattr(given, name, None)) for name in ("init", "update")):
         raise InputError(
-            "optimizer must be GaussNewton(), EM() or an optax optimiser such as "
-            f"optax.adam(0.05), not {given!r}."
+            "optimizer must be GaussNewton(), MultipleShooting(), EM() or an optax optimiser such "
+            f"as optax.adam(0.05), not {given!r}."
         )
     return Optax(given)
