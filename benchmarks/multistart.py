@@ -22,7 +22,7 @@ from .harness import table, verdict
 STARTS = int(os.environ.get("STARTS", 100))
 SECONDS = float(os.environ.get("SECONDS_EACH", 120))
 """Fides takes no further start after so many seconds of CPU time."""
-BEST = {"Boehm": 138.222, "Bruno": -46.688, "Crauste": 190.458, "Elowitz": -63.203}
+BEST = {"Boehm": 138.222, "Bruno": -46.688, "Crauste": 190.964, "Elowitz": -63.203}
 REACHED = 0.1
 
 

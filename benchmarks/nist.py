@@ -1,58 +1,55 @@
-"""NIST's certified regression problems, from their own files."""
+"""NIST's certified regressions, by jaxest and by SciPy.
 
-import re
-from collections.abc import Callable
+They are read from the folder `NIST_FOLDER`, or else from `nist` in `JAXEST_REFERENCE_DATA`.
+"""
+
+import os
+import runpy
+import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import sympy
 from scipy import optimize
 
 import jaxest as je
 
+from .harness import table
 
-class Regression(NamedTuple):
-    name: str
-    function: Callable[..., Any]
-    """Of the parameters, and then the variables."""
-    columns: dict[str, np.ndarray]
-    starts: np.ndarray
-    certified: np.ndarray
-    stderr: np.ndarray
+Regression = runpy.run_path(str(Path(__file__).parents[1] / "tests/nist.py"))["Regression"]
 
-    @classmethod
-    def read(cls, path: Path) -> "Regression":
-        text = path.read_text("ascii")
-        table = np.array(re.findall(r"^ +b\d+ *= +(\S+) +(\S+) +(\S+) +(\S+)", text, re.M), float)
-        left, right = re.findall(r"^ +(y|log\[y\]) += ([^=]*?)\+ +e\s*$", text, re.M)[0]
-        formula = " ".join(right.split()).replace("arctan", "atan").translate({91: 40, 93: 41})
-        names = text.splitlines()[59].split()[1:]
-        columns = dict(zip(names, np.loadtxt(path, skiprows=60).T, strict=True))
-        columns["y"] = columns["y"] if left == "y" else np.log(columns["y"])
-        symbols = [f"b{index + 1}" for index in range(len(table))] + names[1:]
-        function = sympy.lambdify(sympy.symbols(symbols), sympy.sympify(formula), "jax")
-        return cls(path.stem, function, columns, table.T[:2], *table.T[2:])
 
-    @property
-    def data(self) -> je.Data:
-        return je.Data(np.arange(len(self.columns["y"])), self.columns)
+def _by_scipy(problem: Any, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With an exact Jacobian, and tolerances that do not limit it."""
+    y, *variables = map(jnp.asarray, problem.columns.values())
+    residuals = jax.jit(lambda b: problem.function(*b, *variables) - y)
+    options = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15) | {"max_nfev": 10_000}
+    found = optimize.least_squares(residuals, start, jax.jit(jax.jacfwd(residuals)), **options)
+    sds = np.linalg.norm(np.linalg.pinv(found.jac, 1e-300), axis=1)
+    return found.x, sds * np.sqrt(2 * found.cost / (len(y) - len(start)))
 
-    def model(self, start: np.ndarray) -> je.Model:
-        params = {f"b{index + 1}": je.Param(value) for index, value in enumerate(start)}
-        inputs = list(self.columns)[1:]
 
-        def observe(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
-            return {"y": self.function(*(p[name] for name in params), *(u[n] for n in inputs))}
+def _by_jaxest(problem: Any, start: np.ndarray, optimizer: Any = None) -> tuple[Any, Any]:
+    fit = je.fit(problem.model(start), problem.data, optimizer=optimizer)
+    return list(fit.estimates.values()), list(fit.stderr.values())
 
-        return je.Model(observe=observe, params=params, inputs=inputs)
 
-    def by_scipy(self, starts: np.ndarray) -> list[np.ndarray]:
-        """With an exact Jacobian, and tolerances that do not limit it."""
-        y, *variables = map(jnp.asarray, self.columns.values())
-        residuals = jax.jit(lambda b: self.function(*b, *variables) - y)
-        options = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15) | {"max_nfev": 10_000}
-        jacobian = jax.jit(jax.jacfwd(residuals))
-        return [optimize.least_squares(residuals, b, jacobian, **options).x for b in starts]
+def certified() -> None:
+    warnings.simplefilter("ignore")
+    folder = os.environ.get("NIST_FOLDER") or f"{os.environ.get('JAXEST_REFERENCE_DATA')}/nist"
+    problems = map(Regression.read, sorted(Path(folder).glob("*.dat")))
+    cases = [(problem, start) for problem in problems for start in problem.starts]
+    rows = []
+    for name, solve in {
+        "The default `fit`": _by_jaxest,
+        "`GaussNewton()`": lambda *case: _by_jaxest(*case, je.GaussNewton()),
+        "SciPy's `least_squares`": _by_scipy,
+    }.items():
+        found = [(case[0], *solve(*case)) for case in cases]
+        values = sum(np.allclose(x, own.certified, 1e-4, 0) for own, x, _ in found)
+        rows.append(
+            (name, values, sum(np.allclose(sd, own.stderr, 1e-3, 0) for own, _, sd in found))
+        )
+    table(f"Of {len(cases)} cases", ("", "Values to 4 digits", "Standard errors to 3"), rows)

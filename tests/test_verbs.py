@@ -118,9 +118,10 @@ def test_the_users_own_transformations():
         {"gradient": je.ForwardMode(), "objective": je.Likelihood(), "starts": 3},
         {"gradient": je.FiniteDifference(central=True), "objective": je.LeastSquares()},
         {"optimizer": je.GaussNewton(), "objective": je.LeastSquares()},
+        {"optimizer": je.MultipleShooting()},
         {"optimizer": optax.adam(0.05), "objective": je.LeastSquares()},
     ],
-    ids=["reverse", "forward", "differences", "Gauss-Newton", "Adam"],
+    ids=["reverse", "forward", "differences", "Gauss-Newton", "shooting", "Adam"],
 )
 def test_a_fit_is_scipys(options):
     model, data, values, cov = decay()

@@ -16,7 +16,7 @@ from jaxest._filters.gaussian.update import Measurement, Update
 from jaxest._integrate import Clock, Interval, Memory
 from jaxest._jax import with_fields
 from jaxest._linalg.dense import compress
-from jaxest._model.model import Model
+from jaxest._model.model import Model, check_states
 from jaxest._model.system import System
 from jaxest._propagate.settling import Start
 from jaxest._status import Cause, Fault, not_finite
@@ -80,6 +80,7 @@ class Method(eqx.Module):
     All three are traced by JAX. Settings are fields of the class, as in any equinox module.
     """
 
+    _needs_states: ClassVar[bool] = True
     _gaussian: ClassVar[bool] = True
     """Whether the method has a covariance and a likelihood."""
     _carries_past: ClassVar[bool] = False
@@ -122,6 +123,8 @@ class Method(eqx.Module):
 
     def _captured_for(self, model: Model) -> Self:
         """The method with the user's functions in it fixed as they are now, for this model too."""
+        if self._needs_states:
+            check_states(model, type(self).__name__)
         parts = (item for item in vars(self).items() if hasattr(type(item[1]), "_captured_for"))
         return with_fields(self, **{name: part._captured_for(model) for name, part in parts})
 

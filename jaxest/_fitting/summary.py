@@ -92,7 +92,7 @@ def _starts(record: Record) -> list[str]:
     notes = [f"{same} of {len(losses)} starts reached this loss."]
     notes[0] += f" {failed} failed." if failed else ""
     if record.moved:
-        notes[0] += f" The model failed at {record.moved}, which were moved to where it works."
+        notes[0] += f" {record.moved} failed at first, and went on from nearer one that works."
     if len(record.optima) > 1:
         notes[0] += f" They found {len(record.optima)} optima; see .optima."
     if same == 1:

@@ -17,6 +17,7 @@ from jaxest._inference.scores import predictor, with_outputs
 from jaxest._inference.uncertainty import Assessment
 from jaxest._loss.objectives.objective import Comparison, Misfit
 from jaxest._loss.problem import Problem
+from jaxest._optimise.optimisers.multiple_shooting import MultipleShooting
 
 _MOST_NAMED = 4
 
@@ -234,6 +235,33 @@ def _unequal(series: Sequence[Series]) -> list[str]:
     ]
 
 
+def _swings(values: np.ndarray) -> int:
+    """How often the values go from well above their mean to well below it, or back."""
+    values = values - values.mean()
+    return int(np.count_nonzero(np.diff(values[np.abs(values) > values.std() / 2] > 0)))
+
+
+def _missed_period(fit: Assessment, series: Sequence[Series]) -> list[str]:
+    """The data swing to and fro, and much of that is left in the residuals, which change slowly."""
+    objective, model = fit.problem.objective, fit.problem.runs[0].model
+    can_shoot = not (objective._own or objective._steps_ahead(model) or model._structure.is_curve)
+    if not can_shoot or isinstance(fit.settings.optimiser, MultipleShooting):
+        return []
+    for own in (whole.where(whole.run == run) for whole in series for run in np.unique(whole.run)):
+        errors = own.measured - own.predicted
+        is_left = len(errors) >= FEWEST and errors.var() > 0.2 * own.measured.var()
+        if (
+            is_left
+            and np.diff(errors).var() < errors.var()
+            and min(map(_swings, (errors, own.measured))) > 3
+        ):
+            return [
+                f"Warning: {own.name!r} oscillates, and the fit seems to have missed its period. "
+                "Try optimizer=MultipleShooting()."
+            ]
+    return []
+
+
 def findings_of(fit: Assessment) -> list[str]:
     """Size, bias, autocorrelation and outliers, output by output."""
     objective, series, notes = fit.problem.objective, _series(fit), []
@@ -257,6 +285,7 @@ def findings_of(fit: Assessment) -> list[str]:
         if len(named) > _MOST_NAMED:
             named[_MOST_NAMED:] = [f"and {len(named) - _MOST_NAMED} more"]
         found += ["Warning: " + text.format(", ".join(named))] if named else []
+    found += _missed_period(fit, noisy) if found else []
     found += _unequal(noisy) if fit.levels.keys == [POOLED] else []
     if not found and any(len(own.time) >= FEWEST for own in noisy):
         kinds = "wrong size, bias, autocorrelation or outliers"

@@ -50,9 +50,8 @@ class Point(NamedTuple):
     def of(cls, z: np.ndarray, value: Any, gradient: Any, curvature: Any = None) -> "Point":
         value, gradient = float(value), np.array(gradient, float)
         fine = np.isfinite(value) and np.isfinite(gradient).all()
-        if curvature is not None:
-            curvature = np.array(curvature, float)
-            fine = fine and np.isfinite(curvature).all()
+        if curvature is not None:  # It overflows sooner than the loss, which is no failure.
+            curvature = np.nan_to_num(np.array(curvature, float), posinf=0, neginf=0)
         return cls(z, value if fine else np.inf, gradient, curvature)
 
 

@@ -14,7 +14,7 @@ from jaxest._loss.gradients import GradientMode, check_gradient
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import Problem
 from jaxest._model.entries import Entry
-from jaxest._optimise.trace import Requests, SearchLog
+from jaxest._optimise.trace import INTERRUPTED, Requests, SearchLog
 
 
 def default_tol() -> float:
@@ -31,6 +31,12 @@ class Job(NamedTuple):
     """A coordinate that keeps its starting value."""
     budget: int | None = None
     """If given, it only scouts: it ends without a verdict, at rest or after so many steps."""
+
+    def onwards(self, budget: int | None = None) -> "Job":
+        """The search from where it stopped."""
+        assert self.trace.best is not None
+        self.trace.finished, self.trace.message = False, INTERRUPTED
+        return self._replace(start=self.trace.best.z, budget=budget)
 
 
 class Optimiser(abc.ABC):

@@ -115,7 +115,7 @@ def _infinite_entry(function: Any, x: Array) -> tuple[Array, Array]:
         (backward,) = jax.vjp(function, x)[1](jnp.ones_like(value))
     except (ValueError, NotImplementedError):  # The function has no reverse mode.
         backward = jnp.where(x == 0, jnp.nan, 0)
-    return not_finite(forward), jnp.argmax(not_finite(backward))
+    return not_finite(forward), jnp.argmax(not_finite(jnp.append(backward, 0)))
 
 
 class Checked(NamedTuple):

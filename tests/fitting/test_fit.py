@@ -138,10 +138,10 @@ def test_a_failed_trial_point_is_rejected(optimizer):
     assert_allclose(values(fit), BEST, rtol=1e-4)
 
 
-def test_a_failed_start_is_passed_over_unless_it_is_the_only_one():
+def test_a_failed_start_is_moved_unless_it_is_the_only_one():
     fit = je.fit(FRAGILE, DATA, objective=LS, starts=[{"k": 2.0}, {"k": 0.1}])
     assert_allclose(values(fit), BEST, rtol=1e-6)
-    assert np.isinf(fit.start_losses[0])
+    assert_allclose(fit.start_losses, fit.loss)
     assert "1 failed" in repr(fit)
     with pytest.raises(je.NumericalError, match=r"cannot start\. At time 0, observe .* 'y'"):
         je.fit(FRAGILE.with_values({"k": 2.0}), DATA, objective=LS)

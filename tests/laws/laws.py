@@ -26,6 +26,7 @@ METHODS = {
     "Luenberger": je.Luenberger(0.3 * np.eye(2)),
 }
 GAUSSIAN, RANDOM = ("EKF", "UKF", "MHE"), ("EnKF", "particles")
+OPTIMISERS = {"Gauss-Newton": je.GaussNewton(), "shooting": je.MultipleShooting()}
 OF_FITS = {"errors", "prior", "per_run", "runs"}
 
 
@@ -37,7 +38,7 @@ class Law(NamedTuple):
 
     def features(self, method):
         """Those that it takes with a method. The rest are refused, or have no counterpart."""
-        refused = set() if method in ("EKF", "UKF", "likelihood") else {"censoring"}
+        refused = set() if method in ("EKF", "UKF", "likelihood", *OPTIMISERS) else {"censoring"}
         refused |= {"RPE": {"track"}, "Luenberger": {"track"}, "EM": {"prior"}}.get(method, set())
         refused |= {"track", "noise"} if "squares" in method else set()
         return [name for name in FEATURES if name not in self.without | refused]
@@ -163,14 +164,15 @@ def derivatives_of(function, point, steps):
     return slopes, np.array(bends) / (4 * np.outer(steps, steps))
 
 
-@law("likelihood", "squares", "guessed squares", without=())
+@law("likelihood", "squares", "guessed squares", *OPTIMISERS, without=())
 def fitting(case, method):
     """A fit ends at the optimum of the loss by hand, with its curvature, from any guess."""
     case = case.but(is_linear=True, free=("k", "c"))
     tables = {name: measured(case, run) for run, name in enumerate("AB"[: 1 + ("runs" in case)])}
     model, runs = case.model, {name: case.data(table) for name, table in tables.items()}
     errors = {"errors": je.Logarithmic() if "errors" in case else None}
-    objective = je.Likelihood(**errors) if method == "likelihood" else je.LeastSquares(**errors)
+    objective = je.LeastSquares(**errors) if "squares" in method else je.Likelihood(**errors)
+    options = {"objective": objective, "optimizer": OPTIMISERS.get(method)}
     is_guessed = method == "guessed squares" and "correlated" not in case
     if is_guessed:
         model = model.replace(measurement_noise={"y": je.Param(0.01), "w": je.Param(0.015)})
@@ -178,7 +180,7 @@ def fitting(case, method):
         with pytest.raises(je.InputError, match="A prior is weighed"):
             je.fit(model, runs, objective=objective)
         return
-    fit = je.fit(model.with_values({"k": 2.0}), runs, objective=objective)
+    fit = je.fit(model.with_values({"k": 2.0}), runs, **options)
     frame = fit.to_frame()
     estimates, stderr = frame["estimate"].to_numpy(), frame["stderr"].to_numpy()
 
@@ -189,12 +191,12 @@ def fitting(case, method):
     sds = np.sqrt(np.diag(np.linalg.inv(bends)))
     assert fit.converged
     assert np.all(np.abs(np.linalg.solve(bends, slopes)) < 0.01 * sds), "not at the optimum"
-    if method == "likelihood":
+    if "squares" not in method:
         assert_allclose(fit.loss, loss(estimates), atol=5e-3)
         assert_allclose(stderr, sds, rtol=0.01)
     else:  # Gauss and Newton's curvature is not the exact one, nor are a few residuals the noise.
         assert_allclose(np.log(stderr / sds), 0, atol=1.2 if is_guessed else 0.2)
-    other = je.fit(model.with_values({"k": 0.1}), runs, objective=objective).to_frame()
+    other = je.fit(model.with_values({"k": 0.1}), runs, **options).to_frame()
     assert np.all(np.abs(other["estimate"] - estimates) < 0.01 * sds), "depends on the guess"
     own = {label.removesuffix("[A]"): value for label, value in frame["estimate"].items()}
     expected = reference.solved(case, tables["A"], **own).smoothed[0]
@@ -202,6 +204,35 @@ def fitting(case, method):
     if "per_run" in case:
         with pytest.raises(je.InputError, match="new run"):
             fit.predict([(model.with_values({"k": 2.0}), case.data(case.censored(case.table(2))))])
+
+
+OF_CURVES = {"censoring", "errors", "prior", "per_run", "correlated", "runs", "gaps", "stamps"}
+
+
+@law("likelihood", "squares", without={*FEATURES} - OF_CURVES)
+def curves(case, method):
+    """A model without states, on shuffled rows, against one with a state that does nothing."""
+    case, shown = case.but(free=("k", "c"), rows=16), jax.numpy.exp if "errors" in case else None
+
+    def observe(t, x, u, p):
+        outputs = {"y": p.c + jax.numpy.exp(-p.k * u.u**2), "w": p.k + p.c * u.u}
+        return jax.tree.map(shown, outputs) if shown else outputs
+
+    curve = case.model.replace(drift=None, initial=None, observe=observe)
+    twin = curve.replace(step=lambda t, x, u, p: {"idle": x.idle}, initial={"idle": 0.0})
+    ordered, shuffled = [], []
+    for run in range(1 + ("runs" in case)):
+        table = case.censored(case.table(run))
+        table["u"], rows = np.nan_to_num(table["u"]), len(table["time"])
+        mixed = rows_of(table, case.draw("rows").permutation(rows)) | {"time": np.arange(rows)}
+        ordered, shuffled = [*ordered, case.data(table)], [*shuffled, case.data(mixed)]
+    kind = je.Likelihood if method == "likelihood" else je.LeastSquares
+    objective = kind(errors=shown and je.Logarithmic())
+    ours, theirs = (
+        je.fit(*own, objective=objective) for own in ((curve, shuffled), (twin, ordered))
+    )
+    assert_allclose(ours.loss, theirs.loss, rtol=1e-9)
+    assert_allclose(ours.to_frame(), theirs.to_frame(), rtol=1e-4, atol=1e-6)
 
 
 @law("EM", without={"errors", "correlated", "per_run"})

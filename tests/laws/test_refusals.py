@@ -19,6 +19,8 @@ from support import decay_model
 DRIFT = decay_model()
 STEP = decay_model(drift=None, step=lambda t, x, u, p: {"x": p.k * x.x + u.u}, dt=1)
 EXACT = STEP.replace(initial={"x": 1.0}, process_noise=None)
+CURVE = EXACT.replace(step=None, dt=None, initial=None, observe=lambda t, x, u, p: {"y": p.k * u.u})
+SHOOTING = {"optimizer": je.MultipleShooting()}
 PRIOR = {"k": je.Param(0.5, prior=je.Normal(0.5, 0.1))}
 COLUMNS = {"u": 1.0, "y": [1.0, 1.4, 1.8, 1.9, 2.0, 1.9]}
 DATA = je.Data(np.arange(6), COLUMNS)
@@ -164,9 +166,43 @@ CALLS = {
             je.ParticleFilter(20),
         ),
     ),
-    ("`GaussNewton`", "a likelihood"): (
+    ("`GaussNewton`", "an objective that is a function"): (
         "GaussNewton needs",
-        lambda: je.fit(STEP, DATA, optimizer=je.GaussNewton()),
+        lambda: je.fit(
+            STEP, DATA, objective=lambda m, d: m.params.k**2, optimizer=je.GaussNewton()
+        ),
+    ),
+    ("`GaussNewton`", "a likelihood in `ReverseMode`"): (
+        "GaussNewton needs",
+        lambda: je.fit(STEP, DATA, gradient=je.ReverseMode(), optimizer=je.GaussNewton()),
+    ),
+    ("`MultipleShooting`", "`EquationError`"): (
+        "own simulation",
+        lambda: je.fit(EXACT, DATA, objective=je.EquationError(), **SHOOTING),
+    ),
+    ("`MultipleShooting`", "an objective or predictions that are a function"): (
+        "own simulation",
+        lambda: je.fit(EXACT, DATA, objective=lambda m, d: m.params.k**2, **SHOOTING),
+    ),
+    **for_each(
+        "A curve",
+        ["`MHE`", "`EnKF`", "`ParticleFilter`", "`Luenberger`"],
+        "needs states",
+        lambda m: je.filter(CURVE, DATA, method=m),
+    ),
+    ("A curve", "`UKF`"): ("needs states", lambda: je.filter(CURVE, DATA, method=je.UKF())),
+    ("A curve", "`MultipleShooting`"): ("needs states", lambda: je.fit(CURVE, DATA, **SHOOTING)),
+    ("A curve", "any option of dynamics"): (
+        "takes no delay",
+        lambda: CURVE.replace(delay={"u": 1}),
+    ),
+    ("A curve", "any analysis of dynamics"): (
+        "needs states",
+        lambda: je.steady_state(CURVE, inputs={"u": 1}),
+    ),
+    ("A curve", "a measurement without its inputs"): (
+        "row before",
+        lambda: je.fit(CURVE, je.Data([0, 1], {"u": [1, np.nan], "y": 1.0})),
     ),
     ("`RPE`", "an inner method other than a Kalman filter"): (
         "EKF or UKF",
@@ -185,6 +221,10 @@ CALLS = {
         lambda: je.fit(
             EXACT.replace(measurement_noise=je.Covariance(["y"], je.Param([[0.1]]))), DATA
         ).profile("measurement_noise[0,0]"),
+    ),
+    ("A design of times", "a curve with inputs"): (
+        "an input too",
+        lambda: je.design(CURVE, DATA, vary={"time": (0, 5)}),
     ),
     ("A design of times", "a `step` model"): (
         "on a grid",

@@ -48,6 +48,7 @@ class EKF(Method):
     frozen_jacobian: bool = eqx.field(static=True)
     clipping: bool = eqx.field(static=True)
     _form: type[Gaussian] = eqx.field(static=True, repr=False)
+    _needs_states: ClassVar[bool] = False
     _carries_past: ClassVar[bool] = True
     _takes_limits: ClassVar[bool] = True
 

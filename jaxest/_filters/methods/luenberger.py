@@ -68,7 +68,7 @@ class Luenberger(Observer):
 
     def _captured_for(self, model: Model) -> "Luenberger":
         hook = self._function and self._function.captured_for(model._structure, model._values)
-        return with_fields(self, _function=hook)
+        return with_fields(super()._captured_for(model), _function=hook)
 
     def _check(self, model: Model, clock: Clock) -> None:
         if self.poles is not None:

@@ -49,6 +49,7 @@ class RPE(Method):
     method: Method
     _spreads: dict[str, dict[str, Array]]
     _names: tuple[str, ...] = eqx.field(static=True)
+    _needs_states: ClassVar[bool] = False
     _carries_past: ClassVar[bool] = True
     _differentiates: ClassVar[bool] = True
 

@@ -1,0 +1,90 @@
+"""Getting away from a minimum at which a term has died out, or two terms have merged."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxest._filters.runs import abscissa
+from jaxest._loss.evaluation import Point
+from jaxest._loss.problem import Problem
+from jaxest._optimise.optima import tie
+from jaxest._optimise.optimiser import Job
+from jaxest._optimise.trace import SearchLog
+
+Rounds = Iterator[list[Job]]
+
+_SCATTER = np.repeat([0.03, 0.1, 0.3, 1.0], 2)
+"""Of each further search about the start. Every other one keeps what the data have determined."""
+_DRAWS = 8
+"""Points from which each is chosen."""
+_MOST_ESCAPES, _MOST_STEPS = 3, 300
+
+
+def _lost_rank(point: Point | None) -> int:
+    """How many directions leave every prediction as it is, as far as that is known."""
+    if point is None or point.curvature is None:
+        return 0
+    if math.isinf(point.value):
+        return len(point.z)
+    sizes = np.sqrt(np.abs(np.diag(point.curvature))) + 1e-150
+    scaled = np.clip(point.curvature, -(most := np.outer(sizes, sizes)), most) / most
+    return int(np.sum(np.linalg.eigvalsh(scaled) < 1e-13))
+
+
+def _leaves_a_shape(problem: Problem, point: Point) -> bool:
+    """Whether neighbouring residuals have a correlation above a half."""
+    steps = total = 0.0
+    for (_, model, data), compared in zip(problem.runs, problem.comparisons(point), strict=False):
+        for column in compared.residuals[np.argsort(abscissa(model, data).values, kind="stable")].T:
+            if len(own := column[np.isfinite(column)]) >= 10:
+                steps, total = steps + np.sum(np.diff(own) ** 2), total + own @ own
+    return steps < total
+
+
+def _idle(problem: Problem, trace: SearchLog) -> np.ndarray:
+    """The unknowns that make no difference, or hardly any while the data hold more to explain."""
+    curvature, end = trace.curvature, trace.best
+    if not trace.converged or curvature is None or end is None:
+        return np.zeros(len(problem.start), bool)
+    sds = np.linalg.norm(curvature.root, axis=1) * math.sqrt(problem.nat(end))
+    weak = sds > 2 * np.where(
+        problem.coordinates.bounded, 1, np.maximum(np.abs(end.z), trace.units)
+    )
+    return curvature.is_loose | (weak & bool(weak.any() and _leaves_a_shape(problem, end)))
+
+
+def escape(job: Job, most: int) -> Rounds:
+    """Search again from around the start, and take over any lower end.
+
+    Directions that are flat at other points too belong to the model, and hide nothing.
+    """
+    problem, trace, random = job.problem, job.trace, np.random.default_rng(0)
+    for _ in range(_MOST_ESCAPES):
+        if not (idle := _idle(problem, trace)).any():
+            return
+        assert trace.curvature is not None
+        assert trace.best is not None
+        moves = _SCATTER[:, None, None] * random.normal(size=(len(_SCATTER), _DRAWS, len(idle)))
+        starts = job.start + moves * trace.units
+        starts[::2] = np.where(idle | (trace.curvature.on_bound != 0), starts[::2], trace.best.z)
+        draws = [[Job(problem, z, SearchLog(), budget=0) for z in own] for own in starts]
+        yield (probes := [probe for own in draws for probe in own])
+        if 0 < len(trace.curvature.flat) <= min(_lost_rank(own.trace.best) for own in probes):
+            return
+        chosen = (min(own, key=lambda probe: probe.trace.value) for own in draws)
+        yield (tries := [probe.onwards(min(most, _MOST_STEPS)) for probe in chosen])
+        if (reach := min(own.trace.value for own in tries) + tie(problem, trace)) >= trace.value:
+            break
+        # Of equal optima, such as those with two terms exchanged, the nearest to the start.
+        ends = [own.onwards() for own in tries if own.trace.value <= reach]
+        yield [winner := min(ends, key=lambda own: np.abs(own.start - job.start).sum())]
+        history = trace.history + [value for value in winner.trace.history if value < trace.value]
+        vars(trace).update(vars(winner.trace), history=history, is_moved=trace.is_moved)
+        if trace.converged:
+            trace.message = f"Converged in {len(history) - 1} steps, after leaving a local minimum."
+    if _idle(problem, trace).any():
+        trace.message += (
+            " Warning: if a term has died out or two have merged, this may be a local minimum. "
+            "Searches from nearby did not get away from it; try other starts."
+        )
