@@ -58,13 +58,15 @@ def fit(
             may be a `(model, data)` pair, whose parameters are tied to the others' by name.
         objective: `Likelihood()`, the default, `LeastSquares()` or `EquationError()`. Or your own
             traceable function of `(model, data)` that returns a run's negative log-likelihood.
-        optimizer: Any optax optimiser, `GaussNewton()` or `EM()`; by default L-BFGS.
+            A curve without a `measurement_noise` has `LeastSquares()` as its default.
+        optimizer: `GaussNewton()`, `MultipleShooting()`, `EM()` or any optax optimiser. By default
+            L-BFGS, after a trust region where forward mode gives a curvature for free.
         gradient: `ReverseMode()`, `ForwardMode()` or `FiniteDifference()`. The default is
-            forward mode for up to 3 unknowns, or up to 12 in a sum of squares or a likelihood
-            without a covariance from under 20 starts, and for `GaussNewton`; else reverse mode.
+            forward mode for up to 3 unknowns, or where no covariance is carried for up to 12 (24
+            from eight starts on), and for `GaussNewton`; else reverse mode.
         starts: A number of starts: the model's own, and others that cover each `Param`'s prior
             or the range between its two bounds, or else are scattered around its value. Or a list
-            of dicts of starting values.
+            of dicts of starting values. Of more than 16, those that promise least are given up.
         key: The seed or JAX key for drawing the starts.
         max_steps: The most optimiser steps from each start.
         tol: The fit has converged when the loss can fall by no more than this, relative to the

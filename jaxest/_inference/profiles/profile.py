@@ -140,7 +140,7 @@ class _Branch(NamedTuple):
         return [
             (x, y)
             for x, y in self.points
-            if all(y <= np.interp(x, *own, np.inf, np.inf) for own in lines)
+            if all(y <= np.interp(x, at, own, np.inf, np.inf) for at, own in lines)
         ]
 
 

@@ -45,7 +45,7 @@ def _leaves_a_shape(problem: Problem, point: Point) -> bool:
 def _idle(problem: Problem, trace: SearchLog) -> np.ndarray:
     """The unknowns that make no difference, or hardly any while the data hold more to explain."""
     curvature, end = trace.curvature, trace.best
-    if not trace.converged or curvature is None or end is None:
+    if not trace.converged or curvature is None or end is None or trace.units is None:
         return np.zeros(len(problem.start), bool)
     sds = np.linalg.norm(curvature.root, axis=1) * math.sqrt(problem.nat(end))
     weak = sds > 2 * np.where(
