@@ -127,6 +127,7 @@ def test_an_unknown_problem(jaxest):
     assert "did you mean 'ccix'" in jaxest("run cix")[2]
 
 
+@pytest.mark.slow
 def test_run_ccix_in_a_new_process_fills_the_cache(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     done = subprocess.run(

@@ -58,6 +58,7 @@ def _isomers(t, x, u, p):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_conserved_total_is_kept_with_its_derivatives():
     """Two vessels of unequal size, started away from rest and at rest, at any speed."""
     params = dict.fromkeys(("forward", "back", "ratio"), 1.0)

@@ -27,7 +27,7 @@ def statsmodels_smoother(system, data):
     return peer.smooth()
 
 
-@pytest.mark.parametrize(("n", "m"), [(3, 2), (6, 5), (20, 7)])
+@pytest.mark.parametrize(("n", "m"), [(3, 2), (6, 5), pytest.param(20, 7, marks=pytest.mark.slow)])
 def test_agrees_with_statsmodels(n, m):
     system = Linear.random(1, n, m)
     data = system.data(1, np.arange(150))

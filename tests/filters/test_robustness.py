@@ -41,6 +41,7 @@ def test_exact_sensor_singular_noise_and_exact_start():
     assert_allclose(result.log_likelihood, value, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_gradients_at_zero_variance_are_right():
     """Against differences of the joint Gaussian."""
     data = SINGULAR.data(9, t0=-1)

@@ -85,9 +85,7 @@ def test_jacfwd(pair):
     )
 
 
-@pytest.mark.parametrize(
-    "pair", ["step", pytest.param("drift", marks=pytest.mark.slow)], indirect=True
-)
+@pytest.mark.slow
 def test_hessian(pair):
     function, expected = pair
     weights = np.array([1.0, 20.0, -30.0, 0.1])

@@ -210,9 +210,8 @@ def test_equations_that_cannot_be_solved_are_named_with_the_time(algebraic, time
         je.simulate(small(algebraic), np.arange(5))
 
 
-@pytest.mark.parametrize(
-    "hidden", [pytest.param(False, marks=pytest.mark.slow), True], ids=["of a state", "of the root"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("hidden", [False, True], ids=["of a state", "of the root"])
 def test_a_switch_in_the_equations_is_located(hidden):
     """The rate is 1 down to the level, and 3 below it."""
 

@@ -88,6 +88,7 @@ def test_errors_over_ten_random_start_ups_are_in_range(method):
     assert np.all((lower <= np.mean(figures, axis=0)) & (np.mean(figures, axis=0) <= upper))
 
 
+@pytest.mark.slow
 def test_the_report_and_other_numbers_of_cells():
     assert len(uloop.run()["Parameters"].axes) == 4
     assert len(uloop.reactor_with_drift(80).state_names) == 327
