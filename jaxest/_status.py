@@ -233,6 +233,8 @@ class Status(eqx.Module):
             precision=self.time.dtype,
             advice=", or use float64" if single else "",
         )
+        if not names.states.size:
+            cause = cause.replace("bounds on the states", "bounds on the parameters")
         return f"At time {float(self.time):.6g}, {cause}."
 
     def _notes(self) -> list[str]:

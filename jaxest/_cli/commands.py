@@ -143,6 +143,9 @@ def fit(
         warnings.filterwarnings("ignore", "Not converged|Interrupted")  # The table says so.
         warnings.simplefilter("error", Disagreement)
         try:
+            runs |= (
+                job.model._structure.is_curve and len(job.files) > 1
+            )  # No time to merge them by.
             if job.is_petab:
                 data = job.names["runs"]
             else:

@@ -134,6 +134,8 @@ class StateEstimate(Displayable, eqx.Module):
             if len(mean)
         ]
         what = "output" if self._model._structure.is_curve else "state"
+        if what == "output" and len(self.time):
+            rows[:0] = [(name, x[0], None, x[-1], None) for name, x in self._inputs().items()]
         header = what, "first", "sd", "last", "sd"
         return [Table(f"{self._kind} {what}s: {span(self.time)}", header, rows, self._notes())]
 

@@ -16,7 +16,8 @@ from jaxest._model.noises import concerned, params_read
 POOLED = "", -2
 """The key of the one group that there is if the model gives no noise at all."""
 _UNSEEN = 1e-4
-"""The share of the curvature below which the residuals' slopes do not account for a direction."""
+"""The share of the curvature below which the residuals' slopes do not account for a direction.
+For exact slopes, its square."""
 
 
 class Levels(NamedTuple):
@@ -160,7 +161,7 @@ def spread_of(
         information = np.sum(parts, axis=0)
 
     values, vectors = np.linalg.eigh(information)
-    seen = values > _UNSEEN
+    seen = values > (_UNSEEN if parts else _UNSEEN**2)
     if bends is not None and idle.any():
         seen[: idle.sum()] = False  # The noise's own directions, in which the loss is smooth.
     whitening = vectors / np.sqrt(np.where(seen, values, 1)) @ vectors.T

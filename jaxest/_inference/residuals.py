@@ -235,10 +235,12 @@ def _unequal(series: Sequence[Series]) -> list[str]:
     ]
 
 
-def _swings(values: np.ndarray) -> int:
-    """How often the values go from well above their mean to well below it, or back."""
-    values = values - values.mean()
-    return int(np.count_nonzero(np.diff(values[np.abs(values) > values.std() / 2] > 0)))
+def _peaks(values: np.ndarray) -> int:
+    """How many stand out from the noise, and by an sd."""
+    from scipy.signal import find_peaks
+
+    noise = typical_size(np.diff(values, 2)) / math.sqrt(6)
+    return len(find_peaks(values, prominence=max(values.std(), 5 * noise))[0])
 
 
 def _missed_period(fit: Assessment, series: Sequence[Series]) -> list[str]:
@@ -253,7 +255,7 @@ def _missed_period(fit: Assessment, series: Sequence[Series]) -> list[str]:
         if (
             is_left
             and np.diff(errors).var() < errors.var()
-            and min(map(_swings, (errors, own.measured))) > 3
+            and min(map(_peaks, (errors, own.measured))) > 1
         ):
             return [
                 f"Warning: {own.name!r} oscillates, and the fit seems to have missed its period. "

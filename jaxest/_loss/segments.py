@@ -55,6 +55,8 @@ class _Cells(NamedTuple):
     spread: np.ndarray
     state: np.ndarray
     """Which state it is, if a node follows its row; otherwise -1."""
+    firmness: np.ndarray
+    """At such a row, a usual segment's length over that of the one that ends there, up to 1."""
     node: np.ndarray
     """Where the node of its segment starts among the entries of all nodes."""
     width: np.ndarray
@@ -76,10 +78,17 @@ def _cells(group: Group, errors: Errors, count: int | None, states: int, nodes: 
     passed = np.cumsum(has_node).reshape(has_node.shape) - has_node
     columns = [own[np.isfinite(own)] for own in np.concatenate(measured).T]
     spread = [(own.std() or abs(own[0]) or 1) if len(own) else 1 for own in columns]
+    firmness = np.ones(has_node.shape)
+    for own, time, t0, rows in zip(
+        firmness, table.time, group.prepared.t0, has_node[..., 0], strict=True
+    ):
+        if (spans := np.diff(np.r_[t0, np.asarray(time)[rows]])).any():
+            own[rows, 0] = 1 / np.maximum(spans / np.median(spans[spans > 0]), 1)
     cells = np.broadcast_arrays(
         np.pad(measured, ((0, 0), (0, 0), (0, n)), constant_values=np.nan),
         np.r_[spread, np.ones(n)],
         np.where(has_node, np.r_[np.full(len(columns), -1), states + np.arange(n)], -1),
+        firmness,
         nodes + n * (passed - 1),
         n * (passed > passed[:, :1]),
     )
@@ -112,6 +121,7 @@ class Segments:
         self._measured, self._ends = np.isfinite(self._cells.measured), self._cells.state >= 0
         self.states: np.ndarray = self._cells.state[self._ends]
         """Which state each entry of the nodes stands for."""
+        self.firmness: np.ndarray = self._cells.firmness[self._ends]
 
     def shoot(self, z: np.ndarray, nodes: np.ndarray) -> Shot:
         """Where a node is NaN, the run goes on as it is."""
@@ -127,7 +137,7 @@ class Segments:
     def _jacobian(self, slopes: np.ndarray, chosen: np.ndarray) -> Any:
         from scipy import sparse
 
-        _, spread, _, node, width = (part[chosen, None] for part in self._cells)
+        _, spread, _, _, node, width = (part[chosen, None] for part in self._cells)
         rows, columns = np.indices((slopes := slopes[chosen] / spread).shape)
         kept = columns < self._size + width
         places = rows[kept], np.where(columns < self._size, columns, columns + node)[kept]

@@ -55,14 +55,19 @@ class Abscissa(NamedTuple):
         return cls(name, columns[name], True, sum(count > 1 for count in counts.values()) < 2)
 
     @property
-    def is_logarithmic(self) -> bool:
-        """Whether the values crowd towards zero, as those of a dilution series do."""
-        least, middle, most = np.nanquantile(self.values, [0, 0.5, 1])
-        return bool(self.is_curve and 0 < _DECADES * least < most and 10 * middle < most)
+    def scale(self) -> str:
+        """Logarithmic if the values crowd towards zero, as a dilution series and its blank do."""
+        if not self.is_curve or np.any(self.values < 0) or not np.any(self.values > 0):
+            return "linear"
+        least, middle, most = np.quantile(self.values[self.values > 0], [0, 0.5, 1])
+        if most < _DECADES * least or most < 10 * middle:
+            return "linear"
+        return "symlog" if np.any(self.values == 0) else "log"
 
     def grid(self, count: int) -> np.ndarray:
-        space: Any = np.geomspace if self.is_logarithmic else np.linspace
-        return space(np.nanmin(self.values), np.nanmax(self.values), count)
+        if self.scale == "linear":
+            return np.linspace(np.nanmin(self.values), np.nanmax(self.values), count)
+        return np.geomspace(self.values[self.values > 0].min(), np.nanmax(self.values), count)
 
     def curve(self, curve: Curve) -> Curve:
         """A series over the rows, as one along this axis."""
@@ -76,5 +81,4 @@ class Abscissa(NamedTuple):
         return dataclasses.replace(curve, x=self.values[order], **moved)
 
     def panel(self, title: str, curves: list[Curve], **options: Any) -> Panel:
-        scales = "log" if self.is_logarithmic else "linear", "linear"
-        return Panel(title, curves, self.name, scales, **options)
+        return Panel(title, curves, self.name, (self.scale, "linear"), **options)

@@ -96,6 +96,9 @@ def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figu
             handles.update(_draw_curve(axes, curve, colour))
         label = f"time, {time_unit}" if panel.xlabel == "time" and time_unit else panel.xlabel
         axes.set(xlabel=plain(label), xscale=panel.scales[0], yscale=panel.scales[1])
+        if panel.scales[0] == "symlog":
+            x = np.concatenate([curve.x for curve in panel.curves])
+            axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(x[x > 0].min())))
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25, linewidth=0.5)
         _ignore_wide_bands(axes, panel)

@@ -83,6 +83,13 @@ def test_a_fit_is_drawn_along_the_variable():
     assert_allclose(points.T, TABLE.sort_values("c"))
 
 
+@pytest.mark.parametrize(("blank", "scale"), [([], "log"), ([0], "symlog")])
+def test_a_dilution_series_is_spread_out(blank, scale):
+    c = np.r_[blank, 1e-3 * 3.0 ** np.arange(10)]
+    data = je.Data(np.arange(len(c)), {"c": c, "q": langmuir(c, 5, 0.1)})
+    assert [axes.get_xscale() for axes in je.fit(ISOTHERM, data).plot().axes] == [scale] * 2
+
+
 def test_a_wrong_shape_is_noticed_in_any_order_of_rows():
     bent = TABLE.assign(q=TABLE["q"] + 0.6 * np.sin(C))
     summaries = [
@@ -146,8 +153,9 @@ def test_the_command_line_needs_no_time(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "model.py").write_text(SCRIPT)
-    TABLE.to_csv("points.csv", index=False)
+    TABLE[:20].to_csv("points.csv", index=False)
+    TABLE[20:].to_csv("more.csv", index=False)
     with pytest.raises(SystemExit, match="0"):
-        main(["fit", "model.py", "points.csv", "--out", "out"])
+        main(["fit", "model.py", "points.csv", "more.csv", "--out", "out"])
     assert_allclose(pd.read_csv("out/fit.csv")["estimate"], VALUES, rtol=1e-6)
     assert "no bands" not in (tmp_path / "out/report.html").read_text("utf-8")

@@ -91,6 +91,29 @@ def test_a_term_too_many_may_be_a_local_minimum_but_a_product_is_none():
     assert (product.rank, "local minimum" in text_of(product)) == (2, False)
 
 
+@pytest.mark.parametrize("gradient", [None, je.ReverseMode()], ids=type)
+def test_merged_terms_are_never_given_standard_errors(gradient):
+    time, merged = np.linspace(0, 10, 60), 0
+    for seed in range(4, 10):
+        y = 4 * np.exp(-0.3 * time) + np.random.default_rng(seed).normal(0, 0.05, 60)
+        start, data = DECAYS.with_values({"m": 0.1}), je.Data(time, {"y": y})
+        fit = je.fit(start, data, gradient=gradient)
+        if abs(fit.estimates["k"] / fit.estimates["m"] - 1) < 1e-3:
+            merged += 1
+            assert np.isinf(fit.stderr["a"])
+            assert "may be a local minimum" in fit.message
+    assert merged >= 3
+
+
+def test_a_fit_that_explains_nothing_is_in_doubt_unless_there_is_nothing_else():
+    time = np.linspace(0, 40, 60)
+    wave = curve_model(lambda t, p: p.a * jnp.sin(p.w * t), a=je.Param(1.0), w=je.Param(1.3))
+    fit = je.fit(wave, je.Data(time, {"y": np.sin(2 * time) + 0.1 * NOISE[:60]}))
+    assert fit.loss < 1 or "may be a local minimum" in fit.message
+    line = curves.LINE.replace(step=None, initial=None)
+    assert "Warning" not in je.fit(line, je.Data(time, {"y": NOISE[:60]})).message
+
+
 def absorbed(t, ka, ke, loss):
     return loss * ka / (ka - ke) * (jnp.exp(-ke * t) - jnp.exp(-ka * t))
 
@@ -125,6 +148,7 @@ def test_rival_optima_are_named_and_spanned(starts, tmp_path):
     profile = fit.profile("ka")
     assert_allclose(profile.interval, fit.intervals()["ka"], rtol=0.02)
     assert "allow 2 optima" in profile.message
+    assert np.isnan(profile.plot().axes[0].lines[0].get_ydata()).sum() == 1
     for local in lambda: fit.bootstrap(3), lambda: fit.derive(lambda p: {"twice": 2 * p.ka}):
         with pytest.warns(RuntimeWarning, match="other optima"):
             local()

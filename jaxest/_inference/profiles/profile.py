@@ -45,6 +45,8 @@ class Profile(Displayable):
     interval: tuple[float, float]
     message: str
     _estimate: float
+    _unknown: tuple[float, ...]
+    """A value in each stretch between two optima that was not explored."""
 
     def to_frame(self) -> "pd.DataFrame":
         """The loss by value."""
@@ -56,8 +58,10 @@ class Profile(Displayable):
 
     def _panels(self) -> list[Panel]:
         ends = self.values[[0, -1]]
+        places = np.searchsorted(self.values, self._unknown)
+        line = np.insert(self.values, places, self._unknown), np.insert(self.losses, places, np.nan)
         curves = [
-            Curve("profile", self.values, self.losses, style="marked"),
+            Curve("profile", *line, style="marked"),
             Curve("end of the interval", ends, [self.threshold] * 2, style="dashed"),
         ]
         wide = ends[0] > 0 and ends[1] > 50 * ends[0]
@@ -223,7 +227,10 @@ def profile(fit: Assessment, name: str, level: float, further: Any, executor: An
         )
     threshold = best.value + per_nat * critical**2 / 2
     interval, estimate = (ends[0][0], ends[1][0]), float(problem.coordinates.natural(best.z)[index])
-    return Profile(name, values, losses, threshold, interval, message, estimate)
+    reached = [(own.points[0][0], own.points[-1][0]) for own in branches]
+    middles = (values[1:] + values[:-1]) / 2
+    unknown = tuple(x for x in middles if not any(low <= x <= high for low, high in reached))
+    return Profile(name, values, losses, threshold, interval, message, estimate, unknown)
 
 
 def _positions(problem: Problem, index: int, values: Any) -> list[float]:

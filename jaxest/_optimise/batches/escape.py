@@ -32,26 +32,27 @@ def _lost_rank(point: Point | None) -> int:
     return int(np.sum(np.linalg.eigvalsh(scaled) < 1e-13))
 
 
-def _leaves_a_shape(problem: Problem, point: Point) -> bool:
-    """Whether neighbouring residuals have a correlation above a half."""
-    steps = total = 0.0
+def _leaves_much(problem: Problem, point: Point) -> bool:
+    """Whether neighbouring residuals are correlated by a half, or the predictions hardly vary."""
+    steps = total = explained = 0.0
     for (_, model, data), compared in zip(problem.runs, problem.comparisons(point), strict=False):
-        for column in compared.residuals[np.argsort(abscissa(model, data).values, kind="stable")].T:
-            if len(own := column[np.isfinite(column)]) >= 10:
-                steps, total = steps + np.sum(np.diff(own) ** 2), total + own @ own
-    return steps < total
+        order = np.argsort(abscissa(model, data).values, kind="stable")
+        for predicted, residuals, sd, _ in np.transpose(compared)[:, order].transpose(0, 2, 1):
+            if (used := np.isfinite(residuals)).sum() >= 10:
+                steps += np.sum(np.diff(residuals[used]) ** 2)
+                total += np.sum(residuals[used] ** 2)
+                explained += np.sum(((predicted - predicted[used].mean()) / sd)[used] ** 2)
+    return min(steps, 4 * explained) < total
 
 
 def _idle(problem: Problem, trace: SearchLog) -> np.ndarray:
     """The unknowns that make no difference, or hardly any while the data hold more to explain."""
     curvature, end = trace.curvature, trace.best
-    if not trace.converged or curvature is None or end is None or trace.units is None:
+    if not trace.converged or curvature is None or end is None:
         return np.zeros(len(problem.start), bool)
     sds = np.linalg.norm(curvature.root, axis=1) * math.sqrt(problem.nat(end))
-    weak = sds > 2 * np.where(
-        problem.coordinates.bounded, 1, np.maximum(np.abs(end.z), trace.units)
-    )
-    return curvature.is_loose | (weak & bool(weak.any() and _leaves_a_shape(problem, end)))
+    weak = sds > np.where(problem.coordinates.bounded, 1, np.abs(end.z)) / 2
+    return curvature.is_loose | (weak & bool(weak.any() and _leaves_much(problem, end)))
 
 
 def escape(job: Job, most: int) -> Rounds:
@@ -74,7 +75,10 @@ def escape(job: Job, most: int) -> Rounds:
             return
         chosen = (min(own, key=lambda probe: probe.trace.value) for own in draws)
         yield (tries := [probe.onwards(min(most, _MOST_STEPS)) for probe in chosen])
-        if (reach := min(own.trace.value for own in tries) + tie(problem, trace)) >= trace.value:
+        values, margin = [own.trace.value for own in tries], tie(problem, trace)
+        if not len(trace.curvature.flat) and np.allclose(values, trace.value, 0, margin):
+            return  # All have come back to one point.
+        if (reach := min(values) + margin) >= trace.value:
             break
         # Of equal optima, such as those with two terms exchanged, the nearest to the start.
         ends = [own.onwards() for own in tries if own.trace.value <= reach]

@@ -13,6 +13,8 @@ _RISE = 2e-3
 """In nats: above the noise of a loss, and within the reach of a parabola."""
 _FLAT_REACH, _SIGHT = 4.0, 30.0
 """In logarithms: how far a floor must be level to be flat, and how far a fall is looked for."""
+_SOFT = 30
+"""The ratio of a soft direction's sd to the least."""
 _FAR = 0.25
 """A share of a parameter's value, over which a level floor is flat whatever follows."""
 _FARTHEST = 1e9
@@ -55,6 +57,10 @@ class _Trail:
     def ahead(self, stride: float) -> Asking[Point]:
         scales, here = self._scales, self.end.z
         guess = yield scales.inside(here + stride * self._tangent, here)
+        # The steep walls first. From high up on them, a step along a soft direction goes astray.
+        lengths = np.linalg.norm(self._root / scales.units[:, None], axis=0)
+        if not (steep := lengths < _SOFT * lengths.min(initial=np.inf)).all():
+            guess = yield from settle(guess, self._root[:, steep], scales.noise, scales)
         return (yield from settle(guess, self._root, 1e-4 * scales.noise, scales))
 
     def go(self, point: Point, stride: float) -> None:

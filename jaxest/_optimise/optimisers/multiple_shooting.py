@@ -65,9 +65,13 @@ class MultipleShooting(QuasiNewton):
             mode = settings.gradient
             if not isinstance(mode, FiniteDifference):
                 mode = FiniteDifference() if problem.has_only_reverse_mode else ForwardMode()
-            for z in _closing(Segments(problem.loss, mode, self.segments), job.start):
-                if (point := (yield Query(z))).value < trace.value:
-                    trace.note(point)
+            # Where even the default's segments blow up, each row gets one.
+            for count in (self.segments,) if self.segments else (None, problem.measurements):
+                for z in _closing(Segments(problem.loss, mode, count), job.start):
+                    if (point := (yield Query(z))).value < trace.value:
+                        trace.note(point)
+                if trace.value < np.inf:
+                    break
             assert trace.best is not None
             job = job._replace(start=trace.best.z)
         yield from super()._search(job, settings)
@@ -100,10 +104,12 @@ class _Stage:
             own = segments.states == state
             values = np.r_[self._first.ends[own], start[size:][own]]
             self._scales[size:][own] = max(values.std(), 1e-2 * np.abs(values).max()) or 1
+        # A long segment may well miss its node, and so is joined to it later.
+        self._leeway = self._scales[size:] / segments.firmness
         self._tethers[:size] = _TETHER * self._misfit(start, self._first)
 
     def _gaps(self, point: np.ndarray, shot: Shot) -> np.ndarray:
-        return (shot.ends - point[self._size :]) / self._scales[self._size :]
+        return (shot.ends - point[self._size :]) / self._leeway
 
     def _misfit(self, point: np.ndarray, shot: Shot) -> float:
         total = np.sum(shot.errors**2) + np.sum((self._weight * self._gaps(point, shot)) ** 2)
@@ -118,7 +124,7 @@ class _Stage:
 
         size, count, stretch = self._size, len(shot.ends), diags_array(self._scales)
         fit, join = shot.of_errors @ stretch, shot.of_ends - eye_array(count, len(point), k=size)
-        join = diags_array(1 / self._scales[size:]) @ join @ stretch
+        join = diags_array(1 / self._leeway) @ join @ stretch
         normal = fit.T @ fit + diags_array(damping + self._tethers)
         matrix = block_array([[normal, join.T], [join, -eye_array(count) / self._weight**2]])
         pull = fit.T @ shot.errors + self._tethers * (point - self._start)
