@@ -276,7 +276,8 @@ class Rodas4(StiffSolver):
             return solve(storage.times(matrix, point) + join(bend, push), earlier)
 
         def of_both(row: tuple[Array, Array], point: tuple[Array, Array], earlier: Any) -> Any:
-            k, _ = of_state(row, point[0], earlier[0])
+            # XLA fails to compile some large batches if it fuses the row's slicing into the stage.
+            k, _ = of_state(row := lax.optimization_barrier(row), point[0], earlier[0])
             return (k, of_columns(coefficients(row, point[0], k), point[1], earlier[1])), None
 
         if len(y) <= SMALL:
