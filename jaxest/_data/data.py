@@ -184,10 +184,10 @@ class Data(CensoredColumns, Displayable):
         """The data with the values that these columns, as inputs, hold from rows left out.
 
         The column that was taken for the time may be an input too, as the variable of a curve is.
+        Its letter case counts, or a time `t` would pass for a missing temperature `T`.
         """
         if self._held is None:
-            name = self._time_name and caseless_match(self._time_name, names)
-            if not name or name in self:
+            if (name := self._time_name) not in names or name in self:
                 return self
             columns = {own: self[own] for own in self} | {name: self._time}
             data = self._like(self._time, columns)

@@ -62,6 +62,9 @@ def test_the_variable_may_have_been_taken_for_the_time(tmp_path):
         je.Data.from_frame(TABLE.sort_values("c"), time="c")[:],
     ]
     assert_allclose(je.fit_each(ISOTHERM, sets).to_frame()[["top", "half"]], [VALUES] * 3, 1e-6)
+    TABLE.sort_values("c").rename(columns={"c": "C"}).to_csv(tmp_path / "other.csv", index=False)
+    with pytest.raises(je.InputError, match="no column for the model's input 'c'"):
+        je.fit(ISOTHERM, je.read(tmp_path / "other.csv", time="C"))
 
 
 def test_bands_are_those_of_the_delta_method_at_values_in_any_order():
