@@ -19,7 +19,7 @@ _MANY = 16
 """From more starts than this, only those that promise most are taken to their end."""
 _CLOSE = 5
 """Units of log-likelihood behind the best, within which a start is never given up."""
-_SPARE = 1.25
+_SPARE = 1.5
 """The factor by which verdicts on the others may raise the count of evaluations."""
 _SHARES = 0.5, 0.25, 0.1, 0.01
 """Of its way from a start that works, to which a start that fails is drawn back."""
@@ -90,8 +90,8 @@ def _race(jobs: list[Job], steps: int, most: int) -> Rounds:
         sum(j.trace.evaluations for j in jobs) < _SPARE * spent or _is_close(waiting[0], jobs)
     ):
         yield [(leader := waiting.pop(0)).onwards()]
-        if leader.trace.converged:
-            rest = set(
-                map(id, apart_from(leader.problem, leader.trace, [j.trace for j in waiting]))
-            )
-            waiting = [job for job in waiting if id(job.trace) in rest]
+        if (end := leader.trace).converged:
+            reach = end.value + tie(leader.problem, end)
+            level = [job.trace for job in waiting if job.trace.value <= reach]
+            same = {*map(id, level)} - {*map(id, apart_from(leader.problem, end, level))}
+            waiting = [job for job in waiting if id(job.trace) not in same]
