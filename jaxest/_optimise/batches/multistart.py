@@ -18,9 +18,9 @@ from jaxest._optimise.trace import SearchLog
 _MANY = 16
 """From more starts than this, only those that promise most are taken to their end."""
 _CLOSE = 5
-"""Units of log-likelihood behind the best, within which a start is never given up."""
-_SPARE = 1.5
-"""The factor by which verdicts on the others may raise the count of evaluations."""
+"""Units of log-likelihood behind the best, within which a search is never cut short."""
+_SPARE = {True: 2.0, False: 1.25}
+"""The factor by which verdicts may raise the count of evaluations, for close ends and others."""
 _SHARES = 0.5, 0.25, 0.1, 0.01
 """Of its way from a start that works, to which a start that fails is drawn back."""
 
@@ -86,9 +86,9 @@ def _race(jobs: list[Job], steps: int, most: int) -> Rounds:
         steps, half = min(3 * steps, most), len(moving) / 2
         yield [j.onwards(steps) for k, j in enumerate(moving) if k < half or _is_close(j, jobs)]
     waiting, spent = ranked(jobs), sum(job.trace.evaluations for job in jobs)
-    while waiting and (
-        sum(j.trace.evaluations for j in jobs) < _SPARE * spent or _is_close(waiting[0], jobs)
-    ):
+    while waiting:
+        if sum(j.trace.evaluations for j in jobs) > _SPARE[_is_close(waiting[0], jobs)] * spent:
+            break
         yield [(leader := waiting.pop(0)).onwards()]
         if (end := leader.trace).converged:
             reach = end.value + tie(leader.problem, end)

@@ -135,8 +135,8 @@ class Search:
         stepper = self._optimiser._stepper(Metric(self._units * self._free), self)
         while len(trace.history) <= budget and (new := (yield from stepper.step(point))):
             trace.note(point := new)
-            gains = (np.array(trace.history[-11:-1]) - point.value) / self.problem.nat(point)
-            if gains[-1] < 1e-7 or (len(gains) == 10 and gains[0] < 1e-3):
+            gains = (np.array(trace.history[-6:-1]) - point.value) / self.problem.nat(point)
+            if gains[-1] < 1e-6 or (len(gains) == 5 and gains[0] < 0.01):
                 break
 
     def _descend(self, point: Point, is_first: bool) -> Asking[None]:
