@@ -186,6 +186,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            # Python 3.15 says this of any script that is run by its path and then has a traceback.
+            warnings.filterwarnings("ignore", "Module globals is missing", DeprecationWarning)
             app(arguments, prog_name="jaxest")
     except Exception as error:
         if os.environ.get("JAXEST_DEBUG"):

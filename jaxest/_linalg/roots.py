@@ -123,7 +123,7 @@ def _follow(
     trials = jnp.concatenate([jnp.stack([start, start]), start[None] * (1 - jnp.eye(n))])
     points = jnp.concatenate([origin[None], jnp.broadcast_to(point, (n + 1, len(point)))])
     probes = jax.vmap(residuals)(trials, points)
-    poles = ~jnp.all(jnp.isfinite(probes[2:]), axis=1)
+    poles, undefined = (jnp.any(test(probes[2:]), axis=1) for test in (jnp.isinf, jnp.isnan))
     lower, upper = (limit.astype(start.dtype) for limit in limits)
 
     has_divisors = bool(jax.eval_shape(divisors, start, point).size)
@@ -152,7 +152,8 @@ def _follow(
         contracts = next(sizes) < next(sizes)
         small = jnp.abs(step) <= jnp.where(now.left > 0, 1e-3, tolerance) * jnp.abs(z)
         found = jnp.all(small | (~contracts & (jnp.abs(step) <= floor)))
-        inside = (z >= lower - floor) & (z <= upper + floor) & ~(poles & ~(z * start > 0))
+        barred = (poles | (undefined & (now.attempt < 2))) & ~(z * start > 0)
+        inside = (z >= lower - floor) & (z <= upper + floor) & ~barred
         # The first place is a start, which has no stride to shorten and no sign to keep.
         is_first = now.left == 1
         sound = jnp.all(inside & jnp.isfinite(z)) & (is_first | (sign == last.sign))

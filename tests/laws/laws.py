@@ -188,8 +188,11 @@ def fitting(case, method):
         return minus_log_posterior(case, tables, frame.index, values, "errors" in case)
 
     slopes, bends = derivatives_of(loss, estimates, np.full(len(frame), 1e-3))
-    sds = np.sqrt(np.diag(np.linalg.inv(bends)))
     assert fit.converged
+    if not (inside := np.isfinite(stderr)).all():  # A few rows may well put `k` on its bound.
+        assert np.all(slopes[~inside] > 0), "not pressed against the bound"
+        return assert_allclose(slopes[inside] / np.sqrt(np.diag(bends)[inside]), 0, atol=0.01)
+    sds = np.sqrt(np.diag(np.linalg.inv(bends)))
     assert np.all(np.abs(np.linalg.solve(bends, slopes)) < 0.01 * sds), "not at the optimum"
     if "squares" not in method:
         assert_allclose(fit.loss, loss(estimates), atol=5e-3)
