@@ -5,6 +5,6 @@ Other rooms use these names alone, to say what some code is and never which back
 
 from jaxest._compile.chunk import Chunk, slots_for, threads_for
 from jaxest._compile.compiled import CodeCache, Compiled, signature
-from jaxest._compile.fusion import can_fuse, fused, map_states
+from jaxest._compile.fusion import can_fuse, fused, fused_if_large, map_states
 from jaxest._compile.report import describe_compilation
 from jaxest._compile.scans import least_rows, long_scan, rolled_scan, stored_bytes

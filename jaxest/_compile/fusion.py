@@ -98,6 +98,11 @@ def fused_verb(function: Callable[..., Any], *args: Any) -> Any:
     return scalar(leaves)
 
 
+def fused_if_large(size: int, function: Callable[[], _T]) -> _T:
+    """Small operations between the matrix products of a model with so many states and outputs."""
+    return fused(function) if size > backends.LARGEST_MODEL else function()
+
+
 def map_states(size: float, function: Callable[[PyTree[Array]], _T], batch: PyTree[Array]) -> _T:
     """`vmap` over states of this size. On a CPU, large ones take turns, and so stay fused.
 

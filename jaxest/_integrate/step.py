@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jaxest._compile import fused_if_large
 from jaxest._integrate.integrator import Integrator, order_of, tolerances
 from jaxest._integrate.timeline import Interval
 from jaxest._linalg.dense import matvec
@@ -147,9 +148,13 @@ class Step(NamedTuple):
 
         if isinstance(self.integrator.solver, StiffSolver):
             term = Linearised(self._term(self.field), self.forcing, seed)
-            done = self._afresh(term, term.start(0.0, x), x)
-            (end, columns), (error, errors) = done.end, done.error
-            return Stepped(end, error, done.solved, done.dense, columns, errors)
+
+            def step() -> Stepped:
+                done = self._afresh(term, term.start(0.0, x), x)
+                (end, columns), (error, errors) = done.end, done.error
+                return Stepped(end, error, done.solved, done.dense, columns, errors)
+
+            return fused_if_large(len(x), step) if seed is None else step()
         # Other implicit solvers would factor a matrix with a row for each entry of the columns.
         k = len(x) if seed is None else seed.shape[1]
 

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxest._compile import fused_if_large
 from jaxest._filters.gaussian.update import (
     Correction,
     Measurement,
@@ -73,25 +74,30 @@ class PlainGaussian(NamedTuple):
     def conditioned(
         self, seen: PlainObservation, row: Measurement, gate: float | None, fault: Fault
     ) -> tuple["PlainGaussian", Update, Fault]:
-        present, screened = screen(seen, row, gate, fault)
-        both = jnp.where(present[:, None] & present[None, :], seen.cov, jnp.eye(len(present)))
-        whitener, pivots = unit_triangular_inverse(both)
-        innovations = jnp.where(present, jnp.where(present, row.values, 0) - seen.mean, 0)
-        errors = matvec(whitener, innovations)
-        links = short_product(whitener, jnp.where(present[:, None], seen.shared, 0))
-        gains = links / pivots[:, None]
-        gain = short_product(whitener.T, gains).T
+        def weigh() -> PyTree[Array]:
+            present, screened = screen(seen, row, gate, fault)
+            both = jnp.where(present[:, None] & present[None, :], seen.cov, jnp.eye(len(present)))
+            whitener, pivots = unit_triangular_inverse(both)
+            innovations = jnp.where(present, jnp.where(present, row.values, 0) - seen.mean, 0)
+            errors = matvec(whitener, innovations)
+            links = short_product(whitener, jnp.where(present[:, None], seen.shared, 0))
+            gains = links / pivots[:, None]
+            gain = short_product(whitener.T, gains).T
 
-        nis = jnp.sum(errors**2 / pivots)
-        constants = jnp.sum(jnp.where(present, jnp.log(2 * math.pi * pivots), 0))
-        residuals = jnp.where(present, errors / jnp.sqrt(pivots), jnp.nan)
-        correction = Correction(gain, -(constants + nis) / 2, nis, residuals)
-        before = diagonal(self.spread)
-        terms = before, before - jnp.sum(gains * links, axis=0), seen, whitener, pivots, gain
-        watch = self._watch(present, *lax.stop_gradient(terms))
-        screened = screened.otherwise(Cause.PRECISION, watch[2])
-        mean = self.mean + matvec(gains.T, errors)
-        cov = self.spread - matmul(gains.T, links)
+            nis = jnp.sum(errors**2 / pivots)
+            constants = jnp.sum(jnp.where(present, jnp.log(2 * math.pi * pivots), 0))
+            residuals = jnp.where(present, errors / jnp.sqrt(pivots), jnp.nan)
+            correction = Correction(gain, -(constants + nis) / 2, nis, residuals)
+            before = diagonal(self.spread)
+            terms = before, before - jnp.sum(gains * links, axis=0), seen, whitener, pivots, gain
+            watch = self._watch(present, *lax.stop_gradient(terms))
+            screened = screened.otherwise(Cause.PRECISION, watch[2])
+            mean = self.mean + matvec(gains.T, errors)
+            return mean, gains.T, links, correction, present, watch, screened
+
+        size = len(self.mean) + len(seen.mean)
+        mean, gains, links, correction, present, watch, screened = fused_if_large(size, weigh)
+        cov = self.spread - matmul(gains, links)
         update = Update(self, seen, correction, present, {})
         return PlainGaussian(mean, (cov + cov.T) / 2, *watch), update, screened
 
