@@ -70,6 +70,9 @@ FORKS = {
         False,
         {"_compile.fusion:fused_verb": lambda f, *a: f(*a)},
     ),
+    "Kernels within a large step": Fork(
+        "Linear, 100 states", False, {"_compile.fusion:fused_if_large": lambda _, f: f()}
+    ),
     "Large members in turn": Fork(
         "U-loop, by the EnKF", False, {"_compile.fusion:map_states": lambda _, f, x: jax.vmap(f)(x)}
     ),
@@ -84,6 +87,9 @@ FORKS = {
     ),
     "Backward Euler from both sides": Fork(
         _ULOOP, False, {"_propagate.covariance:_solves_both_sides": _always(False)}
+    ),
+    "Its factors for the next step": Fork(
+        _ULOOP, False, {"_integrate.step:Step.state_for_covariance": _always(None)}
     ),
     "Even rows": Fork(
         "A linear drift, 4 states", False, {"_propagate.even_rows:takes_one_step": _always(False)}

@@ -1,5 +1,6 @@
 """Solving `y = start + f(y)`, the equation of an implicit Euler step."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -27,27 +28,42 @@ class _Iterate(NamedTuple):
     iterations: Int[Array, ""]
 
 
+class Slope(NamedTuple):
+    """A Jacobian, and the factors of `I - J`."""
+
+    jacobian: Array
+    factors: Any
+
+    @classmethod
+    def at(cls, storage: JacobianStorage, function: Function, y: Vector) -> "Slope":
+        jacobian = finite(lax.stop_gradient(storage.jacobian(function, y)))
+        return cls(jacobian, storage.factorise(jacobian, 1.0))
+
+
 def newton(
-    storage: JacobianStorage, function: Function, start: Vector, tol: float, most: int
+    storage: JacobianStorage,
+    function: Function,
+    start: Vector,
+    tol: float,
+    most: int,
+    known: Slope | None = None,
 ) -> tuple[Vector, Bool[Array, ""]]:
     """The root and whether it was found. Its first and second derivatives are exact.
 
     A Jacobian is kept for as long as it contracts well. Every test compares a state with its
-    own size, so units do not matter.
+    own size, so units do not matter. `known` is one from nearby to begin with, or is NaN.
     """
     frozen = lax.stop_gradient
     origin, tol = frozen(start), max(tol, 10 * epsilon())
-
-    def slope(y: Vector) -> tuple[Array, Any]:
-        """The Jacobian, and the factors of `I - J`."""
-        jacobian = finite(frozen(storage.jacobian(function, y)))
-        return jacobian, storage.factorise(jacobian, 1.0)
 
     def going(now: _Iterate) -> Array:
         return ~now.converged & (now.iterations < most)
 
     def with_one_jacobian(now: _Iterate) -> _Iterate:
-        jacobian, factors = slope(now.y)
+        renewed = functools.partial(Slope.at, storage, function, now.y)
+        jacobian, factors = (
+            renewed() if known is None else lax.cond(now.renew, renewed, lambda: frozen(known))
+        )
         terms = storage.times(jnp.abs(jacobian), jnp.abs(now.y))
         rounding = 4 * epsilon() * jnp.abs(storage.solve(factors, terms))
 
@@ -69,13 +85,14 @@ def newton(
             stayed = now._replace(damping=now.damping / 2, renew=~now.fresh, iterations=count)
             return select(better, moved, stayed)
 
-        now = _begin(now.y, correction(now.y), now.iterations)
+        now = _begin(now.y, correction(now.y), now.iterations)._replace(fresh=now.renew)
         return lax.while_loop(lambda now: going(now) & ~now.renew, iterate, now)
 
     first = _begin(origin, jnp.zeros_like(origin), jnp.zeros((), jnp.int32))
+    first = first._replace(renew=~first.renew if known is None else jnp.isnan(known.jacobian[0, 0]))
     last = frozen(lax.while_loop(going, with_one_jacobian, first))
     root = last.y + jnp.where(last.converged, last.step, 0)
-    factors = slope(root)[1]
+    factors = Slope.at(storage, function, root).factors
 
     # With the Jacobian at the root, each further iteration gets one more derivative right.
     shadow = root

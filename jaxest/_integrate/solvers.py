@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxest._errors import positive_number, whole_number
-from jaxest._integrate.newton import newton
+from jaxest._integrate.newton import Slope, newton
 from jaxest._jax import AnyArray
 from jaxest._linalg.dense import SMALL, join, matmul, pick
 from jaxest._linalg.jacobians import JacobianStorage, Vector, finite, storage_for
@@ -61,6 +61,7 @@ class _Variation(NamedTuple):
     seed: Float[Array, "n k"] | None
     forcing: Callable[[Any, Vector], Float[Array, "n w"]]
     both_sides: bool
+    state: Any
 
 
 class _Result(NamedTuple):
@@ -71,6 +72,7 @@ class _Result(NamedTuple):
     dense: dict[str, Any]
     """What the interpolation needs besides the two ends."""
     solved: Bool[Array, ""] | None = None
+    state: Any = None
 
 
 class StiffSolver(diffrax.AbstractAdaptiveSolver):  # type: ignore[type-arg]
@@ -95,11 +97,13 @@ class StiffSolver(diffrax.AbstractAdaptiveSolver):  # type: ignore[type-arg]
         control, variation = terms.contr(t0, t1), None
         if isinstance(terms, Linearised):
             forcing, (start, columns) = terms.forcing, y0
-
-            def noise(s: Array, y: Vector) -> Array:
-                return control * forcing(t0 + s * (t1 - t0), y)
-
-            variation = _Variation(columns, terms.seed, noise, terms.both_sides)
+            variation = _Variation(
+                columns,
+                terms.seed,
+                lambda s, y: control * forcing(t0 + s * (t1 - t0), y),
+                terms.both_sides,
+                solver_state,
+            )
             terms, unravel = terms.term, lambda y: y
         else:
             start, unravel = ravel_pytree(y0)
@@ -114,7 +118,7 @@ class StiffSolver(diffrax.AbstractAdaptiveSolver):  # type: ignore[type-arg]
         result = results.successful
         if done.solved is not None:
             result = results.where(done.solved, result, results.nonlinear_divergence)
-        return y1, unravel(done.error), dense, None, result
+        return y1, unravel(done.error), dense, done.state, result
 
 
 # RODAS, from Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4.
@@ -318,11 +322,27 @@ class ImplicitEuler(StiffSolver):
     def error_order(self, terms: Any) -> int:
         return 2
 
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        """Room for the factors that move a covariance, with which the next step's Newton begins.
+
+        Pass it on only between equal steps of an unchanging field: with the factors of a far
+        stiffer one, Newton would seem to have converged.
+        """
+        if not (isinstance(terms, Linearised) and terms.both_sides):
+            return None
+
+        def slope(y: Vector) -> Slope:
+            storage = storage_for(lambda t, y: terms.term.vf(t, y, args), y)
+            return Slope.at(storage, lambda y: y, y)
+
+        return jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), jax.eval_shape(slope, y0[0]))
+
     def _unit_step(
         self, storage: JacobianStorage, field: Field, y: Vector, variation: _Variation | None
     ) -> _Result:
         zero, one = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
-        end, solved = newton(storage, lambda y: field(one, y), y, self.tol, self.max_iterations)
+        limits, known = (self.tol, self.max_iterations), variation and variation.state
+        end, solved = newton(storage, lambda y: field(one, y), y, *limits, known)
         jacobian = storage.jacobian(lambda y: field(one, y), end)
         factors = storage.factorise(finite(jacobian) if variation is None else jacobian, 1.0)
         # Half the gap to the explicit step, with its stiff part filtered out.
@@ -334,7 +354,8 @@ class ImplicitEuler(StiffSolver):
         if variation.both_sides:
             half = storage.solve(factors, seed + jnp.pad(noise, ((0, 0), (0, 1))))
             columns = storage.solve(factors, join(half[:, :-1].T, seed[:, -1:]))
-            return _Result((end, columns), (error, jnp.zeros_like(columns)), {}, solved)
+            state = known and lax.stop_gradient(Slope(jacobian, factors))
+            return _Result((end, columns), (error, jnp.zeros_like(columns)), {}, solved, state)
         columns = storage.solve(factors, join(seed, noise))
         first = storage.times(storage.jacobian(lambda y: field(zero, y), y), seed)
         explicit = join(seed + first, variation.forcing(zero, y))

@@ -130,13 +130,20 @@ class Step(NamedTuple):
         field = self.field if push is None else lambda s, x: self.field(s, x) + push(s, x)
         return self._afresh(self._term(field), x, x)
 
-    def with_covariance(self, x: State, spread: Array) -> Stepped:
-        """`ImplicitEuler`'s step of the state and of `[P, v]`."""
+    def _both_sides(self, x: State, spread: Array) -> tuple[Any, ...]:
+        """A solver's term, its two times and its state."""
         from jaxest._integrate.solvers import Linearised
 
         term = Linearised(self._term(self.field), self.noise_covariance, spread, both_sides=True)
-        done = self._afresh(term, (x, spread), x)
-        return done._replace(end=done.end[0], error=done.error[0], columns=done.end[1])
+        return term, jnp.zeros((), x.dtype), jnp.ones((), x.dtype), (x, spread), None
+
+    def state_for_covariance(self, x: State, spread: Array) -> Any:
+        return self._solver(x).init(*self._both_sides(x, spread))
+
+    def with_covariance(self, x: State, spread: Array, state: Any) -> tuple[Stepped, Any]:
+        """`ImplicitEuler`'s step of the state and of `[P, v]`, and that solver's new state."""
+        done, state = _stepped(self._solver(x).step(*self._both_sides(x, spread), state, False))
+        return done._replace(end=done.end[0], error=done.error[0], columns=done.end[1]), state
 
     def linearised(self, x: State, seed: Float[Array, "states k"] | None) -> Stepped:
         """Step the state, with its responses to the columns of `seed` and to the noise.

@@ -46,7 +46,10 @@ def propagate_covariance(
         moved = value, _mapped(matrix, cov) + noise, matvec(matrix, deviation)
         mean, cov, deviation = select(interval.length > 0, moved, (mean, cov, deviation))
         return (mean, cov, deviation), memory, fault.otherwise(Cause.STATE, not_finite(mean))
-    first = Transition(mean, covariance=join(cov, deviation[:, None]))
+    spread, whole = join(cov, deviation[:, None]), Step(*leg[:3], jnp.zeros(()), jnp.ones(()))
+    changes = interval.change is not None or system.code["dynamics"].arguments_read[-3]
+    state = None if changes else whole.state_for_covariance(mean, spread)
+    first = Transition(mean, solver=state, covariance=spread)
     end, memory, failure = integrate(leg, _implicit_step, first)
     assert end.covariance is not None
     return (end.mean, end.covariance[:, :-1], end.covariance[:, -1]), memory, fault.then(failure)
@@ -66,5 +69,6 @@ def _solves_both_sides(leg: Leg) -> bool:
 
 def _implicit_step(step: Step, old: Transition) -> tuple[Transition, StepDiagnostics]:
     assert old.covariance is not None
-    done = step.with_covariance(old.mean, old.covariance)
-    return Transition(done.end, covariance=done.columns), StepDiagnostics(old.mean, *done[:3])
+    done, state = step.with_covariance(old.mean, old.covariance, old.solver)
+    new = Transition(done.end, solver=state, covariance=done.columns)
+    return new, StepDiagnostics(old.mean, *done[:3])

@@ -58,7 +58,7 @@ class Transition(NamedTuple):
     ensemble: Float[Array, "points states"] | None = None
     """Further states that travel along, for an unscented filter."""
     solver: Any = None
-    """The solver's own state along a noise-free path, within a row."""
+    """The solver's own state, along a noise-free path or with a plain covariance, within a row."""
     delay: Float[Array, ""] | None = None
     """Zero, with the derivatives of the moment of a crossing; see `crossings`."""
     covariance: Float[Array, "states states+1"] | None = None
