@@ -19,8 +19,8 @@ import jaxest as je
 
 from .harness import table, verdict
 
-STARTS = int(os.environ.get("STARTS", 100))
-SECONDS = float(os.environ.get("SECONDS_EACH", 120))
+STARTS = 1000
+SECONDS = float(os.environ.get("SECONDS_EACH", 45))
 """Fides takes no further start after so many seconds of CPU time."""
 BEST = {"Boehm": 138.222, "Bruno": -46.688, "Crauste": 190.964, "Elowitz": -63.203}
 REACHED = 0.1
@@ -38,7 +38,7 @@ def _starts(model: je.Model) -> list[dict[str, float]]:
 def _by_jaxest(problem: Any, starts: list[dict[str, float]]) -> tuple[float, np.ndarray]:
     """CPU seconds once compiled, and the losses."""
     given = {"model": problem.model, "data": problem.runs, "objective": problem.objective}
-    je.fit(**given, starts=starts, max_steps=0)
+    je.fit(**given, starts=[{}] * len(starts), max_steps=0)
     began = time.process_time()
     losses = je.fit(**given, starts=starts).start_losses
     return time.process_time() - began, losses
@@ -63,21 +63,27 @@ def _by_fides(path: Path, starts: list[dict[str, float]], folder: str) -> tuple[
     return time.process_time() - began, np.nan_to_num(np.array(losses, float), nan=np.inf)
 
 
+def _hits(name: str, losses: np.ndarray) -> int:
+    return int(np.sum(losses < BEST[name] + REACHED))
+
+
 def _rows(folder: Path) -> Iterator[Any]:
     for name in os.environ.get("PETAB_PROBLEM", ",".join(BEST)).split(","):
         (path,) = folder.glob(f"petab/problems/{name}*/*.yaml")
         starts = _starts((problem := je.petab.read(path)).model)
         with tempfile.TemporaryDirectory() as build, contextlib.chdir(build):
             theirs = _by_fides(path, starts, f"{build}/model")
-        runs = _by_jaxest(problem, starts := starts[: len(theirs[1])]), theirs
-        hits = [int(np.sum(losses < BEST[name] + REACHED)) for _, losses in runs]
+        ours = _by_jaxest(problem, starts[: len(theirs[1])])
+        if not _hits(name, theirs[1]):
+            # As many of the same starts as it can take in the same time.
+            ours = _by_jaxest(problem, starts[: int(len(ours[1]) * max(theirs[0] / ours[0], 1))])
         cells = [
-            x
-            for (taken, losses), n in zip(runs, hits, strict=True)
-            for x in (n, taken, losses.min())
+            cell
+            for taken, losses in (ours, theirs)
+            for cell in (f"{_hits(name, losses)} of {len(losses)}", taken, f"{losses.min():.2f}")
         ]
-        ratio = hits[0] / runs[0][0] / (hits[1] / runs[1][0]) if hits[1] else np.nan
-        yield name, len(starts), *cells, ratio, verdict("5", ratio >= 5) if hits[1] else ""
+        ratio = _hits(name, ours[1]) / ours[0] * theirs[0] / (_hits(name, theirs[1]) or np.nan)
+        yield name, *cells, ratio, "" if np.isnan(ratio) else verdict("5", ratio >= 5)
 
 
 def against_fides() -> None:
@@ -88,5 +94,5 @@ def against_fides() -> None:
     warnings.simplefilter("ignore")
     each = "reached", "CPU s", "lowest loss"
     header = [f"{who}, {what}" for who in ("jaxest", "Fides") for what in each]
-    header = ["", "Starts", *header, "More often by", "Target"]
+    header = ["", *header, "More often by", "Target"]
     table("PEtab problems from the same starts", header, _rows(Path(folder).resolve()))
