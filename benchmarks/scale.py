@@ -60,17 +60,18 @@ def starts() -> None:
 
 
 def _starts(s: Setting, count: int) -> None:
+    """Only the best losses are compared, since a batch gives up the starts that lag."""
     scatter = np.exp(s.logs + 0.5 * np.random.default_rng(0).normal(size=(count, len(s.logs))))
     points = [dict(zip(s.model.free_values(), row, strict=True)) for row in scatter]
 
-    def loop() -> np.ndarray:
-        return np.array([je.fit(s.model.with_values(point), s.data).loss for point in points])
+    def loop() -> float:
+        return min(je.fit(s.model.with_values(point), s.data).loss for point in points)
 
     race(
         f"{count} starts on {len(s.data):,} samples",
         "start",
         count,
-        lambda: je.fit(s.model, s.data, starts=points).start_losses,
+        lambda: je.fit(s.model, s.data, starts=points).loss,
         Contender("a Python loop over `fit`", loop, 2),
     )
 
