@@ -55,10 +55,11 @@ def law(*methods, without=OF_FITS):
     return register
 
 
-def chosen(case, method):
+def chosen(case, method, key=0):
     """Adaptive random paths take a hundred steps a row beside a bound."""
-    if method == "EnKF" and case.features & {"bounds", "algebraic"}:
-        return je.EnKF(200, integrator=je.Integrator(steps=3))
+    if method == "EnKF":
+        is_fixed = case.features & {"bounds", "algebraic"}
+        return je.EnKF(200, integrator=je.Integrator(steps=3 if is_fixed else None), key=key)
     return je.RPE({"c": 0.2 * case.units[0]}) if method == "RPE" else METHODS[method]
 
 
@@ -71,12 +72,16 @@ def same(found, expected, what):
     assert_allclose(found, expected, rtol=1e-3, atol=2e-4, err_msg=what)
 
 
-def agree(case, method, result, expected, what):
-    found, (mean, sd) = moments(case, result), expected
+def close(method, found, expected, what, count=200):
     if method not in RANDOM:
         return same(found, expected, what)
-    count = np.asarray(result.ess).min() if method == "particles" else 200
+    mean, sd = expected
     assert np.all(np.abs(found - [mean, sd]) <= 8 * sd / np.sqrt(count) + 2e-3), what
+
+
+def agree(case, method, result, expected, what):
+    count = np.asarray(result.ess).min() if method == "particles" else 200
+    close(method, moments(case, result), expected, what, count)
 
 
 def measured(case, run=0):
@@ -472,8 +477,11 @@ def size(case, method):
     rows = min(rows, 65) if method == "EnKF" else rows
     case = with_noise(case, method).but(is_linear=True, rows=rows, spare=spare, is_even=rows > 100)
     data, expected = case.data(table := measured(case)), reference.solved(case, table)
-    found = je.filter(case.model, data, method=chosen(case, method))
-    agree(case, method, found, expected.filtered, "filter")
+    # A tracked parameter keeps the sampling errors of all past rows, so ensembles are pooled.
+    keys = 16 if method == "EnKF" and "track" in case and rows > 10 else 1
+    found = [je.filter(case.model, data, method=chosen(case, method, key)) for key in range(keys)]
+    pooled = np.mean([moments(case, own) for own in found], axis=0)
+    close(method, pooled, expected.filtered, "filter")
     if method != "EnKF":
         value = je.log_likelihood(case.model, data, method=chosen(case, method))
         assert_allclose(value, expected.log_likelihood, atol=5e-4 * rows)
