@@ -159,7 +159,10 @@ class Locator(NamedTuple):
             moved = matmul(matrix[:, 1:], factor), matrix[:, 0] + matvec(matrix[:, 1:], rate)
             jumps, beyond = passed & jnp.any(new != x), (*moved, system.dynamics(now, new, inputs))
             factor, rate, onward = select(jumps, beyond, (factor, rate, onward))
-        return wait, factor + (onward - rate)[:, None] * early[None, :]
+        carried = factor + (onward - rate)[:, None] * early[None, :]
+        # A state that comes to rest loses all its spread. A projection would act on a remainder.
+        is_rounding = jnp.abs(carried) < 16 * epsilon() * jnp.abs(factor)
+        return wait, carried - lax.stop_gradient(jnp.where(is_rounding, carried, 0))
 
     def judge(self, progress: Progress, diagnostics: StepDiagnostics) -> Progress:
         notes: _Notes = progress.notes

@@ -38,10 +38,10 @@ def _leaves_much(problem: Problem, point: Point) -> bool:
     for (_, model, data), compared in zip(problem.runs, problem.comparisons(point), strict=False):
         order = np.argsort(abscissa(model, data).values, kind="stable")
         for predicted, residuals, sd, _ in np.transpose(compared)[:, order].transpose(0, 2, 1):
-            if (used := np.isfinite(residuals)).sum() >= 10:
+            if (used := np.isfinite(residuals) & (sd > 0)).sum() >= 10:
                 steps += np.sum(np.diff(residuals[used]) ** 2)
                 total += np.sum(residuals[used] ** 2)
-                explained += np.sum(((predicted - predicted[used].mean()) / sd)[used] ** 2)
+                explained += np.sum(((predicted[used] - predicted[used].mean()) / sd[used]) ** 2)
     return min(steps, 4 * explained) < total
 
 
