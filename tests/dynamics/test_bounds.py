@@ -248,3 +248,19 @@ def test_a_state_that_another_holds_on_its_bound_is_freed_by_its_measurements(ki
     model = stock(kind, **{kind: rule}, initial=start, process_noise={"v": 0.05})
     found = je.filter(model, je.Data(np.arange(15), {"y": 0.3 * np.arange(15)}), method=method)
     assert_allclose([found.mean["x"][-1], found.mean["v"][-1]], [4.2, 0.3], atol=0.03)
+
+
+def test_a_state_at_rest_without_noise_leaves_the_updates_of_others_alone():
+    """Nothing depends on `h`, so `c` is the mean of its measurements and its prior."""
+    model = je.Model(
+        drift=lambda t, x, u, p: {"h": x.c - p.k * x.h - 2, "c": 0 * x.c},
+        observe=lambda t, x, u, p: {"y": x.c},
+        initial={"h": je.Normal(1.0, 0.1), "c": je.Normal(0.5, 0.1)},
+        params={"k": 0.8},
+        bounds={"h": (0, None)},
+        measurement_noise={"y": 0.1},
+    )
+    data = je.Data([1.0, 2.0, 3.0], {"y": [0.7, 0.3, 0.9]}, t0=0.0)
+    for k in np.linspace(0.5, 1, 30):
+        found = je.filter(model.with_values({"k": k}), data)
+        assert_allclose(found.mean["c"], [0.6, 0.5, 0.6], rtol=1e-9)
