@@ -55,11 +55,13 @@ def law(*methods, without=OF_FITS):
     return register
 
 
-def chosen(case, method, key=0):
+def chosen(case, method, key=0, steps=3):
     """Adaptive random paths take a hundred steps a row beside a bound."""
+    if method == "particles":
+        return je.ParticleFilter(2000, integrator=je.Integrator(steps=steps))
     if method == "EnKF":
         is_fixed = case.features & {"bounds", "algebraic"}
-        return je.EnKF(200, integrator=je.Integrator(steps=3 if is_fixed else None), key=key)
+        return je.EnKF(200, integrator=je.Integrator(steps=steps if is_fixed else None), key=key)
     return je.RPE({"c": 0.2 * case.units[0]}) if method == "RPE" else METHODS[method]
 
 
@@ -264,11 +266,12 @@ def maximisation(case, method):
 def calibration(case, method):
     """On its own simulations, a filter errs as far as its sds say, across kinks and on bounds."""
     case, errors, sds = case.but(add=["noise"], rows=24), [], []
-    plan = case.table()
+    # Long steps miss the layer in which noise holds a path off its bound.
+    plan, used = case.table(), chosen(case, method, steps=30 if "bounds" in case else 3)
     for key in range(4 if method in RANDOM else 12):
         run = je.simulate(case.model, case.data(plan), key=key + 100 * case.seed)
         table = plan | {name: np.asarray(run.outputs[name]) + 0 * plan[name] for name in "yw"}
-        found = je.filter(case.model, case.data(case.censored(table)), method=chosen(case, method))
+        found = je.filter(case.model, case.data(case.censored(table)), method=used)
         mean, sd = moments(case, found)[..., :2]
         errors.append(mean - case.states(run.states)[:, :2])
         sds.append(sd)
