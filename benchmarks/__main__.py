@@ -22,6 +22,7 @@ BENCHMARKS = (
     "scale.cold_start",
     "scale.starts",
     "scale.samples",
+    "reactor.against_scipy",
     "uloop.papers_scheme",
     "uloop.spellings",
     "uloop.default_integrator",

@@ -104,11 +104,12 @@ class Compiled:
 
     def _find(self, leaves: list[Array], treedef: PyTreeDef, cache: CodeCache) -> Function:
         if jax_option("disable_jit"):
-            return self._flat(treedef, False)
+            return self._flat(treedef)
         is_small = cache.size <= backends.LARGEST_MODEL and backends.are_on()
         nested = under_transformation() or (self._around is None and _elsewhere(leaves))
         types, options = tuple(map(_type_of, leaves)), tuple(map(jax_option, _OPTIONS))
-        how = self._function, self._around, self._sharding, is_small, nested, can_fuse()
+        tries = is_small or (cache.size < sys.maxsize and can_fuse())
+        how = self._function, self._around, self._sharding, is_small, tries, nested, can_fuse()
         key = how, machine.obstacle(), options, treedef, types
         if (program := cache.programs.get(key)) is None:
             found = fingerprint(key)
@@ -117,43 +118,48 @@ class Compiled:
                 if nested:
                     program = self._nested(treedef, shapes, is_small)
                 else:
-                    lower = functools.partial(self._lower, treedef, shapes)
+                    lower = functools.partial(self._lower, treedef, shapes, is_small)
                     digest = None if found.opaque else found.digest
-                    program = Executable(lower, is_small, digest, portable=self._sharding is None)
+                    program = Executable(lower, tries, digest, portable=self._sharding is None)
             if found.can_recur and found.bytes < _LIGHT:
                 _keep(_recent, found, program, _MOST_RECENT)
             _keep(cache.programs, key, program, _MOST_PER_MODEL)
         return program
 
-    def _flat(self, treedef: PyTreeDef, translated: bool) -> Function:
+    def _flat(self, treedef: PyTreeDef, through: Function | None = None) -> Function:
         around = self._around or operator.call
 
         def flat(*leaves: Array) -> PyTree[Array]:
             args = jax.tree.unflatten(treedef, leaves)
-            if translated:
-                return backends.translate_whole(self._function, around, *args)
-            return around(self._function, *args)
+            if through is None:
+                return around(self._function, *args)
+            return through(self._function, around, *args)
 
         flat.__name__ = getattr(self._function, "__name__", "program")
         return flat
 
     def _lower(
-        self, treedef: PyTreeDef, shapes: list[jax.ShapeDtypeStruct], translated: bool
-    ) -> jax.stages.Lowered:
-        function = self._flat(treedef, translated)
+        self, treedef: PyTreeDef, shapes: list[jax.ShapeDtypeStruct], is_small: bool, tries: bool
+    ) -> tuple[jax.stages.Lowered, bool]:
+        """The lowered program, and whether a back end has taken the whole of it."""
+        large = backends.WholeIfMatrixFree()
+        through = backends.translate_whole if is_small else large
+        function = self._flat(treedef, through if tries else None)
         options: dict[str, Any] = {}
         if (sharding := self._sharding) is not None:
             spec, options = sharding.spec, {"in_shardings": sharding}
             specs: dict[str, Any] = {"mesh": sharding.mesh, "in_specs": spec, "out_specs": spec}
             function = jax.shard_map(function, **specs, check_vma=False)
-        with within_kernel(translated):
-            return jax.jit(function, keep_unused=True, **options).lower(*shapes)
+        with within_kernel(tries and is_small):
+            traced = jax.jit(function, keep_unused=True, **options).trace(*shapes)
+        with within_kernel(is_whole := tries and (is_small or large.is_taken)):
+            return traced.lower(), is_whole
 
     def _nested(
         self, treedef: PyTreeDef, shapes: list[jax.ShapeDtypeStruct], is_small: bool
     ) -> Function:
         """A call within the user's program. Once traced, it holds nothing of the model."""
-        function = self._flat(treedef, False)
+        function = self._flat(treedef)
         function = functools.partial(fused_verb, function) if is_small else function
         with within_kernel(False):
             closed, results = jax.make_jaxpr(function, return_shape=True)(*shapes)

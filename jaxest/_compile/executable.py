@@ -31,7 +31,7 @@ class Executable:
     """Machine code for one function, which may still be compiling.
 
     Args:
-        lower: Gives JAX's lowering, through the back ends or not, unless code is stored.
+        lower: Gives JAX's lowering, through the back ends or not, and whether one has taken it.
         kernel: Whether to try kernels first.
         digest: What the function computes, if that is known without tracing it.
         portable: Whether the code is for the default device alone, and so can be stored.
@@ -54,10 +54,10 @@ class Executable:
         notice.begin()
         try:
             with without_collections():
-                lowered = self._lower(kernel)
+                lowered, kernel = self._lower(kernel)
                 text = lowered.as_text()
                 if kernel and xla_kernels.UNSUPPORTED.search(text):
-                    lowered, kernel = self._lower(False), False
+                    lowered, kernel = self._lower(False)
                     text = lowered.as_text()
         except BaseException:
             notice.end()

@@ -63,7 +63,7 @@ def fit(
             L-BFGS, after a trust region where forward mode gives a curvature for free.
         gradient: `ReverseMode()`, `ForwardMode()` or `FiniteDifference()`. The default is
             forward mode for up to 3 unknowns, or where no covariance is carried for up to 12 (24
-            from eight starts on), and for `GaussNewton`; else reverse mode.
+            from eight starts on, 64 with over 24 states), and for `GaussNewton`; else reverse mode.
         starts: A number of starts: the model's own, and others that cover each `Param`'s prior
             or the range between its two bounds, or else are scattered around its value. Or a list
             of dicts of starting values. Of more than 16, those that promise least are given up.

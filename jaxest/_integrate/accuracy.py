@@ -1,5 +1,6 @@
 """How large the errors of a step are, in the mean and in the covariance."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxest._integrate.integrator import order_of, set_scales, tolerances
 from jaxest._integrate.step import Step, Stepped
 from jaxest._linalg.dense import SMALL, divide, epsilon, matmul, variances
-from jaxest._linalg.jacobians import finite
+from jaxest._linalg.jacobians import Dense, finite, storage_for
 from jaxest._model.source import State
 
 _SD_ALLOWANCE, _AMPLE_STEPS = 100.0, 25
@@ -93,7 +94,10 @@ def error_ratios(
     rtol, atol = tolerances(step.integrator)
     spread, size = diagnostics.spread, diagnostics.size
     steps_left = (1 - step.start) / (step.end - step.start)
-    scale = _scale(peak, size, jnp.abs(diagnostics.after - diagnostics.before), step)
+    # In a chain that starts empty, an explicit solver's estimate reaches further than its step.
+    move = jnp.maximum(jnp.abs(diagnostics.after - diagnostics.before), jnp.abs(diagnostics.error))
+    scale = _scale(peak, size, move, step)
+    scale = jnp.maximum(scale, _arrivals(step, diagnostics, peak))
     scale = jnp.where(strikes >= _STRIKES, jnp.maximum(scale, peak), scale)
     if step.integrator.scale:
         given = set_scales(step.integrator, step.system.states)
@@ -159,6 +163,21 @@ def _scale(peak: State, size: State, move: State, step: Step) -> State:
     least = max(least, step.integrator._depth)
     doomed = heading > _DOOMED * size
     return jnp.maximum(heading, peak * jnp.where(doomed, max(_DEPTH, least), least))
+
+
+def _arrivals(step: Step, diagnostics: StepDiagnostics, peak: State) -> State | float:
+    """What is on its way to each state of a long chain, by one implicit step over the interval.
+
+    Ahead of a front the cells hold next to nothing, and grow by decades in every step. Their
+    digits do not matter beside what the front is about to bring.
+    """
+    x = diagnostics.before
+    if isinstance(storage := storage_for(step.along_interval, x), Dense):
+        return 0.0
+    rate = functools.partial(step.along_interval, step.start)
+    factors = storage.factorise(finite(storage.jacobian(rate, x)), 1.0)
+    arriving = finite(jnp.abs(storage.solve(factors, rate(x))))
+    return jnp.where(diagnostics.size >= peak, arriving, 0)
 
 
 class _Errors(NamedTuple):

@@ -99,18 +99,18 @@ class Step(NamedTuple):
 
         return term_for(self.integrator.solver, field)
 
-    def _along_interval(self, fraction: Array, x: State) -> State:
+    def along_interval(self, fraction: Array, x: State) -> State:
         return self._replace(start=0.0, end=1.0).field(fraction, x)  # type: ignore[arg-type]
 
     def solver_state(self, x: State) -> Any:
         """What the solver remembers as it begins the interval with this step, as floats."""
-        term = self._term(self._along_interval)
+        term = self._term(self.along_interval)
         state = self._solver(x).init(term, self.start, self.end, x, None)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(x.dtype), state)
 
     def onwards(self, x: State, memory: Any) -> tuple[Stepped, Any]:
         """Step the state by a solver that goes on from its last step, and return its new state."""
-        solver, term = self._solver(x), self._term(self._along_interval)
+        solver, term = self._solver(x), self._term(self.along_interval)
         span = self.start, self.end
         like = jax.eval_shape(lambda x: solver.init(term, *span, x, None), x)
         state = jax.tree.map(lambda leaf, kind: leaf.astype(kind.dtype), memory, like)

@@ -1,5 +1,6 @@
 """Jacobians, and solves with `I - shift J`, the matrix behind every implicit step."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -16,6 +17,8 @@ from jaxest._linalg.sparse_lu import LUPlan
 from jaxest._linalg.sparsity import colour_columns, pattern_of
 
 _MOST_DENSE, _MOST_FILL = 24, 0.35
+_FEW = 8
+"""Terms that XLA adds sooner one by one than by a reduction."""
 
 Vector = Float[Array, " n"]
 Function = Callable[[Vector], Vector]
@@ -76,33 +79,32 @@ class Dense:
 
 
 class Sparse:
-    """A Jacobian as its products with a few sums of unit vectors, one for each colour."""
+    """A Jacobian as its products with a few sums of unit vectors: a row for each colour."""
 
     def __init__(self, pattern: np.ndarray, colours: np.ndarray) -> None:
         self._pattern, self._colours = pattern, colours
         rows, columns = np.nonzero(pattern)
-        # For each row and colour, the column that the product holds; the diagonal if none.
-        self._columns = np.repeat(np.arange(len(pattern))[:, None], colours.max() + 1, axis=1)
-        self._columns[rows, colours[columns]] = columns
+        # For each colour and row, the column that the product holds; the diagonal if none.
+        self._columns = np.tile(np.arange(len(pattern), dtype=np.int32), (colours.max() + 1, 1))
+        self._columns[colours[columns], rows] = columns
         self._used = np.zeros(self._columns.shape, bool)
-        self._used[rows, colours[columns]] = True
+        self._used[colours[columns], rows] = True
         # The planned factorisation is a long scalar loop, which only pays as a CPU kernel.
         plan = LUPlan(pattern) if can_fuse() else None
         self._plan = plan if plan and len(plan.rows) <= _MOST_FILL * pattern.size else None
 
-    def _seeds(self, kind: np.dtype) -> Array:
-        return jnp.asarray(np.equal.outer(np.arange(len(self._used.T)), self._colours), kind)
-
     def jacobian(self, function: Function, x: Vector) -> Array:
-        push = jax.vmap(lambda seed: jax.jvp(function, (x,), (seed,))[1], out_axes=1)
-        return jnp.where(self._used, push(self._seeds(x.dtype)), 0)
+        seeds = jnp.asarray(np.equal.outer(np.arange(len(self._used)), self._colours), x.dtype)
+        products = jax.vmap(lambda seed: jax.jvp(function, (x,), (seed,))[1])(seeds)
+        return jnp.where(self._used, products, 0)
 
     def dense(self, jacobian: Array) -> Array:
-        return jnp.where(self._pattern, jacobian[:, self._colours], 0)
+        return jnp.where(self._pattern, jacobian.T[:, self._colours], 0)
 
     def times(self, jacobian: Array, b: Array) -> Array:
         if b.ndim == 1:
-            return jnp.sum(jacobian * b[self._columns], axis=1)
+            terms = jacobian * b.at[self._columns].get(mode="promise_in_bounds")
+            return functools.reduce(jnp.add, terms) if len(terms) <= _FEW else terms.sum(axis=0)
 
         def by_matrix(jacobian: Array, b: Array) -> Array:
             return matmul(self.dense(jacobian), b)
@@ -112,7 +114,7 @@ class Sparse:
                 terms = (v * pick(b, i) for v, i in zip(*inputs, strict=True))
                 return sum(terms, jnp.zeros_like(b[0]))
 
-            return lax.map(row, (jacobian, self._columns.astype(np.int32)))
+            return lax.map(row, (jacobian.T, self._columns.T))
 
         if self._plan is None:
             return by_matrix(jacobian, b)
@@ -122,7 +124,7 @@ class Sparse:
         if self._plan is None:
             return Dense().factorise(self.dense(jacobian), shift)
         rows, columns = self._plan.rows, self._plan.columns
-        values = lax.optimization_barrier(lax.stop_gradient(jacobian))[rows, self._colours[columns]]
+        values = lax.optimization_barrier(lax.stop_gradient(jacobian))[self._colours[columns], rows]
         entries = jnp.where(self._pattern[rows, columns], -shift * values, 0)
         matrix = jnp.where(rows == columns, 1 + entries, entries)
         return shift * jacobian, self._plan.factorise(matrix)

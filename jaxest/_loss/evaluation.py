@@ -16,7 +16,7 @@ from jaxest._loss.gradients import ForwardMode, GradientMode
 from jaxest._loss.loss import Loss
 from jaxest._loss.objectives.objective import Comparison
 
-MOST_CURVED = 24
+MOST_CURVED = 64
 """Unknowns up to which forward mode gives a curvature with every gradient."""
 
 

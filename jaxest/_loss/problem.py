@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxest._arrays import as_numbers, check_fields
-from jaxest._compile import Compiled, slots_for, stored_bytes
+from jaxest._compile import LARGEST_MODEL, Compiled, slots_for, stored_bytes
 from jaxest._data.data import Data
 from jaxest._data.rows import Rows
 from jaxest._errors import InputError, NumericalError, check_type
@@ -116,11 +116,11 @@ class Problem:
         code = [captured for run in runs for _, captured in run.model._structure.code]
         code += objective._own.code if objective._own else []
         self.has_only_reverse_mode = any(captured.has_only_reverse_mode for captured in code)
-        self.default_mode = self._default_mode(starts)
         self.numbers = sum(map(np.size, jax.tree.leaves(self.loss)))
         size = self.loss._code_cache.size
         self.working_bytes = sum(stored_bytes(length, size) for length in self._lengths)
         self.integrates = any(run.model._structure.drift is not None for run in runs)
+        self.default_mode = self._default_mode(starts)
         self.measurements = 0
         for _, model, data in runs:
             objective._check(model, data, self.loss.has_prior)
@@ -134,10 +134,12 @@ class Problem:
         """Forward mode compiles in half the time, but each parameter adds to the cost of a call.
 
         That cost is far greater where a covariance is carried along. Without one, many starts gain
-        by the curvature that comes with forward mode.
+        by the curvature that comes with forward mode, and so does a model whose calls are dear.
         """
         carries = any(self.objective._filters(run.model) for run in self.runs)
-        is_few = self.unknowns.size <= (3 if carries else MOST_CURVED if starts >= 8 else 12)
+        is_large = self.integrates and self.loss._code_cache.size > LARGEST_MODEL
+        most = 3 if carries else MOST_CURVED if is_large else 24 if starts >= 8 else 12
+        is_few = self.unknowns.size <= most
         return ForwardMode() if is_few and not self.has_only_reverse_mode else ReverseMode()
 
     def with_data(self, datasets: Sequence[Data]) -> "Problem":

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxest._compile.backends import xla_kernels
 from jaxest._compile.backends.llvm import machine, scalar_call
-from jaxest._jax import Jaxpr, jax_option, pruned
+from jaxest._jax import Jaxpr, eval_jaxpr, jax_option, pruned
 
 SWITCH = "JAXEST_FAST_PATH"
 LARGEST_MODEL = 24
@@ -56,6 +56,31 @@ def translate_whole(
             return whole
     inner = function if machine.obstacle() else traced_once
     return around(functools.partial(translated, xla_kernels, inner), *args)
+
+
+class WholeIfMatrixFree:
+    """`translate_whole` for a large model, which suits a kernel only if it works on vectors.
+
+    That shows only in its program. Otherwise its parts are left to find their own back ends.
+    """
+
+    is_taken = False
+
+    def __call__(
+        self,
+        function: Callable[..., PyTree[Array]],
+        around: Callable[..., PyTree[Array]],
+        *args: PyTree,
+    ) -> PyTree[Array]:
+        def member(*args: PyTree) -> PyTree[Array]:
+            closed, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
+            jaxpr = pruned(closed)
+            self.is_taken = xla_kernels.is_matrix_free(jaxpr)
+            code = self.is_taken and xla_kernels.translate(jaxpr, closed.consts, is_owned=True)
+            results = code() if code else eval_jaxpr(jaxpr, closed.consts)
+            return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+        return around(member, *args)
 
 
 def translated(

@@ -20,6 +20,7 @@ from jaxtyping import Array, ArrayLike
 from jaxest._compile.fallbacks import Speedup, fall_back
 from jaxest._jax import (
     AnyArray,
+    Equation,
     Jaxpr,
     Tracer,
     eval_context,
@@ -39,16 +40,18 @@ UNSUPPORTED = re.compile(
 OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Beyond these sizes XLA makes library fusions, for which a kernel has no code.
 _LARGEST_REDUCTION, _LARGEST_PRODUCT = 4095, 7
+_MOST_MULTIPLICATIONS = 2000
+"""In one product, above which a library is quicker than a kernel."""
 _REDUCTIONS = {"argmax", "argmin", *(f"reduce_{x}" for x in ("sum", "max", "min", "and", "or"))}
 _SAFE = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
-    broadcast_in_dim cbrt ceil checkpoint clamp closed_call concatenate cond
-    convert_element_type copy cos cosh custom_jvp_call custom_linear_solve div dynamic_slice
-    dynamic_update_slice empty empty2 eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow
-    iota is_finite jaxest_kernel jit le le_to lgamma log log1p logistic lt lt_to max min mul ne
-    neg nextafter not one_minus_square optimization_barrier or pad platform_index polynomial pow
-    rem remat2 reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim
+    cbrt ceil checkpoint clamp closed_call concatenate cond convert_element_type copy cos cosh
+    custom_jvp_call custom_linear_solve custom_vmap_call div dynamic_slice dynamic_update_slice
+    empty empty2 eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite
+    jaxest_kernel jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg nextafter not
+    one_minus_square optimization_barrier or pad platform_index polynomial pow rem remat2 reshape
+    rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient
+    sub tan tanh tile transpose unstack while xor
 """.split()
 
 
@@ -95,14 +98,34 @@ def _first_number(x: jax.Array) -> jax.Array:
     return jnp.real(first).astype(float)
 
 
+def _called(equation: Equation) -> list[Jaxpr]:
+    if equation.primitive.name == "jaxest_kernel":
+        return [equation.params["body"].jaxpr]
+    if equation.primitive.name == "custom_linear_solve":
+        return [equation.params["jaxprs"].solve.jaxpr]
+    return inner_programs(equation)
+
+
+def is_matrix_free(jaxpr: Jaxpr, repeats: bool = False) -> bool:
+    """Whether a kernel can hold it, and none of its loops has work for a matrix library."""
+    for equation in jaxpr.eqns:
+        name, avals = equation.primitive.name, [v.aval for v in equation.invars]
+        if name == "dot_general":
+            work = math.sqrt(avals[0].size * avals[1].size * equation.outvars[0].aval.size)
+            suits = not repeats or work <= _MOST_MULTIPLICATIONS
+        elif name.startswith("scatter"):
+            suits = avals[1].ndim < 2
+        else:
+            suits = name in _SAFE or name in _REDUCTIONS or name == "jaxest_linear_map"
+        loops = repeats or name in ("scan", "while")
+        if not (suits and all(is_matrix_free(inner, loops) for inner in _called(equation))):
+            return False
+    return True
+
+
 def is_safe(jaxpr: Jaxpr) -> bool:
     for equation in jaxpr.eqns:
         name, shapes = equation.primitive.name, [v.aval.shape for v in equation.invars]
-        inner = inner_programs(equation)
-        if name == "jaxest_kernel":
-            inner = [equation.params["body"].jaxpr]
-        elif name == "custom_linear_solve":
-            inner = [equation.params["jaxprs"].solve.jaxpr]
         if name == "dot_general":
             safe = min(map(len, shapes)) <= 1 or max(shapes[0] + shapes[1]) <= _LARGEST_PRODUCT
             safe &= max(map(math.prod, shapes)) <= _LARGEST_REDUCTION
@@ -111,7 +134,7 @@ def is_safe(jaxpr: Jaxpr) -> bool:
             safe = is_small or name in _SAFE
         kinds = (v.aval.dtype for v in equation.invars)
         plain = all(jnp.issubdtype(kind, jnp.number) or kind == jnp.bool_ for kind in kinds)
-        if not (safe and plain and all(map(is_safe, inner))):
+        if not (safe and plain and all(map(is_safe, _called(equation)))):
             return False
     return True
 

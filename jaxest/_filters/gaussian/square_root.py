@@ -130,6 +130,11 @@ def condition(
     The new factor is `[(I - K H) L, -K sqrt(R)]`: Joseph's form, as a square root.
     """
     m, n = len(measured), len(prior.mean)
+    if n and not prior.factor.size:  # No measurement moves states that are certain.
+        none = prior._replace(mean=jnp.zeros(0), factor=jnp.zeros((0, 0)))
+        after, correction, fault = condition(none, observation, measured, present, fault, censoring)
+        after = after._replace(mean=prior.mean, factor=jnp.zeros((n, after.factor.shape[1])))
+        return after, correction._replace(gain=jnp.zeros((n, m))), fault
     outputs = jnp.where(present[:, None], observation.factor, 0)
     innovations = jnp.where(present, jnp.where(present, measured, 0) - observation.mean, 0)
     targets = [prior.factor] if prior.past is None else [prior.factor, prior.past.shared]

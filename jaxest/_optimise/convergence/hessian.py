@@ -11,6 +11,8 @@ from jaxest._optimise.convergence.scales import LossScales
 from jaxest._optimise.stepping import Asking
 
 _MOST_DIRECTIONS = 30
+_MOST_NEGLECTED = 0.1
+"""A share of the curvature, and so twice that of a standard error."""
 
 
 class Hessian(NamedTuple):
@@ -77,6 +79,34 @@ class Hessian(NamedTuple):
         steps[np.ix_(known, known)] = vectors / np.sqrt(np.maximum(np.abs(values), floor))
         steps = steps[:, moving] * widths[:, None] / np.sqrt(nat)
         return self.basis.T @ steps, slopes @ steps
+
+
+def from_first_derivatives(point: Point, scales: LossScales) -> Asking[Hessian | None]:
+    """The point's own curvature, unless differences find a direction in which it is off.
+
+    Power iteration looks for the direction in which the residuals' own curvature counts most.
+    """
+    if point.curvature is None or not scales.is_exact:
+        return None
+    basis = np.eye(len(point.z))[scales.free]
+    sizes = np.sqrt(np.abs(basis @ np.diag(point.curvature))) + 1e-300
+    values, vectors = np.linalg.eigh(basis @ point.curvature @ basis.T / np.outer(sizes, sizes))
+    if not values[0] > 1e-6:
+        return None
+    root = basis.T @ (vectors / np.sqrt(values) / sizes[:, None])
+    tried = np.random.default_rng(0).normal(size=len(basis))
+    for _ in range(3):
+        tried /= np.linalg.norm(tried)
+        length = float(np.linalg.norm(direction := root @ tried))
+        step = epsilon() ** 0.19 * length * np.sqrt(scales.nat)
+        found = yield from probe(point, direction / length, step, scales)
+        tried = length * found.product @ root - tried
+        if not (found.is_regular and 0 < np.linalg.norm(tried) < _MOST_NEGLECTED):
+            return None
+    parts = basis @ point.curvature, sizes**2, basis @ point.gradient
+    return Hessian(
+        point, basis, [Probe(0.0, *own, 0.0) for own in zip(*parts, strict=True)], scales
+    )
 
 
 def along_axes(point: Point, widths: np.ndarray | None, scales: LossScales) -> Asking[Hessian]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxest._loss.evaluation import Point
 from jaxest._optimise.convergence.curvature import Curvature, explore
-from jaxest._optimise.convergence.hessian import along_a_few, along_axes
+from jaxest._optimise.convergence.hessian import along_a_few, along_axes, from_first_derivatives
 from jaxest._optimise.convergence.scales import LossScales
 from jaxest._optimise.stepping import Asking, Metric, longest_step, lowest
 
@@ -95,17 +95,18 @@ def examine(
     size = scales.free.sum()
     if not size:
         return Finding(0.0, point, is_minimum=True)
-    if size > FEW:
-        hessian = yield from along_a_few(point, scales)
-        best, remaining = yield from _polish(point, *hessian.newton(), scales)
+    hessian = (yield from from_first_derivatives(point, scales)) if size > FEW else None
+    if size > FEW and hessian is None:
+        part = yield from along_a_few(point, scales)
+        best, remaining = yield from _polish(point, *part.newton(), scales)
         if remaining > enough or best.value < point.value - scales.noise:
             return Finding(remaining, best)
         if size > _MANY:
-            lower = (yield from explore(hessian, best, hurried=True)).best
+            lower = (yield from explore(part, best, hurried=True)).best
             escaped = lower.value < best.value - scales.noise
             return Finding(remaining, lower, is_minimum=not escaped, has_escaped=escaped)
 
-    hessian = yield from along_axes(point, widths, scales)
+    hessian = hessian or (yield from along_axes(point, widths, scales))
     (root, slopes), widths = hessian.newton(), hessian.widths @ hessian.basis
     best, remaining = yield from _polish(point, root, slopes, scales)
     if (walls := hessian.at_wall() @ hessian.basis).any():

@@ -17,6 +17,7 @@ CALLS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("jit", "remat2", "checkpoint"), lambda e: e.params["jaxpr"]),
     **dict.fromkeys(("custom_jvp_call", "custom_vjp_call"), lambda e: e.params["call_jaxpr"]),
     "closed_call": lambda e: e.params["call_jaxpr"],
+    "custom_vmap_call": lambda e: e.params["call"],
     "jaxest_kernel": lambda e: e.params["body"],
     "call_hi_primitive": lambda e: program_of(partial(e.primitive.to_lojax, **e.params), e),
 }
