@@ -25,11 +25,12 @@ from jaxest._jax import (
     frames_of,
     inner_programs,
     is_real,
+    is_traced,
     scan_counts,
     unrolled,
     variables,
 )
-from jaxest._linalg.dense import epsilon
+from jaxest._linalg.dense import divide, epsilon
 from jaxest._model.algebraic import solve
 from jaxest._model.analysis.rewriting import Rewriter, Value, Varies, bound, varying, zero_where
 from jaxest._model.structure import ModelStructure
@@ -112,7 +113,8 @@ class _Holder(Rewriter):
             return [Value(mode.astype(equation.outvars[0].aval.dtype))]
         if (piece := self._piece(equation, arrays, varies)) is not None:
             new = self.on_state[len(self.may_slide) :]
-            self.may_slide += [own and name not in _KINKS for own in new]
+            is_joined = name in _KINKS or (name == "jit" and _rises(arrays[1]))
+            self.may_slide += [own and not is_joined for own in new]
             return [Value(piece.astype(equation.outvars[0].aval.dtype), varies)]
         if _reads_bits_or_ranks(equation):
             self.unhandled.append(line_of(equation))
@@ -191,6 +193,8 @@ class _Holder(Rewriter):
         name, x, plain = equation.primitive.name, arrays[0], bound(equation)
         if not is_real(equation.invars[0]):
             return None
+        if _is_table(equation, arrays):
+            return self._on_segment(*arrays, varies)
         if name == "rem":
             whole = jnp.round((x - plain(*arrays)) / arrays[1])
             return x - self._truncated(whole, x / arrays[1], varies) * arrays[1]
@@ -218,6 +222,22 @@ class _Holder(Rewriter):
             return _extended(arrays[1] == 0, lambda below, above: plain(above, below), arrays[1], x)
         return None
 
+    def _on_segment(self, x: Array, knots: Array, values: Array, varies: Varies) -> Array:
+        """`jnp.interp` with one switch, and in a fraction of the code that JAX has for it."""
+        x, knots, values = (jnp.asarray(part, float) for part in (x, knots, values))
+        gaps, edge = jnp.diff(knots), jnp.full(1, jnp.inf)
+        slopes = jnp.pad(divide(jnp.diff(values), gaps, gaps > epsilon() ** 2), 1)
+        bases = (jnp.concatenate([part[:1], part]) for part in (knots, values))
+        columns = jnp.concatenate([-edge, knots]), jnp.concatenate([knots, edge]), *bases, slopes
+
+        def row(mode: Array) -> list[Array]:
+            return [jnp.sum(jnp.where(mode[..., None] == order, own, 0), -1) for own in columns]
+
+        order = np.arange(len(knots) + 1, dtype=x.dtype)
+        passed = jnp.sum(x[..., None] >= knots[:-1], -1) + (x > knots[-1])
+        knot, value, slope = row(self._in_cell(passed, x, lambda m: row(m)[:2], varies))[2:]
+        return value + slope * (x - knot)
+
     def _extreme(self, sign: int, a: Any, b: Any, varies: Varies) -> Array:
         above, below = (a, b)[::sign]
         return jnp.where(self._compare(jnp.greater_equal(above, below), above, below, varies), a, b)
@@ -225,6 +245,19 @@ class _Holder(Rewriter):
 
 def _is_at(mode: Array, shape: tuple[int, ...], axis: int) -> Array:
     return lax.broadcasted_iota(mode.dtype, shape, axis) == jnp.expand_dims(mode, axis)
+
+
+def _is_table(equation: Any, arrays: Sequence[Any]) -> bool:
+    """Whether it is `jnp.interp` in a short table, level beyond both ends."""
+    if equation.primitive.name != "jit" or equation.params["name"] != "_interp":
+        return False
+    tests = {e.primitive.name for e in equation.params["jaxpr"].eqns if any(map(is_real, e.invars))}
+    return len(arrays) == 3 and 1 < len(arrays[1]) <= _LONGEST_UNROLLED and {"lt", "gt"} <= tests
+
+
+def _rises(knots: Any) -> bool:
+    """Whether a table is known to have no knot twice, and so no jump."""
+    return not is_traced(knots) and bool(np.all(np.diff(np.asarray(knots)) > 0))
 
 
 def _is_kink(equation: Any) -> bool:

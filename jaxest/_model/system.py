@@ -12,11 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxest._compile import LARGEST_MODEL
 from jaxest._jax import Captured
 from jaxest._linalg.dense import short_product
 from jaxest._linalg.jacobians import linearise
 from jaxest._model.algebraic import AlgebraicStates
 from jaxest._model.analysis.masks import has_masks, masked
+from jaxest._model.analysis.packing import packed
 from jaxest._model.analysis.rewriting import guarded
 from jaxest._model.declarations import Resetting
 from jaxest._model.entries import Leaves
@@ -59,6 +61,8 @@ def dynamics_code(
 
     def captured(function: Any, x: PyTree = x) -> Captured:
         plain = _unmasked(functools.partial(evaluate, function), values, t, x, u)
+        if function is Source.dynamics and len(structure.states.names) > LARGEST_MODEL:
+            plain = packed(plain, values, t, x, u)
         return guarded(plain, structure.bounded, values, t, x, u)
 
     code = {name: captured(getattr(Source, name)) for name in ("dynamics", "process_noise")}
