@@ -48,6 +48,7 @@ class Cause(enum.IntEnum):
     PATH = enum.auto()
     SLOW_MODE = enum.auto()
     METHOD = enum.auto()
+    UNSETTLED = enum.auto()
 
 
 _MESSAGES = {
@@ -78,6 +79,8 @@ _MESSAGES = {
     Cause.RESTLESS: "the model has no steady state: the state {state} keeps oscillating or "
     "drifting under the held inputs, or leaves the domain of the equations",
     Cause.RUNAWAY: "the model has no steady state: the state {state} runs away",
+    Cause.UNSETTLED: "no steady state was found: the integrator used up its steps on the state "
+    "{state}, which keeps oscillating, or has a rate that is rough; simulate the model to see",
     Cause.UNSTABLE: "the model is balanced on a steady state that is unstable in {state}, and that "
     "the plant would leave; start initial a little to one side",
     Cause.SLOW_MODE: "the steady state cannot be found: the state {state} keeps moving, but too "

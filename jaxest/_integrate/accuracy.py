@@ -1,6 +1,7 @@
 """How large the errors of a step are, in the mean and in the covariance."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxest._compile import LARGEST_MODEL
 from jaxest._integrate.integrator import order_of, set_scales, tolerances
 from jaxest._integrate.step import Step, Stepped
 from jaxest._linalg.dense import SMALL, divide, epsilon, matmul, variances
-from jaxest._linalg.jacobians import Dense, finite, storage_for
+from jaxest._linalg.jacobians import finite, storage_for
+from jaxest._model.analysis.rounding import cancels, with_rounding
 from jaxest._model.source import State
 
 _SD_ALLOWANCE, _AMPLE_STEPS = 100.0, 25
@@ -20,6 +23,9 @@ _LOOK_AHEAD = 8
 _PROBES = 8
 _DOOMED, _DEPTH = 1e3, 1e-20
 _STRIKES = 25
+_SHORT_CHAIN = 10
+_NOT_QUITE_ONE = 0.93713
+"""An implicit step as long as the time constant of a growth, often a round number, is singular."""
 
 
 class Memory(NamedTuple):
@@ -97,13 +103,16 @@ def error_ratios(
     # In a chain that starts empty, an explicit solver's estimate reaches further than its step.
     move = jnp.maximum(jnp.abs(diagnostics.after - diagnostics.before), jnp.abs(diagnostics.error))
     scale = _scale(peak, size, move, step)
-    scale = jnp.maximum(scale, _arrivals(step, diagnostics, peak))
+    if ahead_of := _arrivals(step, diagnostics.before, spread is not None):
+        coming = ahead_of(step.along_interval(step.start, diagnostics.before))
+        scale = jnp.maximum(scale, jnp.where(size >= peak, coming, 0))
     scale = jnp.where(strikes >= _STRIKES, jnp.maximum(scale, peak), scale)
     if step.integrator.scale:
         given = set_scales(step.integrator, step.system.states)
         scale = jnp.where(given > 0, jnp.asarray(given, float), scale)
     rate, rounding = _rate_and_rounding(step, diagnostics.before)
-    floor = atol * scale + rounding
+    # Below this, the terms of a rate underflow to zero one by one.
+    floor = atol * scale + rounding + float(jnp.finfo(size.dtype).tiny) ** 0.9
     if step.interval.leeway is not None:
         floor += step.interval.leeway
     leap = jnp.where(_leaps(diagnostics, rate, atol * peak + rounding), jnp.inf, 0)
@@ -115,6 +124,8 @@ def error_ratios(
     # Errors add up, so the allowance for uncertainty runs out in an interval of many steps.
     ample = _SD_ALLOWANCE / (1 + (accepted.astype(sd.dtype) / _AMPLE_STEPS) ** 2)
     sd_floor = 10 * atol * (size + jnp.abs(new - old) * steps_left) + 100 * epsilon() * peak_sd
+    if ahead_of:
+        sd_floor += jnp.where(new > old, 10 * atol * ahead_of(sd), 0)
     floor += atol * sd
     if diagnostics.roughness is not None:
         # A random path need not be followed much more closely than its own noise.
@@ -165,19 +176,18 @@ def _scale(peak: State, size: State, move: State, step: Step) -> State:
     return jnp.maximum(heading, peak * jnp.where(doomed, max(_DEPTH, least), least))
 
 
-def _arrivals(step: Step, diagnostics: StepDiagnostics, peak: State) -> State | float:
-    """What is on its way to each state of a long chain, by one implicit step over the interval.
+def _arrivals(step: Step, x: State, is_uncertain: bool) -> Callable[[State], State] | None:
+    """In a long chain, what a change spreads to, by one implicit step over the whole interval.
 
     Ahead of a front the cells hold next to nothing, and grow by decades in every step. Their
     digits do not matter beside what the front is about to bring.
     """
-    x = diagnostics.before
-    if isinstance(storage := storage_for(step.along_interval, x), Dense):
-        return 0.0
-    rate = functools.partial(step.along_interval, step.start)
-    factors = storage.factorise(finite(storage.jacobian(rate, x)), 1.0)
-    arriving = finite(jnp.abs(storage.solve(factors, rate(x))))
-    return jnp.where(diagnostics.size >= peak, arriving, 0)
+    if len(x) <= (_SHORT_CHAIN if is_uncertain else LARGEST_MODEL):
+        return None
+    storage = storage_for(step.along_interval, x)
+    jacobian = storage.jacobian(functools.partial(step.along_interval, step.start), x)
+    factors = storage.factorise(finite(jacobian), _NOT_QUITE_ONE)
+    return lambda change: finite(jnp.abs(storage.solve(factors, change)))
 
 
 class _Errors(NamedTuple):
@@ -242,8 +252,17 @@ def _over(error: Array, allowed: Array) -> Array:
 def _rate_and_rounding(step: Step, x: State) -> tuple[State, State]:
     """The field at the step's start, and the error that rounding causes where its terms cancel."""
     jitter = jnp.asarray(np.cos(1 + np.arange(len(x)) * 2.4), x.dtype)
-    rate, change = jax.jvp(lambda x: step.field(0.0, x), (x,), (x * jitter,))
-    return rate, 10 * epsilon() * jnp.abs(finite(change))
+    field = functools.partial(step.field, 0.0)
+    if not cancels(step.system.code["dynamics"]):
+        rate, change = jax.jvp(field, (x,), (x * jitter,))
+        return rate, 10 * epsilon() * jnp.abs(finite(change))
+    one = jnp.ones((), x.dtype)
+    rate, change = jax.jvp(with_rounding(field, x), (x, 0 * one), (x * jitter, one))
+    # A state that is made of rounding passes it on to those that it feeds.
+    storage, change = storage_for(step.field, x), finite(change)
+    factors = storage.factorise(finite(storage.jacobian(field, x)), _NOT_QUITE_ONE)
+    passed = finite(storage.solve(factors, jnp.abs(change)))
+    return rate, 10 * epsilon() * jnp.maximum(jnp.abs(change), jnp.abs(passed))
 
 
 def _leaps(diagnostics: StepDiagnostics, rate: State, allowed: State) -> Bool[Array, " states"]:

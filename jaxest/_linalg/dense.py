@@ -291,12 +291,12 @@ def unit_triangular_inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Float[A
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of `I - h J`.
 
-    A small matrix is not pivoted, which keeps the result independent of the states' units. A
-    zero pivot needs a step as long as the time constant of an unstable part of the model.
+    It is not pivoted. That keeps the result independent of the states' units, and keeps the
+    rounding of other states out of one that is exactly zero, where no step could be short enough
+    for it. A zero pivot needs a step as long as the time constant of an unstable part of the model.
     """
-    n = len(matrix)
-    if n > SMALL:
-        return jnp.linalg.inv(matrix)
+    if (n := len(matrix)) > _BLOCKED:
+        return _inverse_by_blocks(matrix)
     order = jnp.arange(n)
 
     def step(work: Array, index: Array) -> Any:
@@ -307,6 +307,23 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return jnp.where(here[:, None], row[None, :], rest), ()
 
     return lax.scan(step, matrix, order)[0]
+
+
+def _inverse_by_blocks(matrix: Array) -> Array:
+    """The same elimination with `SMALL` rows at a time, so that it is mostly matrix products."""
+    n, size = len(matrix), -(-len(matrix) // SMALL) * SMALL
+    order = jnp.arange(size)
+
+    def step(work: Array, first: Array) -> Any:
+        rows, columns = (lax.dynamic_slice_in_dim(work, first, SMALL, axis) for axis in (0, 1))
+        here, unit = order // SMALL == first // SMALL, order[None] == first + order[:SMALL, None]
+        pivot = inverse(lax.dynamic_slice_in_dim(rows, first, SMALL, 1))
+        rows = dot(pivot, jnp.where(here[None], unit, rows))
+        rest = jnp.where(here[None], 0, work) - dot(columns, rows)
+        return lax.dynamic_update_slice_in_dim(rest, rows, first, 0), ()
+
+    padded = jnp.pad(matrix, (0, size - n)) + jnp.diag(order >= n)
+    return lax.scan(step, padded, order[::SMALL])[0][:n, :n]
 
 
 @inverse.defjvp

@@ -45,6 +45,8 @@ class _Run(NamedTuple):
     is_over: Bool[Array, ""]
     failed: Bool[Array, " states"]
     grows: Bool[Array, ""]
+    is_spent: Bool[Array, ""]
+    """Whether the integrator used up its steps; known only to a program that explains."""
 
 
 def _rate(system: System, x: State, u: Inputs) -> State:
@@ -81,10 +83,16 @@ def _run_on(system: System, now: _Run) -> _Run:
     stuck = jnp.abs(x - old) <= 100 * tiny * size
     stuck &= length * (terms + jnp.abs(rate)) >= 1e6 * size
     quiet = balanced | fading | stuck
-    leaves = not_finite(x) | (size > 2 * now.peak)
-    failed = ~fault.ok & jnp.where(jnp.any(leaves), leaves, ~now.quiet | jnp.all(now.quiet))
+    reach = jnp.maximum(now.peak, jnp.abs(now.rate) * length)
+    explodes = (size > 2 * jnp.max(reach)) & ~(jnp.sign(x) * rate * length < 10 * size)
+    leaves = not_finite(x) | jnp.where(fault.ok, size > 2 * now.peak, explodes)
+    blamed, is_spent = ~now.quiet | jnp.all(now.quiet), jnp.array(False)
+    if fault.clue is not None:
+        blamed = np.arange(len(x), dtype=np.int32) == fault.clue.entry
+        is_spent = fault.clue.cause == Cause.TOO_MANY_STEPS
+    failed = ~fault.ok & jnp.where(jnp.any(leaves) & ~is_spent, leaves, blamed)
     is_over = jnp.all(quiet & now.quiet) | ~fault.ok
-    verdicts = quiet, is_over, failed, jnp.any(leaves)
+    verdicts = quiet, is_over, failed, jnp.any(leaves), is_spent
     new = _Run(end.mean, u, memory, _GROWTH * now.span, rate, peak, *verdicts)
     return select(now.is_over, now, new)
 
@@ -134,13 +142,13 @@ class Settled(NamedTuple):
 
 def settled(system: System, time: Time, x: State, inputs: Inputs) -> Settled:
     """The steady state that the model reaches from `x` under its own inputs."""
-    options = TraceOptions(system.forward_only)
+    options = TraceOptions(system.forward_only, system.explains)
     timeless = System(without_time(system.structure, system.values), system.values, options)
     u = timeless.opened(jnp.zeros(()), x, jnp.append(inputs, time))
     rate, jacobian = _slopes(timeless, x, u)
     span = 1 / _fastest(jacobian) if timeless.continuous else jnp.ones(())
     size, no, nowhere = lax.stop_gradient(jnp.abs(x)), jnp.array(False), jnp.zeros(len(x), bool)
-    first = _Run(x, u, Memory.of(x), span, rate, size, nowhere, no, nowhere, no)
+    first = _Run(x, u, Memory.of(x), span, rate, size, nowhere, no, nowhere, no, no)
     spans = _SPANS if timeless.continuous else _STEP_SPANS
     end, _ = lax.scan(lambda now, _: (_run_on(timeless, now), None), first, length=spans)
 
@@ -151,8 +159,8 @@ def settled(system: System, time: Time, x: State, inputs: Inputs) -> Settled:
     pushed &= jnp.abs(rate) * end.span > epsilon() ** 0.5 * end.peak
     jacobian = jnp.where(pushed[:, None], 0, jacobian)
     # A population of exactly zero stays so, however fast it would grow.
-    absent = (end.peak == 0) & (rate == 0)
-    absent &= ~jnp.any((jacobian != 0) & ~absent[None], axis=1)
+    is_empty = (end.peak == 0) & (rate == 0)
+    absent = is_empty & ~jnp.any((jacobian != 0) & ~is_empty[None], axis=1)
     unstable = _is_unstable(timeless, jnp.where(absent[:, None] | absent[None], 0, jacobian))
 
     # The shortest step beyond which no further direction decays, since rounding grows with it.
@@ -177,9 +185,11 @@ def settled(system: System, time: Time, x: State, inputs: Inputs) -> Settled:
 
     is_free = (conserved[-1] < 0.03) & ~jnp.any(pushed)
     x, rates = rolled_scan(polish, jnp.where(is_free, lax.stop_gradient(x), x), length=_POLISHES)
+    x -= lax.stop_gradient(jnp.where(is_empty, x, 0))  # Pivoting leaves rounding there.
     restless = jnp.where(end.is_over, end.failed, ~end.quiet | jnp.all(end.quiet))
     fault = system.no_fault(time, lax.stop_gradient(x))
     fault = system.check_anchor(time, lax.stop_gradient(first.x), u, fault)
+    fault = fault.otherwise(Cause.UNSETTLED, restless & end.is_spent)
     fault = fault.otherwise(Cause.RUNAWAY, restless & end.grows)
     fault = fault.otherwise(Cause.RESTLESS, restless).otherwise(Cause.UNSTABLE, unstable)
     left = jnp.abs(matvec(slow, finite(lax.stop_gradient(rates[-1]))))
