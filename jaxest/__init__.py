@@ -61,6 +61,7 @@ __all__ = [
     "forecast",
     "linearize",
     "log_likelihood",
+    "loss_function",
     "observability",
     "petab",
     "place_poles",

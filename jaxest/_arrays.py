@@ -15,12 +15,19 @@ def as_numbers(what: str, value: Any) -> Any:
     """A float64 NumPy copy, whose values can be checked, or a JAX array if it is traced."""
     try:
         if not isinstance(value, np.ndarray) and is_traced(value):
+            if jnp.iscomplexobj(value := jnp.asarray(value)):
+                raise InputError(
+                    f"{what} is complex, but models are real; keep the real and the imaginary "
+                    "part as two values."
+                )
             return jnp.asarray(value, jnp.result_type(float))
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value)
         if value is not None and array.dtype.kind in "biufO":
             return np.array(array, dtype=float)
+    except InputError:
+        raise
     except (TypeError, ValueError):
         pass
     shown = " ".join(repr(value).split())

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxest._errors import UnknownNameError, suggestion
-from jaxest._jax import Tracer
+from jaxest._jax import Tracer, stops_at_nan
 
 
 def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -67,6 +67,8 @@ class Layout:
         end, shape = offset + math.prod(shape), flat.shape[:-1] + shape
         if isinstance(flat, Tracer):  # Indexing takes twice as long to trace.
             return jax.lax.reshape(jax.lax.slice_in_dim(flat, offset, end, axis=-1), shape)
+        if isinstance(flat, jax.Array) and stops_at_nan():  # Here NaN stands for what is missing.
+            return jax.device_put(np.asarray(flat)[..., offset:end].reshape(shape))
         return flat[..., offset:end].reshape(shape)
 
     def unpack(self, flat: Any) -> dict[str, Array]:

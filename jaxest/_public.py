@@ -22,6 +22,7 @@ from jaxest._filters.online.online import Online
 from jaxest._filters.results import FilterResult, StateEstimate
 from jaxest._fitting.api import em, fit, fit_each
 from jaxest._fitting.check_gradients import check_gradients
+from jaxest._fitting.loss_function import loss_function
 from jaxest._fitting.result import FitResult
 from jaxest._integrate.integrator import Integrator
 from jaxest._linear.gains import place_poles, steady_state_gain

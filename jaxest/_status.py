@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -204,7 +204,11 @@ class Status(eqx.Module):
     _index: Int[Array, ""]
     _other: Int[Array, ""]
     _rows: Int[Array, ""]
+    _effort: Any
+    """The integrator's, if it is known."""
     _names: Names = eqx.field(static=True)
+    _suspects: Any = ()
+    """The `(t, x, u)` at which to look for the cause of a failure."""
 
     @property
     def ok(self) -> Bool[Array, ""]:

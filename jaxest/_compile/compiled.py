@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import operator
 import sys
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -20,6 +21,10 @@ from jaxest._compile.fusion import can_fuse, fused_verb, within_kernel
 from jaxest._jax import Fingerprint, fingerprint, jax_option, jaxpr_as_fun, under_transformation
 
 _MOST_PER_MODEL, _MOST_RECENT, _LIGHT = 128, 48, 1e6
+_NO_NUMBERS = (
+    "jax.disable_jit shows a model's functions no numbers, since they are traced once when it is "
+    "built: put jax.debug.print or jax.debug.breakpoint in them, or switch on jax_debug_nans."
+)
 _OPTIONS = "default_matmul_precision default_prng_impl threefry_partitionable".split()
 _OPTIONS += ["disable_most_optimizations"]
 """Those of JAX that change what is compiled."""
@@ -104,7 +109,9 @@ class Compiled:
 
     def _find(self, leaves: list[Array], treedef: PyTreeDef, cache: CodeCache) -> Function:
         if jax_option("disable_jit"):
-            return self._flat(treedef)
+            warnings.warn(_NO_NUMBERS, RuntimeWarning, stacklevel=1)
+            with jax.disable_jit(False):
+                return self._find(leaves, treedef, cache)
         is_small = cache.size <= backends.LARGEST_MODEL and backends.are_on()
         nested = under_transformation() or (self._around is None and _elsewhere(leaves))
         types, options = tuple(map(_type_of, leaves)), tuple(map(jax_option, _OPTIONS))

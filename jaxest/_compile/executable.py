@@ -4,8 +4,8 @@ import contextlib
 import functools
 import re
 import threading
-from collections.abc import Callable
-from concurrent.futures import Future
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from jaxest._compile.backends.llvm.scalar_call import NAME, provide
 from jaxest._compile.fallbacks import Speedup, fall_back, lost
 from jaxest._compile.notice import notice
 from jaxest._garbage import without_collections
-from jaxest._jax import deserialised, serialised
+from jaxest._jax import deserialised, jax_option, serialised, stops_at_nan
 
 # Code that calls back into Python holds addresses. LAPACK's are found by name, once it is loaded.
 _CUSTOM_CALL = re.compile(r"custom_call @([\w.]+)")
@@ -95,7 +95,18 @@ class Executable:
         return self._kernel
 
     def __call__(self, *arrays: Any) -> Any:
-        return (self._call or self.ready())(*arrays)
+        if not (stops_at_nan() or jax_option("disable_jit")):
+            return (self._call or self.ready())(*arrays)
+        # In a thread, since leaving `jax.debug_nans` switches off a global setting for its own.
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(_unchecked, self.ready(), jax_option("enable_x64"), arrays).result()
+
+
+def _unchecked(call: Callable[..., Any], double: bool, arrays: Sequence[Any]) -> Any:
+    """A call whose results may hold NaN, which stands for what is missing."""
+    precision, compiled = jax.enable_x64(double), jax.disable_jit(False)
+    with precision, compiled, jax.debug_nans(False), jax.debug_infs(False):
+        return call(*arrays)
 
 
 @functools.cache

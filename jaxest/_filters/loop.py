@@ -84,7 +84,8 @@ def run(
         state = type(state)._make((*moments, *state[2:]))
         first = with_state(first, state)._replace(log_likelihood=total)
     last, records = long_scan(body, first, rows.table, system.states.size)
-    return first, last._replace(fault_log=timeline.counted(last.fault_log)), timeline.own(records)
+    fault_log = timeline.counted(last.fault_log)._replace(effort=last.belief.memory.effort)
+    return first, last._replace(fault_log=fault_log), timeline.own(records)
 
 
 def total_log_likelihood(system: System, method: Method, rows: Rows) -> Array:

@@ -11,7 +11,7 @@ from jaxest._inference.uncertainty import Assessment
 from jaxest._loss.problem import Problem
 from jaxest._optimise.optima import best_of, optima_of, tie
 from jaxest._optimise.optimiser import Settings
-from jaxest._optimise.trace import SearchLog
+from jaxest._optimise.trace import STAGES, SearchLog
 
 
 def result_of(problem: Problem, settings: Settings, traces: Sequence[SearchLog]) -> FitResult:
@@ -24,6 +24,7 @@ def result_of(problem: Problem, settings: Settings, traces: Sequence[SearchLog])
     )
     optima, natural = optima_of(problem, traces), problem.coordinates.natural
     rows = [[own.value, starts, *natural(own.best.z)] for own, starts in optima if own.best]
+    costs = {s: [own.cost[s] for own in traces if s in own.cost] for s in STAGES}
     record = Record(
         label + (" with " + " and ".join(extras) if extras else ""),
         problem.unknowns.labels,
@@ -40,6 +41,9 @@ def result_of(problem: Problem, settings: Settings, traces: Sequence[SearchLog])
         problem.objective._errors.scaling is None,
         np.reshape(rows, (-1, 2 + problem.unknowns.size)),
         sum(trace.is_moved and math.isfinite(trace.value) for trace in traces),
+        np.reshape([natural(z) for z in trace.path], (-1, problem.unknowns.size)),
+        trace.reached,
+        {stage: np.sum(own, axis=0).tolist() for stage, own in costs.items() if own},
     )
     others = [optimum.trace for optimum in optima[1:]]
     context = None if best is None else Assessment(problem, settings, trace, others)

@@ -37,6 +37,11 @@ class Record:
     """A row for each, best first: its loss, its count of starts, and its values."""
     moved: int
     """How many starts were moved because the model failed there."""
+    trajectory: np.ndarray
+    """The values at each step of the history, or no rows."""
+    reached: int | None
+    """The step at which finite differences got no further by themselves."""
+    cost: dict[str, list[float]]
 
 
 class Stored(NamedTuple):
@@ -100,6 +105,9 @@ def decode(path: str | os.PathLike[str]) -> Stored:
             bool(stored.get("has_plain_errors", True)),
             numbers(stored.get("optima", only), -1, 2 + p),
             int(stored.get("moved", 0)),
+            numbers(stored.get("trajectory", []), -1, p),
+            None if stored.get("reached") is None else int(stored["reached"]),
+            {str(stage): numbers(own, 4).tolist() for stage, own in stored.get("cost", {}).items()},
         )
         given = stored["criteria"]
         counts = int(given["measurements"]), int(given["parameters"])

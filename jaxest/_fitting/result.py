@@ -36,6 +36,7 @@ from jaxest._lazy import pd
 from jaxest._loss.loss import models_at
 from jaxest._loss.parameters.unknowns import Unknowns, collect
 from jaxest._model.model import Model
+from jaxest._optimise.trace import COSTS, MOST_FOLLOWED
 from jaxest._report import MOST_PANELS, Curve, Displayable, Panel, Table, to_json, write_files
 
 _MOST_ASSESSED = 100
@@ -78,6 +79,27 @@ class FitResult(Displayable):
     def history(self) -> np.ndarray:
         """The loss at the start and after each step."""
         return self._record.history
+
+    @property
+    def trajectory(self) -> "pd.DataFrame":
+        """The estimates at the start and after each step: a row for each loss in `history`."""
+        if len(values := self._record.trajectory) < len(self.history):
+            raise InputError(
+                f"This fit has no trajectory: it has over {MOST_FOLLOWED} unknowns, or its file "
+                "holds none."
+            )
+        return pd.DataFrame(values, pd.RangeIndex(len(values), name="step"), self._record.labels)
+
+    @property
+    def cost(self) -> "pd.DataFrame":
+        """The evaluations, integrator steps and seconds of all the starts, by stage of the search.
+
+        A gradient by differences counts every loss that it takes. Integrator steps are those of
+        forward runs, rejected ones included, and NaN where they are not counted.
+        """
+        stages = pd.Index(self._record.cost, name="stage")
+        frame = pd.DataFrame(list(self._record.cost.values()), stages, COSTS, float)
+        return frame.astype(dict.fromkeys(COSTS[:2], int))
 
     @property
     def start_losses(self) -> np.ndarray:

@@ -55,6 +55,7 @@ def remarks(record: Record, criteria: Criteria, uncertainty: Uncertainty | None)
         )
     elif np.max(uncertainty.widening) > 1.02:
         notes.append("Intervals allow for the noise having been estimated from few values.")
+    notes += _refinement(record, uncertainty.stderr)
     notes += _bounds(record.labels, uncertainty)
     return notes + _identifiability(record.labels, uncertainty)
 
@@ -98,6 +99,24 @@ def _starts(record: Record) -> list[str]:
     if same == 1:
         notes[0] += " More starts may find a lower one."
     return notes
+
+
+def _refinement(record: Record, stderr: np.ndarray) -> list[str]:
+    """How far from the estimates the search by finite differences ended."""
+    if record.reached is None or record.reached >= len(record.trajectory):
+        return []
+    reached = record.trajectory[record.reached]
+    if np.array_equal(reached, record.values):
+        return ["The estimates are where the finite differences ended."]
+    with np.errstate(all="ignore"):
+        gaps = np.abs(record.values - reached) / stderr
+    index = int(np.argmax(np.nan_to_num(gaps)))
+    return [
+        f"The finite differences ended at step {record.reached}, with {record.labels[index]} = "
+        f"{reached[index]:.6g}; see .trajectory.loc[{record.reached}]. Newton's steps, with slopes "
+        f"from values on both sides, then moved the estimates by up to {gaps[index]:.2g} standard "
+        "errors."
+    ]
 
 
 def _bounds(labels: list[str], uncertainty: Uncertainty) -> list[str]:

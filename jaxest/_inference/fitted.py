@@ -12,7 +12,7 @@ from jaxest._errors import InputError, listing
 from jaxest._filters.runs import Run, split_runs
 from jaxest._inference.resampling.replicates import spreads_of
 from jaxest._inference.uncertainty import Assessment
-from jaxest._loss.gradients import FiniteDifference, ForwardMode, GradientMode, ReverseMode
+from jaxest._loss.gradients import FiniteDifference, ForwardMode, GradientMode
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.parameters.unknowns import Unknowns, name_in
 from jaxest._model.model import Model
@@ -32,12 +32,10 @@ class Fitted:
     def objective(self) -> Misfit | None:
         return None if self.context is None else self.context.problem.objective
 
-    def mode_for(self, model: Model) -> GradientMode:
-        """The mode for many results. A model fitted by differences may have no derivatives."""
-        if self.context and isinstance(self.context.settings.gradient, FiniteDifference):
-            return FiniteDifference(central=True)
-        reverse = any(code.has_only_reverse_mode for _, code in model._structure.code)
-        return ReverseMode() if reverse else ForwardMode()
+    def mode_for(self) -> GradientMode:
+        """The mode for many results: differences, if the fit went by them."""
+        by_differences = (fit := self.context) and not fit.settings.mode_for(fit.problem)._is_exact
+        return FiniteDifference(central=True) if by_differences else ForwardMode()
 
     def are_alike(self) -> bool:
         """Whether one model at one set of values serves all the runs."""

@@ -185,7 +185,7 @@ def predict(
             raise InputError("A saved fit does not hold its error model; predict before saving it.")
     entries, indices = places(run, fit.unknowns)
     values = on_device(fit.values[indices])
-    parts = _moments(objective, fit.mode_for(model), model, rows, Static(entries), values)
+    parts = _moments(objective, fit.mode_for(), model, rows, Static(entries), values)
     means, own_slopes, (factors, noises, inputs, total, status) = parts
     if not status:
         raise NumericalError(failure(objective, model, data) or status.message)

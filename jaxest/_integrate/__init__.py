@@ -2,6 +2,7 @@
 
 from jaxest._integrate.accuracy import Memory, SpreadChange, StepDiagnostics
 from jaxest._integrate.control import Controller
+from jaxest._integrate.effort import Effort
 from jaxest._integrate.events.crossings import Locator
 from jaxest._integrate.events.regime import Piece
 from jaxest._integrate.integrator import Integrator, check_integrator, set_scales, tolerances

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxest._compile import LARGEST_MODEL
+from jaxest._integrate.effort import Effort
 from jaxest._integrate.integrator import order_of, set_scales, tolerances
 from jaxest._integrate.step import Step, Stepped
 from jaxest._linalg.dense import SMALL, divide, epsilon, matmul, variances
@@ -34,10 +35,11 @@ class Memory(NamedTuple):
     scale: State
     opening: Float[Array, ""]
     """The length of step with which to begin."""
+    effort: Effort
 
     @classmethod
     def of(cls, x: State) -> "Memory":
-        return cls(lax.stop_gradient(jnp.abs(x)), jnp.full((), jnp.inf, x.dtype))
+        return cls(lax.stop_gradient(jnp.abs(x)), jnp.full((), jnp.inf, x.dtype), Effort.none())
 
 
 class SpreadChange(NamedTuple):

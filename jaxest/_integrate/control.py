@@ -79,7 +79,11 @@ class Controller(NamedTuple):
             return self._adapt(step, progress, diagnostics, fault)
         position = jnp.where(fault.ok, progress.target, progress.position)
         accepted = progress.accepted + fault.ok.astype(jnp.int32)
-        active, notes = fault.ok & (position < 1), progress.notes._replace(fault=fault)
+        memory = progress.notes.memory._replace(effort=progress.notes.memory.effort.after())
+        active, notes = (
+            fault.ok & (position < 1),
+            progress.notes._replace(memory=memory, fault=fault),
+        )
         return Progress(position, self.aim(position, position), accepted, active, notes)
 
     def _adapt(
@@ -101,14 +105,15 @@ class Controller(NamedTuple):
         fault = fault.only_if(stuck).blaming(Cause.STEP_TOO_SMALL, stuck, lambda: ratios)
         fault = fault.blaming(Cause.TOO_MANY_STEPS, spent, lambda: ratios)
 
-        scale, opening = notes.memory
+        scale, opening, effort = notes.memory
         proposal = size * self.interval.length
         # A short interval that took one step says nothing against longer steps.
         proposal = jnp.where(finished & (attempts == 1), jnp.maximum(proposal, opening), proposal)
         opening = jnp.where(progress.accepted == 0, proposal, opening)
         scale = jnp.maximum(scale, diagnostics.size)
-        onward = Memory(scale, opening), jnp.maximum(notes.peak_sd, sd)
-        memory, peak = select(accept, onward, (notes.memory, notes.peak_sd))
+        onward = scale, opening, jnp.maximum(notes.peak_sd, sd)
+        scale, opening, peak = select(accept, onward, (*notes.memory[:2], notes.peak_sd))
+        memory = Memory(scale, opening, effort.after(attempts, ratios))
         strikes = count_strikes(notes.strikes, step, diagnostics, ratios)
         notes = Notes(memory, peak, attempts, fault, strikes)
         accepted = progress.accepted + accept.astype(jnp.int32)

@@ -1,5 +1,6 @@
 """JAX's unstable names, and the tools for traced programs. Other rooms use these names alone."""
 
+from jaxest._jax.black_boxes import differentiable, is_black_box, lacks_derivatives
 from jaxest._jax.captured import Captured
 from jaxest._jax.derivatives import differentiated_as, linear_map, tied, zero_with_derivatives
 from jaxest._jax.fingerprints import VERSIONED, Fingerprint, fingerprint
@@ -23,7 +24,16 @@ from jaxest._jax.programs import (
     variables,
     walk,
 )
-from jaxest._jax.tracing import AnyArray, Static, hoist, is_traced, select, split, with_fields
+from jaxest._jax.tracing import (
+    AnyArray,
+    Static,
+    hoist,
+    is_traced,
+    select,
+    split,
+    stops_at_nan,
+    with_fields,
+)
 from jaxest._jax.unstable import (
     ClosedJaxpr,
     Equation,

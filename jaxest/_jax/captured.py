@@ -10,9 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxest._jax.black_boxes import has_only_reverse_mode
 from jaxest._jax.fingerprints import Fingerprint, fingerprint
 from jaxest._jax.programs import author_of, equations_in, inner_programs, variables
-from jaxest._jax.unstable import ClosedJaxpr, jaxpr_as_fun, make_user_context, pruned
+from jaxest._jax.unstable import (
+    ClosedJaxpr,
+    Literal,
+    Tracer,
+    jaxpr_as_fun,
+    make_user_context,
+    pruned,
+)
 
 _occasion, _occasions = make_user_context(0), itertools.count(1)
 
@@ -42,7 +50,8 @@ class Captured:
             def flat(*leaves: Any) -> PyTree:
                 return self._function(*jax.tree.unflatten(self._treedef, leaves))
 
-            return jax.make_jaxpr(flat, return_shape=True)(*leaves)
+            with jax.disable_jit(False):
+                return jax.make_jaxpr(flat, return_shape=True)(*leaves)
 
         closed, shapes = trace()
         if any(map(_calls_users_function, equations_in(closed.jaxpr))):
@@ -90,7 +99,14 @@ class Captured:
 
     @functools.cached_property
     def has_only_reverse_mode(self) -> bool:
-        return any("custom_vjp" in part.primitive.name for part in equations_in(self.program.jaxpr))
+        return has_only_reverse_mode(self.program)
+
+    def holds_draws(self) -> bool:
+        """Whether a second trace has other numbers. Only one of many digits gives cause for it."""
+        numbers = _numbers(self.program)
+        if np.allclose(numbers, [float(f"{x:.7g}") for x in numbers], 1e-13, 0, equal_nan=True):
+            return False
+        return not np.array_equal(numbers, _numbers(self._trace()[0]), equal_nan=True)
 
     def _cache_key(self) -> Fingerprint:
         if (real := jnp.result_type(float)) not in self._prints:
@@ -115,6 +131,14 @@ class Captured:
 
     def __deepcopy__(self, _: Any) -> "Captured":
         return self
+
+
+def _numbers(program: ClosedJaxpr) -> list[float]:
+    """The literals, and the first entry of each constant."""
+    atoms = (a for part in equations_in(program) for a in part.invars if isinstance(a, Literal))
+    values = (x for x in (*(a.val for a in atoms), *program.consts) if not isinstance(x, Tracer))
+    real = (np.asarray(x) for x in values if jnp.issubdtype(jnp.result_type(x), jnp.floating))
+    return [float(x.flat[0]) for x in real if x.size]
 
 
 def _copied(consts: Any) -> list[Any]:

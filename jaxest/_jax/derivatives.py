@@ -97,17 +97,9 @@ def _tied_jvp(primals: Any, tangents: Any) -> Any:
     return primals[0], jax.tree.map(lambda x: jnp.where(False, total, x), tangents[0])
 
 
-def zero_with_derivatives(function: Callable[[], Any], zero: Any) -> Any:
-    """`function()`, which is known to be `zero`, and so is compiled only for its derivatives.
-
-    It may itself differentiate a model. One that has no derivatives, for a callback, needs none.
-    """
-    try:
-        pure, traced, shapes = hoist(function)
-    except ValueError as error:
-        if "JVP" not in str(error):
-            raise
-        return zero
+def zero_with_derivatives(function: Callable[[], Any]) -> Any:
+    """`function()`, which is known to be zero, and so is compiled only for its derivatives."""
+    pure, traced, shapes = hoist(function)
 
     def zeros(_: Any) -> Any:
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from jaxest._jax.unstable import Tracer, eval_jaxpr, pruned
+from jaxest._jax.unstable import Tracer, eval_jaxpr, jax_option, pruned
 
 AnyArray: TypeAlias = Array | np.ndarray
 """On the device or on the host."""
@@ -25,6 +25,11 @@ class Static(eqx.Module):
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be checked."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def stops_at_nan() -> bool:
+    """Whether JAX's own debugging of NaN or infinity is on."""
+    return bool(jax_option("debug_nans") or jax_option("debug_infs"))
 
 
 def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any], Any]:

@@ -78,7 +78,7 @@ class LUPlan:
     def factorise(self, entries: Float[Array, " entries"]) -> Float[Array, " entries+2"]:
         """Factor the matrix that has these values at `rows` and `columns`."""
 
-        def step(values: Array, line: Array) -> tuple[Array, None]:
+        def step(values: Array, line: Any) -> tuple[Array, None]:
             target, scale, _, *factors = (pick(values, index) for index in line)
             width = len(factors) // 2
             value = (target - sum(map(operator.mul, factors[:width], factors[width:]))) * scale

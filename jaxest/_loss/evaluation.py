@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxest._compile import Chunk
+from jaxest._integrate import Effort
 from jaxest._linalg.dense import dot
 from jaxest._loss.gradients import ForwardMode, GradientMode
 from jaxest._loss.loss import Loss
@@ -45,6 +46,8 @@ class Point(NamedTuple):
     """That of Gauss and Newton, or the Fisher information."""
     compared: tuple[np.ndarray, ...] = ()
     """For each group of runs, their stacked `Comparison`s, of shape (4, runs, time, columns)."""
+    effort: Effort | None = None
+    """By run, in the order of the groups."""
 
     @classmethod
     def of(cls, z: np.ndarray, value: Any, gradient: Any, curvature: Any = None) -> "Point":
@@ -66,17 +69,20 @@ class Evaluation(NamedTuple):
 
 
 class Evaluated(NamedTuple):
-    """The first results of a compiled loss. Any curvature and the comparisons follow."""
+    """The first results of a compiled loss. The comparisons and any curvature follow."""
 
     needs_square_root: Array
     value: Array
     gradient: Array
+    steps: Array
+    holder: Array
 
     @classmethod
-    def of(cls, in_doubt: Array, value: Array, gradient: Array) -> "Evaluated":
+    def of(cls, value: Array, gradient: Array, rest: Sequence[Any]) -> tuple[Array, ...]:
         """The results, in doubt too if a finite difference has failed at one of its steps."""
+        in_doubt, effort, *compared = rest
         in_doubt |= jnp.isfinite(value) & ~jnp.all(jnp.isfinite(gradient))
-        return cls(in_doubt, value, gradient)
+        return *cls(in_doubt, value, gradient, *effort), *compared
 
 
 class Evaluator:
@@ -103,7 +109,7 @@ class Evaluator:
         points = {index: query.packed() for index, query in queries.items()}
         plain = {index: z for index, z in points.items() if index in self._plain}
         results = self._first(plain) if plain else {}
-        doubted = {k for k, own in results.items() if Evaluated(*own[:3]).needs_square_root}
+        doubted = {k for k, own in results.items() if Evaluated(*own[:5]).needs_square_root}
         self._plain -= doubted
         if rest := {
             index: z for index, z in points.items() if index not in plain or index in doubted
@@ -122,9 +128,10 @@ def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False)
     curvature = curvature or (cheap and (objective._is_squares or is_plain))
 
     def point(z: np.ndarray, results: tuple[ArrayLike, ...]) -> Point:
-        count = 4 if curvature else 3
-        compared = tuple(np.array(part, float) for part in results[count:])
-        return Point.of(z, *results[1:count])._replace(compared=compared)
+        (value, gradient), effort, rest = results[1:3], results[3:5], list(results[5:])
+        found = Point.of(z, value, gradient, rest.pop() if curvature else None)
+        compared = tuple(np.array(part, float) for part in rest)
+        return found._replace(compared=compared, effort=Effort._make(map(np.array, effort)))
 
     function = _with_curvature if curvature else value_and_gradient
     plain = loss.in_covariance_form()
@@ -134,8 +141,7 @@ def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False)
 def value_and_gradient(fixed: tuple[Loss, GradientMode], packed: Array) -> tuple[Array, ...]:
     (loss, mode), (z, units, reference) = fixed, jnp.split(packed, 3)
     loss = loss.forward_only(not mode._reverses)
-    value, gradient, (doubt, *rest) = mode._differentiate(lambda z: loss(z, reference), z, units)
-    return *Evaluated.of(doubt, value, gradient), *rest
+    return Evaluated.of(*mode._differentiate(lambda z: loss(z, reference), z, units))
 
 
 def _with_curvature(fixed: tuple[Loss, GradientMode], packed: Array) -> tuple[Array, ...]:
@@ -143,12 +149,12 @@ def _with_curvature(fixed: tuple[Loss, GradientMode], packed: Array) -> tuple[Ar
     (loss, mode), (z, units, reference) = fixed, jnp.split(packed, 3)
     loss = loss.forward_only(not mode._reverses)
     of = _gauss_newton if loss.objective._is_squares else _fisher
-    value, gradient, curvature, (doubt, *compared) = of(loss, mode, z, units, reference)
+    value, gradient, curvature, rest = of(loss, mode, z, units, reference)
     if loss.has_prior:
-        prior, slope = jax.value_and_grad(loss.prior)(z)
+        prior, slope, _ = mode._differentiate(lambda z: (loss.prior(z), None), z, units)
         value, gradient = value + prior, gradient + slope
         curvature += jax.hessian(loss.prior)(z)
-    return *Evaluated.of(doubt, value, gradient), curvature, *compared
+    return *Evaluated.of(value, gradient, rest), curvature
 
 
 def _gauss_newton(loss: Loss, mode: GradientMode, z: Array, units: Array, reference: Array) -> Any:
@@ -169,7 +175,7 @@ def _fisher(loss: Loss, mode: GradientMode, z: Array, units: Array, reference: A
 
     def parts(z: Array) -> tuple[Array, Any]:
         terms, rest = loss.terms(z, reference)
-        cells = [Comparison(*own) for own in rest[1:]]
+        cells = [Comparison(*own) for own in rest[2:]]
         residuals, sd = (jnp.concatenate([c[k].ravel() for c in cells]) for k in (1, 2))
         pairs = jnp.where(jnp.isnan(residuals)[None], 0, jnp.stack([residuals, jnp.log(sd)]))
         return jnp.append(pairs, jnp.sum(terms)), rest

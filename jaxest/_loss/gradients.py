@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._errors import check_type, positive_number
+from jaxest._integrate import Effort
 from jaxest._linalg.dense import epsilon
 
 Function = Callable[[Float[Array, " p"]], tuple[Array, Any]]
@@ -20,6 +21,10 @@ Function = Callable[[Float[Array, " p"]], tuple[Array, Any]]
 class GradientMode(eqx.Module):
     _is_exact: ClassVar[bool] = True
     _reverses: ClassVar[bool] = False
+
+    def _calls(self, unknowns: int) -> int:
+        """How often the function is evaluated for one derivative."""
+        return 1
 
     @abc.abstractmethod
     def _differentiate(
@@ -75,6 +80,9 @@ class FiniteDifference(GradientMode):
         self.step = default if step is None else positive_number("step", step)
         self.central = bool(central)
 
+    def _calls(self, unknowns: int) -> int:
+        return 1 + unknowns * (1 + self.central)
+
     def _differentiate(
         self, function: Function, z: Array, units: Array
     ) -> tuple[Array, Array, Any]:
@@ -88,12 +96,21 @@ class FiniteDifference(GradientMode):
             down = jnp.where(order == index - 1 - p, -steps, 0)
             return function(z + jnp.where(order == index - 1, steps, down))
 
-        values, rest = lax.map(shifted, jnp.arange(1 + p * (1 + self.central)))
+        values, rest = lax.map(shifted, jnp.arange(self._calls(p)))
         values = jnp.moveaxis(values, 0, -1)
         behind = values[..., p + 1 :] if self.central else values[..., :1]
         spans = jnp.broadcast_to(steps * (1 + self.central), (*values.shape[:-1], p))
         slopes = (values[..., 1 : p + 1] - behind) / spans
-        return values[..., 0], slopes, jax.tree.map(lambda x: x[0], rest)
+        return values[..., 0], slopes, jax.tree.map(_of_the_point, rest, is_leaf=_is_effort)
+
+
+def _is_effort(part: Any) -> bool:
+    return isinstance(part, Effort)
+
+
+def _of_the_point(part: Any) -> Any:
+    """What goes with the unshifted value. The work is that of all."""
+    return Effort(part.steps.sum(axis=0), part.holder[0]) if _is_effort(part) else part[0]
 
 
 def check_gradient(gradient: Any) -> GradientMode | None:

@@ -16,7 +16,7 @@ from jaxest._compile import CodeCache, signature
 from jaxest._data.rows import padded_length
 from jaxest._filters.methods.ekf import in_covariance_form
 from jaxest._filters.runs import Run
-from jaxest._integrate import needs_of
+from jaxest._integrate import Effort, needs_of
 from jaxest._jax import AnyArray, Captured, with_fields
 from jaxest._loss.objectives.objective import Misfit, Weights
 from jaxest._loss.objectives.own import checked_number
@@ -181,7 +181,8 @@ class Loss(eqx.Module):
     def terms(self, z: Float[Array, " p"], reference: Array) -> tuple[Float[Array, " terms"], Any]:
         """The runs' losses, or all the residuals of a sum of squares. The reference may be NaN.
 
-        With them come whether any run `needs_square_root`, and the comparisons as in `Point`.
+        With them come whether any run `needs_square_root`, each run's effort, and the comparisons
+        as in `Point`.
         """
         values, held = self.coordinates.natural(z), None
         if self.reweights:
@@ -191,4 +192,6 @@ class Loss(eqx.Module):
         parts = [group.map(self.objective._terms, values, held) for group in self.groups]
         compared = (jnp.stack(part.compared) for part in parts if part.compared is not None)
         doubt = jnp.any(jnp.concatenate([part.needs_square_root for part in parts]))
-        return jnp.concatenate([part.values.ravel() for part in parts]), (doubt, *compared)
+        efforts = [part.effort or jax.tree.map(jnp.ravel, Effort.unknown()) for part in parts]
+        rest = doubt, jax.tree.map(lambda *own: jnp.concatenate(own), *efforts), *compared
+        return jnp.concatenate([part.values.ravel() for part in parts]), rest

@@ -15,10 +15,11 @@ from jaxest._data.rows import Rows
 from jaxest._errors import InputError, NumericalError, check_type
 from jaxest._filters.api import log_likelihood
 from jaxest._filters.runs import Run
-from jaxest._jax import under_transformation
+from jaxest._integrate import Effort
+from jaxest._jax import is_black_box, under_transformation
 from jaxest._linalg.dense import epsilon
 from jaxest._loss.evaluation import MOST_CURVED, Evaluator, Point, Query, gradient_evaluation
-from jaxest._loss.gradients import ForwardMode, GradientMode, ReverseMode
+from jaxest._loss.gradients import FiniteDifference, ForwardMode, GradientMode, ReverseMode
 from jaxest._loss.loss import Loss, common_lengths, models_at
 from jaxest._loss.objectives.error_models import Errors, Relative
 from jaxest._loss.objectives.least_squares import LeastSquares, SumOfSquares
@@ -29,6 +30,7 @@ from jaxest._loss.parameters.coordinates import Coordinates
 from jaxest._loss.parameters.unknowns import collect, flatten
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model, check_model, traced_as
+from jaxest._propagate.fault_log import replay
 from jaxest._status import Status
 
 
@@ -51,6 +53,7 @@ def failure(objective: Misfit, model: Model, data: Data) -> str | None:
     """Why the model cannot be run as the objective runs it, if it cannot."""
     if objective._own is None:
         status = _status(objective, model, objective._prepare(model, data, None))
+        replay(model, status)
         return None if status else str(status.message)
     try:
         objective._own.function(model, data)  # Outside any trace, a failure raises its error.
@@ -116,6 +119,7 @@ class Problem:
         code = [captured for run in runs for _, captured in run.model._structure.code]
         code += objective._own.code if objective._own else []
         self.has_only_reverse_mode = any(captured.has_only_reverse_mode for captured in code)
+        self.is_black_box = any(is_black_box(captured.program) for captured in code)
         self.numbers = sum(map(np.size, jax.tree.leaves(self.loss)))
         size = self.loss._code_cache.size
         self.working_bytes = sum(stored_bytes(length, size) for length in self._lengths)
@@ -136,11 +140,26 @@ class Problem:
         That cost is far greater where a covariance is carried along. Without one, many starts gain
         by the curvature that comes with forward mode, and so does a model whose calls are dear.
         """
+        if self.is_black_box:
+            return FiniteDifference()
         carries = any(self.objective._filters(run.model) for run in self.runs)
         is_large = self.integrates and self.loss._code_cache.size > LARGEST_MODEL
         most = 3 if carries else MOST_CURVED if is_large else 24 if starts >= 8 else 12
         is_few = self.unknowns.size <= most
         return ForwardMode() if is_few and not self.has_only_reverse_mode else ReverseMode()
+
+    def check_mode(self, mode: GradientMode) -> GradientMode:
+        if self.is_black_box and mode._is_exact:
+            raise InputError(
+                "The model calls jax.pure_callback, which autodiff cannot see into; fit it with "
+                "gradient=FiniteDifference(), or give the callback a jax.custom_jvp."
+            )
+        if self.has_only_reverse_mode and isinstance(mode, ForwardMode):
+            raise InputError(
+                "The objective has a jax.custom_vjp, and so no forward mode; use "
+                "gradient=ReverseMode() or FiniteDifference()."
+            )
+        return mode
 
     def with_data(self, datasets: Sequence[Data]) -> "Problem":
         """The same problem with other measurements in the same cells."""
@@ -156,9 +175,14 @@ class Problem:
 
     def evaluator(self, mode: GradientMode, curvature: bool = False) -> Callable[[Query], Point]:
         """The function that gives the loss and its derivatives."""
-        evaluation = gradient_evaluation(self.loss, mode, curvature)
+        evaluation = gradient_evaluation(self.loss, self.check_mode(mode), curvature)
         evaluator = Evaluator([evaluation], [self.start], self.slots(1, curvature))
         return lambda query: evaluation.point(query.z, evaluator({0: query})[0])
+
+    def warn_if_slow(self, point: Point) -> None:
+        models = (group.models for group in self.loss.groups for _ in group.runs)
+        for model, *own in zip(models, *point.effort, strict=False) if point.effort else ():
+            Effort(*own).warn_if_slow(model._structure.states.labels, stacklevel=8)
 
     def comparisons(self, point: Point) -> list[Comparison]:
         """Each run's comparison at a point; none if the objective is the user's own."""

@@ -112,6 +112,7 @@ class Segments:
     def __init__(self, loss: Loss, mode: GradientMode, count: int | None) -> None:
         self._loss, self._mode, self._size = loss, mode, loss.coordinates.unknowns.size
         self._masks: list[np.ndarray] = []
+        self.shots = 0
         parts = []
         for group in loss.groups:
             before = sum(m.shape[2] for m in self._masks), sum(m.sum() for m in self._masks)
@@ -125,6 +126,7 @@ class Segments:
 
     def shoot(self, z: np.ndarray, nodes: np.ndarray) -> Shot:
         """Where a node is NaN, the run goes on as it is."""
+        self.shots += 1
         tables = [np.full(mask.shape, np.nan) for mask in self._masks]
         parts = np.split(nodes, np.cumsum([mask.sum() for mask in self._masks]))
         for table, mask, part in zip(tables, self._masks, parts, strict=False):

@@ -1,6 +1,8 @@
 """Calling the functions that a user wrote, and checking what they return."""
 
 import functools
+import inspect
+import traceback
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxest._arrays import as_numbers
 from jaxest._errors import InputError, suggestion
-from jaxest._jax import AnyArray
+from jaxest._jax import AnyArray, author_of, differentiable
 from jaxest._linalg.dense import cholesky, matmul
 from jaxest._model.algebraic import solve
 from jaxest._model.analysis.masks import masked
@@ -26,6 +28,7 @@ State = Float[Array, " states"]
 Inputs = Float[Array, " inputs"]
 
 _MANY = 8
+_SIGNATURES = {1: "(p), the parameters", 4: "(t, x, u, p): time, states, inputs and parameters"}
 _NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
 
 
@@ -35,15 +38,44 @@ def call(what: str, function: Function, *args: Any) -> Any:
         return function(*args)
     except InputError as error:
         text = str(error)
-        raise InputError(f"In {what}, {text[:1].lower()}{text[1:]}") from error
+        raise InputError(f"In {what}, {text[:1].lower()}{text[1:]}{_line(error)}") from error
     except _NEEDS_A_VALUE as error:
         raise InputError(
             f"{what} applies Python's if, max or float, or math or NumPy, to a traced value; "
-            "use jax.numpy (jnp.where, jnp.maximum, jnp.exp) instead."
+            f"use jax.numpy (jnp.where, jnp.maximum, jnp.exp) instead.{_line(error)}"
         ) from error
+    except FloatingPointError:
+        raise
     except Exception as error:
+        if (wanted := _SIGNATURES.get(len(args))) and (given := _unless_it_takes(function, args)):
+            raise InputError(f"{what} takes {given}, but it must take {wanted}.") from error
         reason = (str(error).splitlines() or [""])[0].rstrip(".")
-        raise InputError(f"{what} raised {type(error).__name__}: {reason}.") from error
+        reason = f"{type(error).__name__}: {reason}.{_line(error)}"
+        raise InputError(f"{what} raised {reason}") from error
+
+
+def _line(error: Exception) -> str:
+    """The user's last line on the way to an error."""
+    passed = traceback.extract_tb(error.__traceback__)
+    frames = [frame for frame in passed if author_of(frame.filename) == "user"]
+    own = [frame for frame in frames if "site-packages" not in frame.filename] or frames
+    if not own or "It is in " in str(error):
+        return ""
+    place = f" It is in {own[-1].filename}, line {own[-1].lineno}"
+    return f"{place}: {own[-1].line}" if own[-1].line else f"{place}."
+
+
+def _unless_it_takes(function: Function, args: Sequence[Any]) -> str | None:
+    """The function's signature, if it does not fit the arguments."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return None
+    try:
+        signature.bind(*args)
+    except TypeError:
+        return f"({', '.join(signature.parameters)})"
+    return None
 
 
 def named_arrays(what: str, returned: Any) -> dict[str, AnyArray]:
@@ -187,7 +219,8 @@ class Source:
 
     def solved(self, t: Time, x: State, u: Inputs) -> Array:
         """The algebraic states."""
-        return solve(self.structure, functools.partial(masked, self.residuals), t, x, u)
+        residuals = functools.partial(differentiable, self.residuals)
+        return solve(self.structure, functools.partial(masked, residuals), t, x, u)
 
     def guess(self) -> Array:
         return self.structure.algebraics.pack(self.means(self.starts()))

@@ -194,7 +194,7 @@ class _Holder(Rewriter):
         if not is_real(equation.invars[0]):
             return None
         if _is_table(equation, arrays):
-            return self._on_segment(*arrays, varies)
+            return self._on_segment(x, arrays[1], arrays[2], varies)
         if name == "rem":
             whole = jnp.round((x - plain(*arrays)) / arrays[1])
             return x - self._truncated(whole, x / arrays[1], varies) * arrays[1]

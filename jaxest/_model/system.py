@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxest._compile import LARGEST_MODEL
-from jaxest._jax import Captured
+from jaxest._errors import InputError
+from jaxest._jax import Captured, differentiable, lacks_derivatives
 from jaxest._linalg.dense import short_product
 from jaxest._linalg.jacobians import linearise
 from jaxest._model.algebraic import AlgebraicStates
@@ -50,6 +51,14 @@ def capture(
 
 def _unmasked(function: Callable[..., Any], *args: Any) -> Captured:
     code = Captured(function, *args)
+    if code.holds_draws():
+        raise InputError(
+            "A function of the model computes with other numbers at each call, as after a draw "
+            "from np.random. It is traced once, so one draw would stay for good; declare it as "
+            "process_noise or measurement_noise, and draw it with simulate(key=...)."
+        )
+    if lacks_derivatives(code.program):
+        code = Captured(function := functools.partial(differentiable, function), *args)
     return Captured(functools.partial(masked, function), *args) if has_masks(code.program) else code
 
 

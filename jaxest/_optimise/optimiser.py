@@ -98,4 +98,4 @@ class Settings:
         return cls(optimiser, gradient, steps, optimiser._tol(tol))
 
     def mode_for(self, problem: Problem) -> GradientMode:
-        return self.optimiser._mode(problem) if self.gradient is None else self.gradient
+        return problem.check_mode(self.gradient or self.optimiser._mode(problem))

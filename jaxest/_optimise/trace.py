@@ -1,10 +1,11 @@
 """What a search asks for, and what it has found."""
 
 import dataclasses
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxest._loss.evaluation import Point, Query
 
@@ -13,6 +14,11 @@ if TYPE_CHECKING:
 
 Requests = Generator[Query, Point, None]
 INTERRUPTED = "Interrupted; this is the best point so far."
+SEARCH, CHECK, REFINEMENT = "search", "convergence check", "refinement"
+STAGES = "compilation", "multiple shooting", SEARCH, CHECK, REFINEMENT, "escape"
+COSTS = "loss_evaluations", "gradient_evaluations", "integrator_steps", "seconds"
+MOST_FOLLOWED = 2000
+"""Unknowns up to which every step's point is kept."""
 
 
 @dataclasses.dataclass
@@ -21,6 +27,13 @@ class SearchLog:
 
     best: Point | None = None
     history: list[float] = dataclasses.field(default_factory=list)
+    path: list[np.ndarray] = dataclasses.field(default_factory=list)
+    """The points of the history."""
+    reached: int | None = None
+    """The step at which finite differences got no further by themselves."""
+    stage: str = SEARCH
+    cost: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """The `COSTS` by stage."""
     converged: bool = False
     message: str = INTERRUPTED
     finished: bool = False
@@ -35,7 +48,7 @@ class SearchLog:
 
     def begin(self, point: Point) -> bool:
         """Note the start, and say whether a search can go on from it."""
-        del self.history[-1:]  # A search that goes on starts at its last point.
+        del self.history[-1:], self.path[-1:]  # A search that goes on starts at its last point.
         self.note(point)
         if not np.isfinite(point.value):
             self.message = "The model fails at the start."
@@ -44,7 +57,21 @@ class SearchLog:
     def note(self, point: Point) -> None:
         if self.best is None or point.value <= self.best.value:
             self.best = point
+        self.record(point)
+
+    def record(self, point: Point) -> None:
         self.history.append(point.value)
+        self.path += [point.z] * (len(point.z) <= MOST_FOLLOWED)
+
+    def spend(self, costs: ArrayLike, stage: str | None = None) -> None:
+        stage = stage or self.stage
+        self.cost[stage] = self.cost.get(stage, 0) + np.asarray(costs, float)
+
+    def absorb(self, others: Iterable["SearchLog"], stage: str) -> None:
+        """Bear the costs of searches that were made for the sake of this one."""
+        for other in others:
+            for own, costs in other.cost.items():
+                self.spend(costs, own if own == "compilation" else stage)
 
     @property
     def value(self) -> float:

@@ -82,8 +82,8 @@ def _flow(leg: Leg, members: Members, key: PRNGKeyArray) -> tuple[Members, Memor
         return _with_kicks(leg, halvings, *pair)
 
     pairs = members, jax.random.split(key, len(members))
-    moved, (scales, openings) = map_states(members.shape[1], move, pairs)
-    return moved, Memory(jnp.max(scales, axis=0), jnp.min(openings))
+    moved, (scales, openings, efforts) = map_states(members.shape[1], move, pairs)
+    return moved, Memory(jnp.max(scales, axis=0), jnp.min(openings), jax.tree.map(jnp.max, efforts))
 
 
 def _halvings(system: System, interval: Interval, x: State) -> Float[Array, ""]:

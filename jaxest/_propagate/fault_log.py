@@ -5,16 +5,17 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from jaxest._compile import Compiled
 from jaxest._errors import NumericalError
-from jaxest._integrate import Clock, Interval
-from jaxest._jax import select, under_transformation
+from jaxest._integrate import Clock, Effort, Interval
+from jaxest._jax import select, stops_at_nan, under_transformation
 from jaxest._linalg.dense import SMALL
 from jaxest._model.model import Model, traced_as
-from jaxest._model.source import Inputs
+from jaxest._model.source import Inputs, Source
 from jaxest._model.system import System
 from jaxest._status import Cause, Fault, Names, Status, not_finite
 
@@ -29,6 +30,8 @@ class FaultLog(NamedTuple):
     """Those in force at the fault, if it has a clue."""
     rows: Int[Array, ""]
     """How many rows went well."""
+    effort: Effort | None = None
+    """Of a whole run, once it has ended."""
 
     @classmethod
     def begin(cls, clock: Clock, mean: Array, factor: Array, fault: Fault) -> "FaultLog":
@@ -69,7 +72,9 @@ class FaultLog(NamedTuple):
         if fault.clue is None or inputs is None:
             zero = jnp.zeros_like(self.rows)
             cause = jnp.where(fault.ok, zero, jnp.int32(Cause.STATE))
-            return Status(jnp.full((), jnp.nan, float), cause, zero, zero, self.rows, names)
+            return Status(
+                jnp.full((), jnp.nan, float), cause, zero, zero, self.rows, self.effort, names
+            )
         cause, _, t, x, reach = fault.clue
         moving = (cause == Cause.STATE) | (cause == Cause.COVARIANCE) | (cause == Cause.NEWTON)
         observing = cause == Cause.OUTPUT_DERIVATIVE
@@ -85,11 +90,13 @@ class FaultLog(NamedTuple):
         found = found.otherwise(Cause.PROCESS_NOISE, moving & not_finite(noise))
         rows, column = _infinite_entry(lambda x: system.dynamics(t, x, inputs), x)
         found = found.otherwise(Cause.DYNAMICS_DERIVATIVE, (cause == Cause.COVARIANCE) & rows)
+        suspects = [(t, x, inputs)]
         if system.continuous:
             # The integrator stops just short of trouble, so look a little further on.
             reach = 4 * reach
             time = jnp.maximum(t + reach, jnp.nextafter(t, jnp.inf))
             ahead = time, system.clip(x + reach * rate), inputs
+            suspects.append(ahead)
             for kind, function in (
                 (Cause.DYNAMICS, system.dynamics),
                 (Cause.PROCESS_NOISE, system.process_noise),
@@ -101,7 +108,8 @@ class FaultLog(NamedTuple):
         assert fault.clue is not None
         time = jnp.where(fault.ok, jnp.nan, t)
         other = jnp.where(observing, seen, column).astype(jnp.int32)
-        return Status(lax.stop_gradient(time), *fault.clue[:2], other, self.rows, names)
+        found_at = lax.stop_gradient(time), *fault.clue[:2], other, self.rows
+        return Status(*found_at, self.effort, names, lax.stop_gradient(suspects))
 
 
 def _infinite_entry(function: Any, x: Array) -> tuple[Array, Array]:
@@ -138,11 +146,28 @@ class Explained:
     def __call__(self, model: Model, *args: PyTree) -> Checked:
         if not under_transformation() and (first := self.unexplained(model, *args)).status:
             return first
-        return self.unexplained(traced_as(model, explains=True), *args)
+        explained = self.unexplained(traced_as(model, explains=True), *args)
+        replay(model, explained.status)
+        return explained
+
+
+def replay(model: Model, status: Status) -> None:
+    """Under `jax_debug_nans`, call the user's functions where a run failed, to stop in them."""
+    if not stops_at_nan() or under_transformation():
+        return
+    source = Source.of(model._structure, model._values)
+    for t, x, u in () if status else status._suspects:
+        if len(x) == source.states.size and np.isfinite(x).all():
+            for name in "dynamics", "process_noise", "observe", "measurement_noise":
+                getattr(source, name)(t, x, u)
 
 
 def deliver(result: Callable[[int], _Result], rows: int, status: Status, throw: bool) -> _Result:
     """The result over all rows, or an error that holds the rows before the failure."""
-    if throw and not under_transformation() and not status:
+    if under_transformation():
+        return result(rows)
+    if throw and not status:
         raise NumericalError(status.message, result(min(int(status._rows), rows)))
+    if status._effort is not None:
+        status._effort.warn_if_slow(status._names.states.labels, stacklevel=3)
     return result(rows)

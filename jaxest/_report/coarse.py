@@ -10,7 +10,7 @@ _COLUMNS, _LEVELS, _MANY = 1200, 300, 20_000
 
 
 def coarsened(panel: Panel) -> Panel:
-    if panel.scales != ("linear", "linear"):
+    if panel.scales != ("linear", "linear") or any(curve.style == "map" for curve in panel.curves):
         return panel
     below = panel.below and coarsened(panel.below)
     return dataclasses.replace(panel, curves=list(map(_coarse, panel.curves)), below=below)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxest._errors import InputError, suggestion
 from jaxest._lazy import pd
 from jaxest._report.coarse import coarsened
+from jaxest._report.heat_maps import gathered
 from jaxest._report.plots import Panel, draw
 from jaxest._report.tables import Table
 
@@ -56,7 +57,7 @@ class Displayable(Printable):
 
     def _overview(self, coarse: bool = False) -> "Figure":
         """The default figure. A coarse one is for a picture that cannot be zoomed."""
-        panels = self._panels()
+        panels = gathered(self._panels())
         title = f"The first {MOST_PANELS} of {len(panels)} panels"
         shown = [coarsened(panel) if coarse else panel for panel in panels[:MOST_PANELS]]
         unit = getattr(self, "_time_unit", "")
@@ -66,8 +67,8 @@ class Displayable(Printable):
         """Draw the result and return the matplotlib figure.
 
         Args:
-            names: The panels to draw; an array's name stands for all its entries. By default,
-                the first 24.
+            names: The panels to draw; an array's name stands for all its entries, of which
+                more than 12 become a heat map over time. By default, the first 24.
         """
         if not self._showable():
             raise InputError("A traced or batched result cannot be drawn; pick one member first.")
@@ -81,7 +82,7 @@ class Displayable(Printable):
             if not found:
                 hint = suggestion(name, [panel.title for panel in panels])
                 raise InputError(f"There is nothing named {name!r} to plot; {hint}")
-            chosen += found
+            chosen += gathered(found)
         return draw(chosen, time_unit=unit)
 
 

@@ -36,7 +36,7 @@ class Curve:
     sd: Any = None
     """Draws a 95 % band, or bars on points."""
     style: str = "line"
-    """One of `_STYLES`."""
+    """One of `_STYLES`; or `"map"`, for a `y` with a row for each entry of an array."""
     limits: tuple[float, float] = (-math.inf, math.inf)
     """Where the band stops."""
     inner: Any = None
@@ -90,8 +90,8 @@ def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figu
     handles: dict[str, Any] = {}
 
     def add(panel: Panel, place: Any, **shared: Any) -> "plt.Axes":
-        axes = figure.add_subplot(place, **shared)
-        for curve in panel.curves:
+        axes, is_map = figure.add_subplot(place, **shared), any(map(_is_map, panel.curves))
+        for curve in () if is_map else panel.curves:
             colour = colours.setdefault(curve.label, COLOURS[(len(colours) - 2) % len(COLOURS)])
             handles.update(_draw_curve(axes, curve, colour))
         label = f"time, {time_unit}" if panel.xlabel == "time" and time_unit else panel.xlabel
@@ -100,8 +100,11 @@ def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figu
             x = np.concatenate([curve.x for curve in panel.curves])
             axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(x[x > 0].min())))
         axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(alpha=0.25, linewidth=0.5)
-        _ignore_wide_bands(axes, panel)
+        if is_map:
+            _draw_map(axes, *panel.curves)
+        else:
+            axes.grid(alpha=0.25, linewidth=0.5)
+            _ignore_wide_bands(axes, panel)
         return axes
 
     top, drawn = 0, []
@@ -143,6 +146,17 @@ def _show_once(figure: "Figure", **_: Any) -> None:
     """A notebook shows a cell's value and then its open figures, so close one that is the value."""
     if "inline" in plt.get_backend():
         plt.close(figure)
+
+
+def _is_map(curve: Curve) -> bool:
+    return curve.style == "map"
+
+
+def _draw_map(axes: Any, curve: Curve) -> None:
+    mesh = axes.pcolormesh(curve.x, np.arange(len(curve.y)), curve.y, rasterized=True)
+    axes.set(ylabel="entry", xlim=(curve.x[0], curve.x[-1]))
+    axes.yaxis.get_major_locator().set_params(integer=True)
+    axes.figure.colorbar(mesh, cax=axes.inset_axes((1.02, 0, 0.04, 1)))
 
 
 def _draw_curve(axes: Any, curve: Curve, colour: str) -> dict[str, Any]:

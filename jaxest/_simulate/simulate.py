@@ -162,10 +162,10 @@ def run_forwards(
     fault_log = FaultLog.begin(applied, x, factor, fault)
     carry = x, Memory.of(x), planned, applied.inputs, sent, fault_log
     order = jnp.arange(len(rows.table.time), dtype=jnp.uint32)
-    (*_, sent, fault_log), path = long_scan(body, carry, (order, rows.table), 0)
+    (_, memory, *_, sent, fault_log), path = long_scan(body, carry, (order, rows.table), 0)
     path = timeline.own(path)
     sent = path.inputs[:, :count] if sent is None else sent[timeline.lead :]
-    return path._replace(sent=sent), timeline.counted(fault_log)
+    return path._replace(sent=sent), timeline.counted(fault_log)._replace(effort=memory.effort)
 
 
 @Explained

@@ -23,7 +23,7 @@ LARGEST_MODEL = 24
 
 
 def are_on() -> bool:
-    wanted = os.environ.get(SWITCH) != "0" and not jax_option("disable_jit")
+    wanted = os.environ.get(SWITCH) != "0"
     return wanted and jax.default_backend() == "cpu"
 
 

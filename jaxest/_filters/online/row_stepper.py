@@ -18,7 +18,7 @@ from jaxest._filters.gaussian.moments import NotAvailableError
 from jaxest._filters.gaussian.square_root import Gaussian
 from jaxest._filters.method import Belief, Method
 from jaxest._filters.methods.rpe import RPE
-from jaxest._integrate import Clock, Memory
+from jaxest._integrate import Clock, Effort, Memory
 from jaxest._model.model import Model, for_values, system_of, traced_as
 from jaxest._model.structure import ModelStructure
 from jaxest._model.system import System
@@ -47,7 +47,7 @@ def _parts(carry: loop.Carry) -> dict[str, Array]:
 def _carry(system: System, parts: Mapping[str, Array]) -> loop.Carry:
     own = {n.removeprefix("method."): v for n, v in parts.items() if n.startswith("method.")}
     state = Gaussian(parts["mean"], parts["factor"])
-    memory = Memory(parts["scale"], parts["opening_step"])
+    memory = Memory(parts["scale"], parts["opening_step"], Effort.none())
     clock = Clock(parts["time"], parts["inputs"], parts["events"])
     fault_log = FaultLog.begin(clock, *state[:2], system.no_fault(clock.time, state.mean))
     return loop.Carry(Belief(state, memory, own), clock, fault_log, parts["log_likelihood"])

@@ -102,9 +102,8 @@ class Locator(NamedTuple):
             passing = functools.partial(self._at_threshold, passage, start, old)
             return lax.cond(passage.phase > 0, passing, lambda: (jnp.zeros_like(start), old.factor))
 
-        zero = jnp.zeros_like(start), None
         is_certain = old.factor is None
-        wait, factor = zero_with_derivatives(at_threshold, zero) if is_certain else at_threshold()
+        wait, factor = zero_with_derivatives(at_threshold) if is_certain else at_threshold()
         later = 0 if self.controller.system.is_sampled else old.delay * share
         delay = jnp.where(homing, old.delay + wait, later)
         piece, (_, integrator, interval) = self._piece(passage.regime), self.controller
@@ -217,7 +216,7 @@ class Locator(NamedTuple):
         fault = control.fault.otherwise(Cause.STATE, ~ordinary & ~jnp.isfinite(diagnostics.after))
         spent = ~finished & (attempts >= self.controller.integrator.max_steps)
         fault = fault.otherwise(Cause.CHATTER, spent)
-        memory = control.memory._replace(opening=opening)
+        memory = control.memory._replace(opening=opening, effort=usual.notes.memory.effort)
         control = control._replace(memory=memory, attempts=attempts, fault=fault)
 
         resumed = self.controller.aim(position, stride)

@@ -17,7 +17,7 @@ from jaxest._data.rows import Row, Rows
 from jaxest._errors import InputError, listing
 from jaxest._filters.loop import Carry, run
 from jaxest._filters.methods.restart import Restart, measured_states
-from jaxest._integrate import Integrator, check_integrator
+from jaxest._integrate import Effort, Integrator, check_integrator
 from jaxest._jax import is_traced, select
 from jaxest._linalg.dense import eliminate, join, rounding_floor, safe_sqrt, variances
 from jaxest._loss.objectives.error_models import Errors, Relative
@@ -37,6 +37,7 @@ class _Prediction(NamedTuple):
     noise: Float[Array, "time columns k"]
     """A factor of the errors' covariance, with a row of zeros where the model gives none."""
     nan_if_failed: Callable[[Array], Array] = lambda values: values
+    effort: Effort | None = None
 
 
 def _decorrelated(noise: Array, errors: Array) -> tuple[Array, Array]:
@@ -94,7 +95,7 @@ class SumOfSquares(Misfit):
         path, measured, fault_log = self._path(model, prepared)
         points = prepared.table.time, path.states, path.inputs
         noise = jax.vmap(system_of(noisy).measurement_noise)(*points)
-        return _Prediction(path.outputs, measured, noise, fault_log.nan_if_failed)
+        return _Prediction(path.outputs, measured, noise, fault_log.nan_if_failed, fault_log.effort)
 
     def _terms(self, model: Model, weights: Weights, prepared: Any) -> Terms:
         errors, own = self._errors, self._prediction(model, weights.start, prepared)
@@ -116,10 +117,10 @@ class SumOfSquares(Misfit):
         shown = jnp.where(present, residuals, jnp.nan)
         compared = Comparison(own.predicted, shown, sd * size, given.astype(sd.dtype))
         values = own.nan_if_failed(errors.robust_residuals(residuals).ravel())
-        return Terms(values, lax.stop_gradient(compared))
+        return Terms(values, lax.stop_gradient(compared), effort=own.effort)
 
     def _expected(self, model: Model, prepared: Rows, key: Array) -> tuple[Array, Array]:
-        predicted, _, noise, nan_if_failed = self._prediction(model, model, prepared)
+        predicted, _, noise, nan_if_failed, _ = self._prediction(model, model, prepared)
         units = jax.vmap(jnp.diag)(jnp.where(variances(noise) == 0, 1.0, 0.0))
         noise = jax.vmap(join)(noise, units) * self._errors.size(predicted)[:, :, None]
         return nan_if_failed(self._errors.transform(predicted)), noise

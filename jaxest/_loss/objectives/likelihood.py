@@ -114,7 +114,7 @@ class Likelihood(Misfit):
         residuals = (measured - mean) / sd
         compared = Comparison(errors.restore(mean), residuals, sd, jnp.ones_like(sd))
         in_doubt |= last.belief.state.needs_square_root
-        return Terms(last.fault_log.nan_if_failed(total), compared, in_doubt)
+        return Terms(last.fault_log.nan_if_failed(total), compared, in_doubt, last.fault_log.effort)
 
     def _expected(self, model: Model, prepared: Rows, key: Array) -> tuple[Array, Array]:
         system, _, rows = self._view(model, prepared)

@@ -17,7 +17,7 @@ from jaxest._data.rows import Rows, rows_for
 from jaxest._errors import InputError
 from jaxest._filters.method import Method
 from jaxest._filters.runs import Run, split_runs
-from jaxest._integrate import Integrator, needs_of
+from jaxest._integrate import Effort, Integrator, needs_of
 from jaxest._jax import is_traced, with_fields
 from jaxest._loss.objectives.error_models import Errors
 from jaxest._loss.objectives.own import OwnFunction
@@ -77,6 +77,7 @@ class Terms(NamedTuple):
     compared: Comparison | None = None
     needs_square_root: ArrayLike = False
     """Whether a plain covariance has lost too many digits, so that the run is to be repeated."""
+    effort: Effort | None = None
 
 
 class Misfit(Objective):
@@ -190,6 +191,6 @@ def _loss(objective: Misfit, model: Model, prepared: Rows | Data) -> Array:
 
 @Compiled
 def _comparison(objective: Misfit, model: Model, prepared: Rows | Data) -> tuple[Array, ...]:
-    values, compared, _ = objective._terms(model, Weights(model), prepared)
+    values, compared, *_ = objective._terms(model, Weights(model), prepared)
     assert compared is not None
     return tuple(part + 0 * values.sum() for part in compared)

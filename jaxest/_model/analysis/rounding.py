@@ -13,12 +13,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxest._jax import MOVES, Captured, Equation, Program, evaluate_equation, is_real, is_traced, walk
+from jaxest._jax import (
+    MOVES,
+    Captured,
+    Equation,
+    Program,
+    evaluate_equation,
+    is_real,
+    is_traced,
+    walk,
+)
 
 _ROUNDED = frozenset({"add", "sub", "exp", "cos", "cosh", "logistic"})
 _BY_NUMPY: dict[str, Callable[..., Any]] = {
-    **{n: getattr(np, n) for n in "add exp expm1 log log1p sqrt sin cos sinh cosh tanh abs".split()},
-    **{"sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative},
+    **{n: getattr(np, n) for n in "exp expm1 log log1p sqrt sin cos sinh cosh tanh abs".split()},
+    **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative},
     **{"pow": np.power, "square": np.square, "max": np.maximum, "min": np.minimum},
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
 }
@@ -36,7 +45,7 @@ def _arbitrary(*seed: object) -> float:
 
 
 def cancels(code: Captured) -> bool:
-    """Whether a function of `(values, t, x, u)` takes away again what it has added to a variable."""
+    """Whether a function of `(values, t, x, u)` takes away what it has added to a variable."""
     found = []
 
     def apply(equation: Equation, inputs: list[_Sample]) -> list[_Sample]:

@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures as futures
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -21,24 +22,39 @@ class _Team:
         self, pairs: Sequence[tuple[Job, Evaluation]], settings: Settings, slots: int
     ) -> None:
         self.jobs, self._evaluations = zip(*pairs, strict=True)
+        self._settings, began = settings, time.perf_counter()
         starts = [job.start for job in self.jobs]
         self.evaluator = Evaluator(self._evaluations, starts, slots)
         settings.optimiser._warm_up(len(starts[0]))
         self._searches = [settings.optimiser._search(job, settings) for job in self.jobs]
         self.waiting = dict(enumerate(map(next, self._searches)))
+        self.is_single_threaded = self.evaluator.is_single_threaded()  # This waits for the code.
+        self._each = (time.perf_counter() - began) / len(self.jobs)
+        for job in self.jobs:
+            job.trace.spend([0, 0, 0, self._each], "compilation")
 
     def evaluate(self) -> dict[int, tuple[ArrayLike, ...]]:
-        return self.evaluator(self.waiting)
+        began, results = time.perf_counter(), self.evaluator(self.waiting)
+        self._each = (time.perf_counter() - began) / len(results)
+        return results
 
     @np.errstate(all="ignore")  # A step that overflows is a point at which the model fails.
     def answer(self, results: dict[int, tuple[ArrayLike, ...]]) -> None:
         for index, result in results.items():
+            (problem, _, trace, *_), began = self.jobs[index], time.perf_counter()
             point = self._evaluations[index].point(self.waiting.pop(index).z, result)
-            self.jobs[index].trace.evaluations += 1
+            if not trace.evaluations and self.jobs[index].start is problem.start:
+                problem.warn_if_slow(point)
+            trace.evaluations, stage = trace.evaluations + 1, trace.stage
             try:
                 self.waiting[index] = self._searches[index].send(point)
             except StopIteration:
-                self.jobs[index].trace.finished = True
+                trace.finished = True
+            counts = 1.0, 0, np.nan  # A pass of EM.
+            if point.effort is not None:
+                calls = self._settings.mode_for(problem)._calls(len(point.z))
+                counts = calls, 1, float(point.effort.steps.sum())
+            trace.spend([*counts, self._each + time.perf_counter() - began], stage)
 
 
 def _teams(jobs: Sequence[Job], settings: Settings, threads: int) -> Iterator[_Team]:
@@ -82,7 +98,7 @@ def drive(
             report()
 
         for team in _teams(jobs, settings, threads):
-            if team.evaluator.is_single_threaded() and threads > 1:
+            if team.is_single_threaded and threads > 1:
                 running[pool.submit(team.evaluate)] = team
                 # One team more than threads keeps the cores busy while an optimiser thinks.
                 while len(running) > threads:

@@ -6,7 +6,7 @@ from typing import Any
 from jaxest._optimise.batches.dispatch import run_batch
 from jaxest._optimise.optimiser import Job, Settings
 from jaxest._optimise.optimisers.choice import QuasiNewton
-from jaxest._optimise.trace import SearchLog
+from jaxest._optimise.trace import CHECK, SearchLog
 
 _NEAR, _AT = 0.25, 0.01
 """Gaps in log-likelihood: one that is worth 0.7 standard errors, and one that needs no remark."""
@@ -30,6 +30,7 @@ def confirm(jobs: Sequence[Job], executor: Any, progress: bool | None) -> None:
         finished = run_batch(list(checks.values()), settings, executor, progress)
         for place, check in checks.items():
             ends[place] = check.trace
+            claims[place].trace.absorb([check.trace], CHECK)
         if not finished:
             break
     for job, end in zip(claims, ends, strict=True):

@@ -55,6 +55,14 @@ def _idle(problem: Problem, trace: SearchLog) -> np.ndarray:
     return curvature.is_loose | (weak & bool(weak.any() and _leaves_much(problem, end)))
 
 
+def _borne(trace: SearchLog, jobs: list[Job]) -> Rounds:
+    """A round whose costs are those of the search that it serves."""
+    yield jobs
+    trace.absorb((job.trace for job in jobs), "escape")
+    for job in jobs:
+        job.trace.cost = {}
+
+
 def escape(job: Job, most: int) -> Rounds:
     """Search again from around the start, and take over any lower end.
 
@@ -70,11 +78,11 @@ def escape(job: Job, most: int) -> Rounds:
         starts = job.start + moves * trace.units
         starts[::2] = np.where(idle | (trace.curvature.on_bound != 0), starts[::2], trace.best.z)
         draws = [[Job(problem, z, SearchLog(), budget=0) for z in own] for own in starts]
-        yield (probes := [probe for own in draws for probe in own])
+        yield from _borne(trace, probes := [probe for own in draws for probe in own])
         if 0 < len(trace.curvature.flat) <= min(_lost_rank(own.trace.best) for own in probes):
             return
         chosen = (min(own, key=lambda probe: probe.trace.value) for own in draws)
-        yield (tries := [probe.onwards(min(most, _MOST_STEPS)) for probe in chosen])
+        yield from _borne(trace, tries := [own.onwards(min(most, _MOST_STEPS)) for own in chosen])
         values, margin = [own.trace.value for own in tries], tie(problem, trace)
         if not len(trace.curvature.flat) and np.allclose(values, trace.value, 0, margin):
             return  # All have come back to one point.
@@ -82,9 +90,13 @@ def escape(job: Job, most: int) -> Rounds:
             break
         # Of equal optima, such as those with two terms exchanged, the nearest to the start.
         ends = [own.onwards() for own in tries if own.trace.value <= reach]
-        yield [winner := min(ends, key=lambda own: np.abs(own.start - job.start).sum())]
-        history = trace.history + [value for value in winner.trace.history if value < trace.value]
-        vars(trace).update(vars(winner.trace), history=history, is_moved=trace.is_moved)
+        winner = min(ends, key=lambda own: np.abs(own.start - job.start).sum())
+        yield from _borne(trace, [winner])
+        gains = np.flatnonzero(np.array(winner.trace.history) < trace.value)
+        history = trace.history + [winner.trace.history[step] for step in gains]
+        path = trace.path + [winner.trace.path[step] for step in gains]
+        own = {"history": history, "path": path, "cost": trace.cost, "reached": trace.reached}
+        vars(trace).update(vars(winner.trace), **own, is_moved=trace.is_moved)
         if trace.converged:
             trace.message = f"Converged in {len(history) - 1} steps, after leaving a local minimum."
     if _idle(problem, trace).any():

@@ -64,7 +64,7 @@ def _moved_to_work(jobs: list[Job]) -> Rounds:
     for share in _SHARES if math.isfinite(refuge.trace.value) else ():
         failed = [j for j in jobs if j.trace.best is not None and math.isinf(j.trace.value)]
         for job in failed:
-            vars(job.trace).update(vars(SearchLog(is_moved=True)))
+            vars(job.trace).update(vars(SearchLog(is_moved=True, cost=job.trace.cost)))
         yield [j._replace(start=refuge.start + share * (j.start - refuge.start)) for j in failed]
 
 

@@ -137,7 +137,7 @@ def _iterate(
         leap = accelerate and taken and len(past) > 2
         record = min(record, point, key=lambda p: p.value)
         trace.best = point if point.value <= record.value + _DRIFT else record
-        trace.history.append(point.value)
+        trace.record(point)
         if quiet > 2 * accelerate:
             trace.converged = True
             trace.message = f"Converged in {len(trace.history) - 1} smoother passes."

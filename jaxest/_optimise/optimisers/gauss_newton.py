@@ -4,7 +4,7 @@ import dataclasses
 from typing import ClassVar
 
 from jaxest._errors import InputError
-from jaxest._loss.gradients import ForwardMode, GradientMode, ReverseMode
+from jaxest._loss.gradients import FiniteDifference, ForwardMode, GradientMode, ReverseMode
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import Problem
 from jaxest._optimise.optimisers.search import Descent, Search
@@ -33,7 +33,8 @@ class GaussNewton(Descent):
             )
 
     def _mode(self, problem: Problem) -> GradientMode:
-        return ForwardMode()
+        has_none = problem.is_black_box or problem.has_only_reverse_mode
+        return FiniteDifference() if has_none else ForwardMode()
 
     def _stepper(self, metric: Metric, search: Search) -> TrustRegion:
         return TrustRegion(metric, search.problem.coordinates.bounded)

@@ -9,13 +9,13 @@ import numpy as np
 from jaxest._errors import InputError, whole_number
 from jaxest._filters.runs import Run
 from jaxest._loss.evaluation import Query
-from jaxest._loss.gradients import FiniteDifference, ForwardMode, GradientMode
+from jaxest._loss.gradients import ForwardMode, GradientMode
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.segments import Segments, Shot
 from jaxest._model.model import check_states
 from jaxest._optimise.optimiser import Job, Settings
 from jaxest._optimise.optimisers.choice import QuasiNewton
-from jaxest._optimise.trace import Requests
+from jaxest._optimise.trace import SEARCH, Requests
 
 _WEIGHTS = 0.1 * 3.0 ** np.arange(15)
 """Of a gap between segments against an error, each over the spread of its kind."""
@@ -61,19 +61,20 @@ class MultipleShooting(QuasiNewton):
     def _search(self, job: Job, settings: Settings) -> Requests:
         problem, trace = job.problem, job.trace
         if not trace.history and job.budget != 0 and settings.max_steps:
+            trace.stage = "multiple shooting"
             trace.begin((yield Query(job.start)))
-            mode = settings.gradient
-            if not isinstance(mode, FiniteDifference):
-                mode = FiniteDifference() if problem.has_only_reverse_mode else ForwardMode()
+            mode = settings.mode_for(problem)
+            mode = ForwardMode() if mode._is_exact else mode
             # Where even the default's segments blow up, each row gets one.
             for count in (self.segments,) if self.segments else (None, problem.measurements):
-                for z in _closing(Segments(problem.loss, mode, count), job.start):
+                for z in _closing(segments := Segments(problem.loss, mode, count), job.start):
                     if (point := (yield Query(z))).value < trace.value:
                         trace.note(point)
+                trace.spend([segments.shots, segments.shots, np.nan, 0])
                 if trace.value < np.inf:
                     break
             assert trace.best is not None
-            job = job._replace(start=trace.best.z)
+            job, trace.stage = job._replace(start=trace.best.z), SEARCH
         yield from super()._search(job, settings)
 
 

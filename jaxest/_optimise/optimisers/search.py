@@ -13,7 +13,7 @@ from jaxest._optimise.convergence.scales import LossScales
 from jaxest._optimise.convergence.verdict import FEW, examine
 from jaxest._optimise.optimiser import Job, Optimiser, Settings
 from jaxest._optimise.stepping import Asking, Metric, Stepper
-from jaxest._optimise.trace import INTERRUPTED, Requests
+from jaxest._optimise.trace import CHECK, INTERRUPTED, REFINEMENT, SEARCH, Requests
 
 _Result = TypeVar("_Result")
 _MOST_MEASURED, _MOST_ROUNDS = 100, 30
@@ -75,7 +75,8 @@ class Search:
             if not np.isfinite(point.value):
                 trace.message = "Not converged: the model fails with the weights at its estimates."
                 return
-            trace.best, trace.reference = point, point.z
+            trace.best, trace.reference, trace.reached = point, point.z, None
+            trace.stage = SEARCH
             yield from self._relayed(self._descend(point, is_first=False))
             scales = self._scales(point)
             if not (trace.converged or was_done) or point.value - trace.value <= scales.noise / 100:
@@ -171,7 +172,13 @@ class Search:
             stuck = new is None or (descends and idle_looks > 2)
             enough, looked_at = scales.noise if stuck else small, trace.value
             kinks = stuck and descends and steps < most
+            if not scales.is_exact and trace.reached is None:
+                trace.reached = (
+                    len(trace.history) - 1 if descends else int(np.argmin(trace.history))
+                )
+            trace.stage = CHECK
             found = yield from examine(trace.best, widths, scales, enough, kinks)
+            trace.stage = SEARCH if scales.is_exact else REFINEMENT
             gain, widths = trace.value - found.best.value, found.widths
             moves = gain > 0 and len(trace.history) <= most and (descends or found.has_escaped)
             if moves:
