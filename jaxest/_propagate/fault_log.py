@@ -12,7 +12,7 @@ from jaxtyping import Array, Int, PyTree
 from jaxest._compile import Compiled
 from jaxest._errors import NumericalError
 from jaxest._integrate import Clock, Effort, Interval
-from jaxest._jax import select, stops_at_nan, under_transformation
+from jaxest._jax import jax_option, select, stops_at_nan, under_transformation
 from jaxest._linalg.dense import SMALL
 from jaxest._model.model import Model, traced_as
 from jaxest._model.source import Inputs, Source
@@ -159,7 +159,9 @@ def replay(model: Model, status: Status) -> None:
     for t, x, u in () if status else status._suspects:
         if len(x) == source.states.size and np.isfinite(x).all():
             for name in "dynamics", "process_noise", "observe", "measurement_noise":
-                getattr(source, name)(t, x, u)
+                # A global setting alone misses operations that JAX has run before.
+                with jax.debug_nans(jax_option("debug_nans")):
+                    getattr(source, name)(t, x, u)
 
 
 def deliver(result: Callable[[int], _Result], rows: int, status: Status, throw: bool) -> _Result:

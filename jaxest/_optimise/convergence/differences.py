@@ -92,12 +92,14 @@ def probe(point: Point, direction: np.ndarray, step: float, scales: LossScales) 
             found = other if other.error < found.error else found
 
     # At a kink, what stands for the curvature is its mean over a standard error or so.
-    wide = found
-    for _ in range(8 if found.error >= _CROOKED else 0):
+    # A jump adds the same to the sag of every step, and says nothing of that length.
+    wide = found._replace(sag=0.0)
+    for _ in range(12 if found.error >= _CROOKED else 0):
         if 1 < size(wide) < 2.5:
             return wide._replace(error=found.error)
         step = wide.step * float(np.clip(1.6 / max(size(wide), 1e-300), 0.1, 30))
         if not 0 < wide.bend < np.inf or step * curved > 1:
             break
         wide = yield from _differences(point, direction, step)
+        wide = wide._replace(sag=max(wide.sag - found.sag, 0))
     return found if np.isfinite(found.bend) else found._replace(bend=0.0)
