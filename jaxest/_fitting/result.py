@@ -82,13 +82,19 @@ class FitResult(Displayable):
 
     @property
     def trajectory(self) -> "pd.DataFrame":
-        """The estimates at the start and after each step: a row for each loss in `history`."""
+        """The estimates at the start and after each step: a row for each loss in `history`.
+
+        In a fit by finite differences, `.attrs["differences_ended"]` is the step that they reached.
+        """
         if len(values := self._record.trajectory) < len(self.history):
             raise InputError(
                 f"This fit has no trajectory: it has over {MOST_FOLLOWED} unknowns, or its file "
                 "holds none."
             )
-        return pd.DataFrame(values, pd.RangeIndex(len(values), name="step"), self._record.labels)
+        frame = pd.DataFrame(values, pd.RangeIndex(len(values), name="step"), self._record.labels)
+        if self._record.reached is not None:
+            frame.attrs["differences_ended"] = self._record.reached
+        return frame
 
     @property
     def cost(self) -> "pd.DataFrame":

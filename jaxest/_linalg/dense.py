@@ -318,11 +318,11 @@ def _inverse_by_blocks(matrix: Array) -> Array:
         rows, columns = (lax.dynamic_slice_in_dim(work, first, SMALL, axis) for axis in (0, 1))
         here, unit = order // SMALL == first // SMALL, order[None] == first + order[:SMALL, None]
         pivot = inverse(lax.dynamic_slice_in_dim(rows, first, SMALL, 1))
-        rows = dot(pivot, jnp.where(here[None], unit, rows))
+        rows = dot(pivot, jnp.where(here[None], unit.astype(work.dtype), rows))
         rest = jnp.where(here[None], 0, work) - dot(columns, rows)
         return lax.dynamic_update_slice_in_dim(rest, rows, first, 0), ()
 
-    padded = jnp.pad(matrix, (0, size - n)) + jnp.diag(order >= n)
+    padded = jnp.pad(matrix, (0, size - n)) + jnp.diag(jnp.where(order >= n, 1.0, 0))
     return lax.scan(step, padded, order[::SMALL])[0][:n, :n]
 
 

@@ -26,6 +26,7 @@ SPELLINGS = {
     "clip": "jnp.clip({0}, None, {1})",
     "abs": "({0} + {1} - jnp.abs({0} - {1})) / 2",
     "min": "jnp.min(jnp.stack([{0}, {1}]))",
+    "table": "{1} + jnp.interp({0} - {1}, *[jnp.array([-99.0, -1, 0])] * 2)",
 }
 
 
