@@ -20,6 +20,8 @@ DRIFT = decay_model()
 STEP = decay_model(drift=None, step=lambda t, x, u, p: {"x": p.k * x.x + u.u}, dt=1)
 EXACT = STEP.replace(initial={"x": 1.0}, process_noise=None)
 CURVE = EXACT.replace(step=None, dt=None, initial=None, observe=lambda t, x, u, p: {"y": p.k * u.u})
+FREE = STEP.replace(params={"k": je.Param(0.5)})
+BLACK_BOX = FREE.replace(observe=lambda t, x, u, p: {"y": jax.pure_callback(np.sin, x.x, x.x)})
 SHOOTING = {"optimizer": je.MultipleShooting()}
 PRIOR = {"k": je.Param(0.5, prior=je.Normal(0.5, 0.1))}
 COLUMNS = {"u": 1.0, "y": [1.0, 1.4, 1.8, 1.9, 2.0, 1.9]}
@@ -229,6 +231,22 @@ CALLS = {
     ("A design of times", "a `step` model"): (
         "on a grid",
         lambda: je.design(STEP, DATA, vary={"time": (0, 5)}),
+    ),
+    ("A `pure_callback`", "autodiff in `fit`"): (
+        "FiniteDifference",
+        lambda: je.fit(BLACK_BOX, DATA, gradient=je.ReverseMode()),
+    ),
+    ("A `pure_callback`", "`check_gradients`"): (
+        "FiniteDifference",
+        lambda: je.check_gradients(BLACK_BOX, DATA),
+    ),
+    ("`loss_function`", "weights that move with the estimates"): (
+        "series of functions",
+        lambda: je.loss_function(FREE, DATA, objective=je.LeastSquares(errors=je.Relative())),
+    ),
+    ("`loss_function`", "a gate"): (
+        "without a gate",
+        lambda: je.loss_function(FREE, DATA, objective=je.Likelihood(je.EKF(gate=3))),
     ),
     ("A multistep solver", "noise or uncertainty or switches"): (
         "one-step solver",
