@@ -42,6 +42,11 @@ def listing(names: Iterable[str], most: int = 8) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
+def counted(count: int, noun: str) -> str:
+    """`"1 row"`, or `"2 rows"`."""
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def suggestion(name: object, valid: Iterable[str]) -> str:
     """The end of a sentence about a wrong name: the nearest valid one, or all of them."""
     valid = list(valid)

@@ -107,6 +107,9 @@ def read(path: Path | None) -> tuple[bytes, dict[str, Any]] | None:
     return zlib.decompress(code), json.loads(notes)
 
 
+_rooms: dict[Path, float] = {}
+
+
 def write(path: Path | None, code: bytes, notes: dict[str, Any]) -> None:
     """Other processes see the whole entry or none, and need no lock."""
     if path is None:
@@ -117,7 +120,10 @@ def write(path: Path | None, code: bytes, notes: dict[str, Any]) -> None:
         if len(contents) < _most_bytes():
             draft.write_bytes(_checksum(path, contents) + contents)
             os.replace(draft, path)
-            _evict(path.parent)
+            # Listing the folder is slow, so it waits until the room that was left may be gone.
+            if (room := _rooms.get(path.parent, 0) - len(contents)) < 0:
+                room = min(_evict(path.parent), _most_bytes() / 20)
+            _rooms[path.parent] = room
     with contextlib.suppress(OSError):
         draft.unlink()
 
@@ -126,8 +132,8 @@ def _checksum(path: Path, contents: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + contents).digest()
 
 
-def _evict(place: Path) -> None:
-    """Remove the entries that were used longest ago, down to the limit."""
+def _evict(place: Path) -> float:
+    """Remove the entries used longest ago, to within the limit, and give the room left."""
     entries = []
     for path in place.iterdir():
         with contextlib.suppress(OSError):
@@ -136,7 +142,10 @@ def _evict(place: Path) -> None:
                 entries.append((status.st_mtime, status.st_size, path))
             elif path.suffix == _DRAFT and status.st_mtime < time.time() - _ABANDONED:
                 path.unlink()
-    total = 0
+    room, total = _most_bytes(), 0
     for _, size, path in sorted(entries, reverse=True):
-        if (total := total + size) > _most_bytes():
+        if (total := total + size) > 0.95 * _most_bytes() and room < _most_bytes():
             path.unlink(missing_ok=True)
+        else:
+            room -= size
+    return room

@@ -18,7 +18,14 @@ from jaxest._data.censoring import (
     split_flags,
 )
 from jaxest._data.parts import chosen_rows, earlier_rows, held_values
-from jaxest._errors import InputError, UnknownNameError, caseless_match, check_type, suggestion
+from jaxest._errors import (
+    InputError,
+    UnknownNameError,
+    caseless_match,
+    check_type,
+    counted,
+    suggestion,
+)
 from jaxest._jax import is_traced
 from jaxest._lazy import pd
 from jaxest._names import Layout
@@ -288,7 +295,7 @@ class Data(CensoredColumns, Displayable):
             for side in SIDES
             for name, mask in getattr(self, side).items()
         ]
-        title = f"Data: {len(self)} rows, time {time[0]:g} to {time[-1]:g}"
+        title = f"Data: {counted(len(self), 'row')}, time {time[0]:g} to {time[-1]:g}"
         return [Table(title, ("column", "values", "min", "max"), rows, [*self._notes, *limits])]
 
     def _panels(self) -> list[Panel]:
@@ -328,7 +335,7 @@ def _column(name: Any, values: Any, time: Any) -> Any:
         array = array + np.zeros(len(time))
     if len(array) != len(time):
         raise InputError(
-            f"The column {name!r} has {len(array)} rows, but the time has {len(time)}."
+            f"The column {name!r} has {counted(len(array), 'row')}, but the time has {len(time)}."
         )
     if isinstance(array, np.ndarray) and np.isinf(array).any():
         row = int(np.argwhere(np.isinf(array))[0, 0])

@@ -13,7 +13,7 @@ from jaxest._data.censoring import split_flags
 from jaxest._data.data import Data
 from jaxest._data.files.options import HOURS, Options, choose
 from jaxest._data.files.remarks import Remarks
-from jaxest._errors import InputError, caseless_match, check_type, suggestion
+from jaxest._errors import InputError, caseless_match, check_type, counted, suggestion
 
 FilePath = str | os.PathLike[str]
 
@@ -148,7 +148,7 @@ def _merged(tables: list[Any], options: Options, given: dict[str, Any]) -> tuple
         if (early := int(np.searchsorted(times, 0))) == len(times):
             raise InputError(f"Every row lies before the start, {start!r}.")
         if early:
-            remarks.note(f"Left out {early} rows before the start.")
+            remarks.note(f"Left out {counted(early, 'row')} before the start.")
         times, values = times[early:], {name: column[early:] for name, column in values.items()}
         t0 = 0.0 if t0 is None else t0
     check_type("before", before or {}, Mapping, "a dict of values by column")

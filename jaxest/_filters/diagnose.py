@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxest._data.censoring import filled_in
 from jaxest._data.data import Data
-from jaxest._errors import InputError, listing, whole_number
+from jaxest._errors import InputError, counted, listing, whole_number
 from jaxest._filters.api import filter
 from jaxest._filters.method import Method
 from jaxest._filters.outliers import ALARM, FEWEST, is_lost, longest_streak, outliers
@@ -132,7 +132,7 @@ def diagnose(
     if few := [name for name, channel in channels.items() if channel.values < FEWEST]:
         remarks.append(f"There are too few values to test {listing(few)}.")
     if rejected.any():
-        remarks.append(f"The gate rejected {rejected.sum()} measurements.")
+        remarks.append(f"The gate rejected {counted(rejected.sum(), 'measurement')}.")
     if limits:
         remarks.append(f"Each of {limits} limits counts as a value drawn from beyond it.")
     is_judged = len(few) < len(channels)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxest._compile import Compiled
 from jaxest._data.censoring import Measured
+from jaxest._errors import counted
 from jaxest._filters.gaussian.moments import Moments, NotAvailableError, available, symmetric
 from jaxest._filters.troubles import troubles_in
 from jaxest._jax import is_traced, with_fields
@@ -125,7 +126,10 @@ class StateEstimate(Displayable, eqx.Module):
         if self._log_likelihood is None:
             return self.status._notes()
         value = float(self._log_likelihood)
-        return [f"Log-likelihood {value:.10g} from {count} measurements.", *self.status._notes()]
+        return [
+            f"Log-likelihood {value:.10g} from {counted(count, 'measurement')}.",
+            *self.status._notes(),
+        ]
 
     def _tables(self) -> list[Table]:
         rows = [

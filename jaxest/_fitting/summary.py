@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxest._errors import listing
+from jaxest._errors import counted, listing
 from jaxest._fitting.record import Record
 from jaxest._inference.criteria import Criteria
 from jaxest._inference.uncertainty import Assessment, Uncertainty
@@ -39,7 +39,7 @@ def remarks(record: Record, criteria: Criteria, uncertainty: Uncertainty | None)
         return notes
     runs = f" in {len(record.runs)} runs" if len(record.runs) > 1 else ""
     scores = f"AIC {criteria.aic:.6g}, BIC {criteria.bic:.6g}"
-    notes.append(f"{criteria.measurements} measurements{runs}; {scores}.")
+    notes.append(f"{counted(criteria.measurements, 'measurement')}{runs}; {scores}.")
     notes += _starts(record)
     if record.held:
         held = listing(record.held)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxest._data.censoring import filled_in
-from jaxest._errors import InputError, listing
+from jaxest._errors import InputError, counted, listing
 from jaxest._filters.outliers import ALARM, FEWEST, is_lost, outliers, typical_size
 from jaxest._filters.runs import Run, abscissa
 from jaxest._inference.noise_levels import POOLED
@@ -209,7 +209,7 @@ class _Checks:
 def _gate_remarks(series: Sequence[Series], gate: float) -> list[str]:
     rejected = {own.name: np.abs(own.residuals) > gate for own in series}
     total, count = sum(map(np.sum, rejected.values())), sum(map(len, rejected.values()))
-    notes = [f"The gate rejected {total} of {count} measurements."]
+    notes = [f"The gate rejected {total} of {counted(count, 'measurement')}."]
     if lost := [n for n, own in rejected.items() if is_lost(own)]:
         notes.append(
             f"Warning: so many rejected values of {listing(lost)} are no outliers: the model has "

@@ -141,6 +141,12 @@ def solve(
     return follow_root(at, divisors, point, (anchor.z, anchor.point), anchor.scale, limits)
 
 
+def root_from(residuals: Callable[[Vector, Vector], Vector], guess: Vector) -> Vector:
+    """The root that a model's algebraic states would have from a guess. The point is empty."""
+    divisors, far = functools.partial(_Divisors.of, residuals), np.full(len(guess), np.inf)
+    return follow_root(residuals, divisors, guess[:0], (guess, guess[:0]), abs(guess), (-far, far))
+
+
 class _Divisors(Rewriter):
     """Collects what a program divides by, as far as that depends on the algebraic states."""
 

@@ -51,8 +51,16 @@ class Param:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class LogParam(Param):
-    """A `Param` whose prior, flat or not, is a density of its logarithm."""
+class TabledParam(Param):
+    """A `Param` with what else a PEtab table can say of it.
+
+    Attributes:
+        logarithmic: Whether its prior, flat or not, is a density of its logarithm.
+        starts: What to draw starts from, by its `quantiles(shares, lower, upper)`.
+    """
+
+    logarithmic: bool = False
+    starts: Any = None
 
 
 @dataclasses.dataclass(frozen=True)

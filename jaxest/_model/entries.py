@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxest._arrays import as_numbers, on_device
 from jaxest._errors import InputError
-from jaxest._model.declarations import Covariance, LogNormal, LogParam, Normal, Param
+from jaxest._model.declarations import Covariance, LogNormal, Normal, Param, TabledParam
 from jaxest._names import entry_labels
 
 Kind = Literal["parameter", "mean", "sd", "covariance", "delay", "input"]
@@ -33,7 +33,8 @@ class Entry:
     prior: Any = None
     per_run: bool = False
     logarithmic: bool = False
-    """Whether it is a `LogParam`."""
+    starts: Any = None
+    """Both as in a `TabledParam`."""
 
     def _cache_key(self) -> Any:
         """The pytree and a prior's function matter only to code that is captured."""
@@ -50,9 +51,11 @@ class Entry:
         value = self.assemble(leaves)
         if not self.free:
             return value
-        kind = LogParam if self.logarithmic else Param
-        bounds = {"lower": self.lower, "upper": self.upper}
-        return kind(value, **bounds, prior=self.prior, per_run=self.per_run)
+        given = {"lower": self.lower, "upper": self.upper, "prior": self.prior}
+        given["per_run"] = self.per_run
+        if self.logarithmic or self.starts:
+            return TabledParam(value, **given, logarithmic=self.logarithmic, starts=self.starts)
+        return Param(value, **given)
 
     def accept(self, value: Any) -> Leaves:
         """Check a new value for this entry."""
@@ -113,7 +116,8 @@ def declare(name: str, kind: Kind, declared: Any) -> tuple[Entry, Leaves]:
         if kind in ("sd", "delay"):
             lower = _hashable(name, np.maximum(0.0 if lower is None else lower, 0.0))
         prior = _prior(name, declared.prior)
-        flags = bool(declared.per_run), isinstance(declared, LogParam)
+        more = getattr(declared, "logarithmic", False), getattr(declared, "starts", None)
+        flags = bool(declared.per_run), *more
         entry = Entry(name, kind, treedef, fixtures, shapes, True, lower, upper, prior, *flags)
     return entry, entry.accept(value)
 

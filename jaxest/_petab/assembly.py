@@ -1,15 +1,16 @@
 """From a problem's tables and its network to a model, its runs and its objective."""
 
+import importlib
 import math
 import os
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import petab.v1 as petab
 import sympy as sp
-from petab.v1.math import sympify_petab
+from petab.v1 import load_yaml
+from petab.versions import get_major_version
 
 from jaxest._errors import InputError, listing
 from jaxest._filters.methods.ekf import EKF
@@ -19,92 +20,52 @@ from jaxest._loss.objectives.distributions import Laplace
 from jaxest._loss.objectives.error_models import Errors, Logarithmic
 from jaxest._loss.objectives.likelihood import Likelihood
 from jaxest._model.model import Model
+from jaxest._petab.conditions import apply_conditions, jumping_ids
 from jaxest._petab.equations import Equations
 from jaxest._petab.formulas import TIME, symbol
-from jaxest._petab.parameters import parameters_of
 from jaxest._petab.problem import PEtabProblem
-from jaxest._petab.runs import BEGIN, SETTLE, Experiment, Inputs, Phase, experiments_of, run_of
-from jaxest._petab.sbml import Network, network_of
-from jaxest._petab.tables import load
+from jaxest._petab.runs import BEGIN, SETTLE, Inputs, phases_of, run_of
+from jaxest._petab.sbml import START, network_of
+from jaxest._petab.tables import Observable, Tables
 
 _DEPTH = 1e-7
 """With the default `atol`, a species is followed down to 1e-16 of its peak. Bounds of many decades
 make most starts decay far below that, which would take up to a hundred times the steps."""
 
 
-def _override(cell: Any) -> sp.Basic | None:
-    """A number or the id of a parameter; None for an empty cell."""
+def _load(path: str | os.PathLike[str]) -> Tables:
+    file = Path(path).resolve()
     try:
-        is_empty = pd.isna(cell) or cell == "" or math.isnan(float(cell))
-        return None if is_empty else sp.Float(float(cell))
-    except ValueError:
-        return symbol(f"initial.{cell.strip()}")
-
-
-def _phases(experiments: list[Experiment], settles: bool) -> list[Phase]:
-    phases = [Phase(own.condition) for own in experiments]
-    if settles:
-        phases += [Phase(own.before or own.condition, bool(own.before)) for own in experiments]
-    return list(dict.fromkeys(phases))
-
-
-def _apply_conditions(
-    network: Network, conditions: pd.DataFrame, phases: list[Phase], inputs: Inputs
-) -> None:
-    for name in conditions.columns.drop("conditionName", errors="ignore"):
-        own = network.definitions.get(key := f"initial.{name}")
-        given = {phase: _override(conditions.at[phase.condition, name]) for phase in phases}
-        if key not in network.definitions and None in given.values():
-            raise InputError(f"{name!r} has no value in some conditions, and none in the model.")
-        values = {phase: own if value is None else value for phase, value in given.items()}
-        network.definitions[key] = inputs.varying(key if name in network.rates else name, values)
-        network.definitions.setdefault(name, symbol(key))
-
-
-def _restarted(
-    network: Network, conditions: pd.DataFrame, experiments: list[Experiment], inputs: Inputs
-) -> dict[str, sp.Basic]:
-    """Whether a condition sets each state anew after a pre-equilibration."""
-    phases = [Phase(own.condition) for own in experiments if own.before]
-    flags = {}
-    for name in (name for name in conditions if name in network.rates):
-        cells = {p: _override(conditions.at[p.condition, name]) for p in phases}
-        given = {phase: sp.S(int(cell is not None)) for phase, cell in cells.items()}
-        flags[name] = inputs.varying(f"{name}.restarts", given)
-    return {name: flag for name, flag in flags.items() if flag != 0}
-
-
-def _placeholders(
-    name: str, row: Any, measurements: pd.DataFrame, inputs: Inputs
-) -> dict[sp.Basic, sp.Basic]:
-    """What the symbols stand for that only an observable's own formulas use."""
-    filled = {symbol("time"): TIME}
-    for kind in "observable", "noise":
-        cells = measurements.get(f"{kind}Parameters", pd.Series(np.nan, measurements.index))
-        lists = {n: petab.split_parameter_replacement_list(cell) for n, cell in cells.items()}
-        holders = petab.get_formula_placeholders(row[f"{kind}Formula"], name, kind)
-        for index, holder in enumerate(holders):
-            values = {number: _override(own[index]) for number, own in lists.items()}
-            filled[symbol(holder)] = inputs.varying(holder, values)
-    return filled
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="petab")
+            config = load_yaml(str(file))
+            if not isinstance(config, dict) or "format_version" not in config:
+                raise InputError("it is no PEtab problem, since it has no format_version.")
+            if config.get("extensions"):
+                raise InputError(f"the extension {listing(config['extensions'])} is not supported.")
+            if (version := get_major_version(config)) not in (1, 2):
+                raise InputError(f"format version {config['format_version']} is not supported.")
+            reader = importlib.import_module(f"jaxest._petab.version{version}")
+            return reader.tables_of(config, file.parent)  # type: ignore[no-any-return]
+    except Exception as error:  # The package raises whatever its own parts do.
+        reason = " ".join(str(error).split()) or type(error).__name__
+        raise InputError(f"Cannot read {os.fspath(path)}: {reason}") from error
 
 
 def _outputs(
-    observables: pd.DataFrame, measurements: pd.DataFrame, inputs: Inputs
+    observables: dict[str, Observable], inputs: Inputs
 ) -> tuple[dict[str, Any], dict[str, Any], Errors]:
-    """The formulas and the sds of the observables that are measured, and their kind of errors."""
-    outputs, sds, logarithmic, laplace = {}, {}, [], []
-    for name, row in observables.to_dict("index").items():
-        if not len(own := measurements[measurements["observableId"] == name]):
-            continue
-        scale, filled = row.get("observableTransformation"), _placeholders(name, row, own, inputs)
-        formulas = row["observableFormula"], row["noiseFormula"]
-        outputs[name], noise = (sympify_petab(own).xreplace(filled) for own in formulas)
-        sds[name] = noise * (math.log(10) if scale == "log10" else 1)
-        logarithmic.append(scale in ("log", "log10"))
-        laplace.append(row.get("noiseDistribution") == "laplace")
+    """The formulas and the sds of the observables, and their kind of errors."""
+    outputs, sds = {}, {}
+    for name, own in observables.items():
+        filled = {}
+        for holder, values in own.placeholders.items():
+            is_shared = sum(holder in other.placeholders for other in observables.values()) > 1
+            filled[symbol(holder)] = inputs.varying(f"{name}." * is_shared + holder, values)
+        outputs[name], sds[name] = own.formula.xreplace(filled), own.sd.xreplace(filled)
+    logarithmic, laplace = zip(*(own[2:4] for own in observables.values()), strict=True)
     kinds = Logarithmic() if any(logarithmic) else None, Laplace() if any(laplace) else None
-    masks = (tuple(own) if len(set(own)) > 1 else True for own in (logarithmic, laplace))
+    masks = (own if len(set(own)) > 1 else True for own in (logarithmic, laplace))
     return outputs, sds, Errors(*kinds, *masks)
 
 
@@ -119,31 +80,39 @@ def _warn_of_time(model: Model, firsts: dict[str, Any]) -> None:
         names += [] if np.allclose(early, late, 1e-12, 0, equal_nan=True) else [name]
     if names:
         warnings.warn(
-            f"The equations depend on the time in the pre-equilibration {listing(names)}, which "
-            "holds the time at zero.",
+            f"The equations depend on the time in the pre-equilibration of {listing(names)}, "
+            "which holds the time at the start.",
             RuntimeWarning,
             stacklevel=4,
         )
 
 
 def assemble(path: str | os.PathLike[str]) -> PEtabProblem:
-    files = load(path)
-    network, inputs = network_of(files.model.sbml_document), Inputs()
-    measurements = files.measurement_df.reset_index(drop=True)
-    params, nominal = parameters_of(files.parameter_df)
-    for name in params:
-        network.definitions[f"initial.{name}"] = symbol(f"p:{name}")
-        network.definitions.setdefault(name, symbol(f"p:{name}"))
+    tables, inputs = _load(path), Inputs()
+    network = network_of(tables.document.getModel(), jumping_ids(tables))
+    measurements, definitions = tables.measurements, network.definitions
+    definitions.setdefault("time", TIME)
+    definitions.setdefault("initial.time", symbol(START))
+    for alias, name in tables.aliases.items():
+        definitions |= {alias: symbol(name), f"initial.{alias}": symbol(f"initial.{name}")}
+    for name in tables.parameters:
+        definitions[f"initial.{tables.aliases.get(name, name)}"] = symbol(f"p:{name}")
+        definitions.setdefault(name, symbol(f"p:{name}"))
 
-    owners = experiments_of(measurements)
-    experiments = list(dict.fromkeys(owners))
-    settles = any(own.before for own in experiments)
-    phases = _phases(experiments, settles)
-    _apply_conditions(network, files.condition_df, phases, inputs)
+    owners = [
+        own._replace(name=f"{own.name}, steady state", is_steady=True) if math.isinf(time) else own
+        for own, time in zip(tables.experiments, measurements["time"].astype(float), strict=True)
+    ]
+    experiments = {own.name: own for own in owners}.values()
+    settles = any(own.settles for own in experiments)
+    phases = list(dict.fromkeys(phase for own in experiments for phase in phases_of(own, settles)))
+    restarts = apply_conditions(network, phases, inputs, tables.version)
     speed = inputs.varying("is running", {phase: sp.S(int(phase.moves)) for phase in phases})
-    restarted = _restarted(network, files.condition_df, experiments, inputs) if settles else {}
-    outputs, sds, errors = _outputs(files.observable_df, measurements, inputs)
-    network.definitions |= outputs
+    if sum(symbol(START) in own.free_symbols for own in definitions.values()) > 1:
+        starts = {p: sp.Float(own.start) for own in experiments for p in phases_of(own, settles)}
+        definitions[START] = inputs.varying("start time", starts)
+    outputs, sds, errors = _outputs(tables.observables, inputs)
+    definitions |= outputs
 
     equations = Equations(network)
     arguments: dict[str, Any] = {
@@ -153,9 +122,9 @@ def assemble(path: str | os.PathLike[str]) -> PEtabProblem:
         "measurement_noise": equations.where_defined(sds, 0.0),
         "initial": equations.initial(),
         "inputs": list(inputs.cells),
-        "params": params,
+        "params": {name: own.declaration() for name, own in tables.parameters.items()},
     }
-    events = {BEGIN: equations.restart(restarted)} if restarted else {}
+    events = {BEGIN: equations.restart(restarts)} if restarts else {}
     if any(own.is_steady for own in experiments):
         events[SETTLE] = equations.settle(Model(**arguments))
     model = Model(**arguments, events=events, settle=settles)
@@ -165,12 +134,13 @@ def assemble(path: str | os.PathLike[str]) -> PEtabProblem:
     places: dict[int, tuple[int, int]] = {}
     runs = {}
     for experiment in experiments:
-        own = measurements[[owner == experiment for owner in owners]]
+        own = measurements[[owner.name == experiment.name for owner in owners]]
         columns = [*events, *outputs]
         runs[experiment.name], rows = run_of(experiment, own, inputs, columns, settles, horizon)
         places |= {number: (len(runs) - 1, row) for number, row in rows.items()}
     if settles and equations.depends_on_time:
-        _warn_of_time(model, {e.before: runs[e.name] for e in experiments if e.before})
+        _warn_of_time(model, {own.name: runs[own.name] for own in experiments if own.settles})
     cells = np.array([places[number] for number in measurements.index])
     objective = Likelihood(EKF(integrator=with_fields(Integrator(), _depth=_DEPTH)), errors=errors)
+    nominal = {name: own.nominal for name, own in tables.parameters.items()}
     return PEtabProblem(model, runs, objective, nominal, measurements, cells)

@@ -1,5 +1,7 @@
 """The functions of a model, from the equations of a network."""
 
+import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -29,7 +31,10 @@ class Equations:
     """A network as a model's functions, made once its definitions are complete."""
 
     def __init__(self, network: Network) -> None:
-        self._network, self.formulas = network, Formulas(network.definitions)
+        roots = {n: (at_start(own), network.guesses[n]) for n, own in network.residuals.items()}
+        self._network, self.formulas = network, Formulas(network.definitions, roots)
+        for expression in *network.rates.values(), *self.starts().values():
+            self.formulas.leaves(expression)  # This refuses what is undefined or circular.
         for event in network.events:
             for test in event.trigger.atoms(sp.Eq, sp.Ne):
                 leaves = self.formulas.leaves(test)
@@ -74,13 +79,23 @@ class Equations:
         return {name: at_start(network.stored(name, symbol(name))) for name in network.rates}
 
     def initial(self) -> list[Any]:
-        network = self._network
-        start = self.function({network.state_name(n): v for n, v in self.starts().items()})
+        """A state that starts at a plain number is declared so, for `with_values` to reach it."""
+        network, scope = self._network, self.formulas.at(0.0, None, None, None)
+        starts = {network.state_name(name): value for name, value in self.starts().items()}
+        parts: list[Any] = []
+        is_formula = {name: bool(self.formulas.leaves(own)) for name, own in starts.items()}
+        for is_open, own in itertools.groupby(starts, is_formula.get):
+            group = {name: starts[name] for name in own}
+            if is_open:
+                parts.append(OfInputs(functools.partial(self.function(group), 0.0, None)))
+            else:
+                parts.append({name: float(scope(value)) for name, value in group.items()})
         latches = {_latch(event): float(event.was_true) for event in network.events}
-        values = (network.definitions.get(f"initial.{n}", sp.S.One) for n in network.residuals)
-        guesses = (float(value) if value.is_Number else 1.0 for value in values)
-        rest = latches | dict(zip(network.residuals, guesses, strict=True))
-        return [OfInputs(lambda u, p: start(0.0, None, u, p)), rest]
+        return [*parts, self._idle() | latches | network.guesses]
+
+    def _idle(self) -> dict[str, float]:
+        """A model in which nothing has dynamics gets a state, so that it runs like any other."""
+        return {} if self._network.rates or self._network.events else {"(none)": 0.0}
 
     def algebraic(self) -> Function | None:
         return self.function(self._network.residuals) if self._network.residuals else None
@@ -92,7 +107,7 @@ class Equations:
             scope = self.formulas.at(*point)
             rates = {network.state_name(n): scope(speed * r) for n, r in network.rates.items()}
             latches = {_latch(e): jnp.where(scope(e.trigger), 0.0, 0.0) for e in network.events}
-            return rates | latches
+            return rates | latches | self._idle()
 
         return Resetting(drift, self._reset) if network.events else drift
 
@@ -113,27 +128,44 @@ class Equations:
             then, firing = now(), due()
             states |= {_latch(e): jnp.where(then(e.trigger), 1.0, 0.0) for e in events}
             for event, fires in zip(events, firing, strict=True):
-                fires = fires if event.is_persistent else fires & now()(event.trigger)
+                fires &= (event.is_persistent or now()(event.trigger)) & then(event.is_due)
                 scope = then if event.uses_trigger_time else now()
                 values = {n: scope.needed_if(fires, v) for n, v in event.assignments.items()}
-                # Volumes come first, since a concentration is assigned in the new one.
-                for name in sorted(values, key=network.amounts.__contains__):
-                    value, state = now()(network.stored(name, sp.S.One)), network.state_name(name)
-                    states[state] = jnp.where(fires, value * values[name], states[state])
+                states |= self._assigned((t, states, u, p), values, fires)
         spoilt, scope = jnp.where(jnp.any(jnp.stack(due())), jnp.nan, 0.0), now()
         states |= {_latch(e): jnp.where(scope(e.trigger), 1.0, 0.0) + spoilt for e in events}
         return {name: value for name, value in states.items() if name not in network.residuals}
 
-    def restart(self, chosen: Mapping[str, sp.Basic]) -> Function:
-        """The event that puts ids back to their initial values, where their flag is one."""
-        network, starts = self._network, self.starts()
-        values = {
-            (state := network.state_name(name)): sp.Piecewise(
-                (starts[name], sp.Eq(flag, 1)), (symbol(f"x:{state}"), True)
-            )
-            for name, flag in chosen.items()
+    def _assigned(self, point: Any, values: Any, fires: Any) -> dict[str, Any]:
+        """The states after an event, in which a concentration is one in the old volume."""
+        (t, x, u, p), network, new = point, self._network, {}
+        before = self.formulas.at(t, dict(x), u, p)
+        for name, value in values.items():
+            state, size = network.state_name(name), before(network.stored(name, sp.S.One))
+            new[state] = jnp.where(fires, size * value, x[state])
+        after = self.formulas.at(t, x | new, u, p)
+        for name, volume in network.diluted.items():
+            new[name] = new.get(name, x[name]) * (before(volume) / after(volume))
+        return new
+
+    def restart(self, changes: Mapping[str, tuple[sp.Basic, sp.Basic]]) -> Function:
+        """The event that gives ids their values, where their flags are one.
+
+        Unlike an SBML event, a PEtab condition keeps concentrations when it changes a volume.
+        """
+        amounts = self._network.amounts
+        values = {name: symbol(name) for name in amounts} | {
+            name: sp.Piecewise((value, sp.Eq(flag, 1)), (symbol(name), True))
+            for name, (flag, value) in changes.items()
         }
-        return self.function(values)
+
+        def jump(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+            new = self.function(values)(t, x, u, p)
+            plain = {name: value for name, value in new.items() if name not in amounts}
+            after = self.formulas.at(t, contents(x) | plain, u, p)
+            return plain | {f"{name}.amount": new[name] * after(v) for name, v in amounts.items()}
+
+        return jump
 
     def settle(self, model: Model) -> Function:
         """The event that takes a model of these equations to its steady state."""

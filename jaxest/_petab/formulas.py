@@ -13,13 +13,28 @@ from jax.scipy import special
 from jaxtyping import Array, ArrayLike
 
 from jaxest._errors import InputError
+from jaxest._linalg.dense import epsilon
+from jaxest._model.algebraic import root_from
 
 TIME = sp.Symbol("t:", real=True)
 
 
 def symbol(name: str) -> sp.Symbol:
-    """A name with a definition; or after `x:`, `u:` or `p:`, a state, an input or a parameter."""
+    """A name with a definition; or after `x:`, `u:` or `p:`, a state, an input or a parameter.
+
+    After `z:`, it is the solution of the algebraic rules at the start.
+    """
     return sp.Symbol(name, real=True)
+
+
+class Floor(sp.Function):  # type: ignore[misc]
+    """The floor of a number that rounding may leave just below a whole one, as in 49 * (1 / 49)."""
+
+    is_real = True
+
+
+def _floor(x: ArrayLike) -> Array:
+    return jnp.floor(x * (1 + 8 * epsilon() * jnp.tanh(x)))
 
 
 def _folded(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
@@ -52,10 +67,10 @@ _EVERYWHERE_SMOOTH: dict[Any, Callable[..., Any]] = {
     sp.Gt: jnp.greater,
     sp.Ge: jnp.greater_equal,
     sp.Abs: jnp.abs,
-    sp.ceiling: jnp.ceil,
+    Floor: _floor,
     sp.re: lambda x: x,
     sp.im: lambda x: 0.0,
-    **{getattr(sp, n): getattr(jnp, n) for n in ("floor", "sign", "sin", "cos", "tanh", "atan")},
+    **{getattr(sp, n): getattr(jnp, n) for n in ("sign", "sin", "cos", "tanh", "atan")},
 }
 _FUNCTIONS = _EVERYWHERE_SMOOTH | {
     sp.log: lambda x, *base: jnp.log(x) / jnp.log(*base) if base else jnp.log(x),
@@ -76,8 +91,12 @@ _FUNCTIONS = _EVERYWHERE_SMOOTH | {
 class Formulas:
     """Definitions by name, through which every expression leads to the model's arguments."""
 
-    def __init__(self, definitions: Mapping[str, sp.Basic]) -> None:
-        self.definitions = definitions
+    def __init__(
+        self, definitions: Mapping[str, sp.Basic], roots: Mapping[str, tuple[sp.Basic, float]]
+    ) -> None:
+        """`roots` has the residual and the guess of each name after `z:`."""
+        self.definitions, self._roots = definitions, roots
+        self._open: set[sp.Basic] = set()
         self._leaves: dict[Any, frozenset[str]] = {}
         self._risks: dict[Any, bool] = {}
 
@@ -88,12 +107,18 @@ class Formulas:
             return ()
         if expression.name not in self.definitions:
             name = expression.name.removeprefix("initial.")
+            if name.startswith("rateOf."):
+                raise InputError(f"rateOf({name[7:]}) is not supported: a rule gives that value.")
             raise InputError(f"A formula uses {name!r}, which has no value or definition.")
         return (self.definitions[expression.name],)
 
     def leaves(self, expression: sp.Basic) -> frozenset[str]:
         """The names of the arguments that it depends on."""
         if expression not in self._leaves:
+            if expression in self._open:
+                name = str(expression).replace("initial.", "")
+                raise InputError(f"The value of {name!r} depends on itself.")
+            self._open.add(expression)
             own = [expression.name] if expression.is_Symbol and ":" in expression.name else []
             parts = map(self.leaves, self._parts(expression))
             self._leaves[expression] = frozenset(own).union(*parts)
@@ -115,7 +140,23 @@ class Formulas:
 
     def at(self, t: ArrayLike, x: Any, u: Any, p: Any) -> "Scope":
         arguments = {"t": {"": t}, "x": x, "u": u, "p": p}
-        return Scope(self, lambda name: arguments[name[0]][name[2:]])
+
+        def argument(name: str) -> Any:
+            if name[0] not in arguments:
+                arguments["z"] = self._solved(arguments)
+            return arguments[name[0]][name[2:]]
+
+        return Scope(self, argument)
+
+    def _solved(self, arguments: Mapping[str, Any]) -> dict[str, Array]:
+        expressions, guesses = zip(*self._roots.values(), strict=True)
+
+        def residuals(z: Array, _: Array) -> Array:
+            known = {**arguments, "z": dict(zip(self._roots, z, strict=True))}
+            scope = Scope(self, lambda name: known[name[0]][name[2:]])
+            return jnp.stack([jnp.asarray(scope(own), float) for own in expressions])
+
+        return dict(zip(self._roots, root_from(residuals, jnp.array(guesses)), strict=True))
 
 
 def _whole(expression: sp.Basic) -> int | None:

@@ -8,7 +8,7 @@ import libsbml
 import sympy as sp
 
 from jaxest._errors import InputError
-from jaxest._petab.formulas import TIME, symbol
+from jaxest._petab.formulas import TIME, Floor, symbol
 
 
 def number(expression: sp.Basic) -> sp.Basic:
@@ -21,7 +21,13 @@ def truth(expression: sp.Basic) -> sp.Basic:
 
 
 def _truncated(x: Any) -> Any:
-    return sp.sign(x) * sp.floor(sp.Abs(x))
+    return sp.sign(x) * Floor(sp.Abs(x))
+
+
+def _rate_of(x: sp.Basic) -> sp.Basic:
+    if x.free_symbols and not x.is_Symbol:
+        raise InputError("The SBML function rateOf is supported only of an id.")
+    return symbol(f"rateOf.{x.name}") if x.is_Symbol else sp.S.Zero
 
 
 def _chain(relation: Any) -> Callable[..., Any]:
@@ -47,7 +53,10 @@ _OF_NUMBERS = {
     "FUNCTION_QUOTIENT": lambda a, b: _truncated(a / b),
     "FUNCTION_REM": lambda a, b: a - b * _truncated(a / b),
     **{f"FUNCTION_{n.upper()}": getattr(sp, n) for n in ("Abs", "Max", "Min", "exp", *_CIRCULAR)},
-    **{f"FUNCTION_{n.upper()}": getattr(sp, n) for n in ("floor", "ceiling", "factorial")},
+    "FUNCTION_FLOOR": Floor,
+    "FUNCTION_CEILING": lambda x: -Floor(-x),
+    "FUNCTION_FACTORIAL": sp.factorial,
+    "FUNCTION_RATE_OF": _rate_of,
     **{f"FUNCTION_ARC{n.upper()}": getattr(sp, f"a{n}") for n in _CIRCULAR},
     **{
         f"RELATIONAL_{name}": _chain(relation)
@@ -69,7 +78,7 @@ _OPERATIONS = {
 def expression_of(node: libsbml.ASTNode, model: Any, local: Mapping[str, Any] | None = None) -> Any:
     """The expression, with function definitions written out. `local` names hide the model's."""
     if node is None:
-        raise InputError("A rule, assignment, reaction or event of the SBML model has no formula.")
+        raise InputError("The SBML model uses a function definition that has no formula.")
     kind, name, local = node.getType(), node.getName(), local or {}
     if node.isNumber() or kind == libsbml.AST_NAME_AVOGADRO:
         return sp.Integer(node.getInteger()) if node.isInteger() else sp.Float(node.getReal())
@@ -83,7 +92,7 @@ def expression_of(node: libsbml.ASTNode, model: Any, local: Mapping[str, Any] | 
         conditions = (*map(truth, terms[1::2]), sp.true)
         return sp.Piecewise(*zip(map(number, terms[::2]), conditions, strict=False))
     if kind not in _OPERATIONS:
-        known = {libsbml.AST_FUNCTION_DELAY: "delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
-        raise InputError(f"The SBML function {known.get(kind, name)} is not supported.")
+        name = "delay" if kind == libsbml.AST_FUNCTION_DELAY else name
+        raise InputError(f"The SBML function {name} is not supported.")
     operation, convert = _OPERATIONS[kind]
     return operation(*map(convert, terms))

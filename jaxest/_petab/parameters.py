@@ -2,99 +2,113 @@
 
 import dataclasses
 import math
-import warnings
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import pandas as pd
+import jax.scipy.stats
+import numpy as np
 from jaxtyping import Array
 
-from jaxest._errors import InputError, listing
-from jaxest._model.declarations import LogParam, Param
+from jaxest._errors import InputError
+from jaxest._lazy import stats
+from jaxest._model.declarations import Param, TabledParam
 
 _PER_LOGARITHM = {"lin": None, "log": 1.0, "log10": 1 / math.log(10)}
 _NUDGE = 1e-7
 """By which a start is moved off a bound, on which it would stay."""
+_FAMILIES: dict[str, Any] = {
+    "uniform": lambda low, high: ("uniform", low, high - low),
+    "normal": lambda mean, sd: ("norm", mean, sd),
+    "laplace": lambda centre, scale: ("laplace", centre, scale),
+    "cauchy": lambda centre, scale: ("cauchy", centre, scale),
+    "chisquare": lambda freedom: ("gamma", freedom / 2, 0.0, 2.0),
+    "exponential": lambda scale: ("expon", 0.0, scale),
+    "gamma": lambda shape, scale: ("gamma", shape, 0.0, scale),
+    "rayleigh": lambda scale: ("rayleigh", 0.0, scale),
+}
+"""From PEtab's numbers to SciPy's name and numbers, of which the last two are place and scale."""
 
 
 @dataclasses.dataclass(frozen=True)
-class _Prior:
-    shape: str
-    first: float
-    second: float
+class Distribution:
+    """A prior. Calling it gives its log-density."""
+
+    family: str
+    numbers: tuple[float, ...]
     per_logarithm: float | None
     """If the distribution is that of a logarithm: its multiple of the natural one."""
     is_of_value: bool
     """Whether it is wanted as a density of the value all the same."""
+    mass: float = 1.0
+    """By which the density is divided."""
+
+    @classmethod
+    def of(cls, name: str, kind: str, given: Any, scale: str, is_of_value: bool) -> "Distribution":
+        if kind not in _FAMILIES:
+            raise InputError(f"The prior {kind!r} of {name!r} is not supported.")
+        if len(given) != (count := _FAMILIES[kind].__code__.co_argcount):
+            raise InputError(f"The prior of {name!r} needs {count} numbers.")
+        family, *numbers = _FAMILIES[kind](*given)
+        if not all(number > 0 for number in (*numbers[:-2], numbers[-1])):
+            raise InputError(f"The prior of {name!r} has no width: {';'.join(map(str, given))}.")
+        return cls(family, tuple(numbers), _PER_LOGARITHM[scale], is_of_value)
+
+    def _shares(self, *values: float) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            x = self.per_logarithm * np.log(np.maximum(values, 0)) if self.per_logarithm else values
+        return np.asarray(getattr(stats, self.family).cdf(x, *self.numbers))
+
+    def quantiles(self, shares: Any, lower: float = -np.inf, upper: float = np.inf) -> np.ndarray:
+        """Those of its part between two bounds."""
+        low, high = self._shares(lower, upper)
+        x = getattr(stats, self.family).ppf(low + np.asarray(shares) * (high - low), *self.numbers)
+        return np.asarray(np.exp(x / self.per_logarithm) if self.per_logarithm else x)
+
+    def within(self, lower: float, upper: float) -> "Distribution":
+        """Renormalised between two bounds."""
+        return dataclasses.replace(self, mass=float(np.ptp(self._shares(lower, upper))) or 1.0)
 
     def __call__(self, value: Array) -> Any:
         x = value if self.per_logarithm is None else self.per_logarithm * jnp.log(value)
-        stretch = -x if self.per_logarithm and self.is_of_value else 0.0
-        if self.shape == "uniform":
-            return 0 * x - math.log(self.second - self.first)
-        distance = (x - self.first) / self.second
-        if self.shape == "laplace":
-            return stretch - jnp.abs(distance) - math.log(2 * self.second)
-        return stretch - (distance**2 + math.log(2 * math.pi * self.second**2)) / 2
+        *shape, place, scale = self.numbers
+        z, stretch = (x - place) / scale, -x if self.per_logarithm and self.is_of_value else 0.0
+        if self.family == "uniform":  # The bounds keep to its range.
+            density = 0 * z
+        elif self.family == "rayleigh":
+            density = jnp.log(z) - z**2 / 2
+        else:
+            density = getattr(jax.scipy.stats, self.family).logpdf(z, *shape)
+        return density + stretch - math.log(scale * self.mass)
 
 
-def _cell(row: Mapping[str, Any], column: str) -> Any:
-    return None if pd.isna(value := row.get(column)) or value == "" else value
+class Parameter(NamedTuple):
+    nominal: float
+    """It may be NaN, or lie on a bound."""
+    is_estimated: bool
+    lower: float
+    upper: float
+    is_logarithm: bool
+    prior: Distribution | None
+    starts: Distribution | None
 
-
-def _prior(name: str, row: Mapping[str, Any]) -> _Prior | None:
-    kind, numbers = _cell(row, "objectivePriorType"), _cell(row, "objectivePriorParameters")
-    if numbers is None and kind in (None, "uniform", "parameterScaleUniform"):
-        return None
-    kind, (first, second) = kind or "parameterScaleUniform", map(float, str(numbers).split(";"))
-    is_scaled = kind.startswith("parameterScale")
-    shape = kind.removeprefix("parameterScale").removeprefix("log").lower()
-    if shape not in ("uniform", "normal", "laplace") or kind == "logUniform":
-        raise InputError(f"The prior {kind!r} of {name!r} is not supported.")
-    if not second > (first if shape == "uniform" else 0):
-        raise InputError(f"The prior of {name!r} has no width: {numbers}.")
-    scale = row["parameterScale"] if is_scaled else "log" if kind.startswith("log") else "lin"
-    return _Prior(shape, first, second, _PER_LOGARITHM[scale], not is_scaled)
-
-
-def _declared(name: str, row: Mapping[str, Any], nominal: float) -> Any:
-    if not int(row["estimate"]):
-        return nominal
-    lower, upper, prior = float(row["lowerBound"]), float(row["upperBound"]), _prior(name, row)
-    is_logarithm = row["parameterScale"] != "lin"
-    if prior is not None and prior.shape == "uniform":
-        ends = prior.first, prior.second
-        if prior.per_logarithm:
-            ends = math.exp(ends[0] / prior.per_logarithm), math.exp(ends[1] / prior.per_logarithm)
-        lower, upper = max(lower, ends[0]), min(upper, ends[1])
-    if is_logarithm or (prior is not None and prior.per_logarithm):
-        lower = max(lower, 0.0)
-    is_closed = math.isfinite(upper - lower)
-    if math.isnan(nominal):
-        middle = math.sqrt(lower * upper) if is_logarithm and lower > 0 else (lower + upper) / 2
-        nominal = middle if is_closed else 1.0
-    rooms = (_NUDGE * min(abs(end) or 1, upper - lower, 1e300) for end in (lower, upper))
-    start = min(max(nominal, lower + next(rooms)), upper - next(rooms))
-    of_logarithm = is_logarithm and lower > 0 and is_closed and not (prior and prior.is_of_value)
-    kind = LogParam if of_logarithm else Param
-    value = nominal if lower < nominal < upper else start
-    return kind(value, lower=lower, upper=upper, prior=prior)
-
-
-def parameters_of(table: pd.DataFrame) -> tuple[dict[str, Any], dict[str, float]]:
-    """A model's `params`, and the nominal values, which may be NaN or lie on a bound."""
-    rows = table.to_dict("index")
-    nominal = {name: float(row.get("nominalValue", math.nan)) for name, row in rows.items()}
-    if drawn := [
-        name
-        for name, row in rows.items()
-        if int(row["estimate"]) and _cell(row, "initializationPriorParameters") is not None
-    ]:
-        warnings.warn(
-            f"The initialization priors of {listing(drawn)} are not used: starts cover the "
-            "objective priors, or else the bounds. Pass starts of your own as a list.",
-            RuntimeWarning,
-            stacklevel=4,
-        )
-    return {name: _declared(name, row, nominal[name]) for name, row in rows.items()}, nominal
+    def declaration(self) -> Any:
+        """What stands for it in a model's `params`."""
+        nominal, is_estimated, lower, upper, is_logarithm, prior, starts = self
+        if not is_estimated:
+            return nominal
+        if prior is not None:
+            least, most = map(float, prior.quantiles([0, 1]))
+            lower, upper = max(lower, least), min(upper, most)
+        lower = max(lower, 0.0) if is_logarithm else lower
+        is_closed = math.isfinite(upper - lower)
+        if math.isnan(nominal):
+            middle = math.sqrt(lower * upper) if is_logarithm and lower > 0 else (lower + upper) / 2
+            nominal = middle if is_closed else 1.0
+        rooms = (_NUDGE * min(abs(end) or 1, upper - lower, 1e300) for end in (lower, upper))
+        start = min(max(nominal, lower + next(rooms)), upper - next(rooms))
+        value = nominal if lower < nominal < upper else start
+        is_proper = lower > 0 and is_closed if prior is None else not prior.is_of_value
+        given: dict[str, Any] = {"lower": lower, "upper": upper, "prior": prior}
+        if not ((logarithmic := is_logarithm and is_proper) or starts):
+            return Param(value, **given)
+        return TabledParam(value, **given, logarithmic=logarithmic, starts=starts)

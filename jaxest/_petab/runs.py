@@ -1,11 +1,11 @@
 """Conditions and measurements as runs, in which all that differs is an input.
 
 A run that is pre-equilibrated opens with a row of that condition, under which the model settles.
+Each later period begins with a row, whose event sets the states that it changes.
 Steady-state measurements are a run of their own, in which an event settles the model again.
 """
 
 import collections
-import math
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +14,9 @@ import pandas as pd
 import sympy as sp
 
 from jaxest._data.data import Data
+from jaxest._errors import InputError
 from jaxest._petab.formulas import symbol
+from jaxest._petab.tables import Experiment, Period
 
 BEGIN, SETTLE = "new condition", "steady state"
 """The events."""
@@ -22,31 +24,18 @@ _FAR = 1e6
 """By how much a model that depends on the time outlasts its measurements, before it settles."""
 
 
-class Experiment(NamedTuple):
-    before: str | None
-    condition: str
-    is_steady: bool
-
-    @property
-    def name(self) -> str:
-        after = "" if self.before is None else f" after {self.before}"
-        return self.condition + after + (", steady state" if self.is_steady else "")
-
-
 class Phase(NamedTuple):
-    """A condition, and whether the model moves under it."""
+    """The periods of an experiment so far, and whether the model moves in the last."""
 
-    condition: str
+    periods: tuple[Period, ...]
     moves: bool = True
 
 
-def experiments_of(measurements: pd.DataFrame) -> list[Experiment]:
-    """That of each measurement."""
-    befores = measurements.get("preequilibrationConditionId", [None] * len(measurements))
-    columns = befores, measurements["simulationConditionId"], measurements["time"]
-    rows = zip(*columns, strict=True)
-    befores = [(None if pd.isna(b) or b == "" else b, own, time) for b, own, time in rows]
-    return [Experiment(before, own, math.isinf(float(time))) for before, own, time in befores]
+def phases_of(experiment: Experiment, settles: bool) -> list[Phase]:
+    """If the model settles in every run, it first stands still in those that do not ask for it."""
+    periods = experiment.periods
+    own = [Phase(periods[: 1 + count]) for count in range(len(periods))]
+    return [Phase(periods[:1], False), *own] if settles and not experiment.settles else own
 
 
 class Inputs:
@@ -93,29 +82,34 @@ def run_of(
     def cells(key: Hashable) -> dict[str, float]:
         return {name: own[key] for name, own in inputs.cells.items() if key in own}
 
-    rows: list[tuple[float, dict[str, float]]] = []
-    if settles:
-        first = Phase(experiment.before or experiment.condition, experiment.before is not None)
-        begin = {BEGIN: 1.0} if experiment.before else {}
-        rows += [(0.0, cells(first)), (0.0, cells(Phase(experiment.condition)) | begin)]
+    start, phases = experiment.start, phases_of(experiment, settles)
+    end = experiment.periods[-1].time + _FAR * horizon
+    times = [end] * len(measurements) if experiment.is_steady else list(measurements["time"])
+    if min(map(float, times)) < start:
+        raise InputError(f"{experiment.name!r} has a measurement before its start at {start:g}.")
+    # By time, then periods before measurements, and then in turn.
+    groups: dict[tuple[float, int, int], dict[str, float]] = collections.defaultdict(dict)
+    for index, phase in enumerate(phases if phases[1:] else ()):
+        if (time := max(phase.periods[-1].time, start)) > start:
+            time = np.nextafter(time, -np.inf)  # The model's own events at that time come after it.
+        if time <= max(map(float, times)):
+            groups[time, 0, index] = cells(phase) | ({BEGIN: 1.0} if phase.periods[1:] else {})
     if experiment.is_steady:
-        rows.append((_FAR * horizon, {SETTLE: 1.0}))
+        groups[end, 0, len(phases)] = {SETTLE: 1.0}
 
     seen: collections.Counter[Any] = collections.Counter()
-    groups: dict[Any, dict[str, float]] = collections.defaultdict(dict)
     places = {}
-    for number, own in measurements.to_dict("index").items():
-        time, name = _FAR * horizon if experiment.is_steady else own["time"], own["observableId"]
-        places[number] = float(time), seen[time, name]
+    for time, (number, own) in zip(times, measurements.to_dict("index").items(), strict=True):
+        places[number] = float(time), 1, seen[time, (name := own["observableId"])]
         groups[places[number]].update(cells(number) | {name: own["measurement"]})
         seen[time, name] += 1
-    order = {place: len(rows) + index for index, place in enumerate(sorted(groups))}
-    rows += [(place[0], groups[place]) for place in order]
+    order = {place: index for index, place in enumerate(sorted(groups))}
+    rows = [(place[0], groups[place]) for place in order]
 
     frame = pd.DataFrame([own for _, own in rows], columns=[*inputs.cells, *columns], dtype=float)
     anything = {name: next(iter(own.values())) for name, own in inputs.cells.items()}
     held = frame[list(inputs.cells)].ffill().bfill()
-    frame[list(inputs.cells)] = held.fillna(anything | cells(Phase(experiment.condition)))
+    frame[list(inputs.cells)] = held.fillna(anything | cells(phases[0]))
     table = {name: np.asarray(values) for name, values in frame.items()}
-    data = Data([time for time, _ in rows], table, t0=0.0)
+    data = Data([time for time, _ in rows], table, t0=start)
     return data, {number: order[place] for number, place in places.items()}

@@ -1,10 +1,13 @@
 """An SBML model, as equations.
 
 Every id is a symbol with a definition. `initial.ID` is its value at the start, in terms of other
-such values. A species is a concentration, unless it has only substance units.
+such values, and `rateOf.ID` its derivative. In a formula a species is a concentration, unless it
+has only substance units. What the specification keeps when a volume changes is the amount: whether
+the species reacts, is constant, or is set by the same event.
 """
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import libsbml
@@ -14,7 +17,8 @@ from jaxest._errors import InputError, listing
 from jaxest._petab.formulas import TIME, symbol
 from jaxest._petab.mathml import expression_of, number, truth
 
-_DRAWINGS = ("layout", "render")
+START = "initial.the time"
+"""The name of the time at the start."""
 
 
 class Event(NamedTuple):
@@ -25,6 +29,8 @@ class Event(NamedTuple):
     """Before the start."""
     is_persistent: bool
     uses_trigger_time: bool
+    is_due: Any
+    """What else must hold for it to fire."""
 
 
 @dataclasses.dataclass
@@ -33,9 +39,14 @@ class Network:
     rates: dict[str, Any] = dataclasses.field(default_factory=dict)
     """By id, for all that are states and have dynamics."""
     residuals: dict[str, Any] = dataclasses.field(default_factory=dict)
+    guesses: dict[str, float] = dataclasses.field(default_factory=dict)
     amounts: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The compartments of the concentrations whose state is an amount, since the volume changes."""
+    diluted: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """Those of the concentrations that follow a rate rule, except when the volume jumps."""
     events: list[Event] = dataclasses.field(default_factory=list)
+    constants: list[str] = dataclasses.field(default_factory=list)
+    """The parameters and compartments that stay as they start."""
 
     def state_name(self, name: str) -> str:
         return f"{name}.amount" if name in self.amounts else name
@@ -45,38 +56,20 @@ class Network:
         return value * self.amounts.get(name, 1)
 
 
+def _formula(part: Any, model: libsbml.Model, local: Any = None) -> sp.Basic:
+    return number(expression_of(part.getMath(), model, local))
+
+
+def _with_formulas(parts: Any) -> list[Any]:
+    """Those without one have no effect."""
+    return [part for part in parts if part.isSetMath()]
+
+
 def at_start(expression: sp.Basic) -> sp.Basic:
     ids = (s for s in expression.free_symbols if ":" not in s.name and "initial." not in s.name)
-    return expression.xreplace({TIME: sp.S.Zero} | {s: symbol(f"initial.{s.name}") for s in ids})
-
-
-def _check(document: libsbml.SBMLDocument) -> None:
-    model = document.getModel()
-    packages = (document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins()))
-    others = (name for name in packages if name not in _DRAWINGS and not name.startswith("l3v2"))
-    used = list(others) if document.getLevel() > 2 else []
-    used += map(document.getUnknownPackagePrefix, range(document.getNumUnknownPackages()))
-    if used:
-        raise InputError(f"The SBML package {listing(used)} is not supported.")
-    events = model.getListOfEvents()
-    refused = {
-        "constraints": model.getNumConstraints(),
-        "fast reactions": any(r.isSetFast() and r.getFast() for r in model.getListOfReactions()),
-        "events with a delay": any(
-            e.isSetDelay() and not expression_of(e.getDelay().getMath(), model).is_zero
-            for e in events
-        ),
-        "priorities of events": len(events) > 1 and any(e.isSetPriority() for e in events),
-    }
-    for what in (what for what, is_used in refused.items() if is_used):
-        raise InputError(f"The SBML model has {what}, which are not supported.")
-    for kind in "UNITS_CONSISTENCY", "MODELING_PRACTICE", "SBO_CONSISTENCY":
-        document.setConsistencyChecks(getattr(libsbml, f"LIBSBML_CAT_{kind}"), False)
-    document.checkConsistency()
-    for error in map(document.getError, range(document.getNumErrors())):
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
-            detail = error.getMessage().strip().splitlines()[-1].strip()
-            raise InputError(f"The SBML model is invalid: {error.getShortMessage()}. {detail}")
+    return expression.xreplace(
+        {TIME: symbol(START)} | {s: symbol(f"initial.{s.name}") for s in ids}
+    )
 
 
 def _declared_values(model: libsbml.Model) -> dict[str, sp.Basic]:
@@ -98,97 +91,121 @@ def _declared_values(model: libsbml.Model) -> dict[str, sp.Basic]:
         for part in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
             if part.isSetId():
                 values[part.getId()] = _stoichiometry(part, model)
-    for part in model.getListOfInitialAssignments():
-        values[part.getSymbol()] = number(expression_of(part.getMath(), model))
     return {n: sp.Float(v) if isinstance(v, float | int) else v for n, v in values.items()}
 
 
 def _stoichiometry(reference: libsbml.SpeciesReference, model: libsbml.Model) -> sp.Basic:
     if reference.isSetStoichiometryMath():
-        return expression_of(reference.getStoichiometryMath().getMath(), model)
+        return _formula(reference.getStoichiometryMath(), model)
     is_given = reference.isSetStoichiometry() or model.getLevel() < 3
-    return sp.Rational(reference.getStoichiometry()) if is_given else sp.S.One
+    count = sp.Rational(reference.getStoichiometry()) if is_given else sp.S.One
+    return count / reference.getDenominator()
 
 
-def _reactions(model: libsbml.Model) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The rate of each reaction, and that of the amount of each species which they change."""
-    fluxes: dict[str, Any] = {}
+def _reactions(model: libsbml.Model, values: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+    """What they define, and the rate of the amount of each species which they change.
+
+    Their local parameters join the values, as `REACTION.ID`.
+    """
+    defined: dict[str, Any] = {}
     changes: dict[str, Any] = {}
     for reaction in model.getListOfReactions():
-        if (law := reaction.getKineticLaw()) is None:
-            raise InputError(f"The reaction {reaction.getId()!r} has no kinetic law.")
-        own = (*law.getListOfParameters(), *law.getListOfLocalParameters())
-        local = {part.getId(): sp.Float(part.getValue()) for part in own}
-        fluxes[reaction.getId()] = number(expression_of(law.getMath(), model, local))
+        flux, law = reaction.getId(), reaction.getKineticLaw()
         for sign, parts in (-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts()):
             for part in parts:
-                species = model.getSpecies(name := part.getSpecies())
-                count = symbol(part.getId()) if part.isSetId() else _stoichiometry(part, model)
+                species, count = model.getSpecies(part.getSpecies()), _stoichiometry(part, model)
+                if part.isSetId():
+                    defined |= {part.getId(): count} if part.isSetStoichiometryMath() else {}
+                    count = symbol(part.getId())
                 if factor := species.getConversionFactor() or model.getConversionFactor():
                     count *= symbol(factor)
                 if not species.getBoundaryCondition():
-                    changes[name] = changes.get(name, 0) + sign * count * symbol(reaction.getId())
-    return fluxes, changes
+                    if law is None:
+                        raise InputError(f"The reaction {flux!r} has no kinetic law.")
+                    name = species.getId()
+                    changes[name] = changes.get(name, 0) + sign * count * symbol(flux)
+        if law is not None:
+            own = (*law.getListOfParameters(), *law.getListOfLocalParameters())
+            values |= {f"{flux}.{part.getId()}": sp.Float(part.getValue()) for part in own}
+            local = {part.getId(): symbol(f"{flux}.{part.getId()}") for part in own}
+            defined[flux] = _formula(law, model, local) if law.isSetMath() else sp.S.Zero
+    return defined, changes
 
 
-def _event(index: int, event: libsbml.Event, model: libsbml.Model) -> Event:
-    trigger, name = event.getTrigger(), event.getId() or f"event {index + 1}"
-    condition = truth(expression_of(trigger and trigger.getMath(), model))
-    if isinstance(condition, sp.Eq) and TIME in condition.args:
-        condition = sp.Ge(TIME, sum(condition.args) - TIME)
-    parts = event.getListOfEventAssignments()
-    assignments = {p.getVariable(): number(expression_of(p.getMath(), model)) for p in parts}
-    flags = trigger.getInitialValue(), trigger.getPersistent(), event.getUseValuesFromTriggerTime()
-    return Event(name, condition, assignments, *flags)
+def _events(model: libsbml.Model) -> list[Event]:
+    events = []
+    for index, event in enumerate(model.getListOfEvents(), 1):
+        if (trigger := event.getTrigger()) is None or not trigger.isSetMath():
+            continue
+        condition, is_due = truth(expression_of(trigger.getMath(), model)), sp.true
+        if isinstance(condition, sp.Eq) and TIME in condition.args:
+            # The clock is located as it passes the moment, which must not have jumped past it.
+            moment = sum(condition.args) - TIME
+            condition, is_due = sp.Ge(TIME, moment), sp.Le(TIME - moment, 1e-6 * sp.Abs(TIME))
+        parts = _with_formulas(event.getListOfEventAssignments())
+        assignments = {part.getVariable(): _formula(part, model) for part in parts}
+        flags = trigger.getInitialValue(), trigger.getPersistent()
+        timing = *flags, event.getUseValuesFromTriggerTime(), is_due
+        events.append(Event(event.getId() or f"event {index}", condition, assignments, *timing))
+    return events
 
 
 def _free_variables(model: libsbml.Model, residuals: list[Any], taken: set[str]) -> list[str]:
     """The variables that the algebraic rules determine."""
-    names = sorted({s.name for residual in residuals for s in residual.free_symbols} - {TIME.name})
-    free = [n for n in names if n not in taken and not model.getElementBySId(n).getConstant()]
+    names = sorted({s.name for residual in residuals for s in residual.free_symbols} - taken)
+    parts = {name: model.getElementBySId(name) for name in names if name.isidentifier()}
+    free = [name for name, part in parts.items() if not part.getConstant()]
     if len(free) != len(residuals):
         raise InputError(
             f"The {len(residuals)} algebraic rules of the SBML model leave {len(free)} variables "
-            f"to be solved for: {listing(free)}."
+            f"to be solved for: {listing(free)}. Such rules are not supported."
         )
     return free
 
 
-def network_of(document: libsbml.SBMLDocument) -> Network:
-    _check(document)
-    model, network = document.getModel(), Network()
-    values, (assigned, changes) = _declared_values(model), _reactions(model)
+def network_of(model: libsbml.Model, jumping: Collection[str] = ()) -> Network:
+    """The equations. `jumping` are ids that something outside the model sets during a run."""
+    network, values = Network({START: sp.S.Zero}, events=_events(model)), _declared_values(model)
+    assigned, changes = _reactions(model, values)
     driven: dict[str, Any] = {}
     residuals = []
-    for rule in model.getListOfRules():
-        formula = number(expression_of(rule.getMath(), model))
+    for rule in _with_formulas(model.getListOfRules()):
         if rule.isAlgebraic():
-            residuals.append(formula)
+            residuals.append(_formula(rule, model))
         else:
-            (driven if rule.isRate() else assigned)[rule.getVariable()] = formula
-    network.events = [_event(*pair, model) for pair in enumerate(model.getListOfEvents())]
-    jumping = {name for event in network.events for name in event.assignments}
-    free = _free_variables(model, residuals, {*assigned, *driven, *changes})
+            (driven if rule.isRate() else assigned)[rule.getVariable()] = _formula(rule, model)
+    values |= {name: None for name in jumping if name not in values}
+    jumping = {*jumping, *(name for event in network.events for name in event.assignments)}
+    free = _free_variables(model, residuals, {*assigned, *driven, *changes, *jumping})
     network.residuals = dict(zip(free, residuals, strict=True))
+    for name in free:
+        guess, values[name] = values[name], symbol(f"z:{name}")
+        network.guesses[name] = float(guess) if guess is not None and guess.is_Number else 1.0
+    for part in _with_formulas(model.getListOfInitialAssignments()):
+        values |= {} if part.getSymbol() in free else {part.getSymbol(): _formula(part, model)}
 
     def varies(name: str) -> bool:
         if name in assigned:
             return any(s == TIME or varies(s.name) for s in assigned[name].free_symbols)
-        return name in (*driven, *jumping, *free) or model.getSpecies(name) is not None
+        moves = name in (*driven, *jumping, *free) or name.startswith("rateOf.")
+        return moves or model.getSpecies(name) is not None
 
     for name in (name for name in values if name not in assigned and name not in free):
-        species = model.getSpecies(name)
-        if species is None or name in driven:
-            if varies(name):
-                network.rates[name] = driven.get(name, sp.S.Zero)
-            continue
-        network.rates[name] = sp.S(changes.get(name, 0))
-        if not species.getHasOnlySubstanceUnits():
+        species, slope = model.getSpecies(name), driven.get(name, changes.get(name, sp.S.Zero))
+        if varies(name):
+            network.rates[name] = slope
+        else:
+            network.constants.append(name)
+        if species is not None and not species.getHasOnlySubstanceUnits():
             volume = symbol(species.getCompartment())
-            if varies(volume.name) and not species.getConstant():
+            if name in driven:
+                network.diluted |= {name: volume} if varies(volume.name) else {}
+            elif varies(volume.name):
                 network.amounts[name] = volume
+                slope = (slope - symbol(name) * symbol(f"rateOf.{volume.name}")) / volume
             else:
-                network.rates[name] /= volume
+                slope = network.rates[name] = slope / volume
+        assigned[f"rateOf.{name}"] = slope
 
     for name, value in (values | assigned).items():
         if value is not None:

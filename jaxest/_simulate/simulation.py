@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxest._data.data import Data
 from jaxest._data.rows import Row
+from jaxest._errors import counted
 from jaxest._jax import is_traced
 from jaxest._lazy import pd
 from jaxest._model.curves import Abscissa
@@ -112,4 +113,6 @@ class Simulation(Displayable, eqx.Module):
 
 def span(time: Any) -> str:
     time = np.asarray(time)
-    return f"{len(time)} rows, time {time[0]:g} to {time[-1]:g}" if len(time) else "no rows"
+    return (
+        f"{counted(len(time), 'row')}, time {time[0]:g} to {time[-1]:g}" if len(time) else "no rows"
+    )

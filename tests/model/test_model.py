@@ -77,7 +77,7 @@ def returns(**values):
         ({"drift": returns()}, "drift returns nothing for the state 'x'"),
         ({"drift": returns(x=np.zeros(2))}, r"shape \(2,\) for 'x', which has shape \(\)"),
         ({"drift": lambda t, x, u, p: [0.0]}, "drift must return a dict"),
-        ({"drift": lambda t, x: {}}, "drift raised TypeError"),
+        ({"drift": lambda t, x: {}}, "must take"),
         ({"drift": lambda t, x, u, p: {"x": math.exp(x.x)}}, "use jax.numpy"),
         ({"drift": lambda t, x, u, p: {"x": 1 if x.x > 0 else 0}}, "use jax.numpy"),
         ({"observe": returns()}, "no outputs"),

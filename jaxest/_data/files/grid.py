@@ -18,7 +18,7 @@ from jaxest._data.files.long import holds_tags
 from jaxest._data.files.options import Options
 from jaxest._data.files.remarks import Remarks
 from jaxest._data.files.stamps import is_stamp
-from jaxest._errors import InputError
+from jaxest._errors import InputError, counted
 
 _SAMPLE = 300
 # From pandas 3.1 every number is read exactly, and the option is deprecated.
@@ -121,7 +121,7 @@ def read_grid(
     if "#" in body and "\n#" in body:  # One character is far quicker to find.
         body, count = re.subn(r"(?m)^#(?![A-Z/0]+[!?]?(\W|$)).*", "", body)
         if count:
-            remarks.note(f"Skipped {count} comment lines.")
+            remarks.note(f"Skipped {counted(count, 'comment line')}.")
     shape = Shape(separator, opening.anchor, names or rows[first], options)
     body = without_stray_quotes(body, top + first, shape, remarks)
     body = own_lines(body, top + first, shape, remarks)
@@ -148,8 +148,9 @@ def _note_skipped(
     numeric = [len(row) > 1 and all(map(is_value, row[:2])) for row in rows[: max(header, 0)]]
     if sum(numeric) > 1:
         remarks.warn(
-            f"Skipped {sum(numeric)} rows of values from line {top + numeric.index(True)}, above "
-            f"the header in line {top + header}; the option header chooses another table."
+            f"Skipped {counted(sum(numeric), 'row')} of values from line "
+            f"{top + numeric.index(True)}, above the header in line {top + header}; the option "
+            "header chooses another table."
         )
 
 

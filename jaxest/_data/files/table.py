@@ -15,7 +15,7 @@ from jaxest._data.files.options import Options
 from jaxest._data.files.order import check_order
 from jaxest._data.files.remarks import Remarks
 from jaxest._data.files.text import Text, load_text
-from jaxest._errors import InputError, caseless_match, listing
+from jaxest._errors import InputError, caseless_match, counted, listing
 
 _BAD = re.compile(r"\b(bad|invalid|uncertain|questionable|error|fail(ed|ure)?|fault)\b", re.I)
 
@@ -91,7 +91,8 @@ class _Reading:
             )
         if lines:
             self._remarks.warn(
-                f"Left out {len(lines)} rows without a time, the first in line {lines[0]}."
+                f"Left out {counted(len(lines), 'row')} without a time, the first in line "
+                f"{lines[0]}."
             )
         if untimed.all():
             raise InputError(
@@ -148,7 +149,7 @@ class _Reading:
             if bad:
                 flagged = column.isin(bad)
                 self._remarks.warn(
-                    f"{name!r} marks {flagged.sum()} rows as "
+                    f"{name!r} marks {counted(flagged.sum(), 'row')} as "
                     f"{listing(map(str, bad))}, the first in "
                     f"line {flagged.idxmax()}, but their values were read like any other."
                 )
@@ -248,7 +249,7 @@ class _Reading:
         how += ", decimal comma" if self._numbers.sign == "," else ""
         opening = Remarks(self._path)
         time = listing(self._time_names) or "the option period"
-        opening.note(f"Read {len(self._frame)} rows ({how}), with the time from {time}.")
+        opening.note(f"Read {counted(len(self._frame), 'row')} ({how}), with the time from {time}.")
         self._remarks.notes[:0] = opening.notes
 
     def _settled(self, times: Times) -> Options:

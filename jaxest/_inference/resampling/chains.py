@@ -105,7 +105,9 @@ def _block(fixed: tuple[Loss, GradientMode, Target], packed: Array) -> tuple[Arr
         tuning = jnp.where(chain.adapts > 0, jnp.stack(tuned), tuning)
         z = chain.z + matvec(chain.root, state.position)
         counts = info.is_divergent.astype(float), info.num_integration_steps.astype(float)
-        return (state, tuning), jnp.concatenate([z, jnp.stack([state.logdensity, *counts])])
+        return (state, tuning), jnp.concatenate(
+            [z, jnp.stack([info.energy, state.logdensity, *counts])]
+        )
 
     start = hmc.HMCState(jnp.zeros(size), chain.density, matvec(chain.root.T, chain.slopes))
     order = jnp.arange(BLOCK, dtype=jnp.uint32)
@@ -138,7 +140,7 @@ def run_chains(
     blocks: int,
     report: Callable[[int], None],
 ) -> np.ndarray:
-    """The draws, of shape (chains, draws, p + 3): `z`, log-density, divergence and steps.
+    """The draws, of shape (chains, draws, p + 4): `z`, energy, log-density, divergence and steps.
 
     Ctrl-C after the warm-up keeps the blocks that all chains have finished.
     """
@@ -166,12 +168,12 @@ def run_chains(
             ]
             results = [result for own in pool.map(advance, teams, chunks) for result in own]
             for index, (draws, pulls, tuning) in enumerate(results):
-                state = draws[-1, :-3], draws[-1, -3], np.linalg.solve(root.T, pulls)
+                state = draws[-1, :-4], draws[-1, -3], np.linalg.solve(root.T, pulls)
                 chains[index] = _Chain(*state, root, tuning, 1.0, np.zeros(4))
             done.append(np.array([draws for draws, _, _ in results], float))
             if len(done) in ends[:-1]:
                 window = np.concatenate(done[-_WINDOWS[ends.index(len(done))] :], axis=1)
-                root = _renewed(root, window[:, BLOCK:, :-3].reshape(-1, len(root)))
+                root = _renewed(root, window[:, BLOCK:, :-4].reshape(-1, len(root)))
                 tuning = _fresh_tuning(np.median([chain.tuning[1] for chain in chains]))
                 chains = [chain._replace(root=root, tuning=tuning) for chain in chains]
             report(len(done))

@@ -43,12 +43,12 @@ class Posterior(Displayable):
         self,
         unknowns: Unknowns,
         values: np.ndarray,
-        densities: np.ndarray,
-        diverged: np.ndarray,
+        stats: dict[str, np.ndarray],
         notes: list[str],
     ) -> None:
         self._unknowns, self._values, self._notes = unknowns, values, notes
-        self._densities, self._diverged, self.divergences = densities, diverged, int(diverged.sum())
+        self._stats, self._diverged = stats, stats["diverging"]
+        self.divergences = int(self._diverged.sum())
         self._pooled = values.reshape(-1, values.shape[-1])
         self._r_hat, self._ess = (np.asarray(x, float).ravel() for x in _diagnostics.once(values))
 
@@ -81,7 +81,10 @@ class Posterior(Displayable):
         return pd.DataFrame(self._pooled, index, self._unknowns.labels)
 
     def to_arviz(self) -> Any:
-        """The draws and the sampler's statistics, as ArviZ holds them."""
+        """The draws and the sampler's statistics, as ArviZ holds them.
+
+        A parameter with the name of one of its axes becomes `params.chain` or `params.draw`.
+        """
         try:
             import arviz
         except ImportError:
@@ -92,8 +95,9 @@ class Posterior(Displayable):
             if not isinstance(draws[member.name], np.ndarray):  # ArviZ takes no pytrees.
                 del draws[member.name]
                 draws |= {label: columns[label] for label in member.labels}
-        stats = {"diverging": self._diverged, "lp": self._densities}
-        groups: Any = {"posterior": draws, "sample_stats": stats}
+        for name in sorted(draws.keys() & {"chain", "draw"}):
+            draws[f"params.{name}"] = draws.pop(name)
+        groups: Any = {"posterior": draws, "sample_stats": self._stats}
         is_old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
 

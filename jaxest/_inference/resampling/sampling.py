@@ -93,7 +93,7 @@ def sample(fit: Assessment, draws: int, chains: int, key: Any, progress: bool | 
         starts, fixed = [start() for _ in range(chains)], (problem.loss, mode, target)
         table = run_chains(problem, fixed, starts, root, random, blocks, report)[:, :draws]
 
-    z, notes = table[..., :-3], []
+    z, notes = table[..., :-4], []
     far = np.abs(z - centre).max(axis=(0, 1)) > 1e3 * np.linalg.norm(root, axis=1)
     far |= problem.coordinates.bounded & ((z - centre).max(axis=(0, 1)) > 20)
     far &= ~np.isfinite(problem.unknowns.limits).all(axis=0)
@@ -110,7 +110,8 @@ def sample(fit: Assessment, draws: int, chains: int, key: Any, progress: bool | 
         notes.append(f"Interrupted after {table.shape[1]} of {draws} draws a chain.")
     with np.errstate(over="ignore"):
         values = np.apply_along_axis(problem.coordinates.natural, 2, z)
-    posterior = Posterior(problem.unknowns, values, table[..., -3], table[..., -2] > 0, notes)
+    stats = {"energy": table[..., -4], "lp": table[..., -3], "diverging": table[..., -2] > 0}
+    posterior = Posterior(problem.unknowns, values, stats, notes)
     for note in posterior._cautions():
         warnings.warn(note, RuntimeWarning, stacklevel=3)
     return posterior

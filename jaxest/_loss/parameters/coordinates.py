@@ -100,7 +100,7 @@ class Coordinates:
     def log_volume(self, z: AnyArray) -> tuple[ArrayLike, AnyArray]:
         """The log-determinant of `slopes` up to a constant, and its gradient.
 
-        A `LogParam` counts by its logarithm. It has two bounds.
+        A number with a prior on its logarithm counts by that. It has a lower bound.
         """
         xp: Any = jnp if is_traced(z) else np
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)
@@ -113,8 +113,9 @@ class Coordinates:
         slopes = xp.where(below & above, -xp.tanh(z / 2), powers)
         if (logarithmic := self.unknowns.logarithmic).any():
             values = xp.where(logarithmic, self._separate(z), 1)
-            spans = np.where(logarithmic, self.upper - self.lower, 0)
-            terms, slopes = terms - xp.log(values), slopes - spans * xp.exp(logits) / values
+            spans = np.where(logarithmic, np.where(above, self.upper - self.lower, 1), 0)
+            rates = spans * xp.exp(xp.where(logarithmic & ~above, z, logits))
+            terms, slopes = terms - xp.log(values), slopes - rates / values
         return xp.sum(terms), slopes
 
     def encode(self, values: np.ndarray) -> np.ndarray:

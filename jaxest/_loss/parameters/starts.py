@@ -33,10 +33,13 @@ def spread_out(unknowns: Unknowns, start: np.ndarray, count: int, seed: Any) -> 
     values = np.array([coordinates.natural(centre + move) for move in special.ndtri(shares)])
     for index in np.flatnonzero(np.isfinite(lower) & np.isfinite(upper)):
         values[:, index] = _between(lower[index], upper[index], start[index], shares[:, index])
-    for index in np.flatnonzero(unknowns.logarithmic):
+    for index in np.flatnonzero(unknowns.logarithmic & (lower > 0) & np.isfinite(upper)):
         values[:, index] = lower[index] * (upper[index] / lower[index]) ** shares[:, index]
     for unknown in unknowns.parts:
         span = unknown.span
+        if (own := unknown.entry.starts) is not None:
+            values[:, span] = own.quantiles(shares[:, span], *lower[span], *upper[span])
+            continue
         if unknown.entry.prior is None or unknown.entry.kind == "covariance":
             continue
         if unknown.density is None:

@@ -128,7 +128,7 @@ class Unknowns:
 
     @functools.cached_property
     def logarithmic(self) -> np.ndarray:
-        """Which numbers are `LogParam`s."""
+        """Which numbers have priors on their logarithms."""
         flags = [part.entry.logarithmic for part in self.parts]
         return np.repeat(flags, [size_of(part.entry) for part in self.parts])
 

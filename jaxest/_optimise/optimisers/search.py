@@ -6,6 +6,7 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 
+from jaxest._errors import counted
 from jaxest._linalg.dense import epsilon
 from jaxest._loss.evaluation import Point, Query
 from jaxest._optimise.convergence.plateaus import joint_share, look_together, width
@@ -186,7 +187,7 @@ class Search:
             remaining = found.remaining + (0 if moves else gain)
             if found.is_minimum and remaining <= enough:
                 trace.converged, trace.curvature = True, found.curvature
-                trace.message = f"Converged in {len(trace.history) - 1} steps."
+                trace.message = f"Converged in {counted(len(trace.history) - 1, 'step')}."
                 return
             retries = descends and idle_looks < (1 if new is None and gain <= small else 5)
             if steps >= most or (stuck and not retries and not (moves and gain > scales.noise)):
@@ -204,13 +205,12 @@ class Search:
             overdue = max(overdue, steps + 10 + 4 * size + steps // 2)
 
     def _verdict(self, steps: int, remaining: float) -> str:
+        taken, left = counted(steps, "step"), f"the loss could fall by about {remaining:.2g} more"
         if steps >= self._settings.max_steps:
             return (
-                f"Not converged after {steps} steps: the loss could fall by about {remaining:.2g} "
-                "more. Raise max_steps, or fit again from .model."
+                f"Not converged after {taken}: {left}. Raise max_steps, or fit again from .model."
             )
         return (
-            f"Not converged: the optimiser stalled after {steps} steps, though the loss could fall "
-            f"by about {remaining:.2g} more. See check_gradients for a loss that is not smooth, or "
-            "try other starts."
+            f"Not converged: the optimiser stalled after {taken}, though {left}. See "
+            "check_gradients for a loss that is not smooth, or try other starts."
         )
