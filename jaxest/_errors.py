@@ -44,7 +44,7 @@ def listing(names: Iterable[str], most: int = 8) -> str:
 
 def counted(count: int, noun: str) -> str:
     """`"1 row"`, or `"2 rows"`."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def suggestion(name: object, valid: Iterable[str]) -> str:

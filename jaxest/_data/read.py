@@ -98,6 +98,7 @@ def read_runs(
     Args:
         paths: As for `read`. Each file is a run, named after it, unless `by` is given.
         by: The column whose values, as text, name the runs. A run's rows may be in several files.
+            `"well"` also takes a plate that has a column or a row for each well.
         **options: Those of `read`.
     """
     defaults = dict(read.__kwdefaults__ or {})
@@ -109,7 +110,7 @@ def read_runs(
 
 def _read(paths: Any, by: str | None, merges: bool, given: dict[str, Any]) -> dict[str, Data]:
     from jaxest._data.files import merge
-    from jaxest._data.files.table import read_tables
+    from jaxest._data.files.choice import read_tables
 
     common = Options(**{field.name: given.pop(field.name) for field in dataclasses.fields(Options)})
     choose("unit", given["unit"], tuple(HOURS))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxest._data.data import Data
-from jaxest._errors import InputError, counted
+from jaxest._errors import InputError
 from jaxest._filters.results import StateEstimate
 from jaxest._filters.runs import Run, Runs, split_runs
 from jaxest._fitting import record as storage
@@ -330,7 +330,7 @@ class FitResult(Displayable):
         models = list(model) if isinstance(model, Sequence) else [model] * len(record.runs)
         if len(models) != len(record.runs):
             raise InputError(
-                f"The fit has {counted(len(record.runs), 'run')}, but there are {len(models)} models."
+                f"The fit has {len(record.runs)} runs, but there are {len(models)} models."
             )
         pairs = {name: (own, Data([0])) for name, own in zip(record.runs, models, strict=True)}
         runs = split_runs(models[0], pairs)

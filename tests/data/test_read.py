@@ -111,7 +111,7 @@ def test_files_merge_with_their_own_options(save):
     assert_allclose(
         table(data), [[0.5, 0.015, nan, 0], [1, 0.025, 4, 7], [1, nan, 5, nan], [3, nan, 6, nan]]
     )
-    assert "Left out 1 rows before the start." in data.notes
+    assert "Left out 1 row before the start." in data.notes
     with pytest.warns(RuntimeWarning, match="disagrees with an earlier file about 'X'"):
         assert_array_equal(je.read([lab, save("ts,X\n2024-03-01 10:00,9\n")])["X"], [4, 5, 9])
 

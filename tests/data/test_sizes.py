@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxest as je
 from forms import FORMS
 from jaxest._data.files import grid
+from jaxest._data.files.choice import read_tables
 from jaxest._data.files.extent import split
 from jaxest._data.files.options import Options
-from jaxest._data.files.table import read_tables
 from jaxest._data.files.text import load_text
 
 ROOT = Path(__file__).parents[2]

@@ -55,11 +55,6 @@ def law(*methods, without=OF_FITS):
     return register
 
 
-def without_jumps(case):
-    """A switch in a step makes the loss jump, so that a fit has no one minimum, and says so."""
-    return case.but(drop=["switch"] * ("step" in case))
-
-
 def chosen(case, method, key=0, steps=3):
     """Adaptive random paths take a hundred steps a row beside a bound."""
     if method == "particles":
@@ -290,13 +285,16 @@ def calibration(case, method):
 @law("likelihood", without={"runs", "per_run", "errors", "prior"})
 def coverage(case, method):
     """The intervals of fits to the model's own simulations hold the truth."""
-    case, sets = without_jumps(case).but(free=("k",), rows=24, is_linear="bounds" in case), []
+    case, sets = case.but(free=("k",), rows=24, is_linear="bounds" in case), []
     plan = case.table()
     for key in range(40):
         run = je.simulate(case.model, case.data(plan), key=key + 100 * case.seed)
         table = plan | {name: np.asarray(run.outputs[name]) + 0 * plan[name] for name in "yw"}
         sets.append(case.data(case.censored(table)))
-    ends = np.array([fit.intervals()["k"] for fit in je.fit_each(case.model, sets)])
+    with warnings.catch_warnings():
+        if "step" in case and case.features & {"switch", "kink", "bounds"}:  # The loss jumps.
+            warnings.filterwarnings("ignore", r"\d of 40 fits did not converge")
+        ends = np.array([fit.intervals()["k"] for fit in je.fit_each(case.model, sets)])
     assert np.mean((ends[:, 0] <= case.numbers["k"]) & (case.numbers["k"] <= ends[:, 1])) >= 0.75
 
 
@@ -397,7 +395,8 @@ def log_likelihood_of(case, data, names, method):
 @law("EKF", "UKF", "likelihood")
 def spelling(case, method):
     """Any way to write a kink against `where`, an array against names, and `discretize`."""
-    case = without_jumps(case) if method == "likelihood" else case
+    # At a threshold in a step the loss jumps, so that a fit has no one minimum.
+    case = case.but(drop=["step"] * (method == "likelihood"))
     spelling = str(case.draw("spelling").choice(sorted(SPELLINGS.keys() - {"where"})))
     case = case.but(add=["kink"], free=("k", "cap"), spelling=spelling)
     other = case.but(spelling="where", drop=["arrays"] * ("bounds" not in case))

@@ -145,6 +145,8 @@ class Numbers:
 
     def __call__(self, name: str, column: pd.Series, has_factor: bool = False) -> np.ndarray | None:
         """The numbers, or None for a column of text. With a factor, cells may end in a unit."""
+        if column.dtype.kind in "Mm":
+            return None
         if column.dtype.kind != "O":
             values = column.to_numpy(float, na_value=np.nan, copy=True)
         else:

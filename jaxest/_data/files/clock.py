@@ -1,13 +1,14 @@
 """Which column of a table is its time, and what that says."""
 
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxest._data.files.cells import Numbers, is_value
-from jaxest._data.files.dates import counted, formatted, parse_stamps
+from jaxest._data.files.dates import counted, formatted, parse_stamps, typed
 from jaxest._data.files.names import hints_at_time, is_time, is_time_of, time_unit
 from jaxest._data.files.options import Options
 from jaxest._data.files.remarks import Remarks
@@ -15,7 +16,9 @@ from jaxest._data.files.stamps import FORMS, is_clock, is_stamp
 from jaxest._errors import InputError, caseless_match, listing, suggestion
 
 _PARTS = "year", "month", "day", "hour", "minute", "second"
-_COUNTER = re.compile(r"column \d+|(sample|index|id|no|nr|number|record|row|#)\b.*", re.IGNORECASE)
+_COUNTER = re.compile(
+    r"column \d+|(sample|index|id|no|nr|number|record|row|pt|point|cycle|#)\b.*", re.IGNORECASE
+)
 
 
 class Times(NamedTuple):
@@ -42,18 +45,19 @@ def find(name: str, frame: pd.DataFrame, role: str) -> str:
 
 def _looks_like(test: Any, column: pd.Series) -> bool:
     if column.dtype.kind != "O":
-        return False
+        return column.dtype.kind in "Mm" and test is is_stamp
     sample = column.head(1000).dropna().head(20)
     return bool(sum(bool(test(str(cell).strip())) for cell in sample) > len(sample) / 2)
 
 
 def _rises(column: pd.Series, groups: Any) -> bool:
     """Whether it could be a time: of numbers that grow, and within a group never fall."""
-    column = column.head(20_000)
+    if (column := column.head(20_000)).dtype.kind in "Mm":
+        return False
     if column.dtype.kind == "O":
         column = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
-    column = column.dropna()
-    steps = (column if groups is None else column.groupby(groups[column.index])).diff().dropna()
+    column = column[known := column.notna().to_numpy()].astype(float)
+    steps = (column if groups is None else column.groupby(groups[known])).diff().dropna()
     return bool(len(column) and not (steps < 0).any() and (not len(steps) or (steps > 0).any()))
 
 
@@ -65,8 +69,13 @@ def _given(frame: pd.DataFrame, options: Options) -> list[str]:
     return [find(options.time[0], frame, "time")]
 
 
-def time_columns(frame: pd.DataFrame, options: Options, groups: Any, remarks: Remarks) -> list[str]:
-    """The time column, or those that make up the time. `groups` names each row's run or tag."""
+def time_columns(
+    frame: pd.DataFrame, options: Options, groups: Any, remarks: Remarks, timed: Sequence[str]
+) -> list[str]:
+    """The time column, or those that make up the time.
+
+    `groups` numbers each row's run or tag, and `timed` are the columns with a unit of time.
+    """
     if options.time:
         return _given(frame, options)
     names = list(frame.columns)
@@ -80,12 +89,16 @@ def time_columns(frame: pd.DataFrame, options: Options, groups: Any, remarks: Re
     if all(parts[:3]) and not stamped:
         return [str(name) for name in parts[: [*parts, None].index(None)]]
     sure = [name for name in names if name in stamped or is_time(plain_name(name))]
-    hinted = (n for n in names if n not in sure and hints_at_time(plain_name(n)))
+    hinted = (n for n in names if n not in sure and (hints_at_time(plain_name(n)) or n in timed))
     possible = [n for n in hinted if _rises(frame[n], groups)]
     rivals = [name for name in sure + possible if name not in stamped]
     if not sure:
         return [_without_a_name(frame, possible, groups, remarks)]
-    column = frame[chosen := sure[0]].dropna()
+    # A stamp that never changes is a fact about the run or the query, such as its start.
+    moving = [name for name in stamped if frame[name].head(20_000).nunique() > 1]
+    named = [name for name in moving if hints_at_time(name)]
+    chosen = [*named, *moving, sure[0]][0] if sure[0] in set(stamped) - set(moving) else sure[0]
+    column = frame[chosen].dropna()
     rival = next((n for n in rivals if n != chosen and _rises(frame[n], groups)), None)
     others = (n for n in names if n != chosen and hints_at_time(n) and n not in stamped)
     has_other = next(others, None)
@@ -96,8 +109,8 @@ def time_columns(frame: pd.DataFrame, options: Options, groups: Any, remarks: Re
         )
     if rival and len(column) > 1 and column.head(1000).nunique() == 1:
         return [rival]  # The first is a fact about the run, such as its start.
-    timed = [name for name in names if name in stamped or name in rivals]
-    _refuse_a_time_per_signal(frame, chosen, timed, stamped)
+    times = [name for name in names if name in stamped or name in rivals]
+    _refuse_a_time_per_signal(frame, chosen, times, stamped)
     return [chosen]
 
 
@@ -177,6 +190,8 @@ def read_times(
     frame: pd.DataFrame, names: list[str], numbers: Numbers, options: Options, remarks: Remarks
 ) -> Times:
     when, name, form = _joined(frame, names, numbers), names[0], options.time_format
+    if when.dtype.kind in "Mm":
+        return Times(*typed(when, options)[:2])
     if form is not None and "%" in form:
         return Times(*formatted(when, options)[:2])
     if form is None and _looks_like(is_stamp, when):

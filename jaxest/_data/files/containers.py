@@ -1,4 +1,4 @@
-"""Archives, workbooks and Parquet files, as the bytes or the text that they hold."""
+"""Archives, workbooks and Parquet files, as the bytes, the text or the table that they hold."""
 
 import bz2
 import csv
@@ -11,6 +11,8 @@ import warnings
 import zipfile
 import zlib
 from typing import Any
+
+import pandas as pd
 
 from jaxest._data.files import limits
 from jaxest._errors import InputError, caseless_match, listing, suggestion
@@ -48,8 +50,8 @@ def unpacked(raw: bytes, wanted: str | None) -> bytes:
         raise InputError(f"it is a damaged or encrypted archive ({error}).") from None
 
 
-def parquet(raw: bytes) -> tuple[str, str]:
-    """The table as tab-separated text, so that it goes the same way as any other file."""
+def parquet(raw: bytes) -> pd.DataFrame:
+    """The table, with its index as columns. Each holds numbers, moments, durations or text."""
     try:
         from pyarrow import parquet
     except ImportError:
@@ -64,9 +66,26 @@ def parquet(raw: bytes) -> tuple[str, str]:
         raise
     except Exception as error:  # pyarrow's errors share no base but this.
         raise InputError(f"it is not a readable Parquet file ({type(error).__name__}).") from error
-    indexed = frame.index.name is not None or frame.index.dtype.kind in "fmM"
-    label = frame.index.name or "time"
-    return frame.to_csv(sep="\t", index=indexed, index_label=label, lineterminator="\n"), "Parquet"
+    if any(frame.index.names) or frame.index.nlevels > 1 or frame.index.dtype.kind in "fmM":
+        for place, name in enumerate(frame.index.names):
+            level = frame.index.get_level_values(place)
+            name = name or ("time" if level.dtype.kind in "fmM" else f"level {place}")
+            if name not in frame.columns:
+                frame.insert(min(place, frame.shape[1]), name, level)
+    return pd.DataFrame({" ".join(str(n).split()): _plain(own) for n, own in frame.items()})
+
+
+def _plain(column: pd.Series) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = pd.Series(column.to_numpy())
+    if column.dtype.kind != "O":
+        return column.array
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("decimal", "boolean", "empty"):
+        return column.astype(float).array
+    if kind == "date":
+        return pd.to_datetime(column).array
+    return column.map(str, na_action="ignore").to_numpy(object)
 
 
 def workbook(raw: bytes, wanted: str | None) -> tuple[str, str]:

@@ -106,6 +106,14 @@ def parse_stamps(column: pd.Series, options: Options) -> Stamps:
     return Stamps(*_placed(moments, local, options), notes, dayfirst)
 
 
+def typed(column: pd.Series, options: Options) -> Stamps:
+    """A column of moments or durations that has its own type."""
+    moments = np.array(column.dt.as_unit("us").array.asi8)
+    if column.dtype.kind == "m":
+        return Stamps(moments, "clock", [])
+    return Stamps(*_placed(moments, np.full(len(column), column.dt.tz is None), options), [])
+
+
 def _placed(moments: np.ndarray, local: np.ndarray, options: Options) -> tuple[np.ndarray, str]:
     if options.timezone is None:
         return moments, "local" if local[0] else "zoned"

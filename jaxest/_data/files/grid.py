@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -12,15 +13,17 @@ import pandas as pd
 from jaxest._data.files import cells, spacing
 from jaxest._data.files.cells import is_value
 from jaxest._data.files.extent import Shape, own_lines, split, without_stray_quotes
-from jaxest._data.files.header import NoRowsError, Opening
+from jaxest._data.files.header import HeaderError, NoRowsError, Opening
 from jaxest._data.files.limits import check_extent
 from jaxest._data.files.long import holds_tags
+from jaxest._data.files.names import is_unit_of_time
 from jaxest._data.files.options import Options
 from jaxest._data.files.remarks import Remarks
 from jaxest._data.files.stamps import is_stamp
 from jaxest._errors import InputError, counted
 
 _SAMPLE = 300
+_LABEL_ALONE = re.compile(r"[^\W\d]\w*[,;\t]+")
 # From pandas 3.1 every number is read exactly, and the option is deprecated.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
@@ -40,6 +43,8 @@ class Grid(NamedTuple):
     """Its line, or 0 if there is none."""
     numbered: set[str]
     """The names that were repeated."""
+    timed: Sequence[str] = ()
+    """The names above a unit of time."""
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
@@ -51,6 +56,7 @@ def _split(lines: list[str], separator: str) -> list[list[str]]:
 def _body(lines: list[str]) -> list[str]:
     """The later lines with digits, which are most likely rows of values."""
     filled = [line for line in lines if re.search(r"\d", line) and not line.startswith("# ")]
+    filled = [line for line in filled if not _LABEL_ALONE.fullmatch(line)] or filled
     return filled[len(filled) // 2 :]
 
 
@@ -88,16 +94,18 @@ def _from_line(text: str, number: int) -> str:
 
 
 def _is_remark(line: str) -> bool:
-    return bool(re.match(r"# *[^\W\d]", line)) and not line.upper().startswith("#N/A")
+    return bool(re.match(r"#+ *[^\W\d]", line)) and not line.upper().startswith("#N/A")
 
 
 def read_grid(
-    text: str, options: Options, separator: str | None, by: str | None, remarks: Remarks
+    text: str, options: Options, separator: str | None, by: str | None, remarks: Remarks, top: int
 ) -> Grid:
+    """The table with which a text begins. `top` is the number of its first line."""
     if declared := re.match(r'"?sep=(.)"?\n', text):
         separator, text = declared[1], text[declared.end() - 1 :]
-    top, is_given = options.header or 1, options.header is not None
-    text = _from_line(text, top) if top > 1 else text
+    is_given = options.header is not None
+    if options.header:
+        text, top = _from_line(text, options.header), options.header
     lines = _opening(text, is_given)
     if not _body(lines):
         raise NoRowsError("it is empty: there is no row of values.")
@@ -105,8 +113,10 @@ def read_grid(
     if separator == " ":
         text, separator = spacing.to_tabs(text, _body(lines), top), "\t"
         lines = _opening(text, is_given)
-    bare = [x.removeprefix("#") if _is_remark(x) and separator in x else x for x in lines]
+    bare = [x.lstrip("#") if _is_remark(x) and separator in x else x for x in lines]
     opening = Opening(rows := _split(bare, separator))
+    if not is_given:
+        opening.refuse_times_across()
     header = (0 if options.header else -1) if is_given else opening.header(options)
     names = rows[header] if header >= 0 else []
     if not is_given:  # The table may be unlike what follows it.
@@ -136,8 +146,22 @@ def read_grid(
         names = [f"column {i + 1}" for i in range(max(map(len, sample)))]
     has_labels = body.startswith('"') and lines[max(header, 0)].startswith('"')
     frame = _name_columns(frame, names, separator, has_labels, remarks)
-    numbered = {name for name in frame.columns if re.search(r"#\d+$", name)} - set(names)
-    return Grid(frame, decimal, shown, top + header, numbered)
+    numbered = {n for n in frame.columns if re.search(r"#\d+$", n)} - set(map(_tidy_name, names))
+    units = (pair for row in rows[header + 1 : first] for pair in zip(names, row, strict=False))
+    timed = [_tidy_name(name) for name, unit in units if is_unit_of_time(unit)]
+    return Grid(frame, decimal, shown, top + header if header >= 0 else 0, numbered, timed)
+
+
+def typed_grid(frame: pd.DataFrame) -> Grid:
+    """That of a source whose columns have types. Its rows count as lines from 2."""
+    if not len(frame):
+        raise NoRowsError("it is empty: there is no row of values.")
+    frame = frame.set_axis(pd.RangeIndex(2, 2 + len(frame)))
+    return Grid(frame, cells.Decimal(".", False, "\t"), "\t", 1, set())
+
+
+def _tidy_name(name: str) -> str:
+    return " ".join(cells.unguard(name).split())
 
 
 def _note_skipped(
@@ -215,7 +239,7 @@ def _parse(
 def _name_columns(
     frame: pd.DataFrame, header: list[str], separator: str, has_labels: bool, remarks: Remarks
 ) -> pd.DataFrame:
-    names = [" ".join(cells.unguard(name).split()) for name in header]
+    names = list(map(_tidy_name, header))
     used = [i for i in frame.columns if frame[i].first_valid_index() is not None]
     if used and used[-1] >= len(names):
         extra = frame[[i for i in used if i >= len(names)]]
@@ -240,7 +264,7 @@ def _name_columns(
             frame = frame[used].set_axis(range(len(used)), axis=1)
         else:
             hint = "; if it has decimal commas, save it with another separator"
-            raise InputError(
+            raise HeaderError(
                 f"line {frame[used[-1]].first_valid_index()} has more cells than the header has "
                 f"names{hint if separator == ',' else ''}. With the option header set to 0, the "
                 "columns are numbered instead."

@@ -4,9 +4,10 @@ import codecs
 import os
 from typing import NamedTuple
 
+from jaxest._data.files.choice import tables_in
 from jaxest._data.files.header import NoRowsError
 from jaxest._data.files.options import Options
-from jaxest._data.files.table import FileTable, tables_in
+from jaxest._data.files.table import FileTable
 from jaxest._data.files.text import Text, load_bytes, text_of, tidied
 from jaxest._errors import InputError
 

@@ -3,7 +3,8 @@
 import collections
 import re
 
-from jaxest._data.files.cells import is_value
+from jaxest._data.files import plates
+from jaxest._data.files.cells import is_missing, is_value
 from jaxest._data.files.names import hints_at_time, is_time, time_unit
 from jaxest._data.files.options import Options
 from jaxest._errors import InputError, caseless_match
@@ -23,8 +24,20 @@ class NoRowsError(InputError):
     """A file that has no values, or none yet."""
 
 
-def no_header() -> InputError:
-    return InputError(
+class AcrossError(InputError):
+    """A table whose time runs along a row."""
+
+
+class HeaderError(InputError):
+    """An error that ends in the advice to set the option header to 0."""
+
+    @property
+    def without_advice(self) -> str:
+        return re.split(r", or set that to 0|\. With the option header", str(self))[0] + "."
+
+
+def no_header() -> HeaderError:
+    return HeaderError(
         "it has no header; give the line of the column names with the option header, or set that "
         "to 0 if there are none."
     )
@@ -72,6 +85,8 @@ class Opening:
                 continue
             below = [other for other in self.rows[index + 1 : index + 12] if any(other)]
             under = [_cell(other, places[0]) for other in below]
+            if below and is_missing(under[0], Options()) and sum(map(is_value, below[0])) > 1:
+                under[0] = "0"  # A row of values that lacks its time.
             count = next((i for i, cell in enumerate(under) if is_value(cell)), len(under))
             solid = below[count : count + 2]
             if count > _MOST_UNIT_ROWS or len(solid) < 2 or not is_value(under[count + 1]):
@@ -108,7 +123,6 @@ class Opening:
         return above[-1] if above else None
 
     def header(self, options: Options) -> int:
-        self._refuse_times_across()
         for index, row in enumerate(self.rows):
             named = any(caseless_match(name, row) for name in options.time)
             is_wide = _filled(row) >= max(min(2, self._width), 0.6 * self._width)
@@ -120,16 +134,18 @@ class Opening:
             raise no_header()
         return found
 
-    def _refuse_times_across(self) -> None:
+    def refuse_times_across(self) -> None:
         last = next(row for row in reversed(self.rows) if any(map(is_value, row)))
         for index, row in enumerate(self.rows if not is_value(last[0]) else ()):
             cells = [cell for cell in row[1:] if cell]
             if len(cells) > 2 and hints_at_time(row[0]) and all(map(is_value, cells)):
-                below = [other for other in self.rows[index + 1 :] if any(other)]
+                below = [other for other in self.rows[index + 1 :] if any(other[1:])]
                 if below and any(map(is_value, below[0][1:])) and len(below[0]) == len(row):
-                    raise InputError(
-                        f"the time runs across the columns, in line {index + 1}; transpose the "
-                        "table, or give the line of another's names with the option header."
+                    is_plate = plates.are_wells([own[0] for own in self.rows[index:] if own])
+                    raise AcrossError(
+                        f"the time runs across the columns, in line {index + 1}; "
+                        f"{f'{plates.ADVICE}, or ' * is_plate}transpose the table, or give the "
+                        "line of another's names with the option header."
                     )
 
     def first_row(self, header: int) -> int:

@@ -6,42 +6,37 @@ import numpy as np
 import pandas as pd
 
 from jaxest._data.censoring import split_flags
+from jaxest._data.files.cells import is_value
 from jaxest._data.files.clock import find
 from jaxest._data.files.limits import check_extent
 from jaxest._data.files.options import Options
-from jaxest._errors import InputError, caseless_match
+from jaxest._errors import caseless_match
 
-_NAMES = re.compile(r"(tag|name|variable|signal|channel|parameter|sensor)[\W_]?(name|id)?", re.I)
+_NAMES = re.compile(
+    r"_?(field|tag|name|variable|signal|channel|parameter|sensor|measurement|metric)[\W_]?(name|id)?",
+    re.IGNORECASE,
+)
+_SELDOM = re.compile("field|measurement|metric", re.IGNORECASE)
 
 
 def holds_tags(heading: str, options: Options, by: str | None) -> bool:
     """Whether a column may name runs or values, and so has to be parsed as text throughout."""
     given = [name for name in (by, options.long and options.long[0]) if name]
-    return bool(_NAMES.fullmatch(heading) or caseless_match(heading, given))
+    is_name = _NAMES.fullmatch(heading) and not _SELDOM.search(heading)
+    return bool(is_name or caseless_match(heading, given))
 
 
-def long_columns(frame: pd.DataFrame, options: Options) -> tuple[str, str] | None:
+def long_columns(frame: pd.DataFrame, options: Options, by: str | None) -> tuple[str, str] | None:
     """The columns of the names and of the values, if the table is a long one."""
     if options.long:
         return find(options.long[0], frame, "name"), find(options.long[1], frame, "value")
-    names = [name for name in frame.columns if _NAMES.fullmatch(name)]
-    values = [name for name in frame.columns if name.casefold() == "value"]
+    names = [name for name in frame.columns if _NAMES.fullmatch(name) and name != by]
+    # A column of numbers that is called "measurement" holds one.
+    wordy = (n for n in names if not any(map(is_value, frame[n].dropna().head(20))))
+    names = [*wordy, *(name for name in names if not _SELDOM.search(name))]
+    names.sort(key=lambda name: ("field" not in name.casefold(), "measurement" in name.casefold()))
+    values = [name for name in frame.columns if name.casefold().removeprefix("_") == "value"]
     return (names[0], values[0]) if names and values else None
-
-
-def tags_of(frame: pd.DataFrame, long: tuple[str, str]) -> pd.Series:
-    """Each row's name, as a category."""
-    codes, distinct = pd.factorize(frame[long[0]])
-    if (nameless := (codes < 0) & frame[long[1]].notna()).any():
-        raise InputError(
-            f"line {nameless.idxmax()} has a value but no name; check the option long."
-        )
-    texts = [str(tag).strip() for tag in distinct]
-    numbers = pd.to_numeric(pd.Series([text.replace(",", ".") for text in texts]), errors="coerce")
-    if numbers.notna().all():  # Then 1, 01 and 1.0 are the same.
-        texts = [str(number).removesuffix(".0") for number in numbers]
-    merged, names = pd.factorize(np.array(texts, object))
-    return pd.Series(pd.Categorical.from_codes(np.r_[merged, -1][codes], names), frame.index)
 
 
 def widened(

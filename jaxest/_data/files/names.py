@@ -25,6 +25,10 @@ def time_unit(name: str) -> str:
     return next((unit for unit, forms in _UNITS.items() if re.fullmatch(forms, last)), "")
 
 
+def is_unit_of_time(cell: str) -> bool:
+    return any(re.fullmatch(forms, cell.strip("()[] ")) for forms in _UNITS.values())
+
+
 def is_time(name: str) -> bool:
     """`T` and `t_in` are temperatures."""
     is_short = name == "t" or (name[:1] == "t" and _has_only_a_unit(name))

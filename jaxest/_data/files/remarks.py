@@ -23,6 +23,11 @@ class Remarks:
         self.note(text)
         self.cautions.append(kind(self.notes[-1]))
 
+    def soften(self, caution: RuntimeWarning, old: str, new: str) -> None:
+        """Keep only the note of a warning, in other words."""
+        self.cautions.remove(caution)
+        self.notes[self.notes.index(str(caution))] = str(caution).replace(old, new)
+
     def extend(self, other: "Remarks") -> None:
         self.notes += other.notes
         self.cautions += other.cautions

@@ -9,12 +9,12 @@ import pandas as pd
 from jaxest._data.censoring import SIDES, flag_name
 from jaxest._data.files.cells import Numbers, is_value, signs_of_limits
 from jaxest._data.files.clock import Times, find, plain_name, read_times, time_columns
-from jaxest._data.files.grid import Grid, read_grid
-from jaxest._data.files.long import long_columns, tags_of, widened
+from jaxest._data.files.grid import Grid
+from jaxest._data.files.labels import check_case, check_turns, labels_of, series_of, without_totals
+from jaxest._data.files.long import long_columns, widened
 from jaxest._data.files.options import Options
 from jaxest._data.files.order import check_order
 from jaxest._data.files.remarks import Remarks
-from jaxest._data.files.text import Text, load_text
 from jaxest._errors import InputError, caseless_match, counted, listing
 
 _BAD = re.compile(r"\b(bad|invalid|uncertain|questionable|error|fail(ed|ure)?|fault)\b", re.I)
@@ -36,30 +36,7 @@ class FileTable(NamedTuple):
     """The options, with all that this file has shown filled in."""
 
 
-def read_tables(path: str, options: Options, by: str | None) -> dict[str, FileTable]:
-    """A file's tables by the value of the column `by`; without one, under the empty name."""
-    try:
-        text = load_text(path, options)
-    except InputError as error:
-        raise InputError(f"Cannot read {path}: {error}") from error.__cause__
-    return tables_in(path, text, options, by)
-
-
-def tables_in(
-    path: str, text: Text, options: Options, by: str | None = None, growing: bool = False
-) -> dict[str, FileTable]:
-    """The tables in a text. A `growing` long table's rows stay apart, as they must not change."""
-    remarks = Remarks(path)
-    try:
-        for note in text.notes:
-            remarks.note(note)
-        grid = read_grid(text.text, options, text.separator, by, remarks)
-        return _Reading(path, text.source, grid, options, by, remarks).tables(growing)
-    except InputError as error:
-        raise type(error)(f"Cannot read {path}: {error}") from error.__cause__
-
-
-class _Reading:
+class Reading:
     def __init__(
         self, path: str, source: str, grid: Grid, options: Options, by: str | None, remarks: Remarks
     ) -> None:
@@ -69,12 +46,16 @@ class _Reading:
         if frame.iloc[:, 0].isna().any():
             frame = frame.dropna(how="all")
         self._by = None if by is None else find(by, frame, "grouping")
-        self._long = long_columns(frame, options)
+        frame = frame if self._by is None else without_totals(frame, self._by, remarks)
+        self._long = long_columns(frame, options, self._by)
         keys = [name for name in (self._by, self._long and self._long[0]) if name]
         groups = frame.head(20_000).groupby(keys, dropna=False).ngroup() if keys else None
+        groups = None if groups is None else groups.to_numpy()
         self._time_names = []
         if options.period is None:
-            self._time_names = time_columns(frame.drop(columns=keys), options, groups, remarks)
+            self._time_names = time_columns(
+                frame.drop(columns=keys), options, groups, remarks, grid.timed
+            )
             frame = self._timed_rows(frame)
         self._frame, self._numbers = frame, Numbers(frame, self._time_names, grid.decimal, options)
 
@@ -204,13 +185,22 @@ class _Reading:
             twins = [n for n in frame.columns if n != first and plain_name(n) == plain_name(first)]
             names += [name for name in twins if frame[name].equals(frame[first])]
         rest, runs = frame.drop(columns=names), self._runs()
-        tags = None if self._long is None else tags_of(rest, self._long)
+        tags = None
+        if self._long is not None:
+            order = times.values if options.period is None else np.arange(len(rest))
+            tags, naming = series_of(rest, self._long, order, runs)
+            if naming[1:]:
+                remarks.note(f"Named each series by {listing(naming)}.")
+            rest = rest.drop(columns=[name for name in naming if name != self._long[0]])
         keys = [key.cat.codes.to_numpy() for key in (runs, tags) if key is not None]
         if options.period is not None:
             counts = pd.Series(times.values).groupby(keys or [times.values]).cumcount().to_numpy()
             times = times._replace(values=options.period * counts)
         elif not growing:
+            said = len(remarks.cautions)
             check_order(times, keys, rest, remarks)
+            if not keys and not any("read_runs" in str(own) for own in remarks.cautions[said:]):
+                check_turns(rest, remarks)
         columns = self._wide(rest) if tags is None else {}
         parts = {} if tags is None else self._parts(rest, tags)
         if self._unread and not (columns or parts):
@@ -240,7 +230,8 @@ class _Reading:
             return None
         if (blank := self._frame[self._by].isna()).any():
             raise InputError(f"line {blank.idxmax()} has no {self._by!r}; check the option by.")
-        return tags_of(self._frame, (self._by, self._by))
+        check_case(runs := labels_of(self._frame[self._by]), self._remarks)
+        return runs
 
     def _describe(self) -> None:
         grid, how = self._grid, self._source

@@ -4,7 +4,7 @@ import codecs
 import os
 import re
 import stat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxest._data.files import containers, limits
 from jaxest._data.files.options import Options
@@ -28,6 +28,8 @@ class Text(NamedTuple):
     notes: tuple[str, ...] = ()
     codec: str | None = None
     """That of the file's own bytes, unless they were unpacked or converted."""
+    frame: Any = None
+    """In place of the text, for a source whose columns have types."""
 
 
 def load_bytes(path: str) -> bytes:
@@ -55,7 +57,7 @@ def text_of(packed: bytes, options: Options, growing: bool = False) -> Text:
     if raw.startswith(b"PK\x03\x04"):
         return Text(*containers.workbook(raw, options.sheet), "\t")
     if raw.startswith(b"PAR1") and raw.endswith(b"PAR1"):
-        return Text(*containers.parquet(raw), "\t")
+        return Text("", "Parquet", frame=containers.parquet(raw))
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old or encrypted Excel file; save it as xlsx or CSV.")
     encoding = options.encoding or _encoding(raw, growing)
