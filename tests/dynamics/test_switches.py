@@ -255,6 +255,7 @@ def _two_relays(t, x, u, p):
     return {"T": heat - x.T, "energy": jnp.sum(heat * u.supply), "v": 0.3 - p.power * jnp.sign(x.v)}
 
 
+@pytest.mark.slow
 def test_relays_and_friction_slide_along_their_thresholds():
     """Each room warms to its goal and then takes just the heat that it loses."""
     model = je.Model(
@@ -287,6 +288,7 @@ def _tanks(upper, lower, feed, p, xp):
     return feed - outflow - spill, outflow + 0.6 * spill - p.k2 * xp.sqrt(lower)
 
 
+@pytest.mark.slow
 def test_a_fit_of_two_tanks_with_overflow_has_scipys_estimates_and_errors():
     time, feed = np.arange(40.0), np.repeat([0.9, 0.2, 1.1, 0.3], 10)
     names, truth = ("k1", "k2", "rim"), np.array([0.3, 0.35, 3.0])

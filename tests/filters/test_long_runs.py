@@ -76,6 +76,7 @@ def awkward(seed):
     return system.but(A=a, C=c, Q=q, R=np.diag(sizes(2) ** 2), sd=1 / sizes(3))
 
 
+@pytest.mark.slow
 def test_the_default_agrees_with_the_square_root_form_on_ill_conditioned_models():
     plain = []
     for seed in range(120):

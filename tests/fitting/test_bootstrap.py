@@ -89,6 +89,7 @@ def test_replicates_whose_path_fails_are_left_out_and_counted():
     assert "failed along the simulated path" in repr(result)
 
 
+@pytest.mark.slow
 def test_what_the_data_do_not_determine_gets_no_small_error():
     free = {"a": je.Param(1.0), "b": je.Param(1.0, lower=0), "c": je.Param(1.0)}
     fit = je.fit(curve_model(lambda t, p: p.a + p.b * p.c * t, **free), GAPPY, objective=LS)

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import jaxest as je
 from jaxest._cli.commands import main
+from jaxest._loss.parameters.starts import spread_out
 from petab_files import YAML, sbml, write
 
 slow = pytest.mark.slow
@@ -29,6 +30,22 @@ def test_a_case_of_the_conformance_suite(reference, case):
     assert_allclose(petab.calculate_chi2(*tables), wanted["chi2"], atol=1e-5)
     simulations = pd.read_csv(path.with_name("_simulations.tsv"), sep="\t")
     assert_allclose(table["simulation"], simulations["simulation"], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "case", [n if n in (16, 22) else pytest.param(n, marks=slow) for n in range(1, 33) if n != 19]
+)
+def test_a_case_of_the_second_formats_suite(reference, case):
+    path = reference / f"petab/test_suite_v2/{case:04d}/_{case:04d}.yaml"
+    problem = je.petab.read(path)
+    wanted = petab.load_yaml(path.with_name(f"_{case:04d}_solution.yaml"))
+    simulations = pd.read_csv(path.with_name("_simulations.tsv"), sep="\t")
+    assert_allclose(problem.log_likelihood(), wanted["llh"], atol=wanted["tol_llh"])
+    assert_allclose(problem.simulate()["simulation"], simulations["simulation"], atol=1e-5)
+    for entry in problem.model._structure.entries:
+        if entry.prior is not None:
+            found = entry.prior(problem._nominal[entry.name])
+            assert_allclose(found, wanted["log_prior"][entry.name], rtol=1e-10)
 
 
 PUBLISHED = {
@@ -259,17 +276,37 @@ def test_the_command_fits_a_problem_whose_nominal_value_lies_on_a_bound(tmp_path
     assert "names its own data" in capsys.readouterr().err
 
 
+def test_a_cell_that_names_its_own_column_keeps_the_models_value(tmp_path):
+    model, conditions = with_rate("V * k * A")["model"], {"conditionId": ["c"], "k": ["k"]}
+    tables = observed(y="s * A"), measured([1.0]), conditions
+    problem = je.petab.read(write(tmp_path, model, {"s": 1.0}, *tables))
+    assert_allclose(problem.simulate()["simulation"], np.exp(-1), rtol=1e-5)
+
+
+@slow
+def test_a_condition_after_settling_gives_a_concentration_in_the_present_volume(tmp_path):
+    model = sbml({"A": 1}, {"k": 1}, rules=[("Rate", "V", "k * (5 - V)")])
+    conditions = {"conditionId": ["c", "before"], "A": [3.0, np.nan]}
+    table = measured([1.0]) | {"preequilibrationConditionId": "before"}
+    problem = je.petab.read(write(tmp_path, model, {"k": 1.0}, observed(y="A"), table, conditions))
+    assert_allclose(problem.simulate()["simulation"], 3, rtol=1e-5)
+
+
+def test_priors_on_the_scale_need_no_finite_bound_and_starts_have_their_own(tmp_path):
+    cells = {"objectivePriorType": "parameterScaleNormal", "objectivePriorParameters": "0;0.5"}
+    cells |= {"initializationPriorType": "uniform", "initializationPriorParameters": "2;3"}
+    parameters = {"k": (1.0, cells | {"upperBound": np.inf})}
+    problem = je.petab.read(write(tmp_path, DECAY, parameters, observed(y="A"), measured([0.0])))
+    loss, ks = je.loss_function(problem.model, problem.runs), np.array([0.3, 1, 4])
+    found = [loss.log_density(np.log([k - 1e-3])) for k in ks]
+    right = stats.norm.logpdf(np.log10(ks), 0, 0.5) + np.log((ks - 1e-3) / ks)
+    assert_allclose(np.diff(found), np.diff(right), atol=1e-9)
+    starts = spread_out(loss._problem.unknowns, np.ones(1), 64, 0)
+    assert stats.kstest(starts[:, 0], stats.uniform(2, 1).cdf).statistic < 0.05
+
+
 def delayed(model):
     model.getEvent(0).createDelay().setMath(libsbml.parseL3Formula("2"))
-
-
-def constrained(model):
-    model.createConstraint().setMath(libsbml.parseL3Formula("A > 0"))
-
-
-def composed(model):
-    model.getSBMLDocument().enablePackage(libsbml.CompExtension.getXmlnsL3V1V1(), "comp", True)
-    model.getSBMLDocument().setPackageRequired("comp", True)
 
 
 def with_rate(rate="k", events=(), change=None):
@@ -279,7 +316,7 @@ def with_rate(rate="k", events=(), change=None):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"yaml": YAML.replace(": 1", ": 2.0.0")}, "format version 2"),
+        ({"yaml": YAML.replace(": 1", ": 3.0.0")}, "format version 3"),
         ({"yaml": YAML + "extensions: {sciml: {version: '1'}}"}, "extension 'sciml'"),
         ({"yaml": YAML + "  mapping_files: [a.tsv]"}, "mapping_files"),
         ({"yaml": YAML.replace("conditions.tsv", "lost.tsv")}, "lost.tsv"),
@@ -289,12 +326,9 @@ def with_rate(rate="k", events=(), change=None):
         ({"observables": observed(y="A * unknown")}, "unknown"),
         ({"measurements": measured([-1.0])}, "zero or later"),
         (with_rate("delay(A, 1)"), "delay"),
-        (with_rate("rateOf(k)"), "rateOf"),
         (with_rate("undeclared"), "invalid"),
         (with_rate(events=[("A < 0.5", {"A": "1"})], change=delayed), "events with a delay"),
         (with_rate(events=[("A == 0.5", {"A": "1"})]), "equality"),
-        (with_rate(change=constrained), "constraints"),
-        (with_rate(change=composed), "package 'comp'"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -97,6 +97,7 @@ def best_offset(data):
     return (low - high) / (2 * (low - 2 * middle + high))
 
 
+@pytest.mark.slow
 def test_members_side_by_side_as_on_an_accelerator(monkeypatch):
     monkeypatch.setattr(chunk, "_side_by_side", lambda: True)
     monkeypatch.setenv("JAXEST_FAST_PATH", "0")

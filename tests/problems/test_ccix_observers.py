@@ -110,6 +110,7 @@ def test_an_unknown_feed_biases_the_observer_unless_it_is_a_state():
     assert np.abs(observer_error(gain, [0, 0.5], feed=1)[1]).max() < 1e-8
 
 
+@pytest.mark.slow
 def test_a_scheduled_gain_follows_a_varying_resin_flow():
     error = observer_error(
         lambda resin: observer_gain(FAST, resin),

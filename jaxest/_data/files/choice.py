@@ -5,7 +5,7 @@ import re
 from jaxest._data.files import plates
 from jaxest._data.files.blocks import AMPLE, Block, blocks_in
 from jaxest._data.files.grid import read_grid, typed_grid
-from jaxest._data.files.header import AcrossError, HeaderError
+from jaxest._data.files.header import AcrossError, HeaderError, NoRowsError
 from jaxest._data.files.options import Options
 from jaxest._data.files.remarks import Remarks
 from jaxest._data.files.table import FileTable, Reading
@@ -33,7 +33,8 @@ def tables_in(
     try:
         return file.read(options) if growing or text.frame is not None else file.advised(options)
     except InputError as error:
-        raise type(error)(f"Cannot read {path}: {error}") from error.__cause__
+        kind = NoRowsError if isinstance(error, NoRowsError) else InputError
+        raise kind(f"Cannot read {path}: {error}") from error.__cause__
 
 
 class _File:
