@@ -73,9 +73,10 @@ def test_marks_in_names(save, header, name):
     assert_array_equal(je.read(save(header, "0,0", "1,1", "2,2"))[name], [0, 1, 2])
 
 
-def test_a_first_row_without_a_time_is_no_header(save):
-    path = save("ID,time,dose,conc", "A,n/a,100,0.5", "A,1,0,4.5", "A,2,0,2.5")
-    with pytest.raises(je.InputError, match="line 2 has values but no time"):
+@pytest.mark.parametrize("cell", ["n/a", "NaN", "", "#DIV/0!", "about 0"])
+def test_a_first_row_without_a_time_is_neither_header_nor_units(save, cell):
+    path = save("ID,time,conc", f"A,{cell},0.5", "A,1,4.5", "A,2,2.5")
+    with pytest.raises(je.InputError, match="line 2 has"):
         je.read_runs(path, by="ID")
 
 
@@ -93,9 +94,9 @@ def test_labels_that_may_be_no_runs_of_their_own(save, labels, runs, words):
 
 
 def test_each_series_of_an_influx_export_is_a_column(save):
-    series = ("temp", "broth", "R1"), ("temp", "broth", "R2"), ("temp", "jacket", "R1")
+    series = ("broth", "temp", "R1"), ("broth", "temp", "R2"), ("jacket", "temp", "R1")
     lines = ["#group,false,false,true,false,false,true,true,true"]
-    lines += [",result,table,_start,_time,_value,_field,_measurement,reactor"]
+    lines += [",result,table,_start,_time,_value,_measurement,_field,reactor"]
     for table, tags in enumerate(series):
         for hour in range(3):
             stamps = f"2024-03-14T00:00:00Z,2024-03-14T0{hour + 1}:00:00Z"

@@ -56,8 +56,8 @@ def test_bounded_means_and_a_covariance_have_their_closed_forms():
     assert "The chains agree" in repr(found)
     assert len(found.plot(["share", "low"]).axes) == 3
     assert_array_equal(found.to_arviz().posterior["share"], found.draws["share"])
-    stats = found.to_arviz().sample_stats
-    assert np.all(np.asarray(stats["energy"]) >= -np.asarray(stats["lp"]) - 1e-9)
+    own = found.to_arviz().sample_stats
+    assert np.all(np.asarray(own["energy"]) >= -np.asarray(own["lp"]) - 1e-9)
     with pytest.warns(RuntimeWarning, match="more draws"):
         first, again, other = (fit.sample(20, key=key).draws["share"] for key in (0, 0, 1))
     assert_array_equal(first, again)

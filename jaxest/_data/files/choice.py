@@ -87,7 +87,7 @@ class _File:
             if not isinstance(other, InputError):
                 _note_left_out(next(iter(other.values())).remarks, left, first, last)
                 return other
-            found = other if isinstance(found, InputError) and first > 1 and not last else found
+            found = other if isinstance(found, InputError) else found
         return found
 
     @staticmethod

@@ -50,7 +50,13 @@ class Grid(NamedTuple):
 def _split(lines: list[str], separator: str) -> list[list[str]]:
     check_extent(1, max(line.count(separator) for line in lines) + 1)
     # A quotation that is left open is most likely a stray mark.
-    return [split(x.replace('"', "") if x.count('"') % 2 else x, separator) for x in lines]
+    odd = [line.count('"') % 2 for line in lines]
+    rows = [split(x.replace('"', "") if x.count('"') % 2 else x, separator) for x in lines]
+    for index in range(1, len(lines)):
+        leads = (any(map(is_value, row[:1])) for row in rows[index - 1 : index + 1])
+        if odd[index - 1] and odd[index] and [*leads] == [True, False]:  # A cell of two lines.
+            rows[index - 1], rows[index], odd[index] = rows[index - 1] + rows[index][1:], [], 0
+    return rows
 
 
 def _body(lines: list[str]) -> list[str]:

@@ -4,7 +4,7 @@ import collections
 import re
 
 from jaxest._data.files import plates
-from jaxest._data.files.cells import is_missing, is_value
+from jaxest._data.files.cells import NUMBER, is_value
 from jaxest._data.files.names import hints_at_time, is_time, time_unit
 from jaxest._data.files.options import Options
 from jaxest._errors import InputError, caseless_match
@@ -47,6 +47,11 @@ def _filled(row: list[str]) -> int:
     return len({cell for cell in row if cell})
 
 
+def _has_a_reading(row: list[str]) -> bool:
+    """Whether it has a number, other than the 1 that stands for no unit."""
+    return any(NUMBER.fullmatch(cell) and cell != "1" for cell in row)
+
+
 def _cell(row: list[str], index: int) -> str:
     return row[index] if index < len(row) else ""
 
@@ -72,7 +77,7 @@ class Opening:
 
     def _is_units(self, row: list[str]) -> bool:
         found = [bool(_UNIT.fullmatch(cell)) for cell in row if cell]
-        return sum(found) >= 0.6 * len(found)
+        return sum(found) >= 0.6 * len(found) and not _has_a_reading(row)
 
     def _timed_header(self) -> int | None:
         """The first line that names a time above two of its values, with only units between.
@@ -85,8 +90,8 @@ class Opening:
                 continue
             below = [other for other in self.rows[index + 1 : index + 12] if any(other)]
             under = [_cell(other, places[0]) for other in below]
-            if below and is_missing(under[0], Options()) and sum(map(is_value, below[0])) > 1:
-                under[0] = "0"  # A row of values that lacks its time.
+            if below and _has_a_reading(below[0]) and len(below[0]) == len(row):
+                under[0] = "0"  # A row of values, whatever is wrong with its time.
             count = next((i for i, cell in enumerate(under) if is_value(cell)), len(under))
             solid = below[count : count + 2]
             if count > _MOST_UNIT_ROWS or len(solid) < 2 or not is_value(under[count + 1]):

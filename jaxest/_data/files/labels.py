@@ -63,7 +63,7 @@ def series_of(
             used[name] = labels
     if len(used) == 1:
         return names, [long[0]]
-    order = [name for name in rest.columns if name in used]
+    order = sorted(used, key=lambda n: ("measurement" not in n.lower(), n != long[0], n.casefold()))
     parts = pd.MultiIndex.from_arrays([used[name] for name in order])
     codes, distinct = pd.factorize(parts)
     joined = np.array([".".join(p for p in own if isinstance(p, str)) for own in distinct], object)
