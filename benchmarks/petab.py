@@ -74,7 +74,10 @@ def _rows(folder: Path) -> Iterator[Any]:
             for own in (ours, theirs)
         ]
         is_ahead = ours[0] < theirs[0] and ours[1] < theirs[1]
-        target = verdict("ahead", is_ahead) if name == "Boehm" else ""
+        first = verdict("the first sooner", ours[0] < theirs[0])
+        targets = {"Boehm": verdict("ahead", is_ahead), "Brannmark": first, "Liu": first}
+        targets["Bachmann"] = verdict("3 times as fast", 3 * ours[1] <= theirs[1])
+        target = targets.get(name, "")
         gap = float(np.abs(np.subtract(*scaled)).max())
         yield name, ours[0], theirs[0], 1e3 * ours[1], 1e3 * theirs[1], f"{gap:.0e}", target
 

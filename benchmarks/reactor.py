@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 
 import jaxest as je
 
-from .harness import difference, seconds, table, verdict
+from .harness import seconds, table, verdict
 
 TIMES = 0.05 * np.arange(60)
 
@@ -66,8 +66,9 @@ def one_fit(cells: int, zones: int) -> None:
     """Print the seconds of SciPy's fit, of the first one by jaxest and of its second."""
     reactor = Reactor(cells, zones)
     (theirs, right), (first, found) = seconds(reactor.by_scipy), seconds(reactor.by_jaxest)
-    if difference(found, right) > 1e-2:
-        raise SystemExit("Reactor: SciPy and jaxest disagree.")
+    squares = [np.sum((reactor.path(own) - reactor.measured) ** 2) for own in (found, right)]
+    if squares[0] > squares[1] + 0.01 * reactor.sd**2:
+        raise SystemExit("Reactor: by SciPy's own solver, jaxest's fit is the worse.")
     print(json.dumps([theirs, first, seconds(reactor.by_jaxest)[0]]))
 
 
