@@ -103,6 +103,14 @@ FORKS = {
         "The gradient in the paper's scheme", False, {"_propagate.propagate:queues": _always(False)}
     ),
     "Sparse Jacobians": Fork(_ULOOP, False, {"_linalg.jacobians:_MOST_DENSE": 10**9}),
+    "Packed equations": Fork(
+        "A simulation of 100 named states", True, {"_model.analysis.packing:packed": _same}
+    ),
+    "A large model as one kernel": Fork(
+        "A fit of the reactor",
+        True,
+        {"_compile.backends.xla_kernels:is_matrix_free": _always(False)},
+    ),
     "Kinks left to the error control": Fork(
         "A filter of a model with a kink", True, {"_model.system:without_kinks": _same}
     ),

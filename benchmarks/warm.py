@@ -21,6 +21,7 @@ from jaxest_problems import ccix, fermenter, uloop
 
 from . import cold
 from .models import linear_map, neural_chemostat, random_model
+from .reactor import Reactor
 
 Call = Callable[[], Any]
 """It returns a number, or that and the seconds that it has measured itself."""
@@ -151,6 +152,20 @@ def _network() -> Call:
     return lambda: je.fit(model, data).to_frame()["estimate"].sum()
 
 
+def _named_chain(n: int = 100) -> Call:
+    def drift(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+        c = [1.0, *(x[name] for name in x)]
+        return {name: p.k * (c[i] - c[i + 1]) - 0.1 * c[i + 1] ** 2 for i, name in enumerate(x)}
+
+    def observe(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+        return {"y": x[f"c{n - 1}"]}
+
+    given = {"initial": {f"c{i}": 0.5 for i in range(n)}, "params": {"k": 20.0}}
+    return lambda: je.simulate(je.Model(drift=drift, observe=observe, **given), range(10)).outputs[
+        "y"
+    ]
+
+
 def _linear_drift() -> Call:
     model, data = _linear(4, 2, 5000)
     model = model.replace(step=None, drift=linear_map)
@@ -193,6 +208,8 @@ FOR_FORKS: dict[str, Callable[[], Call]] = {
     "Fits of short runs of four lengths": lambda: _culture_fits(15, 30, 45, 60),
     "A model that is built anew for each call": _built_anew,
     "A filter of a model with a kink": _kink,
+    "A simulation of 100 named states": _named_chain,
+    "A fit of the reactor": lambda: Reactor(200, 1).by_jaxest,
     "A fit of a stiff network, with its summary": _network,
     "U-loop, smoothed, with its noise as arrays with zeros": lambda: _uloop(
         uloop.PAPER_SCHEME, 10, je.smooth, zeros=True

@@ -58,7 +58,7 @@ def _outputs(
     """The formulas and the sds of the observables, and their kind of errors."""
     outputs, sds = {}, {}
     for name, own in observables.items():
-        filled = {}
+        filled = {symbol("time"): TIME}
         for holder, values in own.placeholders.items():
             is_shared = sum(holder in other.placeholders for other in observables.values()) > 1
             filled[symbol(holder)] = inputs.varying(f"{name}." * is_shared + holder, values)

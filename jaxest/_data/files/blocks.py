@@ -104,7 +104,9 @@ def blocks_in(text: str, separator: str | None) -> list[Block]:
         row = _row(number, line, separator or "\t;|, ")
         if row and is_open and _goes_on(blocks[-1].rows[-1], row):
             blocks[-1].rows.append(row)
-            if len(blocks[-1].rows) == AMPLE and blocks[-1].length:
+            count = len(blocks[-1].rows)
+            if (count == AMPLE and blocks[-1].length) or count == 5 * AMPLE:
+                del lines[number + 1 :]
                 break
         elif row:
             blocks.append(Block([row], number))

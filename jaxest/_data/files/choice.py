@@ -47,7 +47,7 @@ class _File:
         for note in text.notes:
             remarks.note(note)
         if text.frame is not None:
-            grid = typed_grid(text.frame)
+            grid = typed_grid(text.frame, options)
         else:
             part = text.text.split("\n", first - 1)[-1]
             part = part if last is None else "\n".join(part.split("\n")[: last - first + 1]) + "\n"

@@ -44,9 +44,10 @@ def find(name: str, frame: pd.DataFrame, role: str) -> str:
 
 
 def _looks_like(test: Any, column: pd.Series) -> bool:
-    if column.dtype.kind != "O":
-        return column.dtype.kind in "Mm" and test is is_stamp
-    sample = column.head(1000).dropna().head(20)
+    if column.dtype.kind not in "OM":
+        return column.dtype.kind == "m" and test in (is_stamp, is_clock)
+    sample = column.head(1000).dropna()
+    sample = (sample.astype(str) if column.dtype.kind == "M" else sample).head(20)
     return bool(sum(bool(test(str(cell).strip())) for cell in sample) > len(sample) / 2)
 
 
@@ -94,11 +95,7 @@ def time_columns(
     rivals = [name for name in sure + possible if name not in stamped]
     if not sure:
         return [_without_a_name(frame, possible, groups, remarks)]
-    # A stamp that never changes is a fact about the run or the query, such as its start.
-    moving = [name for name in stamped if frame[name].head(20_000).nunique() > 1]
-    named = [name for name in moving if hints_at_time(name)]
-    chosen = [*named, *moving, sure[0]][0] if sure[0] in set(stamped) - set(moving) else sure[0]
-    column = frame[chosen].dropna()
+    column = frame[chosen := sure[0]].dropna()
     rival = next((n for n in rivals if n != chosen and _rises(frame[n], groups)), None)
     others = (n for n in names if n != chosen and hints_at_time(n) and n not in stamped)
     has_other = next(others, None)
@@ -109,6 +106,9 @@ def time_columns(
         )
     if rival and len(column) > 1 and column.head(1000).nunique() == 1:
         return [rival]  # The first is a fact about the run, such as its start.
+    if chosen in stamped and column.head(20_000).nunique() == 1:
+        moving = [name for name in stamped if frame[name].head(20_000).nunique() > 1]
+        chosen = [*filter(hints_at_time, moving), *moving, chosen][0]
     times = [name for name in names if name in stamped or name in rivals]
     _refuse_a_time_per_signal(frame, chosen, times, stamped)
     return [chosen]
@@ -176,7 +176,8 @@ def _joined(frame: pd.DataFrame, names: list[str], numbers: Numbers) -> pd.Serie
         shape = "{:04.0f}-{:02.0f}-{:02.0f} {:02.0f}:{:02.0f}:{:09.6f}"
         return pd.Series(list(map(shape.format, *parts[:6])), frame.index, object)
     for name in names[1:]:
-        later = frame[name]
+        if (later := frame[name]).dtype.kind == "m":
+            return pd.to_datetime(when) + later
         if not _looks_like(is_stamp, later) and (hours := numbers(name, later)) is not None:
             seconds = np.round(3600 * np.nan_to_num(hours, nan=-1)).astype(int).tolist()
             clock = [f"{s // 3600}:{s // 60 % 60:02}:{s % 60:02}" for s in seconds]
@@ -193,7 +194,7 @@ def read_times(
     if when.dtype.kind in "Mm":
         return Times(*typed(when, options)[:2])
     if form is not None and "%" in form:
-        return Times(*formatted(when, options)[:2])
+        return Times(*formatted(when if when.dtype.kind == "O" else when.astype(str), options)[:2])
     if form is None and _looks_like(is_stamp, when):
         stamps = parse_stamps(when, options)
         for note in stamps.notes:

@@ -158,12 +158,13 @@ def read_grid(
     return Grid(frame, decimal, shown, top + header if header >= 0 else 0, numbered, timed)
 
 
-def typed_grid(frame: pd.DataFrame) -> Grid:
+def typed_grid(frame: pd.DataFrame, options: Options) -> Grid:
     """That of a source whose columns have types. Its rows count as lines from 2."""
     if not len(frame):
         raise NoRowsError("it is empty: there is no row of values.")
     frame = frame.set_axis(pd.RangeIndex(2, 2 + len(frame)))
-    return Grid(frame, cells.Decimal(".", False, "\t"), "\t", 1, set())
+    decimal = cells.Decimal(options.decimal, options.decimal is not None, "\t")
+    return Grid(frame, decimal, "\t", 1, set())
 
 
 def _tidy_name(name: str) -> str:
