@@ -161,9 +161,13 @@ def _named_chain(n: int = 100) -> Call:
         return {"y": x[f"c{n - 1}"]}
 
     given = {"initial": {f"c{i}": 0.5 for i in range(n)}, "params": {"k": 20.0}}
-    return lambda: je.simulate(je.Model(drift=drift, observe=observe, **given), range(10)).outputs[
-        "y"
-    ]
+    build = functools.partial(je.Model, drift=drift, observe=observe, **given)
+    return lambda: je.simulate(build(), np.arange(10)).outputs["y"][-1]
+
+
+def _reactor() -> Call:
+    reactor = Reactor(200, 1)
+    return lambda: reactor.by_jaxest()[1]
 
 
 def _linear_drift() -> Call:
@@ -209,7 +213,7 @@ FOR_FORKS: dict[str, Callable[[], Call]] = {
     "A model that is built anew for each call": _built_anew,
     "A filter of a model with a kink": _kink,
     "A simulation of 100 named states": _named_chain,
-    "A fit of the reactor": lambda: Reactor(200, 1).by_jaxest,
+    "A fit of the reactor": _reactor,
     "A fit of a stiff network, with its summary": _network,
     "U-loop, smoothed, with its noise as arrays with zeros": lambda: _uloop(
         uloop.PAPER_SCHEME, 10, je.smooth, zeros=True

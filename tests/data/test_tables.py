@@ -146,3 +146,10 @@ def test_parquet_keeps_its_types_and_its_index(tmp_path):
     stamps = pd.date_range("2024-03-31 01:00", periods=4, freq="h", tz="Europe/Berlin")
     pd.DataFrame({"y": values}, stamps).to_parquet(path)
     assert_array_equal(je.read(path).time, range(4))
+
+
+@pytest.mark.parametrize("clock", [["23:00", "00:30"], pd.to_timedelta([23, 0.5], unit="h")])
+def test_parquets_date_joins_its_time_of_day(tmp_path, clock):
+    days = pd.to_datetime(["2024-01-01", "2024-01-02"])
+    pd.DataFrame({"Date": days, "Time": clock, "y": 1.0}).to_parquet(tmp_path / "a.parquet")
+    assert_array_equal(je.read(tmp_path / "a.parquet").time, [0, 1.5])
