@@ -107,7 +107,8 @@ def read(path: Path | None) -> tuple[bytes, dict[str, Any]] | None:
     return zlib.decompress(code), json.loads(notes)
 
 
-_rooms: dict[Path, float] = {}
+_rooms: dict[tuple[Path, float], float] = {}
+"""By folder and limit, how much this process may write before it looks again."""
 
 
 def write(path: Path | None, code: bytes, notes: dict[str, Any]) -> None:
@@ -121,9 +122,9 @@ def write(path: Path | None, code: bytes, notes: dict[str, Any]) -> None:
             draft.write_bytes(_checksum(path, contents) + contents)
             os.replace(draft, path)
             # Listing the folder is slow, so it waits until the room that was left may be gone.
-            if (room := _rooms.get(path.parent, 0) - len(contents)) < 0:
+            if (room := _rooms.get(key := (path.parent, _most_bytes()), 0) - len(contents)) < 0:
                 room = min(_evict(path.parent), _most_bytes() / 20)
-            _rooms[path.parent] = room
+            _rooms[key] = room
     with contextlib.suppress(OSError):
         draft.unlink()
 
