@@ -18,6 +18,7 @@ __all__ = [
     "RPE",
     "UKF",
     "AdaptiveNoise",
+    "Autocorrelated",
     "Covariance",
     "Data",
     "EnKF",

@@ -35,7 +35,7 @@ from jaxest._loss.objectives.error_models import Logarithmic, Relative
 from jaxest._loss.objectives.least_squares import EquationError, LeastSquares
 from jaxest._loss.objectives.likelihood import Likelihood
 from jaxest._loss.objectives.objective import Objective
-from jaxest._model.declarations import Covariance, LogNormal, Normal, Param
+from jaxest._model.declarations import Autocorrelated, Covariance, LogNormal, Normal, Param
 from jaxest._model.model import Model
 from jaxest._model.tracking import track
 from jaxest._optimise.optimisers.em import EM

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import signal
@@ -176,8 +177,12 @@ def test_follow_takes_only_whole_new_lines_and_resumes(jaxest, tmp_path):
     assert_allclose(
         pd.read_csv("o/follow.csv")[["time", "level"]], [[0, 1 / 2], [1, 1], [4, 63 / 4], [4, 14]]
     )
-    file.write_text("t,y\n0,5\n")
-    assert "no longer those that were filtered" in jaxest(command)[2]
+    assert list(pd.read_csv("o/follow.csv")["revised"]) == [0, 0, 0, 1]
+    file.write_text("t,y\n0,5\n1,2\n4,50\n3,7\n1,100\n5,0\n")
+    complaint = jaxest(command)[2]
+    assert "run.csv has changed at time 0, which is beyond the window" in complaint
+    assert "Filtered again from time 4" in complaint
+    assert_allclose(pd.read_csv("o/follow.csv")["level"].iloc[-1], 60 / 6)
 
 
 def test_follow_sees_a_file_grow_while_it_runs(jaxest, tmp_path, monkeypatch):
@@ -245,7 +250,8 @@ def test_follow_outlasts_a_rotation_and_reads_only_what_is_new(jaxest, tmp_path,
     ]
 
     def counted(*args, **options):
-        sizes.append(len(frame := read_csv(*args, **options)))
+        frame = read_csv(*args, **options)
+        sizes.extend([] if "health" in frame else [len(frame)])
         return frame
 
     monkeypatch.setattr("jaxest._cli.follow.time.sleep", lambda _: changes.pop(0)())
@@ -278,3 +284,105 @@ def test_follow_takes_rows_of_one_stamp_as_filter_does(jaxest, tmp_path):
     assert jaxest(line)[0] == jaxest("filter model.py run.csv lab.csv --out whole")[0] == 0
     for path in "o/follow.csv", "whole/states.csv":
         assert pd.read_csv(path)["level"].iloc[-1] == pytest.approx(8 + (2 + 1) / 3)
+
+
+def last_line(path="o/follow.csv"):
+    return pd.read_csv(path).iloc[-1]
+
+
+def test_follow_records_a_retuning_and_shows_an_alarm_as_text(jaxest, tmp_path):
+    (tmp_path / "model.py").write_text(model := MODEL.replace('"y"', '"<b>y"'))
+    (tmp_path / "run.csv").write_text(rows := "t,<b>y\n2025-03-01 08:00,1\n2025-03-01 09:00,2\n")
+    jaxest(f"filter model.py run.csv {FOLLOW}")
+    (tmp_path / "model.py").write_text(model.replace('y": 1.0', 'y": 2.0'))
+    (tmp_path / "run.csv").write_text(rows + "2025-03-01 10:30,40\n")
+    assert (
+        "Alarm at time 2.5 (2025-03-01 10:30:00)" in jaxest(f"filter model.py run.csv {FOLLOW}")[2]
+    )
+    line, page = last_line(), (tmp_path / "o/follow.html").read_text()
+    assert line["note"] == "Retuned 'measurement_noise.<b>y' from 1 to 2."
+    assert (line["clock"], "is in doubt" in line["health"]) == ("2025-03-01 10:30:00", True)
+    expected = [1 + 39 / 13, (4 / 13) ** 0.5, 39, 39**2 / (4 + 1 / 3)]
+    assert_allclose(list(line[["<b>y", "<b>y.sd", "<b>y.innovation", "nis"]]), expected)
+    assert [part in page for part in ("is in doubt", "<img", "<b>")] == [True, True, False]
+
+
+def test_a_campaign_is_fitted_and_a_new_run_followed(jaxest, tmp_path):
+    model = MODEL.replace(
+        "x.level},\n    initial",
+        'p.gain * x.level, "z": x.level}, params={"gain": je.Param(1.0)},\n    initial',
+    )
+    (tmp_path / "model.py").write_text(model.replace("je.Normal(je.Param(0.0), 1.0)", "0.0"))
+    for name, value in ("runs/A", 3), ("runs/B", 6), ("C", 0):
+        (tmp_path / name).mkdir(parents=True)
+        (tmp_path / name / "gas.dat").write_text(f"t;Value\n0;{value},0\n1;{value},0\n")
+    (tmp_path / "sheet.csv").write_text("run,initial.level\nA,1\nB,2\nC,5\n")
+    (tmp_path / "read.toml").write_text('["*.dat"]\nrename = {Value = "y"}\n')
+    options = "--metadata sheet.csv --options read.toml"
+    assert "in 2 runs" in jaxest(f"fit model.py runs {options} --out fitted")[1]
+    assert jaxest(f"filter model.py C {options} --estimates fitted {FOLLOW}")[0] == 0
+    assert jaxest(f"filter model.py C {options} --estimates fitted --out whole")[0] == 0
+    assert_allclose([*last_line()[["y", "z"]], last_line("whole/states.csv")["level"]], [15, 5, 5])
+
+
+WANDERING = MODEL.replace(
+    "x.level},\n    observe", "0.9 * x.level + u.q}, dt=1, inputs='q', delay={'q': 2},\n    observe"
+)
+WANDERING = WANDERING.replace(
+    "measurement_noise", "process_noise={'level': 0.3}, measurement_noise"
+)
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 40))]
+)
+def test_follow_ends_as_filter_does_whatever_happened(seed, jaxest, tmp_path, monkeypatch):
+    """Rows come late, are changed and deleted, and the process is killed."""
+    random, (plant, lab) = np.random.default_rng(seed), ({0: 1.0}, {})
+    (tmp_path / "model.py").write_text(WANDERING)
+    (tmp_path / "run").mkdir()
+    rounds, save = iter(range(60)), je.Online.save
+
+    def write():
+        for name, column, rows in ("plant", "q", plant), ("lab", "y", lab):
+            lines = "".join(f"{time},{value}\n" for time, value in rows.items())
+            (tmp_path / f"run/{name}.csv").write_text(f"t,{column}\n{lines}")
+
+    def change(_=None):
+        if next(rounds, None) is None:
+            return os.kill(os.getpid(), signal.SIGINT)
+        now = max(plant)
+        recent = [time for time in lab if time > now - 5]
+        if (kind := random.integers(6)) < 2:
+            plant.update({now + k: random.normal() for k in range(1, 1 + random.integers(1, 30))})
+        elif kind == 2:
+            plant[max(now - random.integers(5), 0)] = random.normal()
+        elif kind == 3 and recent and len(lab) > 2:
+            del lab[random.choice(recent)]
+        if kind > 0:
+            lab[max(max(plant) - random.integers(5), 0)] = random.normal()
+        write()
+
+    class Killed(BaseException):
+        pass
+
+    def perhaps(online, path):
+        if random.uniform() < 0.1:
+            monkeypatch.setattr(je.Online, "save", lambda *_: None)
+            raise Killed
+        save(online, path)
+
+    write()
+    monkeypatch.setattr("jaxest._cli.follow.time.sleep", change)
+    monkeypatch.setattr("jaxest._cli.follow._BETWEEN_SAVES", 0.003)
+    monkeypatch.setattr("jaxest._cli.follow._Follower.show", lambda *_, **__: None)
+    monkeypatch.setattr("jaxest._cli.ledger._REMEMBERED", 5)
+    while True:
+        monkeypatch.setattr(je.Online, "save", perhaps)
+        with contextlib.suppress(Killed):
+            assert jaxest("filter model.py run --follow --window 40 --out o")[0] == 0
+            break
+    assert jaxest("filter model.py run --out whole")[0] == 0
+    log, names = pd.read_csv("o/follow.csv"), ["time", "level", "level.sd"]
+    assert_allclose(list(last_line()[names]), list(last_line("whole/states.csv")[names]), rtol=1e-9)
+    assert list(log["time"][log["revised"] == 0]) == sorted(plant)

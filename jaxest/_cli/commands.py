@@ -126,7 +126,9 @@ def fit(
     ] = None,
     starts: Annotated[int, typer.Option(help="How many starts to search from.")] = 1,
     max_steps: Annotated[int, typer.Option(help="The most optimiser steps per start.")] = 1000,
-    runs: Annotated[bool, typer.Option("--runs", help="Each file is a run of its own.")] = False,
+    runs: Annotated[
+        bool, typer.Option("--runs", help="Each file is a run, as each folder is.")
+    ] = False,
     by: Annotated[str | None, typer.Option(help="The column that names the runs.")] = None,
 ) -> None:
     """Estimate the model's Params. The exit status is 3 if the fit does not converge."""
@@ -143,9 +145,9 @@ def fit(
         warnings.filterwarnings("ignore", "Not converged|Interrupted")  # The table says so.
         warnings.simplefilter("error", Disagreement)
         try:
-            runs |= (
-                job.model._structure.is_curve and len(job.files) > 1
-            )  # No time to merge them by.
+            # A curve has no time to merge files by.
+            runs |= job.model._structure.is_curve and len(job.files) > 1
+            runs |= job.metadata is not None or any(source.is_dir() for source in job.files)
             if job.is_petab:
                 data = job.names["runs"]
             else:

@@ -1,40 +1,45 @@
 """`jaxest filter --follow`: a filter on files that are still being written."""
 
 import contextlib
-import csv
 import json
-import os
+import math
 import signal
 import sys
 import time
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 import jaxest as je
-from jaxest._cli.feeds import Feeds, FileRow
+from jaxest._cli.feeds import Feeds
 from jaxest._cli.job import Job, protect
+from jaxest._cli.ledger import FileRow
+from jaxest._cli.log import Log, clock_of
+from jaxest._data.files.options import HOURS
 from jaxest._errors import caseless_match, listing, printable
-from jaxest._report import csv_cell
+from jaxest._propagate.matching import with_constants
 
-_PAUSE, _BETWEEN_SAVES = 0.5, 1.0
+_PAUSE, _BETWEEN_SAVES, _BETWEEN_PAGES = 0.5, 1.0, 2.0
+_EVENTS = 20
 
 
 def follow(job: Job, window: float | None, idle: float | None) -> None:
     """Filter each new row, append its estimate to a file, and save the filter, until stopped."""
     follower, last_news = _Follower(job, window), time.monotonic()
     with _stop_requests() as stops:
-        while not stops:
-            if follower.catch_up(stops):
-                last_news = time.monotonic()
-            elif idle is not None and time.monotonic() - last_news >= idle:
-                break
-            else:
-                time.sleep(_PAUSE)
-        if not stops:
-            follower.catch_up(stops, is_last=True)
-    print(f"{follower.online!r}\n\nEstimates: {printable(str(follower.log))}")
+        try:
+            while not stops:
+                if follower.catch_up(stops):
+                    last_news = time.monotonic()
+                elif idle is not None and time.monotonic() - last_news >= idle:
+                    break
+                else:
+                    time.sleep(_PAUSE)
+                follower.show(quiet=time.monotonic() - last_news)
+            if not stops:
+                follower.catch_up(stops, is_last=True)
+        finally:
+            follower.show(has_stopped=True)
+    print(f"{follower.online!r}\n\nEstimates: {printable(str(follower.log.path))}")
 
 
 @contextlib.contextmanager
@@ -52,109 +57,221 @@ def _stop_requests() -> Iterator[list[int]]:
 
 class _Follower:
     def __init__(self, job: Job, window: float | None) -> None:
-        if job.interpolate:
+        if job.reading["interpolate"]:
             raise je.InputError("--interpolate needs later rows, so it cannot go with --follow.")
-        if job.censored == "limit":
+        patterns = filter(None, (job.reading["files"] or {}).values())
+        if any(own.get("censored") == "limit" for own in (job.reading, *patterns)):
             raise je.InputError("--follow takes no limits; give --censored another value.")
-        self.job, self.log, self.saved = job, job.folder / "follow.csv", job.folder / "online.json"
-        protect([job.path, *job.files], [self.log, self.saved])
+        self.job, log, self.saved = job, job.folder / "follow.csv", job.folder / "online.json"
+        protect([job.path, *job.files], [log, self.saved])
+        t0 = job.settings["t0"]
+        self._t0 = 0.0 if t0 is None and job.settings["start"] is not None else t0
+        self.online = self._resumed(window, log.exists() and len(log.read_bytes().splitlines()) > 1)
+        # Saved with the filter, in one step: what has been read, and how much has been written.
+        self.progress: dict[str, Any] = self.online._extra
+        self._check_options()
+        if not self.saved.exists() and (lost := [f for f in job.files if not f.exists()]):
+            raise je.InputError(f"Cannot read {lost[0]}: there is no such file.")
+        self.log, self.feeds = (
+            Log(log, self.online, self.progress),
+            Feeds(job, self.progress, self._warn),
+        )
+        self._notes: list[str] = self.progress.setdefault("notes", [])
+        self._events: list[Any] = self.progress.setdefault("events", [])
+        self._shown, self._drawn, self._page_due = "", 0, time.monotonic() + _BETWEEN_PAGES
+        if self.online._rows:
+            self.progress.setdefault("latest", self.online.time)
+        if self.online._retuned:
+            self._note(f"Retuned {', '.join(self.online._retuned)}.")
         if self.saved.exists():
-            self.online = je.Online.load(self.saved, job.model, method=job.method)
-            if self.online._extra is None or window not in (None, self.online._window):
+            self.log.repair()
+            self.online.save(self.saved)
+
+    def _resumed(self, window: float | None, has_lines: bool) -> je.Online:
+        model, method = with_constants(self.job.model, self.job.constants), self.job.method
+        if self.saved.exists():
+            online = je.Online.load(self.saved, model, method=method, retune=True)
+            if online._extra is None or window not in (None, online._window):
                 raise je.InputError(
                     f"{self.saved} comes from another kind of run, or window; choose another --out."
                 )
-        elif self.log.exists() and len(self.log.read_bytes().splitlines()) > 1:
+            return online
+        if has_lines:
             raise je.InputError(
-                f"{self.log} has no saved filter beside it; move it, or choose another --out."
+                f"{self.saved.with_name('follow.csv')} has no saved filter beside it; move it, or "
+                "choose another --out."
             )
-        else:
-            t0 = 0.0 if job.t0 is None and job.start is not None else job.t0
-            self.online = je.Online(job.model, method=job.method, window=window or 0.0, t0=t0)
-            self.online._extra = {"origin": None, "files": {}, "log_bytes": 0}
-        # Saved with the filter, in one step: what has been read, and how much has been written.
-        self.progress: dict[str, Any] = self.online._extra
-        reading = json.loads(json.dumps(job.reading))
+        online = je.Online(model, method=method, window=window or 0.0, t0=self._t0)
+        online._extra = {"origin": None, "log_bytes": 0}
+        return online
+
+    def _check_options(self) -> None:
+        inputs = {n: str(v) for n, v in self._constant_inputs().items()}
+        reading = json.loads(json.dumps(self.job.settings | {"metadata": inputs}, default=str))
         known = self.progress.setdefault("reading", reading)
         if changed := [f"--{name}" for name, value in known.items() if reading[name] != value]:
+            flags = ["--options" if name == "--files" else name for name in changed]
             raise je.InputError(
-                f"The options {listing(changed)} differ from those with which {self.saved} was "
+                f"The options {listing(flags)} differ from those with which {self.saved} was "
                 "made; use those, or choose another --out."
             )
-        if not self.saved.exists() and (lost := [f for f in job.files if not f.exists()]):
-            raise je.InputError(f"Cannot read {lost[0]}: there is no such file.")
-        self.feeds = Feeds(job, self.progress)
+
+    def _constant_inputs(self) -> dict[str, float]:
+        found = (
+            (caseless_match(n, self.job.model.input_names), v)
+            for n, v in self.job.constants.items()
+        )
+        return {name: value for name, value in found if name and not math.isnan(value)}
+
+    def _clock(self) -> str:
+        if not self.online._rows:
+            return ""
+        return clock_of(
+            self.online.time, self.progress["origin"], self.feeds.kind, self.job.reading["unit"]
+        )
+
+    def _warn(self, sentence: str, opening: str = "Warning: ") -> None:
+        """On the terminal, and among the events of the page."""
+        print(printable(f"{opening}{sentence}"), file=sys.stderr, flush=True)
+        self._events[:] = [
+            *self._events[1 - _EVENTS :],
+            [self.online.time, self._clock(), sentence],
+        ]
+
+    def _note(self, sentence: str) -> None:
+        """In the next line of the log too."""
+        self._warn(sentence, "")
+        self._notes.append(sentence)
 
     def catch_up(self, stops: list[int], is_last: bool = False) -> bool:
         """Whether there was anything new."""
-        has_news = self.feeds.poll()
-        if not len(self.feeds) or (not is_last and self._awaits_inputs()):
+        if (has_news := self.feeds.poll()) or is_last:
+            while found := self.feeds.corrections(self.online._reach):
+                since = min(found)
+                self._note(f"Filtered again from time {since:g}, where {found[since]} has changed.")
+                self.online._rewind(since, self._t0)
+                self.feeds.withdraw(since)
+        if not self._can_go_on(is_last) and not (self.online._rows and (has_news or self._notes)):
             return has_news
-        self.job.folder.mkdir(parents=True, exist_ok=True)
         if not self.saved.exists():  # So that no estimate is ever without a filter.
+            self.job.folder.mkdir(parents=True, exist_ok=True)
+            self.log.repair()
             self.online.save(self.saved)
-        with open(self.log, "a+", encoding="utf-8", newline="") as file:
-            file.truncate(min(self.progress["log_bytes"], file.tell()))  # Written, but never saved.
-            writer, due = csv.writer(file, lineterminator="\n"), time.monotonic() + _BETWEEN_SAVES
-            if not file.seek(0, os.SEEK_END):
-                writer.writerow(map(csv_cell, self._estimate()))
-            try:
-                while len(self.feeds) and not stops and (is_last or not self._awaits_inputs()):
-                    if self._take(rows := self.feeds.next_rows()):
-                        writer.writerow(self._estimate().values())
-                    self.feeds.take(rows)
-                    if time.monotonic() > due:
-                        self._save(file)
-                        due = time.monotonic() + _BETWEEN_SAVES
-            finally:
-                self._save(file)
-        shown = list(self._estimate().items())[:9]
-        print(printable(", ".join(f"{name} {value:.6g}" for name, value in shown)), flush=True)
+        due = time.monotonic() + _BETWEEN_SAVES
+        try:
+            while not stops and self._can_go_on(is_last):
+                self._take(self.feeds.next_rows())
+                if time.monotonic() > due:
+                    self._save()
+                    due = time.monotonic() + _BETWEEN_SAVES
+            if self._notes and self.online._rows:
+                self._write()
+        finally:
+            self._save()
+        if self.online._rows:
+            self._print()
         return True
 
-    def _save(self, log: Any) -> None:
-        log.flush()
-        os.fsync(log.fileno())
-        self.progress["log_bytes"] = log.tell()
+    def _print(self) -> None:
+        outputs, model = self.online.outputs, self.job.model
+        shown = {name: outputs[name] for name in model.output_names}
+        shown |= {name: self.online.mean[name] for name in model.state_names if name not in shown}
+        parts = [f"{name} {value:.6g}" for name, value in list(shown.items())[:8]]
+        print(
+            printable(
+                ", ".join(filter(None, [f"time {self.online.time:.6g}", self._clock(), *parts]))
+            ),
+            flush=True,
+        )
+
+    def _save(self) -> None:
+        self.log.flush()
+        self.feeds.forget(self.online._reach)
         self.online.save(self.saved)
+
+    def _write(self) -> None:
+        now, health = self.online.time, self.online.health
+        latest = self.progress.get("latest", -math.inf)
+        self.log.add(self.online, health, self._clock(), now <= latest, " ".join(self._notes))
+        self._notes.clear()
+        if now >= latest or not len(self.feeds):
+            # A time that lay far ahead was mistyped, and has been corrected.
+            self.progress["latest"] = (
+                now if now < latest - self.online._window else max(now, latest)
+            )
+            if (said := "" if health.ok else health.message) != self.progress.get("health", ""):
+                when = f"at time {now:g}" + f" ({self._clock()})" * (self.feeds.kind != "number")
+                self._warn(health.message, f"{'Alarm' if said else 'Cleared'} {when}: ")
+                self.progress["health"] = said
 
     def _values(self, rows: list[FileRow]) -> dict[str, float]:
         values: dict[str, float] = {}
-        if np.isnan(self.online.time):
+        if not self.online._rows:
             labels = self.online._stepper.columns.labels
             before = self.job.reading["before"].items()
             values = {own: value for name, value in before if (own := caseless_match(name, labels))}
-        return values | {name: value for row in rows for name, value in row.values.items()}
+            values |= self._constant_inputs()
+        return values | {
+            name: value for row in rows for name, value in self.feeds.news_in(row).items()
+        }
 
-    def _awaits_inputs(self) -> bool:
-        """Whether the first row lacks an input that a line not yet written may give."""
-        if not np.isnan(self.online.time):
-            return False
+    def _can_go_on(self, is_last: bool) -> bool:
+        """Not while the first row lacks an input that a line not yet written may give."""
+        if not len(self.feeds) or self.online._rows or is_last:
+            return bool(len(self.feeds))
         rows = self.feeds.next_rows()
         if self._is_early(rows) or self._values(rows).keys() >= set(self.job.model.input_names):
-            return False
-        return len(rows) == len(self.feeds) or not self.feeds.is_complete
+            return True
+        return len(rows) < len(self.feeds) and self.feeds.is_complete
 
     def _is_early(self, rows: list[FileRow]) -> bool:
-        return self.job.start is not None and rows[0].time < 0
+        return self.job.settings["start"] is not None and rows[0].time < 0
 
-    def _take(self, rows: list[FileRow]) -> bool:
-        if self._is_early(rows):
-            return False
+    def _take(self, rows: list[FileRow]) -> None:
+        (first, *_), values, latest = rows, self._values(rows), self.online.time
+        is_in_reach, is_new = first.time >= max(self.online._reach, self.feeds.floor), False
         try:
-            self.online._take(rows[0].time, self._values(rows), rows[0].repeat)
+            if not self._is_early(rows) and (values or not first.time <= latest):
+                if not is_in_reach:
+                    self.online._check_time(first.time)
+                    raise je.InputError(
+                        f"The rows around the time {first.time:g} are no longer kept."
+                    )
+                self.online._take(first.time, values, first.repeat)
+                is_new = True
         except je.InputError as error:
-            if not rows[0].time < self.online.time:
+            if not first.time <= latest:
                 raise
-            print(printable(f"Skipped {self.feeds.place_of(rows[0])}: {error}"), file=sys.stderr)
-            return False
-        return True
+            self._warn(f"Skipped {self.feeds.place_of(first)}: {error}", "")
+        self.feeds.take(rows, is_in_reach)
+        if is_new:
+            self._notes += [f"A late row of time {first.time:g}."] * (first.time < latest)
+            self._write()
 
-    def _estimate(self) -> dict[str, float]:
-        online = self.online
-        means, sds = online.mean, getattr(online, "std", None)
-        estimate = {"time": online.time}
-        for name in self.job.model.state_names:
-            estimate[name] = float(means[name])
-            estimate |= {} if sds is None else {f"{name}.sd": float(sds[name])}
-        return estimate
+    def show(self, quiet: float = 0.0, has_stopped: bool = False) -> None:
+        """Write the page, for at most a fifth of the time. `quiet` is in seconds without news."""
+        began = time.monotonic()
+        if (
+            not self.online._rows
+            or not self.log.path.exists()
+            or (began < self._page_due and not has_stopped)
+        ):
+            return
+        health, unit = (
+            self.online.health,
+            "" if self.feeds.kind == "number" else self.job.reading["unit"],
+        )
+        state = f"At time {self.online.time:g}" + f" ({self._clock()})" * bool(unit)
+        state += f": {health.message}" if health.ok else f", alarm: {health.message}"
+        patience = self.online._stepper.watch(self.online._state).patience().min()
+        if unit and quiet > patience * HOURS[unit] * 3600:
+            state = f"Every sensor is silent, as the files have stopped growing. {state}"
+            if state != self._shown:
+                self._warn("Every sensor is silent, as the files have stopped growing.")
+        state += " The filter has stopped." * has_stopped
+        if state != self._shown or self._drawn != self.progress["log_bytes"]:
+            from jaxest._cli.live_page import write_page
+
+            write_page(self.log, self.online, unit, state, self._events)
+            self._shown, self._drawn = state, self.progress["log_bytes"]
+            self._page_due = (now := time.monotonic()) + max(_BETWEEN_PAGES, 4 * (now - began))

@@ -6,6 +6,7 @@ import inspect
 import os
 import runpy
 import sys
+import tomllib
 import traceback
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxest as je
-from jaxest._errors import InputError, NumericalError, printable
+from jaxest._errors import InputError, NumericalError, check_type, printable, suggestion
 
 Out = Annotated[
     Path | None, typer.Option(help="The folder for the results.  [default: results/NAME]")
@@ -39,9 +40,18 @@ class Job:
         ),
     ]
     files: Annotated[
-        list[Path], typer.Argument(metavar="DATA...", help="Files, merged by time.")
+        list[Path], typer.Argument(metavar="DATA...", help="Files or folders, merged by time.")
     ] = ()  # type: ignore[assignment]
     out: Out = None
+    estimates: Annotated[
+        Path | None, _text("The results of jaxest fit, whose estimates the model takes.")
+    ] = None
+    metadata: Annotated[
+        Path | None, _text("A sheet with a row per run: its start, constants and initial values.")
+    ] = None
+    options: Annotated[
+        Path | None, _text("A TOML file of the options below, also by pattern of file names.")
+    ] = None
     time: Annotated[
         list[str] | None, _text("The time column; repeat it if the files name it differently.")
     ] = None
@@ -78,48 +88,96 @@ class Job:
         if not self.files and not self.is_petab:
             raise typer.BadParameter("at least one data file is needed.", param_hint="DATA...")
         self.folder = check_folder(self.out, f"{self.path.stem}-{self.verb}")
+        if any(
+            source.is_dir() and source.resolve() == self.folder.resolve() for source in self.files
+        ):
+            raise InputError(
+                f"The results would be read as data of {self.folder}; choose another --out."
+            )
         if self.path.suffix != ".py" and (scripts := [f for f in self.files if f.suffix == ".py"]):
             raise InputError(f"The model comes first: jaxest {self.verb} {scripts[0]} {self.path}")
         self.names = self._problem() if self.is_petab else _execute(self.path)
         if not isinstance(self.names.get("model"), je.Model):
             raise InputError(f"{self.path} must define `model`, a jaxest.Model.")
         self.model: je.Model = self.names["model"]
+        if self.estimates is not None:
+            from jaxest._cli.estimates import with_estimates
+
+            self.model = with_estimates(self.model, self.estimates)
         self.method = self.names.get("method")
         self.integrator = getattr(self.method, "integrator", None)
 
     def _problem(self) -> dict[str, Any]:
         if self.verb != "fit":
             raise InputError("Only jaxest fit takes a PEtab problem; see jaxest.petab.read.")
-        given = (f for f in dataclasses.fields(self)[4:] if getattr(self, f.name) != f.default)
+        given = (f for f in dataclasses.fields(self)[5:] if getattr(self, f.name) != f.default)
         if self.files or any(given):
             raise InputError(
                 "A PEtab problem names its own data, so it takes no files or options for them."
             )
         return vars(je.petab.read(self.path))
 
-    @property
+    @functools.cached_property
     def reading(self) -> dict[str, Any]:
-        """The options for `read`."""
-        options = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[4:]}
+        """The options for `read`. Those of the command line go before those of a file."""
+        fields = dataclasses.fields(self)[7:]
+        options = {field.name: getattr(self, field.name) for field in fields}
         for name, convert in ("rename", str), ("scale", float), ("before", float):
             options[name] = _pairs(name, options[name] or (), convert)
+        options["files"] = None
+        defaults = {field.name: field.default for field in fields}
+        for name, value in ({} if self.options is None else _toml(self.options)).items():
+            if name not in defaults and (isinstance(value, dict) or value is False):
+                options["files"] = (options["files"] or {}) | {name: value or None}
+            elif name not in defaults:
+                raise InputError(
+                    f"{self.options} has no option {name!r}; {suggestion(name, defaults)}"
+                )
+            elif isinstance(options[name], dict):
+                check_type(f"{name} in {self.options}", value, dict, "a table by name")
+                options[name] = value | options[name]
+            elif options[name] == defaults[name]:
+                options[name] = value
         from jaxest._model.curves import variables_of
 
         structure = self.model._structure
-        if structure.is_curve and "time" not in variables_of(structure) and not self.time:
-            options["period"] = self.period or 1  # The rows need no time, and no order.
-        return options | {"interpolate": self.interpolate or False}
+        if structure.is_curve and "time" not in variables_of(structure) and not options["time"]:
+            options["period"] = options["period"] or 1  # The rows need no time, and no order.
+        return options | {"interpolate": options["interpolate"] or False}
+
+    @functools.cached_property
+    def _row(self) -> tuple[dict[str, Any], dict[str, float]]:
+        """What the sheet says of the one run that the files make up."""
+        if self.metadata is None:
+            return {}, {}
+        from jaxest._data.files.folders import names_of
+        from jaxest._data.files.sheet import read_sheet
+
+        (name,) = names_of([self.files])
+        return read_sheet(self.metadata, [name])[name]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options for `read`, with that run's start."""
+        return self.reading | self._row[0]
+
+    @property
+    def constants(self) -> dict[str, float]:
+        return self._row[1]
 
     @functools.cached_property
     def data(self) -> "je.Data":
-        return je.read(self.files, **self.reading)
+        return next(
+            iter(je.read_runs([self.files], metadata=self.metadata, **self.reading).values())
+        )
 
     def runs(self, by: str | None) -> "dict[str, je.Data]":
-        return je.read_runs(self.files, by, **self.reading)
+        return je.read_runs(self.files, by, metadata=self.metadata, **self.reading)
 
     def publish(self, sections: Mapping[str, Any], runs: "Sequence[je.Data]" = ()) -> None:
         sources = [self.path, *self.files]
-        heading = f"jaxest {self.verb} {' '.join(source.name for source in sources)}"
+        heading = f"jaxest {self.verb} {' '.join(source.resolve().name for source in sources)}"
+        sources += filter(None, [self.metadata, self.options])
         notes = dict.fromkeys(note for data in runs or [self.data] for note in data.notes)
         publish(heading, {"Data": " ".join(notes), **sections}, self.folder, sources)
 
@@ -155,6 +213,15 @@ def _pairs(option: str, given: Sequence[str], convert: Callable[[str], Any]) -> 
             form = "OLD=NEW" if convert is str else "NAME=NUMBER"
             raise InputError(f"--{option} takes {form}, not {pair!r}.") from None
     return pairs
+
+
+def _toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text("utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not TOML: {error}.") from None
 
 
 def _execute(path: Path) -> dict[str, Any]:

@@ -79,14 +79,16 @@ class Data(CensoredColumns, Displayable):
             if isinstance(leaf, np.ndarray):
                 leaf.flags.writeable = False
         static = layout, _interpolated(interpolate, layout), False
-        self._set(static, (*leaves, None, censoring, None))
+        self._set(static, (*leaves, None, censoring, None, {}))
 
     def _set(self, static: tuple[Layout, tuple[str, ...], bool], leaves: Any) -> None:
         # Names that came from a file match whatever their letter case.
         self._layout, self._interpolated, self._caseless = static
         # A part keeps what its empty cells would be as inputs, since only a model can tell.
         # It also keeps the rows before it, for inputs that are still on their way.
-        self._time, self._values, self._t0, self._held, self._censoring, self._earlier = leaves
+        self._time, self._values, self._t0, self._held, self._censoring, self._earlier = leaves[:6]
+        # The run's row of a sheet, whose cells are columns too.
+        self._constants: dict[str, Any] = leaves[6]
         # None of these is part of the pytree, so none can cause a recompilation.
         self._time_unit = self._time_name = ""
         self._notes: tuple[str, ...] = ()
@@ -94,7 +96,7 @@ class Data(CensoredColumns, Displayable):
 
     def _flatten(self) -> tuple[Any, Any]:
         leaves = self._time, self._values, self._t0, self._held, self._censoring, self._earlier
-        return leaves, (self._layout, self._interpolated, self._caseless)
+        return (*leaves, self._constants), (self._layout, self._interpolated, self._caseless)
 
     @classmethod
     def _unflatten(cls, static: tuple[Layout, tuple[str, ...], bool], leaves: Any) -> "Data":
@@ -251,8 +253,15 @@ class Data(CensoredColumns, Displayable):
             _time=time[kept],
             _values=held_values(time, inputs, distinct, smooth)[places],
             _t0=np.array(time[kept[0]] if time[kept[0]] > time[0] else since),
+            _constants={},
             **dict.fromkeys(("_held", "_censoring", "_earlier")),
         )
+
+    def _with_constants(self, constants: Mapping[str, float]) -> "Data":
+        for name in (name for name in constants if name in self):
+            raise InputError(f"{name!r} is a column of the sheet and of the files; rename one.")
+        data = self._like(self._time, {name: self[name] for name in self} | dict(constants))
+        return data._but(_constants={n: np.array(v, float) for n, v in constants.items()})
 
     def _overwritten(self, labels: Sequence[str], values: np.ndarray) -> "Data":
         """A copy with other values in some columns."""

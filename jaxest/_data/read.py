@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from jaxest._arrays import as_numbers
 from jaxest._data.censoring import split_flags
 from jaxest._data.data import Data
+from jaxest._data.files.folders import Finder, runs_in
 from jaxest._data.files.options import HOURS, Options, choose
 from jaxest._data.files.remarks import Remarks
 from jaxest._errors import InputError, caseless_match, check_type, counted, suggestion
@@ -42,6 +42,7 @@ def read(
     interpolate: bool | str | Sequence[str] = False,
     time_format: str | None = None,
     period: float | None = None,
+    files: Mapping[str, Mapping[str, Any] | None] | None = None,
 ) -> Data:
     """Read CSV, TSV, DAT, xlsx or Parquet files, compressed or not, and merge them by time.
 
@@ -51,7 +52,7 @@ def read(
     is a warning too. A model finds its columns whatever their letter case.
 
     Args:
-        paths: A file, a list of files, or a dict that gives each file its own values for the
+        paths: A file, a folder, a list of these, or a dict that gives each its own values for the
             options from `time` to `sheet`, `time_format` and `period`.
         time: The time column, or several names of which each file has one. `"Date+Time"` joins
             two columns. By default the first with dates or named like a time, or else the first
@@ -81,60 +82,75 @@ def read(
         time_format: How the time is written: `strptime` codes such as `"%y.%m.%d %H:%M"`, `"epoch"`
             for counts since 1970, or `"excel"` for a spreadsheet's day numbers.
         period: The time between rows, for a file without a time column.
+        files: Those options by a pattern of file names, such as `{"*.dat": {"decimal": ","}}`.
+            None in their place leaves such files of a folder out.
     """
     given = {name: value for name, value in locals().items() if name != "paths"}
-    return _read(paths, None, True, given)[""]
+    return _read({"": paths}, None, None, given)[""]
 
 
 def read_runs(
-    paths: FilePath | Sequence[FilePath] | Mapping[Any, Mapping[str, Any]],
+    paths: FilePath | Sequence[Any] | Mapping[Any, Any],
     by: str | None = None,
+    *,
+    metadata: Any = None,
     **options: Any,
 ) -> dict[str, Data]:
     """Read several runs, by name, as `fit` and `fit_each` take them.
 
-    Stamps count from the first of each run.
+    Stamps count from the first of each run, or from its start.
 
     Args:
-        paths: As for `read`. Each file is a run, named after it, unless `by` is given.
+        paths: A list of runs, each a file, a folder or a list of files, and named after that; or
+            a dict of them by name; or a folder of such folders. A dict may also give options by
+            file, as for `read`.
         by: The column whose values, as text, name the runs. A run's rows may be in several files.
             `"well"` also takes a plate that has a column or a row for each well.
+        metadata: A sheet with a row per run: a file or a data frame. The column `run`, or else
+            the first, names the runs. `start` and `t0` are those options of `read`. Any other is a
+            constant input of its run; one that is named like a number of the model, such as `k` or
+            `initial.X`, sets that number for the run, even a `Param`, unless its cell is empty.
         **options: Those of `read`.
     """
     defaults = dict(read.__kwdefaults__ or {})
     for name in options:
         if name not in defaults:
             raise InputError(f"read_runs has no option {name!r}; {suggestion(name, defaults)}")
-    return _read(paths, by, by is not None, defaults | options)
+    return _read(runs_in(paths, metadata), by, metadata, defaults | options)
 
 
-def _read(paths: Any, by: str | None, merges: bool, given: dict[str, Any]) -> dict[str, Data]:
+def _read(
+    sources: Mapping[str, Any], by: str | None, metadata: Any, given: dict[str, Any]
+) -> dict[str, Data]:
     from jaxest._data.files import merge
     from jaxest._data.files.choice import read_tables
+    from jaxest._data.files.sheet import read_sheet
 
     common = Options(**{field.name: given.pop(field.name) for field in dataclasses.fields(Options)})
     choose("unit", given["unit"], tuple(HOURS))
-    files, remarks = with_options(paths, common), Remarks()
-    found = [read_tables(path, options, by) for path, options in files.items()]
-    merge.check_names([next(iter(own.values())) for own in found], list(files.values()))
+    finder, remarks = Finder(common, given["files"], metadata), Remarks()
+    groups = {name: finder.files(source) for name, source in sources.items()}
+    files = {path: options for group in groups.values() for path, options in group.items()}
+    finder.check_patterns(files)
+    found = {path: read_tables(path, options, by) for path, options in files.items()}
+    merge.check_names([next(iter(own.values())) for own in found.values()], list(files.values()))
     runs: dict[str, list[Any]] = {}
-    for name, own in zip(_run_names(list(files)), found, strict=True):
-        remarks.extend(next(iter(own.values())).remarks)
-        for group, table in own.items():
-            runs.setdefault(group if merges else name, []).append(table)
-    results = {}
+    for name, path in ((name, path) for name, group in groups.items() for path in group):
+        remarks.extend(next(iter(found[path].values())).remarks)
+        for group, table in found[path].items():
+            runs.setdefault(name if by is None else group, []).append(table)
+    sheet, results = {} if metadata is None else read_sheet(metadata, list(runs)), {}
     for name, tables in runs.items():
-        results[name], own_remarks = _merged(tables, files[tables[0].path], given)
+        settings, constants = sheet.get(name, ({}, {}))
+        try:
+            data, own_remarks = _merged(tables, files[tables[0].path], given | settings)
+            data._notes += tuple(finder.notes(table.path for table in tables))
+            results[name] = data._with_constants(constants) if constants else data
+        except InputError as error:
+            raise InputError(f"In the run {name!r}: {error}") if len(runs) > 1 else error from None
         remarks.extend(own_remarks)
     remarks.issue(stacklevel=3)
     return results
-
-
-def _run_names(paths: list[str]) -> list[str]:
-    """The shortest of the files' stems, names and paths that tells them apart."""
-    names = [os.path.basename(path) for path in paths]
-    stems = [re.sub(r"(?<=.)\.\w+(\.(gz|bz2|xz|zip))?$", "", name) for name in names]
-    return next(own for own in (stems, names, paths) if len(set(own)) == len(paths))
 
 
 def _merged(tables: list[Any], options: Options, given: dict[str, Any]) -> tuple[Data, Remarks]:
@@ -171,17 +187,3 @@ def _merged(tables: list[Any], options: Options, given: dict[str, Any]) -> tuple
         heading = "".join(tables[0].settled.time or ())
         data._time_name = options.rename.get(caseless_match(heading, options.rename), heading)
     return data, remarks
-
-
-def with_options(paths: Any, common: Options) -> dict[str, Options]:
-    """Each file's path, with the options that apply to it."""
-    listed = paths if isinstance(paths, Mapping | list | tuple) else [paths]
-    files = {}
-    for path in listed:
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"A path must be a string or a Path, not {type(path).__name__}.")
-        own = common.overridden(paths[path]) if isinstance(paths, Mapping) else common
-        files[os.fspath(path)] = own
-    if not files:
-        raise InputError("There is no file to read: the list of paths is empty.")
-    return files

@@ -71,6 +71,7 @@ class Needs(NamedTuple):
     """The inputs whose values from before a part of a run matter."""
     is_curve: bool = False
     """Whether each row stands by itself, so that no input holds from the one before."""
+    autocorrelated: tuple[str, ...] = ()
 
 
 def is_long(rows: int, size: int) -> bool:
@@ -168,6 +169,8 @@ def _column(needs: Needs, data: Data, kind: str, name: str) -> AnyArray:
         taken = {*needs.inputs, *needs.events, *needs.outputs}
         spare = [label for label in data._layout.labels if label not in taken]
         hint = suggestion(name, spare) if spare else "add it, with NaN where there is no value."
+        if kind == "output" and spare and any(other in data for other in needs.outputs):
+            hint += " If nobody measures it, leave that column out."
         if any(f"column {name!r}" in note for note in data.notes):
             hint = "the column of that name holds text, and was skipped."
         raise InputError(f"The data have no column for the model's {kind} {name!r}; {hint}")
@@ -207,6 +210,25 @@ def steps_off_grid(start: Any, end: Any, dt: float) -> Any:
     return abs(steps - steps.round()) > 0.01
 
 
+def repeated_value(name: str, time: float) -> InputError:
+    return InputError(
+        f"{name!r} has two values at time {time:g}, where Autocorrelated errors would be the same; "
+        "keep one, or their mean."
+    )
+
+
+def check_autocorrelated(needs: Needs, data: Data) -> None:
+    for name in (n for n in needs.autocorrelated if n in data and n not in needs.optional):
+        if data._has_limits([name]):
+            raise InputError(
+                f"Some values of {name!r} are limits, which do not tell how its Autocorrelated "
+                "error has drifted; leave them out, or give it a plain sd."
+            )
+        times = np.asarray(data.time)[~np.isnan(data[name]).reshape(len(data), -1)[:, 0]]
+        if len(twice := times[1:][np.diff(times) == 0]):
+            raise repeated_value(name, twice[0])
+
+
 def _check_values(needs: Needs, data: Data) -> None:
     time = np.concatenate([np.reshape(data.t0, 1), np.ravel(data.time)])
     for name in needs.inputs:
@@ -223,6 +245,7 @@ def _check_values(needs: Needs, data: Data) -> None:
                 f"The input {name!r} has no value in row {np.argmax(lacking)}, and a model without "
                 "states cannot take it from the row before; fill that cell, or leave the row out."
             )
+    check_autocorrelated(needs, data)
     drivers = needs.inputs + needs.events
     if data._censoring is not None and (marked := data._censoring_of(drivers).any(axis=0)).any():
         raise InputError(

@@ -97,7 +97,7 @@ def _setting(
     if after is not None:
         fit = after._fitted("A design")
         if fit.objective is None and not after._record.has_plain_errors:
-            raise InputError("A saved fit does not hold its error model; design before saving it.")
+            raise InputError("A saved fit does not hold its error model; load it with its data.")
         errors = errors if fit.objective is None else fit.objective._errors
         seen = fit.noise_levels(structure.outputs.labels)
         levels = None if np.isnan(seen).all() else seen

@@ -27,6 +27,7 @@ from jaxest._jax import is_traced, under_transformation, with_fields
 from jaxest._model.idle import without_idle_noise
 from jaxest._model.model import Model, check_model, for_values, system_of
 from jaxest._propagate.fault_log import Checked, Explained, deliver
+from jaxest._propagate.matching import with_constants, with_outputs
 
 _DEFAULT = EKF()
 
@@ -39,7 +40,9 @@ def check_method(method: Any) -> Method:
 
 
 def _prepare(model: Model, data: Data, method: Any) -> tuple[Model, Method, Rows]:
-    method, rows = check_method(method), rows_for(needs_of(check_model(model)), data)
+    method, needs = check_method(method), needs_of(check_model(model))
+    rows = rows_for(needs, with_outputs(model, data))
+    model = with_constants(model, data._constants)
     method._check_limits(rows)
     if not method._gaussian and not under_transformation():
         method._check(model, Clock.before(rows))
@@ -54,7 +57,7 @@ def filter(
 
     Args:
         model: The model.
-        data: Its inputs and measurements.
+        data: Its inputs and measurements. An output that nobody measures needs no column.
         method: The estimator; by default `EKF()`.
         throw: Whether a numerical failure raises `NumericalError`. Otherwise, and under a JAX
             transformation, it shows in `.status`, and later rows are NaN.
@@ -68,7 +71,7 @@ def filter(
         track, details, measured = cut(series, 0, count)
         total = totals[count < len(data)]
         warn_of_troubles(details.extras, track.time, stacklevel=4)
-        shown = model, "Filtered", data._time_unit
+        shown = with_constants(model, data._constants), "Filtered", data._time_unit
         return FilterResult(track, measured, total, status, *shown, details)
 
     return deliver(result, len(data), status, throw)
@@ -86,7 +89,7 @@ def smooth(
     def result(count: int) -> StateEstimate:
         track, measured = cut(series, 0, count)
         total = totals[count < len(data)]
-        shown = model, "Smoothed", data._time_unit
+        shown = with_constants(model, data._constants), "Smoothed", data._time_unit
         return StateEstimate(track, measured, total, status, *shown)
 
     return deliver(result, len(data), status, throw)
@@ -106,7 +109,7 @@ def forecast(
         throw: As for `filter`.
     """
     needs = needs_of(check_model(model))
-    known = cut(rows_for(needs, data).table, 0, len(data))
+    known = cut(rows_for(needs, data := with_outputs(model, data)).table, 0, len(data))
     optional = needs.events + needs.outputs
     if not isinstance(future, Data):
         future, optional = Data(future), optional + needs.inputs
@@ -119,14 +122,16 @@ def forecast(
     empty = np.full(len(future), np.nan)
     columns = {name: xp.concatenate([data[name], empty]) for name in needs.outputs}
     for name in needs.inputs + needs.events:
-        planned = empty if name in optional and name not in future else future[name]
+        planned = (
+            empty if name in (*optional, *data._constants) and name not in future else future[name]
+        )
         columns[name] = xp.concatenate([data[name], planned])
     smooth = [name for name in needs.inputs if future._resolve(name) in future._interpolated]
     own = data._but(_interpolated=(*data._interpolated, *(data._resolve(name) for name in smooth)))
     whole = own._like(xp.concatenate([data.time, future.time]), columns, slice(len(data)))
     filtered = filter(model, whole, method=method, throw=throw)
     track = cut(filtered._track, len(data), len(whole))
-    shown = model, "Forecast", data._time_unit
+    shown = filtered._model, "Forecast", data._time_unit
     return StateEstimate(track, known.measured, filtered._log_likelihood, filtered.status, *shown)
 
 

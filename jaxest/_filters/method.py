@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jaxest._filters.gaussian.update import Measurement, Update
 from jaxest._integrate import Clock, Interval, Memory
 from jaxest._jax import with_fields
 from jaxest._linalg.dense import compress
+from jaxest._linalg.jacobians import mapped
 from jaxest._model.model import Model, check_states
 from jaxest._model.system import System
 from jaxest._propagate.settling import Start
@@ -138,6 +140,14 @@ class Method(eqx.Module):
     def _believed(self, system: System, belief: Belief) -> System:
         """The system at whatever parameters the method has estimated so far."""
         return system
+
+    def _outputs(
+        self, system: System, belief: Belief, signals: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
+        """The mean of a function of the states, and a factor of its covariance."""
+        factor = belief.factor if belief.factor.size else None
+        mean, factor = mapped(signals, belief.mean, factor, plain=False)
+        return mean, jnp.zeros((len(mean), 0)) if factor is None else factor
 
     def _smoothed(self, system: System, rows: Rows) -> Any:
         """A smoother that needs no past: the last carry, the means, factors and inputs."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxest._compile import Compiled
 from jaxest._data.censoring import Measured
-from jaxest._errors import counted
+from jaxest._errors import counted, listing
 from jaxest._filters.gaussian.moments import Moments, NotAvailableError, available, symmetric
 from jaxest._filters.troubles import troubles_in
 from jaxest._jax import is_traced, with_fields
@@ -250,6 +250,8 @@ class FilterResult(StateEstimate):
     def _notes(self) -> list[str]:
         skipped = np.sum(self._details.rejected)
         notes = [f"The gate skipped {skipped} of them; see .rejected."] if skipped else []
+        unseen = np.array(self._model.output_names)[np.isnan(self._measured.values).all(axis=0)]
+        notes += [f"Nothing measures {listing(unseen.tolist())}."] if len(unseen) else []
         troubles = troubles_in(self._details.extras, self.time)
         return super()._notes() + notes + [f"Warning: {trouble}" for trouble in troubles]
 
@@ -257,9 +259,8 @@ class FilterResult(StateEstimate):
 def within_bounds(model: Model, track: Track, curve: Curve) -> Curve:
     """The band of a state, or of an output that is one, stops at that state's bounds."""
     means = np.asarray(track.states._mean)[: len(curve.y)].T
-    for mean, lower, upper in zip(
-        means, *model._structure.limits_of(model._structure.all_states), strict=True
-    ):
+    limits = model._structure.limits_of(model._structure.all_states, model._values)
+    for mean, lower, upper in zip(means, *limits, strict=True):
         if np.array_equal(mean, curve.y, equal_nan=True):
             return dataclasses.replace(curve, limits=(lower, upper))
     return curve

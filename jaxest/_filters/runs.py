@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 from jaxest._data.data import Data
 from jaxest._errors import InputError, check_type
 from jaxest._model.curves import Abscissa
+from jaxest._model.entries import Entry
 from jaxest._model.model import Model, check_model
+from jaxest._propagate.matching import given_by_sheet, with_constants, with_outputs
 
 _Member = Data | tuple[Model, Data]
 Runs = Data | Sequence[_Member] | Mapping[str, _Member]
@@ -16,6 +18,20 @@ class Run(NamedTuple):
     name: str
     model: Model
     data: Data
+
+    def with_constants(self) -> "Run":
+        """The run with the values of its sheet in its model."""
+        try:
+            return self._replace(model=with_constants(self.model, self.data._constants))
+        except InputError as error:
+            raise InputError(f"{self.name!r}: {error}") from None
+
+    def with_outputs(self, lenient: bool = False) -> "Run":
+        return self._replace(data=with_outputs(self.model, self.data, lenient))
+
+    def estimates(self, entry: Entry) -> bool:
+        """Whether a number is a `Param` that the sheet leaves open."""
+        return entry.free and entry.name not in given_by_sheet(self.model._structure, self.data)
 
 
 def abscissa(model: Model, data: Data) -> Abscissa:

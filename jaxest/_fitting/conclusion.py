@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxest._fitting.recipes import recipe_of
 from jaxest._fitting.record import Record
 from jaxest._fitting.result import FitResult
 from jaxest._inference.uncertainty import Assessment
@@ -44,6 +45,15 @@ def result_of(problem: Problem, settings: Settings, traces: Sequence[SearchLog])
         np.reshape([natural(z) for z in trace.path], (-1, problem.unknowns.size)),
         trace.reached,
         {stage: np.sum(own, axis=0).tolist() for stage, own in costs.items() if own},
+        {
+            name: {n: float(v) for n, v in d._constants.items()}
+            for name, _, d in problem.runs
+            if d._constants
+        },
+        {
+            "objective": recipe_of(problem.objective),
+            "gradient": recipe_of(settings.mode_for(problem)),
+        },
     )
     others = [optimum.trace for optimum in optima[1:]]
     context = None if best is None else Assessment(problem, settings, trace, others)

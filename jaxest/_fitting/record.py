@@ -42,6 +42,10 @@ class Record:
     reached: int | None
     """The step at which finite differences got no further by themselves."""
     cost: dict[str, list[float]]
+    constants: dict[str, dict[str, float]]
+    """The row of a sheet, for each run that has one."""
+    recipes: dict[str, Any]
+    """Of the `objective` and the `gradient`; None for one that cannot be stored."""
 
 
 class Stored(NamedTuple):
@@ -108,6 +112,11 @@ def decode(path: str | os.PathLike[str]) -> Stored:
             numbers(stored.get("trajectory", []), -1, p),
             None if stored.get("reached") is None else int(stored["reached"]),
             {str(stage): numbers(own, 4).tolist() for stage, own in stored.get("cost", {}).items()},
+            {
+                str(run): {str(name): float(value) for name, value in row.items()}
+                for run, row in stored.get("constants", {}).items()
+            },
+            dict(stored.get("recipes", {})),
         )
         given = stored["criteria"]
         counts = int(given["measurements"]), int(given["parameters"])

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxest._data.data import Data
 from jaxest._errors import InputError
 from jaxest._filters.results import StateEstimate
-from jaxest._filters.runs import Run, Runs, split_runs
+from jaxest._filters.runs import Run, Runs
 from jaxest._fitting import record as storage
+from jaxest._fitting.loading import context_of, runs_of, unknowns_of
 from jaxest._fitting.pictures import run_panels, starts_panel
 from jaxest._fitting.record import Record, Stored
 from jaxest._fitting.summary import RIVAL, remarks, rivalry, roughness, table
@@ -34,7 +34,7 @@ from jaxest._inference.scores import score
 from jaxest._inference.uncertainty import Assessment, Uncertainty
 from jaxest._lazy import pd
 from jaxest._loss.loss import models_at
-from jaxest._loss.parameters.unknowns import Unknowns, collect
+from jaxest._loss.parameters.unknowns import Unknowns
 from jaxest._model.model import Model
 from jaxest._optimise.trace import COSTS, MOST_FOLLOWED
 from jaxest._report import MOST_PANELS, Curve, Displayable, Panel, Table, to_json, write_files
@@ -124,13 +124,18 @@ class FitResult(Displayable):
 
     @functools.cached_property
     def models(self) -> dict[str, Model]:
-        """Each run's model at the estimates, by the run's name."""
-        return models_at(self._runs, self._unknowns, self._record.values)
+        """Each run's model at the estimates and with the values of its sheet, by its name."""
+        return models_at(
+            [run.with_constants() for run in self._runs], self._unknowns, self._record.values
+        )
 
     @property
     def model(self) -> Model:
-        """The model at the estimates; in a joint fit, that of the first run."""
-        return next(iter(self.models.values()))
+        """The model at the estimates; in a joint fit, that of the first run without its sheet."""
+        first = self._runs[0]
+        if len(self._runs) == 1 or not first.data._constants:
+            return self.models[first.name]
+        return models_at([first], self._unknowns, self._record.values)[first.name]
 
     @property
     def stderr(self) -> dict[str, Any]:
@@ -319,34 +324,31 @@ class FitResult(Displayable):
         write_files({Path(path): to_json(self._summary())})
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], model: Model | Sequence[Model]) -> "FitResult":
-        """Read a saved fit. It has no data, so it cannot be profiled or bootstrapped.
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        model: Model | Sequence[Model],
+        data: Runs | None = None,
+        *,
+        objective: Any = None,
+    ) -> "FitResult":
+        """Read a saved fit.
 
         Args:
             path: The file.
             model: The model that was fitted, or one per run if they differed.
+            data: The data that were fitted, with which it can be profiled, sampled, bootstrapped
+                and plotted as a fresh fit can. Data that do not give the saved loss are refused.
+            objective: The objective, if it holds a function, class or solver of your own.
         """
         record, criteria, uncertainty, profiled, findings = storage.decode(path)
-        models = list(model) if isinstance(model, Sequence) else [model] * len(record.runs)
-        if len(models) != len(record.runs):
-            raise InputError(
-                f"The fit has {len(record.runs)} runs, but there are {len(models)} models."
-            )
-        pairs = {name: (own, Data([0])) for name, own in zip(record.runs, models, strict=True)}
-        runs = split_runs(models[0], pairs)
-        unknowns, _ = collect(runs, lambda entry: entry.name not in record.held)
-        stored = dict(zip(record.labels, range(len(record.labels)), strict=True))
-        if odd := [
-            n for n in (*unknowns.labels, *stored) if n not in stored or n not in unknowns.labels
-        ]:
-            raise InputError(
-                f"{os.fspath(path)} is the fit of another model: only one of them has {odd[0]!r}."
-            )
-        if unknowns.labels != record.labels:
-            raise InputError(
-                f"{os.fspath(path)} is the fit of a model with its Params in another order."
-            )
-        result = cls(record, unknowns, runs, None)
+        runs, file, context = runs_of(record, model, data), os.fspath(path), None
+        unknowns = unknowns_of(record, runs, file)
+        if data is None and objective is not None:
+            raise InputError("The objective is of use only with the data; pass those too.")
+        if data is not None and math.isfinite(record.loss):
+            context = context_of(record, runs, objective, file)
+        result = cls(record, unknowns, runs if context is None else context.problem.runs, context)
         result._criteria, result._findings = criteria, findings
         if uncertainty is not None and profiled is not None:
             result._uncertainty, result._stored_ends = uncertainty, profiled

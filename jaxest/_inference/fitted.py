@@ -13,9 +13,11 @@ from jaxest._filters.runs import Run, split_runs
 from jaxest._inference.resampling.replicates import spreads_of
 from jaxest._inference.uncertainty import Assessment
 from jaxest._loss.gradients import FiniteDifference, ForwardMode, GradientMode
+from jaxest._loss.loss import models_at
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.parameters.unknowns import Unknowns, name_in
 from jaxest._model.model import Model
+from jaxest._propagate.matching import given_by_sheet
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,33 +45,45 @@ class Fitted:
         shared = all(run.model is self.runs[0].model for run in self.runs)
         return len(self.runs) == 1 or (shared and not any(entry.per_run for entry in entries))
 
+    def differ_by_sheet(self) -> bool:
+        given = (given_by_sheet(run.model._structure, run.data) for run in self.runs)
+        return len(self.runs) > 1 and any(given)
+
     def at_estimates(self, data: Any) -> list[tuple[str, Run]]:
         """Each given run's name, and it with its model at the estimates, named as in the fit.
 
         A run is known by its name in a dict, or by being one that was fitted.
         """
-        first, found = next(iter(self.models.values())), []
+        models = models_at(self.runs, self.unknowns, self.values)
+        first, found = next(iter(models.values())), []
         for run in split_runs(first, data):
             names = [run.name] if isinstance(data, Mapping) and run.name in self.models else []
-            names += [known.name for known in self.runs if known.data is run.data]
+            same = run.data, run.with_outputs().data
+            names += [known.name for known in self.runs if any(known.data is d for d in same)]
             is_new = isinstance(data, Mapping) or run.model is not first
-            has_own = any(entry.per_run for entry in first._structure.entries)
-            names += [self.runs[0].name] if self.are_alike() and not (is_new and has_own) else []
+            has_own = any(e.per_run and run.estimates(e) for e in first._structure.entries)
+            is_shared = all(known.model is self.runs[0].model for known in self.runs)
+            is_alike = self.are_alike() or (is_shared and not has_own)
+            names += [self.runs[0].name] if is_alike and not (is_new and has_own) else []
             if run.model is not first:
                 own = run._replace(name=names[0] if names else "")
                 estimates = self.unknowns.by_name(self.values)
-                keys = {e.name: name_in(own, e) for e in own.model._structure.entries if e.free}
+                keys = {
+                    e.name: name_in(own, e)
+                    for e in own.model._structure.entries
+                    if own.estimates(e)
+                }
                 values = {key: estimates[name] for key, name in keys.items() if name in estimates}
                 self._check_guesses(run, [key for key in keys if key not in values])
                 own = own._replace(model=own.model.with_values(values))
             elif names:
-                own = Run(names[0], self.models[names[0]], run.data)
+                own = Run(names[0], models[names[0]], run.data)
             else:
                 raise InputError(
                     "The runs of this fit have models or values of their own. Pass a dict that "
                     f"names one of {listing(self.models)}, or a list with a (model, data) pair."
                 )
-            found.append((run.name, own))
+            found.append((run.name, own.with_constants()))
         return found
 
     def _check_guesses(self, run: Run, names: Sequence[str]) -> None:

@@ -11,7 +11,7 @@ from jaxest._loss.objectives.distributions import Influence
 from jaxest._loss.objectives.objective import Comparison
 from jaxest._loss.parameters.unknowns import name_in, size_of
 from jaxest._loss.problem import Problem
-from jaxest._model.noises import concerned, params_read
+from jaxest._model.noises import OF_SENSORS, concerned, params_read
 
 POOLED = "", -2
 """The key of the one group that there is if the model gives no noise at all."""
@@ -87,11 +87,14 @@ class Spread(NamedTuple):
 def _noise_only(problem: Problem) -> np.ndarray:
     """Which unknowns shape the noise, and no prediction."""
     structures = [run.model._structure for run in problem.runs]
-    functions = ((own, n) for own in structures for n, _ in own.code if n != "measurement_noise")
+    functions = ((own, n) for own in structures for n, _ in own.code if n not in OF_SENSORS)
     others = {entry.name for structure, name in functions for entry in params_read(structure, name)}
     own = bool(problem.objective._own)
     members = problem.unknowns.parts
-    flags = [not own and member.entry.name not in others for member in members]
+    flags = [
+        not own and member.entry.name not in others and member.entry.kind != "bound"
+        for member in members
+    ]
     return np.repeat(flags, [size_of(member.entry) for member in members])
 
 

@@ -22,7 +22,6 @@ from jaxest._filters.runs import Run
 from jaxest._filters.smoother import smooth_rows
 from jaxest._inference.delta import cautions_on, propagated
 from jaxest._inference.fitted import Fitted
-from jaxest._inference.scores import with_outputs
 from jaxest._inference.uncertainty import Uncertainty
 from jaxest._integrate import check_integrator, needs_of
 from jaxest._jax import Static, with_fields
@@ -115,7 +114,7 @@ def _moments(
 def _on_curve(fit: Fitted, values: np.ndarray) -> tuple[Run, np.ndarray]:
     """A run with these values of a curve's one variable, and all its rows."""
     name, model = next(iter(fit.models.items()))
-    if not fit.are_alike():
+    if not fit.are_alike() or fit.differ_by_sheet():
         raise InputError("Values alone do not say which run to predict; pass a Data.")
     if len(names := variables_of(model._structure)) > 1:
         raise InputError(f"This curve depends on {listing(names)}; pass a Data that has them.")
@@ -132,6 +131,7 @@ def _at_times(fit: Fitted, times: Any, starts: tuple[float, ...]) -> tuple[Run, 
     times = np.asarray(Data(np.atleast_1d(times)).time)
     if (
         not fit.are_alike()
+        or fit.differ_by_sheet()
         or len(set(starts)) != 1
         or (len(fit.runs) > 1 and (structure.inputs or structure.events))
     ):
@@ -175,14 +175,14 @@ def predict(
         run, kept = runs[0][1], np.arange(len(runs[0][1].data))
     else:
         run, kept = _at_times(fit, asked, starts)
-    _, model, data = run = with_outputs(run)
+    _, model, data = run = run.with_outputs(lenient=True)
     structure, objective = model._structure, _likelihood(fit.objective, run)
     rows = rows_for(needs_of(structure), data)
     is_known = fit.context is not None or is_plain
     if uses_data := structure.random and bool(np.isfinite(rows.table.outputs).any()):
         objective.method._check_limits(rows)
         if not is_known:
-            raise InputError("A saved fit does not hold its error model; predict before saving it.")
+            raise InputError("A saved fit does not hold its error model; load it with its data.")
     entries, indices = places(run, fit.unknowns)
     values = on_device(fit.values[indices])
     parts = _moments(objective, fit.mode_for(), model, rows, Static(entries), values)

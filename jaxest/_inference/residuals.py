@@ -13,11 +13,12 @@ from jaxest._errors import InputError, counted, listing
 from jaxest._filters.outliers import ALARM, FEWEST, is_lost, outliers, typical_size
 from jaxest._filters.runs import Run, abscissa
 from jaxest._inference.noise_levels import POOLED
-from jaxest._inference.scores import predictor, with_outputs
+from jaxest._inference.scores import predictor
 from jaxest._inference.uncertainty import Assessment
 from jaxest._loss.objectives.objective import Comparison, Misfit
 from jaxest._loss.problem import Problem
 from jaxest._optimise.optimisers.multiple_shooting import MultipleShooting
+from jaxest._propagate.matching import given_by_sheet
 
 _MOST_NAMED = 4
 
@@ -52,7 +53,7 @@ def compared_runs(fit: Assessment) -> list[tuple[Misfit, Run, Comparison]]:
         return [(problem.objective, *both) for both in zip(runs, comparisons, strict=True)]
     for run in runs:
         if problem.objective._columns(run.model, run.data):
-            objective = predictor(None, run := with_outputs(run))
+            objective = predictor(None, run := run.with_outputs(lenient=True))
             with contextlib.suppress(InputError):  # The function may not need the model's inputs.
                 found.append((objective, run, objective._compared(run.model, run.data)))
     return found
@@ -235,6 +236,29 @@ def _unequal(series: Sequence[Series]) -> list[str]:
     ]
 
 
+@np.errstate(all="ignore")
+def _line_to_write(problem: Problem, series: Sequence[Series]) -> list[str]:
+    """`Autocorrelated` errors for these outputs, with starting values from their residuals."""
+    objective, structure, parts = problem.objective, problem.runs[0].model._structure, []
+    known = [structure.outputs.labels[index] for index in structure.autocorrelated]
+    scaling = objective._errors.scaling if objective._errors.scaled is True else None
+    for own in (own for own in series if own.name not in known):
+        errors, paired = own.measured - own.predicted, own.run[1:] == own.run[:-1]
+        errors = errors if scaling is None else errors / np.abs(own.predicted)
+        kept = errors[1:] @ (errors[:-1] * paired) / (errors @ errors)
+        gaps = np.diff(own.time)[paired]
+        sd, time = np.sqrt(np.mean(errors**2)), -np.median(gaps) / np.log(kept)
+        if gaps.all() and 0 < sd * time < np.inf:
+            parts.append(f"{own.name!r}: Autocorrelated(Param({sd:.2g}), time=Param({time:.2g}))")
+    is_in_time = all(abscissa(*run[1:]).name == "time" for run in problem.runs)
+    if not parts or not is_in_time or not objective._knows_noise:
+        return []
+    how = " and fit by Likelihood()" if objective._is_squares else ""
+    return [
+        f"If it is the sensor that drifts, write measurement_noise={{{', '.join(parts)}}}{how}."
+    ]
+
+
 def _peaks(values: np.ndarray) -> int:
     """How many stand out from the noise, and by an sd."""
     from scipy.signal import find_peaks
@@ -270,6 +294,12 @@ def findings_of(fit: Assessment) -> list[str]:
     problem = fit.problem
     if limits := sum(np.count_nonzero(d._censoring_of(m.output_names)) for _, m, d in problem.runs):
         notes.append(f"{limits} of the measurements are limits.")
+    names = dict.fromkeys(name for _, m, d in problem.runs for name in objective._columns(m, d))
+    if series and (unseen := [name for name in names if name not in (s.name for s in series)]):
+        notes.append(f"Nothing measures {listing(unseen)}.")
+    given = (given_by_sheet(model._structure, data) for _, model, data in problem.runs)
+    if from_sheet := sorted(set().union(*given)):
+        notes.append(f"Where the sheet gives {listing(from_sheet)}, that is taken as exact.")
     if (gate := objective._gate) is not None:
         notes += _gate_remarks(series, gate)
         series = [own.where(np.abs(own.residuals) <= gate) for own in series]
@@ -287,6 +317,8 @@ def findings_of(fit: Assessment) -> list[str]:
         if len(named) > _MOST_NAMED:
             named[_MOST_NAMED:] = [f"and {len(named) - _MOST_NAMED} more"]
         found += ["Warning: " + text.format(", ".join(named))] if named else []
+    drifting = [own for own in noisy if checks.memory(own)][:_MOST_NAMED]
+    found += _line_to_write(problem, drifting)
     found += _missed_period(fit, noisy) if found else []
     found += _unequal(noisy) if fit.levels.keys == [POOLED] else []
     if not found and any(len(own.time) >= FEWEST for own in noisy):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxest._data.data import Data
-from jaxest._errors import InputError, NumericalError, check_type, listing
+from jaxest._errors import InputError, NumericalError, listing
 from jaxest._filters.methods.ekf import EKF
 from jaxest._filters.runs import Run, Runs
 from jaxest._inference.fitted import Fitted
@@ -19,18 +19,6 @@ from jaxest._simulate.simulate import simulate
 _COLUMNS = "values", "simulation_rmse", "simulation_bias", "one_step_rmse", "one_step_bias"
 
 
-def with_outputs(run: Run) -> Run:
-    """Outputs that the data lack count as not measured."""
-    data = run.data
-    check_type("The data", data, Data, "a jaxest.Data (see Data.from_frame and read)")
-    if not (absent := [name for name in run.model.output_names if name not in data]):
-        return run
-    data = data._with_inputs(run.model.input_names)
-    columns = {name: data[name] for name in data._layout.labels}
-    columns |= dict.fromkeys(absent, np.full(len(data), np.nan))
-    return run._replace(data=data._like(data.time, columns))
-
-
 def predictor(objective: Misfit | None, run: Run) -> Misfit:
     """The objective itself if it predicts, or else the plain one for the model."""
     if objective is not None and objective._knows_noise:
@@ -40,7 +28,7 @@ def predictor(objective: Misfit | None, run: Run) -> Misfit:
 
 def _scores(objective: Misfit | None, run: Run) -> dict[str, tuple[Any, ...]]:
     """A row of `_COLUMNS` for each output that was measured."""
-    _, model, data = run = with_outputs(run)
+    _, model, data = run = run.with_outputs(lenient=True)
     objective = predictor(objective, run)
     names = objective._columns(model, data)
     if not any(np.isfinite(data[name]).any() for name in names):

@@ -86,4 +86,5 @@ def needs_of(structure: ModelStructure) -> Needs:
     size = structure.size if periodic and not structure.delayed else None
     delayed = structure.delayed if structure.settle is None else ()
     least = least_rows(structure.size)
-    return Needs(*columns, structure.dt, (), size, least, delayed, structure.is_curve)
+    drifting = tuple(structure.outputs.labels[index] for index in structure.autocorrelated)
+    return Needs(*columns, structure.dt, (), size, least, delayed, structure.is_curve, drifting)

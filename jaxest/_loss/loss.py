@@ -89,14 +89,16 @@ def put(model: Model, entries: Sequence[int], own: AnyArray) -> Model:
 def places(run: Run, unknowns: Unknowns) -> tuple[tuple[int, ...], np.ndarray]:
     """Which entries of a run's model are estimated, and the indices of their values."""
     spans = {member.name: member.span for member in unknowns.parts}
-    free = {i: name_in(run, e) for i, e in enumerate(run.model._structure.entries) if e.free}
+    free = {
+        i: name_in(run, e) for i, e in enumerate(run.model._structure.entries) if run.estimates(e)
+    }
     found = {index: spans[name] for index, name in free.items() if name in spans}
     indices = [index for span in found.values() for index in range(span.start, span.stop)]
     return tuple(found), np.array(indices, np.int32)
 
 
 def models_at(runs: Sequence[Run], unknowns: Unknowns, values: np.ndarray) -> dict[str, Model]:
-    """Each run's model at these values of the unknowns."""
+    """Each run's model at these values of the unknowns, without those of its sheet."""
     found = {run.name: (run.model, *places(run, unknowns)) for run in runs}
     return {name: put(model, entries, values[at]) for name, (model, entries, at) in found.items()}
 
@@ -128,7 +130,8 @@ class Loss(eqx.Module):
         alike: dict[Any, dict[int, Any]] = {}
         for place, (run, length) in enumerate(zip(runs, lengths, strict=True)):
             entries, indices = places(run, coordinates.unknowns)
-            model = without_idle_noise(run.model) if objective._method else run.model
+            model = run.with_constants().model
+            model = without_idle_noise(model) if objective._method else model
             prepared = objective._prepare(run.model, run.data, length)
             member = model, prepared, indices if len(runs) > 1 else None
             alike.setdefault((signature(member), entries), {})[place] = member

@@ -102,11 +102,11 @@ class Problem:
             raise InputError(
                 "Fitting runs a Python loop and cannot be traced; see fit_each for batches."
             )
-        self.runs = runs
+        self.runs = runs = runs if objective._own else [run.with_outputs() for run in runs]
         self.objective = objective = objective._captured_for(runs)
 
         def wanted(entry: Entry) -> bool:
-            is_held = objective._is_squares and entry.kind in ("sd", "covariance")
+            is_held = objective._is_squares and entry.kind in ("sd", "time", "covariance")
             return not is_held and can_estimate(entry)
 
         self.unknowns, self.start_values = collect(runs, wanted)
@@ -234,7 +234,8 @@ class Problem:
 
     def models(self, z: np.ndarray) -> dict[str, Model]:
         """Each run's model at `z`."""
-        return models_at(self.runs, self.unknowns, self.coordinates.natural(z))
+        runs = [run.with_constants() for run in self.runs]
+        return models_at(runs, self.unknowns, self.coordinates.natural(z))
 
     def prior(self, z: np.ndarray) -> float:
         return float(_prior(self.loss, z)) if self.loss.has_prior else 0.0

@@ -1,7 +1,6 @@
 """From the arguments of `Model` to its numbers and its structure, with all their checks."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -55,7 +54,6 @@ def build(
         dt=None if dt is None else positive_number("dt", dt),
         inputs=inputs,
         events=tuple((events or {}).items()),
-        bounds=_bounds(given["bounds"]),
         params=numbers.params(given["params"]),
         initial=numbers.initial(given["initial"]),
         process_noise=numbers.noise("process_noise", given["process_noise"]),
@@ -65,6 +63,7 @@ def build(
         if settles
         else None,
         delay=numbers.by_input("delay", "delay", {} if delay is None else delay, inputs),
+        bounds=numbers.bounds(given["bounds"]),
         entries=tuple(numbers.entries),
         tracked=tracked,
     )
@@ -82,24 +81,6 @@ def build(
                 stacklevel=4,
             )
     return values, structure
-
-
-def _bounds(bounds: Any) -> tuple[tuple[str, tuple[float, float]], ...]:
-    check_type("bounds", bounds or {}, Mapping, "a dict of (lower, upper) by state")
-    pairs = []
-    for name, pair in (bounds or {}).items():
-        try:
-            lower, upper = pair
-            lower = -math.inf if lower is None else float(lower)
-            upper = math.inf if upper is None else float(upper)
-        except (TypeError, ValueError):
-            lower = upper = math.nan
-        if not lower < upper:
-            raise InputError(
-                f"The bounds of {name!r} must be a rising (lower, upper), not {pair!r}."
-            )
-        pairs.append((name, (lower, upper)))
-    return tuple(pairs)
 
 
 def _layout(what: str, values: Mapping[str, Any]) -> Layout:
@@ -121,6 +102,13 @@ def _with_algebraics(
             raise InputError(
                 f"'initial.{name}' is only a first guess, since that state is algebraic; give a "
                 "plain number."
+            )
+        if any(
+            e.kind == "bound" and e.name.startswith(f"bounds.{name}.") for e in structure.entries
+        ):
+            raise InputError(
+                f"The bounds of {name!r} only choose its root, since that state is algebraic; give "
+                "plain numbers."
             )
     moving = _layout("states with dynamics", {n: v for n, v in means.items() if n not in names})
     fixed = Layout.of({name: value for name, value in means.items() if name in names})
@@ -155,9 +143,12 @@ def _rehearse(structure: ModelStructure, values: Sequence[Leaves]) -> ModelStruc
         structure = dataclasses.replace(structure, states=states, all_states=states, tracked=kept)
         if structure.algebraic is not None:
             structure = _with_algebraics(structure, values, starts)
-        point = (jnp.zeros(part.shape) for part in example_point(structure))
+        point = [jnp.zeros(part.shape) for part in example_point(structure)]
         outputs = _layout("outputs", Source.of(structure, values).named_outputs(*point))
         structure = dataclasses.replace(structure, outputs=outputs)
+        names = Source.of(structure, values).named_correlation_times(*point)
+        drifting = tuple(index for name in names for index in outputs.indices(name))
+        structure = dataclasses.replace(structure, autocorrelated=drifting)
 
     jax.eval_shape(trace, values)
     structure = with_code(structure, tuple(values))
@@ -168,9 +159,9 @@ def _rehearse(structure: ModelStructure, values: Sequence[Leaves]) -> ModelStruc
 
 
 def _check_start(structure: ModelStructure, values: Sequence[Leaves]) -> None:
-    lower, upper = structure.limits_of(structure.all_states)
+    lower, upper = structure.limits_of(structure.all_states, values)
     for entry, leaves in zip(structure.entries, values, strict=True):
-        if entry.kind == "mean" and not is_traced(leaves):
+        if entry.kind == "mean" and not is_traced((leaves, lower)):
             indices = structure.all_states.indices(entry.name.removeprefix("initial."))
             for index, value in zip(indices, np.ravel(leaves[0]), strict=True):
                 if not lower[index] <= value <= upper[index]:

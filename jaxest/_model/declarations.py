@@ -28,6 +28,20 @@ class LogNormal:
     sd: Any
 
 
+@dataclasses.dataclass(frozen=True)
+class Autocorrelated:
+    """A measurement error that drifts: errors a time `d` apart correlate by `exp(-d / time)`.
+
+    Args:
+        sd: The standard deviation of each error: a number, an array or a `Param`.
+        time: The correlation time, likewise. With 0, the errors are independent.
+    """
+
+    sd: Any
+    _: dataclasses.KW_ONLY
+    time: Any
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Param:
     """A number, array or pytree to be estimated.

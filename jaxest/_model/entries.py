@@ -13,8 +13,9 @@ from jaxest._errors import InputError
 from jaxest._model.declarations import Covariance, LogNormal, Normal, Param, TabledParam
 from jaxest._names import entry_labels
 
-Kind = Literal["parameter", "mean", "sd", "covariance", "delay", "input"]
+Kind = Literal["parameter", "mean", "sd", "time", "covariance", "delay", "input", "bound"]
 Leaves = tuple[jax.Array, ...]
+NOT_NEGATIVE = {"sd": "a standard deviation", "time": "a correlation time", "delay": "a dead time"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,10 +89,8 @@ class Entry:
 
         lower, upper = self.limits(array.shape)
         refuse(~np.isfinite(array), "but it must be finite")
-        if self.kind == "sd":
-            refuse(array < 0, "but a standard deviation cannot be negative")
-        if self.kind == "delay":
-            refuse(array < 0, "but a dead time cannot be negative")
+        if self.kind in NOT_NEGATIVE:
+            refuse(array < 0, f"but {NOT_NEGATIVE[self.kind]} cannot be negative")
         refuse(~(lower < upper), "but its bounds {} leave no room")
         refuse((array < lower) | (array > upper), "which is outside its bounds {}")
         if self.kind == "covariance":
@@ -104,7 +103,7 @@ def declare(name: str, kind: Kind, declared: Any) -> tuple[Entry, Leaves]:
     value = declared.value if free else declared
     treedef, fixtures, arrays = _split(name, kind, value, free)
     entry = Entry(name, kind, treedef, fixtures, shapes := tuple(x.shape for x in arrays))
-    if kind in ("delay", "input") and entry.shapes != ((),):
+    if kind in ("delay", "input", "bound") and entry.shapes != ((),):
         raise InputError(f"{name!r} must be a single number.")
     if free:
         if not arrays:
@@ -113,7 +112,7 @@ def declare(name: str, kind: Kind, declared: Any) -> tuple[Entry, Leaves]:
         lower, upper = _hashable(what, declared.lower), _hashable(what, declared.upper)
         if kind == "covariance" and (lower, upper) != (None, None):
             raise InputError(f"{name!r} is a covariance matrix, which takes no bounds.")
-        if kind in ("sd", "delay"):
+        if kind in NOT_NEGATIVE:
             lower = _hashable(name, np.maximum(0.0 if lower is None else lower, 0.0))
         prior = _prior(name, declared.prior)
         more = getattr(declared, "logarithmic", False), getattr(declared, "starts", None)

@@ -44,10 +44,12 @@ class Model(Printable, eqx.Module):
         process_noise: Standard deviations by state, per square root of time for `drift` and per
             step for `step`; or a `Covariance`; or a function that returns either; or a list of
             these for different states. A state left out has none.
-        measurement_noise: The same by output. A function sees the predicted state.
+        measurement_noise: The same by output, where an sd may also be `Autocorrelated`. A function
+            sees the predicted state.
         dt: The time that one `step` takes. Without it, `step` is applied once per distinct time.
         bounds: `(lower, upper)` by state, with None for no bound. A state stops at a bound
-            while the dynamics push against it, and estimates are projected onto the bounds.
+            while the dynamics push against it, and estimates are projected onto the bounds. One
+            that is a `Param` is named like `bounds.level.upper`.
         events: Jumps by column name. At each row where the column has a value, after the row's
             measurements, the function returns the new values of the states that change. It
             finds the column's value in `u`.
@@ -191,7 +193,8 @@ def declaration(model: Model) -> dict[str, Any]:
         arguments[name] = fill(getattr(structure, name), values)
     arguments["settle"] = structure.settle is not None and (fill(structure.settle, values) or True)
     arguments["step"] = None if structure.is_curve else structure.step
-    return arguments | {"bounds": dict(structure.bounds), "events": dict(structure.events)}
+    bounds = {name: tuple(fill(side, values) for side in pair) for name, pair in structure.bounds}
+    return arguments | {"bounds": bounds, "events": dict(structure.events)}
 
 
 def rebuilt(model: Model, changes: Mapping[str, Any], tracked: tuple[Tracked, ...]) -> Model:

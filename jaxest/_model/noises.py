@@ -6,6 +6,8 @@ from jaxest._model.declarations import Covariance
 from jaxest._model.entries import Entry
 from jaxest._model.structure import ModelStructure, fill, parts_of
 
+OF_SENSORS = "measurement_noise", "correlation_times"
+
 
 def concerned(structure: ModelStructure, entry: Entry) -> list[int]:
     """The states or outputs that an entry of a noise or of the start belongs to."""
@@ -33,8 +35,9 @@ def params_read(structure: ModelStructure, function: str) -> list[Entry]:
 
 def noise_moves(structure: ModelStructure) -> bool:
     """Whether the measurement noise is a function of the states or of estimated parameters."""
-    _, of_states, _ = dict(structure.code)["measurement_noise"].arguments_read[-3:]
-    estimated = params_read(structure, "measurement_noise")
+    code = {name: own for name, own in structure.code if name in OF_SENSORS}
+    of_states = any(own.arguments_read[-2] for own in code.values())
+    estimated = (entry for name in code for entry in params_read(structure, name))
     return of_states or any(entry.kind == "parameter" for entry in estimated)
 
 

@@ -17,8 +17,16 @@ from jaxest._jax import AnyArray, author_of, differentiable
 from jaxest._linalg.dense import cholesky, matmul
 from jaxest._model.algebraic import solve
 from jaxest._model.analysis.masks import masked
-from jaxest._model.declarations import Covariance, Normal, OfInputs, Param, Resetting, name_tuple
-from jaxest._model.entries import Leaves
+from jaxest._model.declarations import (
+    Autocorrelated,
+    Covariance,
+    Normal,
+    OfInputs,
+    Param,
+    Resetting,
+    name_tuple,
+)
+from jaxest._model.entries import NOT_NEGATIVE, Leaves
 from jaxest._model.namespace import Namespace, contents
 from jaxest._model.structure import Function, ModelStructure, fill
 from jaxest._names import Layout
@@ -110,12 +118,17 @@ def _check_states(what: str, values: Mapping[str, Any], layout: Layout) -> None:
             )
 
 
-def _spread(what: str, given: Any, shape: tuple[int, ...]) -> Array:
+def _spread(what: str, given: Any, shape: tuple[int, ...], kind: str = "sd") -> Array:
+    if isinstance(given, Autocorrelated):
+        raise InputError(
+            f"{what} cannot be Autocorrelated, which is for measurement_noise; for a disturbance "
+            "that drifts, use track with a reversion."
+        )
     sd: Any = _numbers(what, given)
     if sd.shape not in ((), shape):
         raise InputError(f"{what} has shape {sd.shape}, but it needs {shape} or a single number.")
     if isinstance(sd, np.ndarray) and np.any(sd < 0):
-        raise InputError(f"{what} is {sd.min():g}, but a standard deviation cannot be negative.")
+        raise InputError(f"{what} is {sd.min():g}, but {NOT_NEGATIVE[kind]} cannot be negative.")
     return jnp.broadcast_to(jnp.asarray(sd, float), shape).ravel()
 
 
@@ -327,8 +340,8 @@ class Source:
         return self._states_from("reset", returned, self.states.unpack(x))
 
     def _parts(self, what: str, t: Time, x: State, u: Inputs) -> list[Any]:
-        arguments = self.arguments(t, x, u)
         parts = fill(getattr(self.structure, what), self._filled)
+        arguments = self.arguments(t, x, u) if any(map(callable, parts)) else ()
         return [call(what, part, *arguments) if callable(part) else part for part in parts]
 
     def process_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "states k"]:
@@ -339,5 +352,23 @@ class Source:
         return noise_factor("process_noise", parts, self.states, "a state")
 
     def measurement_noise(self, t: Time, x: State, u: Inputs) -> Float[Array, "outputs k"]:
-        parts = self._parts("measurement_noise", t, x, u)
+        """A factor of the covariance of one row's errors."""
+        parts = [
+            {name: own.sd if isinstance(own, Autocorrelated) else own for name, own in part.items()}
+            if isinstance(part, Mapping)
+            else part
+            for part in self._parts("measurement_noise", t, x, u)
+        ]
         return noise_factor("measurement_noise", parts, self.outputs, "an output")
+
+    def named_correlation_times(self, t: Time, x: State, u: Inputs) -> dict[str, Array]:
+        what, times = "measurement_noise", {}
+        for part in self._parts(what, t, x, u):
+            for name, own in part.items() if isinstance(part, Mapping) else ():
+                if isinstance(own, Autocorrelated):
+                    shape = _place(what, name, self.outputs, "an output")
+                    times[name] = _spread(f"'{what}.{name}.time'", own.time, shape, "time")
+        return times
+
+    def correlation_times(self, t: Time, x: State, u: Inputs) -> Float[Array, " autocorrelated"]:
+        return jnp.concatenate(list(self.named_correlation_times(t, x, u).values()))

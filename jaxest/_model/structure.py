@@ -2,17 +2,19 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxest._compile import CodeCache
 from jaxest._errors import InputError, check_type, suggestion
-from jaxest._jax import Captured, fingerprint
+from jaxest._jax import Captured, fingerprint, is_traced
 from jaxest._linalg.affine import is_affine
-from jaxest._model.declarations import Covariance, Normal, Param, name_tuple
+from jaxest._model.declarations import Autocorrelated, Covariance, Normal, Param, name_tuple
 from jaxest._model.entries import Entry, Kind, Leaves, declare
 from jaxest._names import Layout
 
@@ -71,7 +73,7 @@ class ModelStructure:
     dt: float | None
     inputs: tuple[str, ...]
     events: tuple[tuple[str, Function], ...]
-    bounds: tuple[tuple[str, tuple[float, float]], ...]
+    bounds: tuple[tuple[str, tuple[float | Slot, float | Slot]], ...]
     params: Any
     initial: Any
     process_noise: Any
@@ -89,6 +91,8 @@ class ModelStructure:
     """Those that have dynamics, which are all that the algorithms carry."""
     algebraics: Layout = _EMPTY
     outputs: Layout = _EMPTY
+    autocorrelated: tuple[int, ...] = ()
+    """The entries of the outputs whose errors are."""
     noise_widths: tuple[int, ...] = ()
     """How many independent noises the start, the process and the measurements have."""
     code: tuple[tuple[str, Captured], ...] = ()
@@ -98,7 +102,7 @@ class ModelStructure:
         """All that compiled code can depend on. The declaration shows in the captured code."""
         columns = self.inputs, self.event_names, self.states, self.all_states, self.outputs
         settings = self.drift is None, self.dt, self.bounds, self.tracked, self.locates_kinks
-        return settings, columns, self.entries, self.code
+        return settings, columns, self.autocorrelated, self.entries, self.code
 
     @functools.cached_property
     def digest(self) -> str:
@@ -134,16 +138,31 @@ class ModelStructure:
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def limits_of(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper bound of these states' entries, infinite where there is none."""
-        limits = np.tile([-np.inf, np.inf], (layout.size, 1))
+    def limits_of(self, layout: Layout, values: Sequence[Leaves] | None = None) -> tuple[Any, Any]:
+        """The lower and upper bound of these states' entries, infinite where there is none.
+
+        A bound that is a `Param` is zero without the model's `values`.
+        """
+        limits: Any = np.tile([[-np.inf], [np.inf]], layout.size)
+        estimated = []
         for name, pair in self.bounds:
             if name not in self.all_states.places:
                 hint = suggestion(name, self.all_states.names)
                 raise InputError(f"bounds names {name!r}, which is not a state; {hint}")
-            if name in layout.places:
-                limits[layout.indices(name)] = pair
-        return limits[:, 0], limits[:, 1]
+            for side, bound in enumerate(pair) if name in layout.places else ():
+                place = np.zeros(limits.shape, bool)
+                place[side, layout.indices(name)] = True
+                limits[place] = 0 if isinstance(bound, Slot) else bound
+                if isinstance(bound, Slot) and values is not None:
+                    estimated.append((place, values[bound.entry][0]))
+        limits = limits.astype(jnp.result_type(float)) if estimated else limits
+        for place, value in estimated:
+            limits = (jnp if is_traced((value, limits)) else np).where(place, value, limits)
+        return limits[0], limits[1]
+
+    @property
+    def has_moving_bounds(self) -> bool:
+        return any(entry.kind == "bound" for entry in self.entries)
 
     @property
     def is_curve(self) -> bool:
@@ -210,6 +229,8 @@ def fill(template: Any, values: Sequence[Any]) -> Any:
             return value
         case Normal(mean, sd):
             return Normal(fill(mean, values), fill(sd, values))
+        case Autocorrelated(sd, time=time):
+            return Autocorrelated(fill(sd, values), time=fill(time, values))
         case Covariance(names, matrix):
             return Covariance(names, fill(matrix, values))
     return template
@@ -271,13 +292,45 @@ class Collector:
 
         return self._fields(what, declared, convert)
 
+    def bounds(self, declared: Any) -> tuple[tuple[str, tuple[Any, Any]], ...]:
+        check_type("bounds", declared or {}, Mapping, "a dict of (lower, upper) by state")
+        return tuple((name, self._bounds(name, pair)) for name, pair in (declared or {}).items())
+
+    def _bounds(self, name: str, pair: Any) -> tuple[Any, Any]:
+        try:
+            ends = zip(pair, (-math.inf, math.inf), strict=True)
+            sides = [far if side is None else side for side, far in ends]
+            lower, upper = (float(getattr(side, "value", side)) for side in sides)
+        except (TypeError, ValueError):
+            lower = upper = math.nan
+        if not lower < upper:
+            raise InputError(
+                f"The bounds of {name!r} must be a rising (lower, upper), not {pair!r}."
+            )
+
+        def bound(side: str, own: Any, value: float, opposite: str, other: Any) -> Any:
+            if not isinstance(own, Param):
+                return value
+            if getattr(own, opposite) is None and np.isscalar(other) and np.isfinite(other):
+                own = dataclasses.replace(own, **dict[str, Any]({opposite: other}))
+            return self._slot(f"bounds.{name}.{side}", "bound", own)
+
+        below = bound("lower", sides[0], lower, "upper", sides[1])
+        return below, bound("upper", sides[1], upper, "lower", sides[0])
+
     def noise(self, what: str, declared: Any) -> Any:
+        def of_one(name: str, given: Any) -> Any:
+            if not isinstance(given, Autocorrelated):
+                return self._slot(f"{what}.{name}", "sd", given)
+            sd = self._slot(f"{what}.{name}", "sd", given.sd)
+            return Autocorrelated(sd, time=self._slot(f"{what}.{name}.time", "time", given.time))
+
         def convert(part: Any) -> Any:
             if callable(part):
                 return part
             if isinstance(part, Covariance):
                 return Covariance(part.names, self._slot(what, "covariance", part.matrix))
-            return self._fields(what, part, lambda name, sd: self._slot(f"{what}.{name}", "sd", sd))
+            return self._fields(what, part, of_one)
 
         return _Parts(tuple(map(convert, parts_of(declared))))
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
@@ -99,6 +98,8 @@ def with_code(structure: ModelStructure, values: Sequence[Leaves]) -> ModelStruc
     if structure.algebraics.size:
         code["solved"] = capture(structure, values, Source.solved, *point)
         code["guess"] = capture(structure, values, Source.guess)
+    if structure.autocorrelated:
+        code["correlation_times"] = capture(structure, values, Source.correlation_times, *point)
     if structure.delayed:
         code["delays"] = capture(structure, values, Source.delays)
     if structure.settle is not None:
@@ -216,6 +217,8 @@ class System(AlgebraicStates):
     def initial(self, u: Inputs) -> tuple[State, Float[Array, "states k"]]:
         """The initial mean, and a factor with a column for each uncertain entry."""
         mean, factor = self.code["initial"](self.values, u[: len(self.structure.inputs)])
+        if self.structure.has_moving_bounds:  # Two of them may have crossed.
+            mean *= jnp.where(jnp.less(*self.limits), 1, jnp.nan)
         return self.clip(mean), factor
 
     def delays(self) -> Float[Array, " delayed"]:
@@ -235,6 +238,17 @@ class System(AlgebraicStates):
 
     def observe(self, t: Time, x: State, u: Inputs) -> Float[Array, " outputs"]:
         return self.code["observe"](self.values, t, x, u)
+
+    def signals(self, t: Time, x: State, u: Inputs) -> Float[Array, " outputs"]:
+        """The outputs, without any error that is expected from earlier ones."""
+        return self.observe(t, x, u)
+
+    def correlation_times(self, t: Time, x: State, u: Inputs) -> Float[Array, " autocorrelated"]:
+        return self.code["correlation_times"](self.values, t, x, u)
+
+    def opening(self, t: Time, x: State, u: Inputs, events: Array, length: Time) -> State:
+        """The state with which an interval of this length begins."""
+        return self.reset(t, self.jump(t, x, u, events), u)
 
     def jump(self, t: Time, x: State, u: Inputs, events: Float[Array, " events"]) -> State:
         """The state after the events of a row, where NaN means that there is none.
@@ -272,10 +286,10 @@ class System(AlgebraicStates):
         return self._noise("measurement_noise", t, x, u)
 
     @property
-    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+    def limits(self) -> tuple[Any, Any]:
         """The lower and the upper bound of each state, in the working precision."""
-        lower, upper = np.array(self.structure.limits_of(self.states), jnp.result_type(float))
-        return lower, upper
+        lower, upper = self.structure.limits_of(self.states, self.values)
+        return lower.astype(jnp.result_type(float)), upper.astype(jnp.result_type(float))
 
     def clip(self, x: State) -> State:
         """Move a state inside its bounds. `where` keeps the whole derivative on a bound."""

@@ -35,7 +35,7 @@ def propagate_covariance(
         return (end.mean, cov, matvec(matrix, deviation)), memory, fault
 
     opened, fault = open_interval(system, interval, mean, eye)
-    if system.structure.events:
+    if len(interval.events):
         assert opened.factor is not None
         mean, cov = opened.mean, _mapped(opened.factor, cov)
         deviation = matvec(opened.factor, deviation)

@@ -92,8 +92,7 @@ def open_interval(
         return Transition(x, factor), fault
 
     def jump(x: State) -> State:
-        x = system.jump(interval.start, x, interval.first, interval.events)
-        return system.reset(interval.start, x, interval.first)
+        return system.opening(interval.start, x, interval.first, interval.events, interval.length)
 
     x, matrix = linearise(jump, x)
     start = Transition(x, None if factor is None else matmul(matrix, factor))

@@ -64,8 +64,10 @@ def _image(title: str, figure: "plt.Figure") -> str:
     return f'<img alt="{html.escape(title)}" width="{width}" src="{source}">'
 
 
-def render(heading: str, contents: Mapping[str, Any], footer: str) -> tuple[str, dict[str, str]]:
-    """The text for the terminal, and the files by name."""
+def render(
+    heading: str, contents: Mapping[str, Any], footer: str, reload: int | None = None
+) -> tuple[str, dict[str, str]]:
+    """The text for the terminal, and the files by name: only the page, if it is to `reload`."""
     printed, body, files = [], [f"<h1>{html.escape(heading)}</h1>"], {}
     for title, content in contents.items():
         section = _section(title, content)
@@ -78,7 +80,7 @@ def render(heading: str, contents: Mapping[str, Any], footer: str) -> tuple[str,
         texts = [textwrap.fill(printable(section.text), 100)] if section.text else []
         if texts := texts + [table.text() for table in section.tables]:
             printed.append(f"== {printable(title)} ==\n" + "\n\n".join(texts))
-        if section.frame is not None:
+        if section.frame is not None and reload is None:
             stem = re.sub("[^a-z0-9]+", "-", title.lower()).strip("-") or "table"
             while f"{stem}.csv" in files:
                 stem += "-more"
@@ -87,7 +89,8 @@ def render(heading: str, contents: Mapping[str, Any], footer: str) -> tuple[str,
     files["report.html"] = (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{html.escape(heading)}</title><style>{_STYLE}</style></head>\n<body>"
+        + ("" if reload is None else f'<meta http-equiv="refresh" content="{reload}">')
+        + f"<title>{html.escape(heading)}</title><style>{_STYLE}</style></head>\n<body>"
         + "\n".join(body)
         + f"<footer>{html.escape(footer)}</footer></body></html>\n"
     )

@@ -87,12 +87,13 @@ def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figu
     figure = new_figure(size)
     grid = figure.add_gridspec(len(heights), across, height_ratios=heights)
     colours: dict[str, str] = {"measured": "#222222", "rejected": "#c00000"}
+    colours["in doubt"] = colours["rejected"]
     handles: dict[str, Any] = {}
 
     def add(panel: Panel, place: Any, **shared: Any) -> "plt.Axes":
         axes, is_map = figure.add_subplot(place, **shared), any(map(_is_map, panel.curves))
         for curve in () if is_map else panel.curves:
-            colour = colours.setdefault(curve.label, COLOURS[(len(colours) - 2) % len(COLOURS)])
+            colour = colours.setdefault(curve.label, COLOURS[(len(colours) - 3) % len(COLOURS)])
             handles.update(_draw_curve(axes, curve, colour))
         label = f"time, {time_unit}" if panel.xlabel == "time" and time_unit else panel.xlabel
         axes.set(xlabel=plain(label), xscale=panel.scales[0], yscale=panel.scales[1])

@@ -24,11 +24,14 @@ from jaxest._integrate import (
     needs_of,
 )
 from jaxest._jax import tied
+from jaxest._linalg.dense import divide, safe_sqrt, variances
+from jaxest._model.autocorrelation import coloured, times_along
 from jaxest._model.model import Model, check_model, for_values, system_of
 from jaxest._model.system import System
 from jaxest._propagate.delays import timeline_of
 from jaxest._propagate.even_rows import sampled
 from jaxest._propagate.fault_log import Checked, Explained, FaultLog, deliver
+from jaxest._propagate.matching import with_constants
 from jaxest._propagate.propagate import Leg, propagate
 from jaxest._propagate.random_paths import draw, sample
 from jaxest._propagate.settling import start_of
@@ -77,11 +80,11 @@ def simulate(
         data, optional = Data(data), optional + needs.events
     rows = rows_for(needs._replace(optional=optional), data)
     settings = check_integrator(integrator), feedback, key_data(key)
-    path, status = _simulate(for_values(model), rows, *settings)
+    path, status = _simulate(for_values(with_constants(model, data._constants)), rows, *settings)
 
     def result(count: int) -> Simulation:
         (states, outputs, inputs), table = cut((path, rows.table), 0, count)
-        series, start = (states, outputs, inputs), (data.t0, data._earlier)
+        series, start = (states, outputs, inputs), (data.t0, data._earlier, data._constants)
         unit = data._time_unit
         return Simulation(*series, table, status, *start, structure, rows.interpolated, unit)
 
@@ -174,5 +177,12 @@ def _simulate(
 ) -> Checked:
     system = system_of(model)
     path, fault_log = run_forwards(system, rows, integrator, controller, key)
-    series = path.all_states, path.outputs, path.sent
+    outputs = path.outputs
+    if key is not None and system.structure.autocorrelated:
+        points = rows.table.time, path.states, path.inputs
+        signals, noise = (jax.vmap(f)(*points) for f in (system.observe, system.measurement_noise))
+        sds = safe_sqrt(variances(noise))
+        news = divide(outputs - signals, sds, sds > 0)
+        outputs = signals + sds * coloured(points[0], times_along(system, *points), news)
+    series = path.all_states, outputs, path.sent
     return Checked(fault_log.mask(series), fault_log.status(system))

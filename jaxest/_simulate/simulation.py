@@ -32,6 +32,7 @@ class Simulation(Displayable, eqx.Module):
     status: Status
     _t0: Any
     _earlier: Data | None
+    _constants: dict[str, Any]
     _structure: ModelStructure = eqx.field(static=True)
     _interpolated: tuple[bool, ...] = eqx.field(static=True)
     _time_unit: str = eqx.field(static=True)
@@ -62,7 +63,9 @@ class Simulation(Displayable, eqx.Module):
         columns |= dict(zip(structure.event_names, events.T, strict=True))
         smooth = [name for name, on in zip(structure.inputs, self._interpolated, strict=True) if on]
         data = Data(self.time, columns, t0=self._t0, interpolate=smooth)
-        return data._but(_time_unit=self._time_unit, _earlier=self._earlier)
+        return data._but(
+            _time_unit=self._time_unit, _earlier=self._earlier, _constants=self._constants
+        )
 
     def _series(self) -> list[tuple[str, str, Any]]:
         structure = self._structure

@@ -264,3 +264,40 @@ def test_a_state_at_rest_without_noise_leaves_the_updates_of_others_alone():
     for k in np.linspace(0.5, 1, 30):
         found = je.filter(model.with_values({"k": k}), data)
         assert_allclose(found.mean["c"], [0.6, 0.5, 0.6], rtol=1e-9)
+
+
+OVERFLOW = je.Model(
+    drift=lambda t, x, u, p: {"level": u.inflow - p.leak * x.level},
+    observe=lambda t, x, u, p: {"y": x.level},
+    initial={"level": 0.0},
+    inputs=["inflow"],
+    params={"leak": je.Param(0.3, lower=0)},
+    measurement_noise={"y": 0.02},
+    bounds={"level": (0, je.Param(1.0))},
+)
+
+
+@pytest.mark.slow
+def test_the_height_of_an_overflow_is_fitted_as_its_closed_form_is():
+    from scipy.optimize import curve_fit
+
+    def level(t, leak, height):
+        filled = np.minimum(-np.expm1(-leak * np.minimum(t, 6)) / leak, height)
+        return filled * np.exp(-leak * np.maximum(t - 6, 0))
+
+    time = np.arange(25) / 2
+    y = level(time, 0.4, 1.7) + np.random.default_rng(0).normal(0, 0.02, 25)
+    best, cov = curve_fit(level, time, y, [0.3, 1], np.full(25, 0.02), True)
+    data = je.Data(time, {"inflow": 1.0 * (time < 6), "y": y})
+    for mode in je.ForwardMode(), je.ReverseMode():
+        frame = je.fit(OVERFLOW, data, gradient=mode).to_frame().loc[["leak", "bounds.level.upper"]]
+        assert_allclose(frame["estimate"], best, rtol=1e-5)
+        assert_allclose(frame["stderr"], np.sqrt(np.diag(cov)), rtol=0.01)
+
+
+def test_an_estimated_bound_stays_beyond_the_other():
+    assert OVERFLOW.replace(measurement_noise=None).free_values()["bounds.level.upper"] == 1
+    with pytest.raises(je.InputError, match="outside its bounds"):
+        OVERFLOW.with_values({"bounds.level.upper": -1.0})
+    with pytest.raises(je.InputError, match="outside the state's bounds"):
+        OVERFLOW.replace(initial={"level": 2.0})

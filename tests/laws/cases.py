@@ -17,7 +17,7 @@ import numpy as np
 FEATURES = (
     *("step", "noise", "interpolated", "events", "switch", "kink", "bounds", "settle", "algebraic"),
     *("delay", "track", "censoring", "errors", "prior", "per_run", "arrays", "correlated", "runs"),
-    *("gaps", "stamps", "early start"),
+    *("gaps", "stamps", "early start", "autocorrelated", "sheet"),
 )
 DT = 0.25
 SPELLINGS = {
@@ -79,6 +79,11 @@ class Case:
         return "noise" in self or "track" in self
 
     @property
+    def drifts(self):
+        """Whether the errors of `w` are autocorrelated, over a time of 0.8."""
+        return "autocorrelated" in self and "correlated" not in self
+
+    @property
     def sensors(self):
         return np.array([[0.01, 0.006], [0.006, 0.0225]]) * (
             1 if "correlated" in self else np.eye(2)
@@ -102,6 +107,7 @@ class Case:
         if "gaps" in self:
             y, w = np.where(random.uniform(size=(2, count)) < 0.3, np.nan, [y, w])
             u[1:-1] = np.where(random.uniform(size=count - 2) < 0.3, np.nan, u[1:-1])
+        w = np.where(repeated & self.drifts, np.nan, w)
         columns = {"time": time, "u": u, "y": y, "w": w}
         return columns | ({"dose": dose} if "events" in self else {})
 
@@ -120,7 +126,8 @@ class Case:
         options = [f"t0={origin}"] + ["interpolate='u'"] * ("interpolated" in self)
         options += [f"below={{'y': {literal(table['below'])}}}"] if "below" in table else []
         time = literal(origin + second * table["time"])
-        return f"je.Data({time}, {{{listed}\n}}, {', '.join(options)})"
+        sheet = f"._with_constants({{'start': {size * self.numbers['start']}}})" * ("sheet" in self)
+        return f"je.Data({time}, {{{listed}\n}}, {', '.join(options)}){sheet}"
 
     def model_script(self):
         n, (size, second, origin) = self.numbers, self.units
@@ -168,6 +175,7 @@ class Case:
             return f"je.Param({value!r}{options})"
 
         params = {name: n[name] * size for name in ("c", "start", "cap")}
+        params["start"] *= 2 if "sheet" in self else 1
         params |= {"k": n["k"], "gain": n["gain"], "lag": n["lag"] * second}
         means = "p.start + 2 * p.c", repr(0.5 * size)
         starts = {"x": (f"jnp.stack([{', '.join(means)}])", "np.array([0.3, 0.2])")}
@@ -184,9 +192,9 @@ class Case:
         initial += [f"{name!r}: {4.0 if name == 'free' else size}" for name in roots]
         initial += [f"'spare': je.Normal(np.ones({self.spare}), 1.0)"] * bool(self.spare)
         unit = 1 if "errors" in self else size
-        sds = ", ".join(
-            f"{name!r}: {number(name, sd * unit)}" for name, sd in (("y", 0.1), ("w", 0.15))
-        )
+        y, w = (number(name, sd * unit) for name, sd in (("y", 0.1), ("w", 0.15)))
+        w = f"je.Autocorrelated({w}, time={0.8 * second})" if self.drifts else w
+        sds, floor = f"'y': {y}, 'w': {w}", number("floor", n["floor"] * size)
         arguments = {
             "step" if "step" in self else "drift": moves,
             "observe": "lambda t, x, u, p: {{'y': {}, 'w': {}}}".format(*outputs),
@@ -204,7 +212,7 @@ class Case:
             },
             "noise": {"process_noise": f"{{{states(0.3 * root, 0.1 * root)}}}"},
             "events": {"events": f"{{'dose': lambda t, x, u, p: {{{jump}}}}}"},
-            "bounds": {"bounds": {"x" if "arrays" in self else "a": (n["floor"] * size, None)}},
+            "bounds": {"bounds": f"{{{'x' if 'arrays' in self else 'a'!r}: ({floor}, None)}}"},
             "settle": {"settle": {"u": 1.0 * size}},
             "delay": {"delay": {"u": n["delay"] * second}},
             "algebraic": {

@@ -39,7 +39,11 @@ class Law(NamedTuple):
     def features(self, method):
         """Those that it takes with a method. The rest are refused, or have no counterpart."""
         refused = set() if method in ("EKF", "UKF", "likelihood", *OPTIMISERS) else {"censoring"}
-        refused |= {"RPE": {"track"}, "Luenberger": {"track"}, "EM": {"prior"}}.get(method, set())
+        refused |= {
+            "RPE": {"track"},
+            "Luenberger": {"track"},
+            "EM": {"prior", "autocorrelated"},
+        }.get(method, set())
         refused |= {"track", "noise"} if "squares" in method else set()
         return [name for name in FEATURES if name not in self.without | refused]
 
@@ -180,7 +184,10 @@ def fitting(case, method):
     errors = {"errors": je.Logarithmic() if "errors" in case else None}
     objective = je.LeastSquares(**errors) if "squares" in method else je.Likelihood(**errors)
     options = {"objective": objective, "optimizer": OPTIMISERS.get(method)}
-    is_guessed = method == "guessed squares" and "correlated" not in case
+    is_guessed = method == "guessed squares" and not case.features & {
+        "correlated",
+        "autocorrelated",
+    }
     if is_guessed:
         model = model.replace(measurement_noise={"y": je.Param(0.01), "w": je.Param(0.015)})
     if is_guessed and "prior" in case:
@@ -323,10 +330,11 @@ def grid(case, method):
         )
 
 
-@law(*METHODS, without=OF_FITS | {"interpolated", "censoring"})
+@law(*METHODS, without=OF_FITS | {"interpolated", "censoring", "sheet"})
 def order(case, method):
     """`Online`, with its rows shuffled, split by column and saved midway, against `filter`."""
     case, options = with_noise(case, method), {"method": chosen(case, method)}
+    case = case.but(free=("floor",) * (case.seed % 2))
     table, random = measured(case), case.draw("order")
     records, time = [], table["time"]
     for row, stamp in enumerate(time):
@@ -352,6 +360,7 @@ def order(case, method):
         assert np.all(np.abs(case.states(online.mean) - case.states(whole.mean)[-1]) < 0.02)
     else:
         same(case.states(online.mean), case.states(whole.mean)[-1], "mean")
+        same(online.outputs["y"], whole.outputs["y"][-1], "outputs")
         if method != "Luenberger":
             same(online.log_likelihood, whole.log_likelihood, "log-likelihood")
 
@@ -446,11 +455,18 @@ def units(case, method):
 def derivatives(case, method):
     """Reverse mode, forward mode and differences agree."""
     case = with_noise(case, method).but(is_linear=True) if method == "EnKF" else case
+    case = case.but(free=("floor",))
     table, n = measured(case), case.numbers
     is_delayed = "delay" in case and "step" not in case
     names = ["k", "c", "gain", "cap", *["lag"] * ("step" not in case), *["delay.u"] * is_delayed]
     point = np.array([n[name.removesuffix(".u")] for name in names])
     point += np.where(np.array(names) == "delay.u", 1e-3, 0)  # An arrival on a row is a kink.
+    if method != "EnKF":
+        further = (
+            {f"bounds.{'x' if 'arrays' in case else 'a'}.lower": -0.01} if "bounds" in case else {}
+        )
+        further |= {"measurement_noise.w.time": 0.8} if case.drifts else {}
+        names, point = [*names, *further], np.r_[point, list(further.values())]
     value = log_likelihood_of(case, case.data(table), names, method)
     forward = jax.jacfwd(value)(point)
     if method == "EnKF":

@@ -95,11 +95,19 @@ def feedthrough(case, n, table):
     return np.array([[0.3 * input_at(case, n, table, t, row), 0] for row, t in rows])
 
 
+def drift_of(case, table):
+    """The covariance of the autocorrelated errors of `w` at all rows, and what is left as white."""
+    apart = np.abs(np.subtract.outer(table["time"], table["time"]))
+    return case.drifts * 0.0225 * np.exp(-apart / 0.8), np.diag([1, not case.drifts])
+
+
 def drawn(case, table, random, **changes):
     """The table with measurements along a random path."""
     n = case.numbers | changes
     states = random.multivariate_normal(*prior(case, n, table)).reshape(-1, 3)
     errors = random.multivariate_normal(np.zeros(2), case.sensors, len(states))
+    if case.drifts:
+        errors[:, 1] = random.multivariate_normal(0 * table["time"], drift_of(case, table)[0])
     y, w = (states[:, :2] + feedthrough(case, n, table) + errors).round(4).T
     return table | {"y": y + 0 * table["y"], "w": w + 0 * table["w"]}
 
@@ -108,12 +116,16 @@ def solved(case, table, **changes):
     """Row by row: the exact values first, and then a limit by the moments of what it leaves."""
     n = case.numbers | changes
     (mean, cov), total, filtered = prior(case, n, table), 0.0, []
-    simulated, size, offsets = mean.reshape(-1, 3), len(mean), feedthrough(case, n, table)
+    simulated, states, offsets = mean.reshape(-1, 3), len(mean), feedthrough(case, n, table)
+    drift, white = drift_of(case, table)
+    drift = drift if case.drifts else drift[:0, :0]
+    mean, cov = np.r_[mean, np.zeros(len(drift))], linalg.block_diag(cov, drift)
+    size, sensors = len(mean), white @ n.get("sensors", case.sensors)
     for row, measured in enumerate(np.c_[table["y"], table["w"]] - offsets):
-        mean, cov = np.r_[mean, 0, 0], linalg.block_diag(cov, n.get("sensors", case.sensors))
+        mean, cov = np.r_[mean, 0, 0], linalg.block_diag(cov, sensors)
         is_limit = "below" in table and table["below"][row]
         for output in (j for j in (1, 0) if not np.isnan(measured[j])):
-            places = [3 * row + output, size + output]
+            places = [3 * row + output, size + output] + [states + row] * (output and case.drifts)
             links, error = cov[:, places].sum(axis=1), measured[output] - mean[places].sum()
             sd = np.sqrt(links[places].sum())
             move, left, density = error / sd, 0, stats.norm.logpdf(error, 0, sd)
@@ -123,7 +135,8 @@ def solved(case, table, **changes):
             mean, cov = mean + links * move / sd, cov - np.outer(links, links * (1 - left) / sd**2)
             total += density
         mean, cov = mean[:size], cov[:size, :size]
-        moments = np.stack([mean, np.sqrt(np.maximum(np.diag(cov), 0))]).reshape(2, -1, 3)
+        moments = np.stack([mean, np.sqrt(np.maximum(np.diag(cov), 0))])
+        moments = moments[:, :states].reshape(2, -1, 3)
         filtered.append(moments[:, row])
     kept = slice(2 + ("track" in case))
     parts = np.stack(filtered, axis=1)[..., kept], moments[..., kept]

@@ -22,6 +22,8 @@ EXACT = STEP.replace(initial={"x": 1.0}, process_noise=None)
 CURVE = EXACT.replace(step=None, dt=None, initial=None, observe=lambda t, x, u, p: {"y": p.k * u.u})
 FREE = STEP.replace(params={"k": je.Param(0.5)})
 BLACK_BOX = FREE.replace(observe=lambda t, x, u, p: {"y": jax.pure_callback(np.sin, x.x, x.x)})
+DRIFTS = {"y": je.Autocorrelated(0.1, time=2.0)}
+DRIFTING = STEP.replace(measurement_noise=DRIFTS)
 SHOOTING = {"optimizer": je.MultipleShooting()}
 PRIOR = {"k": je.Param(0.5, prior=je.Normal(0.5, 0.1))}
 COLUMNS = {"u": 1.0, "y": [1.0, 1.4, 1.8, 1.9, 2.0, 1.9]}
@@ -255,6 +257,20 @@ CALLS = {
             DATA,
             method=je.EKF(integrator=je.Integrator(diffrax.LeapfrogMidpoint(), steps=2)),
         ),
+    ),
+    ("`Autocorrelated` errors", "limits"): ("are limits", lambda: je.filter(DRIFTING, LIMITS)),
+    ("`Autocorrelated` errors", "two values at one time"): (
+        "two values at time 0",
+        lambda: je.filter(DRIFTING, je.Data([0, 0, 1, 2, 3, 4], COLUMNS)),
+    ),
+    ("`Autocorrelated` errors", "EM"): ("use fit", lambda: noise_by_em(measurement_noise=DRIFTS)),
+    ("`Autocorrelated` errors", "`process_noise`"): (
+        "use track",
+        lambda: STEP.replace(process_noise={"x": DRIFTS["y"]}),
+    ),
+    ("An algebraic state", "a bound that is a `Param`"): (
+        "plain numbers",
+        lambda: PIPED.replace(bounds={"rate": (0, je.Param(9.0))}),
     ),
     ("`--follow`", "`--interpolate`"): ("later rows", lambda: follow("--interpolate D")),
     ("`--follow`", "`--censored limit`"): ("takes no limits", lambda: follow("--censored limit")),

@@ -13,7 +13,7 @@ from jaxest._errors import InputError
 
 _CONTEXT = 20
 """Old rows that are read again with the new, since a table is known by several."""
-_EDGE = 1024
+_EDGE = 2**20
 """Bytes at the start, and before the end, that must stay for a file to count as having grown."""
 
 

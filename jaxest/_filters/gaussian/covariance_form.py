@@ -57,6 +57,9 @@ class PlainGaussian(NamedTuple):
         seeds = jnp.asarray(np.random.default_rng(0).integers(2**32, size=len(mean), dtype="u4"))
         return cls(mean, matmul(factor, factor.T), jnp.zeros_like(mean), seeds, jnp.array(False))
 
+    def leading(self, n: int) -> "PlainGaussian":
+        return self._replace(mean=self.mean[:n], spread=self.spread[:n, :n])
+
     def propagated(self, leg: Leg, frozen: bool) -> tuple["PlainGaussian", Memory, Fault]:
         (mean, cov, probe), memory, fault = propagate_covariance(leg, self[:3])
         moved = self._replace(mean=mean, spread=cov, probe=lax.stop_gradient(probe))

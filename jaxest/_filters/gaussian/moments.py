@@ -72,6 +72,10 @@ class Moments(eqx.Module):
             return _before(spread, *self._undone)
         return symmetric(spread) if self._is_plain else covariances(spread)
 
+    def __getitem__(self, name: str) -> Any:
+        """One mean."""
+        return self.mean[name]
+
     def __repr__(self) -> str:
         return f"Moments of {', '.join(map(repr, self._layout.names))}: see .mean, .std and .cov"
 

@@ -45,7 +45,7 @@ def project(system: System, state: Gaussian) -> Gaussian:
     sides = jnp.where(x < limits[0], -1.0, jnp.where(x > limits[1], 1.0, 0.0))
 
     def move(x: State, factor: Array) -> tuple[State, Array]:
-        active = _active_bounds(*lax.stop_gradient((x, factor)), limits, sides)
+        active = _active_bounds(*lax.stop_gradient((x, factor, limits)), sides)
         noises, _ = _onto(x, factor, limits, active)
         moved = jnp.where(active == 0, x + matvec(factor, noises), _edges(limits, active))
         spreads = variances(factor)

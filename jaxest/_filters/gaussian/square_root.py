@@ -62,6 +62,10 @@ class Gaussian(NamedTuple):
     def of(cls, mean: Array, factor: Array) -> "Gaussian":
         return cls(mean, factor)
 
+    def leading(self, n: int) -> "Gaussian":
+        """The belief about the first states alone."""
+        return Gaussian(self.mean[:n], self.factor[:n], self.past)
+
     def propagated(self, leg: Leg, frozen: bool) -> tuple["Gaussian", Memory, Fault]:
         """The belief after an interval, linearised along its mean or `frozen` at the start."""
         move = propagate_frozen if frozen and leg.system.continuous else propagate

@@ -13,6 +13,7 @@ from jaxest._errors import InputError, positive_number, whole_number
 from jaxest._filters.gaussian.update import Observation
 from jaxest._jax import with_fields
 from jaxest._linalg.dense import divide, matvec, pseudo_inverse, safe_sqrt, variances
+from jaxest._model.autocorrelation import Remembering
 from jaxest._model.declarations import name_tuple
 from jaxest._model.model import Model
 from jaxest._model.source import Source, call, named_arrays, noise_factor
@@ -59,6 +60,9 @@ class AdaptiveNoise(eqx.Module):
         return with_fields(self, _rule=self._rule.captured_for(model._structure, model._values))
 
     def _matrix(self, system: System, *point: Array) -> Float[Array, "states noises"]:
+        if isinstance(system, Remembering):
+            own = self._matrix(system.inner, *system.inner_point(*point))
+            return jnp.pad(own, ((0, system.states.size - len(own)), (0, 0)))
         states, matrix = system.states, self._array
         if isinstance(self._rule, tuple):
             matrix = noise_factor(_WHAT, [dict.fromkeys(self._rule, 1.0)], states, "a state")

@@ -88,22 +88,22 @@ class EnKF(MonteCarlo):
     def update(
         self, system: System, belief: Belief, measurement: Measurement
     ) -> tuple[Belief, Update]:
-        def outputs(members: Members) -> Gaussian:
-            images = jax.vmap(lambda x: system.observe(*measurement.at(x)))(members)
-            return self._gathered(images)
-
         growth = jnp.where(jnp.all(jnp.isnan(measurement.values)), 1, self.inflation)
         inflated = belief.state._replace(factor=belief.factor * growth)
         members = self._scattered(system, inflated)
-        prior, (mean, signal, _) = self._gathered(members), outputs(members)
+        images = jax.vmap(lambda x: system.observe(*measurement.at(x)))(members)
+        prior, (mean, signal, _) = self._gathered(members), self._gathered(images)
         noise = system.measurement_noise(*measurement.at(prior.mean))
         observation = Observation(mean, signal, noise, safe_sqrt(variances(signal)) + jnp.abs(mean))
         state, update, fault = prior.conditioned(observation, measurement, None, belief.fault)
         state = Gaussian(state.mean, _shrunk(prior.factor, observation, update.present))
-        members = self._scattered(system, state)
-        state = self._gathered(members) if system.bounded else state
-        extras = {"outputs": Moments._of(system.outputs, *outputs(members)[:2])}
-        return belief._replace(state=state, fault=fault), update._replace(extras=extras)
+        state = self._gathered(self._scattered(system, state)) if system.bounded else state
+        belief = belief._replace(state=state, fault=fault)
+        outputs = self._outputs(system, belief, lambda x: system.signals(*measurement.at(x)))
+        return belief, update._replace(extras={"outputs": Moments._of(system.outputs, *outputs)})
+
+    def _outputs(self, system: System, belief: Belief, signals: Any) -> tuple[Array, Array]:
+        return self._gathered(jax.vmap(signals)(self._scattered(system, belief.state)))[:2]
 
 
 def _shrunk(

@@ -171,9 +171,10 @@ class PathProblem(NamedTuple):
     def _within_bounds(self, linear: _Linear, free: States, sds: States) -> States:
         """The path within bounds, which yield by a hair for states that cannot obey them."""
         lower, upper = self.system.limits
-        finite, eye = np.isfinite(np.r_[lower, upper]), np.eye(len(lower))
+        finite = np.isfinite(np.ravel(self.system.structure.limits_of(self.system.states)))
+        eye = np.eye(len(lower))
         matrix = jnp.asarray(np.r_[eye, -eye][finite], float)
-        edges = jnp.asarray(np.r_[lower, -upper][finite], float)[None]
+        edges = jnp.concatenate([lower, -upper])[None, np.flatnonzero(finite)]
         units = jax.vmap(matvec, (None, 0))(jnp.abs(matrix), sds)
         used, give = units > 0, epsilon() ** 0.6
         units = jnp.where(used, units, 1)

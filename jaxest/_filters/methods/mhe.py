@@ -1,8 +1,10 @@
 """Moving-horizon estimation."""
 
+import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -12,12 +14,13 @@ from jaxest._errors import whole_number
 from jaxest._filters.gaussian.projection import project
 from jaxest._filters.gaussian.square_root import Gaussian
 from jaxest._filters.gaussian.update import Measurement, Update
-from jaxest._filters.loop import Carry, run
+from jaxest._filters.loop import Carry, filtered_as, own_states, run
 from jaxest._filters.method import Belief, Method, without_derivatives
 from jaxest._filters.methods.ekf import EKF
 from jaxest._filters.methods.map_trajectory import PathProblem, Solution, Stretch
 from jaxest._integrate import Clock, Integrator, Interval, check_integrator
 from jaxest._linalg.dense import safe_sqrt, variances
+from jaxest._model.autocorrelation import without_memory
 from jaxest._model.system import System
 from jaxest._propagate.delays import timeline_of
 from jaxest._propagate.settling import Start
@@ -110,6 +113,7 @@ class MHE(Method):
             return own | {"change": carry.belief.own["change"][-1]} if is_random else own
 
         timeline, is_random = timeline_of(system, rows), system.structure.random
+        given, system = system, filtered_as(system, self)
         first, last, later = run(system, self, timeline.rows, record)
         means, inputs = later["path"], later["inputs"]
         factors = jnp.zeros((*means.shape, 0))
@@ -128,6 +132,11 @@ class MHE(Method):
             own = {"unsettled": jnp.where(found.is_settled, 0.0, 1.0)}
             last = last._replace(belief=last.belief._replace(own=own))
         last = last._replace(fault_log=timeline.counted(last.fault_log))
+        if system is not given:
+            means, inputs = jax.vmap(functools.partial(without_memory, given.structure))(
+                means, inputs
+            )
+            last, factors = own_states(given, last), factors[:, : given.states.size]
         return last, *timeline.own((means, factors, inputs))
 
 

@@ -131,11 +131,17 @@ class ParticleFilter(MonteCarlo):
         few = jnp.minimum(ess, _distinct(system, members, belief.own["uncertain"] > 0))
         collapsed = few < min(_FEWEST, self.particles / _FEWEST)
         own = belief.own | {"weights": weights, "collapsed": jnp.where(collapsed, 1.0, 0.0)}
-        outputs = Moments._of(system.outputs, mean[n:], factor[n:])
-        extras = {"ess": ess, "collapsed": collapsed, "outputs": outputs}
+        belief = Belief(Gaussian(mean[:n], factor[:n, :n]), belief.memory, own, fault)
+        outputs = mean[n:], factor[n:]
+        if system.structure.autocorrelated:
+            outputs = self._outputs(system, belief, lambda x: system.signals(*measurement.at(x)))
+        extras: dict[str, Any] = {"ess": ess, "collapsed": collapsed}
+        extras |= {"outputs": Moments._of(system.outputs, *outputs)}
         correction = correction._replace(log_likelihood=total)
-        update = Update(prior, observation, correction, present, extras)
-        return Belief(Gaussian(mean[:n], factor[:n, :n]), belief.memory, own, fault), update
+        return belief, Update(prior, observation, correction, present, extras)
+
+    def _outputs(self, system: System, belief: Belief, signals: Any) -> tuple[Array, Array]:
+        return _moments(jax.vmap(signals)(belief.own["particles"]), belief.own["weights"])[:2]
 
 
 _JUMPS = (

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from jaxest._arrays import as_numbers
-from jaxest._data.rows import steps_off_grid
+from jaxest._data.rows import repeated_value, steps_off_grid
 from jaxest._errors import InputError, check_type, positive_number, suggestion
 from jaxest._filters.api import check_method
-from jaxest._filters.gaussian.moments import available
+from jaxest._filters.gaussian.moments import Moments, available
 from jaxest._filters.method import Method
 from jaxest._filters.online import snapshots
 from jaxest._filters.online.backlog import DeadTimes
+from jaxest._filters.online.health import Health, health_of
 from jaxest._filters.online.row_stepper import RowStepper
 from jaxest._filters.troubles import TROUBLES, warn_of_troubles
 from jaxest._model.model import Model, check_model
@@ -64,6 +65,7 @@ class Online(Printable):
         # Rows before the first of those states hold inputs that are still on their way.
         self._dead_times = DeadTimes(model)
         self._extra: Any = None
+        self._retuned: list[str] = []
         self._troubles = [n for n in TROUBLES if f"method.{n}" in self._stepper.layout.names]
 
     def update(self, time: float, values: Mapping[str, Any] | None = None) -> "Online":
@@ -86,6 +88,7 @@ class Online(Printable):
                 self._open(row)
                 return self._checked()
             self._check_time(row[0])
+            self._check_repeats(row)
             is_late = row[0] < self.time
             if (place := self._completed_by(row, () if is_late else values, repeat)) is not None:
                 self._refilter(place, place + 1, np.where(np.isnan(row), self._rows[place], row))
@@ -167,11 +170,30 @@ class Online(Printable):
             before, state = state, self._step(state, rows, index, self._start)
         self._state, self._rows, self._marks, self._before_last = state, rows, marks, before
 
+    @property
+    def _reach(self) -> float:
+        """The time from which rows can be taken back: within the window, and after a kept one."""
+        if not self._rows:
+            return -math.inf
+        first = next(iter(self._marks))
+        kept = -math.inf if self._has_first and not first else self._rows[first][0]
+        return max(self.time - self._window, math.nextafter(kept, math.inf))
+
+    def _rewind(self, time: float, t0: float | None) -> None:
+        """Take back the rows from a time on. If those are all, begin again as with this `t0`."""
+        with self._lock:
+            if place := bisect.bisect_left(self._rows, time, key=_stamp):
+                self._refilter(place - 1, len(self._rows), self._rows[place - 1])
+            else:
+                self._rows, self._marks, self._before_last, self._t0 = [], {}, None, t0
+                blank = np.full(self._stepper.width, t0 or 0.0)
+                self._state = self._stepper.begin(blank, checked=False)
+
     def _forget(self) -> None:
         horizon, marks = self._rows[-1][0] - self._window, iter(self._marks)
         next(marks)
         second = next(marks, None)
-        if second is not None and self._rows[second - 1][0] < horizon:
+        if second is not None and self._rows[second][0] < horizon:
             dropped = self._dead_times.needed(self._rows, second)
             self._rows, self._has_first = self._rows[dropped:], self._has_first and not dropped
             self._marks = {at - dropped: state for at, state in self._marks.items() if at >= second}
@@ -195,6 +217,15 @@ class Online(Printable):
                 f"beyond the window of {self._window:g}; give Online a longer window."
             )
         self._t0_is_respected(time)
+
+    def _check_repeats(self, row: np.ndarray) -> None:
+        if not (drifting := self._structure.autocorrelated) or row[0] > self.time:
+            return
+        start = len(row) - self._structure.outputs.size
+        for old in self._rows[bisect.bisect_left(self._rows, row[0], key=_stamp) :]:
+            for index in drifting if old[0] == row[0] else ():
+                if not np.isnan(old[start + index] + row[start + index]):
+                    raise repeated_value(self._structure.outputs.labels[index], row[0])
 
     def _row(self, time: Any, values: Mapping[str, Any]) -> np.ndarray:
         check_type("values", values, Mapping, "a dict by name")
@@ -239,6 +270,16 @@ class Online(Printable):
         return factor @ factor.T
 
     @property
+    def outputs(self) -> Moments:
+        """The outputs without measurement noise: `.mean` and `.std` by name, and `.cov`."""
+        return self._stepper.outputs(self._state)
+
+    @property
+    def health(self) -> Health:
+        """Whether the sensors agree with the model: `.ok`, `.nis`, `.innovations`, `.message`."""
+        return health_of(self._stepper.watch(self._state), self._structure.outputs, self.time)
+
+    @property
     def parameters(self) -> Named:
         """The present values of the parameters that `RPE` estimates."""
         return self._stepper.parameters(self._state)
@@ -269,11 +310,20 @@ class Online(Printable):
 
     @classmethod
     def load(
-        cls, path: str | os.PathLike[str], model: Model, *, method: Method | None = None
+        cls,
+        path: str | os.PathLike[str],
+        model: Model,
+        *,
+        method: Method | None = None,
+        retune: bool = False,
     ) -> "Online":
-        """Resume a saved filter. A damaged file, or another model or kind of method, is refused."""
+        """Resume a saved filter. A damaged file, or another model or kind of method, is refused.
+
+        With `retune`, the model may have other noises and parameters. They apply to the rows to
+        come, and to any that a late row has filtered again.
+        """
         online = cls(model, method=method)
-        saved = snapshots.decode(online._stepper, path)
+        saved, online._retuned = snapshots.decode(online._stepper, path, retune)
         online._window, online._t0, online._state = saved.window, saved.t0, saved.state
         online._rows, online._extra = saved.rows, saved.extra
         online._has_first = saved.has_first or not saved.rows
@@ -284,7 +334,14 @@ class Online(Printable):
         sds = self.std if self._stepper.method._gaussian else {}
         rows = [(n, self.mean[n], sds.get(n)) for n in self._structure.all_states.labels]
         when = f" at time {self.time:g}" if self._rows else ", before its first row"
-        return [Table(f"Online filter{when}", ("state", "mean", "sd"), rows)]
+        tables = [Table(f"Online filter{when}", ("state", "mean", "sd"), rows)]
+        if self._rows:
+            outputs, health = self.outputs, self.health
+            sds = outputs.std if self._stepper.method._gaussian else {}
+            rows = [(n, outputs[n], sds.get(n)) for n in self._structure.outputs.labels]
+            notes = [health.message if health.ok else f"Warning: {health.message}"]
+            tables.append(Table("Its outputs", ("output", "mean", "sd"), rows, notes))
+        return tables
 
 
 def _stamp(row: np.ndarray) -> float:

@@ -14,11 +14,13 @@ from jaxest._compile import Compiled
 from jaxest._data.rows import Row
 from jaxest._errors import InputError, NumericalError
 from jaxest._filters import loop
-from jaxest._filters.gaussian.moments import NotAvailableError
+from jaxest._filters.gaussian.moments import Moments, NotAvailableError
 from jaxest._filters.gaussian.square_root import Gaussian
 from jaxest._filters.method import Belief, Method
 from jaxest._filters.methods.rpe import RPE
+from jaxest._filters.online.health import Watch
 from jaxest._integrate import Clock, Effort, Memory
+from jaxest._model.autocorrelation import without_memory
 from jaxest._model.model import Model, for_values, system_of, traced_as
 from jaxest._model.structure import ModelStructure
 from jaxest._model.system import System
@@ -27,7 +29,15 @@ from jaxest._propagate.delays import earlier_inputs
 from jaxest._propagate.fault_log import FaultLog
 
 
-def _parts(carry: loop.Carry) -> dict[str, Array]:
+def _system(model: Model, method: Method) -> System:
+    return loop.filtered_as(system_of(model), method)
+
+
+def watch_parts(watch: Watch) -> dict[str, Any]:
+    return {f"health.{name}": part for name, part in watch._asdict().items()}
+
+
+def _parts(carry: loop.Carry, watch: Watch) -> dict[str, Array]:
     """The carry by name. Saved files use these names."""
     belief, clock = carry.belief, carry.clock
     own = {f"method.{name}": belief.own[name] for name in sorted(belief.own)}
@@ -41,6 +51,7 @@ def _parts(carry: loop.Carry) -> dict[str, Array]:
         "opening_step": belief.memory.opening,
         "log_likelihood": carry.log_likelihood,
         **own,
+        **watch_parts(watch),
     }
 
 
@@ -53,6 +64,10 @@ def _carry(system: System, parts: Mapping[str, Array]) -> loop.Carry:
     return loop.Carry(Belief(state, memory, own), clock, fault_log, parts["log_likelihood"])
 
 
+def _watch(parts: Mapping[str, Any]) -> Watch:
+    return Watch._make(parts[f"health.{name}"] for name in Watch._fields)
+
+
 def _split(structure: ModelStructure, row: Array) -> Row:
     ends = np.cumsum([1, len(structure.inputs), len(structure.events)])
     time, inputs, events, outputs = jnp.split(row, ends)
@@ -61,33 +76,48 @@ def _split(structure: ModelStructure, row: Array) -> Row:
 
 def _first(model: Model, method: Method, row: Array) -> loop.Carry:
     first = _split(model._structure, row)
-    system, nothing = system_of(model), jnp.full_like(first.events, jnp.nan)
+    system, nothing = _system(model, method), jnp.full_like(first.events, jnp.nan)
     clock = Clock(first.time, earlier_inputs(system, first.inputs), nothing)
     return loop.begin(system, method, clock)
 
 
 @Compiled
 def _begin(model: Model, method: Method, row: Array) -> Named:
-    parts = _parts(_first(model, method, row))
+    parts = _parts(_first(model, method, row), Watch.fresh(len(model.output_names)))
     return Named(layout := Layout.of(parts), layout.pack(parts))
 
 
 @Compiled
 def _begin_status(model: Model, method: Method, row: Array) -> Any:
-    return _first(model, method, row).fault_log.status(system_of(model))
+    return _first(model, method, row).fault_log.status(_system(model, method))
 
 
 @Compiled
 def _completed(model: Model, method: Method, state: Named) -> Any:
-    belief, clock, *_ = _carry(system := system_of(model), dict(state))
+    carry = _carry(_system(model, method), dict(state))
+    belief, clock, *_ = loop.own_states(system := system_of(model), carry)
     believed = method._believed(system, belief)
     return believed.complete_moments(clock.time, belief.mean, clock.inputs, belief.factor)
 
 
-def _advance(model: Model, method: Method, state: Named, row: Array) -> loop.Carry:
-    system, held = system_of(model), (False,) * len(model.input_names)
-    carry = _carry(system, dict(state))
-    return loop.step(system, method, carry, _split(system.structure, row), held)[0]
+@Compiled
+def _outputs(model: Model, method: Method, empty: Named, state: Array) -> tuple[Array]:
+    """The outputs' means, and beside them a factor of their covariance."""
+    system = _system(model, method)
+    belief, clock, *_ = _carry(system, dict(Named(empty._layout, state)))
+    signals = functools.partial(
+        method._believed(system, belief).signals, clock.time, u=clock.inputs
+    )
+    mean, factor = method._outputs(system, belief, signals)
+    return (jnp.concatenate([mean[:, None], factor], axis=1),)
+
+
+def _advance(model: Model, method: Method, state: Named, row: Array) -> tuple[loop.Carry, Watch]:
+    system, held = _system(model, method), (False,) * len(model.input_names)
+    own = _split(system.structure, row)
+    carry, update = loop.step(system, method, _carry(system, dict(state)), own, held)
+    gate = getattr(getattr(method, "method", method), "gate", None)
+    return carry, _watch(state).after(own.time, own.outputs, update, gate, method._gaussian)
 
 
 @Compiled
@@ -95,13 +125,14 @@ def _step(model: Model, method: Method, empty: Named, state_and_row: Array) -> t
     """The new state, and last whether it is sound. `empty` only has the state's layout."""
     layout = empty._layout
     state, row = jnp.split(state_and_row, [layout.size])
-    carry = _advance(model, method, Named(layout, state), row)
-    return (jnp.append(layout.pack(_parts(carry)), jnp.where(carry.fault_log.fault.ok, 1.0, 0.0)),)
+    carry, watch = _advance(model, method, Named(layout, state), row)
+    is_sound = jnp.where(carry.fault_log.fault.ok, 1.0, 0.0)
+    return (jnp.append(layout.pack(_parts(carry, watch)), is_sound),)
 
 
 @Compiled
 def _status(model: Model, method: Method, state: Named, row: Array) -> Any:
-    return _advance(model, method, state, row).fault_log.status(system_of(model))
+    return _advance(model, method, state, row)[0].fault_log.status(_system(model, method))
 
 
 class RowStepper:
@@ -136,12 +167,18 @@ class RowStepper:
             )
         return state
 
+    def _specialised(self, function: Compiled, size: int) -> Any:
+        fixed = self.model, self.method, Named(self.layout, None)
+        program = function.specialise(*fixed, np.zeros(size))
+        return functools.partial(program, *(on_device(np.array(x)) for x in jax.tree.leaves(fixed)))
+
     @functools.cached_property
     def _compiled(self) -> Any:
-        fixed = self.model, self.method, Named(self.layout, None)
-        example = np.zeros(self.layout.size + self.width)
-        program = _step.specialise(*fixed, example)
-        return functools.partial(program, *(on_device(np.array(x)) for x in jax.tree.leaves(fixed)))
+        return self._specialised(_step, self.layout.size + self.width)
+
+    @functools.cached_property
+    def _compiled_outputs(self) -> Any:
+        return self._specialised(_outputs, self.layout.size)
 
     def step(self, state: np.ndarray, row: np.ndarray) -> np.ndarray:
         new = np.array(self._compiled(np.concatenate([state, row], dtype=self._kind))[0])
@@ -157,11 +194,29 @@ class RowStepper:
 
     def moments(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean of all the states, and a factor of their covariance."""
-        if len(self.part(state, "mean")) == len(self.model.state_names):
-            return self.part(state, "mean"), self.part(state, "factor")
+        if not self.model._structure.algebraics.size:
+            n = len(self.model.state_names)
+            return self.part(state, "mean")[:n], self.part(state, "factor")[:n]
         named = Named(self.layout, state.astype(self._kind))
         mean, factor = _completed(self.model, self.method, named)
         return np.asarray(mean), np.asarray(factor)
+
+    def outputs(self, state: np.ndarray) -> Moments:
+        found: Any = np.array(self._compiled_outputs(state.astype(self._kind))[0])
+        factor = found[:, 1:] if self.method._gaussian else None
+        sds = None if factor is None else np.linalg.norm(factor, axis=1)
+        return Moments(found[:, 0], sds, factor, self.model._structure.outputs)
+
+    def watch(self, state: np.ndarray) -> Watch:
+        return Watch._make(self.part(state, f"health.{name}") for name in Watch._fields)
+
+    def point(self, state: np.ndarray) -> tuple[Any, Any, Any]:
+        """The `(t, x, u)` of the model's functions."""
+        time, x, u = (self.part(state, name) for name in ("time", "mean", "inputs"))
+        structure = self.model._structure
+        return time, *(
+            (x, u) if len(x) == structure.states.size else without_memory(structure, x, u)
+        )
 
     def parameters(self, state: np.ndarray) -> Named:
         if not isinstance(self.method, RPE):

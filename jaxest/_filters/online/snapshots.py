@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 from typing import Any, NamedTuple
 
@@ -9,14 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxest._arrays import on_device
 from jaxest._compile import Compiled
 from jaxest._errors import InputError
-from jaxest._filters.online.row_stepper import RowStepper
+from jaxest._filters.online.health import Watch
+from jaxest._filters.online.row_stepper import RowStepper, watch_parts
 from jaxest._linalg.dense import covariance, epsilon
-from jaxest._model.model import Model, system_of
+from jaxest._model.model import Model, system_of, with_leaves
+from jaxest._model.structure import NOISES
 from jaxest._report import load_json, to_json
 
 FORMAT, VERSION = "jaxest-online", 1
+_VALUE = "value of "
 
 
 class Snapshot(NamedTuple):
@@ -61,15 +66,8 @@ def _identity(stepper: RowStepper) -> dict[str, Any]:
         "columns": stepper.columns.labels,
         "bounds": dict(structure.bounds),
         **({} if structure.settle is None else {"start": "settled"}),
-        **{
-            f"value of {entry.name}": [np.ravel(leaf) for leaf in leaves] for entry, leaves in pairs
-        },
+        **{_VALUE + entry.name: [np.ravel(leaf) for leaf in leaves] for entry, leaves in pairs},
     }
-
-
-def _probe(stepper: RowStepper, state: np.ndarray) -> dict[str, Array]:
-    point = (stepper.part(state, name) for name in ("time", "mean", "inputs"))
-    return _behaviour(stepper.model, *point)
 
 
 def _checksum(contents: Any) -> str:
@@ -77,7 +75,8 @@ def _checksum(contents: Any) -> str:
 
 
 def encode(stepper: RowStepper, snapshot: Snapshot) -> str:
-    about = {"model": _identity(stepper), "behaviour": _probe(stepper, snapshot.state)}
+    behaviour = _behaviour(stepper.model, *stepper.point(snapshot.state))
+    about = {"model": _identity(stepper), "behaviour": behaviour}
     fields = snapshot._asdict() | about
     for name in ("state", "oldest"):
         fields[name] = None if fields[name] is None else stepper.layout.unpack(fields[name])
@@ -86,43 +85,70 @@ def encode(stepper: RowStepper, snapshot: Snapshot) -> str:
     return json.dumps(heading | {"contents": contents}) + "\n"
 
 
-def decode(stepper: RowStepper, path: str | os.PathLike[str]) -> Snapshot:
+def _as_saved(model: Model, saved: dict[str, Any]) -> Model:
+    """The model with the saved values of those numbers that it still has."""
+    values = list(model._values)
+    for index, entry in enumerate(model._structure.entries):
+        old = saved.get(_VALUE + entry.name)
+        if old is not None and list(map(len, old)) == list(map(math.prod, entry.shapes)):
+            pairs = zip(old, values[index], strict=True)
+            values[index] = tuple(
+                on_device(np.array(a, b.dtype).reshape(b.shape)) for a, b in pairs
+            )
+    return with_leaves(model, values)
+
+
+def _change(name: str, old: Any, new: Any) -> str:
+    def shown(leaves: Any) -> str:
+        numbers = [number for leaf in leaves or () for number in leaf]
+        return f"{numbers[0]:g}" if len(numbers) == 1 else "an array" if numbers else "none"
+
+    return f"{name!r} from {shown(old)} to {shown(new)}".replace(" from an array to an array", "")
+
+
+def decode(
+    stepper: RowStepper, path: str | os.PathLike[str], retune: bool
+) -> tuple[Snapshot, list[str]]:
+    """The saved filter, and with `retune`, what has changed in the model's numbers and noises."""
     stored, file = load_json(path, FORMAT, VERSION), os.fspath(path)
     contents: Any = stored.get("contents")
     if stored.get("sha256") != _checksum(contents):
         raise InputError(f"{file} is damaged: its checksum does not match.")
 
-    def refuse(what: str) -> InputError:
+    def refuse(what: str, is_tunable: bool = False) -> InputError:
+        advice = " To go on with the new one, pass retune=True." * is_tunable
         return InputError(
-            f"{file} was saved with another model or method: they differ in the {what}."
+            f"{file} was saved with another model or method: they differ in the {what}.{advice}"
         )
 
-    identity = json.loads(to_json(_identity(stepper)))
-    for name in {**identity, **contents["model"]}:
-        if identity.get(name) != contents["model"].get(name):
-            raise refuse(name)
+    identity, saved, changes = json.loads(to_json(_identity(stepper))), contents["model"], []
+    for name in (name for name in identity | saved if identity.get(name) != saved.get(name)):
+        # The inputs that a longer dead time would need are gone.
+        is_tunable = name.startswith(_VALUE) and not name.startswith(f"{_VALUE}delay.")
+        if not (retune and is_tunable):
+            raise refuse(name, is_tunable)
+        changes.append(_change(name.removeprefix(_VALUE), saved.get(name), identity.get(name)))
 
     def flat(parts: dict[str, Any]) -> np.ndarray:
+        parts = watch_parts(Watch.fresh(len(stepper.model.output_names))) | parts
         arrays = {name: np.array(value, float) for name, value in parts.items()}
-        shapes = dict(zip(stepper.layout.names, stepper.layout.shapes, strict=True))
-        if {name: array.size for name, array in arrays.items()} != {
-            n: np.prod(s) for n, s in shapes.items()
-        }:
-            raise refuse("method's settings")
-        return np.concatenate([arrays[name].ravel() for name in shapes])
+        sizes = dict(zip(stepper.layout.names, map(math.prod, stepper.layout.shapes), strict=True))
+        if retune and not arrays["factor"].size:  # The states were certain.
+            arrays["factor"] = np.zeros(sizes["factor"])
+        if {name: array.size for name, array in arrays.items()} != sizes:
+            raise refuse("method's settings, or in the kind of a noise")
+        return np.concatenate([arrays[name].ravel() for name in sizes])
 
     state = flat(contents["state"])
-    for name, values in _probe(stepper, state).items():
-        if not np.allclose(
-            values,
-            np.array(contents["behaviour"].get(name, np.nan), float),
-            epsilon() ** 0.4,
-            0,
-            equal_nan=True,
-        ):
-            raise refuse(f"results of the {name} functions")
+    model = _as_saved(stepper.model, saved) if changes else stepper.model
+    for name, values in _behaviour(model, *stepper.point(state)).items():
+        old = np.array(contents["behaviour"].get(name, np.nan), float)
+        if not np.allclose(values, old, epsilon() ** 0.4, 0, equal_nan=True):
+            if not (retune and name in NOISES):
+                raise refuse(f"results of the {name} functions", name in NOISES)
+            changes += [] if any(name in change for change in changes) else [repr(name)]
     oldest = None if contents["oldest"] is None else flat(contents["oldest"])
     rows = [np.array(row, float) for row in contents["rows"]]
     window, t0, extra = float(contents["window"]), contents["t0"], contents["extra"]
     pending, has_first = int(contents.get("pending", 0)), bool(contents.get("has_first", False))
-    return Snapshot(window, t0, state, oldest, rows, extra, pending, has_first)
+    return Snapshot(window, t0, state, oldest, rows, extra, pending, has_first), changes

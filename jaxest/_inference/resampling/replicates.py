@@ -12,13 +12,17 @@ from jaxest._data.data import Data
 from jaxest._filters.outliers import typical_size
 from jaxest._filters.runs import Run
 from jaxest._inference.uncertainty import Assessment
-from jaxest._loss.objectives.objective import Misfit
+from jaxest._loss.objectives.objective import Expected, Misfit
+from jaxest._model.autocorrelation import coloured
 from jaxest._model.model import Model, traced_as
 
 
 @Compiled
-def _expected(objective: Misfit, model: Model, prepared: Any, key: Array) -> tuple[Array, Array]:
+def _expected(objective: Misfit, model: Model, prepared: Any, key: Array) -> Expected:
     return objective._expected(traced_as(model, forward_only=True), prepared, key)
+
+
+_coloured = Compiled(coloured)
 
 
 def spreads_of(fit: Assessment) -> list[Any]:
@@ -54,11 +58,16 @@ class Sampler:
     def draw(self, random: np.random.Generator) -> Data | None:
         """One replicate; None if the model fails along the path that was drawn."""
         key = random.integers(2**32, size=self._key.shape, dtype=np.uint32)
-        mean, noise = (np.asarray(x)[: len(self._data)] for x in self._call(*self._leaves, key))
+        found = jax.tree.leaves(self._call(*self._leaves, key))
+        mean, noise, *times = (np.asarray(x)[: len(self._data)] for x in found)
         units = self._errors.draw(random, (len(noise), noise.shape[2]))
         with np.errstate(over="ignore", invalid="ignore"):
-            values = mean + self._spread * np.einsum("tck,tk->tc", noise, units)
-            values = self._errors.restore(values)
+            errors = np.einsum("tck,tk->tc", noise, units)
+            if times:
+                sds = np.linalg.norm(noise, axis=2)
+                news = np.where(self._absent, np.nan, errors / np.where(sds > 0, sds, 1))
+                errors = sds * np.asarray(_coloured(self._data.time, times[0], news))
+            values = self._errors.restore(mean + self._spread * errors)
         if not np.isfinite(values[~self._absent]).all():
             return None
         values = np.where(self._absent, np.nan, values)

@@ -13,18 +13,20 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._data.data import Data
-from jaxest._data.rows import Row, Rows
+from jaxest._data.rows import Row, Rows, check_autocorrelated
 from jaxest._errors import InputError, listing
 from jaxest._filters.loop import Carry, run
 from jaxest._filters.methods.restart import Restart, measured_states
-from jaxest._integrate import Effort, Integrator, check_integrator
+from jaxest._integrate import Effort, Integrator, check_integrator, needs_of
 from jaxest._jax import is_traced, select
 from jaxest._linalg.dense import eliminate, join, rounding_floor, safe_sqrt, variances
 from jaxest._loss.objectives.error_models import Errors, Relative
-from jaxest._loss.objectives.objective import Comparison, Misfit, Terms, Weights
+from jaxest._loss.objectives.objective import Comparison, Expected, Misfit, Terms, Weights
 from jaxest._loss.objectives.own import OwnFunction, checked_predictions
+from jaxest._model.autocorrelation import times_along, whitened
 from jaxest._model.model import Model, system_of
 from jaxest._model.noises import concerned, may_be_correlated, noise_moves, params_read
+from jaxest._model.system import example_point
 from jaxest._propagate.fault_log import FaultLog
 from jaxest._simulate.simulate import Trajectory, run_forwards
 from jaxest._status import Status
@@ -38,6 +40,8 @@ class _Prediction(NamedTuple):
     """A factor of the errors' covariance, with a row of zeros where the model gives none."""
     nan_if_failed: Callable[[Array], Array] = lambda values: values
     effort: Effort | None = None
+    times: Float[Array, "time columns"] | None = None
+    """The errors' correlation times, if any has one."""
 
 
 def _decorrelated(noise: Array, errors: Array) -> tuple[Array, Array]:
@@ -55,6 +59,8 @@ class SumOfSquares(Misfit):
 
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:
         super()._check(model, data, has_prior)
+        if self._own and not is_traced(data):
+            check_autocorrelated(needs_of(model._structure), data)
         if data._has_limits(self._columns(model, data)):
             raise InputError(
                 "Some measurements are limits, which have no squared error; fit them with "
@@ -94,18 +100,20 @@ class SumOfSquares(Misfit):
     def _prediction(self, model: Model, noisy: Model, prepared: Any) -> _Prediction:
         path, measured, fault_log = self._path(model, prepared)
         points = prepared.table.time, path.states, path.inputs
-        noise = jax.vmap(system_of(noisy).measurement_noise)(*points)
-        return _Prediction(path.outputs, measured, noise, fault_log.nan_if_failed, fault_log.effort)
+        noise = jax.vmap((system := system_of(noisy)).measurement_noise)(*points)
+        times = times_along(system, *points) if noisy._structure.autocorrelated else None
+        rest = fault_log.nan_if_failed, fault_log.effort, times
+        return _Prediction(path.outputs, measured, noise, *rest)
 
     def _terms(self, model: Model, weights: Weights, prepared: Any) -> Terms:
         errors, own = self._errors, self._prediction(model, weights.start, prepared)
         present = ~jnp.isnan(own.measured)
         predicted, measured = (jnp.where(present, part, 1) for part in own[:2])
-        noise, basis = own.noise, predicted
+        noise, basis, times = own.noise, predicted, own.times
         if weights.reference is not None and weights.is_held is not None:
             held = self._prediction(weights.reference, weights.reference, prepared)
-            is_held = held.noise, jnp.where(present, held.predicted, 1)
-            noise, basis = select(weights.is_held, is_held, (noise, basis))
+            is_held = held.noise, jnp.where(present, held.predicted, 1), held.times
+            noise, basis, times = select(weights.is_held, is_held, (noise, basis, times))
         size, noise = errors.size(basis), jnp.where(present[:, :, None], noise, 0)
         gaps = (errors.transform(measured) - errors.transform(predicted)) / size
         if may_be_correlated(model._structure) and noise.shape[1] > 1 and noise.size:
@@ -114,16 +122,20 @@ class SumOfSquares(Misfit):
             sd = safe_sqrt(variances(noise))
         given, sd = sd != 0, jnp.where(sd != 0, sd, 1)
         residuals = gaps / sd
+        if times is not None:
+            time = prepared.time if self._own else prepared.table.time
+            residuals, shares = whitened(time, times, jnp.where(present, residuals, jnp.nan))
+            sd *= shares
         shown = jnp.where(present, residuals, jnp.nan)
         compared = Comparison(own.predicted, shown, sd * size, given.astype(sd.dtype))
         values = own.nan_if_failed(errors.robust_residuals(residuals).ravel())
         return Terms(values, lax.stop_gradient(compared), effort=own.effort)
 
-    def _expected(self, model: Model, prepared: Rows, key: Array) -> tuple[Array, Array]:
-        predicted, _, noise, nan_if_failed, _ = self._prediction(model, model, prepared)
+    def _expected(self, model: Model, prepared: Rows, key: Array) -> Expected:
+        predicted, _, noise, nan_if_failed, _, times = self._prediction(model, model, prepared)
         units = jax.vmap(jnp.diag)(jnp.where(variances(noise) == 0, 1.0, 0.0))
         noise = jax.vmap(join)(noise, units) * self._errors.size(predicted)[:, :, None]
-        return nan_if_failed(self._errors.transform(predicted)), noise
+        return Expected(nan_if_failed(self._errors.transform(predicted)), noise, times)
 
     def _status(self, model: Model, prepared: Rows) -> Status:
         return self._path(model, prepared)[2].status(system_of(model))
@@ -181,13 +193,21 @@ class LeastSquares(SumOfSquares):
         named = self._own(model, prepared)
         labels, system = named._layout.labels, system_of(noisy)
         measured = jnp.stack([prepared[label] for label in labels], axis=1)
-        if "measurement_noise" not in system.constant_noises:
+        code = system.code.get("correlation_times")
+        if "measurement_noise" not in system.constant_noises or (
+            code and any(code.arguments_read[-3:])
+        ):
             raise InputError("With predict, measurement_noise must be numbers, not a function.")
-        factor = system.constant_noises["measurement_noise"]
-        known = dict(zip(system.outputs.labels, factor, strict=True))
-        noise = jnp.stack([known.get(label, jnp.zeros_like(factor[0])) for label in labels])
-        noise = jnp.broadcast_to(noise, (len(measured), *noise.shape))
-        return _Prediction(named._flat, measured, noise)
+
+        def by_column(rows: Array) -> Array:
+            known = dict(zip(system.outputs.labels, rows, strict=True))
+            own = jnp.stack([known.get(label, jnp.zeros_like(rows[0])) for label in labels])
+            return jnp.broadcast_to(own, (len(measured), *own.shape))
+
+        anywhere = (jnp.zeros((1, *part.shape)) for part in example_point(system.structure))
+        times = by_column(times_along(system, *anywhere)[0]) if code else None
+        noise = by_column(system.constant_noises["measurement_noise"])
+        return _Prediction(named._flat, measured, noise, times=times)
 
 
 class EquationError(SumOfSquares):

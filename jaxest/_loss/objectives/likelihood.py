@@ -20,8 +20,9 @@ from jaxest._filters.method import Method
 from jaxest._integrate import check_integrator
 from jaxest._jax import with_fields
 from jaxest._loss.objectives.error_models import Errors, ScaledSystem
-from jaxest._loss.objectives.objective import Comparison, Misfit, Terms, Weights
+from jaxest._loss.objectives.objective import Comparison, Expected, Misfit, Terms, Weights
 from jaxest._loss.objectives.own import OwnFunction
+from jaxest._model.autocorrelation import times_along
 from jaxest._model.model import Model, system_of
 from jaxest._model.system import System
 from jaxest._simulate.simulate import run_forwards
@@ -116,13 +117,14 @@ class Likelihood(Misfit):
         in_doubt |= last.belief.state.needs_square_root
         return Terms(last.fault_log.nan_if_failed(total), compared, in_doubt, last.fault_log.effort)
 
-    def _expected(self, model: Model, prepared: Rows, key: Array) -> tuple[Array, Array]:
+    def _expected(self, model: Model, prepared: Rows, key: Array) -> Expected:
         system, _, rows = self._view(model, prepared)
         integrator = check_integrator(self._integrator)
         path, fault_log = run_forwards(system, rows, integrator, key=key, measured_only=True)
         points = rows.table.time, path.states, path.inputs
         mean, noise = (jax.vmap(f)(*points) for f in (system.observe, system.measurement_noise))
-        return fault_log.nan_if_failed(mean), noise
+        times = times_along(system, *points) if model._structure.autocorrelated else None
+        return Expected(fault_log.nan_if_failed(mean), noise, times)
 
     def _status(self, model: Model, prepared: Rows) -> Status:
         view = self._view(model, prepared)

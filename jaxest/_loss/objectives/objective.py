@@ -80,6 +80,16 @@ class Terms(NamedTuple):
     effort: Effort | None = None
 
 
+class Expected(NamedTuple):
+    """The measurements along one random path, on the scale on which errors are added."""
+
+    mean: Float[Array, "time columns"]
+    noise: Float[Array, "time columns k"]
+    """A factor of the covariance of each row's errors."""
+    times: Float[Array, "time columns"] | None
+    """Their correlation times, if any has one."""
+
+
 class Misfit(Objective):
     """An objective that also gives its residuals, from which a fit judges and draws itself."""
 
@@ -92,7 +102,9 @@ class Misfit(Objective):
 
     def loss(self, model: Model, data: Data) -> Float[Array, ""]:
         """One run's negative log-likelihood or sum of squares, without priors; NaN if it fails."""
-        ready = self._captured_for(split_runs(model, [data]))
+        (run,) = split_runs(model, [data])
+        _, model, data = run = (run if self._own else run.with_outputs()).with_constants()
+        ready = self._captured_for([run])
         ready._check(model, data, has_prior=False)
         return _loss(ready, for_values(model), ready._prepare(model, data, None))
 
@@ -121,11 +133,7 @@ class Misfit(Objective):
         """Whether the loss has weights that are held at an earlier estimate during a search."""
         return False
 
-    def _expected(self, model: Model, prepared: Any, key: Array) -> tuple[Array, Array]:
-        """The measurements along one random path without their noise, and a factor of that noise.
-
-        Both are on the scale on which errors are added.
-        """
+    def _expected(self, model: Model, prepared: Any, key: Array) -> Expected:
         raise InputError(
             "A function gives no model from which to draw new data, so its fit cannot be "
             "bootstrapped; use a profile."

@@ -180,7 +180,7 @@ def collect(runs: Sequence[Run], wanted: Callable[[Entry], bool]) -> tuple[Unkno
     found: dict[str, dict[str, tuple[Entry, np.ndarray]]] = {}
     for run in runs:
         for entry, leaves in zip(run.model._structure.entries, run.model._values, strict=True):
-            if entry.free and wanted(entry):
+            if run.estimates(entry) and wanted(entry):
                 copies = found.setdefault(entry.name, {})
                 if any(entry != other for other, _ in copies.values()):
                     raise InputError(

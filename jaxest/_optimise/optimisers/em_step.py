@@ -35,9 +35,11 @@ def estimates(entry: Entry) -> bool:
 
 def prepare(run: Run) -> Run:
     """Check a run, and give it an empty row for each step of `dt` that lacks one."""
-    structure, data = run.model._structure, run.data
+    structure, data = run.model._structure, run.with_outputs().data
     if data._has_limits(structure.outputs.labels):
         raise InputError("Some measurements are limits, which EM cannot use; use fit for them.")
+    if structure.autocorrelated:
+        raise InputError("EM needs independent errors, but some are Autocorrelated; use fit.")
     for entry in (entry for entry in structure.entries if entry.free and estimates(entry)):
         if entry.kind == "mean" and structure.settle is not None:
             raise InputError(f"EM cannot move {entry.name!r}, since the start settles; use fit.")

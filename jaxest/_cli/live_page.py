@@ -1,0 +1,75 @@
+"""`follow.html`: the curves and the health of a running filter, on a page that reloads itself."""
+
+import datetime
+import io
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import jaxest as je
+from jaxest._cli.log import Log
+from jaxest._lazy import pd
+from jaxest._report import Curve, Displayable, Panel, Table, write_files
+from jaxest._report.page import render
+
+_MOST_BYTES = 20_000_000
+"""Of the end of the log, which is all that is drawn."""
+_RELOAD = 5
+
+
+class _Curves(Displayable):
+    def __init__(self, log: Log, online: je.Online, unit: str) -> None:
+        self._log, self._online, self._time_unit = log, online, unit
+        with open(log.path, "rb") as file:
+            file.seek(max(file.seek(0, os.SEEK_END) - _MOST_BYTES, 0))
+            file.readline()
+            text = io.BytesIO(file.read())
+        words = dict.fromkeys([log.columns[index] for index in (-5, -3, -1)], str)
+        self._frame = pd.read_csv(text, names=log.columns, dtype=words)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The lines that no later one has revised."""
+        time = self._frame["time"].to_numpy()
+        return self._frame[time < np.r_[np.minimum.accumulate(time[::-1])[-2::-1], np.inf]]
+
+    def _tables(self) -> list[Table]:
+        return [Table("", table.header, table.rows) for table in self._online._tables()]
+
+    def _panels(self) -> list[Panel]:
+        frame, log, panels = self.to_frame(), self._log, []
+        time, (nis, health) = frame["time"], (frame[name] for name in log.columns[-4:-2])
+        for name in (*log.outputs, *log.states):
+            if any(
+                f"{name} (output)" == own and frame[own].equals(frame[name]) for own in log.outputs
+            ):
+                continue
+            curves = [Curve("estimate", time, frame[name], frame.get(f"{name}.sd"))]
+            if (measured := f"{name}.measured") in frame:
+                given = self._frame.dropna(subset=measured).drop_duplicates("time", keep="last")
+                given = given[given["time"] <= time.iloc[-1]].sort_values("time")
+                curves += [Curve("measured", given["time"], given[measured], style="points")] * (
+                    len(given) > 0
+                )
+            panels.append(Panel(name, curves))
+        if (nis > 0).any():
+            doubted, nis = health.notna() & (health != "ok"), nis.clip(lower=1e-3)
+            curves = [Curve("measured", time, nis.where(~doubted), style="points")]
+            curves += [Curve("in doubt", time, nis.where(doubted), style="crosses")] * bool(
+                doubted.any()
+            )
+            panels.insert(0, Panel("NIS", curves, scales=("linear", "log")))
+        return panels
+
+
+def write_page(log: Log, online: je.Online, unit: str, state: str, events: Sequence[Any]) -> None:
+    """`events` are the latest times, clock times and sentences."""
+    written = datetime.datetime.now().astimezone().isoformat(" ", "seconds")
+    sections: dict[str, Any] = {"Health": state, "Estimates": _Curves(log, online, unit)}
+    if events:
+        sections["Events"] = pd.DataFrame(
+            events[::-1], columns=["time", "clock", "event"]
+        ).set_index("time")
+    _, files = render("Soft sensor", sections, f"jaxest {je.__version__}, {written}", _RELOAD)
+    write_files({log.path.with_suffix(".html"): files["report.html"]})
