@@ -333,6 +333,7 @@ WANDERING = WANDERING.replace(
 )
 
 
+@pytest.mark.filterwarnings("ignore:.*the rows were sorted")
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 40))]
 )

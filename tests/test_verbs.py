@@ -143,6 +143,10 @@ def test_what_follows_a_fit(tmp_path):
     rmse = np.sqrt(np.mean((exact_decay(TIME, *values[::-1]) - data["y"]) ** 2))
     assert_allclose(fit.score(je.read(tmp_path / "run.csv", t0=0))["simulation_rmse"], rmse, 1e-3)
     assert je.check_gradients(model, data).to_frame().min().min() < 1e-6
+    loss = je.loss_function(model, data)
+    assert_allclose(
+        loss(optimize.minimize(loss, loss.start, method="Powell").x), fit.loss, atol=0.01
+    )
     known = model.replace(initial={"x": 2.0})
     best = je.design(known, je.Data([4.0], {"y": 0}, t0=0), vary={"time": (0, 10)})
     assert_allclose(best.data.time, 1.0, rtol=0.01)  # 1 / k

@@ -9,7 +9,8 @@ import numpy as np
 from jaxest._arrays import on_device
 from jaxest._data.data import Data
 from jaxest._design.goal import Goal, goal_of
-from jaxest._design.information import Setting
+from jaxest._design.information import Setting, needs_draws
+from jaxest._design.limits import Limits, descend_within, sides_of
 from jaxest._design.plan import Plan
 from jaxest._design.result import Design
 from jaxest._design.search import Assessor, descend
@@ -24,6 +25,7 @@ from jaxest._simulate.simulate import key_data, simulate
 
 _INNOVATIONS, _MOST_DRAWS = 200, 8
 """With process noise, a search uses runs enough for so many innovations, within that limit."""
+_RANKING_DRAWS, _FINAL_DRAWS = 32, 256
 
 
 def design(
@@ -33,6 +35,7 @@ def design(
     vary: Mapping[str, tuple[float, float]],
     of: str | Sequence[str] | Callable[[Any], Mapping[str, Any]] | None = None,
     after: FitResult | None = None,
+    limits: Mapping[str, tuple[float | None, float | None]] | None = None,
     starts: int = 8,
     key: Any = 0,
     integrator: Integrator | None = None,
@@ -53,6 +56,8 @@ def design(
             quantities. The other parameters are still estimated. By default all matter.
         after: An earlier fit, whose data will be fitted together with the new. It gives the
             values, the error model and, for a sum of squares, the level of the noise.
+        limits: `(lower, upper)` by state or output, with None for no limit. The noise-free run
+            keeps within them from its start to its last row, between the rows too.
         starts: How many searches to run: from the plan, and from random designs.
         key: The seed or JAX key for those, and for process noise.
         integrator: How to integrate a `drift` model.
@@ -61,33 +66,40 @@ def design(
     check_model(model)
     check_type("The plan", plan, Data, "a jaxest.Data")
     free, goal = Plan(model._structure, plan, vary), goal_of(model, plan, of, after)
-    integrator = check_integrator(integrator)
+    integrator, sides = check_integrator(integrator), sides_of(limits, model._structure)
     seed = np.asarray(key_data(0 if key is None else key)).tolist()
     points = free.starts(whole_number("starts", starts), np.random.default_rng(seed))
     setting = _setting(goal, free, after, integrator, Run("new", goal.model, plan))
     assessor = Assessor(setting, free, len(points) + 1, seed)
-    found, is_finished = descend(assessor, free, points, progress)
+    if sides:
+        found, is_finished = descend_within(
+            assessor, Limits(setting, free, sides), points, progress
+        )
+    else:
+        found, is_finished = descend(assessor, free, points, progress)
+        # The plan, as far as it lies within the bounds, is a candidate too.
+        found.append(found[0]._replace(point=points[0], value=0, gradient=1 + 0 * points[0]))
     found = [own for own in found if np.isfinite(own.value)]
-    planned, first, *designed = assessor.information([None, points[0], *(f.point for f in found)])
-    if not np.isfinite(planned).all() or not found:
+    if len(found) < 1 + (not sides):
         _refuse(goal.model, plan, integrator)
-    # The plan, as far as it lies within the bounds, is a candidate too.
-    found.append(found[0]._replace(point=points[0], gradient=1 + 0 * points[0]))
-    designed.append(first)
+    designed = assessor.information([own.point for own in found], _RANKING_DRAWS)
     most = np.nanmax([np.diag(own) for own in designed], axis=0)
-    best = int(np.argmin([goal.merit(own, most) for own in designed]))
+    best = found[int(np.argmin([goal.merit(own, most) for own in designed]))]
+    planned, chosen = assessor.information([None, best.point], _FINAL_DRAWS)
+    if not np.isfinite(planned).all():
+        _refuse(goal.model, plan, integrator)
 
-    data = free.data(found[best].point, idle=found[best].gradient == 0)
+    data = free.data(best.point, idle=(best.gradient == 0) & (not sides))
     outputs = simulate(goal.model, data, integrator=integrator, throw=False)._outputs
     blanks = np.stack([data[name] for name in model.output_names], axis=1)
     filled = data._overwritten(model.output_names, blanks + np.asarray(outputs))
     filled._time_unit = data._time_unit
-    notes = _cautions(goal, designed[best], np.nansum([planned, *designed], axis=0))
+    notes = _cautions(goal, chosen, np.nansum([planned, *designed], axis=0))
     notes += [] if is_finished else ["The search was interrupted, so better designs may exist."]
     for note in notes:
         warnings.warn(note, RuntimeWarning, stacklevel=2)
     remarks = [f"Warning: {note}" for note in notes]
-    return Design(goal, integrator, (filled, plan), (designed[best], planned), remarks)
+    return Design(goal, integrator, (filled, plan), (chosen, planned), remarks)
 
 
 def _setting(
@@ -106,7 +118,7 @@ def _setting(
     if levels is None and not structure.random and not structure.noise_widths[2]:
         raise InputError("A design needs the noise to expect; give the model a measurement_noise.")
     pairs = -(-_INNOVATIONS // (2 * plan.cells))
-    draws = min(2 * pairs, _MOST_DRAWS) if structure.random else 1
+    draws = min(2 * pairs, _MOST_DRAWS) if needs_draws(structure) else 1
     return Setting(
         model=goal.model,
         integrator=integrator,

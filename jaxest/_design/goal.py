@@ -128,7 +128,7 @@ def goal_of(model: Model, data: Data, of: Any, after: FitResult | None) -> Goal:
         fit, held = after._fitted("A design"), after._record.held
         estimates, free = fit.unknowns.by_name(fit.values), model.free_values()
         model = model.with_values({name: estimates[name] for name in free if name in estimates})
-    run = Run("new", model, data)
+    _, model, _ = run = Run("new", model, data).with_constants()
     unknowns, values = collect([run], lambda entry: entry.name not in held)
     scales, labels = np.where(values == 0, 1, np.abs(values)), unknowns.labels
     known, is_new = np.zeros((len(values),) * 2), np.ones(len(values), bool)

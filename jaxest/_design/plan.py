@@ -145,6 +145,15 @@ class Plan:
         times = table[self._samples, 0] * self._times(point, 0)[1]
         return np.r_[times, values * np.diff(self._bounds, axis=0)[0]]
 
+    def direction(self, point: np.ndarray, order: np.ndarray, along: int) -> np.ndarray:
+        """How that table moves with one number of the point."""
+        table, slot = np.zeros((len(order), 1 + self._slots.shape[1])), along - len(self._samples)
+        if slot < 0:
+            table[self._samples[along], 0] = self._times(point, 0)[1][along]
+        else:
+            table[:, 1:][self._slots == slot] = np.diff(self._bounds[:, slot])[0]
+        return table[order]
+
     def starts(self, count: int, random: np.random.Generator) -> np.ndarray:
         """The plan itself, and then times and profiles that are spread out in different ways."""
         lower, upper = self._ranges.get("time", (0, 1))
@@ -174,7 +183,7 @@ class Plan:
         columns |= plan.outputs.unpack(sheet.measured)
         smooth = [name for name, on in zip(plan.inputs, self.interpolated, strict=True) if on]
         data = Data(sheet.time, columns, t0=self.t0, interpolate=smooth)
-        data._time_unit = self._data._time_unit
+        data = data._but(_time_unit=self._data._time_unit, _constants=self._data._constants)
         return self._tidied(data, order) if len(self._samples) else data
 
     def _tidied(self, data: Data, order: np.ndarray) -> Data:

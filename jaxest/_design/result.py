@@ -10,7 +10,7 @@ from jaxest._filters.runs import abscissa
 from jaxest._fitting.pictures import densely
 from jaxest._integrate import Integrator
 from jaxest._lazy import pd
-from jaxest._report import Curve, Displayable, Panel, Rounded, Table
+from jaxest._report import Curve, Displayable, Panel, Rounded, Table, WholeTable
 from jaxest._simulate.simulate import simulate
 
 
@@ -72,7 +72,7 @@ class Design(Displayable):
         ]
         return [
             Table("Standard errors to expect", ("parameter", "plan", "design"), rows, notes),
-            Table("The design (x: measure)", ("time", *frame.columns), steps),
+            WholeTable("The design (x: measure)", ("time", *frame.columns), steps),
         ]
 
     def _panels(self) -> list[Panel]:

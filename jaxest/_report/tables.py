@@ -103,6 +103,13 @@ class Table:
         return f'<div class="{classes}">{title}{table if self.rows else ""}{below}</div>'
 
 
+class WholeTable(Table):
+    """A table that is never cut short, such as a plan to be carried out."""
+
+    def _cells(self, most: int | None) -> tuple[list[list[str]], list[bool], list[str]]:
+        return super()._cells(None)
+
+
 def frame_table(title: str, frame: Any) -> Table:
     flat = _flat(frame)
     return Table(title, [str(name) for name in flat.columns], flat.astype(object).values.tolist())

@@ -167,3 +167,40 @@ def test_a_designed_feed_halves_the_error_of_ks_as_refits_confirm():
         spreads.append(np.std([fit.estimates["Ks"] for fit in fits]))
     assert_allclose(spreads, found.to_frame().loc["Ks"], rtol=0.2)
     assert spreads[1] < spreads[0] / 2
+
+
+def test_a_limit_on_an_output_sets_the_far_end_of_a_line():
+    many = je.Data(np.arange(44), {"u": np.linspace(0.1, 0.4, 44), "y": 0})
+    found = je.design(LINE, many, vary={"u": (0, 1)}, limits={"y": (None, 2.2)})
+    assert_allclose(np.sort(found.data["u"]), np.repeat([0, 0.6], 22), atol=2e-3)
+    assert "more rows" not in repr(found)
+    for limits, words in (
+        ({"y": (4, 5)}, "at best it reaches 3"),
+        ({"z": (0, 1)}, "neither a state"),
+    ):
+        with pytest.raises(je.InputError, match=words):
+            je.design(LINE, many, vary={"u": (0, 1)}, limits=limits)
+
+
+@pytest.mark.slow
+def test_a_limit_holds_at_a_peak_between_the_rows():
+    """After a dose of A, B peaks at `dose * (k1 / k2) ** (k2 / (k2 - k1))`."""
+    model = SERIES.replace(
+        initial={"A": 0.0, "B": 0.0}, events={"dose": lambda t, x, u, p: {"A": x.A + u.dose}}
+    )
+    plan = je.Data([0, 10, 20], {"dose": [1, np.nan, np.nan], "y": [np.nan, 0, 0]})
+    vary = {"dose": (0, 9), "time": (0, 30)}
+    found = je.design(model, plan, vary=vary, limits={"B": (0, 2)}).data
+    assert_allclose(found["dose"][0], 2 / 3.5**-0.4, rtol=2e-4)
+    assert_allclose(found.time[1:], [1.22947, 6.85769], rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_autocorrelated_errors_give_the_information_of_generalised_least_squares():
+    model = LINE.replace(measurement_noise={"y": je.Autocorrelated(0.5, time=3.0)})
+    found = je.design(model, FOUR, vary={"u": (0, 1)}, of="b")
+    assert_allclose(np.abs(np.diff(found.data["u"])), 1, atol=2e-3)
+    slopes = np.c_[np.ones(4), found.data["u"]]
+    cov = 0.25 * np.exp(-np.abs(np.subtract.outer(range(4), range(4))) / 3)
+    expected = np.sqrt(np.diag(np.linalg.inv(slopes.T @ np.linalg.solve(cov, slopes))))
+    assert_allclose(list(found.stderr.values()), expected, rtol=1e-8)
