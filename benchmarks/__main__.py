@@ -35,6 +35,7 @@ BENCHMARKS = (
     "multistart.against_fides",
     "posterior.against_numpyro",
     "petab.gradients",
+    "design.feed",
     "methods.moving_horizon",
     "methods.ensemble",
     "methods.particles",

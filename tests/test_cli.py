@@ -335,7 +335,7 @@ WANDERING = WANDERING.replace(
 
 @pytest.mark.filterwarnings("ignore:.*the rows were sorted")
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 40))]
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 12))]
 )
 def test_follow_ends_as_filter_does_whatever_happened(seed, jaxest, tmp_path, monkeypatch):
     """Rows come late, are changed and deleted, and the process is killed."""

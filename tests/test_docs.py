@@ -1,6 +1,7 @@
 """The examples in the README and the manual run, and do what their text says."""
 
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -19,11 +20,19 @@ ROOT = Path(__file__).parents[1]
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
 
-    def run(page):
+    def run(page, commands=False):
         names = {"__name__": "__main__"}
-        for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S):
-            exec(block, names)
+        text = (ROOT / page).read_text("utf-8")
+        for kind, file, block in re.findall(r'```(\w+)(?: title="(.+?)")?\n(.*?)```', text, re.S):
+            if file:
+                Path(file).write_text(block)
+            elif kind == "python":
+                exec(block, names)
+            elif commands and kind == "sh":
+                words = [sys.executable, "-m", *shlex.split(block.replace("\\\n", ""))]
+                names["said"] = subprocess.run(words, check=True, capture_output=True, text=True)
         return names
 
     return run
@@ -36,16 +45,16 @@ def test_the_readme_recovers_its_plant(run):
         assert abs(fit.estimates[name] - true) < 3 * fit.stderr[name] < 0.3 * true
 
 
-def test_the_soft_sensor_finds_the_biomass(run):
-    names = run("docs/soft-sensor.md")
-    fit, online = names["fit"], names["online"]
-    assert np.isfinite(names["data"]["biomass"]).sum() == 5
-    np.testing.assert_allclose([fit.estimates["mu_max"], fit.estimates["Y"]], [0.32, 0.5], 0.02)
-    np.testing.assert_allclose(fit.estimates["gain"], 0.8, 0.02)
-    assert "Warning" in repr(names["uncalibrated"])
+def test_a_campaign_is_fitted_and_its_sensor_finds_the_biomass(run):
+    names = run("docs/soft-sensor.md", commands=True)
+    fit, online, truth = names["fit"], names["online"], names["truth"]
+    for name, true in names["true"].items():
+        assert abs(fit.estimates[name] - true) < 3 * fit.stderr[name] < true
     assert "Warning" not in repr(fit)
-    assert abs(online.mean["X"] - names["truth"].states["X"][-1]) < 3 * online.std["X"] < 0.5
-    assert names["resumed"].mean["X"] == online.mean["X"]
+    assert abs(online.mean["X"] - truth.states["X"][84]) < 3 * online.std["X"] < 0.5
+    assert online.health.ok
+    alarm = re.search("Alarm at .*", (ROOT / "docs/soft-sensor.md").read_text("utf-8"))[0]
+    assert names["said"].stderr.startswith(alarm)
 
 
 def test_the_shorter_examples(run):

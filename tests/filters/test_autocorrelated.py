@@ -69,8 +69,8 @@ def test_the_warning_shows_a_line_that_ends_at_the_maximum():
 @pytest.mark.slow
 @pytest.mark.parametrize("objective", [je.Likelihood(), je.LeastSquares()], ids=["ml", "squares"])
 def test_replicates_drift_too(objective):
-    frame = je.fit(CURVE, DATA, objective=objective).bootstrap(400).to_frame()
-    assert_allclose(frame["stderr"], np.sqrt(np.diag(generalised()[1])), rtol=0.12)
+    found = je.fit(CURVE, DATA, objective=objective).bootstrap(400)
+    assert_allclose(found.stderr["b"], np.sqrt(np.diag(generalised()[1])), rtol=0.12)
 
 
 def test_the_states_are_those_of_the_joint_gaussian():

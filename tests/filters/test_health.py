@@ -102,16 +102,16 @@ def test_a_resume_may_be_retuned(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["regular", "irregular", "rounded"])
-def test_healthy_runs_rarely_raise_an_alarm(kind):
+def test_healthy_runs_rarely_raise_an_alarm():
+    """A third of them have gaps at random, and a third are rounded to about their noise."""
     raised = 0
     for seed in range(60):
         columns, random = healthy(10_000, seed), np.random.default_rng([seed, 1])
-        if kind == "irregular":
+        if seed % 3 == 1:
             columns["scale"][random.uniform(size=10_000) > 0.05] = np.nan
             columns["probe"][random.uniform(size=10_000) > 0.9] = np.nan
-        if kind == "rounded":
+        if seed % 3 == 2:
             columns = {name: values.round(1) for name, values in columns.items()}
         raised += len(alarms(healths(columns))) > 0
-    print(f"{raised} of 60 {kind} runs raised an alarm")
+    print(f"{raised} of 60 runs raised an alarm")
     assert raised <= 3

@@ -191,8 +191,8 @@ def test_a_limit_holds_at_a_peak_between_the_rows():
     plan = je.Data([0, 10, 20], {"dose": [1, np.nan, np.nan], "y": [np.nan, 0, 0]})
     vary = {"dose": (0, 9), "time": (0, 30)}
     found = je.design(model, plan, vary=vary, limits={"B": (0, 2)}).data
-    assert_allclose(found["dose"][0], 2 / 3.5**-0.4, rtol=2e-4)
-    assert_allclose(found.time[1:], [1.22947, 6.85769], rtol=5e-3)
+    assert_allclose(np.nanmax(found["dose"]), 2 / 3.5**-0.4, rtol=2e-4)
+    assert_allclose(found.time[-2:], [1.22947, 6.85769], rtol=5e-3)
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -38,8 +39,8 @@ def test_it_is_profiled_as_before(objective, tmp_path):
 def test_a_file_of_the_second_release_is_sampled_and_bootstrapped():
     path = Path(__file__).parents[1] / "stored/202524a/fit.json"
     fit = je.FitResult.load(path, BATCH, BATCHES)
-    for drawn in fit.sample(300, 2).to_frame()["sd"], fit.bootstrap(100).to_frame()["stderr"]:
-        assert_allclose(drawn["gain"], fit.stderr["gain"], rtol=0.4)
+    for sd in np.std(fit.sample(300, 2).draws["gain"]), fit.bootstrap(100).stderr["gain"]:
+        assert_allclose(sd, fit.stderr["gain"], rtol=0.4)
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ independent innovations, a sum passes `h` less than once in `exp(h)` values.
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,8 +19,10 @@ from jaxest._filters.gaussian.update import Update
 from jaxest._linalg.dense import divide, safe_sqrt
 from jaxest._names import Layout, Named
 
-_THRESHOLD, _MOST_BEYOND = 14.0, 8.0
-"""For one sensor. An alarm ends at half of that, which takes about 25 good values."""
+_THRESHOLD, _RECOVERY = 14.0, 6.0
+"""For one sensor. An alarm ends when its sum has fallen that far, after about ten good values."""
+_AFTERMATH = 25
+"""Values of a sensor within which its alarm counts as a sequel of another's."""
 _SPREAD = 3.0
 _FEWEST = 5
 """Gaps from which a sensor's pace is known, and equal values that can make it stuck."""
@@ -36,10 +38,13 @@ class Watch(NamedTuple):
     innovations: _ByOutput
     evidence: Float[Array, "3 outputs"]
     alarmed: _ByOutput
-    since: Float[Array, ""]
-    """When the present alarm began."""
+    since: _ByOutput
+    """When each alarm began."""
+    onset: Float[Array, ""]
+    """When the latest began that is no sequel."""
+    heard: _ByOutput
     verdicts: _ByOutput
-    """What each sensor's first value said from then on; zero until it has had one."""
+    """How many values each sensor has had from then on, and what its first said."""
     value: _ByOutput
     time: _ByOutput
     """Both of the last measurement."""
@@ -54,24 +59,10 @@ class Watch(NamedTuple):
 
     @classmethod
     def fresh(cls, count: int) -> "Watch":
-        zero, none = np.zeros(count), np.full(count, np.nan)
-        three = np.zeros((3, count))
-        parts = (
-            none[0],
-            none,
-            three,
-            zero,
-            zero[0],
-            zero,
-            none,
-            none,
-            three,
-            zero,
-            three,
-            zero,
-            zero,
-        )
-        return cls._make(parts)
+        parts = dict.fromkeys(cls._fields, np.zeros(count))
+        parts |= dict.fromkeys(("evidence", "gaps", "repeats"), np.zeros((3, count)))
+        parts |= dict.fromkeys(("innovations", "value", "time"), np.full(count, np.nan))
+        return cls._make((parts | {"nis": np.array(np.nan), "onset": np.zeros(())}).values())
 
     def after(
         self, time: Array, measured: _ByOutput, update: Update, gate: float | None, judged: bool
@@ -89,18 +80,23 @@ class Watch(NamedTuple):
         limit = _THRESHOLD + math.log(len(scores))
         wider = scores**2 * (1 - _SPREAD**-2) / 2 - math.log(_SPREAD)
         ratios = jnp.where(used[None], jnp.stack([scores - 0.5, -scores - 0.5, wider]), 0)
-        evidence = jnp.clip(self.evidence + ratios, 0, limit + _MOST_BEYOND)
-        most = jnp.max(evidence, axis=0)
-        alarmed = most > jnp.where(self.alarmed > 0, limit / 2, limit)
+        evidence = jnp.clip(self.evidence + ratios, 0, limit)
+        most, stood = jnp.max(evidence, axis=0), self.alarmed > 0
+        alarmed = jnp.where(stood, most > limit - _RECOVERY, most >= limit)
+        begins = alarmed & ~stood
+        is_onset = jnp.any(begins & (~jnp.any(stood) | (self.heard > _AFTERMATH)))
+        heard = jnp.where(is_onset, 0, self.heard)
         # A faulty sensor soon draws the estimates away from the sound ones, so only the first
         # value of each tells which is which.
-        heard = jnp.where(used, jnp.where(most > limit / 3, _DISAGREES, _AGREES), 0)
-        verdicts = jnp.where(
-            jnp.any(alarmed), jnp.where(self.verdicts > 0, self.verdicts, heard), 0
+        verdicts = jnp.where(used, jnp.where(most > limit / 3, _DISAGREES, _AGREES), 0)
+        return self._replace(
+            evidence=jnp.where((stood & ~alarmed)[None], 0, evidence),
+            alarmed=jnp.where(alarmed, 1.0, 0.0),
+            since=jnp.where(begins, time, self.since),
+            onset=jnp.where(is_onset, time, self.onset),
+            heard=heard + jnp.where(used, 1, 0),
+            verdicts=jnp.where(heard > 0, self.verdicts, verdicts),
         )
-        since = jnp.where(jnp.any(self.alarmed > 0), self.since, time)
-        flags = jnp.where(alarmed, 1.0, 0.0)
-        return self._replace(evidence=evidence, alarmed=flags, since=since, verdicts=verdicts)
 
     def patience(self) -> Any:
         """The time without a value after which each sensor is silent."""
@@ -156,31 +152,35 @@ class Health:
         return self.message
 
 
-def _alarm(watch: Watch, names: Sequence[str]) -> str:
-    doubted = [name for name, own in zip(names, watch.verdicts, strict=True) if own == _DISAGREES]
-    later = [
-        name for name, on in zip(names, watch.alarmed, strict=True) if on and name not in doubted
-    ]
-    who, since = listing(doubted), f"since time {float(watch.since):g}"
-    if len(doubted) > 1:
-        return f"The model is in doubt: {who} have left its predictions together, {since}."
-    if _AGREES not in watch.verdicts:
-        return (
-            f"The sensor {who} or the model is in doubt: they have disagreed {since}, and no "
-            "other sensor has had a value to tell which."
-        )
-    follow = " The estimates have moved with it, and no longer fit the others." * bool(later)
-    return f"The sensor {who} is in doubt: it alone left its predictions, {since}.{follow}"
+def _alarms(watch: Watch, names: np.ndarray) -> Iterator[str]:
+    alarmed, doubted = watch.alarmed > 0, watch.verdicts == _DISAGREES
+    if is_current := (alarmed & doubted).any():
+        who, since = listing(names[doubted]), f"since time {float(watch.onset):g}"
+        if doubted.sum() > 1:
+            yield f"The model is in doubt: {who} have left its predictions together, {since}."
+        elif _AGREES in watch.verdicts:
+            yield f"The sensor {who} is in doubt: it alone left its predictions, {since}."
+        else:
+            yield (
+                f"The sensor {who} or the model is in doubt: they have disagreed {since}, and no "
+                "other sensor has had a value to tell which."
+            )
+    sequels = alarmed & ~doubted & (watch.since >= watch.onset) & is_current
+    if sequels.any():
+        yield "The estimates have moved, and no longer fit other sensors either."
+    for index in np.flatnonzero(alarmed & ~doubted & ~sequels):
+        yield f"{names[index]!r} has disagreed with the model since time {watch.since[index]:g}."
 
 
 def health_of(watch: Watch, outputs: Layout, time: float) -> Health:
-    names = outputs.labels
-    found = [_alarm(watch, names)] if watch.alarmed.any() else []
+    names = np.array(outputs.labels, object)
+    found = list(_alarms(watch, names)) if watch.alarmed.any() else []
     for index in np.flatnonzero(watch.stuck):
         found.append(f"The sensor {names[index]!r} is stuck at {watch.value[index]:g}.")
-    for index in np.flatnonzero(time - watch.time > watch.patience()):
-        found.append(
-            f"The sensor {names[index]!r} has been silent since time {watch.time[index]:g}."
-        )
+    silent = time - watch.time > watch.patience()
+    for last in np.unique(watch.time[silent]) if silent.any() else ():
+        who = names[silent & (watch.time == last)]
+        subject = f"sensors {listing(who)} have" if len(who) > 1 else f"sensor {who[0]!r} has"
+        found.append(f"The {subject} been silent since time {last:g}.")
     message = " ".join(found) or "No sensor is in doubt."
     return Health(not found, float(watch.nis), Named(outputs, watch.innovations), message)
