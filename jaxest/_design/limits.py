@@ -61,39 +61,34 @@ class _Watched(eqx.Module):
     def _code_cache(self) -> CodeCache:
         return self.setting._code_cache
 
+    def _denser(self, table: Array, shares: Array) -> Array:
+        """The table with empty rows before each of its own, at these shares of the interval."""
+        structure, ends = self.setting.model._structure, table[:, :1]
+        starts = jnp.append(self.setting.t0, ends[:-1])[:, None]
+        spans, dt = (ends - starts) * shares[None], structure.dt
+        if structure.drift is None:
+            spans = dt * jnp.round(spans / dt) if dt else 0 * spans
+        # The first row's inputs hold from the start.
+        is_kept = np.zeros((len(table), self.points, table.shape[1] - 1), bool)
+        is_kept[0, :, : len(structure.inputs)] = True
+        empty = jnp.where(is_kept, table[:1, None, 1:], jnp.nan)
+        empty = jnp.concatenate([jnp.minimum(starts + spans, ends)[..., None], empty], axis=2)
+        return jnp.concatenate([empty, table[:, None]], axis=1).reshape(-1, table.shape[1])
+
     def peaks(self, table: Array, shares: Array) -> Float[Array, "rows sides"]:
         """How far the noise-free run goes towards each side, at each row and on the way to it."""
-        setting, structure = self.setting, self.setting.model._structure
-        ends = table[:, 0]
-        starts = jnp.append(setting.t0, ends[:-1])
-        spans = (ends - starts)[:, None] * shares[None]
-        if structure.drift is None:
-            spans = structure.dt * jnp.round(spans / structure.dt) if structure.dt else 0 * spans
-        blank = jnp.full((len(table), self.points, table.shape[1]), jnp.nan)
-        blank = jnp.concatenate(
-            [jnp.minimum(starts[:, None] + spans, ends[:, None])[..., None], blank[..., 1:]], 2
-        )
-        is_first = (np.arange(len(table)) == 0)[:, None, None] & np.isin(
-            np.arange(table.shape[1]), 1 + np.arange(len(structure.inputs))
-        )[None, None]
-        rows = jnp.concatenate([jnp.where(is_first, table[:1, None], blank), table[:, None]], 1)
-        rows = rows.reshape(-1, table.shape[1])
-        unmeasured = jnp.full((len(rows), structure.outputs.size), jnp.nan)
+        setting, dense = self.setting, self._denser(table, shares)
         system = system_of(traced_as(setting.model, forward_only=True))
-        path, log = run_forwards(
-            system, setting.rows(rows, unmeasured), setting.integrator, measured_only=True
-        )
+        rows = setting.rows(dense, jnp.full((len(dense), system.outputs.size), jnp.nan))
+        path, fault_log = run_forwards(system, rows, setting.integrator, measured_only=True)
+        sources = (system.structure.all_states, path.all_states), (system.outputs, path.outputs)
 
         def peak(name: str, sign: int) -> Array:
-            sources = (structure.all_states, path.all_states), (structure.outputs, path.outputs)
-            found = [
-                layout.take(values, name) for layout, values in sources if name in layout.places
-            ]
-            return jnp.max(
-                sign * jnp.concatenate([own.reshape(len(table), -1) for own in found], 1), 1
-            )
+            found = (layout.take(own, name) for layout, own in sources if name in layout.places)
+            values = jnp.concatenate([own.reshape(len(table), -1) for own in found], axis=1)
+            return jnp.max(sign * values, axis=1)
 
-        return log.nan_if_failed(jnp.stack([peak(*side) for side in self.sides], axis=1))
+        return fault_log.nan_if_failed(jnp.stack([peak(*side) for side in self.sides], axis=1))
 
 
 def _peaks(watched: _Watched, packed: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The settings of a built-in objective as plain data, from which it can be made again."""
 
+import functools
 import inspect
 from typing import Any
 
@@ -26,6 +27,11 @@ _KINDS = {
 """All that a file can ask for."""
 
 
+@functools.cache
+def _arguments(kind: str) -> tuple[str, ...]:
+    return tuple(inspect.signature(_KINDS[kind]).parameters)
+
+
 def _described(value: Any) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
@@ -35,7 +41,7 @@ def _described(value: Any) -> Any:
         return np.asarray(value).tolist()
     if _KINDS.get(name := type(value).__name__) is not type(value):
         raise LookupError(name)
-    arguments = inspect.signature(type(value)).parameters
+    arguments = _arguments(name)
     found = {
         key: getattr(value, f"_{key}" if hasattr(value, f"_{key}") else key) for key in arguments
     }
