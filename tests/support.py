@@ -9,6 +9,7 @@ import textwrap
 
 import jax
 import numpy as np
+import pytest
 from scipy import linalg, stats
 
 import jaxest as je
@@ -174,3 +175,9 @@ def run_python(code, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
+
+
+def every(step, values):
+    """Parameters of which one in so many is among the quick tests."""
+    marks = [(), *[pytest.mark.slow] * (step - 1)]
+    return [pytest.param(value, marks=marks[index % step]) for index, value in enumerate(values)]

@@ -170,6 +170,7 @@ def test_a_part_of_a_run_holds_its_inputs_and_repeats_no_measurement():
         data.between(7, 9)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.integers(0, 2**32))
 def test_a_damaged_table_is_read_or_refused_but_never_taken_for_another(tmp_path_factory, seed):

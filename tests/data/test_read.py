@@ -249,6 +249,7 @@ def test_a_row_of_symbols_below_the_header_is_units(save):
     assert list(je.read(save("t,cost,n\n,$,-\n0,1.5,2\n1,2.5,3\n"))) == ["cost", "n"]
 
 
+@pytest.mark.slow
 def test_text_far_down_a_long_column_leaves_its_decimal_commas_alone(save):
     rows = "".join(f"{k};1,125\n" for k in range(300_000))
     data = je.read(save(f"t;y\n{rows}300000;<0,5\n"), censored="half")

@@ -17,6 +17,7 @@ from jaxest._data.files.choice import read_tables
 from jaxest._data.files.extent import split
 from jaxest._data.files.options import Options
 from jaxest._data.files.text import load_text
+from support import every
 
 ROOT = Path(__file__).parents[2]
 FILES = [
@@ -63,7 +64,7 @@ def rewritten(path, length, has_text):
             yield counter.sub(rf"\g<1>{next(count)}", line) if counts and number in rows else line
 
 
-@pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.parametrize("name", every(5, SAMPLES))
 def test_a_sample_fares_alike_at_50_000_rows_and_with_a_column_of_text(save, name):
     try:
         short = table(save(SAMPLES[name]))
@@ -93,6 +94,7 @@ ODD_CELLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signs", [",.", ";,", "\t."])
 @pytest.mark.parametrize("rows", [299, 301, 5000, 5001, 20_001, 300_000])
 def test_odd_cells_at_either_end_on_both_sides_of_each_threshold(save, rows, signs):

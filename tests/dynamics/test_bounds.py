@@ -103,6 +103,7 @@ def test_an_estimate_is_scipys_most_probable_state_within_the_bounds(n, m, seed,
     assert_allclose(result.cov[0], cov, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_projection_has_derivatives_and_the_smoother_keeps_within_bounds():
     system = Linear.random(8).but(mean=[1, 1, 1])
     model, first = system.model(bounds={"x": (0, None)}), je.Data([0], {"u": 0, "y": [[-6.0, 4.0]]})

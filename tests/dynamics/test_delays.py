@@ -195,6 +195,7 @@ def test_parts_stack_and_keep_their_past_under_transformations_or_fail():
         je.simulate(model.with_values({"delay.held": 150}), data[200:204])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cause", ["dead time", pytest.param("switch", marks=pytest.mark.slow)])
 def test_an_ensembles_gradient_by_a_moment_near_a_row_is_the_kalman_filters(cause):
     model = NOISY.with_values({"process_noise.x": 0.2, "initial.x.sd": 0.1, "tau": 1.0})

@@ -72,6 +72,7 @@ def test_array_states_and_a_start_that_depends_on_parameters():
     assert_allclose(result.states["C[1,0]"], result.data["row[0]"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("continuous", [False, True])
 def test_random_paths_have_the_exact_joint_distribution(continuous):
     system = Linear.random(12, continuous=continuous)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize
 
 import jaxest as je
-from support import central_differences, observe_x
+from support import central_differences, every, observe_x
 
 NAMES = "k", "lag", "feed", "level", "extra", "process_noise.x", "initial.x"
 TIME, MEASURED = np.array([0.0, 1.0, 2.5, 4.0]), np.array([0.15, 0.3, 1.1, 1.5])
@@ -211,6 +211,7 @@ def _totals():
     return jax.jit(jax.jacfwd(totals, has_aux=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0, 0.01], ids=["all at once", "one by one"])
 def test_every_spelling_of_a_switch_in_time(spread):
     a = 3.6 + spread * np.arange(len(SOURCES))
@@ -229,6 +230,7 @@ def _either_way(t, x, u, p):
     return {"x": jnp.where(t >= p.lag, 2.0, 0), "z": jnp.where(t > p.lag, 2.0, 0)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "integrator",
     [None, pytest.param(je.Integrator(diffrax.Heun(), steps=3), marks=pytest.mark.slow)],
@@ -489,7 +491,7 @@ def uptake(least):
     )
 
 
-@pytest.mark.parametrize("name", CEILINGS)
+@pytest.mark.parametrize("name", every(5, CEILINGS))
 def test_the_curvature_follows_a_kink_however_it_is_written(name):
     """It falls at 2 until `k x = 2`, and then decays."""
     model = uptake(CEILINGS[name])

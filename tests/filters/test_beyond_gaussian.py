@@ -52,6 +52,7 @@ def test_on_a_linear_model_mhe_is_the_kalman_filter_and_smoother(kind):
         assert_allclose(ours.log_likelihood, exact.log_likelihood, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
@@ -201,6 +202,7 @@ SQUARED = je.Model(
 )
 
 
+@pytest.mark.slow
 def test_a_state_seen_through_its_square_matches_a_grid_where_the_ekf_does_not():
     data = je.simulate(
         SQUARED.with_values({"initial.x": -1.5, "initial.x.sd": 0}), np.arange(15), key=3
@@ -220,6 +222,7 @@ def test_a_state_seen_through_its_square_matches_a_grid_where_the_ekf_does_not()
     assert np.abs(je.filter(SQUARED, data).mean["x"] - mean).max() > 0.5
 
 
+@pytest.mark.slow
 def test_collapse_is_reported_after_an_outlier_and_when_copies_take_over():
     method = je.ParticleFilter(200)
     with pytest.warns(RuntimeWarning, match="collapsed onto a few at time 2"):

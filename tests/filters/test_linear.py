@@ -47,6 +47,7 @@ def test_agrees_with_statsmodels(n, m):
         assert_allclose(value, peer.llf, rtol=1e-11)
 
 
+@pytest.mark.slow
 @either_filter
 @given(seeds, st.floats(0, 1))
 def test_any_gaps_with_correlated_noise_and_an_offset(method, seed, missing):
@@ -62,6 +63,7 @@ def test_any_gaps_with_correlated_noise_and_an_offset(method, seed, missing):
     assert np.linalg.eigvalsh(filtered.cov - smoothed.cov).min() > -1e-12
 
 
+@pytest.mark.slow
 @either_filter
 @given(seeds, st.sets(st.integers(1, 14)), st.lists(st.integers(0, 15), max_size=4))
 def test_empty_rows_change_nothing(method, seed, removed, repeated):
@@ -95,6 +97,7 @@ def test_innovation_covariance_nis_and_outputs():
     assert_allclose(result.outputs.cov, system.C @ cov @ system.C.T, **EXACT)
 
 
+@pytest.mark.slow
 @either_filter
 @given(seeds)
 def test_states_in_wildly_different_units(method, seed):
@@ -115,6 +118,7 @@ def test_states_in_wildly_different_units(method, seed):
     assert_allclose(result.log_likelihood, value, **EXACT)
 
 
+@pytest.mark.slow
 @either_filter
 @given(seeds, st.permutations(range(3)))
 def test_the_order_of_the_states_does_not_matter(method, seed, order):

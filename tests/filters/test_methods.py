@@ -33,6 +33,7 @@ EVERY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GAUSSIAN)
 @given(seeds, st.floats(0, 1))
 def test_on_a_linear_model_every_filter_is_the_kalman_filter(name, seed, missing):

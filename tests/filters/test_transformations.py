@@ -68,6 +68,7 @@ def test_jit_of_vmap(pair):
     assert_allclose(jax.jit(jax.vmap(function))(points), list(map(expected, points)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_grad(pair):
     function, expected = pair
     weights = np.array([1.0, 20.0, -30.0, 0.1])
@@ -75,6 +76,7 @@ def test_grad(pair):
     assert_allclose(gradient, central_differences(expected, POINT) @ weights, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pair", ["step", pytest.param("drift", marks=pytest.mark.slow)], indirect=True
 )

@@ -172,7 +172,8 @@ def test_a_designed_feed_halves_the_error_of_ks_as_refits_confirm():
 def test_a_limit_on_an_output_sets_the_far_end_of_a_line():
     many = je.Data(np.arange(44), {"u": np.linspace(0.1, 0.4, 44), "y": 0})
     found = je.design(LINE, many, vary={"u": (0, 1)}, limits={"y": (None, 2.2)})
-    assert_allclose(np.sort(found.data["u"]), np.repeat([0, 0.6], 22), atol=2e-3)
+    assert_allclose(np.abs(found.data["u"] - 0.3), 0.3, atol=2e-3)
+    assert_allclose(found.stderr["b"], 0.5 / (0.3 * np.sqrt(44)), rtol=5e-3)  # Half at each.
     assert "more rows" not in repr(found)
     for limits, words in (
         ({"y": (4, 5)}, "at best it reaches 3"),

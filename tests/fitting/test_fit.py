@@ -130,7 +130,14 @@ FRAGILE = curve_model(
 
 @pytest.mark.parametrize(
     "optimizer",
-    [None, je.GaussNewton(), optax.adam(optax.exponential_decay(1.0, 20, 0.5, end_value=0.01))],
+    [
+        None,
+        je.GaussNewton(),
+        pytest.param(
+            optax.adam(optax.exponential_decay(1.0, 20, 0.5, end_value=0.01)),
+            marks=pytest.mark.slow,
+        ),
+    ],
 )
 def test_a_failed_trial_point_is_rejected(optimizer):
     """A first step of one in log k lands where the model fails."""

@@ -91,6 +91,7 @@ def test_a_term_too_many_may_be_a_local_minimum_but_a_product_is_none():
     assert (product.rank, "local minimum" in text_of(product)) == (2, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", [None, je.ReverseMode()], ids=type)
 def test_merged_terms_are_never_given_standard_errors(gradient):
     time, merged = np.linspace(0, 10, 60), 0

@@ -87,6 +87,7 @@ def test_a_saved_fit_predicts_the_same(tmp_path):
         loaded.predict([-1, 2])
 
 
+@pytest.mark.slow
 def test_bands_cover_the_truth():
     fits = je.fit_each(growth(), [measured(seed) for seed in range(200)])
     found = [fit.predict(LATER) for fit in fits]

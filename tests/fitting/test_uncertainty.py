@@ -69,6 +69,7 @@ def test_a_profile_at_chosen_values_is_the_parabola_of_a_straight_line():
         fit.profile("b", values=20)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     fits = je.fit_each(CURVE, [noisy_decay(seed, sd=0.15) for seed in range(200)], objective=LS)
     for name, truth in ("a", 2), ("k", 0.5):

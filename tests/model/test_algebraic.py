@@ -101,6 +101,7 @@ def pair(kind):
 METHODS = [je.EKF(), je.UKF(), je.RPE({"K": 0.3}), je.Luenberger([[0.3, 0.1]])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 def test_a_filter_equals_that_of_the_model_reduced_by_hand(method, tmp_path):
     implicit, explicit, data = pair("step")

@@ -106,6 +106,7 @@ def test_members_side_by_side_as_on_an_accelerator(monkeypatch):
     assert chunk.slots_for(members=10**6, numbers=100, working_bytes=4e8) == 4
 
 
+@pytest.mark.slow
 def test_a_batch_sharded_over_three_devices():
     here = Path(__file__).parent
     printed = run_python(

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxest as je
 from scalar_code import needs_scalar_code
-from support import run_python
+from support import every, run_python
 
 SCRIPT = """
 import sys, warnings
@@ -54,7 +54,7 @@ DAMAGES = {
 
 
 @needs_scalar_code
-@pytest.mark.parametrize("name", DAMAGES)
+@pytest.mark.parametrize("name", every(3, DAMAGES))
 def test_a_lost_speedup_is_reported_once_with_its_cost(name, tmp_path):
     damage, lost = DAMAGES[name]
     for _ in range(1 + (name == "a fault in a rule")):  # What is on disk must not hide it.
@@ -89,6 +89,7 @@ MASKED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("switch", ["", "JAXEST_SCALAR_CODE", "JAXEST_FAST_PATH"])
 def test_a_mask_hides_what_is_not_finite_on_every_back_end(switch, monkeypatch):
     if switch:

@@ -10,7 +10,7 @@ import jaxest as je
 from jaxest._compile.backends import SWITCH
 from jaxest._compile.backends.llvm import machine
 from jaxest._compile.compiled import Compiled
-from support import Linear, central_differences, run_python
+from support import Linear, central_differences, every, run_python
 
 
 @pytest.fixture
@@ -76,7 +76,7 @@ def test_models_that_may_not_fit_in_a_kernel_still_run(name, capfd):
     assert not capfd.readouterr().err
 
 
-@pytest.mark.parametrize("name", ["solve", "interp", "network", "callback"])
+@pytest.mark.parametrize("name", every(3, ["solve", "interp", "network", "callback"]))
 @pytest.mark.usefixtures("_either_platform")
 def test_they_run_under_the_users_jit_vmap_and_grad(name, capfd):
     model, scales = awkward(name), np.array([0.8, 1.0])

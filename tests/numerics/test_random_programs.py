@@ -19,6 +19,7 @@ from jaxest._compile.backends.llvm.rules.operation import RULES
 from jaxest._jax.programs import equations_in
 from jaxest._model.analysis.masks import masked
 from scalar_code import needs_scalar_code, scalar
+from support import every
 
 pytestmark = needs_scalar_code
 
@@ -193,13 +194,7 @@ def test_the_steps_reach_every_rule():
     assert known - NOT_FROM_USERS - seen == set()
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        *range(PER_ROUND),
-        *(pytest.param(n, marks=pytest.mark.slow) for n in range(PER_ROUND, 5 * PER_ROUND)),
-    ],
-)
+@pytest.mark.parametrize("seed", every(13, range(5 * PER_ROUND)))
 def test_a_random_program_and_both_its_derivatives(seed):
     random = np.random.default_rng(seed)
     is_scattered = "index" in program_of(seed).args[0].names  # Which long arrays cannot be.

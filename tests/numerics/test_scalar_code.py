@@ -298,6 +298,7 @@ def test_values_pass_between_the_pieces_of_a_long_function(piece, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.lists(st.integers(1, 10), min_size=3, max_size=3), st.integers(0, 99), st.booleans())
 def test_lanes_with_known_entries_and_in_any_order(sizes, seed, single):

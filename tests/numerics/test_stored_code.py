@@ -151,6 +151,7 @@ def test_processes_share_a_folder_and_an_edit_is_noticed(folder):
     assert (again, traced, traced_again) == (first, True, False)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not machine.is_available(), reason="no scalar code on this platform")
 def test_a_program_whose_scalar_code_is_damaged_is_compiled_again(folder):
     run_python(FIT.format(volume=2.0))

@@ -181,6 +181,7 @@ def test_the_off_gas_balance_gives_the_reference_yields():
         chemostat.offgas_balance(32, 44 * 0.9)
 
 
+@pytest.mark.slow
 def test_the_report():
     errors = chemostat.run()["RMS errors in per cent, but s in g per L"]["kLa"].unstack()
     assert np.all(errors["no process noise"] > 4 * errors["adaptive"])

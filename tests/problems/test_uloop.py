@@ -36,6 +36,7 @@ def test_a_constant_feed_gives_the_reference_concentrations():
         je.simulate(model, je.Data([0, 0.05, 1], feeds | {"F_G": 0}))
 
 
+@pytest.mark.slow
 def test_a_start_up_under_feedback_gives_the_reference_concentrations():
     plant = uloop.start_up(uloop.reactor(), integrator=je.Integrator())
     expected = [
