@@ -174,11 +174,16 @@ class Job:
     def runs(self, by: str | None) -> "dict[str, je.Data]":
         return je.read_runs(self.files, by, metadata=self.metadata, **self.reading)
 
-    def publish(self, sections: Mapping[str, Any], runs: "Sequence[je.Data]" = ()) -> None:
+    def publish(
+        self, sections: Mapping[str, Any], runs: "Mapping[str, je.Data] | None" = None
+    ) -> None:
         sources = [self.path, *self.files]
         heading = f"jaxest {self.verb} {' '.join(source.resolve().name for source in sources)}"
         sources += filter(None, [self.metadata, self.options])
-        notes = dict.fromkeys(note for data in runs or [self.data] for note in data.notes)
+        runs, notes = runs or {"": self.data}, list[str]()
+        for name, data in runs.items():
+            new = [note for note in data.notes if note not in notes]
+            notes += [f"[{name}]"] * bool(new and len(runs) > 1) + new
         publish(heading, {"Data": " ".join(notes), **sections}, self.folder, sources)
 
 
