@@ -19,7 +19,8 @@ from jaxest._errors import caseless_match, listing, printable
 from jaxest._propagate.matching import with_constants
 
 _PAUSE, _BETWEEN_SAVES, _BETWEEN_PAGES = 0.5, 1.0, 2.0
-_EVENTS = 20
+_EVENTS, _LATE = 20, 500
+"""How many of each the page shows."""
 
 
 def follow(job: Job, window: float | None, idle: float | None) -> None:
@@ -78,6 +79,7 @@ class _Follower:
         )
         self._notes: list[str] = self.progress.setdefault("notes", [])
         self._events: list[Any] = self.progress.setdefault("events", [])
+        self._late: list[Any] = self.progress.setdefault("late", [])
         self._shown, self._drawn, self._page_due = "", 0, time.monotonic() + _BETWEEN_PAGES
         if self.online._rows:
             self.progress.setdefault("latest", self.online.time)
@@ -151,6 +153,7 @@ class _Follower:
                 self._note(f"Filtered again from time {since:g}, where {found[since]} has changed.")
                 self.online._rewind(since, self._t0)
                 self.feeds.withdraw(since)
+                self._late[:] = [row for row in self._late if row[0] < since]
         if not self._can_go_on(is_last) and not (self.online._rows and (has_news or self._notes)):
             return has_news
         if not self.saved.exists():  # So that no estimate is ever without a filter.
@@ -244,8 +247,10 @@ class _Follower:
                 raise
             self._warn(f"Skipped {self.feeds.place_of(first)}: {error}", "")
         self.feeds.take(rows, is_in_reach)
+        if is_new and first.time < latest:
+            self._notes.append(f"A late row of time {first.time:g}.")
+            self._late[:] = [*self._late[1 - _LATE :], [first.time, values]]
         if is_new:
-            self._notes += [f"A late row of time {first.time:g}."] * (first.time < latest)
             self._write()
 
     def show(self, quiet: float = 0.0, has_stopped: bool = False) -> None:
@@ -272,6 +277,6 @@ class _Follower:
         if state != self._shown or self._drawn != self.progress["log_bytes"]:
             from jaxest._cli.live_page import write_page
 
-            write_page(self.log, self.online, unit, state, self._events)
+            write_page(self.log, self.online, unit, state, self._events, self._late)
             self._shown, self._drawn = state, self.progress["log_bytes"]
             self._page_due = (now := time.monotonic()) + max(_BETWEEN_PAGES, 4 * (now - began))

@@ -20,8 +20,8 @@ _RELOAD = 5
 
 
 class _Curves(Displayable):
-    def __init__(self, log: Log, online: je.Online, unit: str) -> None:
-        self._log, self._online, self._time_unit = log, online, unit
+    def __init__(self, log: Log, online: je.Online, unit: str, late: Sequence[Any]) -> None:
+        self._log, self._online, self._time_unit, self._late = log, online, unit, late
         with open(log.path, "rb") as file:
             file.seek(max(file.seek(0, os.SEEK_END) - _MOST_BYTES, 0))
             file.readline()
@@ -37,22 +37,25 @@ class _Curves(Displayable):
     def _tables(self) -> list[Table]:
         return [Table("", table.header, table.rows) for table in self._online._tables()]
 
+    def _measured(self, name: str) -> list[Curve]:
+        """The values of an output: those of the log's lines, and those that came late."""
+        label = self._online._structure.outputs.labels[self._log.outputs.index(name)]
+        lines = self._frame[["time", f"{name}.measured"]].dropna().to_numpy()
+        points = dict(
+            [*lines.tolist(), *((t, own[label]) for t, own in self._late if label in own)]
+        )
+        shown = sorted(item for item in points.items() if item[0] <= self._online.time)
+        return [Curve("measured", *np.transpose(shown), style="points")] if shown else []
+
     def _panels(self) -> list[Panel]:
         frame, log, panels = self.to_frame(), self._log, []
         time, (nis, health) = frame["time"], (frame[name] for name in log.columns[-4:-2])
         for name in (*log.outputs, *log.states):
-            if any(
-                f"{name} (output)" == own and frame[own].equals(frame[name]) for own in log.outputs
-            ):
-                continue
-            curves = [Curve("estimate", time, frame[name], frame.get(f"{name}.sd"))]
-            if (measured := f"{name}.measured") in frame:
-                given = self._frame.dropna(subset=measured).drop_duplicates("time", keep="last")
-                given = given[given["time"] <= time.iloc[-1]].sort_values("time")
-                curves += [Curve("measured", given["time"], given[measured], style="points")] * (
-                    len(given) > 0
+            if (twin := f"{name} (output)") not in frame or not frame[twin].equals(frame[name]):
+                curves = [Curve("estimate", time, frame[name], frame.get(f"{name}.sd"))]
+                panels.append(
+                    Panel(name, curves + (self._measured(name) if name in log.outputs else []))
                 )
-            panels.append(Panel(name, curves))
         if (nis > 0).any():
             doubted, nis = health.notna() & (health != "ok"), nis.clip(lower=1e-3)
             curves = [Curve("measured", time, nis.where(~doubted), style="points")]
@@ -63,10 +66,12 @@ class _Curves(Displayable):
         return panels
 
 
-def write_page(log: Log, online: je.Online, unit: str, state: str, events: Sequence[Any]) -> None:
-    """`events` are the latest times, clock times and sentences."""
+def write_page(
+    log: Log, online: je.Online, unit: str, state: str, events: Sequence[Any], late: Sequence[Any]
+) -> None:
+    """`events` are times with their clock times and sentences, and `late` times with values."""
     written = datetime.datetime.now().astimezone().isoformat(" ", "seconds")
-    sections: dict[str, Any] = {"Health": state, "Estimates": _Curves(log, online, unit)}
+    sections: dict[str, Any] = {"Health": state, "Estimates": _Curves(log, online, unit, late)}
     if events:
         sections["Events"] = pd.DataFrame(
             events[::-1], columns=["time", "clock", "event"]
