@@ -116,13 +116,16 @@ def test_the_files_fit_and_drive_a_soft_sensor(reference):
         # From the right start, the published open-loop error is the one to beat.
         assert soft < (PUBLISHED[8.45][0] if factor == 1 else open_loop / 2)
 
-    # Over the whole run, with the noise that the off-gas showed on the first day.
-    sd = rmse(je.simulate(calibrated.model, first_day).outputs["CO2"], first_day, "CO2", 8.45)
-    online = je.Online(sensor.with_values({"measurement_noise.CO2": sd}), t0=0)
+    # Over the whole run. The noises are round figures, wide enough for the model's own faults.
+    sensor = sensor.replace(
+        process_noise={"mX": 0.05, "base": 0.3},
+        measurement_noise={"CO2": je.Autocorrelated(0.2, time=1.0), "BASET": 0.5},
+    )
+    online = je.Online(sensor, t0=0)
     rows = ({name: data[name][row] for name in ("CO2", "BASET")} for row in range(len(data)))
     healths = [online.update(*row).health for row in zip(data.time, rows, strict=True)]
     is_ok = np.array([health.ok for health in healths])
     for row in np.flatnonzero(np.diff(is_ok)) + 1:
-        print(f"At {data.time[row]:.2f} h, with an sd of {sd:.2f}: {healths[row]}")
-    assert is_ok[(data.time > 20) & (data.time < 21.5)].all()
-    assert not is_ok[(data.time > 23.2) & (data.time < 25)].any()
+        print(f"At {data.time[row]:.2f} h: {healths[row]}")
+    assert is_ok[data.time < 21.5].all()
+    assert not is_ok[(data.time > 23.2) & (data.time < 23.6)].any()

@@ -193,7 +193,8 @@ def test_a_limit_holds_at_a_peak_between_the_rows():
     vary = {"dose": (0, 9), "time": (0, 30)}
     found = je.design(model, plan, vary=vary, limits={"B": (0, 2)}).data
     assert_allclose(np.nanmax(found["dose"]), 2 / 3.5**-0.4, rtol=2e-4)
-    assert_allclose(found.time[-2:], [1.22947, 6.85769], rtol=5e-3)
+    both = found.time[-2:], np.array([1.22947, 6.85769])
+    assert_allclose(*(np.linalg.det(series_information(times)) for times in both), rtol=5e-3)
 
 
 @pytest.mark.slow

@@ -39,7 +39,7 @@ def test_it_is_profiled_as_before(objective, tmp_path):
 def test_a_file_of_the_second_release_is_sampled_and_bootstrapped():
     path = Path(__file__).parents[1] / "stored/202524a/fit.json"
     fit = je.FitResult.load(path, BATCH, BATCHES)
-    for sd in np.std(fit.sample(300, 2).draws["gain"]), fit.bootstrap(100).stderr["gain"]:
+    for sd in np.std(fit.sample(2000).draws["gain"]), fit.bootstrap(100).stderr["gain"]:
         assert_allclose(sd, fit.stderr["gain"], rtol=0.4)
 
 
