@@ -81,7 +81,10 @@ class _Watched(eqx.Module):
         system = system_of(traced_as(setting.model, forward_only=True))
         rows = setting.rows(dense, jnp.full((len(dense), system.outputs.size), jnp.nan))
         path, fault_log = run_forwards(system, rows, setting.integrator, measured_only=True)
-        sources = (system.structure.all_states, path.all_states), (system.outputs, path.outputs)
+        sources: Any = (
+            (system.structure.all_states, path.all_states),
+            (system.outputs, path.outputs),
+        )
 
         def peak(name: str, sign: int) -> Array:
             found = (layout.take(own, name) for layout, own in sources if name in layout.places)

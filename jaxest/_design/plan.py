@@ -147,7 +147,7 @@ class Plan:
 
     def direction(self, point: np.ndarray, order: np.ndarray, along: int) -> np.ndarray:
         """How that table moves with one number of the point."""
-        table, slot = np.zeros((len(order), 1 + self._slots.shape[1])), along - len(self._samples)
+        table, slot = np.zeros((len(order), 1 + len(self._slots.T))), along - len(self._samples)
         if slot < 0:
             table[self._samples[along], 0] = self._times(point, 0)[1][along]
         else:
