@@ -45,7 +45,7 @@ class _Curves(Displayable):
             [*lines.tolist(), *((t, own[label]) for t, own in self._late if label in own)]
         )
         shown = sorted(item for item in points.items() if item[0] <= self._online.time)
-        times, values = np.reshape(shown, (-1, 2)).T
+        times, values = np.array(shown, float).reshape(-1, 2).T
         return [Curve("measured", times, values, style="points")] if shown else []
 
     def _panels(self) -> list[Panel]:
