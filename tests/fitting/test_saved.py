@@ -39,8 +39,9 @@ def test_it_is_profiled_as_before(objective, tmp_path):
 def test_a_file_of_the_second_release_is_sampled_and_bootstrapped():
     path = Path(__file__).parents[1] / "stored/202524a/fit.json"
     fit = je.FitResult.load(path, BATCH, BATCHES)
-    for sd in np.std(fit.sample(2000).draws["gain"]), fit.bootstrap(100).stderr["gain"]:
-        assert_allclose(sd, fit.stderr["gain"], rtol=0.4)
+    # With 12 values, 3 means and a flat prior on the noise, the variance is 12 / 6 times as large.
+    assert_allclose(np.std(fit.sample(2000).draws["gain"]), 2**0.5 * fit.stderr["gain"], rtol=0.1)
+    assert_allclose(fit.bootstrap(200).stderr["gain"], fit.stderr["gain"], rtol=0.2)
 
 
 @pytest.mark.slow
