@@ -307,6 +307,26 @@ def test_follow_records_a_retuning_and_shows_an_alarm_as_text(jaxest, tmp_path):
     assert [part in page for part in ("is in doubt", "<img", "<b>")] == [True, True, False]
 
 
+def test_a_late_row_may_be_the_first_of_the_run(jaxest, tmp_path):
+    (tmp_path / "model.py").write_text(
+        MODEL.replace('{"level": x.level}', '{"level": x.level / 2}')
+    )
+    (tmp_path / "run.csv").write_text("t,y\n1,4\n")
+    (tmp_path / "lab.csv").write_text("t,y\n")
+    jaxest(line := f"filter model.py run.csv lab.csv --window 2 {FOLLOW}")
+    (tmp_path / "lab.csv").write_text("t,y\n0,8\n")
+    jaxest(line)
+    assert_allclose(list(last_line()[["time", "level"]]), [1, 2 + 2 / 9])
+
+
+def test_a_mistyped_time_far_ahead_is_taken_back_with_what_it_shut_out(jaxest, tmp_path):
+    rows = "t,y\n" + "".join(f"{time},1\n" for time in range(70))
+    for wrong in "700", "70":
+        (tmp_path / "run.csv").write_text(f"{rows}{wrong},1\n71,1\n72,1\n")
+        assert jaxest(f"filter model.py run.csv --window 2 {FOLLOW}")[0] == 0
+    assert_allclose(list(last_line()[["time", "level"]]), [72, 73 / 74])
+
+
 def test_a_campaign_is_fitted_and_a_new_run_followed(jaxest, tmp_path):
     model = MODEL.replace(
         "x.level},\n    initial",

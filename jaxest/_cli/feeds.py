@@ -111,7 +111,7 @@ class Feeds:
             found[reach] = path = self._doubted.pop()
             self._warn(f"{path} has changed. Only a change within the window is taken in.")
         for key, ledger in self._ledgers.items():
-            changes, path = ledger.changes(reach), self._path(key)
+            changes, path = ledger.changes(reach), self.path_of(key)
             self._waiting[key] = collections.deque(changes.new)
             found |= dict.fromkeys(changes.corrected if can_rewind else (), path)
             if old := sorted(changes.too_old):
@@ -120,7 +120,7 @@ class Feeds:
                 )
         return found
 
-    def _path(self, key: str) -> str:
+    def path_of(self, key: str) -> str:
         return self._files[key].path if key in self._files else key.partition("/")[2]
 
     def withdraw(self, since: float) -> None:
@@ -221,4 +221,4 @@ class Feeds:
             self._ledgers[row.key].note(self._waiting[row.key].popleft(), is_taken)
 
     def place_of(self, row: FileRow) -> str:
-        return f"row {row.number} of {self._path(row.key)}"
+        return f"row {row.number} of {self.path_of(row.key)}"

@@ -85,6 +85,8 @@ class _Follower:
             self.progress.setdefault("latest", self.online.time)
         if self.online._retuned:
             self._note(f"Retuned {', '.join(self.online._retuned)}.")
+        if any(change.startswith("'initial.") for change in self.online._retuned):
+            self._warn("The start lies in the past; to apply its new values, choose another --out.")
         if self.saved.exists():
             self.log.repair()
             self.online.save(self.saved)
@@ -148,7 +150,7 @@ class _Follower:
     def catch_up(self, stops: list[int], is_last: bool = False) -> bool:
         """Whether there was anything new."""
         if (has_news := self.feeds.poll()) or is_last:
-            while found := self.feeds.corrections(self.online._reach):
+            while found := self.feeds.corrections(self.online._reach) or self._earlier_start():
                 since = min(found)
                 self._note(f"Filtered again from time {since:g}, where {found[since]} has changed.")
                 self.online._rewind(since, self._t0)
@@ -174,6 +176,16 @@ class _Follower:
         if self.online._rows:
             self._print()
         return True
+
+    def _earlier_start(self) -> dict[float, str]:
+        """The time and the file of a late row with which the run would have begun."""
+        if self._t0 is not None or not self.online._rows or not len(self.feeds):
+            return {}
+        (first, *_), opening = (rows := self.feeds.next_rows()), self._opening()
+        given = {*opening, *(name for row in rows for name in row.values)}
+        is_first = self.online._reach <= first.time == first.turn < self.online._rows[0][0]
+        can_begin = given >= set(self.job.model.input_names) and first.time >= self.feeds.floor
+        return {first.time: self.feeds.path_of(first.key)} if is_first and can_begin else {}
 
     def _print(self) -> None:
         outputs, model = self.online.outputs, self.job.model
@@ -207,16 +219,15 @@ class _Follower:
                 self._warn(health.message, f"{'Alarm' if said else 'Cleared'} {when}: ")
                 self.progress["health"] = said
 
+    def _opening(self) -> dict[str, float]:
+        """The inputs that hold from the start."""
+        labels, before = self.online._stepper.columns.labels, self.job.reading["before"].items()
+        values = {own: value for name, value in before if (own := caseless_match(name, labels))}
+        return values | self._constant_inputs()
+
     def _values(self, rows: list[FileRow]) -> dict[str, float]:
-        values: dict[str, float] = {}
-        if not self.online._rows:
-            labels = self.online._stepper.columns.labels
-            before = self.job.reading["before"].items()
-            values = {own: value for name, value in before if (own := caseless_match(name, labels))}
-            values |= self._constant_inputs()
-        return values | {
-            name: value for row in rows for name, value in self.feeds.news_in(row).items()
-        }
+        values = {name: value for row in rows for name, value in self.feeds.news_in(row).items()}
+        return values if self.online._rows else self._opening() | values
 
     def _can_go_on(self, is_last: bool) -> bool:
         """Not while the first row lacks an input that a line not yet written may give."""
@@ -277,6 +288,9 @@ class _Follower:
         if state != self._shown or self._drawn != self.progress["log_bytes"]:
             from jaxest._cli.live_page import write_page
 
-            write_page(self.log, self.online, unit, state, self._events, self._late)
+            try:
+                write_page(self.log, self.online, unit, state, self._events, self._late)
+            except je.InputError as error:  # The estimates matter more than their picture.
+                self._warn(str(error))
             self._shown, self._drawn = state, self.progress["log_bytes"]
             self._page_due = (now := time.monotonic()) + max(_BETWEEN_PAGES, 4 * (now - began))

@@ -110,7 +110,7 @@ class Job:
     def _problem(self) -> dict[str, Any]:
         if self.verb != "fit":
             raise InputError("Only jaxest fit takes a PEtab problem; see jaxest.petab.read.")
-        given = (f for f in dataclasses.fields(self)[5:] if getattr(self, f.name) != f.default)
+        given = (f for f in dataclasses.fields(self)[4:] if getattr(self, f.name) != f.default)
         if self.files or any(given):
             raise InputError(
                 "A PEtab problem names its own data, so it takes no files or options for them."

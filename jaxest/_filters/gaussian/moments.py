@@ -1,5 +1,6 @@
 """Means and covariances over time, by name."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -75,6 +76,9 @@ class Moments(eqx.Module):
     def __getitem__(self, name: str) -> Any:
         """One mean."""
         return self.mean[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._layout.names)
 
     def __repr__(self) -> str:
         return f"Moments of {', '.join(map(repr, self._layout.names))}: see .mean, .std and .cov"
