@@ -158,8 +158,8 @@ class Limits:
         reached = end - sign * room[worst] * self._sizes[worst]
         return InputError(
             f"No design was found that keeps {name!r} {'below' if sign > 0 else 'above'} {end:g}; "
-            f"at best it reaches {reached:.4g}. Widen the limits or what may vary, or try more "
-            "starts."
+            f"the nearest that was tried reaches {reached:.4g}. Widen the limits or what may vary, "
+            "or try more starts."
         )
 
 

@@ -176,7 +176,7 @@ def test_a_limit_on_an_output_sets_the_far_end_of_a_line():
     assert_allclose(found.stderr["b"], 0.5 / (0.3 * np.sqrt(44)), rtol=5e-3)  # Half at each.
     assert "more rows" not in repr(found)
     for limits, words in (
-        ({"y": (4, 5)}, "at best it reaches 3"),
+        ({"y": (4, 5)}, "keeps 'y' above 4"),
         ({"z": (0, 1)}, "neither a state"),
     ):
         with pytest.raises(je.InputError, match=words):
