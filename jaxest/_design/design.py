@@ -71,10 +71,9 @@ def design(
     points = free.starts(whole_number("starts", starts), np.random.default_rng(seed))
     setting = _setting(goal, free, after, integrator, Run("new", goal.model, plan))
     assessor = Assessor(setting, free, len(points) + 1, seed)
-    if sides:
-        found, is_finished = descend_within(
-            assessor, Limits(setting, free, sides), points, progress
-        )
+    kept = Limits(setting, free, sides) if sides else None
+    if kept:
+        found, is_finished = descend_within(assessor, kept, points, progress)
     else:
         found, is_finished = descend(assessor, free, points, progress)
         # The plan, as far as it lies within the bounds, is a candidate too.
@@ -89,7 +88,8 @@ def design(
     if not np.isfinite(planned).all():
         _refuse(goal.model, plan, integrator)
 
-    data = free.data(best.point, idle=(best.gradient == 0) & (not sides))
+    calmed = free.calmed(best.point, idle=best.gradient == 0)
+    data = free.data(calmed if not kept or kept.hold(calmed) else best.point)
     outputs = simulate(goal.model, data, integrator=integrator, throw=False)._outputs
     blanks = np.stack([data[name] for name in model.output_names], axis=1)
     filled = data._overwritten(model.output_names, blanks + np.asarray(outputs))

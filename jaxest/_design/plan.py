@@ -171,14 +171,18 @@ class Plan:
         shares[:, :times] = np.log1p(shares[:, :times] * np.expm1(_WARP)) / _WARP
         return shares
 
-    def data(self, point: np.ndarray, idle: np.ndarray) -> Data:
-        """The plan at a point. An input that makes no difference keeps its previous value."""
+    def calmed(self, point: np.ndarray, idle: np.ndarray) -> np.ndarray:
+        """The point at which an input that makes no difference keeps its previous value."""
         plan, point = self._structure, point.copy()
         for slots in self._slots.T[: len(plan.inputs)]:
             own = len(self._samples) + slots[slots >= 0]
             for before, index in itertools.pairwise(own):
                 point[index] = point[before] if idle[index] else point[index]
-        sheet, order = self.sheet(point, apart=0)
+        return point
+
+    def data(self, point: np.ndarray) -> Data:
+        """The plan at a point."""
+        plan, (sheet, order) = self._structure, self.sheet(point, apart=0)
         columns = dict(zip(plan.inputs + plan.event_names, np.c_[sheet[1:3]].T, strict=True))
         columns |= plan.outputs.unpack(sheet.measured)
         smooth = [name for name, on in zip(plan.inputs, self.interpolated, strict=True) if on]
