@@ -7,6 +7,7 @@ import signal
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jaxest as je
@@ -67,7 +68,7 @@ class _Follower:
         protect([job.path, *job.files], [log, self.saved])
         t0 = job.settings["t0"]
         self._t0 = 0.0 if t0 is None and job.settings["start"] is not None else t0
-        self.online = self._resumed(window, log.exists() and len(log.read_bytes().splitlines()) > 1)
+        self.online = self._resumed(window, log)
         # Saved with the filter, in one step: what has been read, and how much has been written.
         self.progress: dict[str, Any] = self.online._extra
         self._check_options()
@@ -91,7 +92,7 @@ class _Follower:
             self.log.repair()
             self.online.save(self.saved)
 
-    def _resumed(self, window: float | None, has_lines: bool) -> je.Online:
+    def _resumed(self, window: float | None, log: Path) -> je.Online:
         model, method = with_constants(self.job.model, self.job.constants), self.job.method
         if self.saved.exists():
             online = je.Online.load(self.saved, model, method=method, retune=True)
@@ -100,10 +101,9 @@ class _Follower:
                     f"{self.saved} comes from another kind of run, or window; choose another --out."
                 )
             return online
-        if has_lines:
+        if log.exists() and len(log.read_bytes().splitlines()) > 1:
             raise je.InputError(
-                f"{self.saved.with_name('follow.csv')} has no saved filter beside it; move it, or "
-                "choose another --out."
+                f"{log} has no saved filter beside it; move it, or choose another --out."
             )
         online = je.Online(model, method=method, window=window or 0.0, t0=self._t0)
         online._extra = {"origin": None, "log_bytes": 0}

@@ -156,7 +156,7 @@ class Job:
         (name,) = names_of([self.files])
         return read_sheet(self.metadata, [name])[name]
 
-    @property
+    @functools.cached_property
     def settings(self) -> dict[str, Any]:
         """The options for `read`, with that run's start."""
         return self.reading | self._row[0]
