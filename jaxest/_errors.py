@@ -11,6 +11,10 @@ class InputError(ValueError):
     """A mistake in a model, in data or in an option."""
 
 
+class UnfitError(InputError):
+    """A mistake in the values of one data set, which need not stop the fits of others."""
+
+
 class NumericalError(RuntimeError):
     """A computation that could not go on.
 

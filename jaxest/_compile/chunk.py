@@ -19,10 +19,11 @@ from jaxtyping import Array
 
 from jaxest._compile.compiled import Compiled, cache_of, signature
 from jaxest._compile.cores import cores
-from jaxest._jax import jax_option
+from jaxest._jax import jax_option, numpy_for
 
 _CPU_SLOTS, _CPU_NUMBERS = 32, 2**17
 """The most members, and the most numbers, in a chunk on one CPU device."""
+_POOL_NUMBERS = 2**20
 _DEVICE_SLOTS, _DEVICE_BYTES = 1024, 2e9
 """The same for each of several devices, or for an accelerator, counting its working memory."""
 
@@ -38,14 +39,19 @@ def _side_by_side() -> bool:
     return bool(_devices()[0].platform != "cpu")
 
 
-def _takes_turns() -> bool:
+def takes_turns() -> bool:
     """Whether there is just one device, and it is a CPU."""
     return len(_devices()) == 1 and not _side_by_side()
 
 
-def slots_for(members: int, numbers: int, working_bytes: float) -> int:
-    """How many members a chunk holds, given the size of one member and what evaluating it takes."""
-    if _takes_turns():
+def slots_for(members: int, numbers: int, working_bytes: float, pooled: bool = False) -> int:
+    """How many members a chunk holds, given the size of one member and what evaluating it takes.
+
+    If they are `pooled`, the host does nothing for each by itself, and so has time for many more.
+    """
+    if takes_turns() and pooled:
+        return _power_below(min(_DEVICE_SLOTS, _POOL_NUMBERS / numbers))
+    if takes_turns():
         # Idle slots are free here, so one program serves a single member and any batch.
         return _power_below(min(_CPU_SLOTS, _CPU_NUMBERS / numbers))
     if members == 1:
@@ -61,7 +67,7 @@ def _power_below(limit: float) -> int:
 
 def threads_for(working_bytes: float) -> int:
     """How many chunks may be evaluated at once."""
-    return max(min(cores(), int(_DEVICE_BYTES / working_bytes)), 1) if _takes_turns() else 1
+    return max(min(cores(), int(_DEVICE_BYTES / working_bytes)), 1) if takes_turns() else 1
 
 
 class Chunk:
@@ -84,8 +90,8 @@ class Chunk:
         tenants = np.zeros(slots, int)
         tenants[self._slots] = order
         kind = jnp.result_type(float)
-        rows = {key: _packed(tree, kind) for key, tree in {id(t): t for t in trees}.items()}
-        table = np.stack([rows[id(trees[index])] for index in tenants])
+        rows = {key: packed(tree) for key, tree in {id(t): t for t in trees}.items()}
+        self._rows = table = np.stack([rows[id(trees[index])] for index in tenants])
         # The last column lists each device's members to evaluate, counted from 1, and then zeros.
         self._points = np.pad(np.array(starts, kind)[tenants], ((0, 0), (0, 1)))
         self._share = slots // len(devices)
@@ -99,26 +105,43 @@ class Chunk:
         """Whether a call keeps to one core, so that chunks can run in threads. It waits to know."""
         return getattr(self._call, "is_kernel", False) and self._sharding is None
 
-    def __call__(self, points: Mapping[int, np.ndarray]) -> dict[int, Any]:
-        """The results, in NumPy, for the members that are given a point."""
-        given = self._points.copy()  # Several threads may call at once.
-        given[:, -1] = 0
-        places = list(range(0, len(given), self._share))
-        for index, z in points.items():
-            device, place = divmod(self._slots[index], self._share)
-            with np.errstate(over="ignore"):  # What float32 cannot hold is a point that fails.
-                given[self._slots[index], :-1] = z
-            given[places[device], -1] = place + 1
-            places[device] += 1
+    def replace(self, members: np.ndarray, rows: np.ndarray) -> None:
+        """Give these places to other trees, which are `packed`. No call may be running."""
+        self._rows[self._slots[members]] = rows
+        self._table = jax.device_put(self._rows, self._sharding, may_alias=True)
+
+    def run(self, members: np.ndarray, points: Any) -> list[np.ndarray]:
+        """The results of all the members, in NumPy; they mean nothing but for those given."""
+        given, slots = self._points.copy(), self._slots[members]  # Threads may call at once.
+        with np.errstate(over="ignore"):  # What float32 cannot hold is a point that fails.
+            given[slots, :-1] = points
+        is_due = np.zeros(len(given), bool)
+        is_due[slots] = True
+        is_due = is_due.reshape(-1, self._share)
+        queue = np.argsort(~is_due, axis=1, kind="stable")
+        given[:, -1] = np.where(np.take_along_axis(is_due, queue, 1), queue + 1, 0).ravel()
         self._points = given
         with jax.enable_x64(given.dtype == np.float64):  # It may differ between threads.
-            results = list(map(np.asarray, self._call(self._table, given)))
-        return {i: tuple(x[self._slots[i]] for x in results) for i in points}
+            results = map(np.asarray, self._call(self._table, given))
+            return [x if self._share == len(given) else x[self._slots] for x in results]
+
+    def __call__(self, points: Mapping[int, np.ndarray]) -> dict[int, Any]:
+        """The results of each member that is given a point."""
+        results = self.run(np.fromiter(points, int), list(points.values()))
+        return {index: tuple(x[index] for x in results) for index in points}
 
 
-def _packed(tree: Any, kind: np.dtype) -> np.ndarray:
+def packed(tree: Any) -> Any:
     """All the numbers as one vector, since a compiled call pays for every argument."""
-    return np.concatenate([np.asarray(leaf, kind).ravel() for leaf in jax.tree.leaves(tree)])
+    xp, kind = numpy_for(*(leaves := jax.tree.leaves(tree))), jnp.result_type(float)
+    return xp.concatenate([xp.asarray(leaf, kind).ravel() for leaf in leaves])
+
+
+def unpacked(treedef: Any, types: Any, row: jax.Array) -> Any:
+    """The tree of a `signature` that has these `packed` numbers."""
+    parts = lax.split(row, [math.prod(shape) for shape, _ in types])
+    pairs = zip(parts, types, strict=True)
+    return treedef.unflatten(x.reshape(shape).astype(kind) for x, (shape, kind) in pairs)
 
 
 @jax.tree_util.register_static
@@ -132,9 +155,7 @@ class _Form:
 
 
 def _one(form: _Form, row: jax.Array, point: jax.Array) -> tuple[Array, ...]:
-    parts = lax.split(row, [math.prod(shape) for shape, _ in form.types])
-    leaves = (x.reshape(s).astype(kind) for x, (s, kind) in zip(parts, form.types, strict=True))
-    return tuple(form.function(form.treedef.unflatten(leaves), point[:-1]))
+    return tuple(form.function(unpacked(form.treedef, form.types, row), point[:-1]))
 
 
 def _in_turn(one: Callable[..., Any], form: _Form, table: jax.Array, points: jax.Array) -> Any:

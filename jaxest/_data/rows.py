@@ -1,5 +1,6 @@
 """The columns that one model needs, as arrays ready for a time loop."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxest._arrays import on_device
 from jaxest._data.censoring import Measured
 from jaxest._data.data import Data
-from jaxest._errors import InputError, check_type, suggestion
-from jaxest._jax import AnyArray, is_traced, under_transformation
+from jaxest._errors import InputError, UnfitError, check_type, suggestion
+from jaxest._jax import AnyArray, is_traced, numpy_for, under_transformation
 from jaxest._linalg.dense import divide, epsilon
 
 
@@ -210,8 +211,8 @@ def steps_off_grid(start: Any, end: Any, dt: float) -> Any:
     return abs(steps - steps.round()) > 0.01
 
 
-def repeated_value(name: str, time: float) -> InputError:
-    return InputError(
+def repeated_value(name: str, time: float) -> UnfitError:
+    return UnfitError(
         f"{name!r} has two values at time {time:g}, where Autocorrelated errors would be the same; "
         "keep one, or their mean."
     )
@@ -220,7 +221,7 @@ def repeated_value(name: str, time: float) -> InputError:
 def check_autocorrelated(needs: Needs, data: Data) -> None:
     for name in (n for n in needs.autocorrelated if n in data and n not in needs.optional):
         if data._has_limits([name]):
-            raise InputError(
+            raise UnfitError(
                 f"Some values of {name!r} are limits, which do not tell how its Autocorrelated "
                 "error has drifted; leave them out, or give it a plain sd."
             )
@@ -234,38 +235,64 @@ def _check_values(needs: Needs, data: Data) -> None:
     for name in needs.inputs:
         is_needed = name in data and name not in needs.optional
         if is_needed and np.isnan(np.asarray(data[name])[0]).any():
-            raise InputError(
+            raise UnfitError(
                 f"The input {name!r} has no value in the first row (time {time[1]:g}); "
                 "fill that cell, or use the option before of read."
             )
-    for name in (name for name in needs.inputs if needs.is_curve and name in data):
-        measured = [np.isfinite(data[output]) for output in needs.outputs if output in data]
-        if np.any(lacking := np.isnan(data[name]) & np.any(measured, axis=0)):
-            raise InputError(
+    for name, lacking in _lacking_variables(needs, data):
+        if lacking.any():
+            raise UnfitError(
                 f"The input {name!r} has no value in row {np.argmax(lacking)}, and a model without "
                 "states cannot take it from the row before; fill that cell, or leave the row out."
             )
     check_autocorrelated(needs, data)
     drivers = needs.inputs + needs.events
     if data._censoring is not None and (marked := data._censoring_of(drivers).any(axis=0)).any():
-        raise InputError(
+        raise UnfitError(
             f"{drivers[np.argmax(marked)]!r} holds limits, but it drives the model; only a "
             "measurement can be a limit."
         )
     if needs.dt is not None:
         off = steps_off_grid(time[0], time[1:], needs.dt)
         if (off := off | steps_off_grid(time[:-1], time[1:], needs.dt)).any():
-            raise InputError(
+            raise UnfitError(
                 f"The time {time[1:][off][0]:.12g} is not a whole number of steps of "
                 f"dt = {needs.dt:g} after the start, {time[0]:.12g}."
             )
-    if epsilon() > np.finfo(float).eps:
-        gaps, rounded = np.diff(time), np.diff(time.astype(np.float32))
-        if np.any(blurred := np.abs(rounded - gaps) > 0.01 * gaps):
-            raise InputError(
-                f"float32 cannot resolve the times near {time[1:][blurred][0]:.12g}; count time "
-                "from the start of the run, or use float64."
-            )
+    if (blurred := blurred_times(time)).any():
+        raise UnfitError(
+            f"float32 cannot resolve the times near {time[1:][blurred][0]:.12g}; count time "
+            "from the start of the run, or use float64."
+        )
+
+
+def _lacking_variables(needs: Needs, data: Data) -> Iterator[tuple[str, AnyArray]]:
+    """By input of a curve, the rows that have a measurement but no value of it."""
+    for name in (name for name in needs.inputs if needs.is_curve and name in data):
+        xp = numpy_for(data[name])
+        measured = [xp.isfinite(data[output]) for output in needs.outputs if output in data]
+        yield name, xp.isnan(data[name]) & xp.any(xp.asarray(measured, bool), axis=0)
+
+
+def blurred_times(time: np.ndarray) -> np.ndarray:
+    """Which gaps along the last axis the working precision gets wrong."""
+    if epsilon() == np.finfo(float).eps:
+        return np.zeros_like(time[..., 1:], bool)
+    gaps, rounded = np.diff(time), np.diff(time.astype(np.float32))
+    return np.asarray(np.abs(rounded - gaps) > 0.01 * gaps)
+
+
+def has_flaws(needs: Needs, data: Data) -> Bool[Array, ""]:
+    """Whether traced data hold what would be refused, and would not make a run fail."""
+    data, time = data._with_inputs(needs.inputs), jnp.asarray(data.time)
+    masks = [lacking for _, lacking in _lacking_variables(needs, data)]
+    masks.append(data._censoring_of(needs.inputs + needs.events + needs.autocorrelated) != 0)
+    for name in (name for name in needs.autocorrelated if name in data):
+        measured = jnp.where(jnp.isnan(data[name]), -jnp.inf, time)
+        masks.append(lax.cummax(measured)[:-1] == jnp.where(measured > -jnp.inf, time, jnp.nan)[1:])
+    if needs.dt is not None:
+        masks.append(steps_off_grid(data.t0, time, needs.dt))
+    return jnp.any(jnp.concatenate(list(map(jnp.ravel, masks))))
 
 
 def with_empty_rows(data: Data, times: np.ndarray, inputs: tuple[str, ...]) -> Data:

@@ -138,7 +138,7 @@ def check_gradients(
     if rtols is None:
         reference, found = own, {None: own.gradients(sizes)}
         notes = ["The reference is reverse mode on the same computation."]
-        if own.problem.integrates:
+        if own.problem.loss.integrates:
             notes[0] += " Both share the integrator's error; rtols=[...] measures that too."
     else:
         tolerances = _positive("rtols", rtols).tolist()
@@ -216,7 +216,7 @@ class _Bench:
     def at_tolerance(self, rtol: float, **more: Any) -> "_Bench":
         problem = self.problem
         objective, old = problem.objective, problem.objective._integrator
-        if objective._own or not problem.integrates or old is None or old.steps is not None:
+        if objective._own or not problem.loss.integrates or old is None or old.steps is not None:
             raise InputError(
                 "rtols needs a drift model, and an objective that integrates it by adaptive steps."
             )

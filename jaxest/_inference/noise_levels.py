@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxest._filters.runs import Run
 from jaxest._linalg.dense import epsilon
 from jaxest._loss.evaluation import Point
 from jaxest._loss.objectives.distributions import Influence
-from jaxest._loss.objectives.objective import Comparison
+from jaxest._loss.objectives.objective import Comparison, Misfit
 from jaxest._loss.parameters.unknowns import name_in, size_of
 from jaxest._loss.problem import Problem
 from jaxest._model.noises import OF_SENSORS, concerned, params_read
@@ -41,23 +42,27 @@ def _flat(comparisons: Sequence[Comparison]) -> np.ndarray:
     return np.concatenate([part.residuals.ravel() for part in comparisons] or [np.zeros(0)])
 
 
+def guessed_levels(objective: Misfit, run: Run) -> dict[str, tuple[str, int]]:
+    """The key of each output whose noise rests on a `Param`."""
+    structure, guessed = run.model._structure, dict[str, tuple[str, int]]()
+    entries = [] if objective._filters(run.model) else params_read(structure, "measurement_noise")
+    for entry in entries:
+        if entry.kind == "parameter":
+            guessed |= {name: (name, -1) for name in structure.outputs.labels}
+            continue
+        for place, index in enumerate(concerned(structure, entry)):
+            key = name_in(run, entry), place if size_of(entry) > 1 else 0
+            guessed[structure.outputs.labels[index]] = key
+    return guessed
+
+
 def levels_of(problem: Problem, point: Point) -> Levels:
     objective, comparisons = problem.objective, problem.comparisons(point)
     pooled = not any(c.weighted[np.isfinite(c.residuals)].any() for c in comparisons)
     keys: dict[tuple[str, int], int] = {}
     groups = [np.zeros(0, int)]
     for run, compared in zip(problem.runs, comparisons, strict=False):
-        structure = run.model._structure
-        guessed: dict[str, tuple[str, int]] = {}
-        for entry in (
-            [] if objective._filters(run.model) else params_read(structure, "measurement_noise")
-        ):
-            if entry.kind == "parameter":
-                guessed |= {name: (name, -1) for name in structure.outputs.labels}
-                continue
-            for place, index in enumerate(concerned(structure, entry)):
-                key = name_in(run, entry), place if size_of(entry) > 1 else 0
-                guessed[structure.outputs.labels[index]] = key
+        guessed = guessed_levels(objective, run)
         own = np.full(compared.residuals.shape, -1)
         for column, name in enumerate(objective._columns(run.model, run.data)):
             used = np.isfinite(compared.residuals[:, column])

@@ -2,6 +2,7 @@
 
 from jaxest._jax.black_boxes import differentiable, is_black_box, lacks_derivatives
 from jaxest._jax.captured import Captured
+from jaxest._jax.control import choose, cond, numpy_for, while_loop
 from jaxest._jax.derivatives import differentiated_as, linear_map, tied, zero_with_derivatives
 from jaxest._jax.fingerprints import VERSIONED, Fingerprint, fingerprint
 from jaxest._jax.programs import (

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxest._jax import jax_option
+from jaxest._jax import AnyArray, jax_option, numpy_for
 
 SMALL = 16
 """The largest order at which loops of elementwise operations are used in place of LAPACK."""
@@ -29,9 +30,16 @@ def epsilon() -> float:
     return 2.0 ** (-52 if jax_option("enable_x64") else -23)
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: Any, b: Any) -> Any:
     """`a @ b`, with a precision that keeps accelerators from rounding float32 to fewer bits."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
     return jnp.matmul(a, b, precision="highest")
+
+
+def norm(vectors: AnyArray) -> Any:
+    """The lengths along the last axis."""
+    return numpy_for(vectors).sqrt((vectors * vectors).sum(axis=-1))
 
 
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
@@ -70,8 +78,10 @@ def variances(factor: Float[Array, "*batch n k"]) -> Float[Array, "*batch n"]:
     return jnp.sum(factor * factor, axis=-1)
 
 
-def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+def diagonal(matrix: AnyArray) -> Any:
     """The diagonal, by a slice, since the transpose of indexing is a scatter."""
+    if isinstance(matrix, np.ndarray):
+        return matrix.diagonal()
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
@@ -285,6 +295,18 @@ def unit_triangular_inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Float[A
 
     (_, result), pivots = lax.scan(step, (matrix, jnp.eye(len(matrix))), order)
     return result, pivots
+
+
+def inverse_root(matrix: AnyArray, damping: ArrayLike) -> Any:
+    """`R` for which `R R'` is the inverse of a symmetric matrix plus `damping` times the identity.
+
+    A direction in which the matrix curves down counts as curving up.
+    """
+    if isinstance(matrix, np.ndarray):
+        bends, axes = np.linalg.eigh(matrix)
+        return axes / np.sqrt(np.abs(bends) + damping)
+    rows, pivots = unit_triangular_inverse(matrix + damping * np.eye(len(matrix)))
+    return rows.T / jnp.sqrt(jnp.maximum(jnp.abs(pivots), damping))[None]
 
 
 @jax.custom_jvp

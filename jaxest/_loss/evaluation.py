@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxest._compile import Chunk
 from jaxest._integrate import Effort
+from jaxest._jax import choose, numpy_for
 from jaxest._linalg.dense import dot
 from jaxest._loss.gradients import ForwardMode, GradientMode
 from jaxest._loss.loss import Loss
@@ -30,11 +31,10 @@ class Query(NamedTuple):
     reference: np.ndarray | None = None
     """The point whose weights the loss uses."""
 
-    def packed(self) -> np.ndarray:
-        vector = np.empty((3, len(self.z)))
-        vector[0], vector[1] = self.z, 1 if self.units is None else self.units
-        vector[2] = np.nan if self.reference is None else self.reference
-        return vector.ravel()
+    def packed(self) -> Any:
+        units = np.ones(len(self.z)) if self.units is None else self.units
+        reference = np.full(len(self.z), np.nan) if self.reference is None else self.reference
+        return numpy_for(self.z, units, reference).concatenate([self.z, units, reference])
 
 
 class Point(NamedTuple):
@@ -51,11 +51,12 @@ class Point(NamedTuple):
 
     @classmethod
     def of(cls, z: np.ndarray, value: Any, gradient: Any, curvature: Any = None) -> "Point":
-        value, gradient = float(value), np.array(gradient, float)
-        fine = np.isfinite(value) and np.isfinite(gradient).all()
+        if (xp := numpy_for(value)) is np:
+            value, gradient = float(value), np.array(gradient, float)
+        fine = xp.isfinite(value) & xp.isfinite(gradient).all()
         if curvature is not None:  # It overflows sooner than the loss, which is no failure.
-            curvature = np.nan_to_num(np.array(curvature, float), posinf=0, neginf=0)
-        return cls(z, value if fine else np.inf, gradient, curvature)
+            curvature = xp.where(xp.isfinite(curvature), xp.asarray(curvature, float), 0)
+        return cls(z, choose(fine, value, np.inf), gradient, curvature)
 
 
 class Evaluation(NamedTuple):
@@ -119,19 +120,24 @@ class Evaluator:
         return results
 
 
-def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False) -> Evaluation:
-    """Where the curvature costs little, and describes the loss well, it is always included."""
+def is_curved(loss: Loss, mode: GradientMode) -> bool:
+    """Whether the curvature costs little and describes the loss well, and so comes unasked."""
     objective = loss.objective
     is_plain = objective._knows_noise and not (objective._errors.tails or objective._gate)
     is_plain = is_plain and not any(objective._filters(group.models) for group in loss.groups)
     cheap = isinstance(mode, ForwardMode) and loss.coordinates.unknowns.size <= MOST_CURVED
-    curvature = curvature or (cheap and (objective._is_squares or is_plain))
+    return cheap and (objective._is_squares or is_plain)
+
+
+def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False) -> Evaluation:
+    curvature = curvature or is_curved(loss, mode)
 
     def point(z: np.ndarray, results: tuple[ArrayLike, ...]) -> Point:
         (value, gradient), effort, rest = results[1:3], results[3:5], list(results[5:])
         found = Point.of(z, value, gradient, rest.pop() if curvature else None)
-        compared = tuple(np.array(part, float) for part in rest)
-        return found._replace(compared=compared, effort=Effort._make(map(np.array, effort)))
+        xp = numpy_for(value)
+        compared = tuple(xp.array(part, float) for part in rest)
+        return found._replace(compared=compared, effort=Effort._make(map(xp.array, effort)))
 
     function = _with_curvature if curvature else value_and_gradient
     plain = loss.in_covariance_form()

@@ -17,7 +17,8 @@ from jaxest._data.rows import padded_length
 from jaxest._filters.methods.ekf import in_covariance_form
 from jaxest._filters.runs import Run
 from jaxest._integrate import Effort, needs_of
-from jaxest._jax import AnyArray, Captured, with_fields
+from jaxest._jax import AnyArray, Captured, numpy_for, with_fields
+from jaxest._linalg.dense import epsilon
 from jaxest._loss.objectives.objective import Misfit, Weights
 from jaxest._loss.objectives.own import checked_number
 from jaxest._loss.parameters.coordinates import Coordinates
@@ -114,7 +115,7 @@ def common_lengths(*problems: Sequence[Run]) -> list[int]:
 
 
 def stack(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    return jax.tree.map(lambda *leaves: numpy_for(*leaves).stack(leaves), *trees)
 
 
 class Loss(eqx.Module):
@@ -152,6 +153,31 @@ class Loss(eqx.Module):
     def has_prior(self) -> bool:
         """Whether it has priors, or a penalty in their place."""
         return self.coordinates.unknowns.has_prior or self.groups[0].penalty is not None
+
+    @property
+    def integrates(self) -> bool:
+        return any(group.models._structure.drift is not None for group in self.groups)
+
+    def magnitude(self, compared: Sequence[AnyArray]) -> Any:
+        """The sum of squares that predictions off by 100 % would give."""
+        total = 0.0
+        for predicted, residuals, sd, _ in compared:
+            xp, logarithmic = numpy_for(residuals), self.objective._errors.logarithmic
+            used, sizes = xp.isfinite(residuals), 1 if logarithmic.any() else predicted
+            total += xp.sum((xp.where(used, sizes, 0) / xp.where(used, sd, 1)) ** 2)
+        return total
+
+    def scale(self, value: Any, compared: Sequence[AnyArray], measurements: Any) -> Any:
+        """The size against which a change in the loss counts as small.
+
+        A relative change in a sum of squares is worth that many times half the number of
+        measurements in log-likelihood. The floor lets a perfect fit converge.
+        """
+        if not self.objective._is_squares:
+            return measurements / 2
+        floor = max(epsilon() ** 0.8, 1e-9 * self.integrates) * self.magnitude(compared)
+        scale = abs(value) + floor + (measurements if self.has_prior else 0)
+        return numpy_for(scale).maximum(scale, 1e-290 if epsilon() < 1e-10 else 1e-30)
 
     def in_covariance_form(self) -> "Loss | None":
         """The cheaper loss to try first, if it suits all the runs."""

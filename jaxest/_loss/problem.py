@@ -12,12 +12,11 @@ from jaxest._arrays import as_numbers, check_fields
 from jaxest._compile import LARGEST_MODEL, Compiled, slots_for, stored_bytes
 from jaxest._data.data import Data
 from jaxest._data.rows import Rows
-from jaxest._errors import InputError, NumericalError, check_type
+from jaxest._errors import InputError, NumericalError, UnfitError, check_type
 from jaxest._filters.api import log_likelihood
 from jaxest._filters.runs import Run
 from jaxest._integrate import Effort
-from jaxest._jax import is_black_box, under_transformation
-from jaxest._linalg.dense import epsilon
+from jaxest._jax import is_black_box, is_traced, numpy_for, under_transformation
 from jaxest._loss.evaluation import MOST_CURVED, Evaluator, Point, Query, gradient_evaluation
 from jaxest._loss.gradients import FiniteDifference, ForwardMode, GradientMode, ReverseMode
 from jaxest._loss.loss import Loss, common_lengths, models_at
@@ -88,7 +87,16 @@ def check_objective(objective: Any, model: Model) -> Misfit:
     return OwnLikelihood(Errors(), own)
 
 
+def count_measurements(objective: Misfit, model: Model, data: Data) -> Any:
+    columns = [data[name] for name in objective._columns(model, data)]
+    if (xp := numpy_for(*columns)) is np:
+        return sum(int(np.isfinite(own).sum()) for own in columns) if columns else len(data)
+    return xp.sum(xp.isfinite(xp.stack(columns)), dtype=float)
+
+
 class Problem:
+    """The values of models and data that are traced go unchecked; see `has_flaws`."""
+
     def __init__(
         self,
         runs: Sequence[Run],
@@ -97,10 +105,11 @@ class Problem:
         lengths: list[int] | None = None,
         can_estimate: Callable[[Entry], bool] = lambda _: True,
         starts: int = 1,
+        may_be_traced: bool = False,
     ) -> None:
-        if under_transformation():
+        if under_transformation() and not may_be_traced:
             raise InputError(
-                "Fitting runs a Python loop and cannot be traced; see fit_each for batches."
+                "This runs a Python loop and cannot be traced; estimate is the fit that can."
             )
         self.runs = runs = runs if objective._own else [run.with_outputs() for run in runs]
         self.objective = objective = objective._captured_for(runs)
@@ -123,16 +132,12 @@ class Problem:
         self.numbers = sum(map(np.size, jax.tree.leaves(self.loss)))
         size = self.loss._code_cache.size
         self.working_bytes = sum(stored_bytes(length, size) for length in self._lengths)
-        self.integrates = any(run.model._structure.drift is not None for run in runs)
         self.default_mode = self._default_mode(starts)
-        self.measurements = 0
         for _, model, data in runs:
             objective._check(model, data, self.loss.has_prior)
-            columns = objective._columns(model, data)
-            counts = (int(np.isfinite(data[name]).sum()) for name in columns)
-            self.measurements += sum(counts) if columns else len(data)
-        if not self.measurements:
-            raise InputError("There is nothing to fit: every measurement in the data is NaN.")
+        self.measurements = sum(count_measurements(objective, *run[1:]) for run in runs)
+        if not is_traced(self.measurements) and not self.measurements:
+            raise UnfitError("There is nothing to fit: every measurement in the data is NaN.")
 
     def _default_mode(self, starts: int) -> GradientMode:
         """Forward mode compiles in half the time, but each parameter adds to the cost of a call.
@@ -143,7 +148,7 @@ class Problem:
         if self.is_black_box:
             return FiniteDifference()
         carries = any(self.objective._filters(run.model) for run in self.runs)
-        is_large = self.integrates and self.loss._code_cache.size > LARGEST_MODEL
+        is_large = self.loss.integrates and self.loss._code_cache.size > LARGEST_MODEL
         most = 3 if carries else MOST_CURVED if is_large else 24 if starts >= 8 else 12
         is_few = self.unknowns.size <= most
         return ForwardMode() if is_few and not self.has_only_reverse_mode else ReverseMode()
@@ -193,26 +198,8 @@ class Problem:
         }
         return [found[place] for place in sorted(found)]
 
-    def magnitude(self, point: Point) -> float:
-        """The sum of squares that predictions off by 100 % would give."""
-        total = 0.0
-        for predicted, residuals, sd, _ in point.compared if self.objective._is_squares else ():
-            used = np.isfinite(residuals)
-            sizes = (1 if self.objective._errors.logarithmic else predicted[used]) / sd[used]
-            total += float(sizes @ sizes)
-        return total
-
     def scale(self, point: Point) -> float:
-        """The size against which a change in the loss counts as small.
-
-        A relative change in a sum of squares is worth that many times half the number of
-        measurements in log-likelihood. The floor lets a perfect fit converge.
-        """
-        if not self.objective._is_squares:
-            return self.measurements / 2
-        prior = self.measurements * self.loss.has_prior
-        floor = max(epsilon() ** 0.8, 1e-9 if self.integrates else 0) * self.magnitude(point)
-        return max(abs(point.value) + floor + prior, 1e-290)
+        return float(self.loss.scale(point.value, point.compared, self.measurements))
 
     def nat(self, point: Point) -> float:
         """The change in the loss that is worth about one unit of log-likelihood."""

@@ -1,15 +1,19 @@
 """The numbers of a model, each under one name, split into arrays and a static description."""
 
 import dataclasses
+import math
 import numbers
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxest._arrays import as_numbers, on_device
 from jaxest._errors import InputError
+from jaxest._jax import is_traced
 from jaxest._model.declarations import Covariance, LogNormal, Normal, Param, TabledParam
 from jaxest._names import entry_labels
 
@@ -132,6 +136,11 @@ def _hashable(what: str, value: Any) -> Any:
 
 def _prior(name: str, prior: Any) -> Any:
     what = f"The prior of {name!r}"
+    if isinstance(prior, Normal | LogNormal) and is_traced((prior.mean, prior.sd)):
+        # A function may close over tracers, which no static description can hold.
+        return lambda value: normal_density(
+            name, prior, filter(eqx.is_array, jax.tree.leaves(value))
+        )
     if isinstance(prior, Normal | LogNormal):
         mean, sd = _hashable(what, prior.mean), _hashable(what, prior.sd)
         if mean is None or sd is None or not np.all(np.greater(sd, 0)):
@@ -140,6 +149,21 @@ def _prior(name: str, prior: Any) -> Any:
     if prior is not None and not callable(prior):
         raise InputError(f"{what} must be a Normal, a LogNormal or a log-density function.")
     return prior
+
+
+def normal_density(name: str, prior: Normal | LogNormal, leaves: Iterable[jax.Array]) -> jax.Array:
+    """The log-density of these arrays under a prior."""
+    total = jnp.zeros(())
+    for leaf in leaves:
+        try:
+            mean, sd = (jnp.full(leaf.shape, jnp.asarray(v, float)) for v in (prior.mean, prior.sd))
+        except ValueError:
+            raise InputError(f"The prior of {name!r} does not fit its shape.") from None
+        if isinstance(prior, LogNormal):
+            leaf = jnp.log(leaf)
+            total -= jnp.sum(leaf)
+        total -= jnp.sum(((leaf - mean) / sd) ** 2 / 2 + jnp.log(math.sqrt(2 * math.pi) * sd))
+    return total
 
 
 def is_array_like(value: Any) -> bool:

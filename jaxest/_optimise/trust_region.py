@@ -1,84 +1,137 @@
 """Gauss-Newton steps in a trust region, after Moré (1978)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxest._jax import choose, cond, numpy_for, while_loop
+from jaxest._linalg.dense import diagonal, dot, inverse_root, norm
 from jaxest._loss.evaluation import Point
-from jaxest._optimise.stepping import LONGEST_MOVE, Metric, NextPoint, longest_step, lowest
+from jaxest._optimise.stepping import (
+    LONGEST_MOVE,
+    Metric,
+    Stride,
+    longest_step,
+    lowest,
+    resolution,
+)
 
-_FIRST_RADIUS = 0.3
+_FIRST_RADIUS, _MOST_DAMPINGS = 0.3, 200
 _POOR, _GOOD = 0.25, 0.75
 """Shares of the promised fall, below which the region shrinks and above which it grows."""
 
 
 class Quadratic(NamedTuple):
-    """A point's model of the loss, along its principal axes in a metric's unit steps."""
+    """A point's model of the loss, in a metric's unit steps."""
 
-    bends: np.ndarray
-    axes: np.ndarray
-    slopes: np.ndarray
+    curvature: Any
+    slopes: Any
 
     @classmethod
     def at(cls, point: Point, metric: Metric) -> "Quadratic":
         assert point.curvature is not None
         curvature = metric.slopes(metric.slopes(point.curvature).T)
-        bends, axes = np.linalg.eigh(np.nan_to_num(curvature, posinf=0, neginf=0))
-        floor = 1e-15 * np.abs(bends).max() + 1e-300
-        return cls(np.abs(bends) + floor, axes, metric.slopes(point.gradient) @ axes)
+        xp = numpy_for(curvature)
+        return cls(xp.where(xp.isfinite(curvature), curvature, 0), metric.slopes(point.gradient))
 
-    def damping(self, radius: float) -> float:
-        """That at which the step fits, by Newton's method on the reciprocal of its length."""
-        damping = max(float(np.max(np.abs(self.slopes) / radius - self.bends)), 0.0)
-        for _ in range(30):
-            parts = self.slopes / (self.bends + damping)
-            if not (length := float(np.linalg.norm(parts))) > 1.05 * radius:
-                break
-            damping += (length / radius - 1) / np.sum(
-                (parts / length) ** 2 / (self.bends + damping)
-            )
-        return damping
+    def root(self, damping: Any = 0.0) -> Any:
+        """Conjugate steps in columns, along each of which the damped curvature is one."""
+        kind = np.finfo(self.slopes.dtype)
+        floor = 4 * kind.eps * abs(diagonal(self.curvature)).max() + kind.tiny / kind.eps
+        return inverse_root(self.curvature, floor + damping)
 
-    def step(self, damping: float, pull: np.ndarray | None = None) -> np.ndarray:
-        slopes = self.slopes if pull is None else self.slopes + pull @ self.axes
-        return -self.axes @ (slopes / (self.bends + damping))
-
-    def root(self) -> np.ndarray:
-        """Unit steps in which the curvature is one, and no Newton step is too long."""
-        return self.axes / np.sqrt(np.maximum(self.bends, np.abs(self.slopes) / LONGEST_MOVE))
+    def preconditioner(self, root: Any) -> Any:
+        """The root, shortened where Newton's step along a column would be too long."""
+        xp = numpy_for(root)
+        lengths = abs(dot(self.slopes, root)) * norm(root.T)
+        return root / xp.sqrt(xp.maximum(lengths / LONGEST_MOVE, 1))[None]
 
 
-class TrustRegion:
+class _Damping(NamedTuple):
+    tries: Any
+    radius: Any
+    damping: Any
+    step: Any
+    fits: Any = np.False_
+
+
+class _Region(NamedTuple):
+    radius: Any
+    damping: Any
+    step: Any
+    expected: Any
+    """The fall that the model promises for the step."""
+    straight: Point
+    """The end of the step, while a correction of it is tried."""
+    is_correcting: Any
+
+
+class TrustRegion(NamedTuple):
     """The region is a ball in the metric, so its damping stands in for any rank that is lost."""
 
-    def __init__(self, metric: Metric, bounded: np.ndarray) -> None:
-        self._metric, self._bounded, self._radius = metric, bounded, 0.0
+    bounded: np.ndarray
 
-    def step(self, point: Point) -> NextPoint:
-        metric, model = self._metric, Quadratic.at(point, self._metric)
-        first = float(np.linalg.norm(model.slopes)) if metric.is_newtons else _FIRST_RADIUS
-        radius, self._radius = self._radius or first, 0.0
-        while model.slopes.any() and 0 < radius < np.inf:
-            step = model.step(damping := model.damping(radius))
-            move, length = metric.move(step), float(np.linalg.norm(step))
-            if (share := longest_step(move, self._bounded)) < 1:
-                radius = 0.9 * share * length
-                continue
-            expected = -move @ (point.gradient + point.curvature @ move / 2)
-            if not expected > np.spacing(abs(point.value)):
-                break
-            trial = yield point.z + move
-            if -np.inf < point.value - trial.value < _GOOD * expected:
-                # A straight step leaves a curved valley. The model at its end leads back down.
-                back = Quadratic.at(trial, metric).step(damping, damping * step)
-                if np.linalg.norm(back) < _GOOD * length:
-                    trial = lowest(trial, (yield trial.z + metric.move(back)))
-            quality = (point.value - trial.value) / expected
-            if quality < _POOR:
-                radius = length / 4
-            elif quality > _GOOD:
-                radius = max(radius, 2 * length)
-            if quality > 0:
-                self._radius = radius
-                return trial
-        return None
+    def init(self, point: Point, metric: Metric) -> Stride:
+        radius = choose(metric.is_newtons, norm(metric.slopes(point.gradient)), _FIRST_RADIUS)
+        return Stride(point, metric, point.z, _Region(radius, 0.0, point.z, 0.0, point, np.False_))
+
+    def step(self, stride: Stride, trial: Point) -> Stride:
+        own, metric = stride.own, stride.metric
+
+        def way_back() -> Any:
+            """A straight step leaves a curved valley. The model at its end leads back down."""
+            root = (model := Quadratic.at(trial, metric)).root(own.damping)
+            return -dot(root, dot(model.slopes + own.damping * own.step, root))
+
+        def correct() -> Stride:
+            changed = own._replace(straight=trial, is_correcting=np.True_)
+            return Stride(stride.point, metric, trial.z + metric.move(back), changed, np.False_)
+
+        fall = stride.point.value - trial.value
+        is_short = ~(stride.is_fresh | own.is_correcting) & (fall < _GOOD * own.expected)
+        back = cond(is_short & (fall > -np.inf), way_back, lambda: own.step)
+        is_near = norm(back) < _GOOD * norm(own.step)
+        return cond(is_near, correct, lambda: self._proposed(self._judged(stride, trial)))
+
+    def _judged(self, stride: Stride, trial: Point) -> Stride:
+        own, xp = stride.own, numpy_for(trial.z)
+        trial = choose(own.is_correcting, lowest(own.straight, trial), trial)
+        fall, length = stride.point.value - trial.value, norm(own.step)
+        radius = choose(fall > _GOOD * own.expected, xp.maximum(own.radius, 2 * length), own.radius)
+        radius = choose(fall < _POOR * own.expected, length / 4, radius)
+        moves = ~stride.is_fresh & (fall > 0)
+        own = own._replace(radius=choose(stride.is_fresh, own.radius, radius))
+        return stride._replace(point=choose(moves, trial, stride.point), own=own, has_moved=moves)
+
+    def _proposed(self, stride: Stride) -> Stride:
+        """The damping at which the step fits, by Newton's method on its length's reciprocal."""
+        point, metric, xp = stride.point, stride.metric, numpy_for(stride.point.z)
+        model = Quadratic.at(point, metric)
+
+        def damp(state: _Damping) -> _Damping:
+            tries, radius, damping, *_ = state
+            root = model.root(damping)
+            length = norm(step := -dot(root, dot(model.slopes, root)))
+            share = longest_step(metric.move(step), self.bounded)
+            # It starts from the least that any one direction needs.
+            needs = abs(dot(model.slopes, root)) / radius - norm(dot(model.curvature, root).T)
+            least = xp.max(needs / norm(root.T))
+            more = (length / radius - 1) / norm(dot(step / length, root)) ** 2
+            new = _Damping(tries + 1, radius, damping, step, np.True_)
+            new = choose(share < 1, _Damping(tries + 1, 0.9 * share * length, 0.0, step), new)
+            new = choose(
+                length > 1.05 * radius, _Damping(tries + 1, radius, damping + more, step), new
+            )
+            return choose(
+                (damping == 0) & (least > 0), _Damping(tries + 1, radius, least, step), new
+            )
+
+        def going(state: _Damping) -> Any:
+            return ~state.fits & (state.tries < _MOST_DAMPINGS) & (state.radius > 0)
+
+        found = while_loop(going, damp, _Damping(0.0, stride.own.radius, 0.0, point.z), point.z)
+        move = metric.move(found.step)
+        expected = -dot(move, point.gradient + dot(point.curvature, move) / 2)
+        is_stuck = ~(found.fits & (expected > resolution(point)))
+        own = _Region(*found[1:4], expected, stride.own.straight, np.False_)
+        return stride._replace(trial=point.z + move, own=own, is_fresh=np.False_, is_stuck=is_stuck)

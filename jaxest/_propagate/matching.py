@@ -69,9 +69,15 @@ def _named(structure: ModelStructure, names: Iterable[str]) -> Iterator[tuple[st
 
 
 def given_by_sheet(structure: ModelStructure, data: Data) -> set[str]:
-    """The numbers of the model that this run's sheet sets."""
-    filled = (name for name, value in data._constants.items() if not np.isnan(value))
+    """The numbers of the model that this run's sheet sets. A traced cell counts as filled."""
+    filled = (name for name, x in data._constants.items() if is_traced(x) or not np.isnan(x))
     return {entry.name for _, entry, _ in _named(structure, filled)}
+
+
+def has_empty_cells(structure: ModelStructure, data: Data) -> Any:
+    """Whether a traced cell that stands for a `Param` is empty after all."""
+    named = (data._constants[n] for n, entry, _ in _named(structure, data._constants) if entry.free)
+    return jnp.any(jnp.isnan(jnp.array([cell for cell in named if is_traced(cell)], float)))
 
 
 def with_constants(model: Model, constants: Mapping[str, Any]) -> Model:

@@ -14,11 +14,11 @@ from jaxtyping import Array, Float
 
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, check_autocorrelated
-from jaxest._errors import InputError, listing
+from jaxest._errors import InputError, UnfitError, listing
 from jaxest._filters.loop import Carry, run
 from jaxest._filters.methods.restart import Restart, measured_states
 from jaxest._integrate import Effort, Integrator, check_integrator, needs_of
-from jaxest._jax import is_traced, select
+from jaxest._jax import eval_context, is_traced, select
 from jaxest._linalg.dense import eliminate, join, rounding_floor, safe_sqrt, variances
 from jaxest._loss.objectives.error_models import Errors, Relative
 from jaxest._loss.objectives.objective import Comparison, Expected, Misfit, Terms, Weights
@@ -62,7 +62,7 @@ class SumOfSquares(Misfit):
         if self._own and not is_traced(data):
             check_autocorrelated(needs_of(model._structure), data)
         if data._has_limits(self._columns(model, data)):
-            raise InputError(
+            raise UnfitError(
                 "Some measurements are limits, which have no squared error; fit them with "
                 "Likelihood(), and a measurement_noise that may be a Param."
             )
@@ -83,14 +83,20 @@ class SumOfSquares(Misfit):
 
     def _without_known_noise(self, model: Model, data: Data) -> list[str]:
         """The measured columns that are weighted by a guess."""
-        structure, system = model._structure, system_of(model)
+        structure = model._structure
         known: np.ndarray = np.ones(structure.outputs.size, bool)
-        if "measurement_noise" in system.constant_noises:
-            known = np.array(np.any(system.constant_noises["measurement_noise"], axis=1))
+        with eval_context():  # A traced sd counts as given.
+            stand_in = jax.tree.map(
+                lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, model
+            )
+            is_read = all(not is_traced(code.program.consts) for _, code in structure.code)
+            if is_read and "measurement_noise" in (noises := system_of(stand_in).constant_noises):
+                known = np.any(np.asarray(noises["measurement_noise"]), axis=1)
         for entry in params_read(structure, "measurement_noise"):
             known[slice(None) if entry.kind == "parameter" else concerned(structure, entry)] = False
         given = set(itertools.compress(structure.outputs.labels, known))
-        columns = (name for name in self._columns(model, data) if np.isfinite(data[name]).any())
+        columns = self._columns(model, data)
+        columns = tuple(n for n in columns if is_traced(data) or np.isfinite(data[n]).any())
         return [name for name in columns if name not in given]
 
     @abc.abstractmethod

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxest._compile import Compiled
 from jaxest._data.data import Data
 from jaxest._data.rows import Rows, rows_for
-from jaxest._errors import InputError
+from jaxest._errors import InputError, UnfitError
 from jaxest._filters.method import Method
 from jaxest._filters.runs import Run, split_runs
 from jaxest._integrate import Effort, Integrator, needs_of
@@ -121,7 +121,7 @@ class Misfit(Objective):
         for name in itertools.compress(names, np.resize(self._errors.logarithmic, len(names))):
             if np.any(wrong := np.asarray(data[name]) <= 0):
                 when = np.asarray(data.time)[np.argwhere(wrong)[0, 0]]
-                raise InputError(
+                raise UnfitError(
                     f"{name!r} is not positive at time {when:g}, as Logarithmic needs."
                 )
 

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxest._errors import InputError
-from jaxest._jax import AnyArray, is_traced
+from jaxest._jax import AnyArray, is_traced, numpy_for
+from jaxest._linalg.dense import cholesky
 from jaxest._loss.parameters.unknowns import Unknown, Unknowns, flatten, unflatten
 
 
@@ -27,9 +28,9 @@ class Coordinates:
     scaled: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def around(cls, unknowns: Unknowns, start: np.ndarray, scaled: bool) -> "Coordinates":
-        scale = np.concatenate([_scale(part, start) for part in unknowns.parts])
-        return cls(scale, unknowns, scaled)  # type: ignore[arg-type]
+    def around(cls, unknowns: Unknowns, start: AnyArray, scaled: bool) -> "Coordinates":
+        scales = [_scale(part, start) for part in unknowns.parts]
+        return cls(numpy_for(start).concatenate(scales), unknowns, scaled)
 
     @property
     def lower(self) -> np.ndarray:
@@ -44,12 +45,16 @@ class Coordinates:
         """Which coordinates are logarithms or logits."""
         return (np.isfinite(self.lower) | np.isfinite(self.upper)) & self.scaled
 
+    @property
+    def logit(self) -> np.ndarray:
+        return np.isfinite(self.lower) & np.isfinite(self.upper) & self.scaled
+
     def _covariances(self) -> list[Unknown]:
         return [part for part in self.unknowns.parts if part.entry.kind == "covariance"]
 
     def _separate(self, z: AnyArray) -> AnyArray:
         """Each coordinate by itself. The bounds, known while tracing, choose the formulas."""
-        xp: Any = jnp if is_traced(z) else np
+        xp = numpy_for(z, self.scale)
         if not self.scaled:
             return z * xp.where((z < self.lower) | (z > self.upper), np.nan, 1)
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)
@@ -118,14 +123,16 @@ class Coordinates:
             terms, slopes = terms - xp.log(values), slopes - rates / values
         return xp.sum(terms), slopes
 
-    def encode(self, values: np.ndarray) -> np.ndarray:
+    def encode(self, values: AnyArray) -> Any:
         """The `z` of values in natural units, which must lie strictly inside their bounds."""
-        values = np.array(values, float)
+        xp = numpy_for(values)
+        values = xp.array(values, float)
         if not self.scaled:
             return values
         for part in self._covariances():
-            values[part.span] = flatten(part.entry, [_cholesky(part, values)])
-        if np.any(stuck := (values <= self.lower) | (values >= self.upper)):
+            factor, span = flatten(part.entry, [_cholesky(part, values)]), part.span
+            values = xp.concatenate([values[: span.start], factor, values[span.stop :]])
+        if xp is np and np.any(stuck := (values <= self.lower) | (values >= self.upper)):
             at = int(np.argmax(stuck))
             raise InputError(
                 f"{self.unknowns.labels[at]!r} starts at {values[at]:g}, on its bound, from which "
@@ -139,32 +146,33 @@ class Coordinates:
             values = np.full(len(self.lower), value)
             return float(self._joined(values)[index]) if self.scaled else value
 
-    def _joined(self, values: np.ndarray) -> np.ndarray:
+    def _joined(self, values: AnyArray) -> Any:
         """The inverse of `_separate`."""
-        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
-        logs = np.log(np.where(below, values - self.lower, 1))
-        logs_above = np.log(np.where(above, self.upper - values, 1))
-        bounded = np.where(below, logs - logs_above, logs_above)
-        return np.where(below | above, bounded, values / self.scale)
+        below, above, xp = np.isfinite(self.lower), np.isfinite(self.upper), numpy_for(values)
+        logs = xp.log(xp.where(below, values - self.lower, 1))
+        logs_above = xp.log(xp.where(above, self.upper - values, 1))
+        bounded = xp.where(below, logs - logs_above, logs_above)
+        return xp.where(below | above, bounded, values / self.scale)
 
 
-def _cholesky(part: Unknown, values: np.ndarray) -> np.ndarray:
+def _cholesky(part: Unknown, values: AnyArray) -> Any:
+    matrix = unflatten(part.entry, values[part.span])[0]
     try:
-        return np.linalg.cholesky(unflatten(part.entry, values[part.span])[0])
+        return cholesky(matrix) if is_traced(matrix) else np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         raise InputError(f"{part.name!r} must start positive definite to be estimated.") from None
 
 
-def _scale(part: Unknown, start: np.ndarray) -> np.ndarray:
-    entry = part.entry
-    leaves = [np.asarray(leaf) for leaf in unflatten(entry, start[part.span])]
+def _scale(part: Unknown, start: AnyArray) -> Any:
+    entry, xp = part.entry, numpy_for(start)
+    leaves = list(map(xp.asarray, unflatten(entry, start[part.span])))
     if entry.kind == "covariance":
-        return np.sqrt(np.diag(leaves[0]))[np.tril_indices(len(leaves[0]))[0]]
+        return xp.sqrt(xp.diag(leaves[0]))[np.tril_indices(len(leaves[0]))[0]]
 
-    def scale(leaf: np.ndarray) -> np.ndarray:
-        typical = np.sqrt(np.mean(leaf**2)) or 1.0
+    def scale(leaf: AnyArray) -> Any:
+        typical = xp.sqrt(xp.mean(leaf**2))
         # The weights of a network share a scale; the entries of a plain array each have their own.
         own = (leaf != 0) & jax.tree_util.treedef_is_leaf(entry.treedef)
-        return np.where(own, np.abs(leaf), typical)
+        return xp.where(own, abs(leaf), xp.where(typical > 0, typical, 1))
 
     return flatten(entry, list(map(scale, leaves)))

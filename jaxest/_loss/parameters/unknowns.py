@@ -13,9 +13,8 @@ from jaxtyping import Array, Float
 
 from jaxest._errors import InputError, suggestion
 from jaxest._filters.runs import Run
-from jaxest._jax import AnyArray, Captured, is_traced
-from jaxest._model.declarations import LogNormal
-from jaxest._model.entries import Entry, Leaves
+from jaxest._jax import AnyArray, Captured, is_traced, numpy_for
+from jaxest._model.entries import Entry, Leaves, normal_density
 from jaxest._model.source import call
 from jaxest._model.structure import path_label
 from jaxest._names import entry_labels
@@ -27,15 +26,17 @@ def size_of(entry: Entry) -> int:
     return sum(map(math.prod, entry.shapes))
 
 
-def flatten(entry: Entry, leaves: Sequence[AnyArray]) -> np.ndarray:
+def flatten(entry: Entry, leaves: Sequence[AnyArray]) -> Any:
     """An entry's numbers; of a covariance, only the lower triangle."""
+    xp = numpy_for(*leaves)
     if entry.kind == "covariance":
-        return np.asarray(leaves[0], float)[np.tril_indices(len(leaves[0]))]
-    return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in leaves])
+        return xp.asarray(leaves[0], float)[np.tril_indices(len(leaves[0]))]
+    return xp.concatenate([xp.ravel(xp.asarray(leaf, float)) for leaf in leaves])
 
 
 def unflatten(entry: Entry, flat: Any) -> Leaves:
-    if entry.kind == "covariance" and is_traced(flat):
+    """The inverse of `flatten`, which keeps any leading axes."""
+    if entry.kind == "covariance" and is_traced(flat) and flat.ndim == 1:
         # The transpose of indexing is a scatter, which would not fit in a single kernel.
         n = entry.shapes[0][0]
         rows = (flat[i * (i + 1) // 2 : (i + 1) * (i + 2) // 2] for i in range(n))
@@ -44,10 +45,12 @@ def unflatten(entry: Entry, flat: Any) -> Leaves:
     if entry.kind == "covariance":
         i, j = np.indices(entry.shapes[0])
         row, column = np.maximum(i, j), np.minimum(i, j)
-        return (flat[row * (row + 1) // 2 + column],)
+        return (flat[..., row * (row + 1) // 2 + column],)
     ends = np.cumsum([math.prod(shape) for shape in entry.shapes])
     pairs = zip(entry.shapes, ends, strict=True)
-    return tuple(flat[end - math.prod(shape) : end].reshape(shape) for shape, end in pairs)
+    return tuple(
+        flat[..., end - math.prod(s) : end].reshape(flat.shape[:-1] + s) for s, end in pairs
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,24 +79,13 @@ class Unknown:
         labels = (entry_labels(self.name + path_label(path), shape) for path, shape in leaves)
         return [label for own in labels for label in own]
 
-    def value(self, vector: np.ndarray) -> Any:
-        return self.entry.assemble(unflatten(self.entry, vector[self.span]))
+    def value(self, vectors: AnyArray) -> Any:
+        return self.entry.assemble(unflatten(self.entry, vectors[..., self.span]))
 
     def log_prior(self, vector: Float[Array, " p"]) -> Array:
-        prior = self.entry.prior
         if self.density is not None:
             return self.density(vector[self.span])
-        total = jnp.zeros(())
-        for leaf in unflatten(self.entry, vector[self.span]):
-            try:
-                mean, sd = (jnp.full(leaf.shape, jnp.asarray(v)) for v in (prior.mean, prior.sd))
-            except ValueError:
-                raise InputError(f"The prior of {self.name!r} does not fit its shape.") from None
-            if isinstance(prior, LogNormal):
-                leaf = jnp.log(leaf)
-                total -= jnp.sum(leaf)
-            total += -jnp.sum(((leaf - mean) / sd) ** 2 + jnp.log(2 * math.pi * sd**2)) / 2
-        return total
+        return normal_density(self.name, self.entry.prior, unflatten(self.entry, vector[self.span]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,16 +137,10 @@ class Unknowns:
         scalars = (k for k, v in values.items() if isinstance(v, np.ndarray) and not v.ndim)
         return values | {name: float(values[name]) for name in scalars}
 
-    def stacked_by_name(self, vectors: np.ndarray) -> dict[str, Any]:
-        """The same for many vectors, whose leading axes each value gets."""
-
-        def stacked(*leaves: Any) -> Any:
-            if not isinstance(leaves[0], np.ndarray | float):
-                return leaves[0]
-            return np.reshape(leaves, vectors.shape[:-1] + np.shape(leaves[0]))
-
-        found = jax.tree.map(stacked, *map(self.by_name, vectors.reshape(-1, self.size)))
-        return {part.name: found[part.name] for part in self.parts}
+    def stacked_by_name(self, vectors: AnyArray) -> dict[str, Any]:
+        """The same for any number of vectors, whose leading axes each array gets."""
+        own = np.array(vectors) if isinstance(vectors, np.ndarray) else vectors
+        return {part.name: part.value(own) for part in self.parts}
 
     def ends_by_name(self, ends: Any) -> dict[str, tuple[Any, Any]]:
         """`(lower, upper)` by name, from a vector of each."""
@@ -197,4 +183,4 @@ def collect(runs: Sequence[Run], wanted: Callable[[Entry], bool]) -> tuple[Unkno
         start += len(value)
     if not parts:
         raise InputError("The model has nothing for this fit to estimate; wrap a number in Param.")
-    return Unknowns(tuple(parts)), np.concatenate(values)
+    return Unknowns(tuple(parts)), numpy_for(*values).concatenate(values)

@@ -13,7 +13,7 @@ from jaxest._loss.evaluation import Point
 from jaxest._optimise.convergence.scales import LossScales
 from jaxest._optimise.stepping import Asking
 
-_STRAIGHT, _CROOKED = 5e-3, 0.1
+_STRAIGHT, CROOKED = 5e-3, 0.1
 
 
 class Probe(NamedTuple):
@@ -31,7 +31,7 @@ class Probe(NamedTuple):
 
     @property
     def is_regular(self) -> bool:
-        return self.bend != 0 and self.error < _CROOKED
+        return self.bend != 0 and self.error < CROOKED
 
 
 def _differences(point: Point, direction: np.ndarray, step: float) -> Asking[Probe]:
@@ -94,7 +94,7 @@ def probe(point: Point, direction: np.ndarray, step: float, scales: LossScales) 
     # At a kink, what stands for the curvature is its mean over a standard error or so.
     # A jump adds the same to the sag of every step, and says nothing of that length.
     wide = found._replace(sag=0.0)
-    for _ in range(12 if found.error >= _CROOKED else 0):
+    for _ in range(12 if found.error >= CROOKED else 0):
         if 1 < size(wide) < 2.5:
             return wide._replace(error=found.error)
         step = wide.step * float(np.clip(1.6 / max(size(wide), 1e-300), 0.1, 30))

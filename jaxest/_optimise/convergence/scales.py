@@ -1,13 +1,26 @@
 """What is known of a loss before it is explored: its coordinates, and what counts as small."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxest._jax import numpy_for
 from jaxest._linalg.dense import epsilon
 from jaxest._loss.evaluation import Point
 from jaxest._loss.gradients import GradientMode
+from jaxest._loss.loss import Loss
 from jaxest._loss.problem import Problem
+
+
+def noise_of(loss: Loss, point: Point, scale: Any, nat: Any, tol: Any) -> Any:
+    """A change that rounding or the integrator's steps may cause, and that matters to no one."""
+    xp = numpy_for(point.value)
+    noise = xp.minimum(epsilon() ** (1 / 3) * scale, 0.005 * nat)
+    noise = xp.maximum(noise, xp.maximum(tol * scale, 30 * epsilon() * abs(point.value)))
+    if not (loss.integrates and loss.objective._is_squares):
+        return noise
+    is_left = point.value < 1e-11 * loss.magnitude(point.compared)  # The integrator's error alone.
+    return xp.maximum(noise, xp.where(is_left, point.value, 0))
 
 
 class LossScales(NamedTuple):
@@ -29,7 +42,6 @@ class LossScales(NamedTuple):
     small: float
     """The fit's tolerance."""
     noise: float
-    """A change that rounding or the integrator's steps may cause, and that matters to no one."""
     is_exact: bool
     """Whether gradients come from autodiff."""
 
@@ -39,17 +51,13 @@ class LossScales(NamedTuple):
     ) -> "LossScales":
         coordinates, scale = problem.coordinates, problem.scale(point)
         nat = problem.nat(point)
-        noise = min(epsilon() ** (1 / 3) * scale, 0.005 * nat)
-        noise = max(noise, tol * scale, 30 * epsilon() * abs(point.value))
-        if problem.integrates and 0 < point.value < 1e-11 * problem.magnitude(point):
-            noise = max(noise, point.value)  # All that is left is the integrator's error.
+        noise = float(noise_of(problem.loss, point, scale, nat, tol))
         lower, upper = coordinates.lower, coordinates.upper
         endless = np.full(len(lower), np.inf)
         free, bounded = np.ones(len(lower), bool), coordinates.bounded
-        logit = bounded & np.isfinite(lower) & np.isfinite(upper)
         walls = (-endless, endless) if coordinates.scaled else (lower, upper)
         changes = scale, nat, tol * scale, noise
-        return cls(free, bounded, logit, walls, units, *changes, mode._is_exact)
+        return cls(free, bounded, coordinates.logit, walls, units, *changes, mode._is_exact)
 
     def axis(self, index: int) -> np.ndarray:
         return (np.arange(len(self.free)) == index).astype(float)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxest._loss.evaluation import Point
 from jaxest._optimise.convergence.scales import LossScales
 from jaxest._optimise.lbfgs import LBFGS
-from jaxest._optimise.stepping import Asking, Metric, lowest
+from jaxest._optimise.stepping import Asking, Descending, Metric, lowest
 
 _RISE = 2e-3
 """In nats: above the noise of a loss, and within the reach of a parabola."""
@@ -34,7 +34,7 @@ def settle(point: Point, root: np.ndarray, enough: float, scales: LossScales) ->
     for _ in range(15):
         if np.isinf(point.value) or np.sum((point.gradient @ root) ** 2) / 2 <= enough:
             break
-        stepper = stepper or LBFGS(Metric.of(root), scales.bounded, patience=8)
+        stepper = stepper or Descending(LBFGS(scales.bounded, patience=8), Metric.of(root))
         if (new := (yield from stepper.step(point))) is None:
             break
         point, gain = new, point.value - new.value

@@ -7,8 +7,7 @@ from jaxest._errors import InputError
 from jaxest._loss.gradients import FiniteDifference, ForwardMode, GradientMode, ReverseMode
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import Problem
-from jaxest._optimise.optimisers.search import Descent, Search
-from jaxest._optimise.stepping import Metric
+from jaxest._optimise.optimisers.search import Descent, Setting
 from jaxest._optimise.trust_region import TrustRegion
 
 
@@ -36,5 +35,5 @@ class GaussNewton(Descent):
         has_none = problem.is_black_box or problem.has_only_reverse_mode
         return FiniteDifference() if has_none else ForwardMode()
 
-    def _stepper(self, metric: Metric, search: Search) -> TrustRegion:
-        return TrustRegion(metric, search.problem.coordinates.bounded)
+    def _stepper(self, setting: Setting) -> TrustRegion:
+        return TrustRegion(setting.loss.coordinates.bounded)

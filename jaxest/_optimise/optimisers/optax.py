@@ -1,8 +1,9 @@
 """Any optimiser of optax."""
 
+import contextlib
 import dataclasses
-import functools
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,15 +13,15 @@ from jaxtyping import Array, PyTree
 
 from jaxest._compile import Compiled
 from jaxest._errors import InputError
-from jaxest._jax import Static
+from jaxest._jax import Static, choose, numpy_for, while_loop
 from jaxest._lazy import optax
 from jaxest._loss.evaluation import Point, value_and_gradient
 from jaxest._loss.gradients import GradientMode
 from jaxest._loss.loss import Loss
-from jaxest._optimise.optimisers.search import Descent, Search
-from jaxest._optimise.stepping import Metric, NextPoint
+from jaxest._optimise.optimisers.search import Descent, Setting
+from jaxest._optimise.stepping import Metric, Stride
 
-_PATIENCE = 100
+_PATIENCE, _MOST_HALVINGS = 100, 10.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +32,8 @@ class Optax(Descent):
     _refits: ClassVar[bool] = False
     _profiles: ClassVar[bool] = False
 
-    def _stepper(self, metric: Metric, search: Search) -> "_Updates":
-        return _Updates(self.transformation, metric.root, search)
+    def _stepper(self, setting: Setting) -> "_Updates":
+        return _Updates(self.transformation, setting)
 
 
 def _is_key(leaf: Any) -> bool:
@@ -63,8 +64,7 @@ def _keyed(state: Any) -> Any:
     return jax.tree.map(keyed, state, is_leaf=lambda leaf: isinstance(leaf, _Key))
 
 
-@Compiled
-def _optax_update(
+def _update(
     optimizer: Static, loss: Loss, mode: GradientMode, state: PyTree, *point: jax.Array
 ) -> tuple[Array, PyTree]:
     """The optimiser's move and its new state. Its parameters are `z` over the units."""
@@ -88,43 +88,69 @@ def _optax_update(
         return update * units, _plain(state)
 
 
-class _Updates:
+_optax_update = Compiled(_update)
+
+
+class _Attempt(NamedTuple):
+    state: Any
+    move: Any
+    halvings: Any
+    count: Any
+    """Of the updates since the last point was accepted."""
+
+
+class _Updates(NamedTuple):
     """A move to a point where the model fails is halved until it does not."""
 
-    def __init__(self, transformation: Any, units: np.ndarray, search: Search) -> None:
-        self._transformation, self._units, self._search = transformation, units, search
-        self._state, problem = None, search.problem
-        fixed = Static(transformation), problem.loss, search.mode
-        self._update = functools.partial(_optax_update, *fixed)
+    transformation: Any
+    setting: Setting
 
-    def _move(self, point: Point) -> np.ndarray:
-        arguments = self._search.query(point.z).packed(), point.value, point.gradient
-        if self._state is not None:
-            update, self._state = self._update(self._state, *arguments)
-            return np.asarray(update, float)
-        try:
-            state = self._transformation.init(jnp.asarray(point.z / self._units))
-            update, self._state = self._update(_plain(state), *arguments)
-        except (AttributeError, TypeError, ValueError) as error:
-            raise InputError(
-                "This optimiser needs more than fit gives it: the parameters as one plain vector, "
-                "their gradient, and value, grad and value_fn. For optax.lookahead, pass its inner "
-                f"optimiser. It said: {str(error).splitlines()[0]}"
-            ) from error
-        return np.asarray(update, float)
+    def init(self, point: Point, metric: Metric) -> Stride:
+        with _explained():
+            units = self.setting.query(point.z).units
+            state = _plain(self.transformation.init(jnp.asarray(point.z / units)))
+        return Stride(point, metric, point.z, _Attempt(state, point.z, 0.0, 0.0))
 
-    def step(self, point: Point) -> NextPoint:
-        random = np.random.default_rng(0)
+    def step(self, stride: Stride, trial: Point) -> Stride:
+        xp, setting = numpy_for(trial.z), self.setting
+        works = xp.isfinite(trial.value)
+        point = choose(works, trial, stride.point)
+
+        def place(own: _Attempt) -> Any:
+            return point.z + own.move / 2**own.halvings
+
+        def is_spent(own: _Attempt) -> Any:
+            return xp.all(place(own) == point.z) | (own.halvings >= _MOST_HALVINGS)
+
+        def update(own: _Attempt) -> _Attempt:
+            fixed = Static(self.transformation), setting.loss, setting.mode
+            given = own.state, setting.query(point.z).packed(), point.value, point.gradient
+            with _explained():
+                move, state = (_optax_update if xp is np else _update)(*fixed, *given)
+            move = xp.asarray(move, point.z.dtype)
+            # Where the descent itself leads into failing points, slide along their edge.
+            tosses = xp.sin(own.count * np.arange(1.0, 1 + len(move)) ** 1.5) * 1e3 % 1 < 0.5
+            move = xp.where(tosses & (own.count >= _PATIENCE // 2), 0, move)
+            return _Attempt(
+                state, move, 0.0, choose(xp.isfinite(move).all(), own.count + 1, np.inf)
+            )
+
         # A schedule may pause, and momentum may take a while to turn away from failing points.
-        for attempt in range(_PATIENCE):
-            if not np.isfinite(move := self._move(point)).all():
-                break
-            if attempt >= _PATIENCE // 2:
-                # The descent itself leads into failing points, so slide along their edge.
-                move = move * random.integers(2, size=len(move))
-            for halvings in range(10):
-                if np.array_equal(z := point.z + move / 2**halvings, point.z):
-                    break
-                if np.isfinite((trial := (yield z)).value):
-                    return trial
-        return None
+        counts = choose(works, (_MOST_HALVINGS, 0.0), (stride.own.halvings + 1, stride.own.count))
+        own = stride.own._replace(halvings=counts[0], count=counts[1])
+        own = while_loop(lambda own: is_spent(own) & (own.count < _PATIENCE), update, own, trial.z)
+        is_stuck = is_spent(own) | (own.count > _PATIENCE)
+        flags = np.False_, works & ~stride.is_fresh, is_stuck
+        return Stride(point, stride.metric, place(own), own, *flags)
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            "This optimiser needs more than fit gives it: the parameters as one plain vector, "
+            "their gradient, and value, grad and value_fn. For optax.lookahead, pass its inner "
+            f"optimiser. It said: {str(error).splitlines()[0]}"
+        ) from error

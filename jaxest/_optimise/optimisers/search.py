@@ -1,35 +1,81 @@
 """The loop of every optimiser that goes by gradients: stepping, and deciding when to stop."""
 
 import abc
-from collections.abc import Generator
-from typing import ClassVar, TypeVar
+from collections.abc import Callable, Generator
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxest._errors import counted
+from jaxest._jax import AnyArray, numpy_for
 from jaxest._linalg.dense import epsilon
 from jaxest._loss.evaluation import Point, Query
+from jaxest._loss.gradients import GradientMode
+from jaxest._loss.loss import Loss
 from jaxest._optimise.convergence.plateaus import joint_share, look_together, width
 from jaxest._optimise.convergence.scales import LossScales
 from jaxest._optimise.convergence.verdict import FEW, examine
 from jaxest._optimise.optimiser import Job, Optimiser, Settings
-from jaxest._optimise.stepping import Asking, Metric, Stepper
+from jaxest._optimise.stepping import Asking, Descending, Metric, Stepper
 from jaxest._optimise.trace import CHECK, INTERRUPTED, REFINEMENT, SEARCH, Requests
 
 _Result = TypeVar("_Result")
-_MOST_MEASURED, _MOST_ROUNDS = 100, 30
+_MOST_MEASURED, MOST_ROUNDS = 100, 30
 _BOTTOMLESS = 1e6
 """Over the rounding unit: no log-likelihood is so large."""
+
+
+class Setting(NamedTuple):
+    """What a stepper may need to know of its search."""
+
+    loss: Loss
+    mode: GradientMode
+    query: Callable[[Any], Query]
+    nat: Callable[[Point], Any]
 
 
 class Descent(Optimiser):
     _descends: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _stepper(self, metric: Metric, search: "Search") -> Stepper: ...
+    def _stepper(self, setting: Setting) -> Stepper: ...
 
     def _search(self, job: Job, settings: Settings) -> Requests:
         return Search(self, job, settings).run(job.start)
+
+
+def is_bottomless(value: Any) -> Any:
+    return value < -_BOTTOMLESS / epsilon()
+
+
+def is_quiet(recent: AnyArray, descends: bool, small: Any) -> Any:
+    """Whether the loss has all but stopped changing, by its values after the last 11 steps."""
+    window = recent[-2:] if descends else recent
+    return window.max() - window.min() <= 100 * small
+
+
+def has_scouted(recent: AnyArray, nat: Any) -> Any:
+    return (recent[-2] - recent[-1] < 1e-6 * nat) | (recent[-6] - recent[-1] < 0.01 * nat)
+
+
+def _recent(history: list[float]) -> np.ndarray:
+    return np.array([np.inf] * 11 + history[-11:])[-11:]
+
+
+def large_change(loss: Loss, point: Point, scale: Any) -> Any:
+    """The size of a loss, away from its minimum too."""
+    parts = () if loss.objective._is_squares else point.compared
+    return scale + sum(numpy_for(part).nansum(part[1] ** 2) for part in parts) / 2
+
+
+def misleads(width: Any, unit: Any, bounded: Any, descends: bool) -> Any:
+    """Whether a unit is too far from the distance over which the loss makes a large change.
+
+    A small start may be meant to keep the first steps short, so it yields only if it is tiny.
+    """
+    least = 1e-3 if descends else 1e-5
+    is_off = (width <= least * unit) | (width >= 1e5 * unit)
+    return numpy_for(width).where(bounded, width < least, is_off)
 
 
 class Search:
@@ -43,6 +89,11 @@ class Search:
 
     def query(self, z: np.ndarray) -> Query:
         return Query(z, self._units, self._trace.reference)
+
+    def _descending(self, metric: Metric | None = None) -> Descending:
+        setting = Setting(self.problem.loss, self.mode, self.query, self.problem.nat)
+        metric = metric or Metric(self._units * self._free)
+        return Descending(self._optimiser._stepper(setting), metric)
 
     def _relayed(self, asking: Asking[_Result]) -> Generator[Query, Point, _Result]:
         try:
@@ -68,7 +119,7 @@ class Search:
             return (yield from self._relayed(self._scout(point, self._budget)))
         yield from self._relayed(self._descend(point, is_first=True))
         reached: list[float] = []
-        for _ in range(_MOST_ROUNDS if self._renews else 0):
+        for _ in range(MOST_ROUNDS if self._renews else 0):
             assert trace.best is not None
             was_done, trace.converged, trace.curvature = trace.converged, False, None
             trace.message = INTERRUPTED
@@ -101,22 +152,18 @@ class Search:
         scales, descends = self._scales(point), self._optimiser._descends
         if len(point.z) > _MOST_MEASURED or not (descends or self.problem.coordinates.scaled):
             return point
-        large = scales.scale
-        if not self.problem.objective._is_squares:
-            large += sum(float(np.nansum(part[1] ** 2)) for part in point.compared) / 2
+        large = float(large_change(self.problem.loss, point, scales.scale))
         pull = np.abs(point.gradient) * self._units / large
         doubted = ~scales.bounded & ((point.z == 0) | (pull < 1e-3))
         doubted |= (pull > 1e4) | (not scales.is_exact and len(point.z) <= FEW)
-        # A small start may be meant to keep the first steps short, so it yields only if it is tiny.
-        least, most = 1e-3 if descends else 1e-5, 1e5
         before = self._units.copy()
         for index in np.flatnonzero(doubted & self._free).tolist():
             if (found := (yield from width(point, index, large, scales))) is None:
                 continue
-            if scales.bounded[index]:
-                self._units[index] = found if found < least else 1.0
-            elif not least < found / before[index] < most:
+            if misleads(found, before[index], scales.bounded[index], descends):
                 self._units[index] = found
+            elif scales.bounded[index]:
+                self._units[index] = 1.0
         ratios = np.where(self._units > 1e6 * before, self._units / before, 1)
         if np.sum(ratios > 1) > 1:
             share = yield from joint_share(point, ratios, large, scales._replace(units=before))
@@ -134,19 +181,18 @@ class Search:
         trace = self._trace
         if budget:
             point = yield from self._measure_units(point)
-        stepper = self._optimiser._stepper(Metric(self._units * self._free), self)
+        stepper = self._descending()
         while len(trace.history) <= budget and (new := (yield from stepper.step(point))):
             trace.note(point := new)
-            gains = (np.array(trace.history[-6:-1]) - point.value) / self.problem.nat(point)
-            if gains[-1] < 1e-6 or (len(gains) == 5 and gains[0] < 0.01):
+            if has_scouted(_recent(trace.history), self.problem.nat(point)):
                 break
 
     def _descend(self, point: Point, is_first: bool) -> Asking[None]:
         trace, descends, most = self._trace, self._optimiser._descends, self._settings.max_steps
         if is_first and most:
             point = yield from self._measure_units(point)
-        stepper = self._optimiser._stepper(Metric(self._units * self._free), self)
-        size, window, begun = len(point.z), 1 if descends else 10, len(trace.history) - 1
+        stepper = self._descending()
+        size, begun = len(point.z), len(trace.history) - 1
         next_look, widths, idle_looks, looked_at = begun, None, 0, np.inf
         overdue = begun + 30 + 4 * size if descends and size <= FEW else np.inf
         while True:
@@ -155,15 +201,14 @@ class Search:
             if new is not None:
                 trace.note(point := new)
             assert trace.best is not None
-            if trace.value < -_BOTTOMLESS / epsilon():
+            if is_bottomless(trace.value):
                 trace.message = (
                     "Not converged: the loss falls without limit. Check the objective's sign, and "
                     "the priors."
                 )
                 return
-            recent = trace.history[max(begun, len(trace.history) - window - 1) :]
             small = self._settings.tol * self.problem.scale(trace.best)
-            quiet = len(recent) > window and max(recent) - min(recent) <= 100 * small
+            quiet = is_quiet(_recent(trace.history[max(begun, steps - 11) :]), descends, small)
             if new is not None and steps < overdue and not (quiet and steps >= next_look):
                 continue
 
@@ -196,11 +241,11 @@ class Search:
 
             if found.has_escaped and moves:
                 point = yield from self._measure_units(point)
-                stepper = self._optimiser._stepper(Metric(self._units * self._free), self)
+                stepper = self._descending()
             elif descends and found.metric is not None:
-                stepper = self._optimiser._stepper(found.metric, self)
+                stepper = self._descending(found.metric)
             elif moves:
-                stepper = self._optimiser._stepper(Metric(self._units * self._free), self)
+                stepper = self._descending()
             next_look = steps + max(min(size, FEW), 3 if descends else steps // 4)
             overdue = max(overdue, steps + 10 + 4 * size + steps // 2)
 

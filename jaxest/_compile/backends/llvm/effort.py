@@ -7,7 +7,7 @@ from jaxest._compile.backends.llvm import libmvec
 from jaxest._compile.backends.llvm.arrays import Arrays, is_long
 from jaxest._compile.backends.llvm.graph import UnsuitedError
 from jaxest._compile.backends.llvm.rules.calls import programs_in
-from jaxest._compile.backends.llvm.rules.loops import is_unrolled
+from jaxest._compile.backends.llvm.rules.loops import is_unrolled, uses_of
 from jaxest._compile.backends.llvm.rules.operation import RULES
 from jaxest._compile.backends.llvm.scalars import LIBRARY
 from jaxest._jax import Equation, Jaxpr, opened
@@ -67,8 +67,10 @@ def effort_of(graph: Arrays, program: Any) -> Effort:
         if name not in RULES or not equation.outvars:
             raise UnsuitedError(name)
         count, read_whole = _operations(equation), [] if name == "gather" else equation.invars
-        if name == "dynamic_update_slice":  # It copies the whole array.
-            bulk += count / 8
+        if name == "dynamic_update_slice":  # Unless in place, it copies the whole array.
+            array, update = equation.invars[:2]
+            in_place = list(uses_of(opened(program), array)) == ["update"]
+            bulk += (update.aval.size if in_place else count) / 8
         elif name in LIBRARY and count >= _MANY_CALLS and not _in_lanes(equation):
             bulk += _CALL_COST * count
         elif any(is_long(v.aval.shape) for v in (*equation.outvars, *read_whole)):
