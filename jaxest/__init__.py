@@ -56,6 +56,7 @@ __all__ = [
     "diagnose",
     "discretize",
     "em",
+    "estimate",
     "filter",
     "fit",
     "fit_each",

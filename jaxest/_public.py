@@ -20,8 +20,10 @@ from jaxest._filters.methods.rpe import RPE
 from jaxest._filters.methods.ukf import UKF
 from jaxest._filters.online.online import Online
 from jaxest._filters.results import FilterResult, StateEstimate
-from jaxest._fitting.api import em, fit, fit_each
+from jaxest._fitting.api import em, fit
 from jaxest._fitting.check_gradients import check_gradients
+from jaxest._fitting.each import fit_each
+from jaxest._fitting.estimate import estimate
 from jaxest._fitting.loss_function import loss_function
 from jaxest._fitting.result import FitResult
 from jaxest._integrate.integrator import Integrator

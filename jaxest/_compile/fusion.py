@@ -2,16 +2,16 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxest._compile import backends
-from jaxest._compile.backends.xla_kernels import is_safe
 from jaxest._jax import (
     AnyArray,
     Lowering,
@@ -22,6 +22,7 @@ from jaxest._jax import (
     hoist,
     linear_map,
     make_user_context,
+    moving_jvp,
     split,
 )
 
@@ -63,39 +64,51 @@ def fused(function: Callable[..., Any], *args: Any, serial: bool = False) -> Any
 
 
 def fused_verb(function: Callable[..., Any], *args: Any) -> Any:
-    """A whole verb as one kernel, and its derivatives too if it returns one number."""
+    """A whole verb as one kernel, and its derivative in either mode as another."""
     pure, traced, shapes = hoist(function, *args)
     leaves, treedef = jax.tree.flatten((traced, args))
     whole = functools.partial(fused, serial=True)
+    is_real = [jnp.issubdtype(x.dtype, jnp.inexact) for x in jax.tree.leaves(shapes)]
 
-    def flat(leaves: Sequence[Array]) -> PyTree:
+    def flat(*leaves: Array) -> list[Array]:
         traced, args = jax.tree.unflatten(treedef, leaves)
-        return pure(traced, *args)
-
-    if getattr(shapes, "shape", None) != () or not can_fuse():
-        return whole(flat, leaves)
+        return jax.tree.leaves(pure(traced, *args))
 
     def rule(primals: Any, tangents: Any) -> Any:
-        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents[0]]
+        if within_kernel.value:  # One pass then gives the values too.
+            return moving_jvp(flat, primals, tangents)
+        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
 
-        def forward(leaves: Any, slopes: Any) -> list[jax.Array]:
+        def real(leaves: Any) -> tuple[list[Array], Callable[[Any], list[Array]]]:
             chosen, merge = split(leaves, moving)
-            point = (chosen,), (list(slopes[:-1]),)
-            return [whole(lambda: jax.jvp(lambda c: flat(merge(c)), *point)[1])]
+            return chosen, lambda chosen: split(flat(*merge(chosen)), is_real)[0]
 
-        def backward(leaves: Any, weights: Any) -> list[jax.Array]:
-            chosen, merge = split(leaves, moving)
-            gradients = whole(jax.grad(lambda c: flat(merge(c))), chosen)
-            return [weights[0] * gradient for gradient in gradients] + [jnp.zeros_like(weights[0])]
+        def forward(leaves: Any, slopes: Any) -> list[Array]:
+            chosen, results = real(leaves)
+            return whole(lambda: jax.jvp(results, (chosen,), (list(slopes[: len(chosen)]),))[1])  # type: ignore[no-any-return]
 
-        value = scalar(*primals)
-        # The last slope only gives the result its shape.
-        slopes = [*split(tangents[0], moving)[0], jnp.zeros_like(value)]
-        return value, linear_map(forward, backward, primals[0], slopes, 1)[0]
+        def backward(leaves: Any, weights: Any) -> list[Any]:
+            (chosen, results), used = real(leaves), [weight is not None for weight in weights]
 
-    scalar = jax.custom_jvp(lambda leaves: whole(flat, leaves))
-    scalar.defjvp(rule, symbolic_zeros=True)
-    return scalar(leaves)
+            def pulled() -> list[Array]:
+                pull = jax.vjp(lambda chosen: split(results(chosen), used)[0], chosen)[1]
+                return pull(split(weights, used)[0])[0]  # type: ignore[no-any-return]
+
+            return [*whole(pulled), *[None] * len(weights)]
+
+        values = verb(*primals)
+        # The last slopes only give the results their shapes.
+        blanks = [jnp.zeros_like(value) for value in split(values, is_real)[0]]
+        slopes = *split(tangents, moving)[0], *blanks
+        pushed = linear_map(forward, backward, primals, slopes, len(blanks), is_sparse=True)
+        none = [np.zeros(value.shape, jax.dtypes.float0) for value in values]
+        return values, split(none, is_real)[1](pushed)
+
+    verb: Any = functools.partial(whole, flat)
+    if can_fuse() and any(is_real):
+        verb = jax.custom_jvp(lambda *leaves: whole(flat, *leaves))
+        verb.defjvp(rule, symbolic_zeros=True)
+    return jax.tree.unflatten(jax.tree.structure(shapes), verb(*leaves))
 
 
 def fused_if_large(size: int, function: Callable[[], _T]) -> _T:
@@ -131,7 +144,7 @@ def _lower(lowering: Lowering, *, body: _Body) -> object:
 def _batch(_: int, args: tuple[AnyArray, ...], axes: tuple[int | None, ...], *, body: _Body) -> Any:
     if all(axis is None for axis in axes):
         return _bind(*args, body=body), [None] * len(body.jaxpr.outvars)
-    if body.serial and can_fuse() and is_safe(body.jaxpr):
+    if body.serial and can_fuse() and backends.takes_part(body.jaxpr):
         mapped, merge = split(args, [axis is not None for axis in axes])
         known = (axis for axis in axes if axis is not None)
         members = [jnp.moveaxis(x, axis, 0) for x, axis in zip(mapped, known, strict=True)]

@@ -1,6 +1,5 @@
-"""`fit`, `em` and `fit_each`."""
+"""`fit` and `em`."""
 
-import contextlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -12,11 +11,9 @@ from jaxest._data.data import Data
 from jaxest._errors import InputError, whole_number
 from jaxest._filters.method import Method
 from jaxest._filters.runs import Run, Runs, split_runs
-from jaxest._fitting.collection import FitDict, FitList
 from jaxest._fitting.conclusion import result_of
 from jaxest._fitting.result import FitResult
 from jaxest._loss.gradients import GradientMode
-from jaxest._loss.loss import common_lengths
 from jaxest._loss.objectives.likelihood import Likelihood
 from jaxest._loss.objectives.objective import Misfit, Objective
 from jaxest._loss.parameters.starts import spread_out
@@ -81,9 +78,10 @@ def fit(
     """
     objective = check_objective(objective, model)
     settings = Settings.of(objective, check_optimiser(optimizer), gradient, max_steps, tol)
-    (problem,) = _problems({"data": split_runs(model, data)}, objective, settings, scaling, starts)
-    jobs = [Job(problem, start, SearchLog()) for start in _starts(problem, starts, key)]
-    _search([jobs], settings, executor, progress)
+    runs = [settings.optimiser._prepare(run) for run in split_runs(model, data)]
+    problem = posed(runs, objective, settings, scaling, starts)
+    jobs = [Job(problem, start, SearchLog()) for start in starts_of(problem, starts, key)]
+    search_all([jobs], settings, executor, progress)
     return _finish(problem, settings, [job.trace for job in jobs])
 
 
@@ -116,46 +114,26 @@ def em(
     return fit(model, data, objective=Likelihood(method), optimizer=optimizer, **options)
 
 
-def _problems(
-    sets: dict[str, list[Run]], objective: Misfit, settings: Settings, scaling: bool, starts: Any
-) -> list[Problem]:
-    """One problem for each set of runs, padded so that they share compiled code."""
+def posed(
+    runs: Sequence[Run],
+    objective: Misfit,
+    settings: Settings,
+    scaling: bool,
+    starts: Any,
+    lengths: list[int] | None = None,
+) -> Problem:
     optimiser = settings.optimiser
-    wanted, scaling = optimiser._estimates, scaling or optimiser._needs_scaling
-    sets = _each(sets, lambda runs: [optimiser._prepare(run) for run in runs])
-    if len(sets) > 1:  # Once for all, so that they share compiled code.
-        for runs in sets.values():
-            with contextlib.suppress(InputError):  # Its problem will say which set is at fault.
-                objective = objective._captured_for(runs)
-    lengths = iter(common_lengths(*sets.values()))
-
     count = starts if isinstance(starts, int) else len(starts) if isinstance(starts, list) else 1
-
-    def problem(runs: Sequence[Run]) -> Problem:
-        return Problem(runs, objective, scaling, [next(lengths) for _ in runs], wanted, count)
-
-    return list(_each(sets, problem).values())
+    scaling = scaling or optimiser._needs_scaling
+    return Problem(runs, objective, scaling, lengths, optimiser._estimates, count)
 
 
-def _each(sets: Mapping[str, Any], function: Callable[[Any], Any]) -> dict[str, Any]:
-    """Apply a function to every data set, and say in an error which one is at fault."""
-    results = {}
-    for name, runs in sets.items():
-        try:
-            results[name] = function(runs)
-        except InputError as error:
-            if len(sets) == 1:
-                raise
-            raise InputError(f"In {name}: {error}") from error
-    return results
-
-
-def _search(
+def search_all(
     groups: Sequence[list[Job]], settings: Settings, executor: Any, progress: bool | None
 ) -> None:
     """Run the starts of each problem."""
     search_from(groups, settings, executor, progress)
-    if not settings.optimiser._judges_itself:
+    if groups and not settings.optimiser._judges_itself:
         best = (best_of(group[0].problem, [job.trace for job in group]) for group in groups)
         pairs = zip(groups, best, strict=True)
         confirm([group[0]._replace(trace=trace) for group, trace in pairs], executor, progress)
@@ -174,7 +152,7 @@ def _finish(problem: Problem, settings: Settings, traces: Sequence[SearchLog]) -
     return result
 
 
-def _starts(problem: Problem, starts: Any, key: Any) -> list[np.ndarray]:
+def starts_of(problem: Problem, starts: Any, key: Any) -> list[np.ndarray]:
     if isinstance(starts, list | tuple):
         if not starts:
             raise InputError("The list of starts is empty.")
@@ -186,60 +164,3 @@ def _starts(problem: Problem, starts: Any, key: Any) -> list[np.ndarray]:
     seed = np.asarray(key_data(0 if key is None else key))
     values = spread_out(problem.unknowns, problem.start_values, starts - 1, seed)
     return [problem.start, *map(problem.coordinates.encode, values)]
-
-
-def fit_each(
-    model: Model,
-    datasets: Sequence[Any] | Mapping[str, Any],
-    *,
-    objective: Objective | Callable[[Model, Data], Any] | None = None,
-    optimizer: Any = None,
-    gradient: GradientMode | None = None,
-    starts: int | Sequence[Mapping[str, Any]] = 1,
-    key: Any = 0,
-    max_steps: int = 1000,
-    tol: float | None = None,
-    scaling: bool = True,
-    executor: Executor | None = None,
-    progress: bool | None = None,
-) -> Any:
-    """Fit the model to each data set by itself, as one batch.
-
-    A fit that fails numerically does not stop the others: its loss is NaN and its message says
-    why. Data that do not suit the model are refused before any fit starts.
-
-    Args:
-        model: The model.
-        datasets: A list or a dict of what `fit` takes as data, or of `(model, data)` pairs.
-        objective: As for `fit`, like the other options.
-
-    Returns:
-        A list of results, or a dict of them if `datasets` is one. Either prints as one table, and
-        has `to_frame()` and `plot()`.
-    """
-    if not isinstance(datasets, list | tuple | Mapping) or not datasets:
-        raise InputError("datasets must be a list or a dict with at least one data set.")
-    objective = check_objective(objective, model)
-    settings = Settings.of(objective, check_optimiser(optimizer), gradient, max_steps, tol)
-    pairs = datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets)
-    named = {f"datasets[{name!r}]": data for name, data in pairs}
-    sets = _each(named, lambda data: split_runs(model, [data] if _is_pair(data) else data))
-    problems = _problems(sets, objective, settings, scaling, starts)
-    jobs = [[Job(p, start, SearchLog()) for start in _starts(p, starts, key)] for p in problems]
-    _search(jobs, settings, executor, progress)
-    results = []
-    for problem, group in zip(problems, jobs, strict=True):
-        first = group[0].trace
-        if first.best is not None and not np.isfinite(first.value):
-            first.message = f"The fit cannot start. {problem.explain(first.best)}"
-        results.append(result_of(problem, settings, [job.trace for job in group]))
-    if missed := sum(not result.converged for result in results):
-        message = f"{missed} of {len(results)} fits did not converge; see .message."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    if isinstance(datasets, Mapping):
-        return FitDict(zip(datasets, results, strict=True))
-    return FitList(results)
-
-
-def _is_pair(data: Any) -> bool:
-    return isinstance(data, tuple) and bool(data) and isinstance(data[0], Model)

@@ -1,59 +1,88 @@
 """From the searches of a problem to its result."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from jaxest._filters.runs import Run
 from jaxest._fitting.recipes import recipe_of
 from jaxest._fitting.record import Record
 from jaxest._fitting.result import FitResult
 from jaxest._inference.uncertainty import Assessment
-from jaxest._loss.problem import Problem
+from jaxest._loss.objectives.objective import Misfit
+from jaxest._loss.parameters.unknowns import Unknowns
+from jaxest._loss.problem import Problem, unknowns_for
 from jaxest._optimise.optima import best_of, optima_of, tie
 from jaxest._optimise.optimiser import Settings
 from jaxest._optimise.trace import STAGES, SearchLog
 
 
+def _unsearched(
+    runs: Sequence[Run], objective: Misfit, unknowns: Unknowns, start: np.ndarray, held: Any
+) -> Record:
+    label = "sum of squares" if objective._is_squares else "negative log-likelihood"
+    extras = ["priors"] * unknowns.has_prior + ["a penalty"] * bool(objective._penalty)
+    sheets = {name: data._constants for name, _, data in runs if data._constants}
+    return Record(
+        objective=label + (" with " + " and ".join(extras) if extras else ""),
+        labels=unknowns.labels,
+        values=start,
+        loss=math.nan,
+        converged=False,
+        message="",
+        history=np.zeros(0),
+        runs=[run.name for run in runs],
+        held=list(held),
+        start_losses=np.array([math.inf]),
+        tie=0.0,
+        start_times=tuple(float(run.data.t0) for run in runs),
+        has_plain_errors=objective._errors.scaling is None,
+        optima=np.zeros((0, 2 + unknowns.size)),
+        moved=0,
+        trajectory=np.zeros((0, unknowns.size)),
+        reached=None,
+        cost={},
+        constants={run: {n: float(x) for n, x in row.items()} for run, row in sheets.items()},
+        recipes={"objective": recipe_of(objective)},
+    )
+
+
+def failed_result(
+    runs: Sequence[Run], objective: Misfit, settings: Settings, message: str
+) -> FitResult:
+    """The result for runs on which no search was made."""
+    found = unknowns_for(runs, objective, settings.optimiser._estimates)
+    record = dataclasses.replace(_unsearched(runs, objective, *found), message=message)
+    return FitResult(record, found[0], runs, None)
+
+
 def result_of(problem: Problem, settings: Settings, traces: Sequence[SearchLog]) -> FitResult:
     """The result of the best of one problem's searches."""
-    trace = best_of(problem, traces)
+    trace, size = best_of(problem, traces), problem.unknowns.size
     best = trace.best if math.isfinite(trace.value) else None
-    label = "sum of squares" if problem.objective._is_squares else "negative log-likelihood"
-    extras = ["priors"] * problem.unknowns.has_prior + ["a penalty"] * bool(
-        problem.objective._penalty
-    )
     optima, natural = optima_of(problem, traces), problem.coordinates.natural
     rows = [[own.value, starts, *natural(own.best.z)] for own, starts in optima if own.best]
     costs = {s: [own.cost[s] for own in traces if s in own.cost] for s in STAGES}
-    record = Record(
-        label + (" with " + " and ".join(extras) if extras else ""),
-        problem.unknowns.labels,
-        problem.start_values if best is None else problem.coordinates.natural(best.z),
-        math.nan if best is None else best.value,
-        trace.converged,
-        trace.message,
-        np.array(trace.history),
-        [run.name for run in problem.runs],
-        list(problem.held),
-        np.array([trace.value for trace in traces]),
-        tie(problem, trace),
-        tuple(float(run.data.t0) for run in problem.runs),
-        problem.objective._errors.scaling is None,
-        np.reshape(rows, (-1, 2 + problem.unknowns.size)),
-        sum(trace.is_moved and math.isfinite(trace.value) for trace in traces),
-        np.reshape([natural(z) for z in trace.path], (-1, problem.unknowns.size)),
-        trace.reached,
-        {stage: np.sum(own, axis=0).tolist() for stage, own in costs.items() if own},
-        {
-            name: {n: float(v) for n, v in d._constants.items()}
-            for name, _, d in problem.runs
-            if d._constants
-        },
-        {
-            "objective": recipe_of(problem.objective),
-            "gradient": recipe_of(settings.mode_for(problem)),
-        },
+    known = problem.unknowns, problem.start_values, problem.held
+    record = _unsearched(problem.runs, problem.objective, *known)
+    record = dataclasses.replace(
+        record,
+        values=record.values if best is None else natural(best.z),
+        loss=math.nan if best is None else best.value,
+        converged=trace.converged,
+        message=trace.message,
+        history=np.array(trace.history),
+        start_losses=np.array([trace.value for trace in traces]),
+        tie=tie(problem, trace),
+        optima=np.reshape(rows, (-1, 2 + size)),
+        moved=sum(trace.is_moved and math.isfinite(trace.value) for trace in traces),
+        trajectory=np.reshape([natural(z) for z in trace.path], (-1, size)),
+        reached=trace.reached,
+        cost={stage: np.sum(own, axis=0).tolist() for stage, own in costs.items() if own},
+        recipes=record.recipes | {"gradient": recipe_of(settings.mode_for(problem))},
     )
     others = [optimum.trace for optimum in optima[1:]]
     context = None if best is None else Assessment(problem, settings, trace, others)

@@ -390,11 +390,10 @@ class FitResult(Displayable):
         cheap = self._known_context is not None and self._unknowns.size <= _MOST_ASSESSED
         return cheap or "_uncertainty" in vars(self)
 
-    def _by_label(self) -> dict[str, tuple[float, float]]:
-        """Each estimate and its standard error, NaN where there is none."""
+    def _headline(self) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates and their standard errors, NaN where there are none."""
         values = self._record.values + 0 * self.loss
-        stderr = self._uncertainty.stderr if self._assessable() else np.nan * values
-        return dict(zip(self._record.labels, zip(values, stderr, strict=True), strict=True))
+        return values, self._uncertainty.stderr if self._assessable() else np.nan * values
 
     def _remarks(self) -> list[str]:
         uncertainty = self._uncertainty if self._assessable() else None

@@ -23,8 +23,8 @@ class StandardErrors(eqx.Module):
     """A function from the end of a search to the estimates and their standard errors."""
 
     levels: tuple[np.ndarray, ...]
-    """For each group of runs, of shape (2, runs, columns): the number of the level of noise behind
-    a cell whose sd is given, and one whose sd is not. -1 stands for known noise, and 0 is pooled."""
+    """For each group of runs, of shape (2, runs, columns): the level of noise behind a cell whose
+    sd is given, and one whose sd is not. -1 stands for known noise, and 0 for the pooled level."""
     count: int = eqx.field(static=True)
 
     @classmethod

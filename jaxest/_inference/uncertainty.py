@@ -83,8 +83,8 @@ class Assessment:
     @functools.cached_property
     def best(self) -> Point:
         assert self.trace.best is not None
-        # EM leaves no gradient.
-        return self.trace.best if self.settings.optimiser._judges_itself else self.evaluate(self.z)
+        # EM leaves no gradient, and a compiled loop keeps no comparisons.
+        return self.trace.best if self.trace.best.compared else self.evaluate(self.z)
 
     @functools.cached_property
     def scales(self) -> LossScales:

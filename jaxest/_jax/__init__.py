@@ -3,7 +3,14 @@
 from jaxest._jax.black_boxes import differentiable, is_black_box, lacks_derivatives
 from jaxest._jax.captured import Captured
 from jaxest._jax.control import choose, cond, numpy_for, while_loop
-from jaxest._jax.derivatives import differentiated_as, linear_map, tied, zero_with_derivatives
+from jaxest._jax.derivatives import (
+    differentiated_as,
+    linear_map,
+    nan_unless,
+    tied,
+    without_derivatives,
+    zero_with_derivatives,
+)
 from jaxest._jax.fingerprints import VERSIONED, Fingerprint, fingerprint
 from jaxest._jax.programs import (
     HOME,
@@ -53,6 +60,7 @@ from jaxest._jax.unstable import (
     jax_options,
     jaxpr_as_fun,
     make_user_context,
+    moving_jvp,
     pruned,
     pycapsule,
     register_ffi_target,

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxest._jax.tracing import hoist
-from jaxest._jax.unstable import batch_first, define_primitive, moving_jvp
+from jaxest._jax.unstable import SymbolicZero, batch_first, define_primitive, moving_jvp
 
 _Function = Callable[[Sequence[Any], Sequence[Any]], list[Array]]
 
@@ -19,6 +20,7 @@ class _Map(NamedTuple):
     backward: _Function
     residuals: int
     outputs: int
+    is_sparse: bool
 
 
 def linear_map(
@@ -27,13 +29,14 @@ def linear_map(
     residuals: Sequence[Any],
     linear: Sequence[Any],
     outputs: int,
+    is_sparse: bool = False,
 ) -> list[Array]:
     """`forward(residuals, linear)`, which transposes to `backward(residuals, cotangents)`.
 
     The results are shaped like the last `outputs` linear arguments. Neither function may
-    close over a tracer.
+    close over a tracer. If it `is_sparse`, a cotangent that is known to be zero is None.
     """
-    spec = _Map(forward, backward, len(residuals), outputs)
+    spec = _Map(forward, backward, len(residuals), outputs, is_sparse)
     return list(_bind(*residuals, *linear, spec=spec))
 
 
@@ -46,7 +49,14 @@ def _shapes(*args: Any, spec: _Map) -> list[Any]:
 
 
 def _transpose(cotangents: list[Array], *args: Array | None, spec: _Map) -> list[Array | None]:
-    pulled_back = spec.backward(args[: spec.residuals], cotangents)
+    def given(x: Any) -> Any:
+        if not isinstance(x, SymbolicZero):
+            return x
+        return None if spec.is_sparse else jnp.zeros(x.shape, x.dtype)
+
+    if all(isinstance(x, SymbolicZero) for x in cotangents):
+        return [None] * len(args)
+    pulled_back = spec.backward(args[: spec.residuals], list(map(given, cotangents)))
     pairs = zip(args[spec.residuals :], pulled_back, strict=True)
     return [None] * spec.residuals + [pulled if x is None else None for x, pulled in pairs]
 
@@ -62,7 +72,7 @@ def _batch(size: int, args: Any, axes: tuple[int | None, ...], *, spec: _Map) ->
         return lambda residuals, linear: mapped(tuple(residuals), linear)
 
     both = batched(spec.forward), batched(spec.backward)
-    outputs = linear_map(*both, args[: spec.residuals], linear, spec.outputs)
+    outputs = linear_map(*both, args[: spec.residuals], linear, spec.outputs, spec.is_sparse)
     return outputs, [0] * len(outputs)
 
 
@@ -95,6 +105,24 @@ def tied(values: PyTree, sources: Sequence[PyTree]) -> PyTree:
 def _tied_jvp(primals: Any, tangents: Any) -> Any:
     total = sum(x.sum() for x in jax.tree.leaves(tangents[1]) if x.dtype != jax.dtypes.float0)
     return primals[0], jax.tree.map(lambda x: jnp.where(False, total, x), tangents[0])
+
+
+def without_derivatives(function: Callable[[], Any]) -> Any:
+    """`function()`, through which nothing is differentiated, not even what it closes over."""
+    pure, traced, _ = hoist(function)
+    return pure(lax.stop_gradient(traced))
+
+
+def nan_unless(is_known: Array, tangent: Array) -> Array:
+    """The tangent, or NaN. In reverse mode the NaN reaches only what depends on it."""
+
+    def forward(flag: Sequence[Array], given: Sequence[Array]) -> list[Array]:
+        return [jnp.where(flag[0], given[0], jnp.nan)]
+
+    def backward(flag: Sequence[Array], given: Sequence[Array]) -> list[Array]:
+        return [jnp.where(flag[0] | (given[0] == 0), given[0], jnp.nan)]
+
+    return linear_map(forward, backward, [is_known], [tangent], 1)[0]
 
 
 def zero_with_derivatives(function: Callable[[], Any]) -> Any:

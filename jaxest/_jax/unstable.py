@@ -85,7 +85,8 @@ def define_primitive(
         shapes: Their abstract values.
         batch: The size of the batch, the operands and their mapped axes.
         lower: A `Lowering`. By default `evaluate` is emitted.
-        transpose: The cotangents, then the operands, with None for the linear ones.
+        transpose: The cotangents, which may be `SymbolicZero`s; then the operands, with None
+            for the linear ones.
     """
 
     def lowered(context: mlir.LoweringRuleContext, *args: object, **params: object) -> object:
@@ -103,7 +104,7 @@ def define_primitive(
 
     def transposed(cotangents: Sequence[Array], *args: Array, **params: object) -> PyTree[Array]:
         known = (None if ad.is_undefined_primal(x) else x for x in args)
-        weights = list(map(ad.instantiate_zeros, cotangents))
+        weights = [SymbolicZero(x.aval) if isinstance(x, ad.Zero) else x for x in cotangents]
         return transpose and transpose(weights, *known, **params)
 
     primitive = Primitive(name)

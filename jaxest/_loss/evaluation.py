@@ -165,12 +165,9 @@ def _with_curvature(fixed: tuple[Loss, GradientMode], packed: Array) -> tuple[Ar
 
 def _gauss_newton(loss: Loss, mode: GradientMode, z: Array, units: Array, reference: Array) -> Any:
     residuals, jacobian, rest = mode._differentiate(lambda z: loss.terms(z, reference), z, units)
-    return (
-        dot(residuals, residuals),
-        2 * dot(residuals, jacobian),
-        2 * dot(jacobian.T, jacobian),
-        rest,
-    )
+    both = jnp.concatenate([residuals[:, None], jacobian], axis=1)
+    products = dot(both.T, both)  # In one pass over the rows.
+    return products[0, 0], 2 * products[0, 1:], 2 * products[1:, 1:], rest
 
 
 def _fisher(loss: Loss, mode: GradientMode, z: Array, units: Array, reference: Array) -> Any:

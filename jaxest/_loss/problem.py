@@ -16,7 +16,7 @@ from jaxest._errors import InputError, NumericalError, UnfitError, check_type
 from jaxest._filters.api import log_likelihood
 from jaxest._filters.runs import Run
 from jaxest._integrate import Effort
-from jaxest._jax import is_black_box, is_traced, numpy_for, under_transformation
+from jaxest._jax import is_black_box, is_traced, numpy_for, under_transformation, with_fields
 from jaxest._loss.evaluation import MOST_CURVED, Evaluator, Point, Query, gradient_evaluation
 from jaxest._loss.gradients import FiniteDifference, ForwardMode, GradientMode, ReverseMode
 from jaxest._loss.loss import Loss, common_lengths, models_at
@@ -26,7 +26,7 @@ from jaxest._loss.objectives.likelihood import Likelihood, OwnLikelihood
 from jaxest._loss.objectives.objective import Comparison, Misfit, Objective
 from jaxest._loss.objectives.own import OwnFunction, checked_number
 from jaxest._loss.parameters.coordinates import Coordinates
-from jaxest._loss.parameters.unknowns import collect, flatten
+from jaxest._loss.parameters.unknowns import Unknowns, collect, flatten
 from jaxest._model.entries import Entry
 from jaxest._model.model import Model, check_model, traced_as
 from jaxest._propagate.fault_log import replay
@@ -87,6 +87,20 @@ def check_objective(objective: Any, model: Model) -> Misfit:
     return OwnLikelihood(Errors(), own)
 
 
+def unknowns_for(
+    runs: Sequence[Run], objective: Misfit, can_estimate: Callable[[Entry], bool]
+) -> tuple[Unknowns, Any, tuple[str, ...]]:
+    """What a fit estimates, the values at which it starts, and the `Param`s that it holds."""
+
+    def wanted(entry: Entry) -> bool:
+        is_held = objective._is_squares and entry.kind in ("sd", "time", "covariance")
+        return not is_held and can_estimate(entry)
+
+    entries = (entry for run in runs for entry in run.model._structure.entries)
+    held = tuple(dict.fromkeys(e.name for e in entries if e.free and not wanted(e)))
+    return *collect(runs, wanted), held
+
+
 def count_measurements(objective: Misfit, model: Model, data: Data) -> Any:
     columns = [data[name] for name in objective._columns(model, data)]
     if (xp := numpy_for(*columns)) is np:
@@ -114,13 +128,7 @@ class Problem:
         self.runs = runs = runs if objective._own else [run.with_outputs() for run in runs]
         self.objective = objective = objective._captured_for(runs)
 
-        def wanted(entry: Entry) -> bool:
-            is_held = objective._is_squares and entry.kind in ("sd", "time", "covariance")
-            return not is_held and can_estimate(entry)
-
-        self.unknowns, self.start_values = collect(runs, wanted)
-        entries = (entry for run in runs for entry in run.model._structure.entries)
-        self.held = tuple(dict.fromkeys(e.name for e in entries if e.free and not wanted(e)))
+        self.unknowns, self.start_values, self.held = unknowns_for(runs, objective, can_estimate)
         self.coordinates = Coordinates.around(self.unknowns, self.start_values, bool(scaling))
         self.start = self.coordinates.encode(self.start_values)
         self._lengths = lengths or common_lengths(runs)
@@ -166,11 +174,17 @@ class Problem:
             )
         return mode
 
-    def with_data(self, datasets: Sequence[Data]) -> "Problem":
-        """The same problem with other measurements in the same cells."""
-        other = copy.copy(self)
-        other.runs = [run._replace(data=d) for run, d in zip(self.runs, datasets, strict=True)]
-        other.loss = Loss.of(self.objective, self.coordinates, other.runs, self._lengths)
+    def with_data(self, datasets: Sequence[Data], lengths: list[int] | None = None) -> "Problem":
+        """The same problem with other measurements. The user's code stays as it was captured."""
+        other, objective = copy.copy(self), self.objective
+        runs = [run._replace(data=d) for run, d in zip(self.runs, datasets, strict=True)]
+        other.runs = runs = runs if objective._own else [run.with_outputs() for run in runs]
+        other._lengths = lengths or self._lengths
+        loss = Loss.of(objective, self.coordinates, runs, other._lengths)
+        penalties = {run: group.penalty for group in self.loss.groups for run in group.runs}
+        groups = (with_fields(group, penalty=penalties[group.runs[0]]) for group in loss.groups)
+        other.loss = with_fields(loss, groups=tuple(groups))
+        other.measurements = sum(count_measurements(objective, *run[1:]) for run in runs)
         return other
 
     def slots(self, members: int, curvature: bool) -> int:

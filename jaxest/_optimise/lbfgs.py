@@ -89,7 +89,7 @@ class LBFGS(NamedTuple):
         )
 
     def _searched(self, stride: Stride, trial: Point) -> tuple[_Line, Any]:
-        """The line with a further trial, and whether that meets Wolfe's conditions or is the last."""
+        """The line after a trial, and whether that meets Wolfe's conditions or is the last."""
         start, xp = stride.point, numpy_for(trial.z)
         _, best, low, high, length, tries = line = stride.own.line
         move = stride.metric.move(line.direction)

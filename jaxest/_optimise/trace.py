@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxest._errors import counted
 from jaxest._loss.evaluation import Point, Query
 
 if TYPE_CHECKING:
@@ -40,6 +41,8 @@ class SearchLog:
     evaluations: int = 0
     is_moved: bool = False
     """Whether the model failed at its first start."""
+    is_in_doubt: bool = False
+    """Whether a compiled loop has left it to the host."""
     curvature: "Curvature | None" = None
     """On which the claim of convergence rests."""
     units: np.ndarray | None = None
@@ -49,6 +52,8 @@ class SearchLog:
     def begin(self, point: Point) -> bool:
         """Note the start, and say whether a search can go on from it."""
         del self.history[-1:], self.path[-1:]  # A search that goes on starts at its last point.
+        if self.best is not None and np.array_equal(self.best.z, point.z):
+            self.best = None
         self.note(point)
         if not np.isfinite(point.value):
             self.message = "The model fails at the start."
@@ -72,6 +77,10 @@ class SearchLog:
         for other in others:
             for own, costs in other.cost.items():
                 self.spend(costs, own if own == "compilation" else stage)
+
+    def conclude(self, curvature: "Curvature | None") -> None:
+        self.converged, self.curvature = True, curvature
+        self.message = f"Converged in {counted(len(self.history) - 1, 'step')}."
 
     @property
     def value(self) -> float:

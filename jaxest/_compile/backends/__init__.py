@@ -38,6 +38,11 @@ def translate_part(
     return next(filter(None, (b.translate(jaxpr, consts, is_owned=False) for b in backends)), None)
 
 
+def takes_part(jaxpr: Jaxpr) -> bool:
+    """Whether a back end is likely to take it."""
+    return xla_kernels.is_safe(jaxpr) or scalar_call.suits(jaxpr)
+
+
 def translate_whole(
     function: Callable[..., PyTree[Array]], around: Callable[..., PyTree[Array]], *args: PyTree
 ) -> PyTree[Array]:

@@ -1,5 +1,6 @@
 """Running a batch here or through a `concurrent.futures` executor."""
 
+import collections
 import concurrent.futures as futures
 import copy
 import functools
@@ -8,19 +9,24 @@ import io
 import math
 import pickle
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
+from jaxest._compile import packed, signature
 from jaxest._errors import InputError
 from jaxest._jax import Captured, jax_option
+from jaxest._loss.problem import Problem
 from jaxest._optimise.batches.batch import drive
+from jaxest._optimise.batches.pool import FEWEST, Ended, Member, Queue, enter, pooled, suits
 from jaxest._optimise.batches.progress import progress_bar
 from jaxest._optimise.optimiser import Job, Settings
+from jaxest._optimise.optimisers.pure_search import Task
 from jaxest._optimise.trace import SearchLog
 
-_MOST_TASKS, _MOST_PER_TASK = 64, 32
+_MOST_TASKS, _MOST_PER_TASK, _MOST_ROWS = 64, 32, 4096
 
 
 def check_executor(executor: Any) -> None:
@@ -47,54 +53,102 @@ def run_batch(
         return True
     try:
         with progress_bar([m.trace for m in jobs], settings.max_steps, progress) as report:
-            if executor is None:
-                drive(jobs, settings, report)
-            else:
-                _farm_out(jobs, settings, executor, report)
+            for group in _poolable(jobs, settings):
+                _run_pooled(group, settings, executor, report)
+            rest = [job for job in jobs if not job.trace.finished]
+            if rest and executor is None:
+                drive(rest, settings, report)
+            elif rest:
+                _farm_out(rest, settings, executor, report, len(jobs))
     except KeyboardInterrupt:
         return False
     return True
 
 
-def _farm_out(
+def _poolable(jobs: Sequence[Job], settings: Settings) -> list[list[Job]]:
+    """The groups of jobs that can share a compiled loop, and are large enough for it."""
+    alike: dict[Any, list[Job]] = collections.defaultdict(list)
+    groups: dict[Problem, list[Job]] = {}
+    for job in jobs if len(jobs) >= FEWEST else ():
+        if (problem := job.problem) not in groups:
+            key = signature((problem.loss, settings.mode_for(problem)))
+            groups[problem] = alike[key] if suits(problem, settings) else []
+        if job.budget != 0 and not job.trace.is_in_doubt:
+            groups[problem].append(job)
+    return [group for group in alike.values() if len(group) >= FEWEST]
+
+
+def _run_pooled(
     jobs: Sequence[Job], settings: Settings, executor: Any, report: Callable[[], None]
 ) -> None:
-    """The tasks depend on the batch alone, and so the results do not depend on the workers."""
-    each = min(math.ceil(len(jobs) / _MOST_TASKS), _MOST_PER_TASK)
-    tasks: dict[Any, Sequence[Job]] = {}
+    rows = (packed(Task.of(job, settings))[None] for job in jobs)
+    like, each = (Task.of(jobs[0], settings), None), jobs[0].problem.working_bytes
+    for ended in run_members(like, rows, len(jobs), each, executor):
+        for index, job in enumerate(jobs[member] for member in ended.members):
+            enter(job.trace, *ended.member(index), scouts=job.budget is not None)
+        report()
+
+
+def run_members(
+    like: Member, blocks: Iterable[np.ndarray], count: int, bytes_each: float, executor: Any
+) -> Iterator[Ended]:
+    """`pooled`, here or through an executor. Members that are lost there never end."""
+    if executor is None:
+        yield from pooled(like, blocks, count, bytes_each)
+        return
+    each, waiting = min(math.ceil(count / _MOST_TASKS), _MOST_ROWS), Queue(blocks)
+    parts = ((like, waiting.take(each)[1], bytes_each) for _ in range(0, count, each))
+    for index, found in _submitted(executor, _work_on_rows, parts):
+        for ended in () if isinstance(found, Exception) else found:
+            yield ended._replace(members=ended.members + index * each)
+
+
+def _submitted(
+    executor: Any, work: Callable[..., Any], arguments: Iterable[Any]
+) -> Iterator[tuple[int, Any]]:
+    """The number and the result of each task as it ends, or the error with which it was lost.
+
+    The tasks depend on the batch alone, and so the results do not depend on the workers.
+    """
+    tasks: dict[Any, int] = {}
     functions: dict[int, tuple[Any, bytes]] = {}
-    lost: list[BaseException] = []
-
-    def lose(part: Sequence[Job], error: BaseException) -> None:
-        lost.extend([error] * len(part))
-        for job in part:
-            job.trace.message = f"Lost in the executor: {type(error).__name__}: {error}"
-            job.trace.finished = True
-
     try:
-        for start in range(0, len(jobs), each):
-            part = jobs[start : start + each]
-            parcel = _pack((_without_runs(part), settings), functions)
+        for index, own in enumerate(arguments):
+            parcel = _pack(own, functions)
             try:
-                tasks[executor.submit(_work, parcel, jax_option("enable_x64"))] = part
+                tasks[executor.submit(_opened, work, parcel, jax_option("enable_x64"))] = index
             except futures.BrokenExecutor as error:
-                lose(part, error)
+                yield index, error
         for task in futures.as_completed(tasks):
             try:
-                traces = task.result()
+                result = task.result()
             except Exception as error:
-                lose(tasks[task], error)
-            else:
-                for job, trace in zip(tasks[task], traces, strict=True):
-                    vars(job.trace).update(vars(trace))
-            report()
+                result = error
+            yield tasks[task], result
     finally:
         for task in tasks:
             task.cancel()
-    if len(lost) == len(jobs):
+
+
+def _farm_out(
+    jobs: Sequence[Job], settings: Settings, executor: Any, report: Callable[[], None], total: int
+) -> None:
+    each = min(math.ceil(len(jobs) / _MOST_TASKS), _MOST_PER_TASK)
+    parts = [jobs[start : start + each] for start in range(0, len(jobs), each)]
+    arguments, lost = ((_without_runs(part), settings) for part in parts), list[Exception]()
+    for index, found in _submitted(executor, _work, arguments):
+        for place, job in enumerate(parts[index]):
+            if isinstance(found, Exception):
+                lost.append(found)
+                job.trace.message = f"Lost in the executor: {type(found).__name__}: {found}"
+                job.trace.finished = True
+            else:
+                vars(job.trace).update(vars(found[place]))
+        report()
+    if len(lost) == total and not any(job.trace.is_in_doubt for job in jobs):
         raise lost[0]
     if lost:
-        what = f"{len(lost)} of {len(jobs)} searches were lost in the executor"
+        what = f"{len(lost)} of {total} searches were lost in the executor"
         warnings.warn(f"{what}: {lost[0]!r}", RuntimeWarning, stacklevel=4)
 
 
@@ -106,11 +160,18 @@ def _without_runs(jobs: Sequence[Job]) -> list[Job]:
     return [job._replace(problem=slim[job.problem]) for job in jobs]
 
 
-def _work(parcel: bytes, double: bool) -> list[SearchLog]:
+def _opened(work: Callable[..., Any], parcel: bytes, double: bool) -> Any:
     with jax.enable_x64(double):
-        jobs, settings = _Unpacker(io.BytesIO(parcel)).load()
-        drive(jobs, settings, threads=1)
+        return work(*_Unpacker(io.BytesIO(parcel)).load())
+
+
+def _work(jobs: Sequence[Job], settings: Settings) -> list[SearchLog]:
+    drive(jobs, settings, threads=1)
     return [job.trace for job in jobs]
+
+
+def _work_on_rows(like: Member, rows: np.ndarray, bytes_each: float) -> list[Ended]:
+    return list(pooled(like, [rows], len(rows), bytes_each, threads=1))
 
 
 def _pack(job: Any, functions: dict[int, tuple[Any, bytes]]) -> bytes:

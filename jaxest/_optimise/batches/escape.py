@@ -1,7 +1,8 @@
 """Getting away from a minimum at which a term has died out, or two terms have merged."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -32,17 +33,35 @@ def _lost_rank(point: Point | None) -> int:
     return int(np.sum(np.linalg.eigvalsh(scaled) < 1e-13))
 
 
-def _leaves_much(problem: Problem, point: Point) -> bool:
-    """Whether neighbouring residuals are correlated by a half, or the predictions hardly vary."""
-    steps = total = explained = 0.0
-    for (_, model, data), compared in zip(problem.runs, problem.comparisons(point), strict=False):
-        order = np.argsort(abscissa(model, data).values, kind="stable")
-        for predicted, residuals, sd, _ in np.transpose(compared)[:, order].transpose(0, 2, 1):
-            if (used := np.isfinite(residuals) & (sd > 0)).sum() >= 10:
-                steps += np.sum(np.diff(residuals[used]) ** 2)
-                total += np.sum(residuals[used] ** 2)
-                explained += np.sum(((predicted[used] - predicted[used].mean()) / sd[used]) ** 2)
-    return min(steps, 4 * explained) < total
+def leaves_much(runs: Iterable[tuple[np.ndarray, np.ndarray]]) -> Any:
+    """Whether neighbouring residuals are correlated by a half, or the predictions hardly vary.
+
+    Each run is a stacked `Comparison` and its abscissa, with any axes of members before the rows.
+    """
+    steps = total = explained = np.zeros(())
+    for compared, along in runs:
+        order = np.argsort(along, kind="stable")[None, ..., None]
+        predicted, residuals, sd, _ = np.take_along_axis(compared, order, axis=-2)
+        used = np.isfinite(residuals) & (sd > 0)
+        used &= (count := used.sum(axis=-2, keepdims=True)) >= 10
+        latest = np.where(
+            used, np.arange(used.shape[-2])[:, None], np.argmax(used, -2)[..., None, :]
+        )
+        held = np.take_along_axis(
+            np.where(used, residuals, 0), np.maximum.accumulate(latest, -2), -2
+        )
+        mean = np.where(used, predicted, 0).sum(axis=-2, keepdims=True) / np.maximum(count, 1)
+        spread = np.where(used, predicted - mean, 0) / np.where(used, sd, 1)
+        parts = np.diff(held, axis=-2), np.where(used, residuals, 0), spread
+        sums = [np.sum(part**2, axis=(-2, -1)) for part in parts]
+        steps, total, explained = steps + sums[0], total + sums[1], explained + sums[2]
+    return np.minimum(steps, 4 * explained) < total
+
+
+def are_weak(problem: Problem, z: np.ndarray, root: np.ndarray, nat: Any) -> np.ndarray:
+    """Which unknowns have an sd of over half their value."""
+    sds = np.linalg.norm(root, axis=-1) * np.sqrt(nat)[..., None]
+    return np.asarray(sds > np.where(problem.coordinates.bounded, 1, np.abs(z)) / 2)
 
 
 def _idle(problem: Problem, trace: SearchLog) -> np.ndarray:
@@ -50,9 +69,10 @@ def _idle(problem: Problem, trace: SearchLog) -> np.ndarray:
     curvature, end = trace.curvature, trace.best
     if not trace.converged or curvature is None or end is None:
         return np.zeros(len(problem.start), bool)
-    sds = np.linalg.norm(curvature.root, axis=1) * math.sqrt(problem.nat(end))
-    weak = sds > np.where(problem.coordinates.bounded, 1, np.abs(end.z)) / 2
-    return curvature.is_loose | (weak & bool(weak.any() and _leaves_much(problem, end)))
+    weak = are_weak(problem, end.z, curvature.root, problem.nat(end))
+    pairs = zip(problem.comparisons(end) if weak.any() else (), problem.runs, strict=False)
+    runs = ((np.array(compared), abscissa(*run[1:]).values) for compared, run in pairs)
+    return np.asarray(curvature.is_loose | (weak & leaves_much(runs)))
 
 
 def _borne(trace: SearchLog, jobs: list[Job]) -> Rounds:

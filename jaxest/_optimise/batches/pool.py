@@ -3,9 +3,10 @@
 import collections
 import concurrent.futures as futures
 import math
+import operator
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,10 +23,13 @@ from jaxest._compile import (
     unpacked,
 )
 from jaxest._linalg.dense import SMALL
+from jaxest._loss.evaluation import Point
 from jaxest._loss.loss import Loss
 from jaxest._loss.problem import Problem
+from jaxest._optimise.convergence.curvature import Curvature
 from jaxest._optimise.optimiser import Settings
 from jaxest._optimise.optimisers.pure_search import End, PureSearch, State, Task
+from jaxest._optimise.trace import CHECK, SEARCH, SearchLog
 
 FEWEST = 200
 """Members from which the loop is worth compiling."""
@@ -49,6 +53,38 @@ class Ended(NamedTuple):
     log: np.ndarray
     """The loss and `z` at the start and after each step, of one member after the other."""
     seconds: np.ndarray
+
+    def member(self, index: int) -> tuple[End, np.ndarray, float]:
+        """The arguments of `enter`."""
+        last = self.steps[: index + 1].sum()
+        end = jax.tree.map(operator.itemgetter(index), self.end)
+        return end, self.log[last - self.steps[index] : last], self.seconds[index]
+
+
+def enter(trace: SearchLog, end: End, log: np.ndarray, seconds: float, scouts: bool) -> None:
+    """Put into a trace what a member has done. Unless that is all, only its costs count."""
+    for stage, (count, steps) in zip((SEARCH, CHECK), end.cost, strict=True):
+        if count:
+            trace.spend([count, count, steps, seconds * count / end.cost[:, 0].sum()], stage)
+    trace.evaluations += int(end.cost[:, 0].sum())
+    trace.finished = bool(np.isfinite(end.value) if scouts else end.is_usual)
+    trace.is_in_doubt = not trace.finished
+    if trace.is_in_doubt:
+        return
+    end, log = jax.tree.map(lambda x: np.array(x, float), (end, log))
+    best = Point(end.z, float(end.value), end.gradient, end.curvature, end.compared * (not scouts))
+    del trace.history[-1:], trace.path[-1:]
+    if np.isnan(end.reference[0]):  # Newton's last step may end within rounding above another.
+        log = np.concatenate([log[:-1][log[:-1, 0] > best.value], log[-1:]])
+    for value, *z in log:
+        trace.record(Point(np.array(z), float(value), end.gradient))
+    trace.best, trace.units = best, end.units
+    trace.reference = None if np.isnan(end.reference[0]) else end.reference
+    if not scouts:
+        root, none = end.root[:, end.root.any(axis=0)], np.zeros((0, len(end.z)))
+        marks = end.side, *np.zeros((2, len(end.z)), bool)
+        widths = np.where(np.isfinite(end.widths), end.widths, 1)
+        trace.conclude(Curvature(root, end.gradient @ root, none, none, *marks, widths, best))
 
 
 def suits(problem: Problem, settings: Settings) -> bool:
@@ -89,7 +125,7 @@ class _Team:
         self._room = 1 if takes_turns() else slots
         self._earlier: dict[int, list[np.ndarray]] = {}
 
-    def fill(self, waiting: "_Queue") -> bool:
+    def fill(self, waiting: "Queue") -> bool:
         """Take in new members, and say whether there is any work."""
         vacant = np.flatnonzero(self.members < 0)
         members, rows = waiting.take(self._room - len(self.members) + len(vacant))
@@ -123,16 +159,19 @@ class _Team:
         return Ended(members, *found, steps, log, self._seconds[places])
 
 
-class _Queue:
+class Queue:
     """The packed members that have not begun, which are made as they are needed."""
 
     def __init__(self, blocks: Iterable[np.ndarray]) -> None:
         self._blocks, self._rows, self._count = iter(blocks), np.zeros((0, 0)), 0
 
     def take(self, most: int) -> tuple[np.ndarray, np.ndarray]:
-        if len(self._rows) < most and (block := next(self._blocks, None)) is not None:
-            self._rows = np.concatenate([self._rows, block]) if len(self._rows) else block
-        rows, self._rows = np.split(self._rows, [most])
+        parts, count = [self._rows] if len(self._rows) else [], len(self._rows)
+        while count < most and (block := next(self._blocks, None)) is not None:
+            parts.append(block)
+            count += len(block)
+        whole = np.concatenate(parts) if len(parts) > 1 else parts[0] if parts else self._rows
+        rows, self._rows = whole[:most], whole[most:]
         self._count += len(rows)
         return np.arange(self._count - len(rows), self._count), rows
 
@@ -150,7 +189,7 @@ def pooled(
         threads: The most to use; by default all.
     """
     slots = slots_for(count, len(packed(like)) + _state_size(like), bytes_each, pooled=True)
-    teams, waiting = collections.deque([_Team(like, slots)]), _Queue(blocks)
+    teams, waiting = collections.deque([_Team(like, slots)]), Queue(blocks)
     threads = (threads or threads_for(bytes_each)) if teams[0].chunk.is_single_threaded() else 1
     # One team more than threads keeps the cores busy while the host does its part.
     teams.extend(_Team(like, slots) for _ in range(threads * (threads > 1)))

@@ -103,7 +103,7 @@ class Look(NamedTuple):
     def after(self, centre: Point, point: Point, residuals: Array | None) -> "Look":
         """With the evaluation of that point."""
         p, half = len(self.side), jnp.where(self.count % 2 == 0, 0.5, -0.5)
-        here = np.arange(2 * p, dtype=float).reshape(p, 2).T == self.count
+        here = self.count == np.arange(2 * p, dtype=float).reshape(p, 2).T
         rises = jnp.where(here, point.value - centre.value, self.rises)
         change = point.gradient - centre.gradient
         bends = jnp.where(here, dot(change, self.move()), self.bends)

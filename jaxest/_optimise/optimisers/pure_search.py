@@ -281,10 +281,14 @@ class PureSearch:
         blank = jnp.append(np.full(10, np.inf), best.value)
         recent = jnp.where(is_fresh, blank, state.recent)
         recent = jnp.where(moves, jnp.append(recent[1:], stride.point.value), recent)
-        steps, (nat, small, _) = counts.steps + jnp.where(moves, 1, 0), state.tolerances
+        steps, (nat, small, noise) = counts.steps + jnp.where(moves, 1, 0), state.tolerances
         is_spent = stride.is_stuck | (steps >= task.max_steps)
-        is_calm = is_quiet(recent, self._descends, small) & (steps >= counts.next_look)
-        looks = is_spent | (moves & (is_calm | (steps >= counts.overdue)))
+        is_calm = is_quiet(recent, self._descends, small)
+        if self._descends and best.curvature is not None:  # Then a step keeps its promise.
+            near = noise / 30 if self._loss.objective._is_squares else 100 * small
+            is_calm |= dot(best.gradient, best.z - stride.trial) / 2 <= near
+        is_due = (is_calm & (steps >= counts.next_look)) | (steps >= counts.overdue)
+        looks = is_spent | (moves & is_due)
         ends = task.scouts & (is_spent | (moves & has_scouted(recent, nat)))
         ends |= is_bottomless(best.value)
         phase = jnp.where(ends, DONE, jnp.where(looks & ~task.scouts, PROBE, SEARCH))

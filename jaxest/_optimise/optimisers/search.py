@@ -231,8 +231,7 @@ class Search:
                 trace.note(point := found.best)
             remaining = found.remaining + (0 if moves else gain)
             if found.is_minimum and remaining <= enough:
-                trace.converged, trace.curvature = True, found.curvature
-                trace.message = f"Converged in {counted(len(trace.history) - 1, 'step')}."
+                trace.conclude(found.curvature)
                 return
             retries = descends and idle_looks < (1 if new is None and gain <= small else 5)
             if steps >= most or (stuck and not retries and not (moves and gain > scales.noise)):

@@ -18,7 +18,7 @@ _FREE = """
 """.split()
 _FREE_SIZE, _SIZE_PER_EQUATION = 20_000, 80
 """Beyond this, XLA compiles sooner."""
-_FREE_BULK = 100_000
+_FREE_BULK, _MANY_EQUATIONS = 100_000, 1500
 _MANY_CALLS, _CALL_COST = 8, 30
 """XLA has vector forms of functions such as tanh, where scalar code may have none."""
 _USUAL_REPEATS = 2
@@ -81,10 +81,11 @@ def effort_of(graph: Arrays, program: Any) -> Effort:
 
 
 def check_effort(graph: Arrays, program: Jaxpr, is_whole: bool) -> Effort:
-    """A program's effort, if it suits. A part may lie in a loop, and is allowed less bulk."""
+    """A program's effort, if it suits. A small part may lie in a loop, and gets less bulk."""
     effort = effort_of(graph, program)
     if effort.size > _FREE_SIZE + _SIZE_PER_EQUATION * effort.equations:
         raise UnsuitedError("too many operations")
+    is_whole |= effort.equations > _MANY_EQUATIONS
     if effort.bulk > effort.work + (_FREE_BULK if is_whole else 0):
         raise UnsuitedError("long arrays")
     return effort

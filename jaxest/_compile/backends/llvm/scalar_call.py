@@ -71,6 +71,14 @@ def translate(jaxpr: Jaxpr, consts: Sequence[Any], is_owned: bool) -> Callable[.
     return lambda *args: list(call(*passed.values(), *args))[:-1]
 
 
+def suits(jaxpr: Jaxpr) -> bool:
+    """Whether a part's shapes allow for scalar code."""
+    try:
+        return not machine.obstacle() and bool(check_effort(Arrays(), jaxpr, is_whole=False))
+    except UnsuitedError:
+        return False
+
+
 def _once(name: str, job: Callable[[], None]) -> None:
     """Start a job, once, in a thread of its own, which Ctrl-C cannot leave half done."""
     future: Future[None] = Future()

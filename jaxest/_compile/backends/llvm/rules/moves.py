@@ -11,6 +11,9 @@ from jaxest._compile.backends.llvm.arrays import Array, Block, Long, Place, Shap
 from jaxest._compile.backends.llvm.graph import Node, kind_of
 from jaxest._compile.backends.llvm.rules.operation import Operation, rule
 
+_MOST_CHOSEN = 3
+"""Parts of a long array among which each entry is chosen. More are copied into place."""
+
 
 @rule("stop_gradient", "copy", "optimization_barrier")
 def _same(op: Operation) -> list[Array]:
@@ -158,6 +161,12 @@ def _concatenate(op: Operation) -> Array:
     parts = [op.long(k) for k, part in enumerate(op.operands) if part.shape[axis]]
     if len(parts) == 1:
         return op.graph.fitting(parts[0])
+    if len(parts) > _MOST_CHOSEN:
+        block, corner = op.graph.allocate(op.kind, op.shape), [0] * len(op.shape)
+        for part in (part for part in op.operands if part.shape[axis]):
+            op.graph.write(block, part, corner)
+            corner[axis] += part.shape[axis]
+        return op.graph.fitting(op.graph.read(block))
 
     def entry(index: Any, k: int = 0, start: int = 0) -> Node:
         if k == len(parts) - 1:

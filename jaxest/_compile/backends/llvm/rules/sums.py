@@ -1,7 +1,7 @@
 """Reductions and matrix products."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxest._compile.backends.llvm.arrays import Array, Long, Shape, boxed, is_l
 from jaxest._compile.backends.llvm.graph import Kind, Node, UnsuitedError, kind_of
 from jaxest._compile.backends.llvm.rules.operation import Operation, rule
 
+_MOST_TOGETHER = 48
 _METHODS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "both", "or": "either"}
 
 
@@ -27,17 +28,26 @@ def _reduced(op: Operation, name: str, along: Shape, term: Callable[[Any, Any], 
     # A long sum in single precision would lose its small terms.
     kind = kind_of(np.float64) if op.kind.is_float and is_long(along) else op.kind
 
-    def entry(index: Any) -> Node:
-        def add(inner: Any, total: list[Node]) -> list[Node]:
-            return [combine(total[0], graph.convert(kind, term(index, inner)))]
+    def entries(indices: Sequence[Any]) -> list[Node]:
+        def add(inner: Any, totals: list[Node]) -> list[Node]:
+            terms = (graph.convert(kind, term(index, inner)) for index in indices)
+            return list(map(combine, totals, terms))
 
         looped = [is_long((length,)) for length in along]
-        start = [graph.constant(kind, _neutral(name, kind))]
-        return graph.convert(op.kind, graph.each(along, add, start, looped)[0])
+        start = [graph.constant(kind, _neutral(name, kind))] * len(indices)
+        return [graph.convert(op.kind, total) for total in graph.each(along, add, start, looped)]
 
-    if op.shape and is_long(along):
-        return graph.fitting(graph.stored(Long(op.shape, op.kind, entry), op.kind))
-    return op.entries(entry)
+    if not is_long(along):
+        return op.entries(lambda index: entries([index])[0])
+    if _in_one_loop(op):
+        return boxed(entries(list(np.ndindex(op.shape))), op.shape)
+    whole = Long(op.shape, op.kind, lambda index: entries([index])[0])
+    return graph.fitting(graph.stored(whole, op.kind))
+
+
+def _in_one_loop(op: Operation) -> bool:
+    """Whether the sums are so few that one pass adds up all of them, side by side."""
+    return math.prod(op.shape) <= _MOST_TOGETHER
 
 
 def _merged(axes: Any, inner: Any, outer: Any) -> list[Any]:
@@ -110,7 +120,7 @@ def _dot(op: Operation) -> Array:
         return graph.total(graph.combined("mul", left, right))
 
     a, b = op.long(0), op.long(1)
-    if is_long(along):  # Each entry is read several times.
+    if is_long(along) and not _in_one_loop(op):  # Each entry is read several times.
         a, b = (x if x.block else graph.stored(x, op.kind) for x in (a, b))
 
     def term(index: Any, inner: Any) -> Node:
