@@ -110,24 +110,28 @@ class Chunk:
         self._rows[self._slots[members]] = rows
         self._table = jax.device_put(self._rows, self._sharding, may_alias=True)
 
-    def run(self, members: np.ndarray, points: Any) -> list[np.ndarray]:
-        """The results of all the members, in NumPy; they mean nothing but for those given."""
-        given, slots = self._points.copy(), self._slots[members]  # Threads may call at once.
-        with np.errstate(over="ignore"):  # What float32 cannot hold is a point that fails.
-            given[slots, :-1] = points
+    def move(self, members: np.ndarray, points: Any) -> None:
+        """Set the first entries of these members' points. No call may be running."""
+        self._points[self._slots[members], : np.shape(points)[-1]] = points
+
+    def run(self, members: np.ndarray, given: np.ndarray | None = None) -> list[np.ndarray]:
+        """The results of all the members, in NumPy; they mean nothing but for these."""
+        given = self._points if given is None else given
         is_due = np.zeros(len(given), bool)
-        is_due[slots] = True
+        is_due[self._slots[members]] = True
         is_due = is_due.reshape(-1, self._share)
         queue = np.argsort(~is_due, axis=1, kind="stable")
         given[:, -1] = np.where(np.take_along_axis(is_due, queue, 1), queue + 1, 0).ravel()
-        self._points = given
         with jax.enable_x64(given.dtype == np.float64):  # It may differ between threads.
             results = map(np.asarray, self._call(self._table, given))
             return [x if self._share == len(given) else x[self._slots] for x in results]
 
     def __call__(self, points: Mapping[int, np.ndarray]) -> dict[int, Any]:
-        """The results of each member that is given a point."""
-        results = self.run(np.fromiter(points, int), list(points.values()))
+        """The results of each member that is given a point. Several threads may call at once."""
+        members, given = np.fromiter(points, int), self._points.copy()
+        with np.errstate(over="ignore"):  # What float32 cannot hold is a point that fails.
+            given[self._slots[members], :-1] = list(points.values())
+        self._points, results = given, self.run(members, given)
         return {index: tuple(x[index] for x in results) for index in points}
 
 

@@ -1,6 +1,7 @@
 """The table of times, inputs and measurements."""
 
 import copy
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -30,6 +31,9 @@ from jaxest._jax import is_traced
 from jaxest._lazy import pd
 from jaxest._names import Layout
 from jaxest._report import Displayable, Panel, Table, time_frame
+
+_layout = functools.lru_cache(maxsize=64)(Layout)
+"""Many data sets have the same columns, and so share their labels."""
 
 
 class Data(CensoredColumns, Displayable):
@@ -66,7 +70,7 @@ class Data(CensoredColumns, Displayable):
         columns = {} if columns is None else columns
         check_type("The columns", columns, Mapping, "a dict (or use Data.from_frame)")
         arrays = {name: _column(name, values, time) for name, values in columns.items()}
-        layout = Layout(tuple(arrays), tuple(array.shape[1:] for array in arrays.values()))
+        layout = _layout(tuple(arrays), tuple(array.shape[1:] for array in arrays.values()))
         if len(set(layout.labels)) < layout.size:
             twice = next(name for name in layout.labels if layout.labels.count(name) > 1)
             raise InputError(f"The data hold the column {twice!r} twice.")

@@ -16,8 +16,8 @@ def unstacked(batch: Data) -> list[Data]:
     return [treedef.unflatten(own) for own in zip(*leaves, strict=True)]
 
 
-def alike(datasets: Sequence[Any], keeps_past: bool) -> Iterator[np.ndarray]:
-    """The places of data sets that can be stacked, without more than doubling their rows.
+def alike(datasets: Sequence[Any], keeps_past: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The places and lengths of data sets that can be stacked without too many empty rows.
 
     With `keeps_past`, a part of a run is not among them, since the rows before it matter.
     """
@@ -32,7 +32,7 @@ def alike(datasets: Sequence[Any], keeps_past: bool) -> Iterator[np.ndarray]:
         lengths = np.array([len(datasets[place]._time) for place in places.tolist()])
         while len(places):
             is_short = lengths <= 2 * np.median(lengths) + 16
-            yield places[is_short]
+            yield places[is_short], lengths[is_short]
             places, lengths = places[~is_short], lengths[~is_short]
 
 

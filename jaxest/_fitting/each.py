@@ -95,7 +95,7 @@ def fit_each(
         search_all(list(jobs.values()), settings, executor, progress)
         sets.conclude(jobs)
     results = sets.results(stacks)
-    if missed := sum(not result.converged for result in results):
+    if missed := len(results) - sets.count_converged(stacks):
         message = f"{missed} of {len(results)} fits did not converge; see .message."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     if isinstance(datasets, Mapping):
@@ -180,15 +180,13 @@ class _Sets:
 
     def stacks(self) -> list[_Stack]:
         stacks, needs = [], needs_of(check_model(self._model))
-        for places in alike(self._sets, bool(needs.delayed)) if len(self._sets) >= FEWEST else ():
-            if len(places) < FEWEST:
-                continue
-            datasets = [self._sets[place] for place in places.tolist()]
-            order = np.argsort([-len(data._time) for data in datasets], kind="stable")
-            found = (self.problems([int(place)]) for place in places[order])
-            for problem in next(filter(None, found), {}).values():
-                if (fits := StackedFits(problem, self._settings, datasets)).can_run():
-                    stacks.append((places, fits))
+        groups = alike(self._sets, bool(needs.delayed)) if len(self._sets) >= FEWEST else ()
+        for places, lengths in (group for group in groups if len(group[0]) >= FEWEST):
+            found = (self.problems([int(place)]) for place in places[np.argsort(-lengths)])
+            for first, problem in next(filter(None, found), {}).items():
+                kept = places[lengths <= len(self._sets[first])]
+                fits = StackedFits(problem, self._settings, [self._sets[k] for k in kept.tolist()])
+                stacks += [(kept, fits)] if fits.can_run() else []
         return stacks
 
     def conclude(self, jobs: Mapping[int, list[Job]]) -> None:
@@ -199,15 +197,20 @@ class _Sets:
             self._results[place] = result_of(problem, self._settings, [job.trace for job in group])
 
     def results(self, stacks: Sequence[_Stack]) -> list[FitResult]:
-        results = np.empty(len(self._sets), object)
+        results: list[Any] = [None] * len(self._sets)
         with without_collections():
             for places, fits in stacks:
-                results[places] = [MemberResult(fits, member) for member in range(len(places))]
+                for member, place in enumerate(places.tolist()):
+                    results[place] = MemberResult(fits, member)
         for place, result in self._results.items():
             results[place] = result
-        for place in {*self._unfit, *np.flatnonzero(np.equal(results, None)).tolist()}:
+        for place in {*self._unfit, *(k for k, result in enumerate(results) if result is None)}:
             error = self._unfit.get(place)
             message = INTERRUPTED if error is None else f"The fit cannot start. {error}"
             runs = self._runs(place)
             results[place] = failed_result(runs, self._objective, self._settings, message)
-        return list(results)
+        return results
+
+    def count_converged(self, stacks: Sequence[_Stack]) -> int:
+        settled = sum(np.count_nonzero(~np.isnan(fits.loss)) for _, fits in stacks)
+        return settled + sum(result.converged for result in self._results.values())

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxest._compile import Compiled, packed
+from jaxest._compile import CodeCache, Compiled, packed
 from jaxest._data.data import Data
 from jaxest._data.rows import blurred_times, has_flaws, rows_for
 from jaxest._data.stacks import filled_cells, stacked
@@ -68,9 +69,9 @@ class StackedFits:
     """
 
     def __init__(self, problem: Problem, settings: Settings, datasets: Sequence[Data]) -> None:
-        """The problem is that of any one of them."""
+        """The problem is that of the longest that can be fitted."""
         self.problem, self._settings, self._datasets = problem, settings, datasets
-        self._length = max(len(data._time) for data in datasets)
+        self._length = len(problem.runs[0].data)
         self.values, self.stderr = np.full((2, len(datasets), len(problem.start)), np.nan)
         self.loss = np.full(len(datasets), np.nan)
         self._ends: list[Ended] = []
@@ -120,14 +121,17 @@ class StackedFits:
 
     def _blocks(self, like: Member, is_blurred: np.ndarray) -> Iterator[np.ndarray]:
         size = 1 << min(max(_BLOCK_NUMBERS // len(packed(like)), 1).bit_length() - 1, 10)
-        model = self.problem.runs[0].model
+        fixed = like, self.problem.runs[0].model, Static(self._datasets[0]._time_name)
+        has_held = any(data._held is not None for data in self._datasets)
+        pack, leaves = None, jax.tree.leaves(fixed)
         for start in range(0, len(self._datasets), size):
             count = len(own := self._datasets[start : start + size])
             batch = stacked([*own, *own[-1:] * (size - count)], self._length)
             blurred = blurred_times(np.c_[batch.t0, batch.time]).any(axis=1)
             is_blurred[start : start + count] = blurred[:count]
-            name = Static(self._datasets[0]._time_name)
-            yield np.asarray(_members.once(like, model, name, batch)[0])[:count]
+            batch = batch._but(_held=batch._values) if has_held and batch._held is None else batch
+            pack = pack or _members.specialise(*fixed, batch, cache=CodeCache(sys.maxsize))
+            yield np.asarray(pack(*leaves, *jax.tree.leaves(batch))[0])[:count]
 
     def _abscissae(self, members: np.ndarray) -> np.ndarray:
         batch = stacked([self._datasets[index] for index in members.tolist()], self._length)

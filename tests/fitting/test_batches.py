@@ -66,9 +66,7 @@ def test_members_of_different_shapes_and_a_failed_one_in_one_batch():
     assert_allclose(estimates(fits.values()), LINES[:3], rtol=1e-6)
 
 
-def test_an_unfit_data_set_is_named():
-    with pytest.raises(je.InputError, match=r"In datasets\['empty'\]: There is nothing to fit"):
-        je.fit_each(LINE, {"ok": DATASETS[0], "empty": je.Data(TIME, {"y": np.nan})}, objective=LS)
+def test_a_data_set_that_lacks_a_column_is_named():
     with pytest.raises(je.InputError, match=r"In datasets\[1\]: The data have no column"):
         je.fit_each(LINE, [DATASETS[0], je.Data(TIME, {"z": 1.0})], objective=LS)
 

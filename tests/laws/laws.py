@@ -223,6 +223,55 @@ def fitting(case, method):
             fit.predict([(model.with_values({"k": 2.0}), case.data(case.censored(case.table(2))))])
 
 
+def _objective(case, method):
+    kind = je.LeastSquares if "squares" in method else je.Likelihood
+    return kind(errors=je.Logarithmic() if "errors" in case else None)
+
+
+def _fitted_alone(model, data, objective):
+    with warnings.catch_warnings(action="ignore"):
+        fit = je.fit(model, data, objective=objective)
+    return np.array([list(fit.estimates.values()), list(fit.stderr.values())])
+
+
+@law("likelihood", "squares", without={"runs", "per_run"})
+def batches(case, method):
+    """Hundreds of fits in the compiled loop, of unequal lengths, against each by itself."""
+    case = case.but(is_linear=True, free=("k", "c"), rows=16)
+    tables = [rows_of(measured(case, run), slice(16 - run)) for run in range(4)]
+    sets, objective = list(map(case.data, tables)), _objective(case, method)
+    fits = je.fit_each(case.model, sets * 50, objective=objective)
+    for data, fit in zip(sets, fits[-4:], strict=True):
+        values, stderr = _fitted_alone(case.model, data, objective)
+        gaps = np.abs(list(fit.estimates.values()) - values)
+        assert np.all(gaps <= 0.01 * np.nan_to_num(stderr, nan=1e-3)), "another optimum"
+        assert_allclose(list(fit.stderr.values()), stderr, rtol=0.01)
+
+
+@law("likelihood", "squares", without=())
+def purity(case, method):
+    """`estimate` against `fit`, and its derivative by a fixed parameter against refits."""
+    case, objective = case.but(is_linear=True, free=("k", "c"), rows=16), _objective(case, method)
+    runs = [case.data(measured(case, run)) for run in range(1 + ("runs" in case))]
+    gain = case.numbers["gain"]
+
+    def at(gain, runs):
+        found = je.estimate(case.model.with_values({"gain": gain}), runs, objective=objective)
+        return jax.numpy.array(list(found.estimates.values())), found
+
+    slopes, found = jax.jit(jax.jacrev(at, has_aux=True))(gain, runs)
+    (values, stderr), up, down = (
+        _fitted_alone(case.model.with_values({"gain": gain + h}), runs, objective)
+        for h in (0, 3e-3, -3e-3)
+    )
+    assert found.converged
+    sds = np.nan_to_num(stderr, nan=1e-3)
+    assert np.all(np.abs(np.array(list(found.estimates.values())) - values) <= 0.01 * sds)
+    assert_allclose(list(found.stderr.values()), stderr, rtol=0.01)
+    refitted = (up[0] - down[0]) / 6e-3
+    assert np.all(np.abs(slopes - refitted) <= 0.01 * np.abs(refitted) + 0.1 * sds), "derivative"
+
+
 OF_CURVES = {"censoring", "errors", "prior", "per_run", "correlated", "runs", "gaps", "stamps"}
 
 

@@ -1,6 +1,7 @@
 """One file as times and named columns of numbers, in the order of its rows."""
 
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -213,16 +214,18 @@ class Reading:
         headings += list(map(plain_name, headings))
         everything: Any = slice(None)
         groups = {"": everything} if runs is None else runs.groupby(runs, observed=True).indices
-        tables = {}
-        for run in groups if runs is None else runs.cat.categories:
+        tables, settled, lines = {}, self._settled(times), frame.index.to_numpy()
+        labels = [""] if runs is None else runs.cat.categories.tolist()
+        for run, own_parts in zip(labels, _by_run(parts, runs), strict=False):
             rows = groups[run]
             own = {name: values[rows] for name, values in columns.items()}
             if tags is not None:
-                rows = np.arange(len(frame))[rows]
-                firsts, own = widened(times.values[rows], _within(parts, rows, runs), not growing)
+                rows = np.arange(len(frame)) if runs is None else rows
+                within = {n: (np.searchsorted(rows, at), x) for n, (at, x) in own_parts.items()}
+                firsts, own = widened(times.values[rows], within, not growing)
                 rows = rows[firsts]
-            found = times.values[rows], times.kind, times.unit, own, frame.index.to_numpy()[rows]
-            tables[run] = FileTable(self._path, *found, remarks, headings, self._settled(times))
+            found = times.values[rows], times.kind, times.unit, own, lines[rows]
+            tables[run] = FileTable(self._path, *found, remarks, headings, settled)
         return tables
 
     def _runs(self) -> pd.Series | None:
@@ -250,13 +253,18 @@ class Reading:
         return self._options.overridden(found | {k: v for k, v in shown.items() if v is not None})
 
 
-def _within(parts: dict[str, Any], rows: np.ndarray, runs: pd.Series | None) -> dict[str, Any]:
-    """The parts of one run, with their rows counted within it."""
+def _by_run(parts: dict[str, Any], runs: pd.Series | None) -> Iterator[dict[str, Any]]:
+    """The parts of each run in turn."""
     if runs is None:
-        return parts
-    codes = runs.cat.codes.to_numpy()
-    masks = {name: codes[own] == codes[rows[0]] for name, (own, _) in parts.items()}
-    return {
-        name: (np.searchsorted(rows, own[masks[name]]), values[masks[name]])
-        for name, (own, values) in parts.items()
-    }
+        yield parts
+        return
+    codes, count, ordered = runs.cat.codes.to_numpy(), len(runs.cat.categories), {}
+    for name, (rows, values) in parts.items():
+        order = np.argsort(codes[rows], kind="stable")
+        ends = np.searchsorted(codes[rows][order], np.arange(count + 1))
+        ordered[name] = rows[order], values[order], ends.tolist()
+    for run in range(count):
+        yield {
+            name: (rows[ends[run] : ends[run + 1]], values[ends[run] : ends[run + 1]])
+            for name, (rows, values, ends) in ordered.items()
+        }

@@ -58,6 +58,7 @@ def leaves_much(runs: Iterable[tuple[np.ndarray, np.ndarray]]) -> Any:
     return np.minimum(steps, 4 * explained) < total
 
 
+@np.errstate(all="ignore")
 def are_weak(problem: Problem, z: np.ndarray, root: np.ndarray, nat: Any) -> np.ndarray:
     """Which unknowns have an sd of over half their value."""
     sds = np.linalg.norm(root, axis=-1) * np.sqrt(nat)[..., None]

@@ -119,8 +119,8 @@ class _Team:
     """A chunk, and the members that are in it."""
 
     def __init__(self, like: Member, slots: int) -> None:
-        self._like, self._states = like, np.zeros((slots, _state_size(like)))
-        self.chunk = Chunk(_advance, [like] * slots, [self._states[0]] * slots, slots)
+        self._like, self._blank = like, np.zeros(_state_size(like))
+        self.chunk = Chunk(_advance, [like] * slots, [self._blank] * slots, slots)
         self.members, self._seconds = np.full(slots, -1), np.zeros(slots)
         self._room = 1 if takes_turns() else slots
         self._earlier: dict[int, list[np.ndarray]] = {}
@@ -130,20 +130,20 @@ class _Team:
         vacant = np.flatnonzero(self.members < 0)
         members, rows = waiting.take(self._room - len(self.members) + len(vacant))
         if len(places := vacant[: len(members)]):
-            self.members[places], self._states[places], self._seconds[places] = members, 0, 0
+            self.members[places], self._seconds[places] = members, 0
             self.chunk.replace(places, rows)
         return bool(np.any(self.members >= 0))
 
     def advance(self) -> Ended:
         places, began = np.flatnonzero(self.members >= 0), time.perf_counter()
-        states, log, *rest = self.chunk.run(places, self._states[places])
+        states, log, *rest = self.chunk.run(places)
         taken = time.perf_counter() - began
         self._seconds[places] += taken / len(places)
         if taken < _BRIEF:
             self._room = min(4 * self._room, len(self.members))
         is_done = rest[0][places]
+        self.chunk.move(places[~is_done], states[places[~is_done]])
         for place in places[~is_done].tolist():
-            self._states[place, : states.shape[1]] = states[place]
             self._earlier.setdefault(place, []).append(log[place][~np.isnan(log[place, :, 0])])
         places = places[is_done]
         kept = ~np.isnan(log[places, :, 0])
@@ -154,6 +154,7 @@ class _Team:
             firsts = np.repeat((np.cumsum(steps) - steps)[late], lengths)
             log = np.insert(log, firsts, np.concatenate(parts), axis=0)
             steps[late] += lengths
+            self.chunk.move(places[late], self._blank)
         members, self.members[places] = self.members[places], -1
         found = self._like[0].end_of([part[places] for part in rest])
         return Ended(members, *found, steps, log, self._seconds[places])

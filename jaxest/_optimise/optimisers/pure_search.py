@@ -198,7 +198,7 @@ class PureSearch:
         def searching(state: State, point: Point) -> tuple[State, Metric]:
             return state, state.stride.metric
 
-        phases = self._begun, searching, self._probed, self._polished
+        phases = self._begun, searching, self._probed, self._refined
         new, metric = lax.switch(state.phase.astype(jnp.int32), phases, state, point)
         onwards = functools.partial(self._searched, new, point, metric, state.phase != SEARCH)
         new = lax.cond(new.phase == SEARCH, onwards, lambda: new)
@@ -332,6 +332,21 @@ class PureSearch:
     def _stepped(self, state: State, point: Point) -> State:
         counts = state.counts._replace(steps=state.counts.steps + 1)
         return self._at(state, point)._replace(counts=counts)
+
+    def _refined(self, state: State, point: Point) -> tuple[State, Metric]:
+        """Newton's step gets a second, if it fell short or moved something on to a bound."""
+        root, look, (_, small, noise) = state.shape.root, state.look, state.tolerances
+        slopes = dot(point.gradient, root)
+        is_short = jnp.any(look.side != 0) | (norm(slopes) ** 2 / 2 > small)
+        is_short &= state.shape.is_regular & (jnp.abs(state.best.value - point.value) <= noise)
+        again = state._replace(
+            trial=point.z - dot(root, slopes), look=look._replace(count=look.count + 1)
+        )
+        return lax.cond(  # type: ignore[no-any-return]
+            is_short & (look.count == 2 * len(root)),
+            lambda: (again, state.stride.metric),
+            lambda: self._polished(state, point),
+        )
 
     def _polished(self, state: State, point: Point) -> tuple[State, Metric]:
         task, counts, (_, small, noise) = self._task, state.counts, state.tolerances
