@@ -13,6 +13,7 @@ from jaxest._filters.method import Method
 from jaxest._filters.runs import Run, Runs, split_runs
 from jaxest._fitting.conclusion import result_of
 from jaxest._fitting.result import FitResult
+from jaxest._inference.precision import TOO_COARSE
 from jaxest._loss.gradients import GradientMode
 from jaxest._loss.objectives.likelihood import Likelihood
 from jaxest._loss.objectives.objective import Misfit, Objective
@@ -147,7 +148,7 @@ def _finish(problem: Problem, settings: Settings, traces: Sequence[SearchLog]) -
             raise KeyboardInterrupt
         problem.refuse_start(tried[0])
     result = result_of(problem, settings, traces)
-    if not result.converged:
+    if not result.converged or TOO_COARSE in result.message:
         warnings.warn(result.message, RuntimeWarning, stacklevel=3)
     return result
 

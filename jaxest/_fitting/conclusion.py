@@ -11,6 +11,7 @@ from jaxest._filters.runs import Run
 from jaxest._fitting.recipes import recipe_of
 from jaxest._fitting.record import Record
 from jaxest._fitting.result import FitResult
+from jaxest._inference.precision import TOO_COARSE
 from jaxest._inference.uncertainty import Assessment
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.parameters.unknowns import Unknowns
@@ -86,4 +87,6 @@ def result_of(problem: Problem, settings: Settings, traces: Sequence[SearchLog])
     )
     others = [optimum.trace for optimum in optima[1:]]
     context = None if best is None else Assessment(problem, settings, trace, others)
+    if context is not None and context.is_blurred:
+        record = dataclasses.replace(record, message=f"{record.message} Warning: {TOO_COARSE}")
     return FitResult(record, problem.unknowns, problem.runs, context)

@@ -18,6 +18,7 @@ from jaxest._fitting.conclusion import failed_result, result_of
 from jaxest._fitting.result import FitResult
 from jaxest._fitting.stacked_fits import MemberResult, StackedFits
 from jaxest._garbage import without_collections
+from jaxest._inference.precision import TOO_COARSE
 from jaxest._integrate import needs_of
 from jaxest._jax import under_transformation
 from jaxest._loss.gradients import GradientMode
@@ -97,6 +98,9 @@ def fit_each(
     results = sets.results(stacks)
     if missed := len(results) - sets.count_converged(stacks):
         message = f"{missed} of {len(results)} fits did not converge; see .message."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    if blurred := sets.count_blurred(stacks):
+        message = f"In {blurred} of {len(results)} fits, {TOO_COARSE}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     if isinstance(datasets, Mapping):
         return FitDict(zip(datasets, results, strict=True))
@@ -210,6 +214,10 @@ class _Sets:
             runs = self._runs(place)
             results[place] = failed_result(runs, self._objective, self._settings, message)
         return results
+
+    def count_blurred(self, stacks: Sequence[_Stack]) -> int:
+        alone = sum(TOO_COARSE in result.message for result in self._results.values())
+        return alone + sum(fits.blurred for _, fits in stacks)
 
     def count_converged(self, stacks: Sequence[_Stack]) -> int:
         settled = sum(np.count_nonzero(~np.isnan(fits.loss)) for _, fits in stacks)

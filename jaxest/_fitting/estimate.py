@@ -92,10 +92,10 @@ class Estimate(Displayable, eqx.Module):
 def _minimum(task: Task, errors: StandardErrors) -> tuple[Array, ...]:
     search = PureSearch(task)
     state, end, _ = search.run(search.init())
-    values, stderr = errors(task.loss, state, end)
-    found = values, stderr, end.value, end.z
+    values, stderr, is_blurred = errors(task.loss, state, end)
+    found = values, jnp.where(is_blurred, jnp.nan, stderr), end.value, end.z
     values, stderr, value, z = (jnp.where(jnp.isfinite(end.value), x, jnp.nan) for x in found)
-    return values, stderr, value, z, end.converged, end.root
+    return values, stderr, value, z, end.converged & ~is_blurred, end.root
 
 
 def estimate(
@@ -108,7 +108,8 @@ def estimate(
     """Estimate the model's `Param`s, as a pure function for `jit`, `vmap` and `grad`.
 
     It never raises or warns on a value, so look at `.converged`. That is False, too, where `fit`
-    would say that the data leave some combination of the parameters open.
+    would say that the data leave some combination of the parameters open, or that float32 is
+    too coarse.
 
     The estimates, the model and the loss can be differentiated by the data, the inputs, the fixed
     parameters and the priors. The derivatives follow from the implicit function theorem, are zero

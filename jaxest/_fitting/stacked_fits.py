@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxest._arrays import on_device
 from jaxest._compile import CodeCache, Compiled, packed
 from jaxest._data.data import Data
 from jaxest._data.rows import blurred_times, has_flaws, rows_for
@@ -66,6 +67,7 @@ class StackedFits:
 
     Attributes:
         values: The estimates in rows, and NaN for a member that the loop has not settled.
+        blurred: For how many float32 was too coarse.
     """
 
     def __init__(self, problem: Problem, settings: Settings, datasets: Sequence[Data]) -> None:
@@ -74,6 +76,7 @@ class StackedFits:
         self._length = len(problem.runs[0].data)
         self.values, self.stderr = np.full((2, len(datasets), len(problem.start)), np.nan)
         self.loss = np.full(len(datasets), np.nan)
+        self.blurred = 0
         self._ends: list[Ended] = []
         self._places = np.full((len(datasets), 2), -1)
         """Of each member among those, and within one."""
@@ -99,12 +102,12 @@ class StackedFits:
             Task.of(Job(first, first.start, SearchLog()), self._settings),
             StandardErrors.of(first),
         )
-        count, is_blurred = len(self._datasets), np.zeros(len(self._datasets), bool)
-        blocks = self._blocks(like, is_blurred)
+        count, is_too_late = len(self._datasets), np.zeros(len(self._datasets), bool)
+        blocks = self._blocks(like, is_too_late)
         for ended in run_members(like, blocks, count, first.working_bytes, executor):
-            (values, stderr), end, members = ended.conclusions, ended.end, ended.members
+            (values, stderr, is_blurred), end, members = ended.conclusions, ended.end, ended.members
             is_sure = end.is_usual & np.all(np.isfinite(stderr) | (end.side != 0), axis=1)
-            is_sure &= ~is_blurred[members]
+            is_sure &= ~is_too_late[members]
             is_weak = is_sure & are_weak(first, end.z, end.root, end.nat).any(axis=1)
             if len(weak := np.flatnonzero(is_weak)):
                 compared = np.moveaxis(end.compared[0][weak, :, 0], 1, 0)
@@ -117,18 +120,19 @@ class StackedFits:
             self._ends.append(ended._replace(end=end._replace(compared=(), is_usual=is_sure)))
             self.values[sure], self.stderr[sure] = values[is_sure], stderr[is_sure]
             self.loss[sure] = end.value[is_sure]
+            self.blurred += int(np.sum(is_blurred & is_sure))
             report(len(members))
 
-    def _blocks(self, like: Member, is_blurred: np.ndarray) -> Iterator[np.ndarray]:
+    def _blocks(self, like: Member, is_too_late: np.ndarray) -> Iterator[np.ndarray]:
         size = 1 << min(max(_BLOCK_NUMBERS // len(packed(like)), 1).bit_length() - 1, 10)
         fixed = like, self.problem.runs[0].model, Static(self._datasets[0]._time_name)
         has_held = any(data._held is not None for data in self._datasets)
-        pack, leaves = None, jax.tree.leaves(fixed)
+        pack, leaves = None, [on_device(np.asarray(leaf)) for leaf in jax.tree.leaves(fixed)]
         for start in range(0, len(self._datasets), size):
             count = len(own := self._datasets[start : start + size])
             batch = stacked([*own, *own[-1:] * (size - count)], self._length)
             blurred = blurred_times(np.c_[batch.t0, batch.time]).any(axis=1)
-            is_blurred[start : start + count] = blurred[:count]
+            is_too_late[start : start + count] = blurred[:count]
             batch = batch._but(_held=batch._values) if has_held and batch._held is None else batch
             pack = pack or _members.specialise(*fixed, batch, cache=CodeCache(sys.maxsize))
             yield np.asarray(pack(*leaves, *jax.tree.leaves(batch))[0])[:count]

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxest._inference.noise_levels import POOLED, guessed_levels
+from jaxest._inference.precision import is_blurred, is_float32
 from jaxest._linalg.dense import dot, epsilon, inverse_root, norm
 from jaxest._loss.loss import Loss
 from jaxest._loss.problem import Problem
@@ -20,7 +21,7 @@ from jaxest._optimise.optimisers.pure_search import End, State
 
 
 class StandardErrors(eqx.Module):
-    """A function from the end of a search to the estimates and their standard errors."""
+    """A function from the end of a search to the estimates, their errors, and `is_blurred`."""
 
     levels: tuple[np.ndarray, ...]
     """For each group of runs, of shape (2, runs, columns): the level of noise behind a cell whose
@@ -41,7 +42,7 @@ class StandardErrors(eqx.Module):
         levels = [np.stack(list(map(numbered, own.runs)), axis=1) * 1.0 for own in groups]
         return cls(tuple(levels), len(keys) - 1)
 
-    def __call__(self, loss: Loss, state: State, end: End) -> tuple[Array, Array]:
+    def __call__(self, loss: Loss, state: State, end: End) -> tuple[Array, Array, Array]:
         slopes, values = jax.jacfwd(lambda z: (loss.coordinates.natural(z),) * 2, has_aux=True)(
             end.z
         )
@@ -49,7 +50,15 @@ class StandardErrors(eqx.Module):
         stderr = norm(root)
         if loss.objective._is_squares:
             stderr = jnp.sqrt(2 * jnp.sum(dot(root, self._middle(loss, state, end)) * root, axis=1))
-        return values, jnp.where(end.converged & (end.side == 0), stderr, jnp.nan)
+        stderr, blurred = (
+            jnp.where(end.converged & (end.side == 0), stderr, jnp.nan),
+            jnp.array(False),
+        )
+        if is_float32():
+            blurred = is_blurred(
+                loss, end.gradient, end.compared, end.root, (stderr / norm(root)) ** 2
+            )
+        return values, stderr, blurred
 
     def _middle(self, loss: Loss, state: State, end: End) -> Array:
         """Half the covariance of a sum of squares' estimates, along the columns of the root."""

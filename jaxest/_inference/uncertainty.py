@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxest._inference.noise_levels import Levels, Spread, levels_of, spread_of
+from jaxest._inference.precision import is_blurred, is_float32
 from jaxest._inference.quantiles import critical_value
 from jaxest._loss.evaluation import Point, Query
 from jaxest._loss.problem import Problem
@@ -135,6 +136,13 @@ class Assessment:
     def per_nats(self) -> np.ndarray:
         """The rise in each unknown's profile that is worth one unit of log-likelihood."""
         return 2 * self.factors if self.problem.objective._is_squares else np.ones(len(self.z))
+
+    @functools.cached_property
+    def is_blurred(self) -> bool:
+        if not (is_float32() and self.trace.converged and self.trace.curvature):
+            return False
+        at = self.best.gradient, self.best.compared, self.curvature.root
+        return bool(is_blurred(self.problem.loss, *at, self.per_nats))
 
     def height_of(self, other: "Assessment") -> float:
         """How far the loss of another optimum lies above this one's, in sds."""

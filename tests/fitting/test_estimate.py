@@ -103,6 +103,19 @@ def test_without_an_isolated_optimum_the_derivatives_are_nan(formula):
     assert_allclose(found.loss, least, rtol=1e-6)
 
 
+@pytest.mark.parametrize("double", [True, False])
+@pytest.mark.parametrize("filters", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_curved_valley_is_never_taken_for_a_minimum(double, filters):
+    """A filter gives no curvature of its own, and in float32 the values say little."""
+    model = curve_model(
+        lambda t, p: p.a * p.b + p.c * t, 0.1, **dict.fromkeys("abc", je.Param(2.0))
+    )
+    model = model.replace(process_noise={"unused": 1.0}) if filters else model
+    batch = Y + np.random.default_rng(0).normal(0, 0.1, (30, 25))
+    with jax.enable_x64(double):
+        assert not np.any([of_line(y, model, None).converged for y in batch])
+
+
 def test_the_standard_errors_have_no_derivative_and_spoil_no_other():
     batch = jnp.stack([Y, 2 * Y])
     assert np.isnan(jax.grad(lambda y: jax.vmap(of_line)(y).stderr["a"].sum())(batch)).all()

@@ -119,7 +119,9 @@ def test_members_in_doubt_get_the_verdict_of_a_single_fit(on_host):
     assert len({id(job.problem) for job in on_host}) == 1
     for fit, data in zip(fits[:2], sets, strict=False):
         alone = je.fit(CURVE, data, objective=LS)
-        assert_allclose(fit.to_frame(), alone.to_frame(), rtol=1e-3, atol=1e-8)
+        # The end of an interval is searched for to within 0.03 sds.
+        assert_allclose(fit.to_frame(), alone.to_frame(), rtol=0.015, atol=1e-8)
+        assert_allclose(fit.loss, alone.loss, atol=1e-12)
     assert "'k' ended on its bound" in repr(fits[0])
 
 
@@ -222,3 +224,19 @@ def test_ctrl_c_keeps_the_fits_that_have_ended(monkeypatch):
     assert 0 < kept.sum() < 10
     assert_allclose(fits.to_frame()[COLUMNS][kept], EXPECTED[kept], rtol=1e-4)
     assert "Interrupted" in repr(fits[-1])
+
+
+@pytest.mark.parametrize("count", [1, 200])
+def test_float32_is_within_a_tenth_of_a_standard_error_or_warns(count):
+    exact = [noisy_decay(seed, sd=1e-7) for seed in range(count)]
+    with jax.enable_x64(False):
+        frame = je.fit_each(CURVE, SETS[:count], objective=LS).to_frame()
+        with pytest.warns(RuntimeWarning, match=f"{count} of {count} fits, float32 is too coarse"):
+            je.fit_each(CURVE, exact, objective=LS)
+        if count == 1:
+            with pytest.warns(RuntimeWarning, match="float32 is too coarse"):
+                assert "float32 is too coarse" in repr(je.fit(CURVE, exact[0], objective=LS))
+            assert je.estimate(CURVE, SETS[0], objective=LS).converged
+            assert not je.estimate(CURVE, exact[0], objective=LS).converged
+    gaps = np.abs(frame[["a", "k"]] - EXPECTED[:count, ::2]) / EXPECTED[:count, 1::2]
+    assert np.all(gaps < 0.1)

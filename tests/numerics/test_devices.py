@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxest as je
+from curves import CURVE, LINE, TIME, noisy_decay
 from jaxest._compile import chunk
 from jaxest._compile.compiled import signature
 from jaxest._filters.runs import split_runs
@@ -64,11 +65,22 @@ def test_filter_gradient_and_fit_step_lower_for_cuda(name, monkeypatch):
         assert_stays_on_a_gpu(jax.grad(je.log_likelihood), model, data)
         assert_a_chunk_stays_on_a_gpu(em_evaluation(problem), problem)
         z, adam = problem.start, optax.adam(0.1)
-        assert_stays_on_a_gpu(lbfgs._direction._function, z, z, np.zeros(64 * (len(z) + 1)))
+        assert_stays_on_a_gpu(lbfgs._two_loops, z, z, np.zeros(64 * (len(z) + 1)))
         fixed = any_optax.Static(adam), problem.loss, je.ReverseMode()
-        assert_stays_on_a_gpu(
-            any_optax._optax_update._function, *fixed, adam.init(z), np.tile(z, 3), 0.0, z
-        )
+        assert_stays_on_a_gpu(any_optax._update, *fixed, adam.init(z), np.tile(z, 3), 0.0, z)
+
+
+@pytest.mark.parametrize("name", ["step", pytest.param("drift", marks=pytest.mark.slow)])
+def test_a_batch_of_estimates_and_its_gradient_lower_for_cuda(name, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    model, data = (CURVE, noisy_decay(0)) if name == "step" else setting(name)
+
+    def total(batch):
+        found = jax.vmap(lambda own: je.estimate(model, own, objective=je.LeastSquares()))(batch)
+        return found.estimates["k"].sum(), found
+
+    batch = jax.tree.map(lambda x: np.stack([x] * 3), data)
+    assert_stays_on_a_gpu(jax.grad(total, has_aux=True), batch)
 
 
 def test_a_program_traced_on_a_cpu_is_exported_without_its_kernels():
@@ -130,3 +142,48 @@ def test_a_batch_sharded_over_three_devices():
     offsets, shards = json.loads(printed)
     assert shards == [[3, True]]
     assert_allclose(offsets, list(map(best_offset, DATASETS)), atol=1e-6)
+
+
+ROWS = np.stack([noisy_decay(seed)["y"] for seed in range(210)])
+LINES = np.polyfit(TIME, ROWS.T, 1)[0]
+
+
+def many_slopes():
+    fits = je.fit_each(LINE, [je.Data(TIME, {"y": y}) for y in ROWS], objective=je.LeastSquares())
+    assert all(type(fit) is not je.FitResult for fit in fits), "the host has made some"
+    return fits.to_frame()["b"].tolist()
+
+
+@pytest.mark.slow
+def test_a_compiled_loop_side_by_side_gives_its_places_to_others(monkeypatch):
+    monkeypatch.setattr(chunk, "_side_by_side", lambda: True)
+    monkeypatch.setattr(chunk, "_DEVICE_SLOTS", 16)
+    monkeypatch.setenv("JAXEST_FAST_PATH", "0")
+    assert_allclose(many_slopes(), LINES, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_estimates_their_gradient_and_a_compiled_loop_sharded_over_three_devices():
+    here = Path(__file__).parent
+    printed = run_python(
+        f"""
+        import json, sys
+        sys.path += {[str(here), str(here.parent)]}
+        from test_devices import LINE, ROWS, TIME, jax, je, many_slopes, np
+
+        def slope(y):
+            data = je.Data(TIME, {{"y": y}})
+            return je.estimate(LINE, data, objective=je.LeastSquares()).estimates["b"]
+
+        mesh = jax.sharding.Mesh(np.array(jax.devices()), ("members",))
+        rows = jax.device_put(ROWS, jax.NamedSharding(mesh, jax.P("members")))
+        found = jax.jit(jax.vmap(jax.value_and_grad(slope)))(rows)
+        shards = [x.addressable_shards[0].data.shape[0] for x in found]
+        print(json.dumps([*(x.tolist() for x in found), shards, many_slopes()]))
+        """,
+        JAX_NUM_CPU_DEVICES="3",
+    )
+    values, gradients, shards, pooled = json.loads(printed)
+    assert shards == [70, 70]
+    assert_allclose([values, pooled], [LINES] * 2, rtol=1e-6)
+    assert_allclose(gradients, [np.polyfit(TIME, np.eye(25), 1)[0]] * 210, atol=1e-9)

@@ -13,7 +13,7 @@ from jaxest._loss.evaluation import Point
 from jaxest._optimise.convergence.scales import LossScales
 from jaxest._optimise.stepping import Asking
 
-_STRAIGHT, CROOKED = 5e-3, 0.1
+STRAIGHT, CROOKED = 5e-3, 0.1
 
 
 class Probe(NamedTuple):
@@ -85,7 +85,7 @@ def probe(point: Point, direction: np.ndarray, step: float, scales: LossScales) 
     first = found
     for factor in 0.1, 10, 100, 1000:
         step = factor * first.step
-        if found.error < _STRAIGHT or factor * size(first) > 1 or step * curved > 0.3:
+        if found.error < STRAIGHT or factor * size(first) > 1 or step * curved > 0.3:
             break
         if step >= shortest:
             other = yield from _differences(point, direction, step)

@@ -22,7 +22,7 @@ from jaxest._linalg.dense import (
 )
 from jaxest._loss.evaluation import Point
 from jaxest._loss.parameters.coordinates import Coordinates
-from jaxest._optimise.convergence.differences import CROOKED
+from jaxest._optimise.convergence.differences import CROOKED, STRAIGHT
 from jaxest._optimise.stepping import longest_step
 
 _MOST_TANGLED = 1e5
@@ -38,6 +38,8 @@ class Tolerances(NamedTuple):
     nat: Any
     small: Any
     noise: Any
+    rounding: Any
+    """Of the value itself."""
 
 
 class Look(NamedTuple):
@@ -69,16 +71,18 @@ class Look(NamedTuple):
         free: Array,
         tolerances: Tolerances,
         cells: int | None,
+        stretch: Array,
     ) -> "Look":
+        """`stretch` multiplies the usual length of a probe."""
         p, pull, logit = len(point.z), jnp.abs(point.gradient), coordinates.logit
         is_near = coordinates.bounded & (~logit | (jnp.abs(point.z) > 7))
         # Towards a bound the loss dies away as a power of the distance, and its curvature with it.
         pressed = free & is_near & (pull < tolerances.noise) & (diagonal(known) <= 4 * pull)
         side = jnp.where(pressed, jnp.where(logit, jnp.sign(point.z), -1), 0)
         root = _conjugate(known, free & ~pressed).T
-        share = max(epsilon() ** 0.19, 0.005)
+        share = max(epsilon() ** 0.24, 0.005) * stretch  # Of an sd, and of a logarithm.
         longest = jnp.max(jnp.where(coordinates.bounded[None], jnp.abs(root), 0), axis=1)
-        probes = root * (share / jnp.maximum(longest, tolerances.nat**-0.5))[:, None]
+        probes = root * (share * jnp.minimum(1 / longest, jnp.sqrt(tolerances.nat)))[:, None]
         # Far enough for a clear rise, if the power is two and then if it is one.
         inwards = (
             jnp.minimum(jnp.log(30 * tolerances.noise / pull), jnp.abs(point.z - start) + 2) / 2
@@ -145,6 +149,8 @@ class Shape(NamedTuple):
     """Made positive, for the next look."""
     is_regular: Any
     """Whether it is that of an isolated minimum, if the gradient vanishes."""
+    is_rough: Any
+    """Whether the probes disagree by enough to spoil a standard error."""
     is_usual: Any
     """Whether, besides, nothing in it calls for a view further afield."""
 
@@ -170,8 +176,8 @@ class Shape(NamedTuple):
 
         errors = jnp.where(used, jnp.abs(look.bends[0] - look.bends[1]) / 2 / bends, 0)
         # The values have to bear the gradients out, which they do not in a quartic or at a jump.
-        rounding = tolerances.noise * (1 if epsilon() > 1e-10 else 1e-5)
-        is_quadratic = (bends > 0) & (jnp.abs(sags - bends) <= 0.2 * bends + rounding)
+        misfit = jnp.where(used, (jnp.abs(sags - bends) - tolerances.rounding) / bends, 0)
+        is_quadratic = (bends > 0) & (misfit < 0.2)
         is_smooth = jnp.all(~used | (is_quadratic & (errors < CROOKED) & (bends < 0.1 * nat)))
         error = jnp.maximum(jnp.abs(matrix - matrix.T).max(), errors.max() ** 2)
         sure = jnp.clip(300 * error, 3 * epsilon() ** 0.35, jnp.maximum(3e-2, 3 * error))
@@ -183,15 +189,24 @@ class Shape(NamedTuple):
         unfinished = norm(jnp.where(used, centre.gradient * widths * shares, 0)) / nat
         is_firm = jnp.all(pivots > 0) & (weakest >= sure) & (tangle < epsilon() ** -0.75)
         is_firm &= tangle * jnp.minimum(3 * unfinished, 3e-2) < 1
+        # Where rounding hides the values, a weak direction needs another witness.
+        is_seen = jnp.all(~used | (bends > 10 * tolerances.rounding)) | (tangle < epsilon() ** -0.3)
+        if centre.curvature is not None:
+            is_seen |= jnp.all(~used | (diagonal(dot(root.T, dot(centre.curvature, root))) > 0.3))
         first = jnp.where(jnp.abs(look.rises[0]) > tolerances.noise, *look.rises)
         is_held_in = jnp.all((look.side == 0) | (first > tolerances.noise))
-        is_regular = is_smooth & is_firm & is_held_in
+        is_regular = is_smooth & is_firm & is_seen & is_held_in
 
+        curved = jnp.max(jnp.where(coordinates.bounded[None], jnp.abs(look.probes), 0), axis=1)
+        allowed = max(STRAIGHT, epsilon() ** 0.22)
+        is_rough = jnp.any(jnp.maximum(errors, misfit) > allowed + 2 * curved) | (
+            error > 2 * allowed
+        )
         is_wide = jnp.any(used & coordinates.bounded & (widths > 1))
-        is_usual = is_regular & ~is_wide & (tangle < _MOST_TANGLED)
+        is_usual = is_regular & ~is_rough & ~is_wide & (tangle < _MOST_TANGLED)
         is_found = jnp.all(jnp.isfinite(hessian) & jnp.isfinite(root))
         hessian = jnp.where(is_found, hessian, 1e3 * look.known)  # For shorter probes.
-        return cls(mixing, jnp.where(is_found, root, 0), hessian, is_regular, is_usual)
+        return cls(mixing, jnp.where(is_found, root, 0), hessian, is_regular, is_rough, is_usual)
 
     def newtons_move(
         self, look: Look, centre: Point, bounded: np.ndarray, tolerances: Tolerances

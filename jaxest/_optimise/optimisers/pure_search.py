@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxest._jax import choose
-from jaxest._linalg.dense import diagonal, dot, norm
+from jaxest._linalg.dense import diagonal, dot, epsilon, norm, pick
 from jaxest._loss.evaluation import Point, Query, gradient_evaluation, is_curved
 from jaxest._loss.gradients import GradientMode
 from jaxest._loss.loss import Loss
@@ -35,7 +35,10 @@ from jaxest._optimise.optimisers.search import (
 from jaxest._optimise.stepping import Metric, Stride, lowest
 
 START, SEARCH, PROBE, POLISH, DONE = 0.0, 1.0, 2.0, 3.0, 4.0
-_MOST_LOOKS, _MOST_IDLE_LOOKS = 40, 3
+_MOST_LOOKS = 40
+_STRETCHES = 1, 1, 0.04, 10, 0.01, 1
+"""Of the probes, in one look after another at the same point: short ones for a crooked valley, and
+long ones for a noisy loss. The second goes by what the first has measured. The last may be rough."""
 
 
 class Task(eqx.Module):
@@ -168,7 +171,9 @@ class PureSearch:
         def query(z: Array) -> Query:
             return Query(z, state.units, state.reference)
 
-        setting = Setting(self._loss, self._task.mode, query, lambda _: state.tolerances.nat)
+        # Where a look has not settled it, the valley is crooked, and a trust region does best.
+        nat = jnp.where(state.looked_at == jnp.inf, state.tolerances.nat, 0)
+        setting = Setting(self._loss, self._task.mode, query, lambda _: nat)
         return self._task.optimiser._stepper(setting)
 
     def init(self) -> State:
@@ -176,8 +181,8 @@ class PureSearch:
         best, square, zero = _bare(point), np.zeros((p, p)), np.zeros(())
         changes = None if self._cells is None else np.zeros((p, self._cells))
         look = Look(square, square, best.z, zero, *np.zeros((2, 2, p)), square, changes)
-        shape, counts = Shape(square, square, square, False, False), Counts(*np.zeros(6))
-        vectors = best.z, best, Tolerances(*np.zeros(3)), np.ones(p), best.z
+        shape, counts = Shape(square, square, square, False, False, False), Counts(*np.zeros(6))
+        vectors = best.z, best, Tolerances(*np.zeros(4)), np.ones(p), best.z
         rest = np.zeros(11), look, shape, counts, zero, zero, False, False, np.zeros((2, 2))
         state = State(zero, *vectors, None, *rest)  # type: ignore[arg-type]
         stride = jax.eval_shape(self._stepper(state).init, best, Metric(square))
@@ -242,8 +247,10 @@ class PureSearch:
         scale = self._loss.scale(point.value, point.compared, task.measurements)
         nat = 2 * scale / task.measurements
         noise = noise_of(self._loss, point, scale, nat, task.tol)
+        spread = jnp.sqrt(nat * self._loss.magnitude(point.compared))
+        rounding = 10 * epsilon() * (jnp.abs(point.value) + spread)
         return state._replace(
-            best=_bare(point), tolerances=Tolerances(nat, task.tol * scale, noise)
+            best=_bare(point), tolerances=Tolerances(nat, task.tol * scale, noise, rounding)
         )
 
     def _afresh(self, state: State) -> tuple[State, Metric]:
@@ -281,7 +288,7 @@ class PureSearch:
         blank = jnp.append(np.full(10, np.inf), best.value)
         recent = jnp.where(is_fresh, blank, state.recent)
         recent = jnp.where(moves, jnp.append(recent[1:], stride.point.value), recent)
-        steps, (nat, small, noise) = counts.steps + jnp.where(moves, 1, 0), state.tolerances
+        steps, (nat, small, noise, _) = counts.steps + jnp.where(moves, 1, 0), state.tolerances
         is_spent = stride.is_stuck | (steps >= task.max_steps)
         is_calm = is_quiet(recent, self._descends, small)
         if self._descends and best.curvature is not None:  # Then a step keeps its promise.
@@ -302,12 +309,19 @@ class PureSearch:
             look=state.look._replace(count=jnp.inf),
         )
 
+    def _idle_looks(self, state: State) -> Array:
+        """How many have been taken at the best point, or within the noise of it."""
+        is_same = state.looked_at - state.best.value <= state.tolerances.noise
+        return jnp.where(is_same, state.counts.idle_looks, 0)
+
     def _look(self, state: State) -> Look:
-        known, task = state.shape.hessian, self._task
+        known, task, idle = state.shape.hessian, self._task, self._idle_looks(state)
         if state.best.curvature is not None:
-            known = jnp.where(state.looked_at == jnp.inf, state.best.curvature, known)
-        about = self._loss.coordinates, task.start, task.free, state.tolerances
-        return Look.around(state.best, known, *about, self._cells)
+            known = jnp.where(idle == 1, known, state.best.curvature)
+        about = self._loss.coordinates, task.start, task.free, state.tolerances, self._cells
+        return Look.around(
+            state.best, known, *about, pick(jnp.array(_STRETCHES), idle.astype(jnp.int32))
+        )
 
     def _probed(self, state: State, point: Point) -> tuple[State, Metric]:
         best, coordinates = state.best, self._loss.coordinates
@@ -317,6 +331,8 @@ class PureSearch:
 
         def concluded() -> State:
             shape = Shape.of(look, best, coordinates, self._task.free, state.tolerances)
+            is_last = self._idle_looks(state) >= len(_STRETCHES) - 1
+            shape = shape._replace(is_regular=shape.is_regular & (is_last | ~shape.is_rough))
             move = shape.newtons_move(look, best, coordinates.bounded, state.tolerances)
             return state._replace(phase=POLISH, shape=shape, trial=best.z + move)
 
@@ -335,7 +351,7 @@ class PureSearch:
 
     def _refined(self, state: State, point: Point) -> tuple[State, Metric]:
         """Newton's step gets a second, if it fell short or moved something on to a bound."""
-        root, look, (_, small, noise) = state.shape.root, state.look, state.tolerances
+        root, look, (_, small, noise, _) = state.shape.root, state.look, state.tolerances
         slopes = dot(point.gradient, root)
         is_short = jnp.any(look.side != 0) | (norm(slopes) ** 2 / 2 > small)
         is_short &= state.shape.is_regular & (jnp.abs(state.best.value - point.value) <= noise)
@@ -349,23 +365,23 @@ class PureSearch:
         )
 
     def _polished(self, state: State, point: Point) -> tuple[State, Metric]:
-        task, counts, (_, small, noise) = self._task, state.counts, state.tolerances
+        task, counts, (_, small, noise, _) = self._task, state.counts, state.tolerances
         steps, root, gain = counts.steps, state.shape.root, state.best.value - point.value
-        idle = jnp.where(state.looked_at - state.best.value <= noise, counts.idle_looks + 1, 0)
+        idle = self._idle_looks(state)
         # A search that gets no further has met the noise of the loss, and is judged by that.
         enough = jnp.where(state.is_stuck | (idle > 0), noise, small)
         is_there = (norm(dot(point.gradient, root)) ** 2 / 2 <= enough) & (jnp.abs(gain) <= noise)
         converged = state.shape.is_regular & is_there
         counts = counts._replace(
             looks=counts.looks + 1,
-            idle_looks=idle,
+            idle_looks=idle + 1,
             next_look=steps + (0 if self._descends else jnp.maximum(steps // 4, 10)),
             overdue=jnp.maximum(counts.overdue, steps + 10 + 4 * len(root) + steps // 2),
         )
         state = state._replace(counts=counts, looked_at=state.best.value)
         moves = converged | ((gain > 0) & (steps < task.max_steps))
         state = lax.cond(moves, lambda: self._stepped(state, point), lambda: state)
-        ends = converged | (steps >= task.max_steps) | (idle >= _MOST_IDLE_LOOKS)
+        ends = converged | (steps >= task.max_steps) | (idle + 1 >= len(_STRETCHES))
         ends |= counts.looks >= _MOST_LOOKS * (1 + counts.rounds)
         state = state._replace(phase=jnp.where(ends, DONE, SEARCH), converged=converged)
         if self._loss.reweights:
