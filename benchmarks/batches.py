@@ -223,3 +223,23 @@ def scaling() -> None:
     )
     header = "", "A tenth of them, s", "All, s", "Ratio", "Outside compiled code"
     table("Batches, once compiled", header, rows)
+
+
+def own_gradients() -> None:
+    """The first call of each, in a model of its own."""
+    (data,) = culture_data(cultures(1))
+    verbs = {
+        "log_likelihood": lambda model: je.log_likelihood(model, data),
+        "simulate": lambda model: je.simulate(model, data).outputs["X"].sum(),
+        "filter": lambda model: je.filter(model, data).mean["X"].sum(),
+        "smooth": lambda model: je.smooth(model, data).mean["X"].sum(),
+        "estimate": lambda model: je.estimate(model, data).estimates["Y"],
+    }
+
+    def row(name: str) -> Any:
+        model = culture_model().replace(process_noise={"X": 0.01, "S": 0.01})
+        slope = jax.jit(jax.grad(lambda x: verbs[name](model.with_values({"initial.X": x}))))
+        return name, seconds(lambda: slope(0.1))[0], 1e3 * seconds(lambda: slope(0.1))[0]
+
+    je.simulate(culture_model(), HOURS)  # The imports.
+    table("jit(grad(...)) of a noisy culture", ("", "First, s", "Again, ms"), map(row, verbs))

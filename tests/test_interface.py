@@ -16,6 +16,7 @@ from jaxest._design.result import Design
 from jaxest._filters.diagnose import Diagnosis
 from jaxest._filters.gaussian.moments import Moments
 from jaxest._fitting.check_gradients import GradientCheck
+from jaxest._fitting.estimate import Estimate
 from jaxest._inference.derived import Derived
 from jaxest._inference.profiles.profile import Profile
 from jaxest._inference.resampling.bootstrap import Bootstrap
@@ -39,6 +40,7 @@ RETURNED = (
     Derived,
     Design,
     Diagnosis,
+    Estimate,
     GradientCheck,
     Linearization,
     Moments,

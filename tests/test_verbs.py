@@ -130,6 +130,19 @@ def test_a_fit_is_scipys(options):
     assert_allclose(fit.covariance, cov, rtol=0.02)
 
 
+def test_compiled_fits_are_scipys():
+    model, data, values, cov = decay()
+    frame = je.fit_each(model, [data] * 200).to_frame()
+    assert_allclose(frame.iloc[-1, [0, 2]].astype(float), values, rtol=1e-4)
+    assert_allclose(frame["k.stderr"], np.sqrt(cov[0, 0]), rtol=0.02)
+
+    def start(factor):
+        scaled = je.Data(TIME, {name: factor * data[name] for name in data}, t0=0)
+        return je.estimate(model, scaled).estimates["initial.x"]
+
+    assert_allclose(jax.jit(jax.value_and_grad(start))(1.0), values[1], rtol=1e-4)
+
+
 def test_what_follows_a_fit(tmp_path):
     model, data, values, cov = decay()
     data.to_frame().to_csv(tmp_path / "run.csv")

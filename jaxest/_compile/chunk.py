@@ -117,7 +117,7 @@ class Chunk:
     def run(self, members: np.ndarray, given: np.ndarray | None = None) -> list[np.ndarray]:
         """The results of all the members, in NumPy; they mean nothing but for these."""
         given = self._points if given is None else given
-        is_due = np.zeros(len(given), bool)
+        is_due: np.ndarray = np.zeros(len(given), bool)
         is_due[self._slots[members]] = True
         is_due = is_due.reshape(-1, self._share)
         queue = np.argsort(~is_due, axis=1, kind="stable")

@@ -101,7 +101,7 @@ def fused_verb(function: Callable[..., Any], *args: Any) -> Any:
         blanks = [jnp.zeros_like(value) for value in split(values, is_real)[0]]
         slopes = *split(tangents, moving)[0], *blanks
         pushed = linear_map(forward, backward, primals, slopes, len(blanks), is_sparse=True)
-        none = [np.zeros(value.shape, jax.dtypes.float0) for value in values]
+        none: list[Any] = [np.zeros(value.shape, jax.dtypes.float0) for value in values]
         return values, split(none, is_real)[1](pushed)
 
     verb: Any = functools.partial(whole, flat)

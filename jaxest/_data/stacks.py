@@ -13,7 +13,7 @@ from jaxest._data.data import Data
 def unstacked(batch: Data) -> list[Data]:
     """The members of data that `jax.vmap` has returned."""
     leaves, treedef = jax.tree.flatten(jax.tree.map(lambda x: np.asarray(x, float), batch))
-    return [treedef.unflatten(own) for own in zip(*leaves, strict=True)]
+    return [jax.tree.unflatten(treedef, own) for own in zip(*leaves, strict=True)]
 
 
 def alike(datasets: Sequence[Any], keeps_past: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -20,7 +20,7 @@ class _Fits(Displayable):
     def _named(self) -> dict[Any, FitResult]: ...
 
     def _figures(self) -> Figures:
-        fits = list(self._named().values())
+        fits: list[Any] = list(self._named().values())
         sources: dict[Any, list[int]] = collections.defaultdict(list)
         for place, fit in enumerate(fits):
             sources[fit._fits if type(fit) is MemberResult else place].append(place)

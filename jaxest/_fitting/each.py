@@ -221,4 +221,4 @@ class _Sets:
 
     def count_converged(self, stacks: Sequence[_Stack]) -> int:
         settled = sum(np.count_nonzero(~np.isnan(fits.loss)) for _, fits in stacks)
-        return settled + sum(result.converged for result in self._results.values())
+        return int(settled) + sum(result.converged for result in self._results.values())

@@ -69,8 +69,8 @@ class Estimate(Displayable, eqx.Module):
 
     def _figures(self) -> Figures:
         labels, count = self._unknowns.labels, self.loss.size
-        spread = (np.reshape(x, (count, -1)) for x in (self._values, self._stderr))
-        return Figures(labels, *spread, np.ravel(self.loss), np.ravel(self.converged))
+        values, stderr = (np.reshape(x, (count, -1)) for x in (self._values, self._stderr))
+        return Figures(labels, values, stderr, np.ravel(self.loss), np.ravel(self.converged))
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each member of a batch, or just one, as for `fit_each`."""

@@ -130,8 +130,8 @@ class StackedFits:
         pack, leaves = None, [on_device(np.asarray(leaf)) for leaf in jax.tree.leaves(fixed)]
         for start in range(0, len(self._datasets), size):
             count = len(own := self._datasets[start : start + size])
-            batch = stacked([*own, *own[-1:] * (size - count)], self._length)
-            blurred = blurred_times(np.c_[batch.t0, batch.time]).any(axis=1)
+            batch = stacked([*own, *[own[-1]] * (size - count)], self._length)
+            blurred: Any = blurred_times(np.c_[batch.t0, batch.time]).any(axis=1)
             is_too_late[start : start + count] = blurred[:count]
             batch = batch._but(_held=batch._values) if has_held and batch._held is None else batch
             pack = pack or _members.specialise(*fixed, batch, cache=CodeCache(sys.maxsize))
@@ -150,7 +150,7 @@ class StackedFits:
     def trace_of(self, member: int) -> SearchLog:
         trace, (block, index) = SearchLog(), self._places[member]
         if block >= 0:
-            enter(trace, *self._ends[block].member(index), scouts=False)
+            enter(trace, *self._ends[int(block)].member(int(index)), scouts=False)
         return trace
 
     def result_of(self, member: int) -> FitResult:

@@ -15,7 +15,7 @@ TOO_COARSE = (
 
 
 def is_float32() -> bool:
-    return epsilon() > np.finfo(float).eps
+    return bool(epsilon() > np.finfo(float).eps)
 
 
 def is_blurred(loss: Loss, gradient: Any, compared: Any, root: Any, per_nats: Any) -> Any:

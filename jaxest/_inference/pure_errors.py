@@ -104,6 +104,8 @@ class StandardErrors(eqx.Module):
     def _groups(self, end: End, used: Array) -> Array:
         """As in `Levels`."""
         pairs = zip(end.compared, self.levels, strict=True)
-        groups = [jnp.where(part[3] > 0, *own[:, :, None]).ravel() for part, own in pairs]
+        groups = [
+            jnp.where(part[3] > 0, own[0, :, None], own[1, :, None]).ravel() for part, own in pairs
+        ]
         is_given = jnp.concatenate([part[3].ravel() for part in end.compared]) > 0
         return jnp.where(jnp.any(used & is_given), jnp.concatenate(groups), 0)

@@ -25,10 +25,10 @@ MOST_CURVED = 64
 class Query(NamedTuple):
     """A point to be evaluated."""
 
-    z: np.ndarray
-    units: np.ndarray | None = None
+    z: Any
+    units: Any = None
     """What the steps of finite differences are multiplied by."""
-    reference: np.ndarray | None = None
+    reference: Any = None
     """The point whose weights the loss uses."""
 
     def packed(self) -> Any:
@@ -38,13 +38,15 @@ class Query(NamedTuple):
 
 
 class Point(NamedTuple):
-    z: np.ndarray
+    """What is known at a `z`. Within a compiled loop its numbers are traced."""
+
+    z: Any
     value: float
     """Infinite where the model failed, or its gradient did."""
     gradient: np.ndarray
     curvature: np.ndarray | None = None
     """That of Gauss and Newton, or the Fisher information."""
-    compared: tuple[np.ndarray, ...] = ()
+    compared: tuple[Any, ...] = ()
     """For each group of runs, their stacked `Comparison`s, of shape (4, runs, time, columns)."""
     effort: Effort | None = None
     """By run, in the order of the groups."""
@@ -64,7 +66,7 @@ class Evaluation(NamedTuple):
 
     function: Callable[[Any, Any], Any]
     fixed: Any
-    point: Callable[[np.ndarray, Any], Point]
+    point: Callable[[Any, Any], Point]
     covariance_form: Any = None
     """To try in the place of `fixed`. The results are then an `Evaluated`."""
 

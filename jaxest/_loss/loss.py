@@ -98,7 +98,7 @@ def places(run: Run, unknowns: Unknowns) -> tuple[tuple[int, ...], np.ndarray]:
     return tuple(found), np.array(indices, np.int32)
 
 
-def models_at(runs: Sequence[Run], unknowns: Unknowns, values: np.ndarray) -> dict[str, Model]:
+def models_at(runs: Sequence[Run], unknowns: Unknowns, values: AnyArray) -> dict[str, Model]:
     """Each run's model at these values of the unknowns, without those of its sheet."""
     found = {run.name: (run.model, *places(run, unknowns)) for run in runs}
     return {name: put(model, entries, values[at]) for name, (model, entries, at) in found.items()}

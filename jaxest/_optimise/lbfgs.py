@@ -18,7 +18,7 @@ from jaxest._optimise.stepping import Metric, Stride, longest_step, resolution
 _MEMORY = 30
 
 
-def _two_loops(gradient: Array, z: Array, memory: Array) -> tuple[Array, Array]:
+def _two_loops(gradient: Array, z: Array, memory: Array) -> tuple[Any, Any]:
     """optax's update, with its state as one vector in which zeros are the start."""
     transformation = optax.scale_by_lbfgs(memory_size=_MEMORY)
     with jax.numpy_dtype_promotion("standard"):  # optax mixes integer types

@@ -242,6 +242,12 @@ CALLS = {
         "FiniteDifference",
         lambda: je.check_gradients(BLACK_BOX, DATA),
     ),
+    ("`estimate`", "EM"): ("on the host", lambda: je.estimate(FREE, DATA, optimizer=je.EM())),
+    ("`estimate`", "`MultipleShooting`"): (
+        "on the host",
+        lambda: je.estimate(FREE, DATA, **SHOOTING),
+    ),
+    ("`estimate`", "a `pure_callback`"): ("custom_jvp", lambda: je.estimate(BLACK_BOX, DATA)),
     ("`loss_function`", "weights that move with the estimates"): (
         "series of functions",
         lambda: je.loss_function(FREE, DATA, objective=je.LeastSquares(errors=je.Relative())),

@@ -82,7 +82,7 @@ def enter(trace: SearchLog, end: End, log: np.ndarray, seconds: float, scouts: b
     trace.reference = None if np.isnan(end.reference[0]) else end.reference
     if not scouts:
         root, none = end.root[:, end.root.any(axis=0)], np.zeros((0, len(end.z)))
-        marks = end.side, *np.zeros((2, len(end.z)), bool)
+        marks = end.side, np.zeros(len(end.z), bool), np.zeros(len(end.z), bool)
         widths = np.where(np.isfinite(end.widths), end.widths, 1)
         trace.conclude(Curvature(root, end.gradient @ root, none, none, *marks, widths, best))
 

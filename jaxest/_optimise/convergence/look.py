@@ -62,6 +62,12 @@ class Look(NamedTuple):
     """The residuals' derivatives along each probe, if those are wanted."""
 
     @classmethod
+    def blank(cls, p: int, cells: int | None) -> "Look":
+        square, pair = jnp.zeros((p, p)), jnp.zeros((2, p))
+        changes = None if cells is None else jnp.zeros((p, cells))
+        return cls(square, square, pair[0], jnp.zeros(()), pair, pair, square, changes)
+
+    @classmethod
     def around(
         cls,
         point: Point,
@@ -88,8 +94,7 @@ class Look(NamedTuple):
             jnp.minimum(jnp.log(30 * tolerances.noise / pull), jnp.abs(point.z - start) + 2) / 2
         )
         probes += jnp.diag(jnp.where(pressed, -side * inwards, 0))
-        changes = None if cells is None else jnp.zeros((p, cells))
-        return cls(known, probes, side, 0.0, *jnp.zeros((2, 2, p)), jnp.zeros((p, p)), changes)
+        return cls.blank(p, cells)._replace(known=known, probes=probes, side=side)
 
     @property
     def is_complete(self) -> Array:
@@ -121,8 +126,7 @@ class Look(NamedTuple):
         changes = self.changes
         if changes is not None and residuals is not None:
             changes = added(changes, jnp.where(jnp.isfinite(residuals), residuals, 0))
-        found = {"rises": rises, "bends": bends, "products": products, "changes": changes}
-        return self._replace(count=self.count + 1, **found)
+        return Look(*self[:3], self.count + 1, rises, bends, products, changes)
 
 
 def _within(matrix: Matrix, chosen: Array) -> Matrix:

@@ -124,7 +124,7 @@ class _Updates(NamedTuple):
 
         def update(own: _Attempt) -> _Attempt:
             fixed = Static(self.transformation), setting.loss, setting.mode
-            given = own.state, setting.query(point.z).packed(), point.value, point.gradient
+            given: Any = own.state, setting.query(point.z).packed(), point.value, point.gradient
             with _explained():
                 move, state = (_optax_update if xp is np else _update)(*fixed, *given)
             move = xp.asarray(move, point.z.dtype)

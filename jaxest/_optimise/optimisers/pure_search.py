@@ -37,8 +37,8 @@ from jaxest._optimise.stepping import Metric, Stride, lowest
 START, SEARCH, PROBE, POLISH, DONE = 0.0, 1.0, 2.0, 3.0, 4.0
 _MOST_LOOKS = 40
 _STRETCHES = 1, 1, 0.04, 10, 0.01, 1
-"""Of the probes, in one look after another at the same point: short ones for a crooked valley, and
-long ones for a noisy loss. The second goes by what the first has measured. The last may be rough."""
+"""Of the probes, in one look after another at the same point: short for a crooked valley, and
+long for a noisy loss. The second goes by what the first has measured. The last may be rough."""
 
 
 class Task(eqx.Module):
@@ -83,7 +83,9 @@ class Task(eqx.Module):
         """The `End` that has the first of these for its leaves, and the rest."""
         compared = (0,) * len(self.loss.groups) * self.loss.objective._knows_noise
         like = End(*[0] * len(End._fields))._replace(compared=compared)  # type: ignore[arg-type]
-        treedef = jax.tree.structure(like if self.has_curvature else like._replace(curvature=None))
+        treedef: Any = jax.tree.structure(
+            like if self.has_curvature else like._replace(curvature=None)
+        )
         return treedef.unflatten(arrays[: treedef.num_leaves]), tuple(arrays[treedef.num_leaves :])
 
     @property
@@ -177,14 +179,21 @@ class PureSearch:
         return self._task.optimiser._stepper(setting)
 
     def init(self) -> State:
-        point, p = _zeros(self._like), len(self._task.start)
-        best, square, zero = _bare(point), np.zeros((p, p)), np.zeros(())
-        changes = None if self._cells is None else np.zeros((p, self._cells))
-        look = Look(square, square, best.z, zero, *np.zeros((2, 2, p)), square, changes)
-        shape, counts = Shape(square, square, square, False, False, False), Counts(*np.zeros(6))
-        vectors = best.z, best, Tolerances(*np.zeros(4)), np.ones(p), best.z
-        rest = np.zeros(11), look, shape, counts, zero, zero, False, False, np.zeros((2, 2))
-        state = State(zero, *vectors, None, *rest)  # type: ignore[arg-type]
+        best, p = _bare(_zeros(self._like)), len(self._task.start)
+        look = jax.eval_shape(lambda: Look.blank(p, self._cells))
+        square, vector, zero = look.known, best.z, np.zeros(())
+        state = State(
+            *(zero, vector, best, Tolerances(*np.zeros(4)), np.ones(p), vector, None),  # type: ignore[arg-type]
+            recent=np.zeros(11),  # type: ignore[arg-type]
+            look=look,
+            shape=Shape(square, square, square, False, False, False),
+            counts=Counts(*np.zeros(6)),
+            opening=zero,
+            looked_at=zero,
+            is_stuck=False,
+            converged=False,
+            cost=np.zeros((2, 2)),  # type: ignore[arg-type]
+        )
         stride = jax.eval_shape(self._stepper(state).init, best, Metric(square))
         return _zeros(state._replace(stride=stride))
 
@@ -239,7 +248,8 @@ class PureSearch:
         verdicts = state.phase == DONE, state.converged, state.converged & shape.is_usual
         found = shape.root, state.look.side, jnp.sqrt(nat / diagonal(shape.hessian)), nat
         rest = state.units, state.reference, state.cost, compared
-        return state, End(*verdicts, *best[:4], *found, *rest), log
+        point: Any = best.z, best.value, best.gradient, best.curvature
+        return state, End._make((*verdicts, *point, *found, *rest)), log
 
     def _at(self, state: State, point: Point) -> State:
         """With this for the best point."""
@@ -325,8 +335,10 @@ class PureSearch:
 
     def _probed(self, state: State, point: Point) -> tuple[State, Metric]:
         best, coordinates = state.best, self._loss.coordinates
-        cells = None if self._cells is None else [part[1].ravel() for part in point.compared]
-        look = state.look.after(best, point, cells and jnp.concatenate(cells))
+        cells = [part[1].ravel() for part in point.compared]
+        look = state.look.after(
+            best, point, None if self._cells is None else jnp.concatenate(cells)
+        )
         state = state._replace(look=look)
 
         def concluded() -> State:
