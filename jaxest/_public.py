@@ -32,6 +32,7 @@ from jaxest._linear.linearize import linearize
 from jaxest._linear.observability import observability
 from jaxest._linear.steady_state import steady_state
 from jaxest._loss.gradients import FiniteDifference, ForwardMode, ReverseMode
+from jaxest._loss.objectives.counts import NegativeBinomial, Poisson
 from jaxest._loss.objectives.distributions import ErrorDistribution, Huber, StudentT
 from jaxest._loss.objectives.error_models import Logarithmic, Relative
 from jaxest._loss.objectives.least_squares import EquationError, LeastSquares

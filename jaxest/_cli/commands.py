@@ -155,7 +155,8 @@ def fit(
         except Disagreement as error:
             raise InputError(str(error).replace(", where both values were kept", "")) from None
         result = je.fit(job.model, data, objective=chosen, starts=starts, max_steps=max_steps)
-    job.publish({"Fit": result, **_predictions(result, data)}, data)
+    individual = {"Individual": result.individual} if result._individuals else {}
+    job.publish({"Fit": result, **individual, **_predictions(result, data)}, data)
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)
 

@@ -63,7 +63,11 @@ def design(
         integrator: How to integrate a `drift` model.
         progress: As for `fit`.
     """
-    check_model(model)
+    if check_model(model).varies:
+        raise InputError(
+            "design plans one run, which says little about a variability; plan for the typical "
+            "values, with model.replace(variability=None)."
+        )
     check_type("The plan", plan, Data, "a jaxest.Data")
     free, goal = Plan(model._structure, plan, vary), goal_of(model, plan, of, after)
     integrator, sides = check_integrator(integrator), sides_of(limits, model._structure)
@@ -113,8 +117,10 @@ def _setting(
         errors = errors if fit.objective is None else fit.objective._errors
         seen = fit.noise_levels(structure.outputs.labels)
         levels = None if np.isnan(seen).all() else seen
-    if errors.tails is not None:
-        raise InputError("design assumes Gaussian errors, but the earlier fit has heavy tails.")
+    if errors.tails is not None or errors.counts is not None:
+        raise InputError(
+            "design assumes Gaussian errors, but the earlier fit has heavy tails or counts."
+        )
     if levels is None and not structure.random and not structure.noise_widths[2]:
         raise InputError("A design needs the noise to expect; give the model a measurement_noise.")
     pairs = -(-_INNOVATIONS // (2 * plan.cells))

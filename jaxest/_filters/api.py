@@ -11,11 +11,13 @@ from jaxest._arrays import check_fields, cut
 from jaxest._compile import Compiled
 from jaxest._data.data import Data
 from jaxest._data.rows import Row, Rows, rows_for
-from jaxest._errors import InputError, check_type
+from jaxest._errors import InputError, NumericalError, check_type
 from jaxest._filters.gaussian.covariance_form import PlainGaussian
 from jaxest._filters.gaussian.moments import Moments, available
 from jaxest._filters.gaussian.update import Update
+from jaxest._filters.learning import learning
 from jaxest._filters.loop import Carry, run, total_log_likelihood
+from jaxest._filters.marginal import NO_MODE, Cells, laplace
 from jaxest._filters.method import Method
 from jaxest._filters.methods.ekf import EKF, in_covariance_form
 from jaxest._filters.results import Details, FilterResult, StateEstimate, Track
@@ -62,6 +64,7 @@ def filter(
         throw: Whether a numerical failure raises `NumericalError`. Otherwise, and under a JAX
             transformation, it shows in `.status`, and later rows are NaN.
     """
+    model = learning(model, check_method(method))
     ready, method, rows = _prepare(model, data, method)
     plain = in_covariance_form(method, ready._structure, rows)
     first = plain and _filter.unexplained(ready, plain, rows)
@@ -81,6 +84,7 @@ def smooth(
     model: Model, data: Data, *, method: Method | None = None, throw: bool = True
 ) -> StateEstimate:
     """Estimate the state at each row from all the measurements. Arguments as for `filter`."""
+    model = learning(model, check_method(method))
     arguments = _prepare(model, data, method)
     available(arguments[1]._gaussian or None, "smoother")
     (series, totals, flags), status = _smooth(*arguments)
@@ -140,6 +144,8 @@ def log_likelihood(
 ) -> Float[Array, ""]:
     """The log-likelihood of the measurements, constants included.
 
+    With `variability` it is the marginal one, by Laplace's approximation as in a fit.
+
     Args:
         model: The model.
         data: A `Data`, or a list of runs, whose log-likelihoods are added.
@@ -152,10 +158,18 @@ def log_likelihood(
 
 
 def _of_run(model: Model, data: Data, method: Method | None, throw: bool) -> Array:
+    if (method := check_method(method))._cannot_fit or getattr(method, "gate", None):
+        model = learning(model, method)
     ready, method, rows = _prepare(model, data, method)
     available(method._gaussian or None, "likelihood")
     if under_transformation():
         return _log_likelihood(ready, method, rows)
+    if model._structure.varies:
+        whole = with_fields(ready, _structure=model._structure)  # Its search needs the kinks.
+        if not math.isfinite(np.asarray(value := _log_likelihood(whole, method, rows))) and throw:
+            deliver(lambda _: None, len(data), _filter(ready, method, rows).status, throw)
+            raise NumericalError(NO_MODE)
+        return value
     if not method._cannot_fit:  # The others may have to warn.
         for form in in_covariance_form(method, ready._structure, rows), method:
             if form and math.isfinite(np.asarray(value := _log_likelihood(ready, form, rows))):
@@ -167,7 +181,14 @@ def _of_run(model: Model, data: Data, method: Method | None, throw: bool) -> Arr
 
 @Compiled
 def _log_likelihood(model: Model, method: Method, rows: Rows) -> Array:
-    return total_log_likelihood(system_of(model), method, rows)
+    if not model._structure.varies:
+        return total_log_likelihood(system_of(model), method, rows)
+
+    def conditional(own: Model) -> tuple[Array, Cells, None]:
+        _, last, cells = run(system_of(own), method, rows, lambda _, *row: Cells.of(*row))
+        return -last.fault_log.nan_if_failed(last.log_likelihood), cells, None
+
+    return -laplace(conditional, model)[0].value
 
 
 def _totals(method: Method, last: Carry) -> tuple[Array | None, Array | None]:

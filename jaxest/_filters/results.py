@@ -13,6 +13,7 @@ from jaxest._compile import Compiled
 from jaxest._data.censoring import Measured
 from jaxest._errors import counted, listing
 from jaxest._filters.gaussian.moments import Moments, NotAvailableError, available, symmetric
+from jaxest._filters.learning import learned
 from jaxest._filters.troubles import troubles_in
 from jaxest._jax import is_traced, with_fields
 from jaxest._lazy import pd
@@ -84,7 +85,7 @@ class StateEstimate(Displayable, eqx.Module):
 
     @property
     def cov(self) -> Float[Array, "time states states"]:
-        """The covariances, with both axes in the order of `model.state_names`."""
+        """The covariances, with both axes in the order of `model.state_names`, then any effects."""
         return self._track.states.cov
 
     @property
@@ -100,8 +101,22 @@ class StateEstimate(Displayable, eqx.Module):
         """
         return self._track.outputs or output_moments(self._model, self._track)
 
+    @property
+    def parameters(self) -> Moments:
+        """The paths of the numbers that vary between runs, or that `RPE` estimates."""
+        return self._adapted() or learned(self._model, self._track.states)
+
+    def _adapted(self) -> Moments | None:
+        return None
+
     def _columns(self) -> list[tuple[str, Any, Any]]:
-        return _columns(self._track.states)
+        """Effects are shown as the numbers that they give, unless those are tracked states."""
+        structure, states = self._model._structure, self._track.states
+        columns = _columns(states)
+        if structure.has_effect_states:
+            own = _columns(learned(self._model, states))
+            columns[-len(own) :] = [x for x in own if x[0] not in structure.all_states.labels]
+        return columns + ([] if (paths := self._adapted()) is None else _columns(paths))
 
     def _inputs(self) -> dict[str, Any]:
         return dict(zip(self._model.input_names, np.asarray(self._track.inputs).T, strict=False))
@@ -229,11 +244,6 @@ class FilterResult(StateEstimate):
         return self._extra("adapted_noise", "EKF(adaptive=...)")
 
     @property
-    def parameters(self) -> Moments:
-        """The paths of the parameters that `RPE` estimates: `.mean`, `.std` and `.cov`."""
-        return self._extra("parameters", "RPE")
-
-    @property
     def ess(self) -> Float[Array, " time"]:
         """The effective sample size of a `ParticleFilter`, after each row's measurements."""
         return self._extra("ess", "ParticleFilter")
@@ -243,9 +253,8 @@ class FilterResult(StateEstimate):
             raise NotAvailableError(f"Only {source} gives {name}.")
         return self._details.extras[name]
 
-    def _columns(self) -> list[tuple[str, Any, Any]]:
-        paths = self._details.extras.get("parameters")
-        return super()._columns() + ([] if paths is None else _columns(paths))
+    def _adapted(self) -> Moments | None:
+        return self._details.extras.get("parameters")
 
     def _notes(self) -> list[str]:
         skipped = np.sum(self._details.rejected)

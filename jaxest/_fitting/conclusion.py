@@ -25,6 +25,8 @@ def _unsearched(
     runs: Sequence[Run], objective: Misfit, unknowns: Unknowns, start: np.ndarray, held: Any
 ) -> Record:
     label = "sum of squares" if objective._is_squares else "negative log-likelihood"
+    if not objective._own and any(run.model._structure.varies for run in runs):
+        label = "negative marginal log-likelihood"
     extras = ["priors"] * unknowns.has_prior + ["a penalty"] * bool(objective._penalty)
     sheets = {name: data._constants for name, _, data in runs if data._constants}
     return Record(
@@ -40,7 +42,7 @@ def _unsearched(
         start_losses=np.array([math.inf]),
         tie=0.0,
         start_times=tuple(float(run.data.t0) for run in runs),
-        has_plain_errors=objective._errors.scaling is None,
+        has_plain_errors=objective._errors.scaling is None and objective._errors.counts is None,
         optima=np.zeros((0, 2 + unknowns.size)),
         moved=0,
         trajectory=np.zeros((0, unknowns.size)),
@@ -55,7 +57,9 @@ def failed_result(
     runs: Sequence[Run], objective: Misfit, settings: Settings, message: str
 ) -> FitResult:
     """The result for runs on which no search was made."""
-    found = unknowns_for(runs, objective, settings.optimiser._estimates)
+    found = unknowns_for(
+        runs := objective._with_params(runs), objective, settings.optimiser._estimates
+    )
     record = dataclasses.replace(_unsearched(runs, objective, *found), message=message)
     return FitResult(record, found[0], runs, None)
 

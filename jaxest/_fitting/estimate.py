@@ -1,7 +1,7 @@
 """`estimate`: a fit as a pure function."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -132,7 +132,7 @@ def estimate(
     try:
         problem = Problem(runs, objective, may_be_traced=True)
     except UnfitError:
-        return _unfit(runs, objective)
+        return _unfit(objective._with_params(runs), objective)
     if problem.is_black_box:
         raise InputError(
             "The model calls jax.pure_callback, which autodiff cannot see into; give the callback "
@@ -156,7 +156,7 @@ def estimate(
     return _result(problem.runs, problem.unknowns, values, stderr, loss, converged)
 
 
-def _unfit(runs: list[Run], objective: Misfit) -> Estimate:
+def _unfit(runs: Sequence[Run], objective: Misfit) -> Estimate:
     unknowns = unknowns_for(runs, objective, lambda _: True)[0]
     nothing = jnp.full(unknowns.size, jnp.nan)
     return _result(runs, unknowns, nothing, nothing, nothing[0], jnp.array(False))

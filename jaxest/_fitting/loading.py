@@ -1,5 +1,6 @@
 """A saved fit, joined again with its model and perhaps its data."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from jaxest._inference.uncertainty import Assessment
 from jaxest._loss.evaluation import Query
 from jaxest._loss.objectives.least_squares import LeastSquares
 from jaxest._loss.objectives.likelihood import Likelihood
+from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.parameters.unknowns import Unknowns, collect
 from jaxest._loss.problem import Problem, check_objective
 from jaxest._model.model import Model
@@ -62,6 +64,14 @@ def _saved(record: Record, name: str, file: str) -> Any:
         return made_from(record.recipes.get(name))
     except (KeyError, TypeError, ValueError):
         raise InputError(f"{file} is damaged: its {name} is none that jaxest has.") from None
+
+
+def with_params_of_errors(
+    record: Record, runs: list[Run], objective: Any, file: str
+) -> Sequence[Run]:
+    if objective is None and "Param" in json.dumps(record.recipes):
+        objective = _saved(record, "objective", file)
+    return objective._with_params(runs) if isinstance(objective, Misfit) else runs
 
 
 def context_of(record: Record, runs: Sequence[Run], objective: Any, file: str) -> Assessment:

@@ -33,7 +33,9 @@ def densely(model: Model, data: Data, whole: bool = False) -> Data:
     return with_empty_rows(data, extra, model._structure.inputs)
 
 
-def run_panels(objective: Misfit, run: Run, compared: Comparison, suffix: str) -> list[Panel]:
+def run_panels(
+    objective: Misfit, run: Run, compared: Comparison, suffix: str, individual: Model | None
+) -> list[Panel]:
     """The panels of a run at the estimates. One-step predictions never stand alone, since a
     filter follows its data however wrong the model is."""
     _, model, data = run
@@ -44,6 +46,10 @@ def run_panels(objective: Misfit, run: Run, compared: Comparison, suffix: str) -
     else:
         dense = densely(model, data)
         outputs = simulate(model, dense, integrator=objective._integrator, throw=False).outputs
+    paths = {"simulated": outputs}
+    if individual is not None:
+        own_path = simulate(individual, dense, integrator=objective._integrator, throw=False)
+        paths = {"individual": own_path.outputs, "typical": outputs}
     panels = []
     for column, name in enumerate(names):
         measured, own = np.asarray(data[name]), data._measured([name])
@@ -51,7 +57,10 @@ def run_panels(objective: Misfit, run: Run, compared: Comparison, suffix: str) -
             continue
         used = np.isfinite(residuals := own.without_limits(compared.residuals[:, [column]])[:, 0])
         rejected = used & (np.abs(residuals) > (gate or np.inf))
-        simulated = abscissa(model, dense).curve(Curve("simulated", dense.time, outputs[name]))
+        simulated = [
+            Curve(label, dense.time, path[name], style="dashed" if label == "typical" else "line")
+            for label, path in paths.items()
+        ]
         curves = []
         if objective._steps_ahead(model):
             shown = used if not objective._filters(model) else np.ones_like(used)
@@ -64,7 +73,7 @@ def run_panels(objective: Misfit, run: Run, compared: Comparison, suffix: str) -
         in_sds = bool(compared.weighted[used, column].all())
         strip = Curve("measured", time, np.where(rejected, np.nan, residuals), style="points")
         below = axis.panel("residuals, sds" if in_sds else "residuals", [axis.curve(strip)])
-        curves = [simulated, *map(axis.curve, curves)]
+        curves = [*map(abscissa(model, dense).curve, simulated), *map(axis.curve, curves)]
         panels.append(axis.panel(name + suffix, curves, below=below, group=run.name))
     return panels
 

@@ -11,16 +11,19 @@ from jaxest._filters.methods.enkf import EnKF
 from jaxest._filters.methods.ukf import UKF
 from jaxest._integrate import Integrator
 from jaxest._loss.gradients import FiniteDifference, ForwardMode, ReverseMode
+from jaxest._loss.objectives.counts import NegativeBinomial, Poisson
 from jaxest._loss.objectives.distributions import Huber, StudentT
 from jaxest._loss.objectives.error_models import Errors, Logarithmic, Relative
 from jaxest._loss.objectives.least_squares import EquationError, LeastSquares
 from jaxest._loss.objectives.likelihood import Likelihood
+from jaxest._model.declarations import LogNormal, Normal, Param
 
 _KINDS = {
     kind.__name__: kind
     for kind in (
         *(Likelihood, LeastSquares, EquationError, EKF, UKF, EnKF, Integrator),
-        *(Errors, Relative, Logarithmic, StudentT, Huber),
+        *(Errors, Relative, Logarithmic, StudentT, Huber, Poisson, NegativeBinomial),
+        *(Param, Normal, LogNormal),
         *(ForwardMode, ReverseMode, FiniteDifference),
     )
 }

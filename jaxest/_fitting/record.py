@@ -9,6 +9,7 @@ import numpy as np
 from jaxest._errors import InputError
 from jaxest._inference.criteria import Criteria
 from jaxest._inference.intervals import LEVELS
+from jaxest._inference.population.individuals import Individuals
 from jaxest._inference.uncertainty import Uncertainty
 from jaxest._report import load_json
 
@@ -56,10 +57,11 @@ class Stored(NamedTuple):
     """The ends of the intervals that come from a profile."""
     findings: list[str]
     """What only the data could tell, in words."""
+    individuals: Individuals | None = None
 
 
 def encode(stored: Stored) -> dict[str, Any]:
-    record, criteria, uncertainty, profiled, findings = stored
+    record, criteria, uncertainty, profiled, findings, individuals = stored
     fields = dataclasses.asdict(record)
     estimates = dict(zip(fields.pop("labels"), fields.pop("values"), strict=True))
     return {
@@ -71,6 +73,7 @@ def encode(stored: Stored) -> dict[str, Any]:
         "uncertainty": None if uncertainty is None else dataclasses.asdict(uncertainty),
         "profiled": profiled,
         "findings": findings,
+        **({} if individuals is None else {"individuals": dataclasses.asdict(individuals)}),
     }
 
 
@@ -122,8 +125,14 @@ def decode(path: str | os.PathLike[str]) -> Stored:
         counts = int(given["measurements"]), int(given["parameters"])
         criteria = Criteria(float(given["log_likelihood"]), *counts)
         findings = list(map(str, stored.get("findings", [])))
+        if (own := stored.get("individuals")) is not None:
+            names = list(map(str, own["labels"]))
+            tables = (numbers(own[key], len(record.runs), len(names)) for key in ("values", "sds"))
+            own = Individuals(
+                names, next(tables), next(tables), numbers(own["shrinkage"], len(names))
+            )
         if (given := stored["uncertainty"]) is None:
-            return Stored(record, criteria, None, None, findings)
+            return Stored(record, criteria, None, None, findings, own)
         stderr, correlation = numbers(given["stderr"], p), numbers(given["correlation"], p, p)
         uncertainty = Uncertainty(
             stderr,
@@ -144,4 +153,4 @@ def decode(path: str | os.PathLike[str]) -> Stored:
         profiled = numbers(stored.get("profiled", np.full(shape, np.nan)), *shape)
     except (KeyError, TypeError, ValueError, AttributeError):
         raise InputError(f"{os.fspath(path)} is damaged: a part of the fit is missing.") from None
-    return Stored(record, criteria, uncertainty, profiled, findings)
+    return Stored(record, criteria, uncertainty, profiled, findings, own)

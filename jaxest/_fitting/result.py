@@ -15,14 +15,17 @@ from jaxest._errors import InputError
 from jaxest._filters.results import StateEstimate
 from jaxest._filters.runs import Run, Runs
 from jaxest._fitting import record as storage
-from jaxest._fitting.loading import context_of, runs_of, unknowns_of
+from jaxest._fitting.loading import context_of, runs_of, unknowns_of, with_params_of_errors
 from jaxest._fitting.pictures import run_panels, starts_panel
 from jaxest._fitting.record import Record, Stored
 from jaxest._fitting.summary import RIVAL, remarks, rivalry, roughness, table
+from jaxest._fitting.variability import approximation, variability_table
 from jaxest._inference.criteria import Criteria, criteria_of
 from jaxest._inference.derived import Derived
 from jaxest._inference.fitted import Fitted
 from jaxest._inference.intervals import check_level, intervals
+from jaxest._inference.population.individuals import Individuals
+from jaxest._inference.population.predictive_check import check_panels
 from jaxest._inference.prediction import predict
 from jaxest._inference.profiles.profile import Profile, profile
 from jaxest._inference.profiles.profiled import Profiles
@@ -123,19 +126,44 @@ class FitResult(Displayable):
         return pd.DataFrame(self._record.optima, columns=names + labels).astype({names[1]: int})
 
     @functools.cached_property
-    def models(self) -> dict[str, Model]:
-        """Each run's model at the estimates and with the values of its sheet, by its name."""
-        return models_at(
-            [run.with_constants() for run in self._runs], self._unknowns, self._record.values
-        )
+    def _typical(self) -> dict[str, Model]:
+        runs = [run.with_constants() for run in self._runs]
+        return models_at(runs, self._unknowns, self._record.values)
 
-    @property
+    @functools.cached_property
+    def models(self) -> dict[str, Model]:
+        """Each run's model at the estimates, by its name.
+
+        It has the values of its sheet, and its `individual` ones in place of any variability.
+        """
+        if (own := self._individuals) is None:
+            return self._typical
+        pairs = zip(self._typical.items(), own.values, strict=True)
+        return {name: own.model_of(model, values) for (name, model), values in pairs}
+
+    @functools.cached_property
     def model(self) -> Model:
         """The model at the estimates; in a joint fit, that of the first run without its sheet."""
         first = self._runs[0]
-        if len(self._runs) == 1 or not first.data._constants:
-            return self.models[first.name]
+        first = first.with_constants() if len(self._runs) == 1 else first
         return models_at([first], self._unknowns, self._record.values)[first.name]
+
+    @property
+    def individual(self) -> "pd.DataFrame":
+        """A row per run, with the most probable value of each number that varies, and its `.sd`.
+
+        Those take the typical values and the spreads as known.
+        """
+        if (own := self._individuals) is None:
+            raise InputError("Only a likelihood fit of a model with variability has .individual.")
+        columns = [label + end for label in own.labels for end in ("", ".sd")]
+        table = np.stack([own.values, own.sds], axis=2).reshape(len(own.values), -1)
+        return pd.DataFrame(table, pd.Index(self._record.runs, name="run"), columns)
+
+    @functools.cached_property
+    def _individuals(self) -> Individuals | None:
+        population = self._known_context and self._known_context.population
+        return population.individuals if population else None
 
     @property
     def stderr(self) -> dict[str, Any]:
@@ -210,7 +238,8 @@ class FitResult(Displayable):
         """The states and outputs, with sds that include the uncertainty of the estimates.
 
         That uncertainty is carried to first order, and is infinite for whatever an unidentified
-        direction moves. `plot()` adds the band in which a new measurement should fall.
+        direction moves. `plot()` adds the band in which a new measurement should fall. With
+        `variability` the run is a new one, narrowed by whichever measurements it has.
 
         Args:
             data_or_times: A `Data`, whose measurements are all used, as by `smooth`; rows after
@@ -256,7 +285,7 @@ class FitResult(Displayable):
         if not math.isfinite(self.loss):
             self._context(what)
         values = self._record.values
-        return Fitted(self._unknowns, values, self._runs, self.models, self._known_context)
+        return Fitted(self._unknowns, values, self._runs, self._typical, self._known_context)
 
     def _warn(self, notes: list[str]) -> None:
         if not self.converged:
@@ -341,15 +370,16 @@ class FitResult(Displayable):
                 and plotted as a fresh fit can. Data that do not give the saved loss are refused.
             objective: The objective, if it holds a function, class or solver of your own.
         """
-        record, criteria, uncertainty, profiled, findings = storage.decode(path)
-        runs, file, context = runs_of(record, model, data), os.fspath(path), None
+        record, criteria, uncertainty, profiled, findings, individuals = storage.decode(path)
+        file, context = os.fspath(path), None
+        runs = with_params_of_errors(record, runs_of(record, model, data), objective, file)
         unknowns = unknowns_of(record, runs, file)
         if data is None and objective is not None:
             raise InputError("The objective is of use only with the data; pass those too.")
         if data is not None and math.isfinite(record.loss):
             context = context_of(record, runs, objective, file)
         result = cls(record, unknowns, runs if context is None else context.problem.runs, context)
-        result._criteria, result._findings = criteria, findings
+        result._criteria, result._findings, result._individuals = criteria, findings, individuals
         if uncertainty is not None and profiled is not None:
             result._uncertainty, result._stored_ends = uncertainty, profiled
         return result
@@ -376,9 +406,10 @@ class FitResult(Displayable):
         if (fit := self._known_context) is None:
             return []
         if not self._assessable():
-            return findings_of(fit)
+            return approximation(fit, False) + findings_of(fit)
         labels = self._record.labels
-        return rivalry(labels, fit) + roughness(labels, fit.curvature.is_rough) + findings_of(fit)
+        doubts = rivalry(labels, fit) + roughness(labels, fit.curvature.is_rough)
+        return doubts + approximation(fit, True) + findings_of(fit)
 
     @functools.cached_property
     def _criteria(self) -> Criteria:
@@ -400,24 +431,30 @@ class FitResult(Displayable):
         return remarks(self._record, self._criteria, uncertainty) + self._findings
 
     def _summary(self) -> dict[str, Any]:
-        stored = Stored(self._record, self._criteria, None, None, self._findings)
+        stored = Stored(self._record, self._criteria, None, None, self._findings, self._individuals)
         if self._assessable():
             stored = stored._replace(uncertainty=self._uncertainty, profiled=self._profiled())
         return storage.encode(stored)
 
     def _tables(self) -> list[Table]:
         spread = [self._uncertainty.stderr, *self._ends(0.95)] if self._assessable() else []
-        return [table(self._record, spread, self._remarks())]
+        tables = [table(self._record, spread, self._remarks())]
+        if (own := self._individuals) is not None:
+            model = max(self._typical.values(), key=lambda model: model._structure.varying.size)
+            known = (self._uncertainty, spread[1], spread[2]) if spread else None
+            tables.append(variability_table(model, own, self._unknowns, self._record.values, known))
+        return tables
 
     def _panels(self) -> list[Panel]:
         if self._known_context is None:
             curve = Curve("loss", np.arange(len(self.history)), self.history)
             panels = [Panel(self._record.objective, [curve], "step")]
         else:
-            panels = []
+            panels = check_panels(self._known_context) if self._individuals else []
             for objective, run, compared in compared_runs(self._known_context):
                 suffix = f" ({run.name})" if len(self._runs) > 1 else ""
-                panels += run_panels(objective, run, compared, suffix)
+                own = self.models[run.name] if self._individuals else None
+                panels += run_panels(objective, run, compared, suffix, own)
         if len(self.start_losses) > 1 and math.isfinite(self.loss):
             panels.insert(min(len(panels), MOST_PANELS - 1), starts_panel(self._record))
         return panels

@@ -45,7 +45,8 @@ def _flat(comparisons: Sequence[Comparison]) -> np.ndarray:
 def guessed_levels(objective: Misfit, run: Run) -> dict[str, tuple[str, int]]:
     """The key of each output whose noise rests on a `Param`."""
     structure, guessed = run.model._structure, dict[str, tuple[str, int]]()
-    entries = [] if objective._filters(run.model) else params_read(structure, "measurement_noise")
+    is_mixed = objective._filters(run.model) or structure.varies
+    entries = [] if is_mixed else params_read(structure, "measurement_noise")
     for entry in entries:
         if entry.kind == "parameter":
             guessed |= {name: (name, -1) for name in structure.outputs.labels}

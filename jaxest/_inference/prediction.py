@@ -2,13 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array
 
 from jaxest._arrays import cut, on_device
 from jaxest._compile import Compiled
@@ -19,37 +18,29 @@ from jaxest._filters.gaussian.moments import Moments
 from jaxest._filters.methods.ekf import EKF
 from jaxest._filters.results import StateEstimate, Track
 from jaxest._filters.runs import Run
-from jaxest._filters.smoother import smooth_rows
+from jaxest._inference.bands import Bands, Draws, drawn_bands, gaussian_bands
 from jaxest._inference.delta import cautions_on, propagated
 from jaxest._inference.fitted import Fitted
+from jaxest._inference.paths import Path, path_of
+from jaxest._inference.population.new_run import mixture
 from jaxest._inference.uncertainty import Uncertainty
-from jaxest._integrate import check_integrator, needs_of
+from jaxest._integrate import needs_of
 from jaxest._jax import Static, with_fields
-from jaxest._linalg.dense import variances
-from jaxest._linalg.jacobians import mapped
 from jaxest._loss.gradients import GradientMode
 from jaxest._loss.loss import places, put
 from jaxest._loss.objectives.likelihood import Likelihood
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import failure
 from jaxest._model.curves import variables_of
-from jaxest._model.model import Model, system_of, traced_as
+from jaxest._model.model import Model, traced_as
 from jaxest._report import Curve
-from jaxest._simulate.simulate import run_forwards
-
-
-class _Bands(NamedTuple):
-    inner: Float[Array, "2 time outputs"]
-    """The edges of the mean's 95 % band."""
-    outer: Float[Array, "2 time outputs"]
-    """Those of a new measurement's; NaN where its noise is not known."""
 
 
 class Prediction(StateEstimate):
     """A `StateEstimate` whose sds and covariances include the uncertainty of the estimates."""
 
     _outputs: Moments
-    _bands: _Bands
+    _bands: Bands
     _remarks: tuple[str, ...] = eqx.field(static=True)
 
     @property
@@ -77,38 +68,20 @@ class Prediction(StateEstimate):
 
 
 @Compiled
-def _moments(
+def _with_slopes(
     objective: Likelihood, mode: GradientMode, model: Model, rows: Rows, free: Static, values: Array
-) -> tuple[Array, Array, PyTree]:
-    """States and then outputs: their means, slopes and factors. And the sensors' variances."""
+) -> tuple[Path, Array]:
+    """The path, and the slopes of its means in the estimates."""
 
-    def at(values: Array) -> Any:
+    def at(values: Array) -> tuple[Array, Path]:
         own = traced_as(put(model, free.value, values), forward_only=not mode._reverses)
-        plain, time = system_of(own), rows.table.time
-        if model._structure.random:
-            last, smoothed, inputs = smooth_rows(*objective._view(own, rows))
-            fault_log, total, mean, factor = last.fault_log, last.log_likelihood, *smoothed[:2]
-        else:
-            integrator = check_integrator(objective._integrator)
-            path, fault_log = run_forwards(plain, rows, integrator, measured_only=True)
-            mean, inputs, total = path.states, path.inputs, None
-            factor = jnp.zeros((*mean.shape, 0))
-
-        def observed(t: Array, x: Array, u: Array, factor: Array) -> tuple[Array, Array, Array]:
-            def both(x: Array) -> Array:
-                return jnp.concatenate([plain.complete(t, x, u), plain.observe(t, x, u)])
-
-            values, spread = mapped(both, x, factor if factor.size else None, plain=False)
-            spread = jnp.zeros((len(values), 0)) if spread is None else spread
-            return values, spread, variances(plain.measurement_noise(t, x, u))
-
-        means, factors, noises = jax.vmap(observed)(time, mean, inputs, factor)
-        return means, (factors, noises, inputs, total, fault_log.status(plain))
+        return (path := path_of(objective, own, rows)).means, path
 
     if not len(values):
-        means, rest = at(values)
-        return means, jnp.zeros((*means.shape, 0)), rest
-    return mode._differentiate(at, values, jnp.where(values == 0, 1, jnp.abs(values)))
+        means, path = at(values)
+        return path, jnp.zeros((*means.shape, 0))
+    _, slopes, path = mode._differentiate(at, values, jnp.where(values == 0, 1, jnp.abs(values)))
+    return path, slopes
 
 
 def _on_curve(fit: Fitted, values: np.ndarray) -> tuple[Run, np.ndarray]:
@@ -179,14 +152,23 @@ def predict(
     structure, objective = model._structure, _likelihood(fit.objective, run)
     rows = rows_for(needs_of(structure), data)
     is_known = fit.context is not None or is_plain
-    if uses_data := structure.random and bool(np.isfinite(rows.table.outputs).any()):
+    is_random = structure.random or structure.varies
+    if uses_data := is_random and bool(np.isfinite(rows.table.outputs).any()):
         objective.method._check_limits(rows)
         if not is_known:
             raise InputError("A saved fit does not hold its error model; load it with its data.")
     entries, indices = places(run, fit.unknowns)
-    values = on_device(fit.values[indices])
-    parts = _moments(objective, fit.mode_for(), model, rows, Static(entries), values)
-    means, own_slopes, (factors, noises, inputs, total, status) = parts
+    values, draws, cautions = fit.values[indices], None, list[str]()
+    if structure.varies:
+        if uses_data:
+            objective._check(model, data, False)
+        sizes = np.nan_to_num(uncertainty.stderr, posinf=0)[indices]
+        sizes = np.where(np.isinf(uncertainty.stderr[indices]), np.abs(values), sizes)
+        path, own_slopes, draws, cautions = mixture(objective, run, rows, entries, values, sizes)
+    else:
+        free = Static(entries), on_device(values)
+        path, own_slopes = _with_slopes(objective, fit.mode_for(), model, rows, *free)
+    means, factors, noises, inputs, total, status = path
     if not status:
         raise NumericalError(failure(objective, model, data) or status.message)
 
@@ -206,11 +188,21 @@ def predict(
     given_sds = np.sqrt(np.where(noises > 0, noises, 0 * levels + 1))
     noise = np.where(np.isnan(levels), 1, levels) * given_sds
     noise = noise if is_known else np.nan * noise
-    bands = _bands(objective, means[:, n:], sds[:, n:], noise, found.reach(0.95)[:, n:])
+    if draws is not None:
+        draws = Draws(*(part[:, kept] for part in draws[:3]), draws.weights)
+        draws = draws._replace(sds=np.hypot(draws.sds, found.stderr[:, n:]))
+    elif objective._errors.counts is not None:
+        draws = Draws(means[None, :, n:], sds[None, :, n:], noise[None], np.ones(1))
+    reach = found.reach(0.95)[:, n:]
+    if draws is None:
+        bands = gaussian_bands(objective._errors, means[:, n:], sds[:, n:], noise, reach)
+    else:
+        bands = drawn_bands(objective._errors, model, draws, reach, is_known)
     names = (*structure.all_states.labels, *structure.outputs.labels)
     given = "its measurements, and " if uses_data else ""
+    given = f"the variability between runs, {given or 'and '}" if structure.varies else given
     remarks = [f"The sds allow for {given}the uncertainty of the estimates."]
-    cautions = cautions_on(names, found, uncertainty, fit.unknowns.labels)
+    cautions += cautions_on(names, found, uncertainty, fit.unknowns.labels)
     remarks += [f"Warning: {caution}" for caution in cautions]
     table = rows.table
     time, inputs = (on_device(np.asarray(x)[kept]) for x in (table.time, inputs))
@@ -220,19 +212,3 @@ def predict(
     shown = model, "Predicted", data._time_unit
     outputs = moments(slice(n, None), structure.outputs)
     return Prediction(track, measured, total, status, *shown, outputs, bands, tuple(remarks))
-
-
-@np.errstate(all="ignore")
-def _bands(objective: Likelihood, mean: Any, sd: np.ndarray, noise: Any, reach: Any) -> _Bands:
-    errors, sides = objective._errors, np.array([-1, 1])[:, None, None]
-    if errors.tails is not None:
-        drawn = errors.draw(np.random.default_rng(0), (100_000, np.size(errors.tailed)))
-        noise = noise * np.quantile(np.abs(drawn), 0.95, axis=0) / 1.96
-
-    def edges(noise: Any) -> Array:
-        geometric = mean * np.exp(sides * reach * np.hypot(sd / mean, noise))
-        symmetric = mean + sides * reach * np.hypot(sd, noise * np.asarray(errors.size(mean)))
-        found = np.where(errors.logarithmic, geometric, symmetric)
-        return on_device(np.where(np.isfinite(found), found, np.nan))
-
-    return _Bands(edges(0), edges(noise))

@@ -1,6 +1,7 @@
 """Whether a fit's residuals are what its standard errors assume, in words."""
 
 import contextlib
+import itertools
 import math
 import statistics
 from collections.abc import Sequence
@@ -100,6 +101,10 @@ _WARNINGS = {
         "the residuals are smaller than the noise implies, for {}. That noise is set too large, "
         "which widens the standard errors; estimate it."
     ),
+    "dispersed": (
+        "the counts scatter more than their distribution allows, for {}. So the standard errors "
+        "are too small. Use NegativeBinomial(dispersion=Param(0.1)), or mend the model."
+    ),
     "tails": (
         "the heavy tails begin in the wrong place, for {}. So the standard errors are unreliable. "
         "Estimate that noise, with Likelihood(errors=...)."
@@ -126,15 +131,34 @@ _Found = tuple[str, str] | None
 
 
 class _Checks:
-    def __init__(self, problem: Problem, series: Sequence[Series]) -> None:
-        objective, unknowns = problem.objective, problem.unknowns.size
+    def __init__(self, fit: Assessment, series: Sequence[Series]) -> None:
+        problem = fit.problem
+        objective, unknowns = problem.objective, float(problem.unknowns.size)
+        unknowns += fit.population.used if fit.population else 0
+        structures = (run.model._structure for run in problem.runs)
+        flags = ((own.outputs.labels, objective._errors.counted(own)) for own in structures)
+        self._counts = {name for pair in flags for name in itertools.compress(*pair)}
         self._runs, self._shows_noise = problem.runs, not objective._is_squares
         self._tails, self._knows_noise = objective._errors.tails, objective._knows_noise
         self._alarm = ALARM / max(len(series), 1)
         self._limit = statistics.NormalDist().inv_cdf(1 - self._alarm / 2)
         self._left = max(1 - unknowns / max(sum(len(s.time) for s in series), 1), 0)
 
+    def _is_symmetric(self, series: Series) -> bool:
+        """Whether its errors are known to be so, and of one size."""
+        return self._knows_noise and series.name not in self._counts
+
+    def _dispersion(self, series: Series) -> _Found:
+        """Pearson's, judged by the scatter of its own terms, since counts are skewed."""
+        if len(squares := series.residuals[series.predicted > 0.5] ** 2) < FEWEST or not self._left:
+            return None
+        ratio, doubt = squares.mean() / self._left, squares.std() / squares.mean()
+        score = math.log(max(ratio, 1e-300)) * math.sqrt(len(squares)) / max(doubt, math.sqrt(2))
+        return ("dispersed", f"{ratio:.3g} times the variance") if score > self._limit else None
+
     def size(self, series: Series) -> _Found:
+        if series.name in self._counts:
+            return self._dispersion(series)
         if self._tails is not None:
             ratio = typical_size(series.residuals)
             if len(series.residuals) < FEWEST or 0.4 < ratio < 2.5:
@@ -151,7 +175,7 @@ class _Checks:
 
     def _tamed(self, series: Series) -> np.ndarray:
         """The residuals cut short, so that an outlier neither causes nor hides another finding."""
-        if not self._knows_noise:  # To cut skewed errors short would shift them.
+        if not self._is_symmetric(series):  # To cut skewed errors short would shift them.
             return series.residuals
         return np.clip(series.residuals, *np.array([-3, 3]) * typical_size(series.residuals))
 
@@ -165,7 +189,7 @@ class _Checks:
         sided = abs(low - high) - 1 > self._limit * math.sqrt(low + high)
         # The errors of a user's own likelihood may be skewed.
         sided = sided and max(low, high) > 0.8 * count
-        if not (shifted or sided if self._knows_noise else shifted and sided):
+        if not (shifted or sided if self._is_symmetric(series) else shifted and sided):
             return None
         excess, level = np.mean(series.predicted - series.measured), series.measured.mean()
         amount = f"{abs(excess):.2g}"
@@ -182,7 +206,7 @@ class _Checks:
         correlation = values[1:] @ (values[:-1] * paired) / (values @ values) * count / paired.sum()
         correlation = min(float(correlation), 1 - 1 / count)
         score = (correlation + 1 / count) * math.sqrt(paired.sum())
-        if not self._knows_noise:  # Their size may change along the run.
+        if not self._is_symmetric(series):  # Their size may change along the run.
             products = values[1:] * values[:-1] * paired
             score = products.sum() / max(float(np.linalg.norm(products)), 1e-300)
         if correlation < 0.1 or score < self._limit:
@@ -192,7 +216,7 @@ class _Checks:
         return kind, f"{correlation:.2f} at lag 1, which is worth a factor of {factor:.2g}"
 
     def outliers(self, series: Series) -> _Found:
-        if self._tails is not None or not self._knows_noise:
+        if self._tails is not None or not self._is_symmetric(series):
             return None
         far, sizes = outliers(series.residuals, self._alarm, self._left)
         worst = int(np.argmax(np.abs(sizes)))
@@ -271,6 +295,7 @@ def _missed_period(fit: Assessment, series: Sequence[Series]) -> list[str]:
     """The data swing to and fro, and much of that is left in the residuals, which change slowly."""
     objective, model = fit.problem.objective, fit.problem.runs[0].model
     can_shoot = not (objective._own or objective._steps_ahead(model) or model._structure.is_curve)
+    can_shoot = can_shoot and not (model._structure.varies or objective._errors.counts)
     if not can_shoot or isinstance(fit.settings.optimiser, MultipleShooting):
         return []
     for own in (whole.where(whole.run == run) for whole in series for run in np.unique(whole.run)):
@@ -298,13 +323,14 @@ def findings_of(fit: Assessment) -> list[str]:
     if series and (unseen := [name for name in names if name not in (s.name for s in series)]):
         notes.append(f"Nothing measures {listing(unseen)}.")
     given = (given_by_sheet(model._structure, data) for _, model, data in problem.runs)
-    if from_sheet := sorted(set().union(*given)):
+    varying = {name for _, model, _ in problem.runs for name in model._structure.varying.names}
+    if from_sheet := sorted(set().union(*given) - varying):
         notes.append(f"Where the sheet gives {listing(from_sheet)}, that is taken as exact.")
     if (gate := objective._gate) is not None:
         notes += _gate_remarks(series, gate)
         series = [own.where(np.abs(own.residuals) <= gate) for own in series]
     series = [own for own in series if len(own.time)]
-    checks = _Checks(problem, series)
+    checks = _Checks(fit, series)
     # What is left of a perfect fit is the error of the arithmetic, which is anything but random.
     norm = np.linalg.norm
     noisy = [s for s in series if norm(s.measured - s.predicted) > 1e-6 * norm(np.diff(s.measured))]
@@ -318,14 +344,14 @@ def findings_of(fit: Assessment) -> list[str]:
             named[_MOST_NAMED:] = [f"and {len(named) - _MOST_NAMED} more"]
         found += ["Warning: " + text.format(", ".join(named))] if named else []
     drifting = [own for own in noisy if checks.memory(own)][:_MOST_NAMED]
-    found += _line_to_write(problem, drifting)
+    found += [] if objective._errors.counts else _line_to_write(problem, drifting)
     found += _missed_period(fit, noisy) if found else []
     found += _unequal(noisy) if fit.levels.keys == [POOLED] else []
     if not found and any(len(own.time) >= FEWEST for own in noisy):
         kinds = "wrong size, bias, autocorrelation or outliers"
         if not objective._knows_noise:
             kinds = "bias or autocorrelation"
-        elif objective._errors.tails is not None:
+        elif objective._errors.tails or objective._errors.counts:
             kinds = "wrong size, bias or autocorrelation"
         elif not any(own.known.any() for own in noisy):
             kinds = "bias, autocorrelation or outliers"

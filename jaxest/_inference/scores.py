@@ -9,7 +9,9 @@ from jaxest._errors import InputError, NumericalError, listing
 from jaxest._filters.methods.ekf import EKF
 from jaxest._filters.runs import Run, Runs
 from jaxest._inference.fitted import Fitted
+from jaxest._jax import with_fields
 from jaxest._lazy import pd
+from jaxest._loss.objectives.error_models import Errors
 from jaxest._loss.objectives.least_squares import LeastSquares
 from jaxest._loss.objectives.likelihood import Likelihood
 from jaxest._loss.objectives.objective import Misfit
@@ -23,7 +25,8 @@ def predictor(objective: Misfit | None, run: Run) -> Misfit:
     """The objective itself if it predicts, or else the plain one for the model."""
     if objective is not None and objective._knows_noise:
         return objective._captured_for([run])
-    return Likelihood()._captured_for([run]) if run.model._structure.random else LeastSquares()
+    is_random = run.model._structure.random or run.model._structure.varies
+    return Likelihood()._captured_for([run]) if is_random else LeastSquares()
 
 
 def _scores(objective: Misfit | None, run: Run) -> dict[str, tuple[Any, ...]]:
@@ -38,10 +41,14 @@ def _scores(objective: Misfit | None, run: Run) -> dict[str, tuple[Any, ...]]:
     else:
         outputs = simulate(model, data, integrator=objective._integrator).outputs
         simulated = np.stack([outputs[name] for name in names], axis=1)
+        if (structure := model._structure).learning and not objective._errors.counts:
+            model = with_fields(model, _structure=structure.learning)
+            objective = with_fields(objective, _errors=Errors(objective._errors.scaling))
+            objective = objective._captured_for([run._replace(model=model)])
         if model._structure.random and not objective._steps_ahead(model):
             objective = Likelihood(EKF(integrator=objective._integrator))
     ahead = simulated
-    if objective._steps_ahead(model):
+    if objective._steps_ahead(model) and not model._structure.varies:
         compared = objective._compared(model, data)
         if np.isnan(compared.weighted).any():
             raise NumericalError(failure(objective, model, data) or "The predictions failed.")

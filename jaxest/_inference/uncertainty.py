@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxest._inference.noise_levels import Levels, Spread, levels_of, spread_of
+from jaxest._inference.population.individuals import Population
 from jaxest._inference.precision import is_blurred, is_float32
 from jaxest._inference.quantiles import critical_value
 from jaxest._loss.evaluation import Point, Query
 from jaxest._loss.problem import Problem
+from jaxest._model.effects import is_spread
 from jaxest._optimise.convergence.curvature import Curvature, explore
 from jaxest._optimise.convergence.hessian import along_axes
 from jaxest._optimise.convergence.scales import LossScales
@@ -106,6 +108,10 @@ class Assessment:
     @functools.cached_property
     def spread(self) -> Spread:
         return spread_of(self.problem, self.best, self.levels, self.curvature.root, self.evaluate)
+
+    @functools.cached_property
+    def population(self) -> Population | None:
+        return Population(self.problem, self.z) if self.problem.loss.has_effects else None
 
     @functools.cached_property
     def _natural_root(self) -> np.ndarray:
@@ -211,6 +217,15 @@ class Assessment:
                         group = self.levels.keys.index(key)
                         is_level[index] = member.entry.prior is None
                         widening[index] = np.sqrt(spread.factors[group])
+        if self.population is not None:  # Few runs tell a spread as few values tell a noise.
+            parts = problem.unknowns.parts
+            spreads = np.repeat([is_spread(m.entry) for m in parts], [len(m.labels) for m in parts])
+            weights, runs, taken = self.population.between(curvature.root, spreads)
+            left = max(runs - taken, 1)
+            dofs, widening = left / weights**2, np.sqrt(1 + weights * min(taken, runs) / left)
+            for member in (m for m in parts if is_spread(m.entry) and m.entry.kind == "sd"):
+                is_level[member.span] = member.entry.prior is None
+            is_level &= problem.coordinates.natural(self.z) > 3 * stderr
         extras = dofs, widening, is_level, curvature.on_plateau, whole
         return Uncertainty(stderr, correlation, flat, on_bound, dof, per_nat, *extras)
 

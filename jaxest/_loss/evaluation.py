@@ -128,7 +128,7 @@ def is_curved(loss: Loss, mode: GradientMode) -> bool:
     is_plain = objective._knows_noise and not (objective._errors.tails or objective._gate)
     is_plain = is_plain and not any(objective._filters(group.models) for group in loss.groups)
     cheap = isinstance(mode, ForwardMode) and loss.coordinates.unknowns.size <= MOST_CURVED
-    return cheap and (objective._is_squares or is_plain)
+    return cheap and (objective._is_squares or is_plain) and not loss.has_effects
 
 
 def gradient_evaluation(loss: Loss, mode: GradientMode, curvature: bool = False) -> Evaluation:

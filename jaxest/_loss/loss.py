@@ -155,6 +155,11 @@ class Loss(eqx.Module):
         return self.coordinates.unknowns.has_prior or self.groups[0].penalty is not None
 
     @property
+    def has_effects(self) -> bool:
+        """Whether it integrates over the effects of any run."""
+        return not self.objective._own and any(g.models._structure.varies for g in self.groups)
+
+    @property
     def integrates(self) -> bool:
         return any(group.models._structure.drift is not None for group in self.groups)
 

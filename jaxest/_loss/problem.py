@@ -14,6 +14,7 @@ from jaxest._data.data import Data
 from jaxest._data.rows import Rows
 from jaxest._errors import InputError, NumericalError, UnfitError, check_type
 from jaxest._filters.api import log_likelihood
+from jaxest._filters.marginal import NO_MODE
 from jaxest._filters.runs import Run
 from jaxest._integrate import Effort
 from jaxest._jax import is_black_box, is_traced, numpy_for, under_transformation, with_fields
@@ -125,6 +126,7 @@ class Problem:
             raise InputError(
                 "This runs a Python loop and cannot be traced; estimate is the fit that can."
             )
+        runs = objective._with_params(runs)
         self.runs = runs = runs if objective._own else [run.with_outputs() for run in runs]
         self.objective = objective = objective._captured_for(runs)
 
@@ -158,7 +160,7 @@ class Problem:
         carries = any(self.objective._filters(run.model) for run in self.runs)
         is_large = self.loss.integrates and self.loss._code_cache.size > LARGEST_MODEL
         most = 3 if carries else MOST_CURVED if is_large else 24 if starts >= 8 else 12
-        is_few = self.unknowns.size <= most
+        is_few = self.unknowns.size <= (MOST_CURVED if self.loss.has_effects else most)
         return ForwardMode() if is_few and not self.has_only_reverse_mode else ReverseMode()
 
     def check_mode(self, mode: GradientMode) -> GradientMode:
@@ -261,9 +263,24 @@ class Problem:
                     )
         return None
 
+    def _impossible_count(self, point: Point) -> str | None:
+        errors = self.objective._errors
+        for (_, model, data), compared in zip(self.runs, self.comparisons(point), strict=False):
+            for index in np.flatnonzero(errors.counted(model._structure)):
+                name, mean = model.output_names[index], compared.predicted[:, index]
+                if (
+                    wrong := (mean < np.where(data[name] > 0, 1e-300, -1e-6))
+                    & np.isfinite(data[name])
+                ).any():
+                    return (
+                        f"At time {np.asarray(data.time)[wrong][0]:.6g}, the mean of the count "
+                        f"{name!r} is {mean[wrong][0]:.3g}; it has to be positive."
+                    )
+        return None
+
     def explain(self, point: Point) -> str:
         """Why the loss is not finite at a point."""
-        if reason := self._zero_prediction(point):
+        if reason := self._zero_prediction(point) or self._impossible_count(point):
             return reason
         for run, model in zip(self.runs, self.models(point.z).values(), strict=True):
             if reason := failure(self.objective, model, run.data):
@@ -272,6 +289,8 @@ class Problem:
             if self.objective._penalty:
                 return "The penalty is not finite, or a prior has no density at these values."
             return "A prior has no density at these values."
+        if self.loss.has_effects:
+            return NO_MODE
         wrong = ~np.isfinite(point.gradient)
         if wrong.any() and not wrong.all():
             label = self.unknowns.labels[int(np.argmax(wrong))]

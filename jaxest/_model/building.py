@@ -1,6 +1,7 @@
 """From the arguments of `Model` to its numbers and its structure, with all their checks."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from jaxest._jax import is_traced
 from jaxest._model.algebraic import check_index
 from jaxest._model.curves import check_curve, no_dynamics
 from jaxest._model.declarations import Normal, name_tuple
+from jaxest._model.effects import effect_states, layout_of, unlearned
 from jaxest._model.entries import Leaves
 from jaxest._model.source import Source
 from jaxest._model.structure import Collector, ModelStructure, Tracked, parts_of
@@ -64,11 +66,15 @@ def build(
         else None,
         delay=numbers.by_input("delay", "delay", {} if delay is None else delay, inputs),
         bounds=numbers.bounds(given["bounds"]),
+        variability=numbers.variability(given["variability"]),
         entries=tuple(numbers.entries),
         tracked=tracked,
     )
     values = tuple(numbers.values)
-    structure = _rehearse(structure, values)
+    bare = dataclasses.replace(structure, varying=layout_of(structure, values))
+    structure = _rehearse(bare, values)
+    if bare.varies and not unlearned(bare):
+        structure = dataclasses.replace(structure, learning=_learning(bare, values))
     _check_start(structure, values)
     _check_delays(structure, values)
     if drift is not None:
@@ -81,6 +87,14 @@ def build(
                 stacklevel=4,
             )
     return values, structure
+
+
+def _learning(bare: ModelStructure, values: Sequence[Leaves]) -> ModelStructure:
+    """It is traced now, since the functions may read other things by the time it is needed."""
+    tracked = *bare.tracked, *(Tracked(name, False, False) for name in effect_states(bare).names)
+    step = functools.partial(no_dynamics) if bare.step is no_dynamics else bare.step  # No curve.
+    changed = dataclasses.replace(bare, step=step, tracked=tracked, has_effect_states=True)
+    return _rehearse(changed, values)
 
 
 def _layout(what: str, values: Mapping[str, Any]) -> Layout:

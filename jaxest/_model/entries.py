@@ -51,6 +51,11 @@ class Entry:
         rest = iter(leaves)
         return self.treedef.unflatten([next(rest) if f is None else f for f in self.fixtures])
 
+    def leaves_of(self, value: Any) -> Leaves:
+        """The inverse of `assemble`."""
+        pairs = zip(self.fixtures, self.treedef.flatten_up_to(value), strict=True)
+        return tuple(leaf for fixture, leaf in pairs if fixture is None)
+
     def declaration(self, leaves: Leaves) -> Any:
         """The value as its user would write it."""
         value = self.assemble(leaves)

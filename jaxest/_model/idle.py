@@ -46,7 +46,11 @@ def without_idle_noise(model: Model) -> Model:
         return model
     code = dict(structure.code)["process_noise"]
     pairs = zip(structure.entries, model._values, strict=True)
-    leaves = ((entry.free, leaf) for entry, own in pairs for leaf in own)
+    leaves = (
+        (entry.free or entry.name in structure.varying.names, leaf)
+        for entry, own in pairs
+        for leaf in own
+    )
     known = [
         np.asarray(leaf) if read and not free and not is_traced(leaf) else None
         for (free, leaf), read in zip(leaves, code.arguments_read, strict=False)

@@ -7,13 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxest._compile import CodeCache, Compiled
 from jaxest._errors import InputError, check_type, suggestion
 from jaxest._jax import is_traced, under_transformation, with_fields
+from jaxest._linalg.dense import matvec
 from jaxest._model.building import build
 from jaxest._model.declarations import Covariance
+from jaxest._model.effects import own_values, with_own_values
 from jaxest._model.entries import Leaves
 from jaxest._model.namespace import Namespace
 from jaxest._model.source import Source
@@ -59,6 +61,10 @@ class Model(Printable, eqx.Module):
             under the first row's inputs, or a dict of values for some or all inputs.
         delay: Dead times by input. Before the run, an input has the value that the model settled
             under, or else its first value.
+        variability: Sds between runs, by the name of any of the model's numbers; or a
+            `Covariance`; or a list of these. An sd is of the logarithm for a number with one
+            bound, of the logit for two, and else in its own units. It is named like
+            `variability.ka`.
     """
 
     _values: tuple[Leaves, ...]
@@ -82,6 +88,7 @@ class Model(Printable, eqx.Module):
         algebraic: Function | None = None,
         settle: bool | Mapping[str, Any] = False,
         delay: Mapping[str, Any] | None = None,
+        variability: Mapping[str, Any] | Covariance | list[Any] | None = None,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name != "self"}
         self._values, self._structure = build(arguments, ())
@@ -171,6 +178,21 @@ def with_leaves(model: Model, values: Sequence[Leaves]) -> Model:
     return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(list(values)))
 
 
+def effects_factor(model: Model) -> Float[Array, "q q"]:
+    """A factor of the covariance of a run's effects."""
+    return dict(model._structure.code)["effects"](model._values)  # type: ignore[no-any-return]
+
+
+def varied(model: Model, deviates: Float[Array, " q"]) -> Float[Array, " q"]:
+    """The varying numbers of a run, from the standard normal deviates behind its effects."""
+    return own_values(model._structure, model._values, matvec(effects_factor(model), deviates))
+
+
+def individual(model: Model, own: Float[Array, " q"]) -> Model:
+    """The model of one run, which has these values of the varying numbers."""
+    return with_leaves(model, with_own_values(model._structure, model._values, own))
+
+
 def check_model(model: object) -> ModelStructure:
     check_type("The model", model, Model, "a jaxest.Model")
     assert isinstance(model, Model)
@@ -189,7 +211,7 @@ def declaration(model: Model) -> dict[str, Any]:
     values = [e.declaration(v) for e, v in zip(structure.entries, model._values, strict=True)]
     as_given = "drift", "observe", "inputs", "dt", "algebraic"
     arguments = {name: getattr(structure, name) for name in as_given}
-    for name in "params", "initial", *NOISES, "delay":
+    for name in "params", "initial", *NOISES, "delay", "variability":
         arguments[name] = fill(getattr(structure, name), values)
     arguments["settle"] = structure.settle is not None and (fill(structure.settle, values) or True)
     arguments["step"] = None if structure.is_curve else structure.step

@@ -26,6 +26,7 @@ from jaxest._model.declarations import (
     Resetting,
     name_tuple,
 )
+from jaxest._model.effects import effect_states, own_values, with_own_values
 from jaxest._model.entries import NOT_NEGATIVE, Leaves
 from jaxest._model.namespace import Namespace, contents
 from jaxest._model.structure import Function, ModelStructure, fill
@@ -194,6 +195,25 @@ class Source:
         filled = [e.assemble(v) for e, v in zip(structure.entries, values, strict=True)]
         return cls(structure, Namespace("parameter", fill(structure.params, filled)), filled)
 
+    def _of_run(self, states: Mapping[str, Any]) -> "Source":
+        """With the numbers that follow from any effects among these states."""
+        structure = self.structure
+        if (
+            not structure.has_effect_states
+            or (own := effect_states(structure)).names[0] not in states
+        ):
+            return self
+        values = [
+            entry.leaves_of(x) for entry, x in zip(structure.entries, self._filled, strict=True)
+        ]
+        varied = own_values(structure, values, own.pack(states))
+        return Source.of(structure, with_own_values(structure, values, varied))
+
+    def effects(self) -> Float[Array, "q q"]:
+        """A factor of the covariance of a run's effects."""
+        parts = fill(self.structure.variability, self._filled)
+        return noise_factor("variability", parts, self.structure.varying, "a number")
+
     def arguments(self, t: Time, x: State, u: Inputs, **more: Array) -> tuple[Any, ...]:
         """The `(t, x, u, p)` of the user's functions."""
         if len(x) > (n := self.states.size):  # The algebraic states are given behind the others.
@@ -210,7 +230,7 @@ class Source:
 
     def _tracking(self, inputs: dict[str, Any], states: Mapping[str, Any]) -> tuple[Any, Any]:
         """`u` and `p`, in which whatever is tracked has the value of its state."""
-        params = contents(self.params)
+        params = contents(self._of_run(states).params)
         for own in (own for own in self.structure.tracked if own.name in states):
             if own.reverts:
                 params.setdefault(own.rest, params[own.name])
@@ -262,13 +282,16 @@ class Source:
             return call(f"initial.{name}", start, params) if callable(start) else start
 
         items: list[tuple[str, Any]] = []
-        for part in fill(self.structure.initial, self._filled):
+        for part in fill(self.structure.initial, self._of_run(tracked or {})._filled):
             if isinstance(part, OfInputs):
                 part = call("initial", part, inputs, params)
             part = call("initial", part, params) if callable(part) else part
             if not isinstance(part, Mapping):
                 raise InputError(f"initial must return a dict, not {type(part).__name__}.")
             items += part.items()
+        if self.structure.has_effect_states:
+            own = effect_states(self.structure)
+            items += [(n, Normal(x, 1.0)) for n, x in own.unpack(np.zeros(own.size)).items()]
         name_tuple("The names of the states", [name for name, _ in items])
         return {name: resolve(name, start) for name, start in items}
 
@@ -289,6 +312,9 @@ class Source:
         mean = self.states.pack(self.means(starts))
         if not self.structure.tracked:
             return mean, factor
+        if self.structure.has_effect_states:  # They come last.
+            others = len(factor) - self.structure.varying.size
+            factor = jnp.concatenate([factor[:others], matmul(self.effects(), factor[others:])])
 
         def start(x: State) -> State:
             """The start with the tracked states as in `x`, and the others as they follow."""
@@ -320,7 +346,9 @@ class Source:
         """The drift, or the next state."""
         what = "step" if self.structure.drift is None else "drift"
         returned = call(what, getattr(self.structure, what), *self.arguments(t, x, u))
-        return self._states_from(what, returned, {})
+        names = effect_states(self.structure).names if self.structure.has_effect_states else ()
+        kept = self.states.unpack(x if what == "step" else jnp.zeros_like(x)) if names else {}
+        return self._states_from(what, returned, {name: kept[name] for name in names})
 
     def named_outputs(self, t: Time, x: State, u: Inputs) -> dict[str, Any]:
         returned = call("observe", self.structure.observe, *self.arguments(t, x, u))
@@ -340,7 +368,8 @@ class Source:
         return self._states_from("reset", returned, self.states.unpack(x))
 
     def _parts(self, what: str, t: Time, x: State, u: Inputs) -> list[Any]:
-        parts = fill(getattr(self.structure, what), self._filled)
+        own = self._of_run(self.states.unpack(x)) if self.structure.has_effect_states else self
+        parts = fill(getattr(self.structure, what), own._filled)
         arguments = self.arguments(t, x, u) if any(map(callable, parts)) else ()
         return [call(what, part, *arguments) if callable(part) else part for part in parts]
 

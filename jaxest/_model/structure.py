@@ -83,6 +83,13 @@ class ModelStructure:
     settle: Any = None
     """The inputs under which the start settles, if it does. The rest are the first row's."""
     delay: Any = _Fields(())
+    variability: Any = _Parts(())
+    varying: Layout = _EMPTY
+    """The numbers that vary between runs, in the order in which `variability` names them."""
+    has_effect_states: bool = False
+    """Whether a run's effects are among the states, for a filter to learn."""
+    learning: "ModelStructure | None" = dataclasses.field(default=None, compare=False)
+    """The form of this structure in which they are, if it has one."""
     tracked: tuple[Tracked, ...] = ()
     locates_kinks: bool = True
     """Whether steps end at the kinks of the state too, which only derivatives need."""
@@ -102,7 +109,7 @@ class ModelStructure:
         """All that compiled code can depend on. The declaration shows in the captured code."""
         columns = self.inputs, self.event_names, self.states, self.all_states, self.outputs
         settings = self.drift is None, self.dt, self.bounds, self.tracked, self.locates_kinks
-        return settings, columns, self.autocorrelated, self.entries, self.code
+        return settings, columns, self.autocorrelated, self.varying, self.entries, self.code
 
     @functools.cached_property
     def digest(self) -> str:
@@ -163,6 +170,11 @@ class ModelStructure:
     @property
     def has_moving_bounds(self) -> bool:
         return any(entry.kind == "bound" for entry in self.entries)
+
+    @property
+    def varies(self) -> bool:
+        """Whether a run has effects that a likelihood must integrate out."""
+        return bool(self.varying.size) and not self.has_effect_states
 
     @property
     def is_curve(self) -> bool:
@@ -333,6 +345,11 @@ class Collector:
             return self._fields(what, part, of_one)
 
         return _Parts(tuple(map(convert, parts_of(declared))))
+
+    def variability(self, declared: Any) -> Any:
+        for part in parts_of(declared):
+            check_type("variability", part, Mapping | Covariance, "a dict of sds or a Covariance")
+        return self.noise("variability", declared)
 
 
 def path_label(path: Sequence[Any]) -> str:

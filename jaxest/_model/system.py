@@ -100,6 +100,8 @@ def with_code(structure: ModelStructure, values: Sequence[Leaves]) -> ModelStruc
         code["guess"] = capture(structure, values, Source.guess)
     if structure.autocorrelated:
         code["correlation_times"] = capture(structure, values, Source.correlation_times, *point)
+    if structure.varies:
+        code["effects"] = capture(structure, values, Source.effects)
     if structure.delayed:
         code["delays"] = capture(structure, values, Source.delays)
     if structure.settle is not None:

@@ -17,7 +17,7 @@ from jaxest._model.model import Model
 from jaxest._model.structure import NOISES, ModelStructure
 from jaxest._names import entry_labels
 
-_GROUPS = "initial", *NOISES, "delay", "settle", "bounds"
+_GROUPS = "initial", *NOISES, "delay", "settle", "bounds", "variability"
 
 
 def may_be_meant(name: str, columns: Iterable[str]) -> bool:

@@ -23,6 +23,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "steps": {"drawstyle": "steps-post"},
     "marked": {"marker": "o", "markersize": 3},
     "points": {"linestyle": "", "marker": "o", "markersize": 3.5, "alpha": 0.85, "zorder": 3},
+    "dots": {"linestyle": "", "marker": "o", "markersize": 1.5, "alpha": 0.4, "zorder": 1.5},
     "crosses": {"linestyle": "", "marker": "x", "markersize": 4},
     **{m: {"linestyle": "", "marker": m, "markersize": 4, "fillstyle": "none"} for m in "v^"},
 }
@@ -165,7 +166,7 @@ def _draw_curve(axes: Any, curve: Curve, colour: str) -> dict[str, Any]:
     style = {"linewidth": 1.4, "marker": "o" if len(x) == 1 and curve.style == "line" else ""}
     style |= _STYLES[curve.style]
     if curve.style == "points" and np.isfinite(y).sum() > 200:
-        style |= {"markersize": 1.5, "alpha": 0.4, "zorder": 1.5}
+        style |= _STYLES["dots"]
     (line,) = axes.plot(x, y, color=colour, **style)
     handles = {curve.label: line}
     if curve.sd is not None and np.any(np.asarray(curve.sd) > 0):

@@ -26,7 +26,7 @@ from jaxest._integrate import (
 from jaxest._jax import tied
 from jaxest._linalg.dense import divide, safe_sqrt, variances
 from jaxest._model.autocorrelation import coloured, times_along
-from jaxest._model.model import Model, check_model, for_values, system_of
+from jaxest._model.model import Model, check_model, for_values, individual, system_of, varied
 from jaxest._model.system import System
 from jaxest._propagate.delays import timeline_of
 from jaxest._propagate.even_rows import sampled
@@ -64,8 +64,9 @@ def simulate(
     Args:
         model: The model.
         data: The times, or a `Data` with the times, the inputs and any events.
-        key: A JAX random key or an integer seed, with which both noises and a `Normal` start are
-            drawn, within the model's bounds. Without one, the result is the noise-free path.
+        key: A JAX random key or an integer seed, with which both noises, a `Normal` start and
+            any `variability` are drawn, within the model's bounds. Without one, the result is the
+            noise-free path at the typical values.
         integrator: How to integrate a `drift` model.
         controller: Feedback: a function of `(t, x, u, p)` that returns inputs by name. It sees
             the true state and the data's inputs at each row, and its values hold until the next.
@@ -104,6 +105,14 @@ def key_data(key: Any) -> Array | None:
     if words.ndim != 1:
         raise InputError("key must be a single key; map over several with jax.vmap.")
     return words
+
+
+def new_run(model: Model, key: Array | None) -> Model:
+    """The model with effects drawn for one run, independently of the path of the same key."""
+    if key is None or not model._structure.varies:
+        return model
+    own = jax.random.split(jax.random.wrap_key_data(key), 3)[2]
+    return individual(model, varied(model, draw(own, jnp.eye(model._structure.varying.size))))
 
 
 def run_forwards(
@@ -175,7 +184,7 @@ def run_forwards(
 def _simulate(
     model: Model, rows: Rows, integrator: Integrator, controller: Any, key: Array | None
 ) -> Checked:
-    system = system_of(model)
+    system = system_of(new_run(model, key))
     path, fault_log = run_forwards(system, rows, integrator, controller, key)
     outputs = path.outputs
     if key is not None and system.structure.autocorrelated:

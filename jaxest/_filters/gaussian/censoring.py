@@ -13,7 +13,7 @@ from jaxest._linalg.dense import matvec, pick
 _FAR = -20.0
 
 
-def _beyond(z: Array) -> tuple[Array, Array, Array]:
+def beyond(z: Array) -> tuple[Array, Array, Array]:
     """The log-probability, the mean and the sd of a standard normal above `-z`."""
     far = z < _FAR
     near, remote = jnp.where(far, 0, z), 1 / jnp.where(far, z, _FAR) ** 2
@@ -48,7 +48,7 @@ def truncate(
         variance = jnp.sum(head**2)
         used = (side != 0) & ~(variance <= pick(floors, index))
         sd = jnp.sqrt(jnp.where(used, variance, 1))
-        chance, mean, left = _beyond(-side * gap / sd)
+        chance, mean, left = beyond(-side * gap / sd)
         links = jnp.where(used, matvec(rows, head) / sd**2, 0)
         work = rows - (1 - left) * links[:, None] * head[None], gaps - links * side * sd * mean
         return work, (jnp.where(used, chance, 0), ~used & (side * gap > 0))

@@ -15,13 +15,14 @@ from jaxest._data.rows import repeated_value, steps_off_grid
 from jaxest._errors import InputError, check_type, positive_number, suggestion
 from jaxest._filters.api import check_method
 from jaxest._filters.gaussian.moments import Moments, available
+from jaxest._filters.learning import learning
 from jaxest._filters.method import Method
 from jaxest._filters.online import snapshots
 from jaxest._filters.online.backlog import DeadTimes
 from jaxest._filters.online.health import Health, health_of
 from jaxest._filters.online.row_stepper import RowStepper
 from jaxest._filters.troubles import TROUBLES, warn_of_troubles
-from jaxest._model.model import Model, check_model
+from jaxest._model.model import Model
 from jaxest._names import Named
 from jaxest._report import Printable, Table, write_files
 
@@ -50,7 +51,8 @@ class Online(Printable):
         window: float = 0.0,
         t0: float | None = None,
     ) -> None:
-        self._structure = check_model(model)
+        model = learning(model, check_method(method))
+        self._structure = model._structure
         self._stepper = RowStepper(model, check_method(method))
         self._window = 0.0 if window == 0 else positive_number("window", window)
         self._t0 = None if t0 is None else _finite("t0", t0)
@@ -281,7 +283,7 @@ class Online(Printable):
 
     @property
     def parameters(self) -> Named:
-        """The present values of the parameters that `RPE` estimates."""
+        """The present values of the numbers that vary between runs, or that `RPE` estimates."""
         return self._stepper.parameters(self._state)
 
     @property
@@ -333,6 +335,9 @@ class Online(Printable):
     def _tables(self) -> list[Table]:
         sds = self.std if self._stepper.method._gaussian else {}
         rows = [(n, self.mean[n], sds.get(n)) for n in self._structure.all_states.labels]
+        if self._structure.has_effect_states:
+            own = self._stepper.learned(self._state)
+            rows[-own._layout.size :] = [(n, own[n], own.std[n]) for n in own._layout.labels]
         when = f" at time {self.time:g}" if self._rows else ", before its first row"
         tables = [Table(f"Online filter{when}", ("state", "mean", "sd"), rows)]
         if self._rows:

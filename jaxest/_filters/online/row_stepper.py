@@ -14,8 +14,9 @@ from jaxest._compile import Compiled
 from jaxest._data.rows import Row
 from jaxest._errors import InputError, NumericalError
 from jaxest._filters import loop
-from jaxest._filters.gaussian.moments import Moments, NotAvailableError
+from jaxest._filters.gaussian.moments import Moments
 from jaxest._filters.gaussian.square_root import Gaussian
+from jaxest._filters.learning import learned
 from jaxest._filters.method import Belief, Method
 from jaxest._filters.methods.rpe import RPE
 from jaxest._filters.online.health import Watch
@@ -218,8 +219,13 @@ class RowStepper:
             (x, u) if len(x) == structure.states.size else without_memory(structure, x, u)
         )
 
+    def learned(self, state: np.ndarray) -> Moments:
+        """The numbers that vary between runs."""
+        mean, factor = (jnp.asarray(x, self._kind) for x in self.moments(state))
+        return learned(self.model, Moments(mean, None, factor, self.model._structure.all_states))
+
     def parameters(self, state: np.ndarray) -> Named:
         if not isinstance(self.method, RPE):
-            raise NotAvailableError("Only RPE gives parameters.")
+            return self.learned(state).mean
         layout, _ = self.method._places(self.model._structure)
         return Named(layout, self.part(state, "method.rpe_values"))

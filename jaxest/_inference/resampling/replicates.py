@@ -49,14 +49,14 @@ class Sampler:
         self._columns = objective._columns(run.model, run.data)
         values = np.stack([run.data[name] for name in self._columns], axis=1)
         self._absent = np.isnan(values)
-        self._limits = sensor_ranges(self._columns, values, run.data._censoring_of(self._columns))
+        self.limits = sensor_ranges(self._columns, values, run.data._censoring_of(self._columns))
         self._fixed = objective, fitted, objective._prepare(run.model, run.data, None)
         self._key = jax.random.key_data(jax.random.key(0))
         self._call = _expected.specialise(*self._fixed, self._key)
         self._leaves = jax.tree.leaves(self._fixed)
 
-    def draw(self, random: np.random.Generator) -> Data | None:
-        """One replicate; None if the model fails along the path that was drawn."""
+    def values(self, random: np.random.Generator) -> np.ndarray | None:
+        """Those of one replicate, without limits; None if the model fails along its path."""
         key = random.integers(2**32, size=self._key.shape, dtype=np.uint32)
         found = jax.tree.leaves(self._call(*self._leaves, key))
         mean, noise, *times = (np.asarray(x)[: len(self._data)] for x in found)
@@ -68,9 +68,14 @@ class Sampler:
                 news = np.where(self._absent, np.nan, errors / np.where(sds > 0, sds, 1))
                 errors = sds * np.asarray(_coloured(self._data.time, times[0], news))
             values = self._errors.restore(mean + self._spread * errors)
+        values = self._errors.with_counts(self._fixed[1], random, np.array(values, float))
         if not np.isfinite(values[~self._absent]).all():
             return None
-        values = np.where(self._absent, np.nan, values)
-        data = self._data._overwritten(self._columns, np.clip(values, *self._limits))
-        censoring = 1.0 * (values > self._limits[1]) - (values < self._limits[0])
+        return np.where(self._absent, np.nan, values)
+
+    def draw(self, random: np.random.Generator) -> Data | None:
+        if (values := self.values(random)) is None:
+            return None
+        data = self._data._overwritten(self._columns, np.clip(values, *self.limits))
+        censoring = 1.0 * (values > self.limits[1]) - (values < self.limits[0])
         return data if data._censoring is None else data._marked(self._columns, censoring)

@@ -1,6 +1,5 @@
 """Distributions of measurement errors whose tails are not Gaussian."""
 
-import abc
 import functools
 import math
 from collections.abc import Hashable
@@ -19,24 +18,46 @@ from jaxest._lazy import special
 from jaxest._linalg.dense import epsilon
 from jaxest._model.source import call
 
+_OF_ERRORS, _OF_MEASUREMENTS = "penalty log_normaliser draw", "log_density variance sample"
+
 
 class ErrorDistribution(eqx.Module):
-    """A distribution of errors in units of their scale, with the density `exp(-penalty) / Z`.
+    """A distribution of measurements that is not Gaussian. Settings are fields of the class.
 
-    It is symmetric, and smooth except perhaps at zero. Settings are fields of the class.
+    A subclass is of one of two kinds. With `penalty`, `log_normaliser` and `draw`, it describes
+    errors in units of their scale, with the density `exp(-penalty) / Z`. That is symmetric, and
+    smooth except perhaps at zero. With `log_density`, `variance` and `sample`, it describes
+    measurements such as counts, whose spread follows from their mean. A field of that kind may
+    be a `Param`, which joins the model's parameters under the field's name.
     """
 
-    @abc.abstractmethod
     def penalty(self, residuals: Array) -> Array:
         """Each residual's negative log-density, less that at zero. A Gaussian's is `r**2 / 2`."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def log_normaliser(self) -> float:
         """The logarithm of Z, the integral of `exp(-penalty)`."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """Random errors, for the bootstrap and for the bands of predictions."""
+        raise NotImplementedError
+
+    def log_density(self, measured: Array, mean: Array) -> Array:
+        """The log-probability or log-density of each measurement, given its output."""
+        raise NotImplementedError
+
+    def variance(self, mean: Array) -> Array:
+        """The variance of each measurement, given its output."""
+        raise NotImplementedError
+
+    def sample(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        """Random measurements, given their outputs."""
+        raise NotImplementedError
+
+    @property
+    def _follows_mean(self) -> bool:
+        return type(self).log_density is not ErrorDistribution.log_density
 
 
 class StudentT(ErrorDistribution):
@@ -103,8 +124,13 @@ def check_distribution(tails: ErrorDistribution) -> None:
     if type(tails) in (StudentT, Huber):
         return
     name, sizes = type(tails).__name__, np.array([0, 0.1, 0.5, 1, 2, 5, 20])
+    for method in (_OF_MEASUREMENTS if tails._follows_mean else _OF_ERRORS).split():
+        if getattr(type(tails), method) is getattr(ErrorDistribution, method):
+            raise InputError(f"{name} needs a method {method}; see ErrorDistribution.")
     if not all(isinstance(leaf, Hashable) for leaf in jax.tree.leaves(tails)):
         raise InputError(f"The fields of {name} must be single numbers, and not arrays.")
+    if tails._follows_mean:
+        return
     with eval_context():
         up, down = (np.asarray(call(name, tails.penalty, jnp.asarray(s * sizes))) for s in (1, -1))
     is_even = up.shape == sizes.shape and np.allclose(up, down, 1e-5, 0)
@@ -113,6 +139,23 @@ def check_distribution(tails: ErrorDistribution) -> None:
             f"The penalty of {name} must give each residual a number that is zero at zero, "
             "the same for either sign, and larger further out."
         )
+
+
+@functools.cache
+def fisher_information(tails: ErrorDistribution) -> tuple[float, float]:
+    """That of one error in its location and in its log-scale; a Gaussian's are 1 and 2."""
+    sizes = np.sinh(grid := np.arange(0.002, 16, 0.004))
+    with eval_context():
+        pulls = np.asarray(_influence(tails, np.r_[sizes, epsilon() ** 2])[0], float)
+        shares = np.exp(-np.asarray(tails.penalty(jnp.asarray(sizes)), float)) * np.cosh(grid)
+    if pulls[-1] > epsilon():
+        raise InputError(
+            f"{type(tails).__name__} has a kink at zero, so Laplace's approximation cannot "
+            "integrate a variability out; use StudentT() or Huber()."
+        )
+    pulls = np.where(shares > 0, pulls[:-1], 0)
+    location, scale = (np.average(x**2, weights=shares) for x in (pulls, sizes * pulls - 1))
+    return float(location), float(scale)
 
 
 class Influence(NamedTuple):

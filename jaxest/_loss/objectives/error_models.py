@@ -9,10 +9,19 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxest._errors import InputError, positive_number
-from jaxest._jax import AnyArray
+from jaxest._filters.marginal import Cells
+from jaxest._jax import AnyArray, with_fields
 from jaxest._linalg.dense import epsilon, safe_sqrt
-from jaxest._loss.objectives.distributions import ErrorDistribution, Influence, check_distribution
+from jaxest._loss.objectives.distributions import (
+    ErrorDistribution,
+    Influence,
+    check_distribution,
+    fisher_information,
+)
+from jaxest._model.declarations import Param
+from jaxest._model.model import Model
 from jaxest._model.source import Inputs, State, Time
+from jaxest._model.structure import ModelStructure, fill, parts_of
 from jaxest._model.system import System, View
 
 
@@ -44,6 +53,8 @@ class Errors:
     tails: ErrorDistribution | None = None
     scaled: bool | tuple[bool, ...] = True
     tailed: bool | tuple[bool, ...] = True
+    counts: ErrorDistribution | None = None
+    """The distribution of the outputs without any noise, if it follows from their means."""
 
     @classmethod
     def of(cls, given: Any) -> "Errors":
@@ -59,12 +70,45 @@ class Errors:
             )
         for own in tails:
             check_distribution(own)
+        if tails and tails[0]._follows_mean:
+            if scalings:
+                raise InputError(
+                    f"The spread of {type(tails[0]).__name__} follows from its mean, so it takes "
+                    "neither Relative() nor Logarithmic()."
+                )
+            return cls(counts=tails[0])
         return cls(next(iter(scalings), None), next(iter(tails), None))
 
     @property
     def logarithmic(self) -> np.ndarray:
         """Whether logarithms are compared: for all outputs, or by output."""
         return np.logical_and(isinstance(self.scaling, Logarithmic), self.scaled)
+
+    @property
+    def params(self) -> dict[str, Param]:
+        """The fields of the counts' distribution that are estimated."""
+        fields = {} if self.counts is None else vars(self.counts)
+        return {name: value for name, value in fields.items() if isinstance(value, Param)}
+
+    def counted(self, structure: ModelStructure) -> np.ndarray:
+        """Which outputs are counts."""
+        flags = np.full(structure.outputs.size, self.counts is not None)
+        for part in parts_of(fill(structure.measurement_noise, structure.entries)):
+            names = structure.outputs.names if callable(part) else getattr(part, "names", part)
+            flags[[index for name in names for index in structure.outputs.indices(name)]] = False
+        return flags
+
+    def counts_for(self, model: Model) -> ErrorDistribution:
+        """Their distribution, at the model's values."""
+        assert self.counts is not None
+        return with_fields(self.counts, **{name: model.params[name] for name in self.params})
+
+    def with_counts(self, model: Model, random: np.random.Generator, values: Any) -> Any:
+        """Outputs along the last axis, of which those that are means of counts are drawn."""
+        if self.counts is not None:
+            counted = self.counted(model._structure) & (values < 1e15)
+            values[counted] = self.counts_for(model).sample(random, values[counted])
+        return values
 
     def transform(self, values: Array) -> Array:
         """A value that has no logarithm must not spoil derivatives where it is not measured."""
@@ -93,6 +137,13 @@ class Errors:
         away = jnp.where(jnp.abs(residuals) < epsilon() ** 2, 1e-6, residuals)
         weights = safe_sqrt(2 * self.tails.penalty(away)) / jnp.abs(away)
         return _where(self.tailed, residuals * weights, residuals)
+
+    def with_tails(self, cells: Cells) -> Cells:
+        """Gaussian cells, with the information that these tails leave them."""
+        location, scale = fisher_information(self.tails)
+        weight = _where(self.tailed, location * cells.weight, cells.weight)
+        sd_weight = _where(self.tailed, scale * cells.weight, cells.sd_weight)
+        return cells._replace(weight=weight, sd_weight=sd_weight)
 
     def dispersion(self, residuals: np.ndarray) -> float:
         """Huber's factor, by which such residuals multiply a variance from the curvature."""

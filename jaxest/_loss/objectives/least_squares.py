@@ -59,6 +59,12 @@ class SumOfSquares(Misfit):
 
     def _check(self, model: Model, data: Data, has_prior: bool) -> None:
         super()._check(model, data, has_prior)
+        if model._structure.varies or self._errors.counts is not None:
+            what = "variability" if model._structure.varies else "A distribution of counts"
+            raise InputError(
+                f"{what} has no place in a sum of squares; fit by Likelihood(), with any unknown "
+                "measurement_noise as a Param."
+            )
         if self._own and not is_traced(data):
             check_autocorrelated(needs_of(model._structure), data)
         if data._has_limits(self._columns(model, data)):

@@ -21,7 +21,7 @@ from jaxest._integrate import Effort, Integrator, needs_of
 from jaxest._jax import is_traced, with_fields
 from jaxest._loss.objectives.error_models import Errors
 from jaxest._loss.objectives.own import OwnFunction
-from jaxest._model.model import Model, for_values
+from jaxest._model.model import Model, declaration, for_values
 from jaxest._status import Status
 
 
@@ -102,11 +102,15 @@ class Misfit(Objective):
 
     def loss(self, model: Model, data: Data) -> Float[Array, ""]:
         """One run's negative log-likelihood or sum of squares, without priors; NaN if it fails."""
-        (run,) = split_runs(model, [data])
+        (run,) = self._with_params(split_runs(model, [data]))
         _, model, data = run = (run if self._own else run.with_outputs()).with_constants()
         ready = self._captured_for([run])
         ready._check(model, data, has_prior=False)
-        return _loss(ready, for_values(model), ready._prepare(model, data, None))
+        return _loss(
+            ready,
+            for_values(model, kinks=model._structure.varies),
+            ready._prepare(model, data, None),
+        )
 
     @abc.abstractmethod
     def _terms(self, model: Model, weights: Weights, prepared: Any) -> Terms: ...
@@ -175,6 +179,15 @@ class Misfit(Objective):
     def _steps_ahead(self, model: Model) -> bool:
         """Whether the predictions use the measurements before them."""
         return self._restarts or self._filters(model)
+
+    def _with_params(self, runs: Sequence[Run]) -> Sequence[Run]:
+        """The runs with the `Param`s of the errors among their models' own."""
+        params, changed = self._errors.params, dict[int, Model]()
+        for model in (run.model for run in runs if params and id(run.model) not in changed):
+            own = declaration(model)["params"]
+            new = {name: param for name, param in params.items() if name not in own}
+            changed[id(model)] = model.replace(params=own | new) if new else model
+        return [run._replace(model=changed[id(run.model)]) for run in runs] if params else runs
 
     def _captured_for(self, runs: Sequence[Run]) -> Self:
         """The objective with the user's functions fixed as they are now, for these runs too."""

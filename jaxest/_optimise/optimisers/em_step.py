@@ -38,6 +38,8 @@ def prepare(run: Run) -> Run:
     structure, data = run.model._structure, run.with_outputs().data
     if data._has_limits(structure.outputs.labels):
         raise InputError("Some measurements are limits, which EM cannot use; use fit for them.")
+    if structure.varies:
+        raise InputError("EM cannot integrate a variability out; use fit.")
     if structure.autocorrelated:
         raise InputError("EM needs independent errors, but some are Autocorrelated; use fit.")
     for entry in (entry for entry in structure.entries if entry.free and estimates(entry)):

@@ -53,9 +53,15 @@ class MultipleShooting(QuasiNewton):
                 "MultipleShooting cuts the model's own simulation into segments, so it needs "
                 "Likelihood(), or LeastSquares() without predict."
             )
+        if objective._errors.counts is not None:
+            raise InputError("MultipleShooting cannot go with counts; use starts=.")
 
     def _prepare(self, run: Run) -> Run:
-        check_states(run.model, "MultipleShooting")
+        if check_states(run.model, "MultipleShooting").varies:
+            raise InputError(
+                "MultipleShooting cannot go with variability; find typical values without that, "
+                "and start from them."
+            )
         return run
 
     def _search(self, job: Job, settings: Settings) -> Requests:
