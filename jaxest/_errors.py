@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import types
 from collections.abc import Iterable
 from typing import Any
 
@@ -68,7 +69,7 @@ def caseless_match(name: object, valid: Iterable[str]) -> str | None:
     return str(close[0]) if len(close) == 1 else None
 
 
-def check_type(what: str, value: object, kind: type, example: str) -> None:
+def check_type(what: str, value: object, kind: type | types.UnionType, example: str) -> None:
     """Refuse a value of the wrong type, showing what is expected."""
     if not isinstance(value, kind):
         given = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__

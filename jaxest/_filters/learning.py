@@ -50,7 +50,7 @@ def _learned(model: Model, states: Moments) -> Moments:
         effects = effect_states(structure).pack(structure.all_states.unpack(x))
         return own_values(structure, model._values, effects)
 
-    def at(mean: Array, spread: Array) -> tuple[Array, Array | None]:
+    def at(mean: Array, spread: Array | None) -> tuple[Array, Array | None]:
         return mapped(values, mean, spread, is_plain)
 
     found = (at if states._mean.ndim == 1 else jax.vmap(at))(states._mean, states._spread)

@@ -128,7 +128,7 @@ def estimate(
             f"estimate cannot go by {type(optimiser).__name__}, which works on the host; use fit."
         )
     settings = Settings.of(objective, optimiser, None, _MOST_STEPS, None)
-    runs = split_runs(model, data)
+    runs = list(map(optimiser._prepare, split_runs(model, data)))
     try:
         problem = Problem(runs, objective, may_be_traced=True)
     except UnfitError:

@@ -35,7 +35,7 @@ class _Spreads:
         stderr = np.nan_to_num(uncertainty.stderr[index], nan=upper[index] / 2)
         return to_digits([value, lower[index], upper[index]], stderr)
 
-    def of_matrix(self, matrix: np.ndarray, i: int, j: int) -> list[Any]:
+    def of_matrix(self, matrix: np.ndarray, i: Any, j: Any) -> list[Any]:
         """An sd by its logarithm, and a correlation by Fisher's z."""
         a, b, c = matrix[i, i], matrix[j, j], matrix[i, j]
         value = np.sqrt(a) if i == j else c / np.sqrt(a * b)

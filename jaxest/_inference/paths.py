@@ -20,9 +20,9 @@ from jaxest._status import Status
 class Path(NamedTuple):
     """The states and then the outputs, given the measurements if the states are uncertain."""
 
-    means: Float[Array, "time n"]
-    factors: Float[Array, "time n k"]
-    noises: Float[Array, "time outputs"]
+    means: Any
+    factors: Any
+    noises: Any
     """The sensors' variances."""
     inputs: Float[Array, "time inputs"]
     log_likelihood: Float[Array, ""] | None

@@ -70,7 +70,7 @@ class Prediction(StateEstimate):
 @Compiled
 def _with_slopes(
     objective: Likelihood, mode: GradientMode, model: Model, rows: Rows, free: Static, values: Array
-) -> tuple[Path, Array]:
+) -> tuple[Path, Any]:
     """The path, and the slopes of its means in the estimates."""
 
     def at(values: Array) -> tuple[Array, Path]:
@@ -189,10 +189,10 @@ def predict(
     noise = np.where(np.isnan(levels), 1, levels) * given_sds
     noise = noise if is_known else np.nan * noise
     if draws is not None:
-        draws = Draws(*(part[:, kept] for part in draws[:3]), draws.weights)
+        draws = Draws._make([*(part[:, kept] for part in draws[:3]), draws.weights])
         draws = draws._replace(sds=np.hypot(draws.sds, found.stderr[:, n:]))
     elif objective._errors.counts is not None:
-        draws = Draws(means[None, :, n:], sds[None, :, n:], noise[None], np.ones(1))
+        draws = Draws(means[None, :, n:], sds[None, :, n:], np.nan_to_num(noise)[None], np.ones(1))
     reach = found.reach(0.95)[:, n:]
     if draws is None:
         bands = gaussian_bands(objective._errors, means[:, n:], sds[:, n:], noise, reach)

@@ -102,7 +102,7 @@ def own_values(
 
 def with_own_values(structure: ModelStructure, values: Sequence[Leaves], own: Any) -> list[Leaves]:
     """The model's numbers with these for the varying ones, and with no variability left."""
-    changed = {
+    changed: dict[int, Any] = {
         index: (structure.varying.take(own, entry.name),)
         for index, entry in varying_entries(structure).items()
     }

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxest._compile import CodeCache, Compiled
 from jaxest._errors import InputError, check_type, suggestion
-from jaxest._jax import is_traced, under_transformation, with_fields
+from jaxest._jax import AnyArray, is_traced, under_transformation, with_fields
 from jaxest._linalg.dense import matvec
 from jaxest._model.building import build
 from jaxest._model.declarations import Covariance
@@ -188,7 +188,7 @@ def varied(model: Model, deviates: Float[Array, " q"]) -> Float[Array, " q"]:
     return own_values(model._structure, model._values, matvec(effects_factor(model), deviates))
 
 
-def individual(model: Model, own: Float[Array, " q"]) -> Model:
+def individual(model: Model, own: AnyArray) -> Model:
     """The model of one run, which has these values of the varying numbers."""
     return with_leaves(model, with_own_values(model._structure, model._values, own))
 

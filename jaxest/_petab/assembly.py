@@ -65,8 +65,8 @@ def _outputs(
         outputs[name], sds[name] = own.formula.xreplace(filled), own.sd.xreplace(filled)
     logarithmic, laplace = zip(*(own[2:4] for own in observables.values()), strict=True)
     kinds = Logarithmic() if any(logarithmic) else None, Laplace() if any(laplace) else None
-    masks = (own if len(set(own)) > 1 else True for own in (logarithmic, laplace))
-    return outputs, sds, Errors(*kinds, *masks)
+    scaled, tailed = (own if len(set(own)) > 1 else True for own in (logarithmic, laplace))
+    return outputs, sds, Errors(*kinds, scaled, tailed)
 
 
 def _warn_of_time(model: Model, firsts: dict[str, Any]) -> None:

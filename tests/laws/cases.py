@@ -17,7 +17,7 @@ import numpy as np
 FEATURES = (
     *("step", "noise", "interpolated", "events", "switch", "kink", "bounds", "settle", "algebraic"),
     *("delay", "track", "censoring", "errors", "prior", "per_run", "arrays", "correlated", "runs"),
-    *("gaps", "stamps", "early start", "autocorrelated", "sheet"),
+    *("gaps", "stamps", "early start", "autocorrelated", "sheet", "variability"),
 )
 DT = 0.25
 SPELLINGS = {
@@ -77,6 +77,11 @@ class Case:
     @property
     def is_random(self):
         return "noise" in self or "track" in self
+
+    @property
+    def varies(self):
+        """Whether `c` varies between runs, with an sd of 0.2. Limits leave no exact likelihood."""
+        return "variability" in self and not self.features & {"per_run", "censoring"}
 
     @property
     def drifts(self):
@@ -223,6 +228,7 @@ class Case:
         }
         for feature in optional.keys() & self.features:
             arguments |= optional[feature]
+        arguments |= {"variability": {"c": 0.2 * size}} if self.varies else {}
         listed = "".join(f"\n    {name}={arguments[name]}," for name in sorted(arguments))
         script = f"model = je.Model({listed}\n)\n"
         return script + f"model = je.track(model, 'c', sd={0.2 * size})\n" * ("track" in self)

@@ -40,11 +40,12 @@ class Law(NamedTuple):
         """Those that it takes with a method. The rest are refused, or have no counterpart."""
         refused = set() if method in ("EKF", "UKF", "likelihood", *OPTIMISERS) else {"censoring"}
         refused |= {
-            "RPE": {"track"},
+            "RPE": {"track", "variability"},
+            **{name: {"variability"} for name in OPTIMISERS},
             "Luenberger": {"track"},
-            "EM": {"prior", "autocorrelated"},
+            "EM": {"prior", "autocorrelated", "variability"},
         }.get(method, set())
-        refused |= {"track", "noise"} if "squares" in method else set()
+        refused |= {"track", "noise", "variability"} if "squares" in method else set()
         return [name for name in FEATURES if name not in self.without | refused]
 
 

@@ -73,7 +73,7 @@ def prior(case, n, table):
         response = np.array([1, 1 / 0.7]) / (n["k"] + 1.5 * ("kink" in case))
         share, mean = np.r_[response, 1], np.r_[response * (1 + n["c"]), n["c"]]
     cov = np.diag([0.09, 0.04, 0]) * ("noise" in case)
-    cov = cov + 0.04 * np.outer(share, share) * ("track" in case)
+    cov = cov + 0.04 * np.outer(share, share) * (("track" in case) + case.varies)
     count = len(table["time"])
     means, covs = np.zeros((count + 1, 3)), np.zeros((count + 1, 3, count + 1, 3))
     means[0], covs[0, :, 0] = mean, cov

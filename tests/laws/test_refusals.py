@@ -1,6 +1,7 @@
 """The manual's table of refused combinations is true: each entry has a call that is refused."""
 
 import contextlib
+import functools
 import io
 import re
 from pathlib import Path
@@ -13,6 +14,7 @@ import pytest
 
 import jaxest as je
 from jaxest._cli import main
+from jaxest._loss.objectives.distributions import Laplace
 from sensors import BATCH, BATCHES, PIPED
 from support import decay_model
 
@@ -21,6 +23,9 @@ STEP = decay_model(drift=None, step=lambda t, x, u, p: {"x": p.k * x.x + u.u}, d
 EXACT = STEP.replace(initial={"x": 1.0}, process_noise=None)
 CURVE = EXACT.replace(step=None, dt=None, initial=None, observe=lambda t, x, u, p: {"y": p.k * u.u})
 FREE = STEP.replace(params={"k": je.Param(0.5)})
+VARIED = EXACT.replace(params={"k": je.Param(0.5)}, variability={"k": 0.1})
+COUNTED = VARIED.replace(variability=None, measurement_noise=None)
+COUNTS = {"objective": je.Likelihood(errors=je.Poisson())}
 BLACK_BOX = FREE.replace(observe=lambda t, x, u, p: {"y": jax.pure_callback(np.sin, x.x, x.x)})
 DRIFTS = {"y": je.Autocorrelated(0.1, time=2.0)}
 DRIFTING = STEP.replace(measurement_noise=DRIFTS)
@@ -241,6 +246,67 @@ CALLS = {
     ("A `pure_callback`", "`check_gradients`"): (
         "FiniteDifference",
         lambda: je.check_gradients(BLACK_BOX, DATA),
+    ),
+    **{
+        ("`variability`", other): (words, functools.partial(je.fit, VARIED, DATA, **options))
+        for other, words, options in [
+            ("a sum of squares", "no place", {"objective": je.LeastSquares()}),
+            ("EM", "cannot integrate", {"optimizer": je.EM()}),
+            ("`GaussNewton`", "marginal", {"optimizer": je.GaussNewton()}),
+            ("`MultipleShooting`", "typical values", SHOOTING),
+            ("a gate in a fit", "own effects", {"objective": je.Likelihood(je.EKF(gate=3))}),
+            ("errors with a kink", "kink", {"objective": je.Likelihood(errors=Laplace())}),
+        ]
+    },
+    ("`variability`", "`per_run` of the same number"): (
+        "is per_run",
+        lambda: VARIED.replace(params={"k": je.Param(0.5, per_run=True)}),
+    ),
+    ("`variability`", "a pytree"): (
+        "only numbers and arrays",
+        lambda: VARIED.replace(params={"k": 0.5, "n": {"w": 1.0}}, variability={"n": 1.0}),
+    ),
+    ("`variability`", "`design`"): (
+        "plans one run",
+        lambda: je.design(VARIED, DATA, vary={"u": (0, 1)}),
+    ),
+    ("`variability` of a dead time or a bound", "a filter"): (
+        "cannot learn",
+        lambda: je.Online(DRIFT.replace(delay={"u": 1.0}, variability={"delay.u": 0.1})),
+    ),
+    ("`quadrature`", "three effects"): (
+        "one or two",
+        lambda: je.fit(
+            VARIED.replace(variability={"k": 1, "initial.x": 1, "measurement_noise.y": 1}),
+            DATA,
+            objective=je.Likelihood(quadrature=5),
+        ),
+    ),
+    **{
+        ("Counts", other): (words, functools.partial(je.fit, model, data, **COUNTS | options))
+        for other, words, model, data, options in [
+            (
+                "process noise or an uncertain start",
+                "use variability",
+                FREE.replace(measurement_noise=None),
+                DATA,
+                {},
+            ),
+            ("limits", "takes no limits", COUNTED, LIMITS, {}),
+            ("a noise of their own", "leave the counts out", VARIED, DATA, {}),
+            (
+                "a sum of squares",
+                "no place",
+                COUNTED,
+                DATA,
+                {"objective": je.LeastSquares(errors=je.Poisson())},
+            ),
+            ("`MultipleShooting`", "counts", COUNTED, DATA, SHOOTING),
+        ]
+    },
+    ("Counts", "`Relative`"): (
+        "follows from its mean",
+        lambda: je.Likelihood(errors=[je.Poisson(), je.Relative()]),
     ),
     ("`estimate`", "EM"): ("on the host", lambda: je.estimate(FREE, DATA, optimizer=je.EM())),
     ("`estimate`", "`MultipleShooting`"): (

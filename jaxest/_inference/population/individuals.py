@@ -29,7 +29,7 @@ def normal_points(random: np.random.Generator, count: int, size: int) -> np.ndar
     ratio = 2.0
     for _ in range(50):
         ratio = (1 + ratio) ** (1 / (size + 1))
-    half = np.arange(max(count // 2, 2 * size))[:, None] / ratio ** np.arange(1, size + 1)
+    half: Any = np.arange(max(count // 2, 2 * size))[:, None] / ratio ** np.arange(1, size + 1)
     half = random.uniform(size=half.shape) if size > 8 else (half + random.uniform(size=size)) % 1
     points = special.ndtri(np.r_[half, 1 - half])
     return np.linalg.solve(np.linalg.cholesky(points.T @ points / len(points)), points.T).T
@@ -122,7 +122,8 @@ class Population:
             columns = list(map(self._labels.index, group.models._structure.varying.labels))
             for table, part in zip(found, own or (), strict=False):
                 table[np.ix_(group.runs, columns)] = np.reshape(part, (len(group.runs), -1))
-        return _Run(*found[:-1], np.nan_to_num(np.fmax.reduce(found[-1], axis=1), neginf=-np.inf))
+        gaps = np.nan_to_num(np.fmax.reduce(found[-1], axis=1), neginf=-np.inf)
+        return _Run._make(found)._replace(gap=gaps)
 
     @property
     def individuals(self) -> Individuals:

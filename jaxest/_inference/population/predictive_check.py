@@ -15,7 +15,7 @@ def _bins(along: np.ndarray) -> list[np.ndarray]:
     count = int(np.clip(len(along) // _LEAST_PER_BIN, 1, _MOST_BINS))
     ordered = np.sort(along)
     cuts, gaps = [], np.diff(ordered, prepend=ordered[0])
-    for first, last in (np.arange(1, count)[:, None] + [-0.5, 0.5]) * len(along) / count:
+    for first, last in (np.arange(1, count)[:, None] + [-0.3, 0.3]) * len(along) / count:
         cuts.append(ordered[int(first) + np.argmax(gaps[int(first) : int(last)])])
     index = np.searchsorted(cuts, along, side="right")
     return [index == own for own in np.unique(index)]

@@ -4,6 +4,7 @@ import dataclasses
 from typing import ClassVar
 
 from jaxest._errors import InputError
+from jaxest._filters.runs import Run
 from jaxest._loss.gradients import FiniteDifference, ForwardMode, GradientMode, ReverseMode
 from jaxest._loss.objectives.objective import Misfit
 from jaxest._loss.problem import Problem
@@ -30,6 +31,14 @@ class GaussNewton(Descent):
             raise InputError(
                 "For a likelihood, GaussNewton needs ForwardMode() or FiniteDifference()."
             )
+
+    def _prepare(self, run: Run) -> Run:
+        if run.model._structure.varies:
+            raise InputError(
+                "GaussNewton needs residuals, which a marginal likelihood does not have; with "
+                "variability, use the default optimiser."
+            )
+        return run
 
     def _mode(self, problem: Problem) -> GradientMode:
         has_none = problem.is_black_box or problem.has_only_reverse_mode
