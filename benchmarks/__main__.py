@@ -30,6 +30,8 @@ BENCHMARKS = (
     "campaigns.scaling",
     "campaigns.against_nlmixr2",
     "campaigns.soft_sensor",
+    "hybrid.training",
+    "hybrid.rate_laws",
     "reactor.against_scipy",
     "uloop.papers_scheme",
     "uloop.spellings",

@@ -55,7 +55,7 @@ def coverage() -> None:
             shares[name].append([*holds, np.mean((lower < new) & (new < upper)), fit.converged])
     rows = []
     for name, own in shares.items():
-        percent = 100 * np.mean(own, axis=0)
+        percent = 100 * np.mean(own, axis=0, dtype=float)
         outcome = verdict("91 to 98", np.all((percent[:4] >= 91) & (percent[:4] <= 98)))
         rows.append((name, *percent, outcome if name != "Pooled" else ""))
     header = "", *TYPICAL, "A new run's measurements", "Converged", "Target"

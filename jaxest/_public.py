@@ -44,6 +44,10 @@ from jaxest._model.tracking import track
 from jaxest._optimise.optimisers.em import EM
 from jaxest._optimise.optimisers.gauss_newton import GaussNewton
 from jaxest._optimise.optimisers.multiple_shooting import MultipleShooting
+from jaxest._selection.comparison import compare
+from jaxest._selection.cross_validation import cross_validate
+from jaxest._selection.sensitivity.api import sensitivity
+from jaxest._selection.sensitivity.sobol import Sobol
 from jaxest._simulate.discretize import discretize
 from jaxest._simulate.simulate import simulate
 from jaxest._simulate.simulation import Simulation

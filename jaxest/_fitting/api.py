@@ -1,5 +1,6 @@
 """`fit` and `em`."""
 
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -13,6 +14,7 @@ from jaxest._filters.method import Method
 from jaxest._filters.runs import Run, Runs, split_runs
 from jaxest._fitting.conclusion import result_of
 from jaxest._fitting.result import FitResult
+from jaxest._fitting.training import default_optimizer, train
 from jaxest._inference.precision import TOO_COARSE
 from jaxest._loss.gradients import GradientMode
 from jaxest._loss.objectives.likelihood import Likelihood
@@ -26,7 +28,9 @@ from jaxest._optimise.optima import best_of
 from jaxest._optimise.optimiser import Job, Settings
 from jaxest._optimise.optimisers.choice import check_optimiser
 from jaxest._optimise.optimisers.em import EM
+from jaxest._optimise.optimisers.optax import Optax
 from jaxest._optimise.trace import SearchLog
+from jaxest._optimise.training.checkpoints import Checkpoint, resumed
 from jaxest._simulate.simulate import key_data
 
 
@@ -44,6 +48,9 @@ def fit(
     scaling: bool = True,
     executor: Executor | None = None,
     progress: bool | None = None,
+    batch_size: int | None = None,
+    validation: Runs | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> FitResult:
     """Estimate the model's `Param`s.
 
@@ -65,7 +72,7 @@ def fit(
         starts: A number of starts: the model's own, and others that cover each `Param`'s prior
             or the range between its two bounds, or else are scattered around its value. Or a list
             of dicts of starting values. Of more than 16, those that promise least are given up.
-        key: The seed or JAX key for drawing the starts.
+        key: The seed or JAX key for drawing the starts, or the mini-batches.
         max_steps: The most optimiser steps from each start.
         tol: The fit has converged when the loss can fall by no more than this, relative to the
             sum of squares or, for a likelihood, to half the number of measurements. By default
@@ -76,14 +83,29 @@ def fit(
         executor: Where to run the starts, such as a Dask client's `get_executor()`. By default
             they run as one batch on this machine's devices.
         progress: Whether to show a progress bar; by default, on long fits in a terminal.
+        batch_size: How many runs each step sees; or how many windows, if there is one run. This
+            and `validation` take an optax optimiser, by default `optax.adam(0.03)`.
+        validation: Held-out runs, or the rest of the one run that is fitted. The estimates are
+            those with the lowest loss there, and the fit stops once that has ceased to fall.
+        checkpoint: A file that the fit renews as it goes. The same call goes on from it.
     """
     objective = check_objective(objective, model)
+    if trains := batch_size is not None or validation is not None:
+        optimizer = default_optimizer() if optimizer is None else optimizer
     settings = Settings.of(objective, check_optimiser(optimizer), gradient, max_steps, tol)
     runs = [settings.optimiser._prepare(run) for run in split_runs(model, data)]
     problem = posed(runs, objective, settings, scaling, starts)
     jobs = [Job(problem, start, SearchLog()) for start in starts_of(problem, starts, key)]
-    search_all([jobs], settings, executor, progress)
-    return _finish(problem, settings, [job.trace for job in jobs])
+    if (trains or checkpoint is not None) and (len(jobs) > 1 or executor is not None):
+        raise InputError("batch_size, validation and checkpoint take one start, and no executor.")
+    file, is_settled = None if checkpoint is None else Checkpoint(checkpoint), False
+    if trains or (file and isinstance(settings.optimiser, Optax)):
+        options = batch_size, validation, _seed(key), file, progress
+        is_settled = train(jobs[0], model, settings, *options)
+    else:
+        jobs = [resumed(jobs[0], settings, file)] if file else jobs
+        search_all([jobs], settings, executor, progress)
+    return _finish(problem, settings, [job.trace for job in jobs], is_settled)
 
 
 def em(
@@ -140,15 +162,17 @@ def search_all(
         confirm([group[0]._replace(trace=trace) for group, trace in pairs], executor, progress)
 
 
-def _finish(problem: Problem, settings: Settings, traces: Sequence[SearchLog]) -> FitResult:
-    """The result of a single fit, which must not fail in silence."""
+def _finish(
+    problem: Problem, settings: Settings, traces: Sequence[SearchLog], is_settled: bool
+) -> FitResult:
+    """The result of a single fit, which warns unless it has converged or its training settled."""
     if not any(np.isfinite(trace.value) for trace in traces):
         tried = [trace.best for trace in traces if trace.best is not None]
         if not tried:
             raise KeyboardInterrupt
         problem.refuse_start(tried[0])
     result = result_of(problem, settings, traces)
-    if not result.converged or TOO_COARSE in result.message:
+    if not (result.converged or is_settled) or TOO_COARSE in result.message:
         warnings.warn(result.message, RuntimeWarning, stacklevel=3)
     return result
 
@@ -162,6 +186,9 @@ def starts_of(problem: Problem, starts: Any, key: Any) -> list[np.ndarray]:
         raise InputError("starts must be a number, or a list of dicts such as [{'k': 0.5}].")
     if whole_number("starts", starts) == 1:
         return [problem.start]
-    seed = np.asarray(key_data(0 if key is None else key))
-    values = spread_out(problem.unknowns, problem.start_values, starts - 1, seed)
+    values = spread_out(problem.unknowns, problem.start_values, starts - 1, _seed(key))
     return [problem.start, *map(problem.coordinates.encode, values)]
+
+
+def _seed(key: Any) -> np.ndarray:
+    return np.asarray(key_data(0 if key is None else key))

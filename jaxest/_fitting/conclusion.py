@@ -50,6 +50,7 @@ def _unsearched(
         cost={},
         constants={run: {n: float(x) for n, x in row.items()} for run, row in sheets.items()},
         recipes={"objective": recipe_of(objective)},
+        learning=np.zeros((0, 3)),
     )
 
 
@@ -86,6 +87,7 @@ def result_of(problem: Problem, settings: Settings, traces: Sequence[SearchLog])
         moved=sum(trace.is_moved and math.isfinite(trace.value) for trace in traces),
         trajectory=np.reshape([natural(z) for z in trace.path], (-1, size)),
         reached=trace.reached,
+        learning=record.learning if trace.learning is None else trace.learning,
         cost={stage: np.sum(own, axis=0).tolist() for stage, own in costs.items() if own},
         recipes=record.recipes | {"gradient": recipe_of(settings.mode_for(problem))},
     )

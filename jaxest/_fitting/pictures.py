@@ -86,3 +86,18 @@ def starts_panel(record: Record) -> Panel:
     curves = [Curve("loss above the best", ranks, excess, style="marked")]
     scale = "symlog" if excess.max(initial=0) > 100 else "linear"
     return Panel("starts (loss above the best)", curves, "start, by rank", ("linear", scale))
+
+
+def learning_panels(record: Record) -> list[Panel]:
+    """The two losses are sums over different runs, so each has a panel."""
+    (steps, *losses), panels = record.learning.T, []
+    for name, own in zip(("training loss", "validation loss"), losses, strict=True):
+        if (known := np.isfinite(own)).any():
+            curves = [Curve("loss", steps[known], own[known])]
+            if name == "validation loss" or np.isnan(losses[1]).all():
+                best = [np.argmin(np.where(known, own, np.inf))]
+                curves.append(Curve("kept", steps[best], own[best], style="points"))
+            spans = own[known].min() > 0 and own[known].max() > 10 * own[known].min()
+            scales = "linear", "log" if spans else "linear"
+            panels.append(Panel(name, curves, "step", scales, group="learning"))
+    return panels

@@ -47,6 +47,8 @@ class Record:
     """The row of a sheet, for each run that has one."""
     recipes: dict[str, Any]
     """Of the `objective` and the `gradient`; None for one that cannot be stored."""
+    learning: np.ndarray
+    """Of a training, a row for each check: its step, and the training and validation losses."""
 
 
 class Stored(NamedTuple):
@@ -120,6 +122,7 @@ def decode(path: str | os.PathLike[str]) -> Stored:
                 for run, row in stored.get("constants", {}).items()
             },
             dict(stored.get("recipes", {})),
+            numbers(stored.get("learning", []), -1, 3),
         )
         given = stored["criteria"]
         counts = int(given["measurements"]), int(given["parameters"])

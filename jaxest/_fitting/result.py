@@ -16,14 +16,15 @@ from jaxest._filters.results import StateEstimate
 from jaxest._filters.runs import Run, Runs
 from jaxest._fitting import record as storage
 from jaxest._fitting.loading import context_of, runs_of, unknowns_of, with_params_of_errors
-from jaxest._fitting.pictures import run_panels, starts_panel
+from jaxest._fitting.pictures import learning_panels, run_panels, starts_panel
 from jaxest._fitting.record import Record, Stored
-from jaxest._fitting.summary import RIVAL, remarks, rivalry, roughness, table
+from jaxest._fitting.summary import RIVAL, on_request, remarks, rivalry, roughness, table
 from jaxest._fitting.variability import approximation, variability_table
 from jaxest._inference.criteria import Criteria, criteria_of
 from jaxest._inference.derived import Derived
 from jaxest._inference.fitted import Fitted
-from jaxest._inference.intervals import check_level, intervals
+from jaxest._inference.intervals import LEVELS, check_level, intervals
+from jaxest._inference.partial import given_large, unknown_uncertainty
 from jaxest._inference.population.individuals import Individuals
 from jaxest._inference.population.predictive_check import check_panels
 from jaxest._inference.prediction import predict
@@ -39,7 +40,7 @@ from jaxest._lazy import pd
 from jaxest._loss.loss import models_at
 from jaxest._loss.parameters.unknowns import Unknowns
 from jaxest._model.model import Model
-from jaxest._optimise.trace import COSTS, MOST_FOLLOWED
+from jaxest._optimise.trace import COSTS
 from jaxest._report import MOST_PANELS, Curve, Displayable, Panel, Table, to_json, write_files
 
 _MOST_ASSESSED = 100
@@ -80,8 +81,19 @@ class FitResult(Displayable):
 
     @property
     def history(self) -> np.ndarray:
-        """The loss at the start and after each step."""
+        """The loss at the start and after each step, as far as a mini-batch tells it.
+
+        That of a training ends with the loss at the estimates.
+        """
         return self._record.history
+
+    @property
+    def learning_curve(self) -> "pd.DataFrame":
+        """The `training` and `validation` losses of a fit with those options, by step."""
+        if not len(rows := self._record.learning):
+            raise InputError("Only a fit with batch_size or validation has this; see .history.")
+        steps = pd.Index(rows[:, 0].astype(int), name="step")
+        return pd.DataFrame(rows[:, 1:], steps, ["training", "validation"])
 
     @property
     def trajectory(self) -> "pd.DataFrame":
@@ -91,8 +103,7 @@ class FitResult(Displayable):
         """
         if len(values := self._record.trajectory) < len(self.history):
             raise InputError(
-                f"This fit has no trajectory: it has over {MOST_FOLLOWED} unknowns, or its file "
-                "holds none."
+                "This fit has no trajectory: it has too many unknowns, or its file holds none."
             )
         frame = pd.DataFrame(values, pd.RangeIndex(len(values), name="step"), self._record.labels)
         if self._record.reached is not None:
@@ -167,7 +178,10 @@ class FitResult(Displayable):
 
     @property
     def stderr(self) -> dict[str, Any]:
-        """Standard errors by name: infinite if the data leave one open, and NaN on a bound."""
+        """Standard errors by name: infinite if the data leave one open, and NaN on a bound.
+
+        After the training of a large network, its weights have none and are taken as known.
+        """
         return self._unknowns.by_name(self._uncertainty.stderr)
 
     @property
@@ -249,7 +263,9 @@ class FitResult(Displayable):
         """
         record = self._record
         fit, about = self._fitted("A prediction"), (record.start_times, record.has_plain_errors)
-        result = predict(fit, self._uncertainty, data_or_times, *about)
+        size = self._unknowns.size
+        uncertainty = unknown_uncertainty(size) if self._is_trained else self._uncertainty
+        result = predict(fit, uncertainty, data_or_times, *about)
         self._warn([note.removeprefix("Warning: ") for note in result._remarks[1:]])
         return result
 
@@ -288,7 +304,7 @@ class FitResult(Displayable):
         return Fitted(self._unknowns, values, self._runs, self._typical, self._known_context)
 
     def _warn(self, notes: list[str]) -> None:
-        if not self.converged:
+        if not self.converged and not self._is_trained:
             notes = [*notes, "The fit has not converged, so this uncertainty may be far off."]
         for note in notes:
             warnings.warn(note, RuntimeWarning, stacklevel=3)
@@ -392,13 +408,21 @@ class FitResult(Displayable):
 
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:
-        return self._context("The uncertainty").uncertainty
+        fit = self._context("The uncertainty")
+        return given_large(fit) if self._is_trained else fit.uncertainty
+
+    @property
+    def _is_trained(self) -> bool:
+        """Whether very many unknowns were left where no curvature says anything of them."""
+        return len(self._record.learning) > 0 and self._unknowns.size > _MOST_ASSESSED
 
     @functools.cached_property
     def _profiles(self) -> Profiles:
         return Profiles(self._context("An interval"))
 
     def _profiled(self, level: float | None = None) -> np.ndarray:
+        if self._is_trained:
+            return np.full((self._unknowns.size, len(LEVELS), 2), np.nan)
         return self._profiles.ends(level) if self._stored_ends is None else self._stored_ends
 
     @functools.cached_property
@@ -419,7 +443,7 @@ class FitResult(Displayable):
 
     def _assessable(self) -> bool:
         cheap = self._known_context is not None and self._unknowns.size <= _MOST_ASSESSED
-        return cheap or "_uncertainty" in vars(self)
+        return cheap or ("_uncertainty" in vars(self) and not self._is_trained)
 
     def _headline(self) -> tuple[np.ndarray, np.ndarray]:
         """The estimates and their standard errors, NaN where there are none."""
@@ -428,7 +452,10 @@ class FitResult(Displayable):
 
     def _remarks(self) -> list[str]:
         uncertainty = self._uncertainty if self._assessable() else None
-        return remarks(self._record, self._criteria, uncertainty) + self._findings
+        notes = remarks(self._record, self._criteria, uncertainty)
+        if uncertainty is None and math.isfinite(self.loss):
+            notes.append(on_request(self._unknowns, self._is_trained))
+        return notes + self._findings
 
     def _summary(self) -> dict[str, Any]:
         stored = Stored(self._record, self._criteria, None, None, self._findings, self._individuals)
@@ -438,7 +465,7 @@ class FitResult(Displayable):
 
     def _tables(self) -> list[Table]:
         spread = [self._uncertainty.stderr, *self._ends(0.95)] if self._assessable() else []
-        tables = [table(self._record, spread, self._remarks())]
+        tables = [table(self._record, self._unknowns, spread, self._remarks())]
         if (own := self._individuals) is not None:
             model = max(self._typical.values(), key=lambda model: model._structure.varying.size)
             known = (self._uncertainty, spread[1], spread[2]) if spread else None
@@ -457,4 +484,4 @@ class FitResult(Displayable):
                 panels += run_panels(objective, run, compared, suffix, own)
         if len(self.start_losses) > 1 and math.isfinite(self.loss):
             panels.insert(min(len(panels), MOST_PANELS - 1), starts_panel(self._record))
-        return panels
+        return learning_panels(self._record) + panels

@@ -1,14 +1,18 @@
 """What there is to say about a fit in words."""
 
+import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxest._errors import counted, listing
 from jaxest._fitting.record import Record
 from jaxest._inference.criteria import Criteria
+from jaxest._inference.partial import are_small
 from jaxest._inference.uncertainty import Assessment, Uncertainty
+from jaxest._loss.parameters.unknowns import Unknowns, is_large, size_of
 from jaxest._report import Table, to_digits
 
 _MOST_REMARKS = 6
@@ -16,14 +20,19 @@ RIVAL = "Warning: the data do not rule out another optimum"
 _DOUBTS = "Warning", "Not identifiable"
 
 
-def table(record: Record, spread: Sequence[np.ndarray], notes: list[str]) -> Table:
+def table(
+    record: Record, unknowns: Unknowns, spread: Sequence[np.ndarray], notes: list[str]
+) -> Table:
     """`spread` holds the standard errors and the two ends of the intervals, or nothing."""
-    rows = []
-    for label, value, *rest in zip(record.labels, record.values, *spread, strict=True):
+    rows: list[list[Any]] = []
+    numbers = zip(record.labels, record.values, *spread, strict=True)
+    for label, value, *rest in itertools.compress(numbers, are_small(unknowns)):
         stderr, *ends = rest or [math.nan]
         # An estimate on a bound or a plateau has only an interval to go by.
         reach = max((abs(end - value) / 2 for end in ends if math.isfinite(end)), default=math.nan)
         rows.append([label, *to_digits([value, *rest], stderr if math.isfinite(stderr) else reach)])
+    for part in (part for part in unknowns.parts if is_large(part.entry)):
+        rows.append([part.name, f"{size_of(part.entry)} numbers", *[""] * len(spread)])
     header = ("parameter", "estimate", "std. error", "95 % from", "to")[: 2 + len(spread)]
     digits = 6 if "squares" in record.objective else 10
     return Table(f"Fit: {record.objective} = {record.loss:.{digits}g}", header, rows, notes)
@@ -38,14 +47,15 @@ def remarks(record: Record, criteria: Criteria, uncertainty: Uncertainty | None)
     if not np.isfinite(record.loss):
         return notes
     runs = f" in {len(record.runs)} runs" if len(record.runs) > 1 else ""
-    scores = f"AIC {criteria.aic:.6g}, BIC {criteria.bic:.6g}"
-    notes.append(f"{counted(criteria.measurements, 'measurement')}{runs}; {scores}.")
+    scores = f"; AIC {criteria.aic:.6g}, BIC {criteria.bic:.6g}"
+    scores *= record.converged or not len(record.learning)
+    notes.append(f"{counted(criteria.measurements, 'measurement')}{runs}{scores}.")
     notes += _starts(record)
     if record.held:
         held = listing(record.held)
         notes.append(f"Held fixed, as this kind of fit does not estimate them: {held}.")
     if uncertainty is None:
-        return [*notes, "Standard errors have not been computed; see .stderr."]
+        return notes
     if not record.converged:
         notes.append("Warning: standard errors hold only at a minimum, which this may not be.")
     if np.isfinite(uncertainty.dof):
@@ -58,6 +68,27 @@ def remarks(record: Record, criteria: Criteria, uncertainty: Uncertainty | None)
     notes += _refinement(record, uncertainty.stderr)
     notes += _bounds(record.labels, uncertainty)
     return notes + _identifiability(record.labels, uncertainty)
+
+
+def on_request(unknowns: Unknowns, is_trained: bool) -> str:
+    """Which uncertainties there are to be had, where the summary shows none."""
+    large = listing(part.name for part in unknowns.parts if is_large(part.entry))
+    if not large:
+        return "Standard errors have not been computed; see .stderr."
+    if not is_trained:
+        return (
+            f"Standard errors have not been computed, since .stderr takes up to two gradients for "
+            f"each of the {unknowns.size} unknowns. They assume a minimum, and a prior on {large} "
+            "wherever the data leave that open."
+        )
+    others = (
+        f" .stderr gives those of the others with {large} taken as known, so they are too small."
+    )
+    return (
+        f"The training ends at no minimum, so there are no standard errors for {large}, and none "
+        f"for predictions.{others * bool(are_small(unknowns).any())} For the errors on new runs, "
+        "see score or cross_validate."
+    )
 
 
 def roughness(labels: list[str], is_rough: np.ndarray) -> list[str]:

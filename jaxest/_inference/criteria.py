@@ -19,6 +19,12 @@ class Criteria:
         return 2 * self.parameters - 2 * self.log_likelihood
 
     @property
+    def aicc(self) -> float:
+        """With the correction of Hurvich and Tsai (1989) for few measurements."""
+        k, left = self.parameters, self.measurements - self.parameters - 1
+        return self.aic + 2 * k * (k + 1) / left if left > 0 else math.inf
+
+    @property
     def bic(self) -> float:
         return math.log(self.measurements) * self.parameters - 2 * self.log_likelihood
 

@@ -127,7 +127,7 @@ def _at_times(fit: Fitted, times: Any, starts: tuple[float, ...]) -> tuple[Run, 
     return Run(name, model, whole[: rows[-1] + 1] if not whole._interpolated else whole), rows
 
 
-def _likelihood(objective: Misfit | None, run: Run) -> Likelihood:
+def likelihood_for(objective: Misfit | None, run: Run) -> Likelihood:
     """The filter and the error model of the fit, as far as it has them."""
     if not isinstance(objective, Likelihood) or not objective.method._keeps_past:
         plain = Likelihood(EKF(integrator=None if objective is None else objective._integrator))
@@ -149,7 +149,7 @@ def predict(
     else:
         run, kept = _at_times(fit, asked, starts)
     _, model, data = run = run.with_outputs(lenient=True)
-    structure, objective = model._structure, _likelihood(fit.objective, run)
+    structure, objective = model._structure, likelihood_for(fit.objective, run)
     rows = rows_for(needs_of(structure), data)
     is_known = fit.context is not None or is_plain
     is_random = structure.random or structure.varies

@@ -1,7 +1,7 @@
 """The loss of a whole fit, over all its runs, as a traceable function of one vector."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -22,7 +22,7 @@ from jaxest._linalg.dense import epsilon
 from jaxest._loss.objectives.objective import Misfit, Weights
 from jaxest._loss.objectives.own import checked_number
 from jaxest._loss.parameters.coordinates import Coordinates
-from jaxest._loss.parameters.unknowns import Unknowns, name_in, size_of, unflatten
+from jaxest._loss.parameters.unknowns import Unknown, Unknowns, name_in, size_of, unflatten
 from jaxest._model.idle import without_idle_noise
 from jaxest._model.model import Model, traced_as, with_leaves
 
@@ -36,12 +36,32 @@ class Group(eqx.Module):
     models: Model
     prepared: Any
     indices: Int[Array, "runs k"] | None
-    """Where each run finds its unknowns in the whole vector; None for a run on its own."""
+    """Where each run finds the unknowns that it has to itself, in the whole vector."""
     entries: tuple[int, ...] = eqx.field(static=True)
-
+    spans: tuple[range | int, ...] = eqx.field(static=True)
+    """The unknowns of those entries, in order: stretches that all runs share, and counts of own."""
     runs: tuple[int, ...] = eqx.field(static=True)
     """The places of its runs among all."""
     penalty: Captured | None = eqx.field(static=True)
+    weight: float = eqx.field(static=True, default=1.0)
+    """In a mini-batch, how many runs each stands for."""
+
+    def unknowns_of(self, values: AnyArray, own: Any) -> Any:
+        """One run's unknowns, from the whole vector and those at its `indices`."""
+        parts = []
+        for span in self.spans:
+            if isinstance(span, range):
+                parts.append(values[span.start : span.stop])
+            else:
+                parts, own = [*parts, own[:span]], own[span:]
+        return parts[0] if len(parts) == 1 else numpy_for(values).concatenate([values[:0], *parts])
+
+    def some(self, picks: AnyArray) -> "Group":
+        """A mini-batch of these runs, which stands for them all."""
+        chosen = jax.tree.map(lambda x: x[picks], (self.models, self.prepared, self.indices))
+        fields = dict(zip(("models", "prepared", "indices"), chosen, strict=True))
+        runs = tuple(range(len(picks)))
+        return with_fields(self, **fields, runs=runs, weight=len(self.runs) / len(picks))
 
     def map(
         self,
@@ -58,8 +78,10 @@ class Group(eqx.Module):
             start, prepared, own, held = member
             weights = Weights(start)
             if reference is not None:
-                weights = Weights(start, put(start, self.entries, held), reference[1])
-            return function(put(start, self.entries, own), weights, prepared)
+                earlier = put(start, self.entries, self.unknowns_of(reference[0], held))
+                weights = Weights(start, earlier, reference[1])
+            model = put(start, self.entries, self.unknowns_of(values, own))
+            return function(model, weights, prepared)
 
         held = None if reference is None else _gather(reference[0], self.indices)
         members = self.models, self.prepared, _gather(values, self.indices), held
@@ -69,9 +91,9 @@ class Group(eqx.Module):
         return jax.tree.map(lambda x: jnp.asarray(x)[None], only)
 
 
-def _gather(values: Array, indices: Array | None) -> Array:
+def _gather(values: Array, indices: Array | None) -> Array | None:
     if indices is None:
-        return values[None]
+        return None
     # The transpose of indexing is a scatter, which would not fit in a single kernel.
     chosen = indices[:, :, None] == jnp.arange(len(values), dtype=indices.dtype)[None, None]
     return jnp.sum(jnp.where(chosen, values[None, None], 0), axis=2)
@@ -87,15 +109,32 @@ def put(model: Model, entries: Sequence[int], own: AnyArray) -> Model:
     return with_leaves(model, leaves)
 
 
+def _found(run: Run, unknowns: Unknowns) -> dict[int, Unknown]:
+    """The unknown of each entry of a run's model that is estimated."""
+    entries = enumerate(run.model._structure.entries)
+    names = {index: name_in(run, entry) for index, entry in entries if run.estimates(entry)}
+    return {index: unknowns.named[name] for index, name in names.items() if name in unknowns.named}
+
+
+def _indices(parts: Iterable[Unknown]) -> np.ndarray:
+    return np.r_[np.zeros(0, int), *(part.span for part in parts)].astype(np.int32)
+
+
+def _spans(parts: Iterable[Unknown]) -> tuple[range | int, ...]:
+    spans: list[range | int] = []
+    for part in parts:
+        if part.entry.per_run:
+            spans.append(size_of(part.entry))
+        elif spans and isinstance(last := spans[-1], range) and last.stop == part.start:
+            spans[-1] = range(last.start, part.span.stop)
+        else:
+            spans.append(range(part.start, part.span.stop))
+    return tuple(spans)
+
+
 def places(run: Run, unknowns: Unknowns) -> tuple[tuple[int, ...], np.ndarray]:
     """Which entries of a run's model are estimated, and the indices of their values."""
-    spans = {member.name: member.span for member in unknowns.parts}
-    free = {
-        i: name_in(run, e) for i, e in enumerate(run.model._structure.entries) if run.estimates(e)
-    }
-    found = {index: spans[name] for index, name in free.items() if name in spans}
-    indices = [index for span in found.values() for index in range(span.start, span.stop)]
-    return tuple(found), np.array(indices, np.int32)
+    return tuple(found := _found(run, unknowns)), _indices(found.values())
 
 
 def models_at(runs: Sequence[Run], unknowns: Unknowns, values: AnyArray) -> dict[str, Model]:
@@ -130,24 +169,30 @@ class Loss(eqx.Module):
     ) -> "Loss":
         alike: dict[Any, dict[int, Any]] = {}
         for place, (run, length) in enumerate(zip(runs, lengths, strict=True)):
-            entries, indices = places(run, coordinates.unknowns)
+            found = _found(run, coordinates.unknowns)
+            own = _indices(part for part in found.values() if part.entry.per_run)
             model = run.with_constants().model
             model = without_idle_noise(model) if objective._method else model
             prepared = objective._prepare(run.model, run.data, length)
-            member = model, prepared, indices if len(runs) > 1 else None
-            alike.setdefault((signature(member), entries), {})[place] = member
+            member = model, prepared, own if len(own) else None
+            key = signature(member), tuple(found), _spans(found.values())
+            alike.setdefault(key, {})[place] = member
         groups = []
-        for (_, entries), members in alike.items():
+        for (_, *layout), members in alike.items():
             models, prepared, stacked = stack(list(members.values()))
-            first, own = next(iter(members.values()))[0], objective._penalty
-            penalty = own and Captured(functools.partial(checked_number, own), first)
-            groups.append(Group(models, prepared, stacked, entries, tuple(members), penalty))
+            first, cost = next(iter(members.values()))[0], objective._penalty
+            penalty = cost and Captured(functools.partial(checked_number, cost), first)
+            groups.append(Group(models, prepared, stacked, *layout, tuple(members), penalty))
         reweights = any(objective._reweights(run.model) for run in runs)
         return cls(objective, coordinates, tuple(groups), reweights)
 
     @property
     def _code_cache(self) -> CodeCache:
         return max((group.models._code_cache for group in self.groups), key=lambda own: own.size)
+
+    @property
+    def runs(self) -> int:
+        return sum(len(group.runs) for group in self.groups)
 
     @property
     def has_prior(self) -> bool:
@@ -200,11 +245,13 @@ class Loss(eqx.Module):
 
     def prior(self, z: Float[Array, " p"]) -> Float[Array, ""]:
         """The share of the priors and of the penalty in the loss."""
-        values, runs = self.coordinates.natural(z), sum(len(group.runs) for group in self.groups)
+        values = self.coordinates.natural(z)
+        runs = sum(len(group.runs) * group.weight for group in self.groups)
         total = -self.coordinates.unknowns.log_prior(values)
         for group in self.groups:
             if (penalty := group.penalty) is not None:
-                total += group.map(lambda model, *_, f=penalty: f(model), values).sum() / runs
+                costs = group.map(lambda model, *_, f=penalty: f(model), values)
+                total += costs.sum() * (group.weight / runs)
         return self.objective._per_nat * total
 
     def __call__(self, z: Float[Array, " p"], reference: Array) -> tuple[Float[Array, ""], Any]:
@@ -228,4 +275,7 @@ class Loss(eqx.Module):
         doubt = jnp.any(jnp.concatenate([part.needs_square_root for part in parts]))
         efforts = [part.effort or jax.tree.map(jnp.ravel, Effort.unknown()) for part in parts]
         rest = doubt, jax.tree.map(lambda *own: jnp.concatenate(own), *efforts), *compared
-        return jnp.concatenate([part.values.ravel() for part in parts]), rest
+        factors = (group.weight ** (1 / self.objective._per_nat) for group in self.groups)
+        pairs = zip(parts, factors, strict=True)
+        terms = (part.values if by == 1 else by * part.values for part, by in pairs)
+        return jnp.concatenate(list(map(jnp.ravel, terms))), rest

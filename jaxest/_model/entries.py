@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import sys
 from collections.abc import Iterable
 from typing import Any, Literal
 
@@ -20,6 +21,32 @@ from jaxest._names import entry_labels
 Kind = Literal["parameter", "mean", "sd", "time", "covariance", "delay", "input", "bound"]
 Leaves = tuple[jax.Array, ...]
 NOT_NEGATIVE = {"sd": "a standard deviation", "time": "a correlation time", "delay": "a dead time"}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Held:
+    """An array of a network that is no weight: a random key, a counter or a running statistic."""
+
+    array: Any = dataclasses.field(compare=False)
+    words: bytes
+
+    @classmethod
+    def of(cls, array: Any) -> "_Held":
+        words = jax.random.key_data(array) if _is_key(array) else array
+        return cls(array, b"" if is_traced(words) else np.asarray(words).tobytes())
+
+
+def _is_key(array: Any) -> bool:
+    return bool(jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key))
+
+
+def _are_weights(value: Any) -> list[bool]:
+    """By leaf. Flax's modules mark theirs."""
+    if (nnx := sys.modules.get("flax.nnx")) is None:
+        return [True] * len(jax.tree.leaves(value))
+    parts = jax.tree.leaves(value, is_leaf=lambda part: isinstance(part, nnx.Variable))
+    others = (isinstance(part, nnx.Variable) and not isinstance(part, nnx.Param) for part in parts)
+    return [not own for part, own in zip(parts, others, strict=True) for _ in jax.tree.leaves(part)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +76,8 @@ class Entry:
 
     def assemble(self, leaves: Leaves) -> Any:
         rest = iter(leaves)
-        return self.treedef.unflatten([next(rest) if f is None else f for f in self.fixtures])
+        fixtures = (f.array if isinstance(f, _Held) else f for f in self.fixtures)
+        return self.treedef.unflatten([next(rest) if f is None else f for f in fixtures])
 
     def leaves_of(self, value: Any) -> Leaves:
         """The inverse of `assemble`."""
@@ -187,7 +215,10 @@ def _split(name: str, kind: Kind, value: Any, free: bool) -> tuple[Any, tuple[An
     # A module's plain integers are sizes and switches; anywhere else they are numbers.
     number = float if isinstance(value, eqx.Module) else numbers.Real
     fixtures, arrays = [], []
-    for leaf in leaves:
+    for leaf, is_weight in zip(leaves, _are_weights(value), strict=True):
+        if eqx.is_array(leaf) and (not is_weight or _is_key(leaf)):
+            fixtures.append(_Held.of(leaf))
+            continue
         if isinstance(leaf, Param | Normal | LogNormal | Covariance):
             raise InputError(f"{name!r} cannot hold a {type(leaf).__name__} at that place.")
         numeric = eqx.is_array(leaf) or (isinstance(leaf, number) and not isinstance(leaf, bool))

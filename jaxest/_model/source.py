@@ -231,7 +231,10 @@ class Source:
     def _tracking(self, inputs: dict[str, Any], states: Mapping[str, Any]) -> tuple[Any, Any]:
         """`u` and `p`, in which whatever is tracked has the value of its state."""
         params = contents(self._of_run(states).params)
-        for own in (own for own in self.structure.tracked if own.name in states):
+        effects = effect_states(self.structure).names if self.structure.has_effect_states else ()
+        for own in self.structure.tracked:
+            if own.name not in states or own.name in effects:
+                continue
             if own.reverts:
                 params.setdefault(own.rest, params[own.name])
             (inputs if own.is_input else params)[own.name] = states[own.name]

@@ -48,6 +48,8 @@ class SearchLog:
     units: np.ndarray | None = None
     reference: np.ndarray | None = None
     """Both as in a `Query`. A search that is given a reference keeps it."""
+    learning: np.ndarray | None = None
+    """Of a training, a row for each check: its step, and the training and validation losses."""
 
     def begin(self, point: Point) -> bool:
         """Note the start, and say whether a search can go on from it."""

@@ -37,7 +37,10 @@ class Curve:
     sd: Any = None
     """Draws a 95 % band, or bars on points."""
     style: str = "line"
-    """One of `_STYLES`; or `"map"`, for a `y` with a row for each entry of an array."""
+    """One of `_STYLES`; or `"map"`, for a `y` with a row for each entry of an array.
+
+    Points whose `y` are names stand one below the other, with any bars along `x`.
+    """
     limits: tuple[float, float] = (-math.inf, math.inf)
     """Where the band stops."""
     inner: Any = None
@@ -97,7 +100,9 @@ def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figu
             colour = colours.setdefault(curve.label, COLOURS[(len(colours) - 3) % len(COLOURS)])
             handles.update(_draw_curve(axes, curve, colour))
         label = f"time, {time_unit}" if panel.xlabel == "time" and time_unit else panel.xlabel
-        axes.set(xlabel=plain(label), xscale=panel.scales[0], yscale=panel.scales[1])
+        axes.set(xlabel=plain(label), xscale=panel.scales[0])
+        if panel.scales[1] != "linear":  # Setting a scale removes any names from its axis.
+            axes.set_yscale(panel.scales[1])
         if panel.scales[0] == "symlog":
             x = np.concatenate([curve.x for curve in panel.curves])
             axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(x[x > 0].min())))
@@ -154,6 +159,10 @@ def _is_map(curve: Curve) -> bool:
     return curve.style == "map"
 
 
+def _is_named(curve: Curve) -> bool:
+    return np.asarray(curve.y).dtype.kind in "OU"
+
+
 def _draw_map(axes: Any, curve: Curve) -> None:
     mesh = axes.pcolormesh(curve.x, np.arange(len(curve.y)), curve.y, rasterized=True)
     axes.set(ylabel="entry", xlim=(curve.x[0], curve.x[-1]))
@@ -165,8 +174,14 @@ def _draw_curve(axes: Any, curve: Curve, colour: str) -> dict[str, Any]:
     x, y = np.asarray(curve.x), np.asarray(curve.y)
     style = {"linewidth": 1.4, "marker": "o" if len(x) == 1 and curve.style == "line" else ""}
     style |= _STYLES[curve.style]
-    if curve.style == "points" and np.isfinite(y).sum() > 200:
+    if curve.style == "points" and not _is_named(curve) and np.isfinite(y).sum() > 200:
         style |= _STYLES["dots"]
+    if _is_named(curve):
+        axes.set_yticks(places := -np.arange(len(y)), list(map(plain, y)))
+        axes.set_ylim(0.5 - len(y), 0.5)
+        if curve.sd is not None:
+            axes.hlines(places, x - 1.96 * curve.sd, x + 1.96 * curve.sd, color=colour, alpha=0.4)
+        return {curve.label: axes.plot(x, places, color=colour, **style | {"markersize": 6})[0]}
     (line,) = axes.plot(x, y, color=colour, **style)
     handles = {curve.label: line}
     if curve.sd is not None and np.any(np.asarray(curve.sd) > 0):
@@ -188,7 +203,7 @@ def _draw_curve(axes: Any, curve: Curve, colour: str) -> dict[str, Any]:
 def _ignore_wide_bands(axes: "plt.Axes", panel: Panel) -> None:
     """Keep a diffuse start from flattening the rest of the plot."""
     edges = []
-    for curve in panel.curves:
+    for curve in itertools.filterfalse(_is_named, panel.curves):
         y = np.asarray(curve.y, float)
         sd = np.zeros_like(y) if curve.sd is None else np.asarray(curve.sd)
         if (known := np.isfinite(y) & np.isfinite(sd)).any():

@@ -33,21 +33,33 @@ def spread_out(unknowns: Unknowns, start: np.ndarray, count: int, seed: Any) -> 
     values = np.array([coordinates.natural(centre + move) for move in special.ndtri(shares)])
     for index in np.flatnonzero(np.isfinite(lower) & np.isfinite(upper)):
         values[:, index] = _between(lower[index], upper[index], start[index], shares[:, index])
-    for index in np.flatnonzero(unknowns.logarithmic & (lower > 0) & np.isfinite(upper)):
-        values[:, index] = lower[index] * (upper[index] / lower[index]) ** shares[:, index]
     for unknown in unknowns.parts:
         span = unknown.span
         if (own := unknown.entry.starts) is not None:
             values[:, span] = own.quantiles(shares[:, span], *lower[span], *upper[span])
-            continue
-        if unknown.entry.prior is None or unknown.entry.kind == "covariance":
-            continue
-        if unknown.density is None:
-            values[:, span] = _from_normal(unknown, lower[span], upper[span], shares[:, span])
-        elif size_of(unknown.entry) == 1:
-            drawn = _from_density(unknown, coordinates, centre, shares[:, span.start])
-            values[:, span.start] = values[:, span.start] if drawn is None else drawn
+        elif unknown.entry.prior is not None or unknown.entry.logarithmic:
+            drawn = quantiles(unknown, coordinates, centre, shares[:, span])
+            values[:, span] = values[:, span] if drawn is None else drawn
     return np.asarray(np.clip(values, np.nextafter(lower, np.inf), np.nextafter(upper, -np.inf)))
+
+
+def quantiles(
+    unknown: Unknown, coordinates: Coordinates, centre: np.ndarray, shares: np.ndarray
+) -> np.ndarray | None:
+    """Those of its prior, which is flat between two bounds if it has none; None if improper."""
+    entry, (lower, upper) = unknown.entry, (x[unknown.span] for x in coordinates.unknowns.limits)
+    drawn = None
+    if entry.prior is not None and unknown.density is None and entry.kind != "covariance":
+        drawn = _from_normal(unknown, lower, upper, shares)
+    elif entry.prior is not None and size_of(entry) == 1 and entry.kind != "covariance":
+        drawn = _from_density(unknown, coordinates, centre, shares)
+    if entry.prior is not None and (drawn is not None or not entry.logarithmic):
+        return drawn
+    if not np.isfinite(upper - lower).all() or (entry.logarithmic and np.any(lower <= 0)):
+        return None
+    if entry.logarithmic:
+        return np.asarray(lower * (upper / lower) ** shares)
+    return np.asarray(lower + (upper - lower) * shares)
 
 
 def _between(lower: float, upper: float, start: float, shares: np.ndarray) -> np.ndarray:

@@ -18,12 +18,18 @@ from jaxest._model.entries import Entry, Leaves, normal_density
 from jaxest._model.source import call
 from jaxest._model.structure import path_label
 from jaxest._names import entry_labels
+from jaxest._report import MOST_ROWS
 
 
 def size_of(entry: Entry) -> int:
     if entry.kind == "covariance":
         return math.comb(entry.shapes[0][0] + 1, 2)
     return sum(map(math.prod, entry.shapes))
+
+
+def is_large(entry: Entry) -> bool:
+    """Whether it has too many numbers to list, as a network has."""
+    return size_of(entry) > MOST_ROWS
 
 
 def flatten(entry: Entry, leaves: Sequence[AnyArray]) -> Any:
@@ -63,6 +69,11 @@ class Unknown:
     density: Captured | None = None
     """Its prior, if that is a function."""
 
+    @classmethod
+    def of(cls, name: str, entry: Entry, start: int, value: AnyArray) -> "Unknown":
+        density = functools.partial(_log_density, name, entry)
+        return cls(name, entry, start, Captured(density, value) if callable(entry.prior) else None)
+
     @property
     def span(self) -> slice:
         return slice(self.start, self.start + size_of(self.entry))
@@ -99,6 +110,10 @@ class Unknowns:
     @property
     def labels(self) -> list[str]:
         return [label for part in self.parts for label in part.labels]
+
+    @functools.cached_property
+    def named(self) -> dict[str, Unknown]:
+        return {part.name: part for part in self.parts}
 
     @property
     def has_prior(self) -> bool:
@@ -176,9 +191,7 @@ def collect(runs: Sequence[Run], wanted: Callable[[Entry], bool]) -> tuple[Unkno
                 copies.setdefault(name_in(run, entry), (entry, flatten(entry, leaves)))
     parts, values, start = [], [], 0
     for name, (entry, value) in (item for copies in found.values() for item in copies.items()):
-        density = functools.partial(_log_density, name, entry)
-        prior = Captured(density, value) if callable(entry.prior) else None
-        parts.append(Unknown(name, entry, start, prior))
+        parts.append(Unknown.of(name, entry, start, value))
         values.append(value)
         start += len(value)
     if not parts:

@@ -75,8 +75,11 @@ def _pass(loss: Loss, packed: Array) -> Any:
 def em_evaluation(problem: Problem) -> Evaluation:
     """The loss at a point, with the EM step in place of a gradient."""
     coordinates, members, loss = problem.coordinates, problem.unknowns.parts, problem.loss
-    whole = np.arange(len(problem.start))[None]
-    indices = [whole if g.indices is None else np.asarray(g.indices) for g in loss.groups]
+    whole = np.arange(len(problem.start))
+    indices = [
+        [g.unknowns_of(whole, own) for own in (g.runs if g.indices is None else g.indices)]
+        for g in loss.groups
+    ]
     kinds = np.array([part.entry.kind for part in members for _ in part.labels])
     is_sd, is_matrix = kinds == "sd", kinds == "covariance"
     lower, upper = np.where(is_matrix, -np.inf, coordinates.lower), coordinates.upper

@@ -33,7 +33,11 @@ class Optax(Descent):
     _profiles: ClassVar[bool] = False
 
     def _stepper(self, setting: Setting) -> "_Updates":
-        return _Updates(self.transformation, setting)
+        return _Updates(self, setting)
+
+    def state_at(self, params: Any) -> PyTree:
+        with _explained():
+            return jax.tree.map(jnp.asarray, _plain(self.transformation.init(jnp.asarray(params))))
 
 
 def _is_key(leaf: Any) -> bool:
@@ -64,7 +68,7 @@ def _keyed(state: Any) -> Any:
     return jax.tree.map(keyed, state, is_leaf=lambda leaf: isinstance(leaf, _Key))
 
 
-def _update(
+def update_of(
     optimizer: Static, loss: Loss, mode: GradientMode, state: PyTree, *point: jax.Array
 ) -> tuple[Array, PyTree]:
     """The optimiser's move and its new state. Its parameters are `z` over the units."""
@@ -82,13 +86,13 @@ def _update(
         return value, jnp.sum(gradient * units * tangents[0])
 
     transformation, slopes = optax.with_extra_args_support(optimizer.value), gradient * units
-    with jax.numpy_dtype_promotion("standard"):
+    with jax.numpy_dtype_promotion("standard"), _explained():
         extras = {"value": value, "grad": slopes, "value_fn": value_fn}
         update, state = transformation.update(slopes, _keyed(state), z / units, **extras)
         return update * units, _plain(state)
 
 
-_optax_update = Compiled(_update)
+_optax_update = Compiled(update_of)
 
 
 class _Attempt(NamedTuple):
@@ -102,13 +106,11 @@ class _Attempt(NamedTuple):
 class _Updates(NamedTuple):
     """A move to a point where the model fails is halved until it does not."""
 
-    transformation: Any
+    optimiser: Optax
     setting: Setting
 
     def init(self, point: Point, metric: Metric) -> Stride:
-        with _explained():
-            units = self.setting.query(point.z).units
-            state = _plain(self.transformation.init(jnp.asarray(point.z / units)))
+        state = self.optimiser.state_at(point.z / self.setting.query(point.z).units)
         return Stride(point, metric, point.z, _Attempt(state, point.z, 0.0, 0.0))
 
     def step(self, stride: Stride, trial: Point) -> Stride:
@@ -123,10 +125,9 @@ class _Updates(NamedTuple):
             return xp.all(place(own) == point.z) | (own.halvings >= _MOST_HALVINGS)
 
         def update(own: _Attempt) -> _Attempt:
-            fixed = Static(self.transformation), setting.loss, setting.mode
+            fixed = Static(self.optimiser.transformation), setting.loss, setting.mode
             given: Any = own.state, setting.query(point.z).packed(), point.value, point.gradient
-            with _explained():
-                move, state = (_optax_update if xp is np else _update)(*fixed, *given)
+            move, state = (_optax_update if xp is np else update_of)(*fixed, *given)
             move = xp.asarray(move, point.z.dtype)
             # Where the descent itself leads into failing points, slide along their edge.
             tosses = xp.sin(own.count * np.arange(1.0, 1 + len(move)) ** 1.5) * 1e3 % 1 < 0.5

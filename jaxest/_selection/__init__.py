@@ -1,0 +1,1 @@
+"""Which model is right, and which of its parameters matter."""

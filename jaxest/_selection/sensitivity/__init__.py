@@ -1,0 +1,1 @@
+"""How much each output depends on each parameter, and when."""
