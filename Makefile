@@ -14,7 +14,7 @@ test: $(VENV)/installed-dev
 	$(PYTEST) $(ARGS)
 
 test-use: $(VENV)/installed-dev
-	$(PYTEST) -m '(installed or examples or verbs or laws) and not slow'
+	$(PYTEST) -m '(installed or examples or verbs or laws or servers) and not slow'
 	JAXEST_SCALAR_CODE=0 $(PYTEST) -m verbs
 
 test-slow: $(VENV)/installed-dev

@@ -16,6 +16,7 @@ BENCHMARKS = (
     "fermenter.drift",
     "fermenter.unscented",
     "fermenter.online",
+    "fermenter.exported",
     "linear.gaps",
     "linear.sizes",
     "linear.continuous",

@@ -1,7 +1,10 @@
 """The fermenter: 3 states, 2 outputs, 5,000 samples and 7 parameters."""
 
+import subprocess
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -148,3 +151,48 @@ def online() -> None:
     header = "µs per update", "Growth of peak memory over 100,000 updates, MB", "Target"
     row = cost, 1e3 * (peaks[-1] - peaks[0]), verdict("200 µs", cost <= 200)
     table("Fermenter, online", header, [row])
+
+
+_TIMER = r"""
+#include <stdio.h>
+#include <time.h>
+#include "sensor.h"
+int main(void) {
+  static double rows[SAMPLES][5];
+  sensor_filter filter;
+  if (!fread(rows, sizeof rows, 1, stdin)) return 1;
+  clock_t began = clock();
+  for (int lap = 0; lap < 100; lap++) {
+    sensor_init(&filter);
+    for (int k = 0; k < SAMPLES; k++)
+      if (sensor_step(&filter, rows[k][0], rows[k] + 1, rows[k] + 3)) return 1;
+  }
+  double each = 1e4 * (clock() - began) / CLOCKS_PER_SEC / SAMPLES;
+  printf("%g %.17g", each, filter.estimate.log_likelihood);
+}
+"""
+
+
+def exported() -> None:
+    rows = []
+    for name, s in ("step", Setting(continuous=False)), ("drift", Setting(continuous=True)):
+        frame = s.data.to_frame()[[*s.model.input_names, *s.model.output_names]]
+        with tempfile.TemporaryDirectory() as folder:
+            je.export(s.model, Path(folder, "sensor.c"))
+            Path(folder, "timer.c").write_text(_TIMER)
+            command = f"cc -std=c99 -O2 -DSAMPLES={SAMPLES} timer.c sensor.c -lm -o timer"
+            subprocess.run(command.split(), cwd=folder, check=True)
+            table_of_rows = frame.reset_index().to_numpy().tobytes()
+            said = subprocess.check_output(Path(folder, "timer"), input=table_of_rows)
+        (cost, value), records = map(float, said.split()), frame.to_dict("index")
+        for _ in range(2):  # The first compiles.
+            sensor, began = je.Online(s.model), time.perf_counter()
+            for at, row in records.items():
+                sensor.update(at, row)
+        ratio = (time.perf_counter() - began) / SAMPLES * 1e6 / cost
+        np.testing.assert_allclose(value, sensor.log_likelihood, rtol=1e-8)
+        outcome = verdict("2 µs, or 50", cost <= 2 or ratio >= 50) if name == "step" else ""
+        rows.append((name, cost, ratio, outcome))
+    table(
+        "Fermenter, exported as C", ("Model", "µs per row", "Faster than Online by", "Target"), rows
+    )

@@ -62,6 +62,7 @@ __all__ = [
     "discretize",
     "em",
     "estimate",
+    "export",
     "filter",
     "fit",
     "fit_each",

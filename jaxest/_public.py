@@ -7,6 +7,7 @@ from jaxest._data.data import Data
 from jaxest._data.read import read, read_runs
 from jaxest._design.design import design
 from jaxest._errors import InputError, NumericalError
+from jaxest._export.api import export
 from jaxest._filters.api import filter, forecast, log_likelihood, smooth
 from jaxest._filters.diagnose import diagnose
 from jaxest._filters.method import Method

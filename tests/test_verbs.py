@@ -216,6 +216,22 @@ def test_switches_bounds_events_dead_times_and_algebraic_states():
     assert_allclose(je.simulate(model, data).outputs["y"], np.sqrt([1, 2, 4, 9]), rtol=1e-6)
 
 
+def test_models_are_compared_validated_and_studied(tmp_path):
+    model, data, (k, a), _ = decay()
+    fits = {"free": je.fit(model, data), "held": je.fit(model.replace(initial={"x": 2.0}), data)}
+    best = stats.norm.logpdf(data["y"], exact_decay(TIME, a, k), 0.02).sum()
+    assert_allclose(je.compare(fits).to_frame().log_likelihood["free"], best, rtol=1e-5)
+    early = optimize.curve_fit(exact_decay, TIME[:16], data["y"][:16])[0]
+    held = je.cross_validate(model, data, folds=[TIME[15]]).predictions
+    assert_allclose(held.predicted[:8], exact_decay(TIME[16:], *early), rtol=1e-4)
+    slopes = je.sensitivity(model, data).to_frame().loc["y", "k"]["derivative"]
+    assert_allclose(slopes, -TIME * np.exp(-TIME), rtol=1e-4)
+    cooling = optax.adam(optax.cosine_decay_schedule(0.05, 1000))
+    trained = je.fit(model, [data] * 4, optimizer=cooling, batch_size=2)
+    assert_allclose(list(trained.estimates.values()), [k, a], rtol=1e-3)
+    assert "decay_state_x" in je.export(model, tmp_path / "decay.c")[0].read_text()
+
+
 def test_no_verb_or_method_is_left_out():
     text = Path(__file__).read_text("utf-8")
     for name in je.__all__:

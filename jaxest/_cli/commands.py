@@ -8,12 +8,23 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import metadata
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import jaxest as je
-from jaxest._cli.job import Job, Out, check_folder, draw_off_screen, publish, sentence, with_job
+from jaxest._cli.job import (
+    Estimates,
+    Job,
+    Out,
+    check_folder,
+    draw_off_screen,
+    model_file,
+    publish,
+    sentence,
+    with_job,
+)
 from jaxest._data.files.remarks import Disagreement
 from jaxest._errors import InputError, NumericalError, printable, suggestion
 
@@ -86,16 +97,47 @@ def filter(
     idle: Annotated[
         float | None, typer.Option(help="With --follow: stop after this many quiet seconds.")
     ] = None,
+    node: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=NODE", help="An OPC UA node to read.")
+    ] = None,
+    publish: Annotated[
+        list[str] | None,
+        typer.Option(help="An MQTT topic for the estimates; or NAME=NODE, for each to write."),
+    ] = None,
+    trust: Annotated[
+        Path | None,
+        typer.Option(help="The certificate of the broker's authority, or the server's."),
+    ] = None,
+    certificate: Annotated[Path | None, typer.Option(help="This client's certificate.")] = None,
+    key: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
 ) -> None:
     """Estimate the states from the measurements up to each time."""
+    options = node or (), publish or (), trust, certificate, key
+    if any(options) and not job.address:
+        raise InputError("--node, --publish and certificates go with an address, and not a file.")
     if follow:
         from jaxest._cli import follow as following
+        from jaxest._cli.plant.link import Access
 
-        following.follow(job, window, idle)
-    elif (window, idle) != (None, None):
-        raise InputError("--window and --idle go with --follow.")
+        following.follow(job, window, idle, Access(job.address, *options) if job.address else None)
+    elif (window, idle, job.address) != (None, None, None):
+        raise InputError("--window and --idle go with --follow, and so does an address.")
     else:
         job.publish({"States": je.filter(job.model, job.data, method=job.method)})
+
+
+@app.command()
+def export(
+    path: Annotated[
+        Path, typer.Argument(metavar="MODEL.py", help="It defines `model`, and perhaps `method`.")
+    ],
+    target: Annotated[Path, typer.Argument(metavar="FILE", help="sensor.c or sensor.fmu.")],
+    estimates: Estimates = None,
+) -> None:
+    """Write the model's filter as C, or as an FMU."""
+    names = model_file(path, estimates)
+    for file in je.export(names["model"], target, method=names.get("method")):
+        print(printable(f"Wrote {file}"))
 
 
 @app.command()

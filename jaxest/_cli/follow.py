@@ -1,4 +1,4 @@
-"""`jaxest filter --follow`: a filter on files that are still being written."""
+"""`jaxest filter --follow`: a filter on files that are still being written, or on live signals."""
 
 import contextlib
 import json
@@ -15,6 +15,8 @@ from jaxest._cli.feeds import Feeds
 from jaxest._cli.job import Job, protect
 from jaxest._cli.ledger import FileRow
 from jaxest._cli.log import Log, clock_of
+from jaxest._cli.plant.link import Access
+from jaxest._cli.plant.signals import Signals
 from jaxest._data.files.options import HOURS
 from jaxest._errors import caseless_match, listing, printable
 from jaxest._propagate.matching import with_constants
@@ -24,22 +26,26 @@ _EVENTS, _LATE = 20, 500
 """How many of each the page shows."""
 
 
-def follow(job: Job, window: float | None, idle: float | None) -> None:
+def follow(job: Job, window: float | None, idle: float | None, access: Access | None) -> None:
     """Filter each new row, append its estimate to a file, and save the filter, until stopped."""
-    follower, last_news = _Follower(job, window), time.monotonic()
+    follower = _Follower(job, window, access)
     with _stop_requests() as stops:
         try:
+            follower.open()
+            last_news = time.monotonic()
             while not stops:
                 if follower.catch_up(stops):
                     last_news = time.monotonic()
                 elif idle is not None and time.monotonic() - last_news >= idle:
                     break
-                else:
+                elif access is None:
                     time.sleep(_PAUSE)
                 follower.show(quiet=time.monotonic() - last_news)
             if not stops:
                 follower.catch_up(stops, is_last=True)
         finally:
+            if follower.signals is not None:
+                follower.signals.close()
             follower.show(has_stopped=True)
     print(f"{follower.online!r}\n\nEstimates: {printable(str(follower.log.path))}")
 
@@ -58,7 +64,7 @@ def _stop_requests() -> Iterator[list[int]]:
 
 
 class _Follower:
-    def __init__(self, job: Job, window: float | None) -> None:
+    def __init__(self, job: Job, window: float | None, access: Access | None) -> None:
         if job.reading["interpolate"]:
             raise je.InputError("--interpolate needs later rows, so it cannot go with --follow.")
         patterns = filter(None, (job.reading["files"] or {}).values())
@@ -74,10 +80,12 @@ class _Follower:
         self._check_options()
         if not self.saved.exists() and (lost := [f for f in job.files if not f.exists()]):
             raise je.InputError(f"Cannot read {lost[0]}: there is no such file.")
-        self.log, self.feeds = (
-            Log(log, self.online, self.progress),
-            Feeds(job, self.progress, self._warn),
-        )
+        if self.saved.exists() and ("signals" in self.progress) != (access is not None):
+            raise je.InputError(f"{self.saved} had another kind of source; choose another --out.")
+        self.log = Log(log, self.online, self.progress)
+        known = self.progress, self.log.columns, self._opening(), self._warn
+        self.signals = None if access is None else Signals(job, access, *known)
+        self.feeds: Any = Feeds(job, self.progress, self._warn) if access is None else self.signals
         self._notes: list[str] = self.progress.setdefault("notes", [])
         self._events: list[Any] = self.progress.setdefault("events", [])
         self._late: list[Any] = self.progress.setdefault("late", [])
@@ -91,6 +99,12 @@ class _Follower:
         if self.saved.exists():
             self.log.repair()
             self.online.save(self.saved)
+
+    def open(self) -> None:
+        if self.signals is not None:
+            self.signals.open(self.online._reach, may_wait=self.saved.exists())
+            self._save()
+            print(f"Listening to {printable(self.job.address or '')}", flush=True)
 
     def _resumed(self, window: float | None, log: Path) -> je.Online:
         model, method = with_constants(self.job.model, self.job.constants), self.job.method
@@ -157,11 +171,11 @@ class _Follower:
                 self.feeds.withdraw(since)
                 self._late[:] = [row for row in self._late if row[0] < since]
         if not self._can_go_on(is_last) and not (self.online._rows and (has_news or self._notes)):
+            if has_news and self.signals is not None:
+                self._save()
             return has_news
         if not self.saved.exists():  # So that no estimate is ever without a filter.
-            self.job.folder.mkdir(parents=True, exist_ok=True)
-            self.log.repair()
-            self.online.save(self.saved)
+            self._save()
         due = time.monotonic() + _BETWEEN_SAVES
         try:
             while not stops and self._can_go_on(is_last):
@@ -200,14 +214,23 @@ class _Follower:
         )
 
     def _save(self) -> None:
+        if not self.saved.exists():
+            self.job.folder.mkdir(parents=True, exist_ok=True)
+            self.log.repair()
         self.log.flush()
         self.feeds.forget(self.online._reach)
         self.online.save(self.saved)
+        if self.signals is not None:
+            self.signals.confirm()
 
     def _write(self) -> None:
         now, health = self.online.time, self.online.health
         latest = self.progress.get("latest", -math.inf)
-        self.log.add(self.online, health, self._clock(), now <= latest, " ".join(self._notes))
+        line = self.log.add(
+            self.online, health, self._clock(), now <= latest, " ".join(self._notes)
+        )
+        if self.signals is not None:
+            self.signals.publish(line)
         self._notes.clear()
         if now >= latest or not len(self.feeds):
             # A time that lay far ahead was mistyped, and has been corrected.
@@ -253,11 +276,14 @@ class _Follower:
                     )
                 self.online._take(first.time, values, first.repeat)
                 is_new = True
-        except je.InputError as error:
-            if not first.time <= latest:
+        except (je.InputError, je.NumericalError) as error:
+            if self.signals is not None:
+                self.signals.refuse(error)
+            elif first.time <= latest and isinstance(error, je.InputError):
+                self._warn(f"Skipped {self.feeds.place_of(first)}: {error}", "")
+            else:
                 raise
-            self._warn(f"Skipped {self.feeds.place_of(first)}: {error}", "")
-        self.feeds.take(rows, is_in_reach)
+        self.feeds.take(rows, is_in_reach if self.signals is None else is_new)
         if is_new and first.time < latest:
             self._notes.append(f"A late row of time {first.time:g}.")
             self._late[:] = [*self._late[1 - _LATE :], [first.time, values]]
@@ -281,9 +307,9 @@ class _Follower:
         state += f": {health.message}" if health.ok else f", alarm: {health.message}"
         patience = self.online._stepper.watch(self.online._state).patience().min()
         if unit and quiet > patience * HOURS[unit] * 3600:
-            state = f"Every sensor is silent, as the files have stopped growing. {state}"
-            if state != self._shown:
-                self._warn("Every sensor is silent, as the files have stopped growing.")
+            why = "the files have stopped growing" if self.signals is None else "nothing arrives"
+            if (state := f"Every sensor is silent, as {why}. {state}") != self._shown:
+                self._warn(f"Every sensor is silent, as {why}.")
         state += " The filter has stopped." * has_stopped
         if state != self._shown or self._drawn != self.progress["log_bytes"]:
             from jaxest._cli.live_page import write_page

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import os
+import re
 import runpy
 import sys
 import tomllib
@@ -26,6 +27,11 @@ def _text(text: str, *flags: str, metavar: str | None = None) -> Any:
     return typer.Option(*flags, help=text, metavar=metavar, show_default=False)
 
 
+Estimates = Annotated[
+    Path | None, _text("The results of jaxest fit, whose estimates the model takes.")
+]
+
+
 @dataclasses.dataclass
 class Job:
     """A command's arguments, as fields. Those from `time` on are options of `read`."""
@@ -39,13 +45,16 @@ class Job:
             "`fit`, it may be a PEtab problem's YAML file, which needs no DATA.",
         ),
     ]
-    files: Annotated[
-        list[Path], typer.Argument(metavar="DATA...", help="Files or folders, merged by time.")
+    sources: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="DATA...",
+            help="Files or folders, merged by time. Under --follow, also an address with mqtt://, "
+            "mqtts:// or opc.tcp://.",
+        ),
     ] = ()  # type: ignore[assignment]
     out: Out = None
-    estimates: Annotated[
-        Path | None, _text("The results of jaxest fit, whose estimates the model takes.")
-    ] = None
+    estimates: Estimates = None
     metadata: Annotated[
         Path | None, _text("A sheet with a row per run: its start, constants and initial values.")
     ] = None
@@ -84,8 +93,12 @@ class Job:
 
     def __post_init__(self) -> None:
         draw_off_screen()
-        self.files, self.is_petab = list(self.files or ()), self.path.suffix in (".yaml", ".yml")
-        if not self.files and not self.is_petab:
+        given, self.is_petab = list(self.sources or ()), self.path.suffix in (".yaml", ".yml")
+        self.address = next((own for own in given if re.match(r"[a-z.]+://", own)), None)
+        self.files = [] if self.address else list(map(Path, given))
+        if self.address and (len(given) > 1 or self.verb != "filter" or self.metadata):
+            raise InputError("An address goes with filter --follow, and with no file or sheet.")
+        if not given and not self.is_petab:
             raise typer.BadParameter("at least one data file is needed.", param_hint="DATA...")
         self.folder = check_folder(self.out, f"{self.path.stem}-{self.verb}")
         if any(
@@ -96,14 +109,8 @@ class Job:
             )
         if self.path.suffix != ".py" and (scripts := [f for f in self.files if f.suffix == ".py"]):
             raise InputError(f"The model comes first: jaxest {self.verb} {scripts[0]} {self.path}")
-        self.names = self._problem() if self.is_petab else _execute(self.path)
-        if not isinstance(self.names.get("model"), je.Model):
-            raise InputError(f"{self.path} must define `model`, a jaxest.Model.")
+        self.names = self._problem() if self.is_petab else model_file(self.path, self.estimates)
         self.model: je.Model = self.names["model"]
-        if self.estimates is not None:
-            from jaxest._cli.estimates import with_estimates
-
-            self.model = with_estimates(self.model, self.estimates)
         self.method = self.names.get("method")
         self.integrator = getattr(self.method, "integrator", None)
 
@@ -115,7 +122,7 @@ class Job:
             raise InputError(
                 "A PEtab problem names its own data, so it takes no files or options for them."
             )
-        return vars(je.petab.read(self.path))
+        return _with_estimates(dict(vars(je.petab.read(self.path))), self.estimates)
 
     @functools.cached_property
     def reading(self) -> dict[str, Any]:
@@ -227,6 +234,21 @@ def _toml(path: Path) -> dict[str, Any]:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except ValueError as error:
         raise InputError(f"{path} is not TOML: {error}.") from None
+
+
+def _with_estimates(names: dict[str, Any], estimates: Path | None) -> dict[str, Any]:
+    if estimates is None:
+        return names
+    from jaxest._cli.estimates import with_estimates
+
+    return names | {"model": with_estimates(names["model"], estimates)}
+
+
+def model_file(path: Path, estimates: Path | None) -> dict[str, Any]:
+    """What the file defines, with any estimates in its model."""
+    if not isinstance((names := _execute(path)).get("model"), je.Model):
+        raise InputError(f"{path} must define `model`, a jaxest.Model.")
+    return _with_estimates(names, estimates)
 
 
 def _execute(path: Path) -> dict[str, Any]:

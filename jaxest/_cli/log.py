@@ -62,7 +62,10 @@ class Log:
             write_files({self.path: text.getvalue()})
         self._progress.update(log_bytes=self.path.stat().st_size, columns=len(self.columns))
 
-    def add(self, online: je.Online, health: Any, clock: str, is_revised: bool, note: str) -> None:
+    def add(
+        self, online: je.Online, health: Any, clock: str, is_revised: bool, note: str
+    ) -> dict[str, Any]:
+        """Add a line, and return it by column."""
         (mean, factor), outputs = online._stepper.moments(online._state), online.outputs
         measured, innovations = online._rows[-1][-len(self.outputs) :], health.innovations._flat
         states: list[Any] = [mean]
@@ -73,6 +76,7 @@ class Log:
         numbers = np.r_[online.time, np.ravel(states, "F"), np.ravel(seen, "F")].tolist()
         words = clock, health.nis, "ok" if health.ok else health.message, int(is_revised), note
         csv.writer(self._file, lineterminator="\n").writerow(map(csv_cell, [*numbers, *words]))
+        return dict(zip(self.columns, [*numbers, *words], strict=True))
 
     def flush(self) -> None:
         if not (text := self._file.getvalue()):

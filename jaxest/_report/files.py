@@ -15,7 +15,7 @@ import numpy as np
 from jaxest._errors import InputError
 
 
-def write_files(contents: Mapping[Path, str]) -> None:
+def write_files(contents: Mapping[Path, str | bytes]) -> None:
     """Write every file in full beside its place, and only then move them all in."""
     drafts = {path: path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp") for path in contents}
     path = Path()
@@ -23,8 +23,8 @@ def write_files(contents: Mapping[Path, str]) -> None:
         for path, text in contents.items():
             if path.is_dir():
                 raise InputError(f"Cannot write {path}: it is a folder.")
-            with open(drafts[path], "w", encoding="utf-8", newline="") as file:
-                file.write(text)
+            with open(drafts[path], "wb") as file:
+                file.write(text.encode() if isinstance(text, str) else text)
                 file.flush()
                 os.fsync(file.fileno())
             with contextlib.suppress(OSError):

@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
+import exported
 import jaxest as je
 import reference
 from cases import DT, FEATURES, SPELLINGS
@@ -538,6 +540,79 @@ def derivatives(case, method):
 
     expected = [(exact(point + h) - exact(point - h)) / 2e-5 for h in 1e-5 * np.eye(len(point))]
     assert_allclose(forward, expected, rtol=5e-3, atol=0.02)
+
+
+@law("EKF", "UKF", without=OF_FITS | {"interpolated", "censoring", "sheet", "delay"})
+def exportation(case, method):
+    """The filter in C, under the sanitizers, against `Online`."""
+    data, used = case.data(measured(case)), chosen(case, method)
+    with tempfile.TemporaryDirectory() as folder:
+        je.export(case.model, Path(folder, "f.c"), method=used)
+        program = exported.built(Path(folder), "f.c", "f_example.c", options=exported.SANITIZERS)
+        found = exported.answer(program, exported.rows_of(case.model, data)[1])
+    exported.agree(found, exported.by_online(case.model, data, used), 1e-6)
+
+
+@law("likelihood", without={"per_run"})
+def validation(case, method):
+    """The predictions of held-out values against the joint Gaussian of those that were known."""
+    case = case.but(is_linear=True, free=("k",), rows=14)
+    tables = [measured(case, run) for run in range(1 + ("runs" in case))]
+    table, time = tables[0], tables[0]["time"]
+    origin = -np.inf if "runs" in case else time[time < time[-3]][-1]
+    options = {"folds": [["run 1"]] if "runs" in case else [origin], "horizons": [0.6]}
+    runs = list(map(case.data, tables))
+    result = je.cross_validate(case.model, runs, objective=_objective(case, method), **options)
+    cells, own = result.predictions.query("output == 'y'"), result.fits[0].estimates
+    rows = np.flatnonzero((time > origin) & np.isfinite(table["y"]))
+    for horizon in "simulation", "one step", 0.6:
+        for row, score in zip(rows, cells.log_score[cells.horizon == horizon], strict=True):
+            known = time <= (time[row] - 0.6 if horizon == 0.6 else origin)
+            known = np.arange(len(time)) < row if horizon == "one step" else known
+            values = []
+            for kept in known, known | (np.arange(len(time)) == row):
+                blind = {
+                    "y": np.where(kept, table["y"], np.nan),
+                    "w": np.where(known, table["w"], np.nan),
+                }
+                blind |= {"below": table["below"] & kept} if "below" in table else {}
+                values.append(reference.solved(case, table | blind, **own).log_likelihood)
+            is_exact = not ("below" in table and table["below"][row])
+            jacobian = table["y"][row] * ("errors" in case and is_exact)
+            assert_allclose(score, values[1] - values[0] - jacobian, atol=5e-3, rtol=2e-3)
+
+
+@law("likelihood", "squares", without=())
+def training(case, method):
+    """Mini-batches of runs or of windows end near the optimum, with the loss that they report."""
+    case = case.but(is_linear=True, free=("k", "c"), rows=24 if "runs" in case else 130)
+    case = case if "runs" in case else case.but(drop=["variability"])
+    runs = [case.data(measured(case, run)) for run in range(1 + 3 * ("runs" in case))]
+    objective, rates = _objective(case, method), optax.cosine_decay_schedule(0.03, 400)
+    best = je.fit(case.model, runs, objective=objective)
+    with warnings.catch_warnings(action="ignore"):
+        options = {"optimizer": optax.adam(rates), "max_steps": 400, "batch_size": 2}
+        found = je.fit(case.model.with_values({"k": 1.5}), runs, objective=objective, **options)
+    if "per_run" not in case:
+        loss = je.loss_function(found.model, runs, objective=objective)
+        assert_allclose(found.loss, loss(loss.start), rtol=1e-6)
+    assert -1e-2 < found.loss - best.loss < (0.5 if "runs" in case else 4)
+
+
+@law("simulation", without=OF_FITS | {"censoring"})
+def sensitivities(case, method):
+    """Local sensitivities against differences of simulations."""
+    case, tight = case.but(free=("k", "c", "gain", "cap")), je.Integrator(rtol=1e-10, atol=1e-12)
+    data, values = case.data(), case.model.free_values()
+    frame = je.sensitivity(case.model, data).to_frame()
+    for name, value in values.items():
+        up, down = (
+            je.simulate(case.model.with_values({name: value + h}), data, integrator=tight).outputs
+            for h in (1e-5, -1e-5)
+        )
+        for output in "yw":
+            found = frame.xs((output, name))["derivative"]
+            assert_allclose(found, (up[output] - down[output]) / 2e-5, rtol=5e-3, atol=2e-3)
 
 
 SIZES = [(63, 0), (65, 0), (448, 0), (512, 0), *((10, n) for n in (3, 14, 15, 19, 21, 23, 47))]

@@ -70,7 +70,68 @@ def for_each(this, names, words, call):
     return {(this, name): (words, lambda name=name: call(METHODS[name])) for name in names}
 
 
+def trained(model=FREE, data=(DATA, DATA), **options):
+    return je.fit(model, data, **{"batch_size": 1} | options)
+
+
 CALLS = {
+    ("`batch_size` or `validation`", "an optimiser that is not optax's"): (
+        "optax",
+        lambda: trained(**SHOOTING),
+    ),
+    ("`batch_size` or `validation`", "several starts"): ("one start", lambda: trained(starts=2)),
+    ("`batch_size` or `validation`", "weights that move with the estimates"): (
+        "weights",
+        lambda: trained(objective=je.LeastSquares(errors=je.Relative())),
+    ),
+    ("Windows of one run", "`EquationError`"): (
+        "windows",
+        lambda: trained(data=DATA, objective=je.EquationError()),
+    ),
+    ("Windows of one run", "`variability`"): ("windows", lambda: trained(VARIED, DATA)),
+    ("A `per_run` parameter", "`validation`"): (
+        "per_run",
+        lambda: trained(BATCH, BATCHES, validation=DATA),
+    ),
+    ("A `per_run` parameter", "`cross_validate`"): (
+        "per_run",
+        lambda: je.cross_validate(BATCH, BATCHES),
+    ),
+    ("`cross_validate`", "`EquationError`"): (
+        "no scores",
+        lambda: je.cross_validate(FREE, DATA, objective=je.EquationError()),
+    ),
+    ("`cross_validate`", "an objective that is a function"): (
+        "no scores",
+        lambda: je.cross_validate(FREE, DATA, objective=lambda m, d: m.params.k**2),
+    ),
+    ("`cross_validate`", "heavy tails with `variability`"): (
+        "from a filter",
+        lambda: je.cross_validate(VARIED, DATA, objective=je.Likelihood(**TAILS)),
+    ),
+    ("`compare` of fits", "a prior"): (
+        "priors",
+        lambda: je.compare([je.fit(FREE.replace(params=PRIOR), DATA)] * 2),
+    ),
+    ("`compare` of fits", "an early stop"): (
+        "early stop",
+        lambda: je.compare(
+            [trained(FREE.with_values({"k": 0.3}), DATA, batch_size=None, validation=DATA[:5])] * 2
+        ),
+    ),
+    ("`export`", "a dead time"): (
+        "dead time",
+        lambda: je.export(STEP.replace(delay={"u": 1}), "f.c"),
+    ),
+    ("`export`", "a curve"): ("needs states", lambda: je.export(CURVE, "f.c")),
+    ("`export`", "a `pure_callback`"): (
+        "pure_callback",
+        lambda: je.export(BLACK_BOX.replace(initial={"x": 1.0}, process_noise=None), "f.c"),
+    ),
+    ("`export`", "a method other than `EKF` and `UKF`"): (
+        "Only EKF",
+        lambda: je.export(STEP, "f.c", method=je.EnKF()),
+    ),
     **for_each("Limits", METHODS, "are limits", lambda m: je.filter(STEP, LIMITS, method=m)),
     **for_each(
         "`smooth`",

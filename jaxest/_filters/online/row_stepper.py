@@ -21,6 +21,7 @@ from jaxest._filters.method import Belief, Method
 from jaxest._filters.methods.rpe import RPE
 from jaxest._filters.online.health import Watch
 from jaxest._integrate import Clock, Effort, Memory
+from jaxest._linalg.dense import variances
 from jaxest._model.autocorrelation import without_memory
 from jaxest._model.model import Model, for_values, system_of, traced_as
 from jaxest._model.structure import ModelStructure
@@ -38,7 +39,7 @@ def watch_parts(watch: Watch) -> dict[str, Any]:
     return {f"health.{name}": part for name, part in watch._asdict().items()}
 
 
-def _parts(carry: loop.Carry, watch: Watch) -> dict[str, Array]:
+def _parts(carry: loop.Carry, watch: Watch | None) -> dict[str, Array]:
     """The carry by name. Saved files use these names."""
     belief, clock = carry.belief, carry.clock
     own = {f"method.{name}": belief.own[name] for name in sorted(belief.own)}
@@ -52,7 +53,7 @@ def _parts(carry: loop.Carry, watch: Watch) -> dict[str, Array]:
         "opening_step": belief.memory.opening,
         "log_likelihood": carry.log_likelihood,
         **own,
-        **watch_parts(watch),
+        **(watch_parts(watch) if watch else {}),
     }
 
 
@@ -94,26 +95,30 @@ def _begin_status(model: Model, method: Method, row: Array) -> Any:
 
 
 @Compiled
-def _completed(model: Model, method: Method, state: Named) -> Any:
+def _completed(model: Model, method: Method, state: Any) -> Any:
     carry = _carry(_system(model, method), dict(state))
     belief, clock, *_ = loop.own_states(system := system_of(model), carry)
     believed = method._believed(system, belief)
     return believed.complete_moments(clock.time, belief.mean, clock.inputs, belief.factor)
 
 
-@Compiled
-def _outputs(model: Model, method: Method, empty: Named, state: Array) -> tuple[Array]:
-    """The outputs' means, and beside them a factor of their covariance."""
+def _signals(model: Model, method: Method, state: Mapping[str, Array]) -> tuple[Array, Array]:
+    """The outputs' means, and a factor of their covariance."""
     system = _system(model, method)
-    belief, clock, *_ = _carry(system, dict(Named(empty._layout, state)))
+    belief, clock, *_ = _carry(system, dict(state))
     signals = functools.partial(
         method._believed(system, belief).signals, clock.time, u=clock.inputs
     )
-    mean, factor = method._outputs(system, belief, signals)
+    return method._outputs(system, belief, signals)
+
+
+@Compiled
+def _outputs(model: Model, method: Method, empty: Named, state: Array) -> tuple[Array]:
+    mean, factor = _signals(model, method, Named(empty._layout, state))
     return (jnp.concatenate([mean[:, None], factor], axis=1),)
 
 
-def _advance(model: Model, method: Method, state: Named, row: Array) -> tuple[loop.Carry, Watch]:
+def _advance(model: Model, method: Method, state: Any, row: Array) -> tuple[loop.Carry, Watch]:
     system, held = _system(model, method), (False,) * len(model.input_names)
     own = _split(system.structure, row)
     carry, update = loop.step(system, method, _carry(system, dict(state)), own, held)
@@ -134,6 +139,29 @@ def _step(model: Model, method: Method, empty: Named, state_and_row: Array) -> t
 @Compiled
 def _status(model: Model, method: Method, state: Named, row: Array) -> Any:
     return _advance(model, method, state, row)[0].fault_log.status(_system(model, method))
+
+
+def memory_before(model: Model, method: Method, row: Array) -> tuple[dict[str, Array], Array]:
+    """What a filter without a watch on its sensors holds before a row, and whether it is sound."""
+    carry = _first(model, method, row)
+    return _parts(carry, None), carry.fault_log.fault.ok
+
+
+def memory_after(
+    model: Model, method: Method, memory: Mapping[str, Array], row: Array
+) -> tuple[dict[str, Array], Array, dict[str, Array]]:
+    """The same after it, with what `Online` would show."""
+    fresh = jax.tree.map(jnp.asarray, watch_parts(Watch.fresh(len(model.output_names))))
+    carry, watch = _advance(model, method, {**memory, **fresh}, row)
+    parts, shown = _parts(carry, None), {}
+    for name, function in ("state", _completed), ("output", _signals):
+        mean, factor = function(model, method, parts)
+        shown |= {name: mean, f"{name}_sd": jnp.sqrt(variances(factor))}
+        if name == "state" and model._structure.has_effect_states:
+            own = learned(model, Moments(mean, None, factor, model._structure.all_states))
+            shown |= {"own": own._mean, "own_sd": own._std}
+    shown |= {"innovation": watch.innovations, "nis": watch.nis}
+    return parts, carry.fault_log.fault.ok, shown | {"log_likelihood": carry.log_likelihood}
 
 
 class RowStepper:

@@ -39,7 +39,12 @@ class Sensitivity(Displayable):
         `Sobol` gives the `first`-order and `total` indices, each with its `.stderr`.
         """
         levels = self._outputs, self._labels, np.asarray(self._axis.values)
-        index = pd.MultiIndex.from_product(levels, names=["output", "parameter", self._axis.name])
+        # With the levels in the model's order, pandas sees that the rows are sorted.
+        codes = np.indices([len(level) for level in levels]).reshape(3, -1)
+        codes[2], along = (found := pd.factorize(levels[2]))[0][codes[2]], found[1]
+        index = pd.MultiIndex(
+            [*levels[:2], along], codes, names=["output", "parameter", self._axis.name]
+        )
         return pd.DataFrame(
             {k: np.moveaxis(x, 0, 2).ravel() for k, x in self._figures.items()}, index
         )
