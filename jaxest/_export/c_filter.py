@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-import jaxest
 from jaxest._compile import c_function, literal
 from jaxest._errors import printable
 from jaxest._filters.method import Method
@@ -136,7 +135,7 @@ class CFilter:
         return "\n".join(header), "\n".join(source)
 
     def common(self) -> dict[str, Any]:
-        mark = f"{MARK} {jaxest.__version__}; a new export replaces this file."
+        mark = f"{MARK}; a new export replaces this file."
         return {"p": self.prefix, "stem": self.stem, "mark": mark, "held": self.held}
 
     def files(self) -> dict[str, str]:

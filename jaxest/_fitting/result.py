@@ -26,8 +26,8 @@ from jaxest._inference.fitted import Fitted
 from jaxest._inference.intervals import LEVELS, check_level, intervals
 from jaxest._inference.partial import given_large, unknown_uncertainty
 from jaxest._inference.population.individuals import Individuals
-from jaxest._inference.population.predictive_check import check_panels
 from jaxest._inference.prediction import predict
+from jaxest._inference.predictive_check import check_panels
 from jaxest._inference.profiles.profile import Profile, profile
 from jaxest._inference.profiles.profiled import Profiles
 from jaxest._inference.resampling.bootstrap import Bootstrap, bootstrap

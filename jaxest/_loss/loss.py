@@ -178,11 +178,11 @@ class Loss(eqx.Module):
             key = signature(member), tuple(found), _spans(found.values())
             alike.setdefault(key, {})[place] = member
         groups = []
-        for (_, *layout), members in alike.items():
+        for (_, entries, spans), members in alike.items():
             models, prepared, stacked = stack(list(members.values()))
             first, cost = next(iter(members.values()))[0], objective._penalty
             penalty = cost and Captured(functools.partial(checked_number, cost), first)
-            groups.append(Group(models, prepared, stacked, *layout, tuple(members), penalty))
+            groups.append(Group(models, prepared, stacked, entries, spans, tuple(members), penalty))
         reweights = any(objective._reweights(run.model) for run in runs)
         return cls(objective, coordinates, tuple(groups), reweights)
 

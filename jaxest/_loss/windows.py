@@ -35,7 +35,7 @@ def _states(objective: Misfit, model: Model, rows: Rows) -> tuple[Array, Array]:
     system = system_of(model)
     if isinstance(objective, Likelihood) and objective._filters(model):
 
-        def record(carry: Carry, *_: object) -> tuple[Array, Array]:
+        def record(carry: Carry, *_: object) -> tuple[Array, Array | None]:
             found = Moments._of_states(system, carry.clock, *carry.belief.state[:2])
             return found._mean, found._std
 

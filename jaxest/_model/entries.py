@@ -214,7 +214,7 @@ def _split(name: str, kind: Kind, value: Any, free: bool) -> tuple[Any, tuple[An
     leaves, treedef = jax.tree.flatten(value)
     # A module's plain integers are sizes and switches; anywhere else they are numbers.
     number = float if isinstance(value, eqx.Module) else numbers.Real
-    fixtures, arrays = [], []
+    fixtures, arrays = list[Any](), []
     for leaf, is_weight in zip(leaves, _are_weights(value), strict=True):
         if eqx.is_array(leaf) and (not is_weight or _is_key(leaf)):
             fixtures.append(_Held.of(leaf))

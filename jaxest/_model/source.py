@@ -315,16 +315,22 @@ class Source:
         mean = self.states.pack(self.means(starts))
         if not self.structure.tracked:
             return mean, factor
+        is_tracked = self.structure.is_tracked()
         if self.structure.has_effect_states:  # They come last.
-            others = len(factor) - self.structure.varying.size
-            factor = jnp.concatenate([factor[:others], matmul(self.effects(), factor[others:])])
+            own, others = effect_states(self.structure), len(factor) - self.structure.varying.size
+            effects = matmul(self.effects(), factor[others:])
+            factor = jnp.concatenate([factor[:others], effects])
+            if is_tracked[:others].any():  # A tracked number starts at the run's own value.
+                follow = jax.jacfwd(
+                    lambda e: self.states.pack(self.means(self.starts(u, own.unpack(e))))
+                )
+                factor += jnp.where(is_tracked[:, None], matmul(follow(mean[others:]), effects), 0)
 
         def start(x: State) -> State:
             """The start with the tracked states as in `x`, and the others as they follow."""
             found = self.states.pack(self.means(self.starts(u, self.states.unpack(x))))
             return jnp.where(is_tracked, x, found)
 
-        is_tracked = self.structure.is_tracked()
         mean, slopes = jax.linearize(start, mean)
         shared = jax.vmap(slopes, in_axes=1, out_axes=1)(factor)
         return mean, jnp.where(is_tracked[:, None], factor, factor + shared)

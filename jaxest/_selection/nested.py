@@ -34,7 +34,7 @@ def _values_in(small: FitResult, large: FitResult) -> tuple[np.ndarray, np.ndarr
     fixed = {entry.name: flatten(entry, list(map(np.asarray, own))) for entry, own in numbers}
     values = np.full(large._unknowns.size, np.nan)
     for part in large._unknowns.parts:
-        if np.shape(fixed.get(part.entry.name)) == values[part.span].shape:
+        if np.shape(fixed.get(part.entry.name, ())) == values[part.span].shape:
             values[part.span] = fixed[part.entry.name]
     labels = large._record.labels
     values = np.array([estimates.get(label, x) for label, x in zip(labels, values, strict=True)])

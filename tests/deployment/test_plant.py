@@ -37,7 +37,8 @@ model = je.Model(
     measurement_noise={"y": 0.1, "assay": 0.02},
 )
 """
-START, SECRET = datetime.datetime(2024, 3, 1, tzinfo=datetime.UTC), "open:sesame/42"
+# asyncua's stored history cannot read a stamp of whole seconds.
+START, SECRET = datetime.datetime(2024, 3, 1, 0, 0, 0, 500, datetime.UTC), "open:sesame/42"
 RANDOM = np.random.default_rng(0)
 ROWS = pd.DataFrame(
     {"u": RANDOM.uniform(0, 1, 90), "y": RANDOM.normal(1, 0.1, 90), "assay": np.nan}

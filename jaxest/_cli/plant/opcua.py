@@ -30,7 +30,12 @@ except ImportError:
 _HOLD, _TICK, _MOST_QUEUED = 0.5, 0.05, 10_000
 """Seconds for which a value waits for those of other nodes, so that the times are in order."""
 _ALL_TIME = [datetime.datetime(year, 1, 1, tzinfo=datetime.UTC) for year in (1970, 9999)]
-_WRITTEN = {"Double": float, "Float": float, "String": str, "Boolean": lambda value: value == "ok"}
+_WRITTEN: dict[str, Any] = {
+    "Double": float,
+    "Float": float,
+    "String": str,
+    "Boolean": lambda value: value == "ok",
+}
 
 
 def _nodes(flag: str, pairs: Sequence[str], valid: Sequence[str]) -> dict[str, Any]:
@@ -108,9 +113,10 @@ class OpcUa(Link):
             own = await uacrypto.load_certificate(access.certificate)
             names = own.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
             client.application_uri = names.get_values_for_type(x509.UniformResourceIdentifier)[0]
-            files = map(str, (access.certificate, access.key))
             policy = security_policies.SecurityPolicyBasic256Sha256
-            await client.set_security(policy, *files, server_certificate=str(access.trust))  # type: ignore[arg-type]
+            await client.set_security(
+                policy, access.certificate, access.key, None, str(access.trust)
+            )
         return client
 
     async def _session(self) -> None:

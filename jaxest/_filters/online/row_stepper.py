@@ -153,7 +153,7 @@ def memory_after(
     """The same after it, with what `Online` would show."""
     fresh = jax.tree.map(jnp.asarray, watch_parts(Watch.fresh(len(model.output_names))))
     carry, watch = _advance(model, method, {**memory, **fresh}, row)
-    parts, shown = _parts(carry, None), {}
+    parts, shown = _parts(carry, None), dict[str, Any]()
     for name, function in ("state", _completed), ("output", _signals):
         mean, factor = function(model, method, parts)
         shown |= {name: mean, f"{name}_sd": jnp.sqrt(variances(factor))}

@@ -133,7 +133,7 @@ class Training:
         own = (
             x.reshape(like.shape).astype(like.dtype) for like, x in zip(leaves, parts, strict=False)
         )
-        self._position = treedef.unflatten(map(on_device, own))
+        self._position = jax.tree.unflatten(treedef, map(on_device, own))
         self._best, self._curve = stored["best"], stored["curve"]
         self._rows = stored["rows"].reshape(-1, self._rows.shape[1])
         self._rough = self._rough if stored["is_rough"] else None

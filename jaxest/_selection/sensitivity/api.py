@@ -17,7 +17,7 @@ from jaxest._jax import Static, is_black_box
 from jaxest._loss.gradients import FiniteDifference, ForwardMode, GradientMode
 from jaxest._loss.parameters.unknowns import Unknown, Unknowns, flatten, is_large
 from jaxest._model.model import Model, check_model, for_values
-from jaxest._selection.sensitivity.result import Sensitivity, outputs_at, peaks_of, table_of
+from jaxest._selection.sensitivity.result import Plan, Sensitivity, outputs_at, peaks_of, table_of
 from jaxest._selection.sensitivity.sobol import Sobol, points_for, sobol_indices
 from jaxest._simulate.simulate import simulate
 
@@ -25,22 +25,22 @@ _OF_NOISE = "sd", "time", "covariance"
 
 
 @Compiled
-def _slopes(model: Model, mode: GradientMode, fixed: Any, values: Array) -> tuple[Array, Array]:
+def _slopes(model: Model, mode: GradientMode, plan: Plan, values: Array) -> tuple[Array, Array]:
     units = jnp.where(values == 0, 1, jnp.abs(values))
-    return mode._differentiate(lambda x: (outputs_at(model, *fixed, x), None), values, units)[:2]
+    return mode._differentiate(lambda x: (outputs_at(model, plan, x), None), values, units)[:2]
 
 
 @np.errstate(all="ignore")
 def _local(
-    run: Run, labels: list[str], values: np.ndarray, fixed: Any, notes: list[str]
+    run: Run, labels: list[str], values: np.ndarray, plan: Plan, notes: list[str]
 ) -> Sensitivity:
     _, model, data = run
     is_opaque = any(is_black_box(code.program) for _, code in model._structure.code)
     mode = FiniteDifference(central=True) if is_opaque else ForwardMode()
-    found = _slopes(for_values(model, kinks=True), mode, fixed, values)
+    found = _slopes(for_values(model, kinks=True), mode, plan, values)
     outputs, slopes = (np.asarray(x, float)[: len(data)] for x in found)
     if np.isnan(outputs).any():
-        simulate(model, data, integrator=fixed[2])  # It raises, with the reason.
+        simulate(model, data, integrator=plan.integrator)  # It raises, with the reason.
     if (undefined := ~np.isfinite(slopes).all(axis=(0, 1))).any():
         names = listing(np.array(labels, object)[undefined])
         notes.append(f"Warning: some derivatives by {names} are infinite or undefined.")
@@ -104,7 +104,7 @@ def sensitivity(
     run = Run("the run", model, data).with_constants()
     unknowns, values, places, notes = _studied(run)
     rows = rows_for(needs._replace(optional=optional), data)
-    rest = (Static(places), rows, check_integrator(integrator)), notes
+    rest = Plan(Static(places), rows, check_integrator(integrator)), notes
     if method is None:
         result = _local(run, unknowns.labels, values, *rest)
     else:

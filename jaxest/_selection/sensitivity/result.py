@@ -1,6 +1,6 @@
 """The outputs that are studied, and the result."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -75,9 +75,15 @@ class Sensitivity(Displayable):
         return panels
 
 
-def outputs_at(
-    model: Model, entries: Static, rows: Rows, integrator: Integrator, values: Array
-) -> Array:
+class Plan(NamedTuple):
+    entries: Static
+    """The places of the numbers that are studied."""
+    rows: Rows
+    integrator: Integrator
+
+
+def outputs_at(model: Model, plan: Plan, values: Array) -> Array:
+    entries, rows, integrator = plan
     system = system_of(put(model, entries.value, values))
     path, fault_log = run_forwards(system, rows, integrator)
     return fault_log.mask(path.outputs)  # type: ignore[no-any-return]

@@ -15,7 +15,7 @@ from jaxest._loss.parameters.starts import quantiles
 from jaxest._loss.parameters.unknowns import Unknowns
 from jaxest._model.model import Model, for_values
 from jaxest._optimise.batches.progress import bar
-from jaxest._selection.sensitivity.result import Sensitivity, outputs_at, peaks_of, table_of
+from jaxest._selection.sensitivity.result import Plan, Sensitivity, outputs_at, peaks_of, table_of
 from jaxest._simulate.simulate import key_data
 
 _PARTS, _MOST_NUMBERS, _MOST_FAILED = 16, 2**22, 0.05
@@ -43,8 +43,8 @@ class Sobol:
 
 
 @Compiled
-def _at_points(model: Model, fixed: Any, points: Array) -> Float[Array, "points rows outputs"]:
-    return map_states(math.inf, lambda values: outputs_at(model, *fixed, values), points)
+def _at_points(model: Model, plan: Plan, points: Array) -> Float[Array, "points rows outputs"]:
+    return map_states(math.inf, lambda values: outputs_at(model, plan, values), points)
 
 
 def points_for(unknowns: Unknowns, values: np.ndarray, method: Sobol) -> np.ndarray:
@@ -75,8 +75,8 @@ def _moments(found: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, ...]:
     """The sums over some samples that the indices need, with the parameters along the last axis."""
     found = np.moveaxis(found - centre, 1, -1)
     both, changes = found[..., :2], found[..., 2:] - found[..., :1]
-    terms = both.mean(-1, keepdims=True), (both**2).mean(-1, keepdims=True), changes
-    terms += found[..., 1:2] * changes, changes**2 / 2
+    terms = [both.mean(-1, keepdims=True), (both**2).mean(-1, keepdims=True), changes]
+    terms += [found[..., 1:2] * changes, changes**2 / 2]
     return np.array(float(len(found))), *(term.sum(axis=0) for term in terms)
 
 
@@ -90,23 +90,23 @@ def _indices(count: np.ndarray, *sums: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def sobol_indices(
-    run: Run, labels: list[str], points: np.ndarray, fixed: Any, notes: list[str]
+    run: Run, labels: list[str], points: np.ndarray, plan: Plan, notes: list[str]
 ) -> Sensitivity:
     model, data, (samples, each, size) = for_values(run.model), run.data, points.shape
-    cells = each * len(fixed[1].table.time) * len(model.output_names)
+    cells = each * len(plan.rows.table.time) * len(model.output_names)
     block = min(samples // _PARTS, 1 << max(_MOST_NUMBERS // cells, 1).bit_length() - 1)
     parts: list[Any] = [(0.0,) * 6] * _PARTS
     centre = None
     with bar("Simulating", samples, None) as show:
         for first in range(0, samples, block):
-            found = _at_points(model, fixed, points[first : first + block].reshape(-1, size))
+            found = _at_points(model, plan, points[first : first + block].reshape(-1, size))
             found = np.asarray(found, float)[:, : len(data)].reshape(block, each, len(data), -1)
             found = found[np.isfinite(found).all(axis=(1, 2, 3))]
             if len(found):
                 centre, at = found[0, 0] if centre is None else centre, first * _PARTS // samples
                 parts[at] = tuple(map(np.add, parts[at], _moments(found, centre)))
             show(first + block, lambda: f"{samples} samples")
-    sums = tuple(map(sum, zip(*parts, strict=True)))
+    sums: Any = tuple(map(sum, zip(*parts, strict=True)))
     if (failed := 1 - sums[0] / samples) > _MOST_FAILED:
         raise NumericalError(
             f"The model fails at {failed:.0%} of the samples; narrow the bounds or the priors."
