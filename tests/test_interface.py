@@ -24,6 +24,9 @@ from jaxest._inference.resampling.posterior import Posterior
 from jaxest._linear.linearize import Linearization
 from jaxest._linear.observability import Observability
 from jaxest._petab.problem import PEtabProblem
+from jaxest._selection.comparison import ModelComparison
+from jaxest._selection.cross_validation import CrossValidation
+from jaxest._selection.sensitivity.result import Sensitivity
 from jaxest._status import Status
 
 PINNED = Path(__file__).with_name("interface.txt")
@@ -37,17 +40,20 @@ MODULES = (
 )
 RETURNED = (
     Bootstrap,
+    CrossValidation,
     Derived,
     Design,
     Diagnosis,
     Estimate,
     GradientCheck,
     Linearization,
+    ModelComparison,
     Moments,
     Observability,
     PEtabProblem,
     Posterior,
     Profile,
+    Sensitivity,
     Status,
 )
 """Users get these from calls and never construct them."""

@@ -188,8 +188,8 @@ def fit(
         warnings.simplefilter("error", Disagreement)
         try:
             # A curve has no time to merge files by.
-            runs |= job.model._structure.is_curve and len(job.files) > 1
-            runs |= job.metadata is not None or any(source.is_dir() for source in job.files)
+            runs |= job.model._structure.is_curve and len(job.paths) > 1
+            runs |= job.metadata is not None or any(source.is_dir() for source in job.paths)
             if job.is_petab:
                 data = job.names["runs"]
             else:

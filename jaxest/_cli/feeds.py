@@ -66,7 +66,7 @@ class Feeds:
 
     def _look(self) -> None:
         """A folder may get further files."""
-        for place, source in enumerate(self._job.files):
+        for place, source in enumerate(self._job.paths):
             for path, options in self._finder.files(source, may_be_empty=True).items():
                 key = f"{place}/{os.path.basename(path)}" if source.is_dir() else str(place)
                 if key not in self._files:
@@ -143,7 +143,7 @@ class Feeds:
             try:
                 self._check_names(tables, remarks)
             except InputError as error:
-                if not any(source.is_dir() for source in self._job.files):
+                if not any(source.is_dir() for source in self._job.paths):
                     raise
                 remarks.warn(f"So far, {str(error)[0].lower()}{str(error)[1:]}")
         cautions = set(map(str, remarks.cautions))

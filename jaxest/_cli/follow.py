@@ -71,14 +71,14 @@ class _Follower:
         if any(own.get("censored") == "limit" for own in (job.reading, *patterns)):
             raise je.InputError("--follow takes no limits; give --censored another value.")
         self.job, log, self.saved = job, job.folder / "follow.csv", job.folder / "online.json"
-        protect([job.path, *job.files], [log, self.saved])
+        protect([job.path, *job.paths], [log, self.saved])
         t0 = job.settings["t0"]
         self._t0 = 0.0 if t0 is None and job.settings["start"] is not None else t0
         self.online = self._resumed(window, log)
         # Saved with the filter, in one step: what has been read, and how much has been written.
         self.progress: dict[str, Any] = self.online._extra
         self._check_options()
-        if not self.saved.exists() and (lost := [f for f in job.files if not f.exists()]):
+        if not self.saved.exists() and (lost := [f for f in job.paths if not f.exists()]):
             raise je.InputError(f"Cannot read {lost[0]}: there is no such file.")
         if self.saved.exists() and ("signals" in self.progress) != (access is not None):
             raise je.InputError(f"{self.saved} had another kind of source; choose another --out.")

@@ -45,7 +45,7 @@ class Job:
             "`fit`, it may be a PEtab problem's YAML file, which needs no DATA.",
         ),
     ]
-    sources: Annotated[
+    files: Annotated[
         list[str],
         typer.Argument(
             metavar="DATA...",
@@ -93,21 +93,21 @@ class Job:
 
     def __post_init__(self) -> None:
         draw_off_screen()
-        given, self.is_petab = list(self.sources or ()), self.path.suffix in (".yaml", ".yml")
+        given, self.is_petab = list(self.files or ()), self.path.suffix in (".yaml", ".yml")
         self.address = next((own for own in given if re.match(r"[a-z.]+://", own)), None)
-        self.files = [] if self.address else list(map(Path, given))
+        self.paths = [] if self.address else list(map(Path, given))
         if self.address and (len(given) > 1 or self.verb != "filter" or self.metadata):
             raise InputError("An address goes with filter --follow, and with no file or sheet.")
         if not given and not self.is_petab:
             raise typer.BadParameter("at least one data file is needed.", param_hint="DATA...")
         self.folder = check_folder(self.out, f"{self.path.stem}-{self.verb}")
         if any(
-            source.is_dir() and source.resolve() == self.folder.resolve() for source in self.files
+            source.is_dir() and source.resolve() == self.folder.resolve() for source in self.paths
         ):
             raise InputError(
                 f"The results would be read as data of {self.folder}; choose another --out."
             )
-        if self.path.suffix != ".py" and (scripts := [f for f in self.files if f.suffix == ".py"]):
+        if self.path.suffix != ".py" and (scripts := [f for f in self.paths if f.suffix == ".py"]):
             raise InputError(f"The model comes first: jaxest {self.verb} {scripts[0]} {self.path}")
         self.names = self._problem() if self.is_petab else model_file(self.path, self.estimates)
         self.model: je.Model = self.names["model"]
@@ -118,7 +118,7 @@ class Job:
         if self.verb != "fit":
             raise InputError("Only jaxest fit takes a PEtab problem; see jaxest.petab.read.")
         given = (f for f in dataclasses.fields(self)[4:] if getattr(self, f.name) != f.default)
-        if self.files or any(given):
+        if self.paths or any(given):
             raise InputError(
                 "A PEtab problem names its own data, so it takes no files or options for them."
             )
@@ -160,7 +160,7 @@ class Job:
         from jaxest._data.files.folders import names_of
         from jaxest._data.files.sheet import read_sheet
 
-        (name,) = names_of([self.files])
+        (name,) = names_of([self.paths])
         return read_sheet(self.metadata, [name])[name]
 
     @functools.cached_property
@@ -175,16 +175,16 @@ class Job:
     @functools.cached_property
     def data(self) -> "je.Data":
         return next(
-            iter(je.read_runs([self.files], metadata=self.metadata, **self.reading).values())
+            iter(je.read_runs([self.paths], metadata=self.metadata, **self.reading).values())
         )
 
     def runs(self, by: str | None) -> "dict[str, je.Data]":
-        return je.read_runs(self.files, by, metadata=self.metadata, **self.reading)
+        return je.read_runs(self.paths, by, metadata=self.metadata, **self.reading)
 
     def publish(
         self, sections: Mapping[str, Any], runs: "Mapping[str, je.Data] | None" = None
     ) -> None:
-        sources = [self.path, *self.files]
+        sources = [self.path, *self.paths]
         heading = f"jaxest {self.verb} {' '.join(source.resolve().name for source in sources)}"
         sources += filter(None, [self.metadata, self.options])
         runs, notes = runs or {"": self.data}, list[str]()
