@@ -411,7 +411,7 @@ CALLS = {
 
 
 def test_the_table_and_the_calls_are_the_same():
-    page = (Path(__file__).parents[2] / "docs/combinations.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/combinations.md").read_text("utf-8")
     rows = re.findall(r"(?m)^\| (.+?) \| (.+?) \|", page)[1:]
     assert {(this, other) for this, others in rows for other in others.split(", ")} == CALLS.keys()
 
