@@ -35,27 +35,43 @@ plugins:
 
 nav:
   - index.md
-  - Guide:
-      - coming-from.md
+  - tutorial.md
+  - Tasks:
       - model.md
       - data.md
       - methods.md
       - fitting.md
-      - Features together: combinations.md
-      - extending.md
-      - petab.md
-      - failures.md
-      - soft-sensor.md
+      - uncertainty.md
+      - campaigns.md
+      - choosing.md
+      - networks.md
+      - experiments.md
+      - gradients.md
       - gpus-and-clusters.md
-      - command-line.md
+      - soft-sensor.md
+      - petab.md
+      - extending.md
+      - failures.md
+      - coming-from.md
   - Studies:
       - studies/ccix.md
       - studies/uloop.md
       - studies/fermenter.md
       - studies/chemostat.md
       - studies/yeast.md
-  - Details:
-      - reference.md
-      - performance.md
-      - formats.md
-      - architecture.md
+  - Reference:
+      - reference/api.md
+      - reference/model.md
+      - reference/data.md
+      - reference/methods.md
+      - reference/fitting.md
+      - reference/campaigns.md
+      - reference/selection.md
+      - reference/batches.md
+      - reference/online.md
+      - reference/petab.md
+      - reference/combinations.md
+      - reference/command-line.md
+      - reference/formats.md
+  - performance.md
+  - architecture.md

@@ -13,6 +13,7 @@ from jaxest._filters.api import filter
 from jaxest._filters.method import Method
 from jaxest._filters.outliers import ALARM, FEWEST, is_lost, longest_streak, outliers
 from jaxest._filters.results import FilterResult
+from jaxest._filters.runs import Run
 from jaxest._lazy import pd, stats
 from jaxest._model.model import Model
 from jaxest._report import Curve, Displayable, Panel, Table
@@ -106,7 +107,7 @@ def diagnose(
         lags: How many autocorrelations go into the Ljung-Box test; at most a fifth of the values.
     """
     lags, result = whole_number("lags", lags), filter(model, data, method=method)
-    details = result._details
+    data, details = Run("", model, data).with_outputs().data, result._details
     sds = np.sqrt(np.einsum("tii->ti", result.innovation_cov))
     censoring = data._censoring_of(model.output_names) * np.asarray(details.present)
     used = np.isfinite(np.asarray(details.residuals)) | (censoring != 0)

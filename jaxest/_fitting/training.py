@@ -32,7 +32,8 @@ def _joined(first: Data, later: Data) -> Data | None:
     before = later._earlier
     if before is None or later._layout != first._layout or before.time[-1] != first.time[-1]:
         return None
-    if not np.array_equal(before._values[-1] + 0 * first._values[-1], first._values[-1], True):
+    last = [before[name][-1] if name in before else np.nan for name in first._layout.labels]
+    if not np.array_equal(last + 0 * first._values[-1], first._values[-1], True):
         return None
 
     def both(name: str, otherwise: Any) -> np.ndarray | None:

@@ -50,6 +50,10 @@ def test_outputs_and_innovations_are_the_filters():
     assert "Nothing measures 'density'" in repr(whole)
 
 
+def test_a_diagnosis_needs_no_column_for_an_output_that_nobody_measures():
+    assert je.diagnose(MODEL, je.Data(np.arange(200), healthy(200))).ok
+
+
 @pytest.mark.parametrize("column", ["Scale", "scales", "scale [kg]"])
 def test_a_misspelt_column_is_not_taken_for_an_output_that_nobody_measures(column):
     with pytest.raises(je.InputError, match="no column for the model's output 'scale'"):

@@ -73,6 +73,7 @@ def test_windows_of_one_long_run_find_its_optimum(noise):
     truth = TANK.replace(process_noise=noise)
     data, model = je.simulate(truth, plan, key=0).data, truth.with_values({"k": 1.0, "gain": 0.6})
     assert gaps(je.fit(model, data, batch_size=8, **COOLING), je.fit(model, data)).max() < 0.6
+    model = model.replace(observe=lambda t, x, u, p: {"unmeasured": 2 * x.x, "y": x.x})
     stopped = je.fit(model, data[:1000], batch_size=8, validation=data[1000:], max_steps=60)
     rest = je.log_likelihood(stopped.model, data[:1000]) - je.log_likelihood(stopped.model, data)
     assert_allclose(stopped.learning_curve["validation"].min(), rest, rtol=1e-6)
