@@ -19,7 +19,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
 
     def run(page):
-        """Its variables, once its printed results and its pictures are found to be the examples'."""
+        """Its variables, once its printed results and pictures have been checked."""
         stored = (ROOT / page).read_text("utf-8")
         names, fresh = run_here(ROOT / page)
         for (*_, ours), (*_, theirs) in zip(*map(BLOCK.findall, (stored, fresh)), strict=True):
@@ -114,7 +114,9 @@ def test_the_extensions_do_what_their_page_says(run):
 
 def test_no_example_goes_untested():
     pages = {p.name for p in ROOT.glob("docs/**/*.md") if "```python" in p.read_text("utf-8")}
-    assert pages == set(re.findall(r'run\("docs/(.+?\.md)"', (ROOT / "tests/test_docs.py").read_text()))
+    assert pages == set(
+        re.findall(r'run\("docs/(.+?\.md)"', (ROOT / "tests/test_docs.py").read_text())
+    )
 
 
 @pytest.mark.parametrize("page", ["README.md", "CONTRIBUTING.md", "CHANGELOG.md"])

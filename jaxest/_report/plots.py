@@ -98,7 +98,8 @@ def draw(panels: Sequence[Panel], title: str = "", time_unit: str = "") -> "Figu
         axes, is_map = figure.add_subplot(place, **shared), any(map(_is_map, panel.curves))
         for curve in () if is_map else panel.curves:
             colour = colours.setdefault(curve.label, COLOURS[(len(colours) - 3) % len(COLOURS)])
-            handles.update(_draw_curve(axes, curve, colour))
+            drawn = _draw_curve(axes, curve, colour)
+            handles.update(drawn if _is_named(curve) or np.isfinite(curve.y).any() else {})
         label = f"time, {time_unit}" if panel.xlabel == "time" and time_unit else panel.xlabel
         axes.set(xlabel=plain(label), xscale=panel.scales[0])
         if panel.scales[1] != "linear":  # Setting a scale removes any names from its axis.

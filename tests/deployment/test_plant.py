@@ -6,6 +6,7 @@ import getpass
 import json
 import os
 import runpy
+import shlex
 import shutil
 import socket
 import subprocess
@@ -23,6 +24,7 @@ from paho.mqtt import client as paho
 
 import jaxest as je
 from jaxest._cli import main
+from manual import BLOCK, ROOT
 
 pytestmark = pytest.mark.servers
 MODEL = """
@@ -344,6 +346,38 @@ def test_opc_ua_with_encryption_and_a_password(sensor, tmp_path):
         sensor.reaches(10)
         sensor.has_used(pd.concat([ROWS[:10], pd.DataFrame({"y": ROWS.y[9]}, [10])]))
         assert nodes["x"].read_value() == 0
+
+
+def test_the_manuals_commands_give_what_online_does(sensor, tmp_path):
+    blocks = BLOCK.findall((ROOT / "docs/soft-sensor.md").read_text("utf-8"))
+    (tmp_path / "model.py").write_text(next(text for _, file, text in blocks if file == "model.py"))
+    message = json.loads(next(text for kind, _, text in blocks if kind == "json"))
+    model, port = runpy.run_path(str(tmp_path / "model.py"))["model"], free_port()
+
+    def start(scheme):
+        command = next(text for kind, _, text in blocks if kind == "sh" and scheme in text)
+        own = {"localhost:1883": f"127.0.0.1:{port}", "localhost:4840": f"127.0.0.1:{port}"}
+        own |= {"--estimates fitted": "", "\\\n": "", "reactor/rows": "plant/rows"}
+        own |= {f"ns=1;s={k}": IDS[v] for k, v in {"CO2": "y", "feed": "u", "biomass": "x"}.items()}
+        for old, new in own.items():
+            command = command.replace(old, new)
+        sensor.start(*shlex.split(command)[3:])
+
+    def biomass(co2, feed):
+        online = je.Online(model).update(0, {"CO2": co2, "feed": feed, "sugar": 200})
+        return pytest.approx(online.outputs.mean["biomass"])
+
+    with broker(tmp_path, port, "allow_anonymous true"), plant(port) as (send, heard):
+        start("mqtt://")
+        send(message)
+        until(lambda: heard and heard[-1].topic == "reactor/estimates")
+        assert json.loads(heard[-1].payload)["biomass"] == biomass(message["CO2"], message["feed"])
+        sensor.kill()
+    with server(port := free_port()) as (write, nodes):
+        start("opc.tcp://")
+        write(0, 1)
+        until(nodes["x"].read_value)
+        assert nodes["x"].read_value() == biomass(ROWS.y[0], ROWS.u[0])
 
 
 @pytest.mark.parametrize(

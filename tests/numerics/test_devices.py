@@ -67,7 +67,7 @@ def test_filter_gradient_and_fit_step_lower_for_cuda(name, monkeypatch):
         z, adam = problem.start, optax.adam(0.1)
         assert_stays_on_a_gpu(lbfgs._two_loops, z, z, np.zeros(64 * (len(z) + 1)))
         fixed = any_optax.Static(adam), problem.loss, je.ReverseMode()
-        assert_stays_on_a_gpu(any_optax._update, *fixed, adam.init(z), np.tile(z, 3), 0.0, z)
+        assert_stays_on_a_gpu(any_optax._optax_update, *fixed, adam.init(z), np.tile(z, 3), 0.0, z)
 
 
 @pytest.mark.parametrize("name", ["step", pytest.param("drift", marks=pytest.mark.slow)])
