@@ -12,6 +12,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special, stats
 
 import exported
 import jaxest as je
@@ -634,6 +635,59 @@ def size(case, method):
     if method != "EnKF":
         value = je.log_likelihood(case.model, data, method=chosen(case, method))
         assert_allclose(value, expected.log_likelihood, atol=5e-4 * rows)
+
+
+_NOT_OF_COUNTS = {"noise", "track", "censoring", "correlated", "autocorrelated"}
+
+
+@law("Poisson", "negative binomial", without=OF_FITS | _NOT_OF_COUNTS)
+def counting(case, method):
+    """The likelihood of counts beside a Gaussian output, against SciPy's densities."""
+    case = case.but(is_linear=True, add=["errors"], free=("k",))
+    table, size = case.table(), 1e9 if method == "Poisson" else 5
+
+    def means(c):
+        n = case.numbers | {"c": c}
+        states = reference.prior(case, n, table)[0].reshape(-1, 3)[:, :2]
+        return np.exp(states + reference.feedthrough(case, n, table)).T
+
+    typical = means(c := case.numbers["c"])
+    counts = case.draw("counts").poisson(typical[0]) + 0 * table["y"]
+    w = case.draw("w").normal(typical[1], 0.1 * (sd := typical[1].max())) + 0 * table["w"]
+
+    def density(own):
+        y, mean = means(own)
+        parts = stats.nbinom.logpmf(counts, size, size / (size + y))
+        parts = stats.poisson.logpmf(counts, y) if method == "Poisson" else parts
+        return np.nansum(parts) + np.nansum(stats.norm.logpdf(w, mean, 0.1 * sd))
+
+    expected = density(c)
+    if case.varies:
+        grid = np.linspace(-0.8, 0.8, 321)
+        weights = 0.005 * stats.norm.pdf(grid, 0, 0.2)
+        expected = special.logsumexp([density(c + effect) for effect in grid], b=weights)
+    errors = je.Poisson() if method == "Poisson" else je.NegativeBinomial(1 / size)
+    objective = je.Likelihood(errors=errors, quadrature=9 if case.varies else 1)
+    data = case.data(table)._overwritten(["y", "w"], np.c_[counts, w])
+    found = objective.loss(case.model.replace(measurement_noise={"w": 0.1 * sd}), data)
+    assert_allclose(-found, expected, atol=5e-3)
+
+
+@law("likelihood", without={"prior", "per_run"})
+def comparison(case, method):
+    """The likelihoods and the test of two nested fits, against the loss by hand."""
+    cases = [case.but(is_linear=True, free=free) for free in (("k",), ("k", "c"))]
+    tables = {
+        name: measured(cases[0], run) for run, name in enumerate("AB"[: 1 + ("runs" in case)])
+    }
+    runs = {name: cases[0].data(table) for name, table in tables.items()}
+    fits = [je.fit(own.model, runs, objective=_objective(case, method)) for own in cases]
+    frame = je.compare(fits, nested=True).to_frame().sort_index()
+    values = [(list(fit.estimates), list(fit.estimates.values())) for fit in fits]
+    losses = [minus_log_posterior(cases[1], tables, *own, "errors" in case) for own in values]
+    assert_allclose(-frame["log_likelihood"], losses, atol=5e-3)
+    assert_allclose(frame["lr"].iloc[1], 2 * (losses[0] - losses[1]), atol=0.02)
+    assert_allclose(frame["p_value"].iloc[1], stats.chi2.sf(frame["lr"].iloc[1], 1))
 
 
 @contextlib.contextmanager
