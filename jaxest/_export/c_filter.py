@@ -81,7 +81,7 @@ class CFilter:
             "output": structure.outputs.labels,
             "param": [label for e, _ in own.values() for label in Unknown(e.name, e, 0).labels],
         }
-        labels |= {"own": structure.varying.labels} if structure.has_effect_states else {}
+        labels |= {"individual": structure.varying.labels} if structure.has_effect_states else {}
         self.names = {kind: list(map(printable, names)) for kind, names in labels.items()}
         self.held = len(structure.inputs)
         """How many of the inputs hold from row to row, as events do not."""
@@ -118,7 +118,7 @@ class CFilter:
     @property
     def fields(self) -> dict[str, str | None]:
         """Those of an estimate, each with the kind of its entries, or None for one number."""
-        kinds = (kind for kind in ("state", "output", "own") if kind in self.names)
+        kinds = (kind for kind in ("state", "output", "individual") if kind in self.names)
         moments = {kind + end: kind for kind in kinds for end in ("", "_sd")}
         return {**moments, "innovation": "output", "nis": None, "log_likelihood": None}
 

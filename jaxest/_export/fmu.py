@@ -18,8 +18,9 @@ from jaxest._errors import InputError
 from jaxest._export.c_filter import MARK, CFilter, template
 
 _PLATFORMS = {"linux": ("linux", ".so"), "darwin": ("darwin", ".dylib"), "win32": ("win", ".dll")}
-_OF_FIELDS = {"state": "{}", "state_sd": "{}.sd", "own": "own.{}", "own_sd": "own.{}.sd"}
-_OF_FIELDS |= {"output": "output.{}", "output_sd": "output.{}.sd", "innovation": "innovation.{}"}
+_OF_FIELDS = {"state": "{}", "state_sd": "{}.sd", "innovation": "innovation.{}"}
+_OF_FIELDS |= {"output": "output.{}", "output_sd": "output.{}.sd"}
+_OF_FIELDS |= {"individual": "individual.{}", "individual_sd": "individual.{}.sd"}
 
 
 def _variables(code: CFilter) -> Iterator[tuple[str, str, float | None] | None]:

@@ -51,11 +51,17 @@ class Figures(NamedTuple):
         return Table("Fits", header, rows, [*notes, *more])
 
     def panels(self) -> list[Panel]:
-        """Each estimate over the data sets. Among very many, error bars would hide the points."""
+        """Each estimate over the data sets. Among very many, error bars would hide the points.
+
+        So would the wild estimates of a set that says next to nothing, such as a blank.
+        """
         panels, order = [], np.arange(len(self.loss))
-        values = np.where(self.converged[:, None], self.values, np.nan)
+        usual = pd.DataFrame(self.stderr).median().to_numpy()
+        is_wild = (self.stderr > np.maximum(100 * usual, np.abs(self.values))).any(axis=1)
+        values = np.where((is_shown := self.converged & ~is_wild)[:, None], self.values, np.nan)
+        left_out = f"\n({np.sum(~is_shown)} undetermined, not shown)" * (not is_shown.all())
         for label, own, errors in zip(self.labels, values.T, self.stderr.T, strict=True):
             sd = np.where(np.isfinite(errors), errors, np.nan) if len(own) <= _MOST_BARS else None
             curve = Curve("estimate", order, own, sd, style="points")
-            panels.append(Panel(label, [curve], "data set, in order"))
+            panels.append(Panel(label, [curve], f"data set, in order{left_out}"))
         return panels

@@ -171,7 +171,8 @@ def _of_validations(results: Mapping[str, CrossValidation]) -> ModelComparison:
             row |= {f"rmse.{key}": scores_of(own)[1] for key, own in cells[name].groupby("output")}
             rows[horizon, name] = row | {"coverage": scores_of(cells[name])[3]}
         curve = Curve("difference", gaps, names, errors, style="points")
-        panels.append(Panel(horizon_label(horizon), [curve], "log score below the best"))
+        title = horizon_label(horizon) + " ahead" * (horizon != "simulation")
+        panels.append(Panel(title, [curve], "log score below the best"))
     index = pd.MultiIndex.from_tuples(list(rows), names=["horizon", "model"])
     notes = ["A higher log score is better. Standard errors go by the runs or folds left out."]
     notes += [

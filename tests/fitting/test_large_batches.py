@@ -37,6 +37,14 @@ EXPECTED = np.array(list(map(by_scipy, SETS)))
 COLUMNS = ["a", "a.stderr", "k", "k.stderr"]
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_blank_does_not_set_the_scale_of_the_plot():
+    blank = je.Data(TIME, {"y": np.r_[0.05, -0.01, np.random.default_rng(0).normal(0, 0.02, 23)]})
+    axes = je.fit_each(CURVE, [*SETS[:9], blank], objective=LS).plot(["k"]).axes[0]
+    assert axes.get_ylim()[1] < 2 * EXPECTED[:9, 2].max()
+    assert "1 undetermined" in axes.get_xlabel()
+
+
 @pytest.fixture
 def on_host(monkeypatch):
     """The searches that the host has run."""

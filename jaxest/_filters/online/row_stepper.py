@@ -159,7 +159,7 @@ def memory_after(
         shown |= {name: mean, f"{name}_sd": jnp.sqrt(variances(factor))}
         if name == "state" and model._structure.has_effect_states:
             own = learned(model, Moments(mean, None, factor, model._structure.all_states))
-            shown |= {"own": own._mean, "own_sd": own._std}
+            shown |= {"individual": own._mean, "individual_sd": own._std}
     shown |= {"innovation": watch.innovations, "nis": watch.nis}
     return parts, carry.fault_log.fault.ok, shown | {"log_likelihood": carry.log_likelihood}
 
