@@ -7,7 +7,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy.integrate import odeint
+from scipy.integrate import ODEintWarning, odeint
 from scipy.optimize import least_squares
 
 from benchmarks.harness import table, verdict
@@ -179,6 +179,7 @@ def rate_laws(count: int = 100) -> None:
 
     random, models, rows = np.random.default_rng(1), {law: model(law) for law in LAWS}, []
     warnings.simplefilter("ignore", RuntimeWarning)
+    warnings.simplefilter("ignore", ODEintWarning)  # At SciPy's wild trial points.
     for truth, (_, values) in LAWS.items():
         sets = random.normal(solved(truth, values, 10.0), SDS, (count, len(HOURS), 2))
         data = [je.Data(HOURS, {"X": y[:, 0], "S": y[:, 1]}) for y in sets]

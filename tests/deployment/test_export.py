@@ -137,6 +137,29 @@ int main(void) {
 """
 
 
+OWN_VALUES = r"""
+#include <stdio.h>
+#include "sensor.h"
+int main(void) {
+  sensor_filter f;
+  double u[] = {0.2}, y[] = {4.0};
+  sensor_init(&f);
+  for (int time = 0; time < 3; time++) sensor_step(&f, time, u, y);
+  int k = sensor_individual_mu_max;
+  printf("%.17g,%.17g\n", f.estimate.individual[k], f.estimate.individual_sd[k]);
+  return 0;
+}
+"""
+
+
+def test_a_runs_own_values_are_learned_in_c_too(tmp_path):
+    je.export(model := CULTURE.replace(variability={"mu_max": 0.1}), tmp_path / "sensor.c")
+    (tmp_path / "driver.c").write_text(OWN_VALUES)
+    found = answer(built(tmp_path, "sensor.c", "driver.c"), np.zeros((0, 1)))[0]
+    own = je.filter(model, je.Data([0, 1, 2], {"D": 0.2, "substrate": 4.0})).parameters
+    assert_allclose(found, [own.mean["mu_max"][-1], own.std["mu_max"][-1]], rtol=1e-5)
+
+
 def test_parameters_statuses_and_no_global_state(tmp_path):
     je.export(CULTURE, tmp_path / "sensor.c")
     (tmp_path / "driver.c").write_text(DRIVER)

@@ -589,10 +589,10 @@ def training(case, method):
     case = case.but(is_linear=True, free=("k", "c"), rows=24 if "runs" in case else 130)
     case = case if "runs" in case else case.but(drop=["variability"])
     runs = [case.data(measured(case, run)) for run in range(1 + 3 * ("runs" in case))]
-    objective, rates = _objective(case, method), optax.cosine_decay_schedule(0.03, 400)
+    objective, rates = _objective(case, method), optax.cosine_decay_schedule(0.1, 800)
     best = je.fit(case.model, runs, objective=objective)
     with warnings.catch_warnings(action="ignore"):
-        options = {"optimizer": optax.adam(rates), "max_steps": 400, "batch_size": 2}
+        options = {"optimizer": optax.adam(rates), "max_steps": 800, "batch_size": 2}
         found = je.fit(case.model.with_values({"k": 1.5}), runs, objective=objective, **options)
     if "per_run" not in case:
         loss = je.loss_function(found.model, runs, objective=objective)
