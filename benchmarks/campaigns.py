@@ -104,7 +104,8 @@ def against_nlmixr2() -> None:
     if not shutil.which("Rscript"):
         return print("\nThe comparison with nlmixr2 needs R with that package, and a compiler.")
     runs = subjects(100, 0)
-    (first, fit), again = seconds(lambda: _whole(runs)), seconds(lambda: _whole(runs))[0]
+    alone, fit = seconds(lambda: je.fit(GUESS, runs))
+    first, again = alone + seconds(fit.__repr__)[0], seconds(lambda: _whole(runs))[0]
     frames = (
         pd.DataFrame({"ID": 1 + at, "TIME": HOURS, "DV": run["conc"], "AMT": DOSE["dose"]})
         for at, run in enumerate(runs)
@@ -121,7 +122,11 @@ def against_nlmixr2() -> None:
     ratio = peer[0, 0] / first
     theirs = *peer[:, 0], f"{peer[0, 1]:.2f}", *peer[0, 2:], ratio, verdict("5", ratio >= 5)
     header = "", "First, s", "Again, s", "Log-likelihood", *TYPICAL, "jaxest is faster by", "Target"
-    lines = ("jaxest", first, again, *ours, "", ""), ("nlmixr2, FOCEi", *theirs)
+    lines = (
+        ("jaxest", first, again, *ours, "", ""),
+        ("Until its estimates alone", alone, *[""] * 7),
+        ("nlmixr2, FOCEi", *theirs),
+    )
     return table("100 subjects, with standard errors", header, lines)
 
 
