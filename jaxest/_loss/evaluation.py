@@ -125,7 +125,9 @@ class Evaluator:
 def is_curved(loss: Loss, mode: GradientMode) -> bool:
     """Whether the curvature costs little and describes the loss well, and so comes unasked."""
     objective = loss.objective
-    is_plain = objective._knows_noise and not (objective._errors.tails or objective._gate)
+    is_plain = (
+        objective._knows_noise and objective._errors.tails is None and objective._gate is None
+    )
     is_plain = is_plain and not any(objective._filters(group.models) for group in loss.groups)
     cheap = isinstance(mode, ForwardMode) and loss.coordinates.unknowns.size <= MOST_CURVED
     return cheap and (objective._is_squares or is_plain) and not loss.has_effects

@@ -145,6 +145,7 @@ _slow = pytest.mark.slow
     [
         ({"y": je.Param(0.2), "w": 0.3}, {"objective": LS}),
         ({"y": je.Param(0.2), "w": je.Param(0.2)}, {}),
+        ({"y": 0.05, "w": je.Param(0.2)}, {"objective": je.Likelihood(je.EKF(gate=5))}),
         pytest.param({"y": 0.05}, {"objective": LS}, marks=_slow),
         pytest.param(None, {"gradient": je.ReverseMode()}, marks=_slow),
         pytest.param(None, {"optimizer": je.GaussNewton()}, marks=_slow),

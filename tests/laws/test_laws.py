@@ -1,9 +1,12 @@
 """A fixed sample of the laws. `search.py` draws others for as long as it is asked to."""
 
 import itertools
+import subprocess
+import sys
 
 import pytest
 
+import search
 from cases import FEATURES
 from laws import LAWS, Law
 from search import Trial, sample
@@ -22,6 +25,13 @@ def test_a_law_holds(trial):
 def test_each_pair_of_features_meets_in_the_sample():
     met = {pair for trial in SAMPLE for pair in itertools.combinations(trial.features, 2)}
     assert met == set(itertools.combinations(FEATURES, 2))
+
+
+@pytest.mark.laws
+def test_the_search_runs_as_a_program():
+    command = [sys.executable, "-E", search.__file__, "0", "0"]  # Without the tests' settings.
+    printed = subprocess.check_output(command, text=True)
+    assert printed.endswith("1 passed, 0 failed\n")
 
 
 def test_a_failure_shrinks_to_a_script_that_runs(monkeypatch):

@@ -1,4 +1,4 @@
-"""Building and running an exported filter, for the tests and the benchmarks."""
+"""Building and running an exported filter."""
 
 import io
 import shutil
