@@ -302,3 +302,34 @@ def test_an_estimated_bound_stays_beyond_the_other():
         OVERFLOW.with_values({"bounds.level.upper": -1.0})
     with pytest.raises(je.InputError, match="outside the state's bounds"):
         OVERFLOW.replace(initial={"level": 2.0})
+
+
+def held_on_a_bound(side, switch=lambda t: 0.0):
+    return je.Model(
+        drift=lambda t, x, u, p: {"x": side * p.push + switch(t), "calm": side * jnp.cos(3 * t)},
+        observe=lambda t, x, u, p: {"y": x.x},
+        initial={"x": 0.0, "calm": 0.0},
+        params={"push": 0.5},
+        bounds=dict.fromkeys(["x", "calm"], (0, None) if side < 0 else (None, 0)),
+        process_noise={"x": 0.3},
+    )
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_random_path_on_a_bound_is_reflected_brownian_motion(side):
+    """Its mean is sd² / (2 push), less up to 0.583 sds of a step's noise (Siegmund 1979)."""
+    model = held_on_a_bound(side)
+    for push in 0.5, 5.0, 50.0:
+        run = je.simulate(model.with_values({"push": push}), np.arange(2000.0), key=0)
+        exact, found = 0.3**2 / (2 * push), -side * np.mean(run.states["x"])
+        assert 0.93 * exact - 0.583 * 0.3 * np.sqrt(0.01) <= found <= 1.07 * exact
+
+
+def test_a_switch_that_never_acts_leaves_a_random_path_in_fixed_steps_as_it_is():
+    plain, switched = (
+        je.simulate(model, np.arange(50.0), key=0, integrator=je.Integrator(steps=3)).states
+        for model in (held_on_a_bound(-1), held_on_a_bound(-1, lambda t: jnp.where(t > 99, 1, 0)))
+    )
+    for name in "x", "calm":
+        assert 0 < np.mean(plain[name] == 0) < 1
+        assert_allclose(switched[name], plain[name], atol=1e-7)

@@ -140,7 +140,7 @@ def test_draws_stay_within_bounds_and_repeat_with_their_key():
         np.asarray(je.simulate(model, data, key=key).states["x"])
         for key in (1, jax.random.key(1), 2)
     )
-    assert first.min() == 0
+    assert je.simulate(TANK, data, key=1).states["x"].min() < 0 <= first.min()
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
 

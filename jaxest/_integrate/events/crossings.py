@@ -81,9 +81,17 @@ class Locator(NamedTuple):
             time = jnp.where((fraction >= 1) | (time > interval.end), interval.end, time)
         return time, x, inputs
 
+    def _regime_at(
+        self, point: tuple[Array, State, Array], old: Regime | None = None, which: ArrayLike = True
+    ) -> Regime:
+        """Fixed steps along a random path locate no bound, so each of them is only clipped."""
+        system, integrator, _ = self.controller
+        is_clipped = system.is_sampled and integrator.steps is not None
+        return self._piece(old).taken_at(*point, which, may_rest=not is_clipped)
+
     def begin(self, x: State, memory: Memory) -> Progress:
         control, piece, count = self.controller.begin(x, memory), self._piece(), jnp.int32(0)
-        regime = piece.taken_at(*self._point(control.position, x))
+        regime = self._regime_at(self._point(control.position, x))
         margins = jnp.full(len(piece.is_switch), jnp.inf, x.dtype)
         no = jnp.array(False)
         notes = _Notes(control.notes, count, margins, margins < 0, control.target, count, no)
@@ -200,12 +208,12 @@ class Locator(NamedTuple):
         onward, waiting = lax.cond(passing, pass_threshold, lambda: (onward, notes.waiting))
         if piece.resets:  # A jump may take the state across any threshold.
             renewed = taken & diagnostics.was_reset
-            anew = self._piece(onward.after).taken_at(*last)
+            anew = self._regime_at(last, onward.after)
             onward = select(renewed, Passage(anew, anew, *jnp.zeros(2, np.int32)), onward)
             margins, passing = jnp.where(renewed, jnp.inf, margins), passing | renewed
         if diagnostics.landing is not None:
             landing = self._point(end, diagnostics.landing)
-            after = self._piece(onward.after).taken_at(*landing, shaken & taken & ordinary)
+            after = self._regime_at(landing, onward.after, shaken & taken & ordinary)
             onward = onward._replace(after=after)
 
         # Steps that were cut, or have no length, say nothing about how long a step may be.

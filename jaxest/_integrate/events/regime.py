@@ -193,14 +193,22 @@ class Piece(View):
     def _sliding(self) -> Bool[Array, " switches"]:
         return jnp.any(self.regime.slides != 0, axis=0)
 
-    def taken_at(self, t: Time, x: State, u: Inputs, which: ArrayLike = True) -> Regime:
-        """The regime with some conditions, by default all, as the model's code has them here."""
+    def taken_at(
+        self, t: Time, x: State, u: Inputs, which: ArrayLike = True, *, may_rest: bool = True
+    ) -> Regime:
+        """The regime with some conditions, by default all, as the model's code has them here.
+
+        A state never rests while its noise is drawn, which would then lift it against no push.
+        """
         switches, states, _ = self._parts(jnp.broadcast_to(which, self._ends[-1:]))
         point = t, self.inside(x), u
         regime = self.regime._replace(modes=self._margins(point, switches & ~self._sliding()).modes)
-        if not self.bounded:
+        if not (self.bounded and may_rest):
             return regime
         push, (lower, upper) = self._held("dynamics", point, regime.modes), self.limits
+        if self.is_sampled:
+            noise = self._held("process_noise", point, regime.modes)
+            push = jnp.where(jnp.any(noise != 0, axis=1), 0, push)
         low, high = (x <= lower) & (push < 0), (x >= upper) & (push > 0)
         resting = jnp.where(low, -1.0, jnp.where(high, 1.0, 0.0))
         return regime._replace(resting=jnp.where(states, resting, regime.resting))
