@@ -357,6 +357,17 @@ def test_what_it_cannot_do_or_would_do_slowly_is_refused(function):
     assert scalar(function, numbers(4)) is None
 
 
+def test_a_small_part_that_mostly_updates_a_long_array_is_left_to_xla():
+    def substitute(x):
+        def step(x, k):
+            return lax.dynamic_update_index_in_dim(x, 2.0 * k + 1, k, 0), None
+
+        return lax.scan(step, x, jnp.arange(1000))[0]
+
+    assert not scalar_call.suits(jax.make_jaxpr(substitute)(jnp.zeros(1000)).jaxpr)
+    assert_array_equal(scalar(substitute, jnp.zeros(1000)), 2 * np.arange(1000) + 1)
+
+
 def test_the_users_program_calls_it_but_an_exported_one_stands_alone():
     data = je.Data(np.arange(4.0), {"u": 1.0, "y": [1.0, 2, 2, 3]})
     function = jax.jit(lambda k: je.log_likelihood(decay_model().with_values({"k": k}), data))

@@ -34,6 +34,8 @@ class Effort(NamedTuple):
     """How many of those are executed."""
     bulk: float
     """The operations on long arrays that are executed, for which XLA has vector instructions."""
+    spared: float
+    """The bulk that updates in place do without."""
 
 
 def _operations(equation: Equation) -> int:
@@ -52,7 +54,7 @@ def _in_lanes(equation: Equation) -> bool:
 
 
 def effort_of(graph: Arrays, program: Any) -> Effort:
-    equations, size, work, bulk = 0, 0.0, 0.0, 0.0
+    equations, size, work, bulk, spared = 0, 0.0, 0.0, 0.0, 0.0
     for equation in opened(program).eqns:
         name, parts = equation.primitive.name, programs_in(graph, equation)
         equations += 1
@@ -62,6 +64,7 @@ def effort_of(graph: Arrays, program: Any) -> Effort:
             equations += inner.equations
             size += inner.size * (repeats if name == "scan" and is_unrolled(graph, equation) else 1)
             work, bulk = work + repeats * inner.work, bulk + repeats * inner.bulk
+            spared += repeats * inner.spared
         if parts or name in _FREE:
             continue
         if name not in RULES or not equation.outvars:
@@ -70,22 +73,27 @@ def effort_of(graph: Arrays, program: Any) -> Effort:
         if name == "dynamic_update_slice":  # Unless in place, it copies the whole array.
             array, update = equation.invars[:2]
             in_place = list(uses_of(opened(program), array)) == ["update"]
-            bulk += (update.aval.size if in_place else count) / 8
+            written = update.aval.size if in_place else count
+            bulk, spared = bulk + written / 8, spared + (count - written) / 8
         elif name in LIBRARY and count >= _MANY_CALLS and not _in_lanes(equation):
             bulk += _CALL_COST * count
         elif any(is_long(v.aval.shape) for v in (*equation.outvars, *read_whole)):
             bulk += count
         else:
             size, work = size + count, work + count
-    return Effort(equations, size, work, bulk)
+    return Effort(equations, size, work, bulk, spared)
 
 
 def check_effort(graph: Arrays, program: Jaxpr, is_whole: bool) -> Effort:
-    """A program's effort, if it suits. A small part may lie in a loop, and gets less bulk."""
+    """A program's effort, if it suits.
+
+    A small part may lie in a loop, and gets less bulk. One that mostly updates a long array, as a
+    sparse solve does, is several times faster as XLA's kernel.
+    """
     effort = effort_of(graph, program)
     if effort.size > _FREE_SIZE + _SIZE_PER_EQUATION * effort.equations:
         raise UnsuitedError("too many operations")
     is_whole |= effort.equations > _MANY_EQUATIONS
-    if effort.bulk > effort.work + (_FREE_BULK if is_whole else 0):
+    if effort.bulk > effort.work + (_FREE_BULK if is_whole else -effort.spared):
         raise UnsuitedError("long arrays")
     return effort
