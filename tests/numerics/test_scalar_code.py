@@ -360,7 +360,7 @@ def test_what_it_cannot_do_or_would_do_slowly_is_refused(function):
 def test_a_small_part_that_mostly_updates_a_long_array_is_left_to_xla():
     def substitute(x):
         def step(x, k):
-            return lax.dynamic_update_index_in_dim(x, 2.0 * k + 1, k, 0), None
+            return lax.dynamic_update_index_in_dim(x, 2 * k.astype(float) + 1, k, 0), None
 
         return lax.scan(step, x, jnp.arange(1000))[0]
 
