@@ -141,6 +141,7 @@ def test_draws_stay_within_bounds_and_repeat_with_their_key():
         for key in (1, jax.random.key(1), 2)
     )
     assert je.simulate(TANK, data, key=1).states["x"].min() < 0 <= first.min()
+    assert je.simulate(model, data, key=1, integrator=je.Integrator(steps=1)).states["x"].min() == 0
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
 
